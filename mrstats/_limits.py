@@ -1,0 +1,18 @@
+"""The stated limits on the size of a problem, all well above real studies."""
+
+from __future__ import annotations
+
+from mrstats._errors import DataError
+
+MAX_OCCASIONS = 2000
+MAX_ANIMALS = 10**15  # sums of frequencies stay exact in float64
+MAX_HISTORY_CELLS = 2 * 10**9  # rows x occasions
+MAX_ARRAY_CELLS = 10**8  # rows x columns of an m- or d-array
+MAX_UNPACKED_BYTES = 2**30  # a spreadsheet, an R file or a compressed file, once unpacked
+MAX_SHEET_CELLS = 5 * 10**7  # the rectangle that the cells of one sheet span
+
+
+def check_limit(found: float, limit: int, what: str, advice: str = "") -> None:
+    """Refuse a size past its limit; call this before allocating. `what` is a plural noun, such as "occasions"."""
+    if found > limit:
+        raise DataError(f"Too many {what}: {int(found):,}, and the limit is {limit:,}. {advice}".rstrip())

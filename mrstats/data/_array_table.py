@@ -1,0 +1,74 @@
+"""Tables that hold an m- or d-array: `cohort`, `released`, a column per later occasion, and groups."""
+
+from __future__ import annotations
+
+import re
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mrstats._errors import DataError
+from mrstats.data._columns import find
+from mrstats.data._origin import Origin, listing, quote
+
+_LAYOUT = "An array has the columns cohort, released, one per later occasion (named by its label), and any groups."
+
+
+def _label(value: Any) -> Any:
+    """Return a label as a number if it is one. R puts an X before a column name that starts with a digit."""
+    text = str(value).strip().removesuffix(" 00:00:00")
+    if match := re.fullmatch(r"X?(-?[0-9]{1,15}(?:\.[0-9]+)?)", text):
+        number = float(match[1])
+        return int(number) if number.is_integer() else number
+    return text
+
+
+def array_parts(frame: pd.DataFrame, origin: Origin) -> tuple[Any, ...]:
+    """Return the counts, releases, cohorts, labels, groups and surveyed cells of a table."""
+    cohort_column, released_column = find(frame.columns, "cohort"), find(frame.columns, "released")
+    if cohort_column is None or released_column is None:
+        missing = "cohort" if cohort_column is None else "released"
+        raise DataError(f"There is no column {missing!r} among {listing(frame.columns)}. {_LAYOUT}")
+    if len(frame) == 0:
+        raise DataError("The array has no rows.")
+    if (blank := frame[cohort_column].isna().to_numpy()).any():
+        raise DataError(f"The cohort is missing in {origin.describe(int(blank.argmax()))}.")
+    cohorts = [_label(value) for value in frame[cohort_column]]
+    others = [name for name in frame.columns if name not in (cohort_column, released_column)]
+    columns, labels = _occasions(others, cohorts)
+    place = {label: t for t, label in enumerate(labels)}
+    for row, label in enumerate(cohorts):
+        if place.get(label, len(columns)) >= len(columns):
+            raise DataError(
+                f"The cohort {quote(label)} in {origin.describe(row)} is not an occasion before the last, "
+                f"{quote(labels[-1])}. Remove any row of totals or of releases at the last occasion. {_LAYOUT}"
+            )
+    cohort = np.array([place[label] for label in cohorts])
+    cells = frame[columns].to_numpy(object, na_value=None, copy=True)
+    early = np.arange(len(columns)) < cohort[:, None]
+    dots = cells == "."
+    cells[dots | (early & (pd.isna(cells) | (cells == "-") | (cells == "")))] = 0
+    groups = frame[[name for name in others if name not in columns]]
+    for name in groups.columns:
+        if re.fullmatch(r"total|sum|never.*|not.?(seen|re).*", name, re.IGNORECASE):
+            raise DataError(f"Column {quote(name)} looks like a total, not a group. Remove it. {_LAYOUT}")
+    return cells, frame[released_column], cohort, labels, groups, ~dots | (early & ~dots.all(axis=0))
+
+
+def _occasions(names: list[str], cohorts: list[Any]) -> tuple[list[str], list[Any]]:
+    """Return the columns of counts in order, and the labels of all occasions, the first of which has no column."""
+    if any(not isinstance(label, str) for label in cohorts):
+        columns = sorted((name for name in names if not isinstance(_label(name), str)), key=_label)
+    else:
+        # With words for labels, the columns run from the first that names a cohort to the one after the last.
+        named = [j for j, name in enumerate(names) if _label(name) in set(cohorts)]
+        columns = names[named[0] : named[-1] + 2] if named else names[:1]
+    if not columns:
+        raise DataError(f"None of the columns {listing(names)} is named by an occasion. {_LAYOUT}")
+    later = [_label(name) for name in columns]
+    if isinstance(later[0], str):
+        return columns, [next((label for label in cohorts if label not in later), "start"), *later]
+    earlier = [label for label in cohorts if not isinstance(label, str) and label < later[0]]
+    step = later[1] - later[0] if len(later) > 1 else 1
+    return columns, [min(earlier, default=later[0] - step), *later]

@@ -1,0 +1,211 @@
+"""The containers for m-arrays and d-arrays."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+
+from mrstats._errors import DataError
+from mrstats._limits import MAX_ARRAY_CELLS, MAX_OCCASIONS, check_limit
+from mrstats._typing import Array
+from mrstats.data._array_table import array_parts
+from mrstats.data._columns import as_frame, whole_numbers
+from mrstats.data._origin import Origin, quote
+
+
+class ReleaseArray:
+    """What m- and d-arrays share: rows of releases, and the occasion at which each was next encountered."""
+
+    _event: ClassVar[str]
+
+    counts: Array
+    released: Array
+    cohort: Array
+    labels: list[Any]
+    covariates: pd.DataFrame
+    surveyed: Array
+    joint: bool = False
+    _n_animals: int | None = None
+
+    def __init__(
+        self,
+        counts: Any,
+        released: Any = None,
+        *,
+        cohort: Any = None,
+        labels: Sequence[Any] | None = None,
+        covariates: Any = None,
+        surveyed: Any = None,
+    ) -> None:
+        if released is not None:
+            self._store(Origin(), counts, released, cohort, labels, covariates, surveyed)
+        elif any(option is not None for option in (cohort, labels, covariates, surveyed)):
+            raise DataError("cohort=, labels=, covariates= and surveyed= go with a matrix of counts and released=.")
+        else:
+            frame = as_frame(counts)
+            origin = Origin(frame.index, "index")
+            self._store(origin, *array_parts(frame, origin))
+
+    @classmethod
+    def _from_parts(cls, origin: Origin, *parts: Any) -> Self:
+        self = cls.__new__(cls)
+        self._store(origin, *parts)
+        return self
+
+    def _store(
+        self, origin: Origin, counts: Any, released: Any, cohort: Any, labels: Any, covariates: Any, surveyed: Any
+    ) -> None:
+        try:
+            given = np.asarray(counts)
+        except ValueError:
+            raise DataError("The rows of counts differ in length. Fill each on the left with zeros.") from None
+        if given.ndim != 2 or given.size == 0:
+            raise DataError(f"counts must have a row per release and a column per later occasion, not {given.shape}.")
+        n, width = given.shape
+        check_limit(width + 1, MAX_OCCASIONS, "occasions")
+        check_limit(given.size, MAX_ARRAY_CELLS, "cells in the array")
+        if cohort is None and n > width:
+            raise DataError(
+                f"counts has {n} rows but only {width} columns. Give each row's release occasion in cohort=."
+            )
+        self._origin = origin
+        self.labels = list(range(1, width + 2)) if labels is None else pd.Index(labels).tolist()
+        if len(set(self.labels)) != width + 1 or len(self.labels) != width + 1:
+            raise DataError(f"labels must name {width + 1} distinct occasions: one more than counts has columns.")
+        table = pd.DataFrame() if covariates is None else as_frame(covariates)
+        self.covariates = table.reset_index(drop=True).copy() if table.shape[1] else pd.DataFrame(index=range(n))
+        cohort = np.arange(n) if cohort is None else cohort
+        for name, shape in (
+            ("released", np.shape(released)),
+            ("cohort", np.shape(cohort)),
+            ("covariates", self.covariates.shape[:1]),
+        ):
+            if shape != (n,):
+                raise DataError(f"{name} has shape {shape}, and counts has {n} rows.")
+        self.released = whole_numbers(released, "the number released", origin)
+        self.cohort = whole_numbers(cohort, "cohort", origin)
+        self.counts = np.column_stack(
+            [whole_numbers(given[:, j], f"the count for occasion {self.labels[j + 1]}", origin) for j in range(width)]
+        )
+        try:
+            self.surveyed = np.broadcast_to(True if surveyed is None else surveyed, given.shape).astype(bool)
+        except ValueError:
+            raise DataError(f"surveyed has shape {np.shape(surveyed)}, and counts has {given.shape}.") from None
+        self._check()
+
+    def _check(self) -> None:
+        width = self.counts.shape[1]
+        if (late := self.cohort >= width).any():
+            row = int(late.argmax())
+            raise DataError(
+                f"In {self.describe_row(row)}, cohort is {self.cohort[row]}. It counts release occasions from 0, so it "
+                f"must be below {width}."
+            )
+        early = np.arange(width) < self.cohort[:, None]
+        if (bad := (self.counts > 0) & (early | ~self.surveyed)).any():
+            row, j = np.argwhere(bad)[0]
+            cause = (
+                f"that is not after their release at {self.labels[self.cohort[row]]} (a count below the diagonal). A "
+                "column is named by the occasion that ends its interval"
+                if early[row, j]
+                else "nobody looked then"
+            )
+            raise DataError(
+                f"In {self.describe_row(row)}, {self.counts[row, j]} animals are {self._event} at occasion "
+                f"{self.labels[j + 1]}, but {cause}."
+            )
+        total = self.counts.sum(axis=1)
+        if (over := total > self.released).any():
+            row = int(over.argmax())
+            raise DataError(
+                f"In {self.describe_row(row)}, more animals are {self._event} ({total[row]}) than were released "
+                f"({self.released[row]})."
+            )
+        if taken := {"cohort", "released", *map(str, self.labels[1:])} & set(self.covariates.columns):
+            raise DataError(f"A group of an array cannot be called {quote(min(taken))}. Rename it, or choose others.")
+
+    @property
+    def n_occasions(self) -> int:
+        """The number of occasions: one more than `counts` has columns."""
+        return int(self.counts.shape[1]) + 1
+
+    @property
+    def n_animals(self) -> int:
+        """The number of animals in the histories that the array came from, or else the number it shows as marked."""
+        return self._marked() if self._n_animals is None else self._n_animals
+
+    def _marked(self) -> int:
+        return int(self.released.sum())
+
+    def describe_row(self, i: int) -> str:
+        """Return text such as "row 3 (line 4)" for the 0-based row `i`; the text counts rows from 1."""
+        return self._origin.describe(int(i))
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return ``cohort``, ``released``, a column per later occasion (a dot if nobody looked), and the groups."""
+        columns: dict[str, Any] = {"cohort": pd.Index(self.labels)[self.cohort], "released": self.released}
+        for label, counts, surveyed in zip(self.labels[1:], self.counts.T, self.surveyed.T, strict=True):
+            columns[str(label)] = counts if surveyed.all() else np.where(surveyed, counts.astype(object), ".")
+        return pd.DataFrame(columns | dict(self.covariates.items()))
+
+
+class MArray(ReleaseArray):
+    """An m-array: the animals released at each occasion, and when they were next seen alive.
+
+    Parameters
+    ----------
+    counts : DataFrame or array_like, shape (n_rows, n_occasions - 1)
+        Without `released`, a table with the columns ``cohort``, ``released``, one per later occasion, and any groups.
+        With it, the counts alone: column ``j`` holds those next seen at the 0-based occasion ``j + 1``.
+    released : array_like, shape (n_rows,), optional
+        The animals released in each row, newly marked or not.
+    cohort : array_like, shape (n_rows,), optional
+        The 0-based release occasion of each row; by default 0, 1, 2, ...
+    labels : sequence, optional
+        A label for each occasion; by default 1, 2, 3, ...
+    covariates : DataFrame, optional
+        The group of each row.
+    surveyed : array_like of bool, optional
+        False where nobody looked. It is broadcast to the shape of `counts`.
+
+    Attributes
+    ----------
+    counts, released, cohort, labels, covariates, surveyed
+        As above.
+    joint : bool
+        Whether the array came from histories with both live recaptures and dead recoveries.
+    """
+
+    _event = "recaptured"
+
+    def _marked(self) -> int:
+        # Releases beyond the recaptures of an occasion are new animals. Losses on capture make this a lower bound.
+        new = np.zeros(self.n_occasions, np.int64)
+        np.add.at(new, self.cohort, self.released)
+        new[1:] -= self.counts.sum(axis=0)
+        return int(new.clip(min=0).sum())
+
+
+class DArray(ReleaseArray):
+    """A d-array: the animals released at each occasion, and when they were found dead.
+
+    Parameters
+    ----------
+    counts : DataFrame or array_like, shape (n_rows, n_occasions - 1)
+        As for `MArray`. Column ``j`` holds the deaths between the 0-based occasions ``j`` and ``j + 1``.
+    released, cohort, labels, covariates, surveyed : optional
+        As for `MArray`.
+
+    Attributes
+    ----------
+    counts, released, cohort, labels, covariates, surveyed
+        As above.
+    joint : bool
+        Whether the array came from histories with live recaptures. Its rows are then releases, not marking cohorts,
+        and it means something only beside its m-array.
+    """
+
+    _event = "recovered"

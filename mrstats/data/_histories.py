@@ -1,0 +1,309 @@
+"""The container for individual capture histories."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mrstats._errors import DataError, warn
+from mrstats._typing import Array
+from mrstats.data import _codes
+from mrstats.data._arrays import DArray, MArray
+from mrstats.data._codes import DOT, TWO
+from mrstats.data._columns import Varying, as_frame, stack, varying_columns, whole_numbers
+from mrstats.data._origin import Origin, quote
+from mrstats.data._records import Records
+from mrstats.data._table import from_table
+from mrstats.data._tabulate import tabulate
+
+
+class CaptureHistories:
+    """Capture histories with their frequencies and covariates.
+
+    Parameters
+    ----------
+    frame : DataFrame or list of str
+        A pandas, polars or Arrow table with a text column ``ch``, an optional ``freq`` (negative: not released
+        after the last capture) and covariates. ``weight_1 ... weight_T`` is one time-varying covariate.
+        Wide and long tables are taken too.
+    coding : {None, "LDLD"}
+        ``"LDLD"`` for MARK's live-dead pairs. They become 0/1/2 histories with one more position, at which
+        nobody looked for live animals: it holds a dot or a 2.
+    varying : list of str or dict, optional
+        The stems of the time-varying covariates, or for each a column (or None) per occasion.
+    drop_unseen : bool
+        Drop histories with no detection, which are otherwise refused.
+    **layout
+        ``histories``, ``freq``, ``id``, ``covariates``, ``occasion``, ``occasions``, ``dayfirst``, ``blank`` and
+        ``pad``, as for :func:`mrstats.read`.
+
+    Attributes
+    ----------
+    codes : ndarray of uint8, shape (n_rows, n_occasions)
+        The ASCII code of each character of each history.
+    freq : ndarray of int64, shape (n_rows,)
+        The number of animals in each row, never negative.
+    lost : ndarray of bool, shape (n_rows,)
+        Whether those animals were not released after their last capture.
+    covariates : DataFrame
+        The groups and constant covariates.
+    varying : dict of ndarray, shape (n_rows, n_occasions)
+        The time-varying covariates: floats with NaN, or objects with None for text.
+    labels : list or None
+        The occasions' labels, if the source gave any.
+    coding : {None, "LDLD"}
+        How the source was coded.
+    """
+
+    codes: Array
+    freq: Array
+    lost: Array
+    covariates: pd.DataFrame
+    varying: dict[str, Array]
+    labels: list[Any] | None
+    coding: str | None
+
+    def __init__(
+        self,
+        frame: Any,
+        *,
+        coding: str | None = None,
+        varying: Varying = None,
+        drop_unseen: bool = False,
+        **layout: Any,
+    ) -> None:
+        table = as_frame(frame)
+        origin = Origin(table.index, "index") if isinstance(frame, pd.DataFrame | pd.Series) else Origin()
+        self._adopt(from_table(table, origin, **layout), coding, varying, drop_unseen)
+
+    @classmethod
+    def _from_records(
+        cls, records: Records, *, coding: str | None = None, varying: Varying = None, drop_unseen: bool = False
+    ) -> CaptureHistories:
+        self = cls.__new__(cls)
+        self._adopt(records, coding, varying, drop_unseen)
+        return self
+
+    def _adopt(self, records: Records, coding: str | None, varying: Varying, drop_unseen: bool) -> None:
+        """Recode and check what a reader found."""
+        records = _without_unseen(records, drop_unseen)
+        coding = _check_coding(coding)
+        searched = None
+        if coding:
+            records.codes, searched = _codes.from_ldld(records.codes, records.origin)
+            records.labels = None
+        table = records.covariates
+        runs, doubts = varying_columns(list(table.columns), records.codes.shape[1], records.labels, varying)
+        for doubt in doubts:
+            warn(doubt)
+        records.notes += doubts
+        records.varying |= {name: stack(table, columns, records.origin) for name, columns in runs.items()}
+        if runs:
+            records.covariates = table.drop(columns=[c for columns in runs.values() for c in columns if c is not None])
+        self._store(records, records.freq < 0, coding, searched)
+
+    def _store(self, records: Records, lost: Array, coding: str | None, searched_dead: Array | None) -> None:
+        self.codes = np.ascontiguousarray(records.codes)
+        self.freq = np.abs(records.freq)
+        self.lost = lost
+        self.covariates = records.covariates.copy()
+        self.covariates.index = pd.RangeIndex(len(self.codes))
+        self.varying = records.varying
+        self.labels = records.labels
+        self.coding = coding
+        self._searched_dead = searched_dead
+        self._origin = records.origin
+        self._id_column = records.id_column
+        self._notes = records.notes
+        for name in self.varying:
+            if name in self.covariates:
+                raise DataError(f"{quote(name)} is both a constant and a time-varying covariate. Rename one.")
+        for name in ("ch", "freq"):
+            if name in self.covariates:
+                raise DataError(f"A covariate cannot be called {name!r}. Rename it, or leave it out with covariates=.")
+
+    @classmethod
+    def from_arrays(
+        cls,
+        codes: Any,
+        freq: Any = None,
+        lost: Any = None,
+        covariates: Any = None,
+        varying: Mapping[str, Any] | None = None,
+        *,
+        ids: Any = None,
+        labels: Sequence[Any] | None = None,
+        coding: str | None = None,
+        searched_dead: Any = None,
+    ) -> CaptureHistories:
+        """Build histories from the values of their attributes, which are checked and copied.
+
+        Parameters
+        ----------
+        codes : array_like, shape (n_rows, n_occasions)
+            ASCII codes, or booleans, or the numbers 0 to 9.
+        freq : array_like, shape (n_rows,), optional
+            Animals in each row (default 1). A negative number marks the row as lost.
+        lost, covariates, varying, ids, labels, searched_dead : optional
+            As the attributes of the same names.
+        coding : {None, "LDLD"}
+            Recorded only: `codes` are 0/1/2 histories already.
+
+        Returns
+        -------
+        CaptureHistories
+        """
+        given = np.asarray(codes)
+        if given.ndim != 2 or given.dtype.kind not in "biu":
+            raise DataError(f"codes must be a matrix of integers, not {given.dtype} of shape {given.shape}.")
+        n, n_occasions = given.shape
+        _codes.check_shape(n, n_occasions)
+        if given.min() < 0 or given.max() > 127:
+            raise DataError("codes must hold ASCII codes, or the numbers 0 to 9.")
+        matrix = np.array(given, np.uint8, order="C")
+        if matrix.max() <= 9:
+            matrix += _codes.ZERO
+        origin = Origin(ids=None if ids is None else _shaped("ids", ids, (n,), object))
+        _codes.check_codes(matrix, origin)
+        counts = np.ones(n, np.int64)
+        if freq is not None:
+            counts = whole_numbers(_shaped("freq", freq, (n,)), "the frequency", origin, signed=True)
+        table = pd.DataFrame(index=pd.RangeIndex(n)) if covariates is None else as_frame(covariates)
+        if table.shape[1] == 0:
+            table = pd.DataFrame(index=pd.RangeIndex(n))
+        elif len(table) != n:
+            raise DataError(f"covariates has {len(table)} rows, and there are {n} histories.")
+        records = Records(matrix, counts, table, origin, "id" if "id" in table else None)
+        for name, values in (varying or {}).items():
+            kind = float if np.asarray(values).dtype.kind in "biuf" else object
+            records.varying[name] = _shaped(f"varying[{name!r}]", values, given.shape, kind)
+        if labels is not None:
+            records.labels = _shaped("labels", labels, (n_occasions,), object).tolist()
+        if not (seen := _codes.detected(matrix)).all():
+            raise DataError(f"The history in {origin.describe(int(np.argmin(seen)))} has no detection.")
+        if searched_dead is not None:
+            searched_dead = np.atleast_2d(searched_dead)
+            rows = 1 if len(searched_dead) == 1 else n
+            searched_dead = _shaped("searched_dead", searched_dead, (rows, n_occasions), bool)
+        elif coding:
+            searched_dead = np.ones((1, n_occasions), bool)
+        removed = counts < 0 if lost is None else _shaped("lost", lost, (n,), bool) | (counts < 0)
+        self = cls.__new__(cls)
+        self._store(records, removed, _check_coding(coding), searched_dead)
+        return self
+
+    @property
+    def n_animals(self) -> int:
+        """The number of animals: the sum of `freq`."""
+        return int(self.freq.sum())
+
+    @property
+    def n_occasions(self) -> int:
+        """The number of occasions."""
+        return int(self.codes.shape[1])
+
+    @property
+    def ids(self) -> Array | None:
+        """Each row's id, from an id column or the comments of a MARK file; None without any. Ids may repeat."""
+        return None if self._origin.ids is None else np.array(self._origin.ids, dtype=object)
+
+    @cached_property
+    def searched_dead(self) -> Array:
+        """Whether a death in the interval that ends at each occasion could have been reported.
+
+        The shape is (1, n_occasions) or (n_rows, n_occasions). It is False at a dot, unless LDLD pairs said
+        otherwise or the occasion holds only dots and 2s, with some 2s: then only the live survey was skipped.
+        """
+        if self._searched_dead is not None:
+            return self._searched_dead
+        if self.codes.min() > DOT:
+            return np.ones((1, self.n_occasions), bool)
+        searched = self.codes != DOT
+        dead = self.codes == TWO
+        searched[:, dead.any(axis=0) & (dead == searched).all(axis=0)] = True
+        return searched[:1].copy() if (searched == searched[0]).all() else searched
+
+    def describe_row(self, i: int) -> str:
+        """Return text such as "row 12 (line 14, id A7)" for the 0-based row `i`; the text counts rows from 1."""
+        return self._origin.describe(int(i))
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return a table of ``ch``, ``freq`` (negative if lost), any ids, and the covariates."""
+        columns: dict[str, Any] = {"ch": _codes.decode(self.codes), "freq": np.where(self.lost, -self.freq, self.freq)}
+        if self._origin.ids is not None and self._id_column not in self.covariates and "id" not in self.covariates:
+            columns["id"] = self.ids
+        columns.update(self.covariates.items())
+        for name, values in self.varying.items():
+            columns.update({f"{name}_{t + 1}": values[:, t] for t in range(self.n_occasions)})
+        return pd.DataFrame(columns)
+
+    def marray(self, by: str | Sequence[str] | None = None, *, dead: str | None = "auto") -> MArray:
+        """Return the m-array: releases, and when they were next seen alive.
+
+        Parameters
+        ----------
+        by : str or list of str, optional
+            The covariates to group by; ``[]`` pools. By default, all that are not numeric or are binary.
+        dead : str or None
+            The code of a dead recovery; every other code is a live capture. By default it is ``"2"`` if the only
+            codes are 1 and 2, and every 2 follows a 1 and ends its history.
+
+        Returns
+        -------
+        MArray
+        """
+        return tabulate(self, MArray, by, dead)
+
+    def darray(self, by: str | Sequence[str] | None = None, *, dead: str = "2") -> DArray:
+        """Return the d-array: releases, and when they were found dead without being recaptured first.
+
+        Without live recaptures the rows are marking cohorts. With them, ``(marray(), darray())`` is the joint
+        array, and both have the same releases.
+
+        Parameters
+        ----------
+        by : str or list of str, optional
+            As for `marray`.
+        dead : str
+            The code of a dead recovery.
+
+        Returns
+        -------
+        DArray
+        """
+        return tabulate(self, DArray, by, dead)
+
+
+def _check_coding(coding: str | None) -> str | None:
+    if coding is not None and str(coding).upper() != "LDLD":
+        raise DataError(f"coding must be 'LDLD' or None, not {coding!r}.")
+    return None if coding is None else "LDLD"
+
+
+def _shaped(name: str, values: Any, shape: tuple[int, ...], dtype: Any = None) -> Array:
+    out = np.array(values, dtype=dtype, order="C")
+    if out.shape != shape:
+        raise DataError(f"{name} has shape {out.shape}, and the histories need {shape}.")
+    return out
+
+
+def _without_unseen(records: Records, drop: bool) -> Records:
+    """Refuse or drop histories with no detection. One with frequency zero holds no animal, so it is just dropped."""
+    seen = _codes.detected(records.codes)
+    if seen.all():
+        return records
+    animals = ~seen & (records.freq != 0)
+    if animals.any() and not drop:
+        raise DataError(
+            f"Histories with no detection (all zeros): {animals.sum()}, the first in "
+            f"{records.origin.describe(int(np.argmax(animals)))}. They may be occupancy data, padding for data "
+            "augmentation or an entry error. drop_unseen=True drops them."
+        )
+    if not seen.any():
+        raise DataError("No history has a detection.")
+    records.notes.append(f"Rows dropped for having no detection: {(~seen).sum():,}.")
+    return records.take(seen)

@@ -1,0 +1,36 @@
+"""The parts of a set of histories on their way from a reader to the container."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import pandas as pd
+
+from mrstats._typing import Array
+from mrstats.data._origin import Origin
+
+
+@dataclass
+class Records:
+    """Histories as their source gave them: codes not yet recoded, and frequencies with their signs."""
+
+    codes: Array
+    freq: Array
+    covariates: pd.DataFrame
+    origin: Origin
+    id_column: str | None = None
+    labels: list[Any] | None = None
+    varying: dict[str, Array] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+
+    def take(self, rows: Array) -> Records:
+        """Return the records that an index or a mask selects."""
+        return replace(
+            self,
+            codes=self.codes[rows],
+            freq=self.freq[rows],
+            covariates=self.covariates.iloc[rows].reset_index(drop=True),
+            origin=self.origin.take(rows),
+            varying={name: values[rows] for name, values in self.varying.items()},
+        )
