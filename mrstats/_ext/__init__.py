@@ -1,0 +1,43 @@
+"""Compiled code: arrays in, arrays out.
+
+Modules marked `# vectorised` are built twice. The AVX2/FMA build is used where the processor has those
+instructions, unless the environment has `MRSTATS_SIMD=0`.
+"""
+
+from __future__ import annotations
+
+import os
+from importlib.util import find_spec
+from typing import TYPE_CHECKING
+
+from mrstats._ext._locate import installed_build
+
+if find_spec("mrstats._ext.base") is None:
+    __path__.append(installed_build())
+
+from mrstats._ext.ascent import ascend, gradients_around
+from mrstats._ext.base import Callback, Kernel, Objective, Predictor, has_avx2
+from mrstats._ext.moments import cell_moments
+
+SIMD = os.environ.get("MRSTATS_SIMD") != "0" and has_avx2() and find_spec("mrstats._ext.engine_avx2") is not None
+
+if TYPE_CHECKING or not SIMD:
+    from mrstats._ext.engine import Engine
+    from mrstats._ext.survival import ArrayKernel, HistoryKernel
+else:
+    from mrstats._ext.engine_avx2 import Engine
+    from mrstats._ext.survival_avx2 import ArrayKernel, HistoryKernel
+
+__all__ = [
+    "SIMD",
+    "ArrayKernel",
+    "Callback",
+    "Engine",
+    "HistoryKernel",
+    "Kernel",
+    "Objective",
+    "Predictor",
+    "ascend",
+    "cell_moments",
+    "gradients_around",
+]

@@ -1,0 +1,7 @@
+from mrstats._ext.base import Objective
+from mrstats._typing import Array
+
+def ascend(
+    objective: Objective, theta: Array, penalty: Array, inverse: Array, tolerance: float, max_steps: int
+) -> tuple[Array, float, Array, int, float]: ...
+def gradients_around(objective: Objective, theta: Array, steps: Array) -> Array: ...

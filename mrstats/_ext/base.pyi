@@ -1,0 +1,34 @@
+from collections.abc import Callable
+from typing import Any
+
+from mrstats._typing import Array
+
+def has_avx2() -> bool: ...
+
+class Compiled:
+    arguments: tuple[Any, ...]
+
+class Predictor(Compiled):
+    def __init__(
+        self,
+        link: str,
+        index: Array,
+        fixed: Array,
+        power: Array,
+        row_columns: Array,
+        cell_columns: Array,
+        entries: tuple[Array, Array, Array],
+        n_coefficients: int,
+    ) -> None: ...
+
+class Kernel(Compiled):
+    n_rows: int
+    n_slots: tuple[int, ...]
+    first_slot: Array
+
+class Objective(Compiled):
+    size: int
+    def __call__(self, theta: Array) -> tuple[float, Array]: ...
+
+class Callback(Objective):
+    def __init__(self, function: Callable[[Array], tuple[float, Array]], size: int) -> None: ...

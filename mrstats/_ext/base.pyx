@@ -1,0 +1,153 @@
+"""The three compiled interfaces: a design's predictor, a model's kernel, and the objective that estimators see."""
+
+from cpython.buffer cimport PyBUF_C_CONTIGUOUS, PyBuffer_Release, PyObject_GetBuffer
+from libc.string cimport memcpy
+
+import importlib
+
+import numpy as np
+
+cdef extern from *:
+    """
+    #if defined(_M_X64)
+    #include <intrin.h>
+    static int mr_has_avx2(void) {
+        int basic[4], extended[4];
+        __cpuid(basic, 1);
+        __cpuidex(extended, 7, 0);
+        return (basic[2] >> 12 & 1) && (basic[2] >> 27 & 1) && (extended[1] >> 5 & 1) && (_xgetbv(0) & 6) == 6;
+    }
+    #elif defined(__x86_64__)
+    static int mr_has_avx2(void) { return __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma"); }
+    #else
+    static int mr_has_avx2(void) { return 0; }
+    #endif
+    """
+    bint mr_has_avx2()
+
+LINK_CODES = {
+    "logit": LOGIT, "probit": PROBIT, "cloglog": CLOGLOG, "loglog": LOGLOG, "log": LOG, "sin": SIN,
+    "identity": IDENTITY,
+}
+
+
+def has_avx2():
+    """Whether this processor can run the AVX2/FMA build."""
+    return mr_has_avx2()
+
+
+def rebuild(name, arguments):
+    """Unpickle a compiled object, with the build that suits the machine it has arrived on."""
+    return getattr(importlib.import_module("mrstats._ext"), name)(*arguments)
+
+
+def checked(array, dtype, tuple shape):
+    """Return `array` as a contiguous array of `dtype`, refusing any other shape."""
+    array = np.ascontiguousarray(array, dtype=dtype)
+    if array.shape != shape:
+        raise ValueError(f"expected an array of shape {shape}, got {array.shape}")
+    return array
+
+
+def check_range(array, low, high):
+    """Refuse an array of indices with any outside `low <= index < high`."""
+    if array.size and (array.min() < low or array.max() >= high):
+        raise ValueError(f"indices must lie in [{low}, {high}), got {array.min()} to {array.max()}")
+
+
+cdef void* address(array) except NULL:
+    # Valid for as long as the caller keeps `array` alive.
+    cdef Py_buffer view
+    PyObject_GetBuffer(array, &view, PyBUF_C_CONTIGUOUS)
+    cdef void* pointer = view.buf
+    PyBuffer_Release(&view)
+    return pointer
+
+
+cdef class Compiled:
+    """Keeps the arrays behind its pointers alive, and pickles as the `arguments` of its constructor."""
+
+    def __cinit__(self):
+        self.held = []
+
+    cdef void* hold(self, array, dtype, tuple shape) except NULL:
+        array = checked(array, dtype, shape)
+        self.held.append(array)
+        return address(array)
+
+    def __reduce__(self):
+        return rebuild, (type(self).__name__, self.arguments)
+
+
+cdef class Predictor(Compiled):
+    """One parameter's design, ready for the engine.
+
+    With `u = index[stratum, slot]`, the linear predictor of a row at a slot is
+
+        b[u, 0] + sum_j b[u, j] * z_j[row or (slot, row)]
+
+    where `z` runs over `row_columns` (k, n_rows) and then `cell_columns` (k, n_slots, n_rows), and the flattened
+    table `b` is the sparse matrix `entries` = (position in b, coefficient, weight) times the coefficients. The value
+    is the inverse link of that, or `fixed[u]` where that is a number, raised to `power[slot]`.
+    """
+
+    def __init__(self, link, index, fixed, power, row_columns, cell_columns, entries, n_coefficients):
+        self.arguments = (link, index, fixed, power, row_columns, cell_columns, entries, n_coefficients)
+        cdef Plan* p = &self.plan
+        p.link = LINK_CODES[link]
+        p.n_strata, p.n_slots = index.shape
+        p.n_row_columns, p.n_rows = row_columns.shape
+        p.n_cell_columns, p.n_cells, p.n_entries = len(cell_columns), len(fixed), len(entries[0])
+        p.n_coefficients = n_coefficients
+        check_range(index, 0, p.n_cells)
+        check_range(entries[0], 0, p.n_cells * (1 + p.n_row_columns + p.n_cell_columns))
+        check_range(entries[1], 0, n_coefficients)
+        p.index = <int32_t*> self.hold(index, np.int32, index.shape)
+        p.fixed = <double*> self.hold(fixed, float, (p.n_cells,))
+        p.power = <double*> self.hold(power, float, (p.n_slots,))
+        p.row_columns = <double*> self.hold(row_columns, float, row_columns.shape)
+        p.cell_columns = <double*> self.hold(cell_columns, float, (p.n_cell_columns, p.n_slots, p.n_rows))
+        p.entry_value = <int64_t*> self.hold(entries[0], np.int64, (p.n_entries,))
+        p.entry_coefficient = <int64_t*> self.hold(entries[1], np.int64, (p.n_entries,))
+        p.entry_weight = <double*> self.hold(entries[2], float, (p.n_entries,))
+
+
+cdef class Kernel(Compiled):
+    """A likelihood: parameter values in, log-probabilities and their gradient out, one block at a time.
+
+    A subclass sets `arguments`, `n_rows`, `n_slots` (one count for each parameter), `first_slot` (an array
+    [start, parameter] of the first slot that a block uses) and the scratch sizes, and implements `run`. Several
+    threads may call `run` at once, so it changes nothing but the block.
+    """
+
+    cdef void run(self, Block* block) noexcept nogil:
+        pass
+
+
+cdef class Objective(Compiled):
+    """A log-likelihood of `size` coefficients with its gradient: `value, gradient = objective(theta)`.
+
+    A Cython subclass overrides `evaluate`.
+    """
+
+    cdef double evaluate(self, const double* theta, double* gradient_out) except? -1.0:
+        raise NotImplementedError
+
+    def __call__(self, theta):
+        theta, gradient = checked(theta, float, (self.size,)), np.empty(self.size)
+        return self.evaluate(<double*> address(theta), <double*> address(gradient)), gradient
+
+
+cdef class Callback(Objective):
+    """An objective computed by a Python function, `function(theta) -> (value, gradient)`."""
+
+    def __init__(self, function, size):
+        self.arguments, self.size = (function, size), size
+
+    cdef double evaluate(self, const double* theta, double* gradient_out) except? -1.0:
+        point = np.empty(self.size)
+        memcpy(address(point), theta, self.size * sizeof(double))
+        value, gradient = self.arguments[0](point)
+        gradient = checked(gradient, float, (self.size,))
+        memcpy(gradient_out, address(gradient), self.size * sizeof(double))
+        return value
