@@ -8,6 +8,7 @@ MAX_OCCASIONS = 2000
 MAX_ANIMALS = 10**15  # sums of frequencies stay exact in float64
 MAX_HISTORY_CELLS = 2 * 10**9  # rows x occasions
 MAX_ARRAY_CELLS = 10**8  # rows x columns of an m- or d-array
+MAX_GROUPS = 10_000  # frequency columns of a MARK file
 MAX_UNPACKED_BYTES = 2**30  # a spreadsheet, an R file or a compressed file, once unpacked
 MAX_SHEET_CELLS = 5 * 10**7  # the rectangle that the cells of one sheet span
 

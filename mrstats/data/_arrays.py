@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -13,7 +13,15 @@ from mrstats._limits import MAX_ARRAY_CELLS, MAX_OCCASIONS, check_limit
 from mrstats._typing import Array
 from mrstats.data._array_table import array_parts
 from mrstats.data._columns import as_frame, whole_numbers
+from mrstats.data._options import Options
 from mrstats.data._origin import Origin, quote
+from mrstats.data._records import Table
+from mrstats.data._summary import describe_array
+from mrstats.data._tabulate import tabulate
+from mrstats.data._write import Target, write_csv, write_recoveries
+
+if TYPE_CHECKING:
+    from mrstats.data._histories import CaptureHistories
 
 
 class ReleaseArray:
@@ -47,12 +55,19 @@ class ReleaseArray:
         else:
             frame = as_frame(counts)
             origin = Origin(frame.index, "index")
-            self._store(origin, *array_parts(frame, origin))
+            self._store(origin, *array_parts(Table(frame, origin), Options()))
 
     @classmethod
     def _from_parts(cls, origin: Origin, *parts: Any) -> Self:
         self = cls.__new__(cls)
         self._store(origin, *parts)
+        return self
+
+    @classmethod
+    def _from_histories(cls, data: CaptureHistories, by: str | Sequence[str] | None, dead: str | None) -> Self:
+        parts, joint = tabulate(data, by, dead, recoveries=issubclass(cls, DArray))
+        self = cls._from_parts(Origin(), *parts)
+        self.joint, self._n_animals = joint, data.n_animals
         return self
 
     def _store(
@@ -151,6 +166,20 @@ class ReleaseArray:
             columns[str(label)] = counts if surveyed.all() else np.where(surveyed, counts.astype(object), ".")
         return pd.DataFrame(columns | dict(self.covariates.items()))
 
+    def to_csv(self, path: Target) -> None:
+        """Write `to_frame` as a CSV file, for `mrstats.read` with ``kind=``."""
+        write_csv(self.to_frame(), path)
+
+    def summary(self) -> str:
+        """Return text that shows the totals and each group's array."""
+        return describe_array(self, full=True)
+
+    def __repr__(self) -> str:
+        return str(describe_array(self, full=False))
+
+    def _repr_html_(self) -> str:
+        return describe_array(self, full=False)._repr_html_()
+
 
 class MArray(ReleaseArray):
     """An m-array: the animals released at each occasion, and when they were next seen alive.
@@ -209,3 +238,7 @@ class DArray(ReleaseArray):
     """
 
     _event = "recovered"
+
+    def to_inp(self, path: Target) -> None:
+        """Write a MARK file with a recovery matrix for each group."""
+        write_recoveries(self, path)

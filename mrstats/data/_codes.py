@@ -42,19 +42,19 @@ def check_shape(n_rows: int, n_occasions: int) -> None:
 
 def encode(column: pd.Series, origin: Origin, *, pad: str | None = None, length: int | None = None) -> Array:
     """Return the codes, shape (n_rows, T), of a column of histories; `pad` fills short ones with zeros to `length`."""
-    if pad not in (None, "left", "right"):
-        raise DataError(f"pad must be 'left' or 'right', not {pad!r}.")
     check_shape(len(column), length or 1)
     codes = None if pad else _encode_regular(column)
     if codes is not None and _first_bad_code(codes) is None:
         return codes
 
     # Something needs tidying or refusing. Each distinct history is looked at once.
-    index, distinct = pd.factorize(column.astype(object) if column.dtype == "category" else column)
+    index, distinct = pd.factorize(column)
     if (index < 0).any():
         raise DataError(f"The history is missing in {origin.describe(int(np.argmax(index < 0)))}.")
-    first_row = np.unique(index, return_index=True)[1]
-    texts = [_tidy(value, pad, origin, int(row)) for value, row in zip(distinct, first_row, strict=True)]
+    first_row = np.flatnonzero(np.diff(np.maximum.accumulate(index), prepend=-1))
+    # Beside histories that are text, a number that lost its zeros shows by its length.
+    numbers = pad == "left" or (pad is None and any(isinstance(value, str) for value in distinct))
+    texts = [_tidy(value, numbers, origin, int(row)) for value, row in zip(distinct, first_row, strict=True)]
     lengths = np.array([len(text) for text in texts])
     width = max(int(lengths.max()), length or 0) if pad else int(lengths.max())
     check_shape(len(column), width)
@@ -105,21 +105,22 @@ def _encode_arrow(chunked: Any, width: int) -> Array | None:
     return np.concatenate(pieces).reshape(-1, width)
 
 
-def _tidy(value: Any, pad: str | None, origin: Origin, row: int) -> str:
+def _tidy(value: Any, numbers: bool, origin: Origin, row: int) -> str:
     """Return one history as plain text, or say why it is not one."""
     if isinstance(value, bytes):
         value = value.decode("latin-1")
     if isinstance(value, int | float | np.number):
         exact = value >= 0 and (isinstance(value, int | np.integer) or (value < 1e15 and value == int(value)))
-        if not (exact and pad == "left"):
+        if not (exact and numbers):
+            cell = int(value) if exact else value
             raise DataError(
-                f"The history in {origin.describe(row)} is the number {value}, not text, so leading zeros or digits "
+                f"The history in {origin.describe(row)} is the number {cell}, not text, so leading zeros or digits "
                 f"may be lost. {_AS_TEXT}" + (f" Or restore the leading zeros with {_PAD}." if exact else "")
             )
         value = str(int(value))
     if not isinstance(value, str):
         raise DataError(f"The history in {origin.describe(row)} is not text: {quote(value)}. {_AS_TEXT}")
-    text = value.strip().strip("'")  # an apostrophe is how a spreadsheet is told to keep zeros
+    text = value.strip().removeprefix('="').strip("'\"")  # '0101 and ="0101" make a spreadsheet keep zeros
     if not text:
         raise DataError(f"The history is missing in {origin.describe(row)}.")
     if _SCIENTIFIC.fullmatch(text):
@@ -178,6 +179,15 @@ def present(codes: Array) -> str:
     for rows in blocks(codes.shape):
         found |= np.bincount(codes[rows].ravel(), minlength=256) > 0
     return bytes(np.flatnonzero(found).tolist()).decode("ascii")
+
+
+def searched_dead(codes: Array) -> Array:
+    """Return where 0/1/2 histories imply that dead animals were searched for, in one row if all rows agree."""
+    if codes.min() > DOT:
+        return np.ones((1, codes.shape[1]), bool)
+    searched, dead = codes != DOT, codes == TWO
+    searched[:, dead.any(axis=0) & (dead == searched).all(axis=0)] = True
+    return searched[:1].copy() if (searched == searched[0]).all() else searched
 
 
 def from_ldld(pairs: Array, origin: Origin) -> tuple[Array, Array]:

@@ -79,7 +79,9 @@ def require(columns: Iterable[str], name: Any, option: str) -> str:
 
 
 def as_list(names: Any) -> list[Any]:
-    """Return one name, or several, as a list."""
+    """Return no name, one, or several as a list."""
+    if names is None:
+        return []
     return list(names) if isinstance(names, Iterable) and not isinstance(names, str) else [names]
 
 

@@ -13,12 +13,14 @@ from mrstats._errors import DataError, warn
 from mrstats._typing import Array
 from mrstats.data import _codes
 from mrstats.data._arrays import DArray, MArray
-from mrstats.data._codes import DOT, TWO
-from mrstats.data._columns import Varying, as_frame, stack, varying_columns, whole_numbers
+from mrstats.data._columns import as_frame, stack, varying_columns, whole_numbers
+from mrstats.data._occasions import plain_label
+from mrstats.data._options import LAYOUT, Options
 from mrstats.data._origin import Origin, quote
-from mrstats.data._records import Records
+from mrstats.data._records import Records, Table
+from mrstats.data._summary import describe_histories
 from mrstats.data._table import from_table
-from mrstats.data._tabulate import tabulate
+from mrstats.data._write import Target, write_csv, write_histories
 
 
 class CaptureHistories:
@@ -30,16 +32,9 @@ class CaptureHistories:
         A pandas, polars or Arrow table with a text column ``ch``, an optional ``freq`` (negative: not released
         after the last capture) and covariates. ``weight_1 ... weight_T`` is one time-varying covariate.
         Wide and long tables are taken too.
-    coding : {None, "LDLD"}
-        ``"LDLD"`` for MARK's live-dead pairs. They become 0/1/2 histories with one more position, at which
-        nobody looked for live animals: it holds a dot or a 2.
-    varying : list of str or dict, optional
-        The stems of the time-varying covariates, or for each a column (or None) per occasion.
-    drop_unseen : bool
-        Drop histories with no detection, which are otherwise refused.
-    **layout
-        ``histories``, ``freq``, ``id``, ``covariates``, ``occasion``, ``occasions``, ``dayfirst``, ``blank`` and
-        ``pad``, as for :func:`mrstats.read`.
+    **options
+        The options of :func:`mrstats.read` that describe a table: ``coding``, ``drop_unseen``, ``histories``, ``freq``,
+        ``id``, ``covariates``, ``varying``, ``occasion``, ``occasions``, ``state``, ``blank``, ``pad``, ``dayfirst``.
 
     Attributes
     ----------
@@ -56,7 +51,8 @@ class CaptureHistories:
     labels : list or None
         The occasions' labels, if the source gave any.
     coding : {None, "LDLD"}
-        How the source was coded.
+        How the source was coded. LDLD pairs become 0/1/2 histories with one more position, at which nobody looked
+        for live animals: it holds a dot or a 2.
     """
 
     codes: Array
@@ -67,40 +63,31 @@ class CaptureHistories:
     labels: list[Any] | None
     coding: str | None
 
-    def __init__(
-        self,
-        frame: Any,
-        *,
-        coding: str | None = None,
-        varying: Varying = None,
-        drop_unseen: bool = False,
-        **layout: Any,
-    ) -> None:
-        table = as_frame(frame)
-        origin = Origin(table.index, "index") if isinstance(frame, pd.DataFrame | pd.Series) else Origin()
-        self._adopt(from_table(table, origin, **layout), coding, varying, drop_unseen)
+    def __init__(self, frame: Any, **options: Any) -> None:
+        settings = Options.of(options)
+        settings.allow(LAYOUT - {"kind"}, "a table of histories in memory")
+        self._adopt(from_table(frame_table(frame), settings), settings)
 
     @classmethod
-    def _from_records(
-        cls, records: Records, *, coding: str | None = None, varying: Varying = None, drop_unseen: bool = False
-    ) -> CaptureHistories:
+    def _from_records(cls, records: Records, options: Options) -> CaptureHistories:
         self = cls.__new__(cls)
-        self._adopt(records, coding, varying, drop_unseen)
+        self._adopt(records, options)
         return self
 
-    def _adopt(self, records: Records, coding: str | None, varying: Varying, drop_unseen: bool) -> None:
+    def _adopt(self, records: Records, options: Options) -> None:
         """Recode and check what a reader found."""
-        records = _without_unseen(records, drop_unseen)
-        coding = _check_coding(coding)
-        searched = None
+        records = _without_unseen(records, bool(options.drop_unseen))
+        coding, searched = options.coding, None
         if coding:
             records.codes, searched = _codes.from_ldld(records.codes, records.origin)
             records.labels = None
-        table = records.covariates
-        runs, doubts = varying_columns(list(table.columns), records.codes.shape[1], records.labels, varying)
-        for doubt in doubts:
-            warn(doubt)
-        records.notes += doubts
+        table, n_occasions = records.covariates, records.codes.shape[1]
+        runs: dict[str, list[str | None]] = {}
+        if options.occasion is None:
+            records.labels = _declared_labels(options, n_occasions) or records.labels
+            runs, doubts = varying_columns(list(table.columns), n_occasions, records.labels, options.varying)
+            for doubt in doubts:
+                records.notes.warn(doubt)
         records.varying |= {name: stack(table, columns, records.origin) for name, columns in runs.items()}
         if runs:
             records.covariates = table.drop(columns=[c for columns in runs.values() for c in columns if c is not None])
@@ -124,7 +111,7 @@ class CaptureHistories:
                 raise DataError(f"{quote(name)} is both a constant and a time-varying covariate. Rename one.")
         for name in ("ch", "freq"):
             if name in self.covariates:
-                raise DataError(f"A covariate cannot be called {name!r}. Rename it, or leave it out with covariates=.")
+                raise DataError(f"A covariate cannot be called {name!r}. Rename it.")
 
     @classmethod
     def from_arrays(
@@ -218,14 +205,7 @@ class CaptureHistories:
         The shape is (1, n_occasions) or (n_rows, n_occasions). It is False at a dot, unless LDLD pairs said
         otherwise or the occasion holds only dots and 2s, with some 2s: then only the live survey was skipped.
         """
-        if self._searched_dead is not None:
-            return self._searched_dead
-        if self.codes.min() > DOT:
-            return np.ones((1, self.n_occasions), bool)
-        searched = self.codes != DOT
-        dead = self.codes == TWO
-        searched[:, dead.any(axis=0) & (dead == searched).all(axis=0)] = True
-        return searched[:1].copy() if (searched == searched[0]).all() else searched
+        return _codes.searched_dead(self.codes) if self._searched_dead is None else self._searched_dead
 
     def describe_row(self, i: int) -> str:
         """Return text such as "row 12 (line 14, id A7)" for the 0-based row `i`; the text counts rows from 1."""
@@ -256,7 +236,7 @@ class CaptureHistories:
         -------
         MArray
         """
-        return tabulate(self, MArray, by, dead)
+        return MArray._from_histories(self, by, dead)
 
     def darray(self, by: str | Sequence[str] | None = None, *, dead: str = "2") -> DArray:
         """Return the d-array: releases, and when they were found dead without being recaptured first.
@@ -275,13 +255,79 @@ class CaptureHistories:
         -------
         DArray
         """
-        return tabulate(self, DArray, by, dead)
+        return DArray._from_histories(self, by, dead)
+
+    def summary(self) -> str:
+        """Return text that shows the animals, occasions, groups, captures by occasion and the m-array."""
+        return describe_histories(self, full=True)
+
+    def __repr__(self) -> str:
+        return str(describe_histories(self, full=False))
+
+    def _repr_html_(self) -> str:
+        return describe_histories(self, full=False)._repr_html_()
+
+    def to_csv(self, path: Target) -> None:
+        """Write `to_frame` as a CSV file that `mrstats.read` reads with no options.
+
+        Text that a spreadsheet would take for a formula gets a leading apostrophe, which `mrstats.read` removes.
+
+        Parameters
+        ----------
+        path : str or path
+        """
+        if (_codes.searched_dead(self.codes) != self.searched_dead)[:, 1:].any():
+            warn("0/1/2 histories cannot say where these dead animals were searched for. to_inp keeps the LDLD pairs.")
+        write_csv(self.to_frame(), path)
+
+    def to_inp(
+        self,
+        path: Target,
+        *,
+        groups: Sequence[str] | None = None,
+        covariates: Sequence[str] | None = None,
+        coding: str | None = None,
+    ) -> None:
+        """Write a MARK file. Its first comment names the columns, so `mrstats.read` needs no options for it.
+
+        Parameters
+        ----------
+        path : str or path
+        groups : list of str, optional
+            The covariates whose crossed levels get a frequency column each; by default, those that are not numeric.
+        covariates : list of str, optional
+            The covariates to write as numbers; by default, all the numeric ones. MARK allows no missing values.
+        coding : {"LDLD"}, optional
+            Write 0/1/2 histories as live-dead pairs. Data that were read as pairs always are.
+        """
+        write_histories(self, path, groups, covariates, bool(_check_coding(coding) or self.coding))
+
+
+def frame_table(frame: Any) -> Table:
+    """Return a table in memory, whose rows are known by their index if it has one."""
+    table = as_frame(frame)
+    return Table(table, Origin(table.index, "index") if isinstance(frame, pd.DataFrame | pd.Series) else Origin())
 
 
 def _check_coding(coding: str | None) -> str | None:
-    if coding is not None and str(coding).upper() != "LDLD":
-        raise DataError(f"coding must be 'LDLD' or None, not {coding!r}.")
-    return None if coding is None else "LDLD"
+    return Options.of({"coding": coding}).coding
+
+
+def _declared_labels(options: Options, n_occasions: int) -> list[Any] | None:
+    """Return the labels in `occasions=`, if it has any, having checked their number."""
+    if options.occasions is None:
+        return None
+    if options.n_occasions != n_occasions:
+        raise DataError(
+            f"occasions= must be the number of occasions or their labels, and the histories have {n_occasions}"
+            f"{' (the LDLD pairs and one more)' if options.coding else ''}. If leading zeros were lost, add pad='left'."
+        )
+    if not hasattr(options.occasions, "__len__"):
+        return None
+    labels = [plain_label(label) for label in options.occasions]
+    if len(set(labels)) < len(labels):
+        raise DataError("occasions= names an occasion twice.")
+    return labels
 
 
 def _shaped(name: str, values: Any, shape: tuple[int, ...], dtype: Any = None) -> Array:

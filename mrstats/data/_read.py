@@ -1,25 +1,177 @@
-"""Reading a file."""
+"""Reading a file: which format it has, by its content."""
 
 from __future__ import annotations
 
+import os
 import re
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
-
-import pandas as pd
+from typing import Any, Literal
 
 from mrstats._errors import DataError
+from mrstats.data import _esurge, _mark, _mark_blocks, _rdata, _spreadsheet
+from mrstats.data._array_table import array_parts
 from mrstats.data._arrays import DArray, MArray
-from mrstats.data._histories import CaptureHistories
+from mrstats.data._bytes import clean_text, decompress
+from mrstats.data._columns import Varying
+from mrstats.data._comments import COMMENT, strip_comments
+from mrstats.data._delimited import read_delimited
+from mrstats.data._header import is_text_column, name_columns
+from mrstats.data._histories import CaptureHistories, frame_table
+from mrstats.data._options import CELLS, HISTORIES, LAYOUT, TEXT, Notes, Options
+from mrstats.data._records import Table
+from mrstats.data._table import from_table
 
 
-def read(source: str | Path, *, kind: str = "histories", **options: Any) -> Any:
-    """Read histories or an array from a CSV file, or histories with one frequency from a MARK file."""
-    if Path(source).suffix.lower() == ".inp":
-        text = re.sub(r"/\*.*?\*/", " ", Path(source).read_text(), flags=re.DOTALL)
-        records = [record.split() for record in text.split(";") if record.strip()]
-        if any(len(record) != 2 for record in records):
-            raise DataError("Each record must be a history and one frequency.")
-        return CaptureHistories(pd.DataFrame(records, columns=["ch", "freq"]), **options)
-    frame = pd.read_csv(source, dtype={"ch": str})
-    return {"histories": CaptureHistories, "marray": MArray, "darray": DArray}[kind](frame, **options)
+def read(
+    source: Any,
+    *,
+    kind: Literal["histories", "marray", "darray"] | None = None,
+    groups: Mapping[str, Sequence[Any]] | Sequence[Any] | int | None = None,
+    covariates: Sequence[str] | None = None,
+    coding: Literal["LDLD"] | None = None,
+    drop_unseen: bool = False,
+    histories: str | Sequence[str] | None = None,
+    freq: str | Literal[False] | None = None,
+    id: str | None = None,
+    occasion: str | None = None,
+    occasions: Any = None,
+    state: str | None = None,
+    varying: Varying = None,
+    blank: Literal["0", "."] | None = None,
+    pad: Literal["left", "right"] | None = None,
+    dayfirst: bool | None = None,
+    names: Sequence[str] | None = None,
+    sep: str | None = None,
+    decimal: Literal[".", ","] | None = None,
+    na_values: Sequence[Any] | None = None,
+    encoding: str | None = None,
+    sheet: str | int | None = None,
+    object: str | None = None,
+) -> Any:
+    """Read capture data from a file or a table, telling the format by its content.
+
+    The formats are MARK, E-SURGE, text tables, spreadsheets and R files. A table may have a ``ch`` column, a column
+    per occasion, or a row per capture. Most need no options, and an error names the option that settles a doubt.
+
+    Parameters
+    ----------
+    source : path, open file or DataFrame
+        A file may be compressed with gzip, bzip2 or xz. A table may be from pandas, polars or Arrow.
+    kind : {"histories", "marray", "darray"}, optional
+        What a table holds; by default, histories.
+    groups : dict, list or int, optional
+        The frequency columns of a MARK or E-SURGE file, as the levels of each factor; the first factor varies fastest.
+        A list of levels, or their number, makes one factor called ``group``.
+    covariates : list of str, optional
+        For MARK, the names of the numbers after the frequencies. For a table, columns to take as covariates although
+        they look like a frequency or an occasion.
+    coding : {"LDLD"}, optional
+        The histories are MARK's live-dead pairs.
+    drop_unseen : bool
+        Drop histories with no detection, which are otherwise refused.
+    histories : str or list of str, optional
+        The column of histories, or the column of each occasion in order.
+    freq : str or False, optional
+        The column of frequencies (default ``freq``), or False if there is none.
+    id : str, optional
+        The column of ids (default ``id``).
+    occasion : str, optional
+        The column of occasions or dates, in a table with a row per capture.
+    occasions : int, list, dict or str, optional
+        The number of occasions, or their labels in order. For a row per capture, also a ``(first, last)`` pair of
+        dates or numbers for each, a dict of those by label, or ``"year"``, ``"month"``, ``"week"`` or ``"day"``.
+    state : str, optional
+        The column of codes, in a table with a row per capture; without it every row is a 1.
+    varying : list of str or dict, optional
+        The time-varying covariates: their stems, or for each a column (or None) per occasion. By default, each run
+        of columns like ``weight_1 ... weight_T``. For a row per capture, the columns to keep by occasion.
+    blank : {"0", "."}, optional
+        What an empty cell in an occasion column means: not seen, or nobody looked.
+    pad : {"left", "right"}, optional
+        Fill short histories with zeros on that side, to the length that `occasions` gives or else to the longest.
+    dayfirst : bool, optional
+        Whether 03/04/2021 is in April.
+    names : list of str, optional
+        The column names of a file that has no header.
+    sep, decimal, encoding : str, optional
+        The separator (``" "`` for any blanks), the decimal mark and the text encoding.
+    na_values : list, optional
+        The cells that mean "missing", in place of ``NA`` and ``#N/A``.
+    sheet : str or int, optional
+        The sheet of a spreadsheet, by name or 0-based position.
+    object : str, optional
+        The object in an R file.
+
+    Returns
+    -------
+    CaptureHistories, MArray or DArray
+        A MARK recovery matrix gives a `DArray`.
+
+    Raises
+    ------
+    DataError
+        If the data are faulty or could be read in two ways.
+    """
+    options = Options.of({name: value for name, value in locals().items() if name != "source"})
+    if isinstance(source, str | os.PathLike):
+        data = Path(source).expanduser().read_bytes()
+    elif callable(getattr(type(source), "read", None)):
+        data = source.read()
+        if isinstance(data, str):
+            data, options.encoding = data.encode("utf-8", "replace"), None
+    else:
+        options.allow(LAYOUT, "a table in memory")
+        return _from_table(frame_table(source), options)
+    return _from_bytes(decompress(data), options)
+
+
+def _from_bytes(data: bytes, options: Options) -> CaptureHistories | MArray | DArray:
+    notes = Notes()
+    if data.startswith(_spreadsheet.MAGIC):
+        options.allow(LAYOUT | CELLS | {"sheet", "names"}, "a spreadsheet")
+        return _from_table(_spreadsheet.read_spreadsheet(data, options, notes), options)
+    if _rdata.MAGIC.match(data):
+        options.allow(LAYOUT | {"object", "encoding"}, "an R file")
+        return _from_table(_rdata.read_r(data, options, notes), options)
+
+    text = clean_text(data, options.encoding, notes)
+    head = _head(text)
+    if _esurge.looks_like_esurge(head):
+        options.allow(HISTORIES - {"covariates"} | TEXT - {"names"} | {"groups", "blank"}, "an E-SURGE file")
+        records = _esurge.read_esurge(strip_comments(text)[0].rstrip(), options, notes)
+    elif options.sep is None and options.names is None and _is_mark(head):
+        _mark.adopt_written_options(text, options)
+        bare, opens, closes = strip_comments(text)
+        if _mark_blocks.starts_with_block(head):
+            return _mark_blocks.read_blocks(bare, options)
+        options.allow(HISTORIES | CELLS | {"groups", "encoding"}, "a MARK file")
+        records = _mark.read_histories(text, bare, (opens, closes), options, notes)
+    else:
+        options.allow(LAYOUT | TEXT, "a text table (this is not a MARK file, whose records end in semicolons)")
+        if re.match(rb"\s*/\*", text):
+            text = strip_comments(text)[0].rstrip()
+        parts = read_delimited(text, options, notes, lambda name: is_text_column(name, options))
+        return _from_table(name_columns(*parts, notes), options)
+    if options.kind not in (None, "histories"):
+        raise DataError(f"The file holds histories. Read it without kind=, and call .{options.kind}() on the result.")
+    return CaptureHistories._from_records(records, options)
+
+
+def _head(text: bytes) -> bytes:
+    """Return the start of the text without its comments, however long they are."""
+    size = 2**16
+    while len(head := COMMENT.sub(b" ", text[:size])) < 2**15 and size < len(text):
+        size *= 4
+    return head
+
+
+def _is_mark(head: bytes) -> bool:
+    return not head.strip() or _mark_blocks.starts_with_block(head) or _mark.looks_like_histories(head)
+
+
+def _from_table(table: Table, options: Options) -> CaptureHistories | MArray | DArray:
+    if options.kind in (None, "histories"):
+        return CaptureHistories._from_records(from_table(table, options), options)
+    options.forbid(LAYOUT - {"kind", "blank"}, "an array")
+    return (MArray if options.kind == "marray" else DArray)._from_parts(table.origin, *array_parts(table, options))

@@ -1,4 +1,4 @@
-"""The parts of a set of histories on their way from a reader to the container."""
+"""What passes from a reader to a container: a table of cells, then the records found in it."""
 
 from __future__ import annotations
 
@@ -8,7 +8,18 @@ from typing import Any
 import pandas as pd
 
 from mrstats._typing import Array
+from mrstats.data._options import Notes
 from mrstats.data._origin import Origin
+
+
+@dataclass
+class Table:
+    """Named columns. If `raw`, their text is as a file had it, and may stand for numbers or missing values."""
+
+    frame: pd.DataFrame
+    origin: Origin
+    notes: Notes = field(default_factory=Notes)
+    raw: bool = False
 
 
 @dataclass
@@ -22,7 +33,7 @@ class Records:
     id_column: str | None = None
     labels: list[Any] | None = None
     varying: dict[str, Array] = field(default_factory=dict)
-    notes: list[str] = field(default_factory=list)
+    notes: Notes = field(default_factory=Notes)
 
     def take(self, rows: Array) -> Records:
         """Return the records that an index or a mask selects."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -12,15 +12,12 @@ from pandas.api.types import is_numeric_dtype
 from mrstats._errors import DataError
 from mrstats._limits import MAX_ARRAY_CELLS, check_limit
 from mrstats._typing import Array
-from mrstats.data._arrays import DArray, MArray
 from mrstats.data._codes import DOT, TWO, ZERO, blocks, present
 from mrstats.data._columns import as_list, require
 from mrstats.data._origin import quote
 
 if TYPE_CHECKING:
     from mrstats.data._histories import CaptureHistories
-
-A = TypeVar("A", MArray, DArray)
 
 
 def factors(data: CaptureHistories) -> list[str]:
@@ -117,8 +114,10 @@ def _surveyed(data: CaptureHistories, group: Array, dead: int | None, recoveries
     return surveyed
 
 
-def tabulate(data: CaptureHistories, kind: type[A], by: str | Sequence[str] | None, dead: str | None) -> A:
-    """Return the m- or d-array of the histories, with a row for each group and release occasion."""
+def tabulate(
+    data: CaptureHistories, by: str | Sequence[str] | None, dead: str | None, *, recoveries: bool
+) -> tuple[tuple[Any, ...], bool]:
+    """Return the parts of the m- or d-array, a row per group and release occasion, and whether it is joint."""
     T = data.n_occasions
     if T < 2:
         raise DataError("An array needs at least two occasions, and the histories have one.")
@@ -129,14 +128,12 @@ def tabulate(data: CaptureHistories, kind: type[A], by: str | Sequence[str] | No
     group, groups = group_rows(data.covariates[list(dict.fromkeys(names))])
     code = death_code(data, dead)
     released, alive, recovered = count_releases(data, group, code)
-    array = kind(
-        (recovered if kind is DArray else alive).reshape(-1, T - 1),
+    parts = (
+        (recovered if recoveries else alive).reshape(-1, T - 1),
         released.ravel(),
-        cohort=np.tile(np.arange(T - 1), len(groups)),
-        labels=data.labels,
-        covariates=groups.iloc[np.repeat(np.arange(len(groups)), T - 1)],
-        surveyed=np.repeat(_surveyed(data, group, code, kind is DArray), T - 1, axis=0),
+        np.tile(np.arange(T - 1), len(groups)),
+        data.labels,
+        groups.iloc[np.repeat(np.arange(len(groups)), T - 1)],
+        np.repeat(_surveyed(data, group, code, recoveries), T - 1, axis=0),
     )
-    array.joint = bool(alive.any() and (kind is DArray or recovered.any()))
-    array._n_animals = data.n_animals
-    return array
+    return parts, bool(alive.any() and (recoveries or recovered.any()))

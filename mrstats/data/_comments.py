@@ -1,0 +1,49 @@
+"""The /* comments */ of MARK and E-SURGE files."""
+
+from __future__ import annotations
+
+import re
+
+import numpy as np
+
+from mrstats._errors import DataError
+from mrstats._typing import Array
+from mrstats.data._bytes import line_at
+
+COMMENT = re.compile(rb"/\*.*?(?:\*/|\Z)", re.DOTALL)
+_RECORD_END = re.compile(rb"[0-9A-Za-z.]{2}\s+-?[0-9][-0-9.\s]{0,2000};")
+
+
+def _spans(text: bytes) -> tuple[Array, Array]:
+    data = np.frombuffer(text, np.uint8)
+    stars = np.flatnonzero(data == ord("*"))
+    starts = stars[data[np.maximum(stars - 1, 0)] == ord("/")] - 1
+    ends = stars[data[np.minimum(stars + 1, len(data) - 1)] == ord("/")] + 2
+    if len(starts) == len(ends) and (ends - starts >= 4).all() and (starts[1:] >= ends[:-1]).all():
+        return starts, ends
+
+    spans = []
+    for comment in COMMENT.finditer(text):
+        inner = comment[0].find(b"/*", 2)
+        closed = len(comment[0]) >= 4 and comment[0].endswith(b"*/")
+        # A comment that holds a record and then another opening has run on into the next comment.
+        if not closed or (0 < inner < len(comment[0]) - 3 and _RECORD_END.search(comment[0], 0, inner)):
+            raise DataError(f"The comment that opens in line {line_at(text, comment.start())} is never closed by */.")
+        spans.append(comment.span())
+    starts, ends = np.array(spans, np.int64).reshape(-1, 2).T
+    return starts, ends
+
+
+def strip_comments(text: bytes) -> tuple[bytes, Array, Array]:
+    """Return the text with its comments blanked, keeping every position and line, and where they start and end."""
+    if b"*" not in text:
+        return text, np.empty(0, np.int64), np.empty(0, np.int64)
+    starts, ends = _spans(text)
+    data = np.frombuffer(text, np.uint8).copy()
+    lengths = np.diff(np.column_stack([starts, ends]).ravel(), prepend=0, append=len(data))
+    inside = np.repeat(np.arange(len(lengths)) % 2 == 1, lengths)
+    np.putmask(data, inside & (data != ord("\n")), ord(" "))
+    bare = data.tobytes()
+    if b"*" in bare and (stray := bare.find(b"*/")) >= 0:
+        raise DataError(f"The */ in line {line_at(text, stray)} closes no comment. Comments cannot be nested.")
+    return bare, starts, ends

@@ -1,0 +1,51 @@
+"""Dates as people write them."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+
+import pandas as pd
+
+_TIME = re.compile(r"[T ]+\d{1,2}:\d\d(?::\d\d(?:[.,]\d+)?)? ?(?:[AP]M)? ?(?:Z|UTC|GMT|[-+]\d\d(?::?\d\d)?)?$", re.I)
+_SHAPE = re.compile(r"(?:[0-9]{1,4}|[a-z]{3})(?: (?:[0-9]{1,4}|[a-z]{3})){1,2}")
+_MONTHS = "january february march april may june july august september october november december"
+_MONTH_NUMBER = {name[:k]: str(m) for m, name in enumerate(_MONTHS.split(), 1) for k in range(3, 10)}
+
+
+def has_time(text: str) -> bool:
+    """Return whether a date ends in a time of day."""
+    return _TIME.search(text) is not None
+
+
+def date_readings(texts: Sequence[str]) -> dict[str, pd.DatetimeIndex]:
+    """Return every way to read all the texts as days, by the order of their fields ("dmy", "mdy", "ymd", ...).
+
+    Times of day are dropped. Month names are English, whatever the locale.
+    """
+    dates = [_TIME.sub("", text).lower() for text in texts]
+    parts = [re.findall(r"[0-9]+|[^\W\d_]+", re.sub(r"(?<=\d)(?:st|nd|rd|th)\b", "", date)) for date in dates]
+    if not parts or not all(_SHAPE.fullmatch(" ".join(p[:3] if p.isalpha() else p for p in row)) for row in parts):
+        return {}
+    if len({len(row) for row in parts}) > 1:
+        return {}
+    orders = ["ym", "my"] if len(parts[0]) == 2 else ["dmy", "mdy", "ymd"]
+    readings = {}
+    for order in orders:
+        fields = [dict(zip(order, row, strict=True)) for row in parts]
+        # A two-digit year leads only in the numeric form with dashes, 21-05-13.
+        short_year = order in ("dmy", "mdy") or (order == "ymd" and all(re.fullmatch(r"[\d-]+", d) for d in dates))
+        days = [_day(field, short_year) for field in fields]
+        if None not in days:
+            readings[order] = pd.DatetimeIndex(days)
+    return readings
+
+
+def _day(field: dict[str, str], short_year: bool) -> pd.Timestamp | None:
+    try:
+        year, month, day = int(field["y"]), int(_MONTH_NUMBER.get(field["m"], field["m"])), int(field.get("d", 1))
+        if short_year and len(field["y"]) == 2:
+            year += 2000 if 2000 + year <= pd.Timestamp.now().year + 1 else 1900
+        return pd.Timestamp(year, month, day) if 1700 <= year <= 2200 else None
+    except ValueError:
+        return None

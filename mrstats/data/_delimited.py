@@ -1,0 +1,220 @@
+"""Text tables, split by commas, semicolons, tabs, bars or blanks."""
+
+from __future__ import annotations
+
+import csv
+import io
+import re
+import warnings
+from collections.abc import Callable, Iterator
+from itertools import islice
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from mrstats._errors import DataError
+from mrstats._limits import MAX_SHEET_CELLS, check_limit
+from mrstats.data._header import SAMPLE_ROWS, Header, find_header
+from mrstats.data._options import Notes, Options
+from mrstats.data._origin import Origin
+from mrstats.data._values import NUMBER
+
+BLANKS = " "
+_SEPARATORS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars", BLANKS: "blanks"}
+_SEP_LINE = re.compile(rb'\s*"?sep=(.)"?[,;\t ]*(?=\n)', re.I)
+
+
+class Row(NamedTuple):
+    """The trimmed cells of one row, and the line it starts on."""
+
+    line: int
+    cells: list[str]
+
+
+def _split(text: bytes, sep: str, first_line: int = 1, *, strict: bool = True) -> Iterator[Row]:
+    """Yield the rows that are not empty."""
+    lines: Iterator[str] = io.TextIOWrapper(io.BytesIO(text), encoding="utf-8", newline="\n")
+    if sep == BLANKS:
+        lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
+    elif b'" ' in text:
+        after_quote = re.compile(rf'" +(?={re.escape(sep)}|$)')
+        lines = (after_quote.sub('"', line) for line in lines)
+    reader = csv.reader(lines, delimiter=sep, skipinitialspace=True, strict=strict)
+    line = first_line
+    try:
+        for cells in reader:
+            if any(trimmed := [cell.strip() for cell in cells]):
+                yield Row(line, trimmed)
+            line = first_line + reader.line_num
+    except csv.Error as error:
+        if strict:
+            raise DataError(
+                f"The row that starts in line {line} cannot be split ({error}). Look for a quotation mark that is "
+                "never closed, or name the separator with sep=."
+            ) from None
+
+
+def _fits(cells: list[str], names: list[str]) -> bool:
+    """Return whether a row has a cell for each name. Further empty cells, on either side of this test, are harmless."""
+    return not any(cells[len(names) :]) and not any(names[len(cells) :])
+
+
+def _has_row_names(names: list[str], rows: list[Row]) -> bool:
+    """Return whether the header is one short because R wrote row names, which are distinct and are not histories."""
+    if not rows or not names[-1] or any(len(row.cells) != len(names) + 1 for row in rows):
+        return False
+    first = [row.cells[0] for row in rows]
+    like_histories = len(set(map(len, first))) == 1 and len(first[0]) > 1 and set("".join(first)) <= set("012.ABC")
+    return any(row.cells[-1] for row in rows) and len(set(first)) == len(first) and not like_histories
+
+
+def _choose_layout(text: bytes, options: Options) -> tuple[str, Header, list[Row]]:
+    """Return the separator under which a header is found and most rows fit it, that header, and the first data."""
+    if options.sep is None:
+        candidates = [sep for sep in _SEPARATORS if sep == BLANKS or sep.encode() in text[: 2**20]]
+    elif options.sep == r"\s+" or (len(options.sep) == 1 and options.sep.isascii() and options.sep not in '"\r\n\0'):
+        candidates = [BLANKS if options.sep == r"\s+" else options.sep]
+    else:
+        raise DataError(f"sep must be one character, such as ',' or ';', or ' ' for any blanks, not {options.sep!r}.")
+    layouts = []
+    for sep in candidates:
+        if not (rows := list(islice(_split(text, sep, strict=False), SAMPLE_ROWS))):
+            continue
+        header = find_header([row.cells for row in rows], options)
+        data = rows[header.start :]
+        if header.start > header.titles and _has_row_names(header.names, data):
+            header = header._replace(names=["", *header.names])
+        fit = np.mean([_fits(row.cells, header.names) for row in data]) if data else 0.0
+        several = sum(map(bool, header.names)) > 1
+        layouts.append(((header.confidence, several and fit > 0.5, fit, several), sep, header, data))
+    if not layouts:
+        raise DataError("The file holds no table: its rows are empty, or a quotation mark is never closed.")
+    _, sep, header, data = max(layouts, key=lambda layout: layout[0])
+    return sep, header, data
+
+
+def read_delimited(
+    text: bytes, options: Options, notes: Notes, is_text: Callable[[str], bool]
+) -> tuple[Header, pd.DataFrame, Origin]:
+    """Return the header of a text table, its cells by column number, and their lines.
+
+    A column comes back as numbers or as text; the columns that `is_text` names are always text.
+    """
+    if hint := _SEP_LINE.match(text):
+        options.sep = options.sep or hint[1].decode("latin-1")
+        text = b"\n" * hint[0].count(b"\n") + text[hint.end() :]
+    sep, header, sample = _choose_layout(text, options)
+    if not sample:
+        raise DataError("The file holds a header or a title, but no rows of data.")
+    first_line, start = sample[0].line, 0
+    for _ in range(first_line - 1):
+        start = text.index(b"\n", start) + 1
+    body = text[start:]
+
+    width = len(sample[0].cells)
+    n_lines = body.count(b"\n") + 1
+    regular = width >= len(header.names) and not any(sample[0].cells[len(header.names) :])
+    if regular and _count_fields(body, sep, n_lines) == n_lines * width:
+        names = [*header.names, *[""] * (width - len(header.names))]
+        numeric = [
+            not is_text(name) and all(_may_be_number(row.cells[j : j + 1]) for row in sample)
+            for j, name in enumerate(names)
+        ]
+        cells = parse_regular(body, sep, numeric, options)
+        if cells is not None and len(cells) == n_lines and _is_clean(cells, len(header.names)):
+            return header, cells, Origin(pd.RangeIndex(first_line, first_line + n_lines))
+    return header, *_parse_any(body, sep, first_line, header.names, notes)
+
+
+def _may_be_number(cells: list[str]) -> bool:
+    return all(cell in ("", "NA") or NUMBER["."].fullmatch(cell) for cell in cells)
+
+
+def _unquoted(body: bytes) -> np.ndarray:
+    """Return the bytes, with those between quotation marks replaced by a letter."""
+    data = np.frombuffer(body, np.uint8)
+    return np.where(np.logical_xor.accumulate(data == ord('"')), np.uint8(ord("x")), data) if b'"' in body else data
+
+
+def _count_fields(body: bytes, sep: str, n_lines: int) -> int:
+    data = _unquoted(body)
+    if sep != BLANKS:
+        return int(np.count_nonzero(data == ord(sep))) + n_lines
+    word = (data != ord(" ")) & (data != ord("\t")) & (data != ord("\n"))
+    return int(np.count_nonzero(word[1:] > word[:-1]) + word[0])
+
+
+def _is_clean(cells: pd.DataFrame, n_names: int) -> bool:
+    """Return whether no row is empty and nothing stands beyond the header."""
+    empty = np.arange(len(cells))
+    for _, column in cells.items():
+        values = column.to_numpy()[empty] if len(empty) < len(cells) else column.to_numpy()
+        empty = empty[pd.isna(values)]
+        if not len(empty):
+            return not cells.iloc[:, n_names:].notna().to_numpy().any()
+    return False
+
+
+def parse_regular(body: bytes, sep: str, numeric: list[bool], options: Options) -> pd.DataFrame | None:
+    """Parse rows of equal width with pandas, as numbers where `numeric` expects them and they are; None on failure."""
+    commas = b"," in body and (sep != "," or (b'"' in body and body.count(b",") > (_unquoted(body) == ord(",")).sum()))
+    if commas or options.decimal == "," or options.na_values is not None:
+        numeric = [False] * len(numeric)  # the meaning of 1.234 then depends on all the columns
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", pd.errors.DtypeWarning)
+            cells = pd.read_csv(
+                io.BytesIO(body),
+                sep=r"\s+" if sep == BLANKS else sep,
+                header=None,
+                dtype={j: object for j, is_number in enumerate(numeric) if not is_number},
+                keep_default_na=False,
+                na_values={j: ["", "NA"] if is_number else [""] for j, is_number in enumerate(numeric)},
+                skipinitialspace=True,
+                float_precision="round_trip" if _needs_all_digits(body) else None,
+            )
+    except (ValueError, OverflowError):
+        return None
+    if cells.shape[1] != len(numeric):
+        return None
+    held = [is_number and cells[j].dtype.kind in "if" for j, is_number in enumerate(numeric)]
+    return cells if held == numeric else parse_regular(body, sep, held, options)
+
+
+def _needs_all_digits(body: bytes) -> bool:
+    """Return whether a number may have an exponent or over 15 digits, which pandas' quick parser may round wrongly."""
+    if b"." not in body:
+        return False
+    shape = body.translate(bytes.maketrans(b"123456789E+", b"000000000e-"))
+    # Sixteen digits around a point have eight on one side of it.
+    return any(mark in shape for mark in (b".00000000", b"00000000.", b"0e-", b"0e0"))
+
+
+def _parse_any(body: bytes, sep: str, first_line: int, names: list[str], notes: Notes) -> tuple[pd.DataFrame, Origin]:
+    """Parse row by row, which copes with empty rows and line breaks in cells, and names the line of any fault."""
+    rows: list[list[str]] = []
+    lines, width = [], len(names)
+    for line, cells in _split(body, sep, first_line):
+        if len(cells) != width:
+            if not _fits(cells, names):
+                raise DataError(
+                    f"Split at {_SEPARATORS.get(sep, repr(sep))}, line {line} has {len(cells)} fields, and the table "
+                    f"has {width} columns. Correct or remove the line; put quotation marks round a value that holds "
+                    "the separator; or name another separator with sep=."
+                )
+            cells = (cells + [""] * width)[:width]
+            check_limit(len(rows) * width, max(MAX_SHEET_CELLS, len(body)), "cells")
+        lines.append(line)
+        rows.append(cells)
+    grid = np.array(rows, dtype=object).reshape(len(rows), width)
+    if b'"' in body:
+        for i in np.flatnonzero(np.diff([*lines, first_line + body.count(b"\n") + 1]) > 1):
+            if any("\n" in cell and cell.count(sep) >= width - 1 for cell in rows[i]):
+                notes.warn(
+                    f"A quoted value starts in line {lines[i]} and runs over lines that look like rows of the table. "
+                    "If they are rows, remove the stray quotation marks."
+                )
+                break
+    grid[grid == ""] = None
+    return pd.DataFrame(grid, dtype=object), Origin(np.array(lines))

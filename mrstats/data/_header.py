@@ -1,0 +1,142 @@
+"""Finding the header among the first rows of a text file or a sheet, and naming the columns by it."""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import pandas as pd
+
+from mrstats._errors import DataError
+from mrstats.data._columns import as_frame, as_list
+from mrstats.data._options import Notes, Options
+from mrstats.data._origin import Origin, quote
+from mrstats.data._records import Table
+from mrstats.data._table import HISTORY_NAME
+from mrstats.data._values import NUMBER, cell_text, unguard
+from mrstats.data._wide import in_time_order, name_families
+
+SAMPLE_ROWS = 200
+_TOTAL = re.compile(r"(?:grand |sub-?)?(?:totals?|sums?):?", re.I)
+_BARE_HISTORY = re.compile(r"[0-9.]{2,}")
+Rows = Sequence[Sequence[str]]
+
+
+class Header(NamedTuple):
+    """The names of the columns, the first row of data, and how sure that is: 2 by name, 1 by shape, 0 not at all."""
+
+    names: list[str]
+    start: int
+    titles: int
+    confidence: int
+
+
+def _filled(row: Sequence[str]) -> int:
+    """Return the length of a row up to its last cell that is not blank."""
+    return max((j + 1 for j, cell in enumerate(row) if cell), default=0)
+
+
+def _is_number(cell: str) -> bool:
+    return any(number.fullmatch(cell) for number in NUMBER.values())
+
+
+def _is_data(row: Sequence[str]) -> bool:
+    """Return whether a row has side-by-side digits or starts with a history, which no title does."""
+    first = next(cell for cell in row if cell)
+    pattern = "".join("d" if len(cell) == 1 and cell in "0123456789." else " " for cell in row)
+    return "dd" in pattern or (re.fullmatch(r"[012.]{2,}", first) is not None and not re.fullmatch(r"20\d\d", first))
+
+
+def names_wanted(row: Sequence[str], options: Options) -> bool:
+    """Return whether a row holds the names that the options, or their defaults, call for."""
+    cells = {cell.casefold() for cell in row}
+    named = as_list(options.histories) + as_list(options.occasion)
+    if named:
+        return sum(str(name).strip().casefold() in cells for name in named) >= min(2, len(named))
+    return {"cohort", "released"} <= cells or any(HISTORY_NAME.fullmatch(c) or c.startswith("h:") for c in cells)
+
+
+def _run_length(row: Sequence[str], below: Rows) -> int:
+    """Return the number of cells of a row that are named like a run of occasions."""
+    best = 0
+    for family in name_families(row):
+        names = [row[j] for j in family]
+        if all(map(_is_number, names)):
+            # Bare numbers may be data, unless they are in order and the cells below them are not like them.
+            cells = {r[j] for r in below for j in family if j < len(r)}
+            years = all(len(name) >= 4 for name in names) and sum(len(c) <= 1 for c in cells) > 0
+            counting = len(names) > 3 or (max(names) > "1" and cells <= {"0", "1", ".", ""})
+            if in_time_order(names) is None or not (years or counting):
+                continue
+        best = max(best, len(family))
+    return best
+
+
+def find_header(rows: Rows, options: Options) -> Header:
+    """Find the header among the first rows of a table, none of which is empty."""
+    usual = Counter(len(row) - row.count("") for row in rows).most_common(1)[0][0]
+    first_data = next((i for i, row in enumerate(rows) if _is_data(row)), len(rows) - 1)
+    if options.names is not None:
+        return Header([str(name).strip() for name in as_list(options.names)], 0, 0, 2)
+
+    def at(i: int, confidence: int) -> Header:
+        return Header([unguard(cell) for cell in rows[i]], i + 1, i, confidence)
+
+    # A title may use the same words, so the fullest of the rows that do is the header.
+    if named := [i for i, row in enumerate(rows[: first_data + 1]) if names_wanted(row, options)]:
+        return at(max(named, key=lambda i: min(usual, len(rows[i]) - rows[i].count(""))), 2)
+    runs = [_run_length(rows[i], rows[i + 1 :]) for i in range(min(first_data + 1, 30))]
+    if max(runs) > 1:
+        return at(runs.index(max(runs)), 1)
+    i = next(i for i, row in enumerate(rows) if len(row) - row.count("") >= usual or i == first_data)
+    if not (_is_data(rows[i]) or all(_is_number(cell) for cell in rows[i] if cell)):
+        return at(i, 0)
+    width = max(_filled(row) for row in rows[i:])
+    columns = [j for j in range(width) if any(j < len(row) and row[j] for row in rows[i:])]
+    if len(columns) == 1 and _BARE_HISTORY.fullmatch(rows[i][columns[0]]) and _is_data(rows[i]):
+        return Header([""] * columns[0] + ["ch"], i, i, 1)
+    return Header([str(columns.index(j)) if j in columns else "" for j in range(width)], i, i, int(_is_data(rows[i])))
+
+
+def is_text_column(name: str, options: Options) -> bool:
+    """Return whether a column must be kept as it is written, even if it looks like numbers."""
+    histories = as_list(options.histories)
+    named = ["id" if options.id is None else options.id, options.occasion, *(histories if len(histories) == 1 else [])]
+    wanted = [str(other).strip().casefold() for other in named if other is not None]
+    return name.casefold() in wanted or HISTORY_NAME.fullmatch(name) is not None
+
+
+def name_columns(header: Header, cells: pd.DataFrame, origin: Origin, notes: Notes) -> Table:
+    """Return the table of a file, having dealt with nameless columns and refused rows of totals."""
+    if header.titles:
+        notes.append(f"Rows of text above the table were skipped: {header.titles}.")
+    for row in range(max(0, len(cells) - 5), len(cells)):
+        first = next((cell for cell in cells.iloc[row] if not pd.isna(cell)), None)
+        if isinstance(first, str) and _TOTAL.fullmatch(first.strip()):
+            raise DataError(f"The table ends in totals: {origin.describe(row)} starts with {quote(first)}. Remove it.")
+    names = [*header.names, *[""] * (cells.shape[1] - len(header.names))]
+    keep = []
+    for j, name in enumerate(names):
+        column = cells.iloc[:, j]
+        if not name:
+            if column.isna().all():
+                continue
+            if not any(names[:j]) and column.notna().all() and column.is_unique:
+                if all(cell_text(cell).isdecimal() for cell in column.head(SAMPLE_ROWS)):
+                    notes.append("A nameless first column was taken for row numbers and left out.")
+                    continue
+                names[j] = "row name" if "id" in map(str.casefold, names) else "id"
+            else:
+                names[j] = f"unnamed {_letters(j)}"
+                where = origin.describe(int(column.notna().to_numpy().argmax()))
+                notes.warn(f"Column {j + 1} has no name but holds a value in {where}. It is kept as {names[j]!r}.")
+        keep.append(j)
+    frame = cells if len(keep) == len(names) else cells.iloc[:, keep].copy()
+    return Table(as_frame(frame.set_axis([names[j] for j in keep], axis=1)), origin, notes, raw=True)
+
+
+def _letters(j: int) -> str:
+    """Return a spreadsheet's name for the 0-based column `j`."""
+    return (_letters(j // 26 - 1) if j >= 26 else "") + chr(ord("A") + j % 26)

@@ -1,0 +1,164 @@
+"""Wide tables: a column per occasion."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mrstats._errors import DataError
+from mrstats._typing import Array
+from mrstats.data._codes import ALLOWED, check_shape
+from mrstats.data._dates import date_readings
+from mrstats.data._options import Notes, Options
+from mrstats.data._origin import listing, quote
+from mrstats.data._records import Table
+from mrstats.data._values import cell_text, missing_words
+
+_DIGITS = re.compile(r"[0-9]{1,18}")
+_BLANK, _BAD = 0, 1
+_NAME_THEM = "Name the occasion columns, in order, with histories=[...]"
+
+
+def name_families(names: Sequence[str]) -> list[list[int]]:
+    """Return the positions of each set of two or more names that are all dates, or differ only in their numbers."""
+    families: dict[str, list[int]] = {}
+    for j, name in enumerate(names):
+        if _DIGITS.search(name):
+            stem = "date" if date_readings([name]) else _DIGITS.sub("#", name.casefold())
+            # "t1", "t_2" and "t 3" belong together, and so do "2019" and "2019b".
+            families.setdefault(re.sub(r"[ _.]|(?<=#)[a-z]$", "", stem), []).append(j)
+    return [family for family in families.values() if len(family) > 1]
+
+
+def in_time_order(names: list[str]) -> list[str] | None:
+    """Return the names of one family from first to last, if they stand in that order or its reverse."""
+    keys: list[Any] = [list(days) for days in date_readings(names).values()]
+    keys = keys or [[([int(n) for n in _DIGITS.findall(name)], name) for name in names]]
+    if any(all(a < b for a, b in pairwise(key)) for key in keys):
+        return names
+    # Two falling numbers may be y99 and y00.
+    if len(names) > 2 and any(all(a > b for a, b in pairwise(key)) for key in keys):
+        return names[::-1]
+    return None
+
+
+def _code(value: Any, missing: set[str]) -> int:
+    text = cell_text(value)
+    if text in missing:
+        return _BLANK
+    text = {"true": "1", "false": "0"}.get(text.lower(), re.sub(r"(?<=^\d)[.,]0+$", "", text))
+    return ord(text) if len(text) == 1 and text.isascii() and ord(text) in ALLOWED else _BAD
+
+
+def _column_codes(column: pd.Series, options: Options) -> Array:
+    values = column.to_numpy()
+    if values.dtype.kind in "biu" and values.min() >= 0 and values.max() <= 9 and options.na_values is None:
+        return values.astype(np.uint8) + np.uint8(ord("0"))
+    index, distinct = pd.factorize(column)
+    missing = missing_words(options)
+    return np.array([*(_code(value, missing) for value in distinct), _BLANK], np.uint8)[index]
+
+
+def _holds_codes(frame: pd.DataFrame, options: Options) -> bool:
+    """Return whether most cells are codes. A stray total or label must be refused later, not hide the run."""
+    codes = np.concatenate([_column_codes(column, options) for _, column in frame.head(2000).items()])
+    return bool((codes > _BAD).sum() > 2 * (codes == _BAD).sum())
+
+
+def find_occasions(table: Table, names: list[str], options: Options) -> list[str]:
+    """Return the one run of columns, among `names`, that holds the occasions."""
+    frame = table.frame
+    if _is_bare(names):
+        _check_bare(table, options)
+        return names
+    runs = [run for run in name_families(names) if _holds_codes(frame[[names[j] for j in run]], options)]
+    if not runs:
+        raise DataError(
+            f"Found no histories among the columns {listing(names, 12)}: none is called 'ch', and no run of them is "
+            "named like t1, t2, ..., by years or by dates and holds one-character codes. Name the history column or "
+            "the occasion columns with histories=, or, for a row per capture, pass id= and occasion=."
+        )
+    if len(runs) > 1:
+        spans = " or ".join(f"{quote(names[run[0]])} to {quote(names[run[-1]])}" for run in runs[:3])
+        raise DataError(f"More than one run of columns could be the occasions: {spans}. {_NAME_THEM}.")
+    run = [names[j] for j in runs[0]]
+    ordered = in_time_order(run)
+    if ordered is None or runs[0][-1] - runs[0][0] >= len(run):
+        fault = "in order" if ordered is None else "side by side"
+        raise DataError(f"The columns {listing(run)} look like occasions but are not {fault}. {_NAME_THEM}.")
+    warn_of_gaps(labels_of(ordered) or [], table.notes, "add a column of zeros or dots for each")
+    return ordered
+
+
+def _is_bare(names: list[str]) -> bool:
+    """Return whether the columns have only the numbers that a table without a header is given."""
+    return names == [str(j) for j in range(len(names))]
+
+
+def _check_bare(table: Table, options: Options) -> None:
+    for j, (_, column) in enumerate(table.frame.items()):
+        codes = _column_codes(column, options)
+        if (other := ~np.isin(codes, [ord("0"), ord("1"), _BLANK])).any():
+            worst = [k for k, (_, c) in enumerate(table.frame.items()) if (_column_codes(c, options) == _BAD).any()]
+            if worst:
+                j, column = worst[0], table.frame.iloc[:, worst[0]]
+                other = _column_codes(column, options) == _BAD
+            row = int(other.argmax())
+            raise DataError(
+                f"The table has no header, and column {j + 1} holds {quote(cell_text(column.iloc[row]))} in "
+                f"{table.origin.describe(row)}, which is not {'a one-character code' if worst else '0 or 1'}, so an "
+                "occasion cannot be told from a frequency or a covariate. Name the columns, for a file with "
+                "names=['t1', 't2', ..., 'freq'] or names=['ch', 'freq']."
+            )
+    table.notes.append(f"There is no header, so all {table.frame.shape[1]} columns were read as occasions.")
+
+
+def labels_of(names: list[str]) -> list[Any] | None:
+    """Return the labels of occasion columns: the numbers in their names, if each has its own, or else the names."""
+    if _is_bare(names):
+        return None
+    numbers = [_DIGITS.findall(name) for name in names]
+    if all(len(found) == 1 for found in numbers) and len({_DIGITS.sub("", name.casefold()) for name in names}) == 1:
+        labels = [int(found[0]) for found in numbers]
+        if all(a < b for a, b in pairwise(labels)):
+            return labels
+    return list(names)
+
+
+def warn_of_gaps(labels: list[Any], notes: Notes, advice: str) -> None:
+    """Warn if whole-number labels skip some."""
+    if all(isinstance(label, int) for label in labels) and (gaps := [p for p in pairwise(labels) if p[1] - p[0] > 1]):
+        more = f" (one of {len(gaps)} gaps)" if len(gaps) > 1 else ""
+        notes.warn(
+            f"The occasions have a gap between {gaps[0][0]} and {gaps[0][1]}{more}. If occasions with no captures are "
+            f"missing, {advice}; if the spacing is uneven, give the model intervals=."
+        )
+
+
+def cell_codes(table: Table, names: Sequence[str], options: Options) -> Array:
+    """Return the codes, shape (n_rows, len(names)), of columns with one code in each cell."""
+    check_shape(len(table.frame), len(names))
+    codes = np.empty((len(table.frame), len(names)), np.uint8)
+    for t, name in enumerate(names):
+        column = _column_codes(table.frame[name], options)
+        if options.blank is not None:
+            column[column == _BLANK] = ord(options.blank)
+        if column.min() <= _BAD:
+            row = int(np.argmax(column <= _BAD))
+            where = f"Column {quote(name)} in {table.origin.describe(row)}"
+            if column[row] == _BLANK:
+                raise DataError(
+                    f"{where} is blank or missing. Pass blank='0' if that means not seen, or blank='.' if nobody "
+                    "looked. Remove the row if it is not an animal."
+                )
+            raise DataError(
+                f"{where} holds {quote(cell_text(table.frame[name].iloc[row]))}, which is not a one-character code. "
+                "Correct it, or remove the row if it holds totals or labels."
+            )
+        codes[:, t] = column
+    return codes
