@@ -1,0 +1,1 @@
+"""From formulas and data to linear predictors."""

@@ -1,0 +1,233 @@
+"""The table of one parameter's cells: every (row, slot), without ever listing them all."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from mrstats._errors import DataError
+from mrstats._limits import MAX_DESIGN_ENTRIES, check_limit
+from mrstats._typing import Array
+from mrstats.design.expression import Frame
+from mrstats.design.factors import locate
+from mrstats.design.fixed import Rule, apply_rules
+from mrstats.design.occasions import Occasions, age_class
+from mrstats.design.units import Units, Variable, distinct
+
+MISSING_ADVICE = "Fill it in, or leave out those animals or the term."
+
+
+@dataclass
+class Cells:
+    """Where a parameter is needed, and the value of each variable there.
+
+    A slot is one value of the parameter in an animal's likelihood: an occasion, or an occasion and a state, and so on.
+
+    Attributes
+    ----------
+    parameter : str
+    units : Units
+    occasions : Occasions
+    occasion : ndarray, shape (n_slots,)
+        The occasion that each slot carries.
+    start, stop : ndarray, shape (n,)
+        A unit needs the slots with ``start <= slot < stop``.
+    discrete : dict of Variable
+        Codes that broadcast to (n_strata, n_slots). `add_standard_variables` adds the usual ones.
+    continuous : dict of ndarray
+        Values of shape (n,) or (n_slots, n).
+    rules : sequence of Rule
+        The user's fixed cells.
+    absent : ndarray of bool or None
+        Broadcasts to (n_strata, n_slots): cells that do not exist, as where nobody looked. Their value is 0.
+    power : ndarray or None, shape (n_slots,)
+        The kernel gets each value raised to this.
+    clock : tuple of str
+        The variables that label a slot for the reader. They join an estimate table that varies with any slot.
+    missing_advice : str
+        What to tell a user whose time-varying covariate is missing.
+    """
+
+    parameter: str
+    units: Units
+    occasions: Occasions
+    occasion: Array
+    start: Array
+    stop: Array
+    discrete: dict[str, Variable] = field(default_factory=dict)
+    continuous: dict[str, Array] = field(default_factory=dict)
+    rules: Sequence[Rule] = ()
+    absent: Array | None = None
+    power: Array | None = None
+    clock: tuple[str, ...] = ("time",)
+    missing_advice: str = MISSING_ADVICE
+
+    def add_standard_variables(self, first: Array, names: Collection[str]) -> Cells:
+        """Add the covariates and the calendar's variables among `names`; `first` is each data row's first capture."""
+        check_limit(self.units.n_strata * self.n_slots, MAX_DESIGN_ENTRIES, "distinct cells", "Use fewer factors.")
+        found = {
+            name: v._replace(codes=v.codes[:, self.occasion]) if name in self.units.data.varying else v
+            for name, v in self.units.discrete.items()
+        }
+        self.discrete = found | self.occasions.variables(self.units, first, self.occasion, names) | self.discrete
+        numbers = {name: v if v.ndim == 1 else v[self.occasion] for name, v in self.units.continuous.items()}
+        self.continuous = numbers | self.continuous
+        return self
+
+    @property
+    def n_slots(self) -> int:
+        """The number of slots."""
+        return len(self.occasion)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """(n_strata, n_slots)."""
+        return self.units.n_strata, self.n_slots
+
+    @property
+    def orders(self) -> dict[str, Array]:
+        """The levels of each variable that is a factor."""
+        return {name: v.levels for name, v in self.discrete.items() if v.is_factor}
+
+    def count(self, weights: Array) -> Array:
+        """Return the total weight of the units that need each (stratum, slot)."""
+        n_strata, width = self.units.n_strata, self.n_slots + 1
+        base = self.units.stratum * np.int64(width)
+        steps = np.bincount(base + self.start, weights, n_strata * width)
+        steps -= np.bincount(base + np.maximum(self.start, self.stop), weights, n_strata * width)
+        return steps.reshape(n_strata, width).cumsum(axis=1)[:, :-1]
+
+    @cached_property
+    def animals(self) -> Array:
+        """The number of animals that need each (stratum, slot)."""
+        return self.count(self.units.weights)
+
+    @cached_property
+    def fixed(self) -> Array:
+        """The value of each (stratum, slot) that is not estimated, and NaN for the rest."""
+        values = np.full(self.shape, np.nan)
+        if self.rules:
+            names = [name for rule in self.rules for name in rule.variables]
+            index, frame, n = self.tabulate(names, np.ones(self.shape, bool))
+            values = apply_rules(self.rules, frame, n, self.parameter)[index].reshape(self.shape)
+        if self.absent is not None:
+            values[np.broadcast_to(self.absent, self.shape)] = 0.0
+        return values
+
+    @cached_property
+    def free(self) -> Array:
+        """Whether each (stratum, slot) is needed and estimated."""
+        return (self.animals > 0) & np.isnan(self.fixed)
+
+    @cached_property
+    def free_rows(self) -> Array | slice:
+        """The units that need some estimated cell."""
+        before = np.pad(self.free.cumsum(axis=1), ((0, 0), (1, 0))).ravel()
+        base = self.units.stratum * np.int64(self.n_slots + 1)
+        needs = before[base + self.stop] > before[base + self.start]
+        return slice(None) if needs.all() else np.flatnonzero(needs)
+
+    def free_cells(self) -> tuple[Array, Array]:
+        """Return the slot and the unit of every estimated cell that a unit needs."""
+        slots = np.arange(self.n_slots)[:, None]
+        slot, row = np.nonzero(self.free.T[:, self.units.stratum] & (slots >= self.start) & (slots < self.stop))
+        return slot, row
+
+    def tabulate(self, names: Iterable[str], where: Array) -> tuple[Array, dict[str, Array], int]:
+        """Return, for the (stratum, slot) in `where`: their distinct row by `names`, those rows, and their number."""
+        codes = {name: np.broadcast_to(self.discrete[name].codes, self.shape)[where] for name in names}
+        index, leaders = distinct(codes.values(), int(where.sum()))
+        return index, {name: self.discrete[name].levels[c[leaders]] for name, c in codes.items()}, len(leaders)
+
+    def by_row(self, name: str) -> bool:
+        """Whether a variable is the same in all of a unit's slots."""
+        if name in self.continuous:
+            return self.continuous[name].ndim == 1
+        return name not in (*self.clock, "time", "Time") and self.discrete[name].codes.shape[1] == 1
+
+    def by_slot(self, name: str) -> bool:
+        """Whether a variable describes the slot, whoever the animal is."""
+        if name in self.continuous or name in self.units.discrete or name in ("age", "Age", "cohort"):
+            return False
+        return self.discrete[name].codes.shape[0] == 1 and not self.by_row(name)
+
+    def values(self, names: Iterable[str], row: Array | slice, slot: Array | int = 0) -> dict[str, Array]:
+        """Return the variables `names` at the given cells."""
+        frame = {}
+        for name in names:
+            if name in self.continuous:
+                values = self.continuous[name]
+                frame[name] = values[row] if values.ndim == 1 else values[slot, row]
+            else:
+                codes, levels, _ = self.discrete[name]
+                frame[name] = levels[np.broadcast_to(codes, self.shape)[self.units.stratum[row], slot]]
+        return frame
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return each distinct needed cell with its variables, its animals `n`, and `fixed`."""
+        slots = np.arange(self.n_slots)
+        row, slot = np.nonzero((slots >= self.start[:, None]) & (slots < self.stop[:, None]))
+        names = [*self.discrete, *self.continuous]
+        frame = pd.DataFrame(self.values(names, row, slot)).rename(columns={"n": "n_", "fixed": "fixed_"})
+        frame["fixed"], frame["n"] = self.fixed[self.units.stratum[row], slot], self.units.weights[row].astype(np.int64)
+        return frame.groupby(list(frame.columns[:-1]), dropna=False, sort=False, as_index=False).sum()
+
+    def observed(self, names: Sequence[str]) -> tuple[dict[str, Array], Array]:
+        """Return the complete values of `names` and their weights: by animal, by slot, or else by animal and slot."""
+        if all(map(self.by_row, names)):
+            frame, weights = self.values(names, slice(None)), self.units.weights
+        elif all(map(self.by_slot, names)):
+            slots = np.flatnonzero(self.free.any(axis=0))
+            frame, weights = self.values(names, np.zeros_like(slots), slots), np.ones(len(slots))
+        else:
+            slots, rows = self.free_cells()
+            frame, weights = self.values(names, rows, slots), self.units.weights[rows]
+        complete = ~np.any([pd.isna(column) for column in frame.values()], axis=0)
+        return {name: column[complete] for name, column in frame.items()}, weights[complete]
+
+    def sample(self, names: tuple[str, ...]) -> Frame:
+        """Return the observed values of `names`, repeated by their weights."""
+        frame, weights = self.observed(names)
+        repeats = np.ceil(weights * min(1.0, 2e7 / weights.sum())).astype(int)
+        return {name: np.repeat(column, repeats) for name, column in frame.items()}
+
+    def refuse_missing(self, frame: Frame) -> None:
+        """Raise an error that names the first estimated cell at which a variable of `frame` is missing."""
+        for name in (name for name, column in frame.items() if pd.isna(column).any()):
+            slots, rows = self.free_cells()
+            gaps = np.flatnonzero(pd.isna(self.values([name], rows, slots)[name]))
+            worst = gaps[np.argmin(self.units.source[rows[gaps]])]
+            when = f"occasion {self.occasions.labels[self.occasion[slots[worst]]]}"
+            if name in self.occasions.table:
+                raise DataError(f"{self.parameter} needs {name!r} at {when}, and it is missing in occasions=.")
+            where = self.units.data.describe_row(self.units.source[rows[worst]])
+            count = f"{int(self.units.weights[np.unique(rows[gaps])].sum()):,}"
+            constant = self.by_row(name)
+            raise DataError(
+                f"{self.parameter} needs {name!r}, which is missing in {where}{'' if constant else ' at ' + when} "
+                f"(animals affected: {count}). {MISSING_ADVICE if constant else self.missing_advice}"
+            )
+
+    def complete(self, frame: Frame) -> dict[str, Array]:
+        """Return a user's table with the variables that follow from it: `age` from `Age`, and others from the time."""
+        out = dict(frame)
+        slots = {name: v.levels[v.codes[0]] for name, v in self.discrete.items() if self.by_slot(name)}
+        for clock in (self.clock, ("time",), ("Time",)):
+            if not all(name in out and name in slots for name in clock):
+                continue
+            levels = [pd.Index(self.discrete[name].levels) for name in clock]
+            own = [self.discrete[name].codes[0] + 1 for name in clock]
+            given = [locate(index, out[name]) + 1 for index, name in zip(levels, clock, strict=True)]
+            group, leaders = distinct(map(np.concatenate, zip(own, given, strict=True)), self.n_slots + len(given[0]))
+            slot = leaders[group[self.n_slots :]]
+            if (slot < self.n_slots).all():
+                for name, values in slots.items():
+                    if pd.Series(values).equals(pd.Series(values[leaders[group[: self.n_slots]]])):
+                        out.setdefault(name, values[slot])
+        if "Age" in out and "age" not in out and "age" in self.discrete and not pd.isna(out["Age"]).any():
+            out["age"] = age_class(out["Age"], self.occasions.age_classes)
+        return out

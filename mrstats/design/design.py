@@ -1,0 +1,245 @@
+"""One parameter's design: its formula on its cells."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from mrstats._errors import DataError
+from mrstats._ext import Predictor
+from mrstats._typing import Array
+from mrstats.design.cells import Cells
+from mrstats.design.columns import Columns
+from mrstats.design.encoding import Curve, Encoding
+from mrstats.design.expression import Frame
+from mrstats.design.factors import Factor, RandomEffect, locate, make_factor
+from mrstats.design.fixed import apply_rules
+from mrstats.design.formula import Formula, Term, outer_call
+from mrstats.design.links import Link
+from mrstats.design.scope import Scope
+
+IDLE = 0.5  # the value of cells that no animal needs
+
+
+def constant_predictor(value: float, shape: tuple[int, int]) -> Predictor:
+    """Return a predictor with no coefficients, for a kernel's parameter that a model does not have."""
+    none, index = np.zeros(0, int), np.zeros(shape, np.int32)
+    columns = np.zeros((0, 0)), np.zeros((0, shape[1], 0))
+    return Predictor("identity", index, np.array([value]), np.ones(shape[1]), *columns, (none, none, none), 0)
+
+
+@dataclass(frozen=True)
+class Basis:
+    """What a design has learnt from its data, and keeps for new data.
+
+    The user's coefficients, for the columns `kept`, are `transform` times the working coefficients.
+    """
+
+    encoding: Encoding
+    kept: Array
+    transform: Array
+
+
+class Design:
+    """The map from a parameter's working coefficients to its value in every cell.
+
+    Parameters
+    ----------
+    formula, cells, link, scope
+    start : float
+        A plausible value of the parameter.
+    basis : Basis, optional
+        That of another design with this formula, so that the coefficients mean the same in both.
+
+    Attributes
+    ----------
+    variables : list of str
+        The variables that the formula uses.
+    index : ndarray, shape (n_strata, n_slots)
+        The distinct cell of each. The first `n_cells` are estimated, and `table` has their discrete variables.
+    fixed : ndarray
+        The value of each distinct cell, or NaN.
+    names, terms : list
+        The name and the term of each coefficient.
+    dropped : list of str
+        Columns and terms that no cell can inform.
+    """
+
+    def __init__(
+        self, formula: Formula, cells: Cells, link: Link, scope: Scope, start: float, basis: Basis | None = None
+    ) -> None:
+        self.formula, self.cells, self.link, self.scope, self.start_value = formula, cells, link, scope, start
+        known = cells.discrete.keys() | cells.continuous.keys()
+        self.variables = [name for name in formula.names() if name in known]
+        free = cells.free
+        cell, self.table, self.n_cells = cells.tabulate([v for v in self.variables if v in cells.discrete], free)
+        cells.refuse_missing(self.table)
+        values, fixed_cell = np.unique(np.nan_to_num(cells.fixed[~free], nan=IDLE), return_inverse=True)
+        self.fixed = np.concatenate([np.full(self.n_cells, np.nan), values])
+        self.index = np.empty(cells.shape, np.int32)
+        self.index[free], self.index[~free] = cell, self.n_cells + fixed_cell
+
+        if basis is None:
+            codes = [code for code in formula.factors if outer_call(code) != "tree" and self.n_cells]
+            factors = {code: make_factor(code, formula.engine, scope, known) for code in codes}
+        else:
+            factors = basis.encoding.factors
+        evaluated = self._evaluate(factors.values(), np.bincount(cell, cells.animals[free]), basis is None)
+        encoding = Encoding(formula, factors) if basis is None else basis.encoding
+        self.columns = Columns(encoding, cells, self.index, self.n_cells, *evaluated)
+        self.basis = basis or Basis(encoding, *self.columns.coordinates(self._moments, encoding.penalised_columns()))
+        kept = self.basis.kept
+        self.size = len(kept)
+        self.names, self.terms = [encoding.names[c] for c in kept], [encoding.terms[c] for c in kept]
+        self.dropped = [encoding.names[c] for c in np.setdiff1d(np.arange(len(encoding.names)), kept)] + encoding.empty
+        self.dropped = self.dropped if self.n_cells else []
+        self.curves: list[Curve] = encoding.kept_curves(kept, np.diag(self.basis.transform))
+        self.entries = self.columns.entries(kept, self.basis.transform)
+        power = np.ones(cells.n_slots) if cells.power is None else cells.power
+        columns = self.columns.row_columns, self.columns.cell_columns
+        self.predictor = Predictor(link.name, self.index, self.fixed, power, *columns, self.entries, self.size)
+
+    def _evaluate(self, factors: Collection[Factor], animals: Array, learn: bool) -> list[dict[str, Array]]:
+        """Evaluate each factor on as few rows as it has: distinct cells, units, or units and slots."""
+        cells = self.cells
+        found: list[dict[str, Array]] = [{}, {}, {}]
+        everywhere: tuple[Array, Array] | None = None
+        for factor in factors:
+            if all(name in cells.discrete for name in factor.variables):
+                level, frame, weights = 0, self.table, animals
+            elif all(map(cells.by_row, factor.variables)):
+                level, frame = 1, cells.values(factor.variables, cells.free_rows)
+                weights = cells.units.weights[cells.free_rows]
+            else:
+                slots, rows = everywhere = everywhere or cells.free_cells()
+                level, frame, weights = 2, cells.values(factor.variables, rows, slots), cells.units.weights[rows]
+            if level:
+                cells.refuse_missing(frame)
+            found[level][factor.code] = factor.learn(frame, weights, cells) if learn else factor.evaluate(frame)
+        return found
+
+    def on(self, cells: Cells) -> Design:
+        """Return the design with the same coefficients on other cells."""
+        return Design(self.formula, cells, self.link, self.scope, self.start_value, self.basis)
+
+    @property
+    def boost_only(self) -> list[Term]:
+        """The terms that only boosting can fit."""
+        return [t for t in self.formula.terms if t.learner or any(outer_call(code) == "tree" for code in t.factors)]
+
+    @cached_property
+    def _moments(self) -> Array:
+        return self.columns.moments(self.cells.units.weights)
+
+    def cross_products(self, weights: Array | None = None) -> tuple[Array, Array, float]:
+        """Return X'WX, X'W1 and 1'W1 over the estimated cells, for the working columns and the units' weights."""
+        moments = self._moments if weights is None else self.columns.moments(weights)
+        gram = self.columns.gram(moments, self.basis.kept, self.basis.transform)
+        return gram, self.pull_back(moments[:, 0, :]), float(moments[:, 0, 0].sum())
+
+    @cached_property
+    def _own_products(self) -> tuple[Array, Array, float]:
+        return self.cross_products()
+
+    @property
+    def gram(self) -> Array:
+        """X'WX for the working columns."""
+        return self._own_products[0]
+
+    @cached_property
+    def start(self) -> Array:
+        """Working coefficients that put the parameter near its plausible value in every cell."""
+        theta, level = np.zeros(self.size), float(self.link(self.start_value))
+        if self.names[:1] == ["Intercept"]:
+            theta[0] = level / self.basis.transform[0, 0]
+        elif self.size:
+            plain = np.flatnonzero(~self.basis.encoding.penalised_columns()[self.basis.kept])
+            theta[plain] = np.linalg.solve(self.gram[np.ix_(plain, plain)], level * self._own_products[1][plain])
+        return theta
+
+    def push(self, theta: Array) -> Array:
+        """Return the table `b` of a Predictor, shape (n_cells, width); at width 1, the cells' linear predictors."""
+        value, coefficient, weight = self.entries
+        size = self.n_cells * self.columns.width
+        return np.bincount(value, weight * theta[coefficient], size).reshape(self.n_cells, self.columns.width)
+
+    def pull_back(self, by_table: Array) -> Array:
+        """Return the gradient by working coefficient, given that by the table `b`."""
+        value, coefficient, weight = self.entries
+        return np.bincount(coefficient, weight * by_table.ravel()[value], self.size).astype(float)
+
+    def linear_predictor(self, theta: Array) -> Array:
+        """Return the linear predictor of every cell, shape (n_slots, n_units); 0 in cells that are not estimated."""
+        table = np.zeros((len(self.fixed), self.columns.width))
+        table[: self.n_cells] = self.push(theta)
+        cell = self.index.T[:, self.cells.units.stratum]
+        eta = table[cell, 0]
+        for j, z in enumerate([*self.columns.row_columns, *self.columns.cell_columns], 1):
+            eta += table[cell, j] * z
+        return eta
+
+    def values(self, theta: Array, shift: Array | float = 0.0) -> Array:
+        """Return what the kernel gets for every cell, shape (n_slots, n_units), with `shift` added to the predictor."""
+        fixed = self.fixed[self.index].T[:, self.cells.units.stratum]
+        values = np.where(np.isnan(fixed), self.link.inverse(self.linear_predictor(theta) + shift), fixed)
+        return values if self.cells.power is None else values ** self.cells.power[:, None]
+
+    def rows(self, frame: Frame, n: int) -> tuple[Array, Array]:
+        """Return the working columns (n, size) and the fixed values (n,), or NaN, at the rows of a user's table."""
+        cells, frame = self.cells, self.cells.complete(frame)
+        fixed = apply_rules(cells.rules, frame, n)
+        if all(name in frame for name in cells.clock) and (closed := self._closed_slots()).any():
+            own = cells.values(cells.clock, np.zeros(closed.sum(), int), np.flatnonzero(closed))
+            for slot in zip(*own.values(), strict=True):
+                at = [locate(pd.Index([value]), frame[name]) == 0 for name, value in zip(own, slot, strict=True)]
+                fixed[np.all(at, axis=0)] = 0.0
+        free = np.isnan(fixed)
+        matrix, factors = np.zeros((n, self.size)), self.basis.encoding.factors
+        if not self.n_cells and free.any():
+            raise DataError(f"{cells.parameter} is not estimated anywhere, so only its fixed cells can be predicted.")
+        if free.any():
+            values = {code: f.evaluate(self._needed(f, frame, free)) for code, f in factors.items()}
+            matrix[free] = (
+                self.basis.encoding.matrix(values, int(free.sum()))[:, self.basis.kept] @ self.basis.transform
+            )
+        return matrix, fixed
+
+    def _needed(self, factor: Factor, frame: Frame, rows: Array) -> Frame:
+        for name in factor.variables:
+            if name not in frame:
+                other = {"age": " or 'Age'"}.get(name, "")
+                raise DataError(f"To predict {self.cells.parameter}, the table needs a column {name!r}{other}.")
+            if not isinstance(factor, RandomEffect) and (gaps := pd.isna(frame[name]) & rows).any():
+                raise DataError(f"{name!r} is missing in row {gaps.argmax() + 1} of the table to predict at.")
+        return {name: frame[name][rows] for name in factor.variables}
+
+    def _closed_slots(self) -> Array:
+        """Return whether each slot is absent for every animal that reaches it."""
+        cells = self.cells
+        if cells.absent is None:
+            return np.zeros(cells.n_slots, bool)
+        needed = cells.animals > 0
+        return np.asarray(needed.any(axis=0) & (cells.absent | ~needed).all(axis=0))
+
+    def distinct_cells(self) -> pd.DataFrame:
+        """Return the rows of an estimate table, with each continuous covariate at its mean."""
+        cells = self.cells
+        names = list(dict.fromkeys([*self.variables, *(name for rule in cells.rules for name in rule.variables)]))
+        where = cells.animals > 0
+        if cells.absent is not None:
+            where = where & ~cells.absent
+        timed = ("time", "Time", *cells.clock, *cells.occasions.table)
+        if any(name in timed for name in names):
+            names += [name for name in cells.clock if name not in names]
+            where = where | ((cells.animals > 0) & self._closed_slots())
+        # Rows run by the other variables first, and through time within them.
+        order = sorted((v for v in names if v in cells.discrete), key=lambda v: (v in timed, v not in cells.clock))
+        _, frame, n = cells.tabulate(order, where)
+        for name in (name for name in names if name in cells.continuous):
+            values, weights = cells.observed([name])
+            frame[name] = np.full(n, np.average(values[name], weights=weights) if len(weights) else np.nan)
+        return pd.DataFrame({name: frame[name] for name in names}, index=pd.RangeIndex(n))

@@ -1,0 +1,72 @@
+"""Things to report, as functions of the coefficients.
+
+Estimates, predictions and abundance are all quantities, so the delta method, the bootstrap, a posterior and a model
+average each need to be written only once.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+import pandas as pd
+
+from mrstats._typing import Array
+from mrstats.design.links import Link
+
+
+class Quantity(ABC):
+    """Values ``floor + link.inverse(eta(theta))``, or `fixed` where that is a number, one for each row of `labels`."""
+
+    def __init__(self, labels: pd.DataFrame, link: Link, fixed: Array | None = None, floor: Array | float = 0.0):
+        self.labels, self.link, self.floor = labels, link, floor
+        self.fixed = np.full(len(labels), np.nan) if fixed is None else fixed
+
+    @abstractmethod
+    def eta(self, theta: Array) -> Array:
+        """Return the values on the link scale, shape (n,), at the working coefficients `theta`."""
+
+    @abstractmethod
+    def jacobian(self, theta: Array) -> Array:
+        """Return the derivatives of `eta`, shape (n, size)."""
+
+    def etas(self, thetas: Array) -> Array:
+        """Return `eta` for each row of `thetas`, shape (n_draws, n)."""
+        return np.array([self.eta(theta) for theta in thetas]).reshape(len(thetas), len(self.labels))
+
+    def extra_variance(self, theta: Array) -> Array | float:
+        """Return the variance on the link scale that would remain if the coefficients were known."""
+        return 0.0
+
+    def value_at(self, eta: Array) -> Array:
+        """Return the values, given `eta` for one draw or many."""
+        return np.where(np.isnan(self.fixed), self.floor + self.link.inverse(eta), self.fixed)
+
+    def limit_at(self, eta: Array) -> Array:
+        """Return the values at one end of an interval on the link scale."""
+        return np.where(np.isnan(self.fixed), self.floor + self.link.limit(eta), self.fixed)
+
+    def link_interval(self, eta: Array, se: Array, z: float) -> tuple[Array, Array]:
+        """Return an interval on the link scale, given the delta method's standard error and a normal quantile."""
+        eta = self.link.principal(eta)
+        return eta - z * se, eta + z * se
+
+
+class LinearQuantity(Quantity):
+    """Values whose link is linear in the coefficients."""
+
+    def __init__(self, labels: pd.DataFrame, link: Link, matrix: Array, fixed: Array | None = None) -> None:
+        super().__init__(labels, link, fixed)
+        self.matrix = matrix
+
+    def eta(self, theta: Array) -> Array:
+        """Return the linear predictors."""
+        return self.matrix @ theta
+
+    def jacobian(self, theta: Array) -> Array:
+        """Return the rows of the design."""
+        return self.matrix
+
+    def etas(self, thetas: Array) -> Array:
+        """Return the linear predictors of each draw."""
+        return thetas @ self.matrix.T

@@ -1,0 +1,89 @@
+"""What the names in a formula mean, other than the design's variables."""
+
+from __future__ import annotations
+
+import builtins
+import copy
+import importlib
+from collections import ChainMap
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+import patsy.builtins
+
+from mrstats._errors import FormulaError, caller, suggest
+from mrstats.design.formula import Formula, names_in, outer_call
+
+PENALISED = ("bs", "s", "te", "re")
+BOOST_ONLY = ("tree", "learner")
+
+
+@dataclass
+class Categorical:
+    """The result of `C(values, contrast, levels)`, under either engine."""
+
+    values: Any
+    contrast: Any = None
+    levels: Any = None
+
+
+def _categorical(data: Any, contrast: Any = None, levels: Any = None, *, contrasts: Any = None) -> Categorical:
+    return Categorical(data, contrasts if contrast is None else contrast, levels)
+
+
+def engine_names(engine: str) -> dict[str, Any]:
+    """Return the names that need no import in a formula."""
+    names = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
+    if engine == "formulaic":
+        from formulaic.transforms import TRANSFORMS
+
+        names = dict(TRANSFORMS)
+    return names | {"np": np, "log": np.log, "exp": np.exp, "sqrt": np.sqrt, "C": _categorical}
+
+
+def caller_namespace() -> Mapping[str, Any]:
+    """Return the variables of the code that called into the package."""
+    frame = caller()[0]
+    return ChainMap(dict(frame.f_locals), frame.f_globals)
+
+
+class Scope(dict[str, Any]):
+    """The functions and constants that formulas took from the user's namespace, as they were at the time."""
+
+    def capture(self, formula: Formula, variables: Iterable[str], namespace: Mapping[str, Any], where: str) -> None:
+        """Take what `formula` needs from `namespace`, and refuse names that mean nothing."""
+        variables = list(variables)
+        own = engine_names(formula.engine)
+        for code in formula.factors:
+            names = names_in(code)
+            special = outer_call(code) if outer_call(code) in PENALISED + BOOST_ONLY else None
+            for name in names.functions:
+                if name not in (special, "C", "I", "Q") and callable(namespace.get(name)):
+                    self[name] = namespace[name]
+                elif name != special and name not in own and not hasattr(builtins, name):
+                    known = [*own, *PENALISED, *BOOST_ONLY]
+                    raise FormulaError(f"Unknown function {name!r} in '{where}'. {suggest(name, known)}")
+            uses_data = any(name in variables for name in names.values)
+            for name in (name for name in names.values if name not in variables):
+                outside = name in namespace or name in own or hasattr(builtins, name)
+                if not outside or name in names.quoted or (not uses_data and name not in own):
+                    raise FormulaError(
+                        f"Unknown variable {name!r} in '{where}': it is not a covariate, a column of occasions= or a "
+                        f"design variable. {suggest(name, variables)}"
+                    )
+                if name in namespace:
+                    value = namespace[name]
+                    self[name] = copy.copy(value) if isinstance(value, list | dict | set | np.ndarray) else value
+            if not uses_data:
+                raise FormulaError(f"The term {code} in '{where}' uses no variable of the data.")
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        modules = {name: value.__name__ for name, value in self.items() if isinstance(value, ModuleType)}
+        return _restore, ({name: value for name, value in self.items() if name not in modules}, modules)
+
+
+def _restore(values: dict[str, Any], modules: dict[str, str]) -> Scope:
+    return Scope(values | {name: importlib.import_module(module) for name, module in modules.items()})

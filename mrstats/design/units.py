@@ -1,0 +1,184 @@
+"""The rows that a kernel sees: equal histories merged, then sorted into strata that share a design."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from mrstats._errors import DataError
+from mrstats._typing import Array
+from mrstats.data import CaptureHistories
+
+
+class Variable(NamedTuple):
+    """A variable with few values: `levels[codes]`. A missing value is one of the levels."""
+
+    codes: Array
+    levels: Array
+    is_factor: bool  # whether its bare name in a formula means categories, though its levels may be numbers
+
+    @classmethod
+    def of(cls, values: Array | pd.Series, is_factor: bool | None = None) -> Variable:
+        """Code `values`. The levels are sorted, unless a pandas Categorical gives their order."""
+        flat = values if isinstance(values, pd.Series) else np.ravel(values)
+        try:
+            codes, found = pd.factorize(flat, sort=True)
+        except TypeError:
+            codes, found = pd.factorize(pd.Series(flat).map(str, na_action="ignore"), sort=True)
+        levels = np.asarray(found)
+        if is_factor is None:
+            is_factor = levels.dtype.kind not in "iuf" or isinstance(flat.dtype, pd.CategoricalDtype)
+        if (codes < 0).any():
+            codes = np.where(codes < 0, len(levels), codes)
+            levels = np.append(levels.astype(object if is_factor else float), np.nan)
+        return cls(codes.reshape(np.shape(values)), levels, is_factor)
+
+
+def distinct(keys: Iterable[Array], n: int) -> tuple[Array, Array]:
+    """Group `n` rows by keys from 0 up; return each row's group, in sorted order, and each group's first row."""
+    ids, size = np.zeros(n, np.int64), 1
+    for key in keys:
+        span = int(key.max(initial=0)) + 1
+        if size * span >= 2**62:
+            ids, leaders = _compress(ids, size)
+            size = len(leaders)
+        ids *= span
+        ids += key
+        size *= span
+    return _compress(ids, size)
+
+
+def _compress(ids: Array, size: int) -> tuple[Array, Array]:
+    if size > 4 * len(ids) + 1024:
+        ids, found = pd.factorize(ids, sort=True)
+        size = len(found)
+    leaders = np.full(size, -1)
+    leaders[ids[::-1]] = np.arange(len(ids) - 1, -1, -1)
+    used = leaders >= 0
+    return (ids if used.all() else (np.cumsum(used) - 1)[ids]), leaders[used]
+
+
+def columns_of(array: Array) -> Iterable[Array]:
+    """Return the columns of a matrix, or a vector as the only one."""
+    return array.T if array.ndim == 2 else [array]
+
+
+class Units:
+    """The distinct rows of the data, sorted by stratum and start.
+
+    A stratum is a set of rows that agree in every discrete covariate in use, and in `keys`. Only continuous
+    covariates differ inside it, so the rest of the design is stored once for each stratum.
+
+    Parameters
+    ----------
+    data : CaptureHistories
+    start : array of int
+        For each row of `data`, the occasion at which the kernel starts.
+    covariates : collection of str
+        The individual covariates that the model uses.
+    categorical : collection of str
+        Those to keep discrete however many values they have.
+    keys : sequence of arrays of non-negative int, shape (n_rows,) or (n_rows, k)
+        Whatever else must be equal within a stratum.
+
+    Attributes
+    ----------
+    source, weights, stratum, start : ndarray, shape (n,)
+        For each unit: a row of `data` that it stands for, its animals, its stratum and its start.
+    leaders : ndarray, shape (n_strata,)
+        A row of `data` from each stratum.
+    discrete : dict of Variable
+        Codes of shape (n_strata, 1), or (n_strata, n_occasions) if time-varying.
+    continuous : dict of ndarray
+        Values of shape (n,), or (n_occasions, n) if time-varying.
+    """
+
+    def __init__(
+        self,
+        data: CaptureHistories,
+        start: Array,
+        covariates: Collection[str] = (),
+        categorical: Collection[str] = (),
+        keys: Sequence[Array] = (),
+    ) -> None:
+        self.data = data
+        if not data.freq.any():
+            raise DataError("Every history has frequency zero, so the data hold no animals.")
+        self._rows = slice(None) if data.freq.all() else np.flatnonzero(data.freq)
+        n = len(data.freq[self._rows])
+        discrete, continuous = _covariates(data, self._rows, covariates, categorical)
+        splits = [variable.codes for variable in discrete.values()] + [key[self._rows] for key in keys]
+        stratum, leaders = distinct((column for split in splits for column in columns_of(split)), n)
+        start = start[self._rows]
+        place = stratum * (data.n_occasions + 1) + start
+        if _mostly_distinct(continuous.values(), n):
+            self._unit = None
+            order = np.argsort(place.astype(np.min_scalar_type(place.max())), kind="stable")
+            self.weights = data.freq[self._rows][order].astype(float)
+        else:
+            histories = data.codes[self._rows]
+            parts = [place, *((histories - histories.min()).T), data.lost[self._rows]]
+            parts += [Variable.of(column).codes for values in continuous.values() for column in columns_of(values)]
+            self._unit, order = distinct(parts, n)
+            self.weights = np.bincount(self._unit, data.freq[self._rows])
+        rows = np.arange(len(data.freq))[self._rows]
+        self.source, self.leaders = rows[order], rows[leaders]
+        self.stratum, self.start = stratum[order].astype(np.int32), start[order].astype(np.int32)
+        self.discrete = {k: v._replace(codes=v.codes[leaders].reshape(len(leaders), -1)) for k, v in discrete.items()}
+        self.continuous = {k: np.ascontiguousarray(v.take(order, axis=0).T) for k, v in continuous.items()}
+
+    def __len__(self) -> int:
+        return len(self.source)
+
+    @property
+    def n_strata(self) -> int:
+        """The number of strata."""
+        return len(self.leaders)
+
+    @property
+    def of_row(self) -> Array:
+        """The unit of each row of the data; -1 for a row with frequency zero."""
+        unit = np.full(len(self.data.freq), -1)
+        if self._unit is None:
+            unit[self.source] = np.arange(len(self))
+        else:
+            unit[self._rows] = self._unit
+        return unit
+
+    def blocks(self, n_slots: int) -> Array:
+        """Return the engine's blocks, sized so that `n_slots` slots for each row stay in the cache."""
+        lanes = int(np.clip(4096 // max(n_slots, 1) // 16 * 16, 32, 256))
+        changes = (self.stratum[1:] != self.stratum[:-1]) | (self.start[1:] != self.start[:-1])
+        edges = np.concatenate([[0], np.flatnonzero(changes) + 1, [len(self)]])
+        pieces = -(-np.diff(edges) // lanes)
+        run = np.repeat(np.arange(len(pieces)), pieces)
+        row = edges[run] + lanes * (np.arange(len(run)) - (np.cumsum(pieces) - pieces)[run])
+        return np.column_stack([row, np.minimum(lanes, edges[run + 1] - row), self.stratum[row], self.start[row]])
+
+
+def _covariates(
+    data: CaptureHistories, rows: Array | slice, names: Collection[str], categorical: Collection[str]
+) -> tuple[dict[str, Variable], dict[str, Array]]:
+    """Sort covariates into discrete ones and continuous ones: numbers with more than two values."""
+    discrete, continuous = {}, {}
+    for name in sorted(names):
+        values = data.varying[name][rows] if name in data.varying else data.covariates[name].iloc[rows]
+        if values.dtype.kind in "iuf" and name not in categorical:
+            numbers = values.to_numpy(float, na_value=np.nan) if isinstance(values, pd.Series) else values
+            low, high = np.fmin.reduce(numbers, axis=None), np.fmax.reduce(numbers, axis=None)
+            if ((numbers > low) & (numbers < high)).any():
+                continuous[name] = numbers.astype(float, copy=False)
+                continue
+        discrete[name] = Variable.of(values)
+    return discrete, continuous
+
+
+def _mostly_distinct(covariates: Iterable[Array], n: int) -> bool:
+    """Whether a sample of rows shows that merging equal ones would not repay its cost."""
+    if n < 4000:
+        return False
+    sample = np.linspace(0, n - 1, 4000).astype(int)
+    return any(len(np.unique(column)) > 2000 for values in covariates for column in columns_of(values[sample]))
