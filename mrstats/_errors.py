@@ -34,10 +34,14 @@ def suggest(name: str, known: Iterable[str]) -> str:
     return "Choose from: " + ", ".join(names[:20]) + (", ..." if len(names) > 20 else ".")
 
 
+def caller() -> tuple[FrameType, int]:
+    """Return the innermost frame outside the package, and how many frames up from the function that asks it is."""
+    frame, depth = sys._getframe(1), 0
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, depth = frame.f_back, depth + 1
+    return frame, depth
+
+
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Issue a warning that points at the first line outside the package."""
-    level = 1
-    frame: FrameType | None = sys._getframe()
-    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
-        level, frame = level + 1, frame.f_back
-    warnings.warn(message, category, stacklevel=level)
+    warnings.warn(message, category, stacklevel=caller()[1] + 1)

@@ -11,6 +11,8 @@ MAX_ARRAY_CELLS = 10**8  # rows x columns of an m- or d-array
 MAX_GROUPS = 10_000  # frequency columns of a MARK file
 MAX_UNPACKED_BYTES = 2**30  # a spreadsheet, an R file or a compressed file, once unpacked
 MAX_SHEET_CELLS = 5 * 10**7  # the rectangle that the cells of one sheet span
+MAX_COEFFICIENTS = 2000  # of one parameter
+MAX_DESIGN_ENTRIES = 10**9  # in any one table of a design: 8 GB
 
 
 def check_limit(found: float, limit: int, what: str, advice: str = "") -> None:

@@ -1,0 +1,1 @@
+"""Ways of estimating. They see a `Likelihood`, never a model class."""

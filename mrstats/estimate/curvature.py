@@ -1,0 +1,55 @@
+"""Second derivatives, by differencing the exact gradient, and the linear algebra on them."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mrstats._ext import Objective, gradients_around
+from mrstats._typing import Array
+
+# Less information than this, in working coordinates, is a standard error above 100 on the link scale.
+FLAT = 1e-4
+
+
+def observed_information(objective: Objective, theta: Array, gradient: Array | None = None) -> Array:
+    """Return minus the Hessian: by forward differences from `gradient` if given, else by central ones."""
+    identity = np.eye(len(theta))
+    if gradient is None:
+        slopes = gradients_around(objective, theta, 2e-5 * identity) - gradients_around(
+            objective, theta, -2e-5 * identity
+        )
+        slopes /= 4e-5
+    else:
+        slopes = (gradients_around(objective, theta, 5e-7 * identity) - gradient) / 5e-7
+    return -0.5 * (slopes + slopes.T)
+
+
+class Spectrum(NamedTuple):
+    """The penalised information, diagonalised: its inverse is ``vectors / values @ vectors.T``."""
+
+    values: Array
+    vectors: Array
+
+    @classmethod
+    def of(cls, information: Array, penalty: Array, subspace: Array | None = None) -> Spectrum:
+        """Diagonalise within the span of `subspace`, scaling so that a huge penalty does not swamp the data."""
+        scale = 1 / np.sqrt(1 + penalty)
+        matrix = (information + np.diag(penalty)) * scale * scale[:, None]
+        if subspace is None:
+            values, vectors = np.linalg.eigh(matrix)
+        else:
+            basis = np.linalg.qr(subspace / scale[:, None])[0]
+            values, vectors = np.linalg.eigh(basis.T @ matrix @ basis)
+            vectors = basis @ vectors
+        return cls(values, vectors * scale[:, None])
+
+    def inverse(self, floor: float) -> Array:
+        """Return a positive definite inverse, taking each eigenvalue as at least `floor` in size."""
+        return self.vectors / np.maximum(np.abs(self.values), floor) @ self.vectors.T
+
+    @property
+    def flat(self) -> Array:
+        """The directions in which the likelihood hardly changes."""
+        return self.vectors[:, np.abs(self.values) < FLAT]

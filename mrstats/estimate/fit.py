@@ -1,0 +1,93 @@
+"""A whole penalised maximum-likelihood fit: smoothing, optimum and information."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mrstats._errors import FormulaError, suggest
+from mrstats._typing import Array
+from mrstats.design.coefficients import Coefficients
+from mrstats.estimate.information import Information
+from mrstats.estimate.likelihood import Likelihood
+from mrstats.estimate.optimise import MAX_STEPS, Optimum, WarmStart, maximise
+from mrstats.estimate.smoothing import select_smoothing
+
+CRITERIA = ("reml", "aicp")
+STIFFEST = 1e14  # stands in for infinite smoothing
+
+
+class ImpossibleStartError(ValueError):
+    """Some history has probability zero at the start values."""
+
+
+@dataclass
+class Fit:
+    """What an estimator found, in working coordinates."""
+
+    optimum: Optimum
+    information: Information
+    smoothing: Array
+    criterion: str | None  # what chose the smoothing; None if it was given, or there is none
+    smoothing_settled: bool = True
+
+    @property
+    def converged(self) -> bool:
+        """Whether both the estimates and the smoothing settled."""
+        return self.optimum.converged and self.smoothing_settled
+
+
+def given_smoothing(coefficients: Coefficients, smoothing: Any) -> Array:
+    """Return one value for each penalty, from a number, a sequence, or a mapping by label."""
+    labels = coefficients.penalty_labels
+    if isinstance(smoothing, Mapping) or (isinstance(smoothing, pd.Series) and smoothing.index.dtype.kind == "O"):
+        if set(smoothing.keys()) != set(labels):
+            raise FormulaError(f"smoothing must have exactly the keys {labels}, not {list(smoothing.keys())}.")
+        smoothing = [smoothing[label] for label in labels]
+    try:
+        values = np.array(smoothing, float)
+    except (TypeError, ValueError):
+        values = np.array(np.nan)
+    if not (values >= 0).all():
+        raise FormulaError(f"smoothing must be one of {CRITERIA}, or numbers from 0 up, not {smoothing!r}.")
+    if values.ndim and values.shape != (len(labels),):
+        raise FormulaError(f"smoothing has {values.size} values, but the model takes {len(labels)}: {labels}.")
+    return np.minimum(np.broadcast_to(values, len(labels)), STIFFEST)
+
+
+def find_optimum(
+    likelihood: Likelihood,
+    smoothing: Any,
+    start: WarmStart | None = None,
+    *,
+    confirm: bool = True,
+    max_steps: int = MAX_STEPS,
+    initial: Array | None = None,
+) -> tuple[Array, Optimum, bool]:
+    """Return the smoothing (given, or chosen starting from `initial`), the optimum, and whether the choice settled."""
+    coefficients = likelihood.coefficients
+    if isinstance(smoothing, str):
+        if smoothing.lower() not in CRITERIA:
+            raise FormulaError(f"Unknown smoothing={smoothing!r}. {suggest(smoothing, CRITERIA)}")
+        if coefficients.curves:
+            return select_smoothing(likelihood, smoothing.lower(), start, max_steps, initial)
+        values = np.zeros(0)
+    else:
+        values = given_smoothing(coefficients, smoothing)
+    penalty = values @ coefficients.penalties
+    return values, maximise(likelihood, penalty, start, confirm=confirm, max_steps=max_steps), True
+
+
+def fit(
+    likelihood: Likelihood, smoothing: Any = "reml", start: WarmStart | None = None, max_steps: int = MAX_STEPS
+) -> Fit:
+    """Fit, and work out what the data could estimate."""
+    values, optimum, settled = find_optimum(likelihood, smoothing, start, max_steps=max_steps)
+    if optimum.information is None:
+        raise ImpossibleStartError
+    criterion = smoothing.lower() if isinstance(smoothing, str) and len(values) else None
+    return Fit(optimum, Information.at(likelihood, optimum), values, criterion, settled)

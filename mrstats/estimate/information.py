@@ -1,0 +1,113 @@
+"""What the data can and cannot estimate, and the covariance of what they can.
+
+Two things make the information singular. *Confounded* parameters enter the likelihood only in combination, whatever
+their values; that shows in the rank of the Jacobian of the histories' log-probabilities at a generic point, and lowers
+the parameter count. An estimate on a *boundary* is identified and counts, but the likelihood is flat there on the link
+scale; that shows only in the information at the optimum.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mrstats._typing import Array
+from mrstats.design.quantity import Quantity
+from mrstats.estimate.constraints import in_range
+from mrstats.estimate.curvature import FLAT
+from mrstats.estimate.likelihood import Likelihood
+from mrstats.estimate.optimise import Optimum
+
+OK, BOUNDARY, CONFOUNDED, FIXED = "ok", "boundary", "confounded", "fixed"
+
+
+@dataclass
+class Information:
+    """The covariance of the working coefficients, and the directions that it leaves out.
+
+    Attributes
+    ----------
+    covariance : ndarray, shape (size, size)
+        The inverse of the penalised information, without the flat directions.
+    flat : ndarray, shape (size, k)
+        The directions in which the penalised likelihood is flat at the optimum.
+    generic, null : ndarray, shapes (size,) and (size, n_confounded)
+        A generic point, and the directions there that change the probability of no history and no penalty.
+    shrinkage : ndarray, shape (size,)
+        The share of a parameter that the penalty takes from each coefficient.
+    """
+
+    covariance: Array
+    flat: Array
+    generic: Array
+    null: Array
+    shrinkage: Array
+
+    @classmethod
+    def at(cls, likelihood: Likelihood, optimum: Optimum) -> Information:
+        """Analyse an optimum that has its observed information."""
+        values, vectors = optimum.spectrum()
+        size, largest = len(optimum.theta), values.max(initial=0.0)
+        generic, null = optimum.theta, np.zeros((size, 0))
+        flat = values < FLAT
+        if len(values) < size or values.min(initial=np.inf) < max(1e-2, 1e-5 * largest):
+            generic, null = _null_space(likelihood, optimum.penalty == 0)
+            # The search stops a little short, which leaves a ridge with a trace of curvature.
+            flat[: null.shape[1] + flat.sum()] |= values[: null.shape[1] + flat.sum()] < 1e-6 * largest * null.any()
+        covariance = vectors[:, ~flat] / values[~flat] @ vectors[:, ~flat].T
+        return cls(covariance, vectors[:, flat], generic, null, np.diag(covariance) * optimum.penalty)
+
+    @property
+    def edf(self) -> float:
+        """The number of identifiable parameters, less what the penalty takes."""
+        return float(self.null.shape[0] - self.null.shape[1] - self.shrinkage.sum())
+
+    def is_confounded(self, jacobian: Array) -> Array:
+        """Return whether each function, with this Jacobian at the generic point, is not identified."""
+        return _leans(jacobian, self.null, 1e-7)
+
+    def is_flat(self, jacobian: Array) -> Array:
+        """Return whether each function, with this Jacobian at the optimum, moves where the likelihood is flat."""
+        return _leans(jacobian, self.flat, 1e-3)
+
+    def status(self, quantity: Quantity, theta: Array, jacobian: Array) -> Array:
+        """Return "ok", "boundary", "confounded" or "fixed" for each value; `jacobian` is that at the optimum."""
+        link = quantity.link
+        value, flat = link.inverse(quantity.eta(theta)), self.is_flat(jacobian)
+        edge = flat & link.near_edge(value, 1e-3)
+        if link.constrained or link.name == "sin":  # these reach the edge at a finite linear predictor
+            edge |= link.near_edge(value, 1e-6)
+        confounded = flat & ~edge
+        if self.null.size:
+            # A product of probabilities that is 1 pins each of them; one that is 0 does not.
+            confounded |= self.is_confounded(quantity.jacobian(self.generic)) & ~(edge & (value > 0.5))
+        conditions = [~np.isnan(quantity.fixed), confounded, edge]
+        return np.select(conditions, [FIXED, CONFOUNDED, BOUNDARY], OK).astype(object)
+
+
+def _leans(jacobian: Array, directions: Array, tolerance: float) -> Array:
+    return np.linalg.norm(jacobian @ directions, axis=1) > tolerance * np.linalg.norm(jacobian, axis=1)
+
+
+def _null_space(likelihood: Likelihood, unpenalised: Array) -> tuple[Array, Array]:
+    """Return a generic interior point, and the unpenalised directions there that no history's score has."""
+    rng = np.random.default_rng(0)
+    coefficients = likelihood.coefficients
+    noise = rng.uniform(-1, 1, coefficients.size)
+    for design, where in zip(coefficients.designs.values(), coefficients.slices.values(), strict=True):
+        noise[where] *= 0.8 / np.sqrt(max(1, len(set(design.terms))))
+    for _ in range(30):
+        generic = coefficients.start + noise
+        if np.isfinite(likelihood.objective(generic)[0]) and in_range(coefficients, generic):
+            break
+        noise /= 2
+    k = int(unpenalised.sum())
+    null = np.zeros((coefficients.size, 0))
+    if k:
+        span = likelihood.score_span(generic, k + 4, rng)
+        _, singular, directions = np.linalg.svd(span[:, unpenalised], full_matrices=False)
+        lost = directions[singular <= 1e-11 * np.abs(span).max() * np.sqrt(k + 4)]
+        null = np.zeros((coefficients.size, len(lost)))
+        null[unpenalised] = lost.T
+    return generic, null

@@ -1,0 +1,106 @@
+"""The one protocol between models and estimators."""
+
+from __future__ import annotations
+
+import copy
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from mrstats._ext import Engine, Kernel, Objective, Predictor
+from mrstats._typing import Array
+from mrstats.design.coefficients import Coefficients
+
+
+class Likelihood(ABC):
+    """A log-likelihood of working coefficients, summed over weighted units (distinct histories).
+
+    Attributes
+    ----------
+    coefficients : Coefficients
+        The designs, with their start values and penalties.
+    weights : ndarray, shape (n_units,)
+    """
+
+    def __init__(self, coefficients: Coefficients, weights: Array) -> None:
+        self.coefficients, self.weights, self.n_threads = coefficients, weights, 1
+
+    @abstractmethod
+    def compile(self) -> Objective:
+        """Return the objective for the current `weights` and `n_threads`."""
+
+    @abstractmethod
+    def by_unit(self, theta: Array) -> Array:
+        """Return the unweighted log-probability of each unit's history."""
+
+    @cached_property
+    def objective(self) -> Objective:
+        """``value, gradient = objective(theta)``, without the penalty."""
+        return self.compile()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: value for key, value in vars(self).items() if key != "objective"}
+
+    def reweighted(self, weights: Array) -> Self:
+        """Return the likelihood with other weights. The design is shared, not rebuilt."""
+        other = copy.copy(self)
+        other.weights = np.asarray(weights, float)
+        return other
+
+    def threaded(self, n_threads: int) -> Self:
+        """Return the likelihood evaluated on `n_threads` threads, which changes no result."""
+        if n_threads == self.n_threads:
+            return self
+        other = copy.copy(self)
+        other.n_threads = n_threads
+        return other
+
+    def score_span(self, theta: Array, n: int, rng: np.random.Generator) -> Array:
+        """Return `n` random combinations of the histories' scores, shape (n, size).
+
+        Their rank is that of the Jacobian of the log-probabilities. A likelihood that is not linear in the weights
+        overrides this.
+        """
+        present = self.weights != 0
+        return np.array(
+            [self.reweighted(rng.normal(size=len(present)) * present).objective(theta)[1] for _ in range(n)]
+        )
+
+
+class KernelLikelihood(Likelihood):
+    """A kernel with a row for each unit, whose parameters are the designs `names`, or constant predictors."""
+
+    def __init__(
+        self,
+        coefficients: Coefficients,
+        weights: Array,
+        kernel: Kernel,
+        names: Sequence[str | Predictor],
+        blocks: Array,
+    ) -> None:
+        super().__init__(coefficients, weights)
+        self.kernel, self.names, self.blocks = kernel, list(names), blocks
+
+    def engine_for(self, kernel: Kernel, blocks: Array, weights: Array) -> Engine:
+        """Return an engine that joins these designs to a kernel."""
+        designs, slices = self.coefficients.designs, self.coefficients.slices
+        predictors = [designs[name].predictor if isinstance(name, str) else name for name in self.names]
+        starts = [slices[name].start if isinstance(name, str) else 0 for name in self.names]
+        return Engine(kernel, predictors, starts, self.coefficients.size, blocks, weights, self.n_threads)
+
+    def engine(self) -> Engine:
+        """Return the engine with a row for each unit, whose `detail` gives gradients by cell."""
+        return self.engine_for(self.kernel, self.blocks, self.weights)
+
+    def compile(self) -> Objective:
+        """Return the engine."""
+        return self.engine()
+
+    def by_unit(self, theta: Array) -> Array:
+        """Return the unweighted log-probability of each unit's history."""
+        out = np.zeros(len(self.weights))
+        self.engine().detail(theta, gradient=False, by_row_out=out)
+        return out

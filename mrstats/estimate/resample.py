@@ -1,0 +1,104 @@
+"""Refitting to resampled or simulated data."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from mrstats._errors import DataError
+from mrstats._typing import Array
+from mrstats.estimate.fit import Fit, find_optimum
+from mrstats.estimate.likelihood import Likelihood
+
+
+class Resampler(Protocol):
+    """Draws new weights for the units."""
+
+    def __call__(self, rng: np.random.Generator) -> Array:
+        """Return one draw."""
+
+
+class Stratified:
+    """Draws animals with replacement, keeping the number in each stratum."""
+
+    def __init__(self, weights: Array, strata: Array) -> None:
+        self.weights = weights
+        order = np.argsort(strata, kind="stable")
+        self.groups = np.split(order, np.flatnonzero(np.diff(strata[order])) + 1)
+
+    def __call__(self, rng: np.random.Generator) -> Array:
+        """Return the number of times that each unit's animals were drawn."""
+        out = np.empty(len(self.weights))
+        for units in self.groups:
+            weights = self.weights[units]
+            n = round(weights.sum())
+            if n == len(units):
+                out[units] = np.bincount(rng.integers(n, size=n), minlength=n)
+            else:
+                out[units] = rng.multinomial(n, weights / weights.sum())
+        return out
+
+
+@dataclass
+class Reweighting:
+    """Makes a replicate by drawing new weights."""
+
+    likelihood: Likelihood
+    resampler: Resampler
+
+    def __call__(self, rng: np.random.Generator) -> Likelihood:
+        """Return the likelihood of one resample."""
+        return self.likelihood.reweighted(self.resampler(rng))
+
+
+class Replicate(NamedTuple):
+    """One refit: its working coefficients, or why there are none."""
+
+    theta: Array | None
+    llf: float = np.nan
+    failure: str | None = None
+
+
+class Refit:
+    """A task that makes one replicate from a seed and refits it, starting from the original fit."""
+
+    def __init__(
+        self, likelihood: Likelihood, fit: Fit, replicate: Callable[[np.random.Generator], Likelihood], reselect: bool
+    ) -> None:
+        self.replicate, self.start, self.initial = replicate, fit.optimum.warm_start(likelihood), fit.smoothing
+        self.smoothing: Any = (fit.criterion or "reml") if reselect else fit.smoothing
+
+    def __call__(self, seed: np.random.SeedSequence) -> Replicate:
+        """Return the refit of the replicate that `seed` gives."""
+        try:
+            likelihood = self.replicate(np.random.default_rng(seed))
+        except DataError as error:
+            return Replicate(None, failure=str(error))
+        if not _informs_every_column(likelihood):
+            return Replicate(None, failure="no animal in the replicate informs some coefficient")
+        _, optimum, settled = find_optimum(likelihood, self.smoothing, self.start, confirm=False, initial=self.initial)
+        if not (optimum.converged and settled):
+            return Replicate(None, failure="the fit did not converge")
+        return Replicate(optimum.theta, optimum.llf)
+
+
+def _informs_every_column(likelihood: Likelihood) -> bool:
+    """Whether the replicate still has the animals for each coefficient, which would otherwise keep its start value."""
+    for design in likelihood.coefficients.designs.values():
+        own = design.cells.units.weights
+        if not design.size or len(own) != len(likelihood.weights):
+            continue
+        if likelihood.weights is not own:
+            if design.cells.animals[design.cells.free].min() > 30:
+                continue
+            counts = np.bincount(design.index.ravel(), design.cells.count(likelihood.weights).ravel())
+            if counts[: design.n_cells].all():
+                continue
+        plain = np.flatnonzero(~design.basis.encoding.penalised_columns()[design.basis.kept])
+        gram = design.cross_products(likelihood.weights)[0][np.ix_(plain, plain)]
+        if len(plain) and np.linalg.eigvalsh(gram)[0] < 1e-12 * gram.max(initial=1.0):
+            return False
+    return True

@@ -1,0 +1,152 @@
+"""Choosing all smoothing parameters together, by REML or AICp.
+
+Near a fit the log-likelihood is almost quadratic, so either criterion can be minimised over the smoothing with linear
+algebra alone. The model is then refitted at that choice, and the two steps alternate until they agree. The criteria
+also depend on how the information changes as the estimates move; that third-derivative term is added once the search is
+close, which makes the answer that of the exact Laplace criterion (Wood 2011).
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import linalg, optimize
+
+from mrstats._ext import gradients_around
+from mrstats._typing import Array
+from mrstats.design.coefficients import Coefficients
+from mrstats.estimate.likelihood import Likelihood
+from mrstats.estimate.optimise import Optimum, WarmStart, maximise
+
+
+def smoothing_range(coefficients: Coefficients) -> tuple[Array, Array, Array]:
+    """Return the lowest, a middling and the highest useful log smoothing for each penalty."""
+    penalties, information = coefficients.penalties, np.maximum(0.1 * np.diag(coefficients.gram), 1e-3)
+    with np.errstate(divide="ignore"):
+        balance = np.log(information) - np.log(penalties)
+    low = np.log(1e-3 / penalties.max(axis=1))
+    high = np.where(penalties > 0, balance, -np.inf).max(axis=1) + 12.0
+    middle = np.array([np.median(row[np.isfinite(row)]) for row in balance]) - 1.0
+    return low, np.clip(middle, low, np.maximum(low, high)), np.maximum(low, high)
+
+
+class _Local:
+    """A criterion (to minimise, on the scale of the log-likelihood) as a function of log smoothing, near one fit."""
+
+    def __init__(self, criterion: str, penalties: Array, optimum: Optimum) -> None:
+        assert optimum.information is not None
+        self.reml, self.penalties, self.optimum = criterion == "reml", penalties, optimum
+        self.penalised = penalties.any(axis=0)
+        # Negative curvature would let the determinant run to zero. Flat directions get a constant in its place, and
+        # so drop out.
+        values, vectors = np.linalg.eigh(optimum.information)
+        flat = optimum.spectrum().flat
+        self.information = vectors * np.maximum(values, 0.0) @ vectors.T + flat @ flat.T
+        if optimum.subspace is not None:
+            self.information += 1e3 * values[-1] * (np.eye(len(values)) - optimum.subspace @ optimum.subspace.T)
+        self.score = optimum.penalty * optimum.theta
+        self.tilt = np.zeros(len(values))
+
+    def _factor(self, penalty: Array) -> tuple[Array, bool]:
+        matrix = self.information + np.diag(penalty + 1e-9 + 1e-13 * np.diag(self.information))
+        return linalg.cho_factor(matrix, lower=True, check_finite=False)
+
+    def covariance(self, penalty: Array) -> Array:
+        return linalg.cho_solve(self._factor(penalty), np.eye(len(penalty)), check_finite=False)
+
+    def move(self, rho: Array) -> Array:
+        """Return the predicted change in the estimates."""
+        penalty = np.exp(rho) @ self.penalties
+        return linalg.cho_solve(self._factor(penalty), self.score - penalty * self.optimum.theta, check_finite=False)
+
+    def __call__(self, rho: Array, gradient: bool = True) -> tuple[float, Array]:
+        parts = np.exp(rho)[:, None] * self.penalties
+        penalty, on = parts.sum(axis=0), self.penalised
+        factor = self._factor(penalty)
+        move = linalg.cho_solve(factor, self.score - penalty * self.optimum.theta, check_finite=False)
+        theta = self.optimum.theta + move
+        value = move @ (self.tilt - self.score + 0.5 * self.information @ move) - self.optimum.llf
+        if self.reml:
+            value += 0.5 * penalty @ theta**2 + np.log(np.diag(factor[0])).sum() - 0.5 * np.log(penalty[on]).sum()
+            if not gradient:
+                return value, rho
+        columns = linalg.cho_solve(factor, np.eye(len(theta))[:, on], check_finite=False)
+        covariance = columns[on]
+        if self.reml:
+            slope = 0.5 * (theta[on] ** 2 + np.diag(covariance) - 1 / penalty[on]) - theta[on] * (self.tilt @ columns)
+        else:
+            value -= np.diag(covariance) @ penalty[on]
+            slope = covariance**2 @ penalty[on] - np.diag(covariance)
+            slope += theta[on] * ((penalty * theta - self.tilt) @ columns)
+        return value, parts[:, on] @ slope
+
+    def measure_tilt(self, likelihood: Likelihood) -> Array:
+        """Return the gradient, by the estimates, of the part of the criterion that holds the information.
+
+        That is tr(W dH) for a known W. Second differences of the score along the columns of a root of W give it in
+        2 * size gradients, however many smoothing parameters there are.
+        """
+        optimum = self.optimum
+        spectrum = optimum.spectrum()
+        firm = spectrum.values > 1e-2
+        root = spectrum.vectors[:, firm] / np.sqrt(spectrum.values[firm])
+        root = root / np.sqrt(2) if self.reml else root @ (root.T * np.sqrt(optimum.penalty))[:, self.penalised]
+        step = 2e-3 / np.maximum(np.abs(root).max(axis=0), 1e-12)
+        steps = (root * step).T
+        ahead, behind = (gradients_around(likelihood.objective, optimum.theta, s) for s in (steps, -steps))
+        return np.nan_to_num(-(step**-2) @ (ahead + behind - 2 * optimum.score), posinf=0.0, neginf=0.0)
+
+    def minimise(self, rho: Array, low: Array, high: Array, scan: bool) -> tuple[Array, float]:
+        """Return the best log smoothing between the bounds. A scan of each axis escapes plateaus and local minima."""
+        rho = rho.copy()
+        for j in range(len(rho)) if scan else ():
+            trials = np.tile(rho, (13, 1))
+            trials[1:, j] = np.linspace(low[j], high[j], 12)
+            rho = trials[np.argmin([self(trial, gradient=False)[0] for trial in trials])]
+        base = self(rho, gradient=False)[0]
+
+        def shifted(x: Array) -> tuple[float, Array]:
+            value, slope = self(x)
+            return value - base, slope
+
+        options = {"ftol": 1e-8, "gtol": 1e-5}
+        found = optimize.minimize(shifted, rho, jac=True, method="L-BFGS-B", bounds=np.c_[low, high], options=options)
+        return found.x, found.fun + base
+
+
+def select_smoothing(
+    likelihood: Likelihood, criterion: str, start: WarmStart | None, max_steps: int, initial: Array | None = None
+) -> tuple[Array, Optimum, bool]:
+    """Return the smoothing that "reml" or "aicp" chooses, the fit there, and whether the search settled."""
+    penalties = likelihood.coefficients.penalties
+    low, rho, high = smoothing_range(likelihood.coefficients)
+    if initial is not None:
+        rho = np.clip(np.log(np.maximum(initial, 1e-300)), low, high)
+    optimum = maximise(likelihood, np.exp(rho) @ penalties, start, max_steps=max_steps)
+    if optimum.information is None:
+        return np.exp(rho), optimum, False
+    local = _Local(criterion, penalties, optimum)
+    reach, tilted_at, settled = 6.0, None, False
+    for attempt in range(40):
+        value = local(rho, gradient=False)[0]
+        bounds = np.maximum(low, rho - reach), np.minimum(high, rho + 4 * reach)
+        proposal, predicted = local.minimise(rho, *bounds, scan=attempt < 3)
+        if value - predicted < 0.3 and (tilted_at is None or tilted_at - value > 0.3):
+            local.tilt, tilted_at = local.measure_tilt(likelihood), value
+            proposal, predicted = local.minimise(rho, *bounds, scan=False)
+        if value - predicted < 1e-4 or reach < 0.02:
+            settled = True
+            break
+        penalty = np.exp(proposal) @ penalties
+        warm = WarmStart(optimum.theta + local.move(proposal), optimum.warm_start(likelihood, penalty).inverse)
+        if not np.isfinite(likelihood.objective(warm.theta)[0]):
+            warm = warm._replace(theta=optimum.theta)
+        trial = maximise(likelihood, penalty, warm, max_steps=max_steps)
+        better = _Local(criterion, penalties, trial) if trial.converged else None
+        if better is not None and (better(proposal, gradient=False)[0] < value + 1e-5 or not optimum.converged):
+            better.tilt = local.tilt
+            rho, optimum, local = proposal, trial, better
+        elif tilted_at != value:
+            local.tilt, tilted_at = local.measure_tilt(likelihood), value
+        else:
+            reach = min(reach, np.abs(proposal - rho).max()) / 5
+    return np.exp(rho), optimum, settled
