@@ -1,16 +1,22 @@
 """Mark-recapture analysis with formulas and compiled likelihoods."""
 
+from mrstats import datasets
 from mrstats._errors import DataError, FormulaError, IdentifiabilityWarning
 from mrstats._version import __version__
 from mrstats.data import CaptureHistories, DArray, MArray, read
+from mrstats.models.survival import CJS, MRR, DeadRecovery
 
 __all__ = [
+    "CJS",
+    "MRR",
     "CaptureHistories",
     "DArray",
     "DataError",
+    "DeadRecovery",
     "FormulaError",
     "IdentifiabilityWarning",
     "MArray",
     "__version__",
+    "datasets",
     "read",
 ]

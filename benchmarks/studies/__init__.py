@@ -1,0 +1,1 @@
+"""Long simulation studies. Each prints the Markdown tables of one validation page."""

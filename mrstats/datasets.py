@@ -1,0 +1,88 @@
+"""Example data. Only `dipper` is real; every other set is simulated, from the values that its docstring gives."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit
+
+from mrstats._typing import Seed
+from mrstats.data import CaptureHistories, MArray
+from mrstats.data._simulate import simulate_survival
+
+__all__ = ["dipper", "ducks", "pups", "simulate_survival"]
+
+
+def dipper() -> MArray:
+    """Return the m-arrays of female and male European dippers in eastern France, 1981-1987.
+
+    G. Marzolin collected the data. Floods fell in the intervals that start in 1982 and 1983.
+
+    Returns
+    -------
+    MArray
+        With the group ``sex``.
+
+    References
+    ----------
+    Lebreton, Burnham, Clobert and Anderson (1992). Modeling survival and testing biological hypotheses using marked
+    animals: a unified approach with case studies. Ecological Monographs 62, 67-118.
+    """
+    # For each year of release: the birds released, and those next caught one, two and three years later.
+    females = [(10, 5, 1, 0), (34, 13, 1, 0), (41, 17, 1, 0), (41, 23, 1, 1), (43, 26, 0, 0), (50, 24, 0, 0)]
+    males = [(12, 6, 1, 0), (26, 11, 0, 0), (37, 17, 1, 0), (39, 22, 0, 1), (45, 25, 0, 0), (48, 28, 0, 0)]
+    table, cohort = np.array(females + males), np.tile(np.arange(6), 2)
+    counts = np.zeros((12, 8), int)
+    counts[np.arange(12)[:, None], cohort[:, None] + np.arange(3)] = table[:, 1:]
+    sex = pd.DataFrame({"sex": np.repeat(["Female", "Male"], 6)})
+    return MArray(counts[:, :6], table[:, 0], cohort=cohort, labels=range(1981, 1988), covariates=sex)
+
+
+def pups(n_animals: int = 2000, *, seed: Seed = 1) -> CaptureHistories:
+    """Return simulated resightings of seals that were weighed and marked as pups, over 10 years.
+
+    With ``z = (weight - 18) / 3``, the logit of survival is ``0.6 + 0.7 z - 0.35 z**2`` in the first year and
+    ``1.7 + 0.15 z`` afterwards. The resighting probability varies by year between 0.45 and 0.75. Sex has no effect.
+
+    Parameters
+    ----------
+    n_animals : int
+        Marked in equal numbers in the first six years.
+    seed : int, optional
+
+    Returns
+    -------
+    CaptureHistories
+        With ``weight`` (kg at marking) and ``sex``.
+    """
+    rng = np.random.default_rng(seed)
+    first, weight = 1 + np.arange(n_animals) % 6, rng.normal(18, 3, n_animals).round(1)
+    z = (weight[:, None] - 18) / 3
+    phi = expit(np.where(np.arange(1, 10) == first[:, None], 0.6 + 0.7 * z - 0.35 * z**2, 1.7 + 0.15 * z))
+    p = [0.55, 0.7, 0.6, 0.45, 0.65, 0.75, 0.5, 0.6, 0.7]
+    covariates = {"sex": rng.choice(["F", "M"], n_animals), "weight": weight}
+    return simulate_survival(first, 10, phi=phi, p=p, covariates=covariates, seed=rng)
+
+
+def ducks(n_animals: int = 3000, *, live: bool = True, seed: Seed = 1) -> CaptureHistories:
+    """Return simulated histories of ringed ducks over 8 years, in which a 2 is a ring returned from a dead bird.
+
+    Survival is 0.55 for females and 0.65 for males, the recapture probability 0.3, and the recovery probability 0.2.
+
+    Parameters
+    ----------
+    n_animals : int
+        Ringed in equal numbers in the first seven years.
+    live : bool
+        Whether there are live recaptures as well as recoveries.
+    seed : int, optional
+
+    Returns
+    -------
+    CaptureHistories
+        With ``sex``.
+    """
+    rng = np.random.default_rng(seed)
+    first, sex = 1 + np.arange(n_animals) % 7, rng.choice(["F", "M"], n_animals)
+    phi = np.where(sex == "M", 0.65, 0.55)[:, None]
+    return simulate_survival(first, 8, phi=phi, p=0.3 * live, r=0.2, covariates={"sex": sex}, seed=rng)

@@ -1,0 +1,1 @@
+"""The model classes: each joins designs to a kernel."""

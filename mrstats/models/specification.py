@@ -1,0 +1,124 @@
+"""A model's parameters, with the formulas, links and fixed cells that the user gave them."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+from mrstats._errors import FormulaError
+from mrstats.data import CaptureHistories
+from mrstats.design.fixed import Rule, parse_rules
+from mrstats.design.formula import Formula, parameter_named, parse, split_formulas
+from mrstats.design.links import LOGIT, Link
+from mrstats.design.occasions import Occasions
+from mrstats.design.scope import Scope
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """What a model class says about one of its parameters."""
+
+    meaning: str  # for an axis label, such as "Survival"
+    aliases: tuple[str, ...] = ()
+    link: Link = LOGIT
+    default: str = "1"  # the right-hand side when the user gives none
+    variables: tuple[str, ...] | None = None  # its design variables, if not all of the model's
+    relinkable: bool = True
+
+
+def name_table(parameters: Mapping[str, Parameter]) -> dict[str, str]:
+    """Return the parameter that each name and alias stands for."""
+    table = {name: name for name in parameters}
+    return table | {alias: name for name, p in parameters.items() for alias in p.aliases if alias not in table}
+
+
+class Specification:
+    """The parsed formulas, links and fixed cells of a model, and the variables that they use.
+
+    Parameters
+    ----------
+    parameters : mapping of Parameter
+    design_variables : collection of str
+        The model's built-in variables.
+    data, occasions
+        The sources of all other variables.
+    engine : str
+    """
+
+    def __init__(
+        self,
+        parameters: Mapping[str, Parameter],
+        design_variables: Collection[str],
+        data: CaptureHistories,
+        occasions: Occasions,
+        engine: str,
+    ) -> None:
+        self.parameters, self.engine = dict(parameters), engine
+        self.design_variables, self.names = list(design_variables), name_table(parameters)
+        self.columns = [*map(str, data.covariates.columns), *data.varying]
+        self.occasion_columns = list(occasions.table)
+        if isinstance(occasions.initial_age, str) and occasions.initial_age in design_variables:
+            self.columns = [name for name in self.columns if name != occasions.initial_age]
+        self.scope = Scope()
+        self.formulas: dict[str, Formula] = {}
+        self.rules: dict[str, list[Rule]] = {name: [] for name in parameters}
+        self.variables: set[str] = set()  # all that are in use
+        self.categorical: set[str] = set()  # those of them that must stay discrete
+
+    def available(self, name: str) -> list[str]:
+        """Return the variables that a parameter's formula may use."""
+        own = self.parameters[name].variables
+        return [*self.columns, *self.occasion_columns, *(self.design_variables if own is None else own)]
+
+    def _by_parameter(self, option: str, given: Any, example: str) -> dict[str, Any]:
+        if given is not None and not isinstance(given, Mapping):
+            raise FormulaError(f"{option} must be a dict by parameter, such as {example}, not {given!r}.")
+        return {parameter_named(name, self.names): value for name, value in (given or {}).items()}
+
+    def read(self, formula: str | Sequence[str], links: Any, fixed: Any, namespace: Mapping[str, Any]) -> None:
+        """Take the user's formulas, `links=` and `fixed=`."""
+        for name, link in self._by_parameter("links", links, "{'phi': 'cloglog'}").items():
+            parameter = self.parameters[name]
+            if not parameter.relinkable and link != parameter.link.name:
+                raise FormulaError(f"The link of {name} cannot be changed in this model.")
+            self.parameters[name] = replace(parameter, link=replace(parameter.link, name=str(link).lower()))
+        for name, value in self._by_parameter("fixed", fixed, "{'p': {'time == 4': 0}}").items():
+            self.rules[name] = parse_rules(name, value, self.parameters[name].link, self.available(name))
+            for rule in self.rules[name]:
+                self.use(rule.variables, rule.variables, f"the condition '{rule.condition}'")
+        sides = split_formulas(formula, self.names)
+        for name, parameter in self.parameters.items():
+            self.formulas[name] = self.parse(name, sides.get(name, parameter.default), namespace)
+
+    def parse(self, name: str, text: str, namespace: Mapping[str, Any]) -> Formula:
+        """Parse a right-hand side for the parameter `name`, and note the variables that it uses."""
+        formula, available = parse(text, self.engine), self.available(name)
+        self.scope.capture(formula, available, namespace, f"{name} ~ {text}")
+        used = [variable for variable in formula.names() if variable in available]
+        self.use(
+            used,
+            [variable for variable in formula.names(only=("C", "re")) if variable in available],
+            f"'{name} ~ {text}'",
+        )
+        return formula
+
+    def use(self, variables: Collection[str], categorical: Collection[str] = (), where: str = "the model") -> None:
+        """Note that `variables` are in use, refusing a name that has two meanings."""
+        for name in variables:
+            sources = (
+                ("a column of the data", self.columns),
+                ("a column of occasions=", self.occasion_columns),
+                ("a built-in design variable", self.design_variables),
+            )
+            meanings = [meaning for meaning, names in sources if name in names]
+            if len(meanings) > 1:
+                age = f", or pass initial_age={name!r} if it is the age at first capture" * (name in ("age", "Age"))
+                raise FormulaError(f"{name!r} in {where} is both {' and '.join(meanings)}. Rename the column{age}.")
+        self.variables |= set(variables)
+        self.categorical |= set(categorical)
+
+    @property
+    def covariates(self) -> list[str]:
+        """The individual covariates in use."""
+        return [name for name in self.columns if name in self.variables and name not in self.design_variables]

@@ -1,0 +1,313 @@
+"""Survival from live recaptures, dead recoveries or both, given first capture."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar
+
+import numpy as np
+
+from mrstats._errors import DataError, FormulaError
+from mrstats._ext import HistoryKernel, Predictor
+from mrstats._typing import Array
+from mrstats.data import CaptureHistories, DArray, MArray
+from mrstats.data._codes import DOT, TWO, ZERO
+from mrstats.data._simulate import draw_histories
+from mrstats.design.cells import Cells
+from mrstats.design.design import Design, constant_predictor
+from mrstats.design.formula import split_formulas
+from mrstats.design.occasions import AGE_VARIABLES, Occasions
+from mrstats.design.units import Units
+from mrstats.estimate.likelihood import KernelLikelihood, Likelihood
+from mrstats.models.arrays import ArrayHistories, ArrayLikelihood, Tally
+from mrstats.models.base import Model
+from mrstats.models.records import Gaps, Records, check_codes, refuse_rows
+from mrstats.models.specification import Parameter, name_table
+
+PHI = Parameter("Survival", ("Phi", "S"))
+P = Parameter("Capture probability")
+R = Parameter("Recovery probability", ("lambda",))
+F = Parameter("Recovery rate")
+
+
+class SurvivalModel(Model):
+    """What CJS, MRR and DeadRecovery share. Slot t of each parameter is the interval from occasion t to t + 1."""
+
+    _codes: ClassVar[str]
+    _arrays: ClassVar[tuple[type, ...]]
+
+    def _read(self, dataset: Any) -> CaptureHistories:
+        name = type(self).__name__
+        if isinstance(dataset, CaptureHistories):
+            check_codes(dataset, name, self._codes)
+            histories = dataset
+        else:
+            arrays = dataset if isinstance(dataset, tuple) else (dataset,)
+            if tuple(map(type, arrays)) != self._arrays or (len(arrays) == 1 and arrays[0].joint):
+                raise DataError(
+                    f"{name} cannot use these arrays. CJS takes an m-array, and DeadRecovery a d-array of animals that "
+                    "were never recaptured alive; data with both kinds of encounter need MRR and (marray, darray)."
+                )
+            histories = ArrayHistories.of(arrays)
+        records = self._records = Records.of(histories)
+        if not histories.freq[records.stop > records.first].any():
+            raise DataError("No animal was released before the last occasion, so the data say nothing about survival.")
+        self._unsurveyed = Gaps.of_dots(histories, records.first, records.stop - records.found)
+        self._unsearched = Gaps.of(~histories.searched_dead, records.first, records.stop, histories.freq > 0)
+        return histories
+
+    def _configure(  # type: ignore[override]
+        self,
+        formula: str | Sequence[str],
+        *,
+        intervals: Any = None,
+        occasions: Any = None,
+        age_classes: Any = None,
+        initial_age: float | str = 0,
+    ) -> Mapping[str, Parameter]:
+        data = self._histories
+        self._occasions = Occasions(
+            data.n_occasions,
+            labels=data.labels,
+            intervals=intervals,
+            occasions=occasions,
+            age_classes=age_classes,
+            initial_age=initial_age,
+        )
+        return self._own_parameters(formula)
+
+    def _own_parameters(self, formula: str | Sequence[str]) -> Mapping[str, Parameter]:
+        raise NotImplementedError
+
+    @property
+    def _recovery(self) -> str | None:
+        return next((name for name in ("r", "f") if name in self._parameters), None)
+
+    def _make_units(self) -> Units:
+        spec, data, first = self._spec, self._histories, self._records.first
+        aged = sorted(spec.variables & set(AGE_VARIABLES))
+        if aged and self._from_arrays and MArray in self._arrays:
+            raise FormulaError(
+                f"{aged[0]!r} needs the occasion of each animal's first capture, which an m-array does not keep: its "
+                "rows are the latest releases. Fit the histories instead."
+            )
+        keys = self._occasions.keys(data, first, spec.variables)
+        keys += self._unsurveyed.keys * ("p" in self._parameters) + self._unsearched.keys * bool(self._recovery)
+        units = Units(data, first, spec.covariates, spec.categorical, keys)
+        self._unit_records = self._records.take(units.source)
+        return units
+
+    def _make_cells(self, name: str) -> Cells:
+        stop = self._known_stop()
+        return self._cells_until(name, stop - self._unit_records.found if name == "p" else stop)
+
+    def _cells_until(self, name: str, stop: Array) -> Cells:
+        units, occasions = self._units, self._occasions
+        end = np.arange(1, occasions.n)
+        gaps = {"p": self._unsurveyed, "r": self._unsearched, "f": self._unsearched}.get(name)
+        cells = Cells(
+            name,
+            units,
+            occasions,
+            end if name == "p" else end - 1,
+            units.start,
+            stop.astype(np.int32),
+            rules=self._spec.rules.get(name, ()),
+            absent=None if gaps is None else gaps.by_stratum(units.leaders, end),
+            power=occasions.intervals if name == "phi" else None,
+        )
+        return cells.add_standard_variables(self._records.first, self._spec.variables)
+
+    def _known_stop(self) -> Array:
+        """Return where each unit's record ends. An animal missed where p is fixed at 1 is dead from then on."""
+        records = self._unit_records
+        if not any(rule.value == 1 for rule in self._spec.rules.get("p", ())):
+            return records.stop
+        certain = self._cells_until("p", records.stop).fixed == 1
+        n_slots = certain.shape[1]
+        ends = np.where(np.pad(certain, ((0, 0), (0, 1))), np.arange(1, n_slots + 2), n_slots)
+        ends = np.minimum.accumulate(ends[:, ::-1], axis=1)[:, ::-1]
+        return np.minimum(records.stop, ends[self._units.stratum, records.last])
+
+    @property
+    def _sign(self) -> Array:
+        """The `sign` of a HistoryKernel."""
+        if "sign" not in self._shared:
+            records, codes = self._unit_records, self._histories.codes.take(self._units.source, axis=0)
+            sign = np.ascontiguousarray((codes[:, 1:] > ZERO).T).view(np.int8) * np.int8(2) - np.int8(1)
+            sign *= np.arange(len(sign), dtype=np.int16)[:, None] < records.stop - records.found
+            self._shared["sign"] = sign
+        return self._shared["sign"]
+
+    def _start_value(self, name: str) -> float:
+        if "start" not in self._shared:
+            records, weights = self._unit_records, self._units.weights
+            survived = weights @ (records.last - records.first) + 1
+            ended, found = weights @ (records.stop > records.last) + 1, weights @ records.found + 0.5
+            seen = weights @ self._recaptures() + 0.5
+            phi = np.clip((1.3 * survived + 0.3 * ended) / (1.3 * survived + ended), 0.5, 1 - 0.3 / self._occasions.n)
+            r = np.clip(found / ended, 0.01, 0.8)
+            # Brownie's f must leave room for survival in the shortest interval.
+            intervals = self._occasions.intervals
+            per_unit = float(np.clip(phi ** (1 / intervals.mean()), 1e-6, 1 - 1e-9))
+            f = r * (1 - per_unit ** intervals.min())
+            self._shared["start"] = {"phi": per_unit, "p": np.clip(0.85 * seen / survived, 0.02, 0.8), "r": r, "f": f}
+        return float(self._shared["start"][name])
+
+    def _recaptures(self) -> Array:
+        """Return how often each unit was seen alive after its first capture."""
+        return (self._sign > 0).sum(axis=0, dtype=np.int16) - (self._units.start > 0)
+
+    @property
+    def nobs(self) -> int:
+        """The number of releases before the last occasion, first or repeated."""
+        if "nobs" not in self._shared:
+            records = self._unit_records
+            self._shared["nobs"] = round(self._units.weights @ (self._recaptures() + (records.stop > records.last)))
+        return self._shared["nobs"]
+
+    def _kernel_designs(self) -> list[str | Predictor]:
+        live = "p" if "p" in self._parameters else constant_predictor(0.0, self._cells["phi"].shape)
+        return ["phi", live, *filter(None, [self._recovery])]
+
+    def _make_likelihood(self) -> Likelihood:
+        units, records, shared = self._units, self._unit_records, self._shared
+        if "kernel" not in shared:
+            shared["kernel"] = HistoryKernel(self._recovery, self._sign, records.last, records.stop, records.found)
+            shared["blocks"] = units.blocks(sum(shared["kernel"].n_slots))
+        parts = self._coefficients, units.weights, shared["kernel"], self._kernel_designs(), shared["blocks"]
+        if any(design.columns.width > 1 for design in self._designs.values()):
+            return KernelLikelihood(*parts)
+        if "tally" not in shared:
+            shared["tally"] = Tally(self._recovery, units, records, self._sign)
+        return ArrayLikelihood(*parts, shared["tally"])
+
+    def _lifelong_designs(self) -> dict[str, Design]:
+        """Return the designs on every cell after first capture, since a simulated animal may outlive the real one."""
+        end = np.full(len(self._units), self._occasions.n - 1)
+        try:
+            return {name: design.on(self._cells_until(name, end)) for name, design in self._designs.items()}
+        except DataError as error:
+            raise DataError(f"Simulation needs the covariates at every occasion after first capture. {error}") from None
+
+    def _simulate(self, theta: Array, rng: np.random.Generator) -> Any:
+        data, unit = self._histories, self._units.of_row
+        designs = self._lifelong_designs()
+        values = {name: design.values(theta[self._coefficients.slices[name]]) for name, design in designs.items()}
+        phi = values["phi"]
+        p = values.get("p", np.zeros_like(phi))
+        found = values["f"] if "f" in values else (1 - phi) * values.get("r", 0.0)
+        if isinstance(data, ArrayHistories):
+            return data.redrawn(phi[:, unit], p[:, unit], found[:, unit], rng)
+        rows = np.repeat(np.arange(len(unit)), data.freq)
+        dots = (data.codes[rows] == DOT) | self._unsurveyed.common
+        searched = np.broadcast_to(data.searched_dead, data.codes.shape)[rows]
+        codes, lost = draw_histories(
+            self._records.first[rows], unit[rows], phi, p, found, rng, dots, searched, self._loss_rates()
+        )
+        return CaptureHistories.from_arrays(
+            codes,
+            lost=lost,
+            covariates=data.covariates.iloc[rows],
+            varying={name: column[rows] for name, column in data.varying.items()},
+            labels=data.labels,
+            coding=data.coding,
+            searched_dead=searched,
+        )
+
+    def _loss_rates(self) -> Array:
+        """Return the share of the animals caught at each occasion that were not released."""
+        data, records = self._histories, self._records
+        caught = data.freq @ ((data.codes > ZERO) & (data.codes != TWO))
+        return np.bincount(records.last, data.freq * (data.lost & ~records.found), len(caught)) / np.maximum(caught, 1)
+
+    def _notes(self, results: Any) -> list[str]:
+        records = self._unit_records
+        if (records.last > records.first).any() or records.found.any():
+            return super()._notes(results)
+        return [
+            "No animal was ever encountered again, so survival cannot be told from detection.",
+            *super()._notes(results),
+        ]
+
+
+class CJS(SurvivalModel):
+    """The Cormack-Jolly-Seber model: apparent survival ``phi`` and capture probability ``p`` from live recaptures.
+
+    Parameters
+    ----------
+    formula : str or list of str
+    data : CaptureHistories, DataFrame or MArray
+    intervals : sequence of float, optional
+        The time between each pair of occasions; by default 1. ``phi`` is per unit of time.
+    occasions : DataFrame or dict, optional
+        A row for each occasion, with covariates and, in a column ``time``, labels.
+    age_classes : sequence of float, optional
+        The lower bounds of the levels of ``age``.
+    initial_age : float or str
+        The age at first capture, or the column that holds it.
+    links, fixed, engine, eval_env
+        See `from_formula`.
+
+    Examples
+    --------
+    >>> import mrstats as mr
+    >>> results = mr.CJS.from_formula("phi ~ 1; p ~ 1", mr.datasets.dipper()).fit()
+    >>> round(float(results.estimates("phi").estimate[0]), 3)
+    0.56
+    """
+
+    _codes, _arrays = "1", (MArray,)
+
+    def _own_parameters(self, formula: str | Sequence[str]) -> Mapping[str, Parameter]:
+        return {"phi": PHI, "p": P}
+
+
+class MRR(SurvivalModel):
+    """Live recaptures and dead recoveries: survival ``phi``, capture ``p``, and recovery ``r`` given death.
+
+    A 2 in a history means found dead since the previous occasion.
+
+    Parameters
+    ----------
+    formula : str or list of str
+    data : CaptureHistories, DataFrame, or the pair (MArray, DArray)
+    intervals, occasions, age_classes, initial_age, links, fixed, engine, eval_env
+        As for `CJS`.
+    """
+
+    _codes, _arrays = "12", (MArray, DArray)
+
+    def _own_parameters(self, formula: str | Sequence[str]) -> Mapping[str, Parameter]:
+        return {"phi": PHI, "p": P, "r": R}
+
+
+class DeadRecovery(SurvivalModel):
+    """Dead recoveries alone: survival ``phi`` with Seber's ``r`` or, if it has a formula, Brownie's ``f``.
+
+    An animal alive at one occasion is found dead before the next with probability ``(1 - phi) * r``, or ``f``.
+
+    Parameters
+    ----------
+    formula : str or list of str
+    data : CaptureHistories, DataFrame or DArray
+    intervals, occasions, age_classes, initial_age, links, fixed, engine, eval_env
+        As for `CJS`.
+    """
+
+    _codes, _arrays = "12", (DArray,)
+
+    def _read(self, dataset: Any) -> CaptureHistories:
+        data = super()._read(dataset)
+        recaptured = ((data.codes > ZERO) & (data.codes != TWO)).sum(axis=1) > 1
+        refuse_rows(data, recaptured, "has a live recapture, which DeadRecovery cannot use. Fit MRR instead.")
+        return data
+
+    def _own_parameters(self, formula: str | Sequence[str]) -> Mapping[str, Parameter]:
+        names = name_table({"phi": PHI, "r": R, "f": F})
+        options = [self._options[option] for option in ("links", "fixed")]
+        named = {names.get(name) for given in options if isinstance(given, Mapping) for name in given}
+        named |= split_formulas(formula, names).keys()
+        if {"r", "f"} <= named:
+            raise FormulaError("DeadRecovery takes r (Seber's form) or f (Brownie's), not both.")
+        return {"phi": PHI, "f": F} if "f" in named else {"phi": PHI, "r": R}

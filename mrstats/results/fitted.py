@@ -1,0 +1,337 @@
+"""The results of a maximum-likelihood fit."""
+
+from __future__ import annotations
+
+import copy
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+from statsmodels.base.model import LikelihoodModelResults
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+from mrstats._errors import IdentifiabilityWarning, warn
+from mrstats._typing import Array, Seed
+from mrstats.design.quantity import Quantity
+from mrstats.estimate.fit import Fit
+from mrstats.estimate.information import BOUNDARY, CONFOUNDED, OK
+from mrstats.results import notes
+from mrstats.results.base import Reporting
+from mrstats.results.bootstrap import Bootstrap, run_bootstrap
+from mrstats.results.prediction import Inferred, by_delta_method, check_alpha
+from mrstats.results.summary import Summary, Table, facts, number
+
+if TYPE_CHECKING:
+    from mrstats.models.base import Model
+
+
+class Results(Reporting, LikelihoodModelResults):
+    """A fitted model.
+
+    Attributes
+    ----------
+    model : Model
+    params : Series
+        The coefficients on the link scale, labelled like ``phi:sex[T.Male]``.
+    llf : float
+        The log-likelihood, without the penalty and without multinomial constants.
+    edf : float
+        The number of parameters that the data identify, less what the penalties take. An estimate on a boundary
+        counts; of a confounded set, only the identifiable combinations do.
+    nobs : int
+        The sample size for AICc and BIC; each model says what it counts.
+    converged : bool
+    """
+
+    cov_type = "nonrobust"
+    scale = 1.0
+    _use_t = False
+
+    def __init__(self, model: Model, fit: Fit) -> None:
+        self.model, self._fit, self._theta = model, fit, fit.optimum.theta
+        self._cache: dict[str, Any] = {}
+        self._transform = model._coefficients.transform
+        self.edf, self.nobs, self.converged = fit.information.edf, model.nobs, fit.converged
+
+    def _warn(self) -> None:
+        if self._convergence_note:
+            warn(self._convergence_note, ConvergenceWarning)
+        elif (self._fit.information.flat.size or self._fit.information.null.size) and (
+            note := notes.identifiability(self)
+        ):
+            warn(note, IdentifiabilityWarning)
+
+    @property
+    def _convergence_note(self) -> str | None:
+        if self.converged:
+            return None
+        what = "The choice of smoothing" if self._fit.optimum.converged else "The fit"
+        return (
+            f"{what} did not converge (steps: {self._fit.optimum.steps}), so do not rely on these numbers. Try other "
+            "start_params, a larger maxiter or a simpler model."
+        )
+
+    @cached_property
+    def _troubled(self) -> dict[str, list[str]]:
+        return notes.troubled_cells(self)
+
+    def _series(self, values: Array) -> pd.Series:
+        return pd.Series(values, index=self.model.exog_names)
+
+    @cached_property
+    def params(self) -> pd.Series:
+        """The coefficients."""
+        return self._series(self._transform @ self._theta)
+
+    @property
+    def llf(self) -> float:
+        """The log-likelihood."""
+        return self._fit.optimum.llf
+
+    @property
+    def df_model(self) -> float:
+        """The same as `edf`."""
+        return self.edf
+
+    @property
+    def df_resid(self) -> float:
+        """``nobs - edf``."""
+        return self.nobs - self.edf
+
+    @property
+    def aic(self) -> float:
+        """``-2 llf + 2 edf``."""
+        return -2 * self.llf + 2 * self.edf
+
+    @property
+    def aicp(self) -> float:
+        """The AIC of a penalised fit (Michelot et al. 2016, section 3.2). It equals `aic`, which also uses `edf`."""
+        return self.aic
+
+    @property
+    def aicc(self) -> float:
+        """The AIC corrected for small samples; infinite if there are too many parameters for `nobs`."""
+        room = self.nobs - self.edf - 1
+        return self.aic + 2 * self.edf * (self.edf + 1) / room if room > 0 else np.inf
+
+    @property
+    def bic(self) -> float:
+        """``-2 llf + edf log(nobs)``."""
+        return float(-2 * self.llf + self.edf * np.log(self.nobs))
+
+    @property
+    def smoothing(self) -> pd.Series:
+        """The smoothing parameter of each curve; for a random effect, one over its variance."""
+        return pd.Series(self._fit.smoothing, index=self.model._coefficients.penalty_labels, name="smoothing")
+
+    @property
+    def smooth_edf(self) -> pd.Series:
+        """The effective degrees of freedom of each curve, without its constant: a straight line has 1."""
+        curves, shrinkage = self.model._coefficients.curves, self._fit.information.shrinkage
+        edf = [len(curve.columns) - shrinkage[curve.columns].sum() for curve in curves]
+        return pd.Series(edf, index=[curve.label for curve in curves], name="edf", dtype=float)
+
+    def _estimable(self, rows: Array) -> Array:
+        """Return whether each linear function of the working coefficients has a standard error."""
+        information, subspace = self._fit.information, self._fit.optimum.subspace
+        sound = ~(information.is_flat(rows) | information.is_confounded(rows))
+        if subspace is not None:
+            sound &= np.linalg.norm(rows @ subspace, axis=1) > 1e-7 * np.linalg.norm(rows, axis=1)
+        return sound
+
+    def cov_params(
+        self, r_matrix: Any = None, column: Any = None, scale: Any = None, cov_p: Any = None, other: Any = None
+    ) -> Any:
+        """Return the covariance of the coefficients, or of linear functions of them.
+
+        It is the inverse of the penalised observed information. Entries for anything confounded or on a boundary are
+        NaN.
+
+        Parameters
+        ----------
+        r_matrix, column, scale, cov_p, other : optional
+            As in statsmodels.
+
+        Returns
+        -------
+        DataFrame, or ndarray if any argument is given
+        """
+        if cov_p is not None or column is not None:
+            cov_p = self.cov_params(scale=scale) if cov_p is None else cov_p
+            return super().cov_params(r_matrix, column, scale, np.asarray(cov_p), other)
+        left = self._transform if r_matrix is None else np.atleast_2d(r_matrix) @ self._transform
+        right = left if other is None else np.atleast_2d(other) @ self._transform
+        covariance = left @ self._fit.information.covariance @ right.T * (self.scale if scale is None else scale)
+        covariance[~self._estimable(left)] = covariance[:, ~self._estimable(right)] = np.nan
+        names = self.model.exog_names
+        return pd.DataFrame(covariance, index=names, columns=names) if r_matrix is None else covariance
+
+    @property
+    def normalized_cov_params(self) -> Array:
+        """The covariance before `scale` is applied."""
+        return self.cov_params(np.eye(len(self._theta)), scale=1.0)
+
+    @cached_property
+    def bse(self) -> pd.Series:
+        """The coefficients' standard errors; NaN for those confounded or on a boundary."""
+        return self._series(np.sqrt(np.diag(self.normalized_cov_params) * self.scale))
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """``params / bse``."""
+        return self._series(self.params.to_numpy() / self.bse.to_numpy())
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """The two-sided normal p-values of the coefficients."""
+        return self._series(2 * special.ndtr(-np.abs(self.tvalues.to_numpy())))
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return Wald intervals for the coefficients, in the columns 0 and 1.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the coverage.
+
+        Returns
+        -------
+        DataFrame
+        """
+        half = np.outer(self.bse.to_numpy(), [1, -1]) * special.ndtri(check_alpha(alpha) / 2)
+        return pd.DataFrame(self.params.to_numpy()[:, None] + half, index=self.params.index)
+
+    def _as_arrays(self) -> Results:
+        """Return a copy whose `params` is an array, as statsmodels' tests expect."""
+        plain = copy.copy(self)
+        plain.params = self.params.to_numpy()
+        return plain
+
+    def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
+        """Test linear hypotheses one by one, such as ``"phi:sex[T.Male] = 0"``; the arguments are statsmodels'."""
+        return LikelihoodModelResults.t_test(self._as_arrays(), r_matrix, cov_p, use_t)
+
+    def wald_test(self, r_matrix: Any, cov_p: Any = None, invcov: Any = None, **options: Any) -> Any:
+        """Test linear hypotheses jointly; the arguments are statsmodels'."""
+        return LikelihoodModelResults.wald_test(
+            self._as_arrays(), r_matrix, cov_p, invcov, **{"scalar": True} | options
+        )
+
+    def _infer(self, quantity: Quantity, alpha: float, simultaneous: bool) -> Inferred:
+        return by_delta_method(quantity, self._theta, self._fit.information, alpha, simultaneous, self.scale)
+
+    def _point(self, quantity: Quantity) -> Array:
+        return quantity.value_at(quantity.eta(self._theta))
+
+    def simulate(self, *, seed: Seed = None) -> Any:
+        """Return new data from the fitted model; see the model's `simulate`.
+
+        Parameters
+        ----------
+        seed : int, optional
+        """
+        return self.model._simulate(self._theta, np.random.default_rng(seed))
+
+    def bootstrap(
+        self,
+        n: int = 500,
+        *,
+        kind: str | None = None,
+        reselect: bool = False,
+        seed: Seed = None,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> Bootstrap:
+        """Refit the model to `n` replicates of the data.
+
+        Parameters
+        ----------
+        n : int
+            The number of replicates.
+        kind : {"nonparametric", "parametric"}, optional
+            Resample the animals, or simulate from the fit. The default is the first for histories and the second for
+            arrays.
+        reselect : bool
+            Choose the smoothing again for each replicate, instead of holding it.
+        seed : int, optional
+            The result depends on this, and not on `n_jobs`.
+        n_jobs : int, optional
+            Worker processes, as in joblib; -1 uses every core.
+        progress : bool, optional
+            Whether to show a progress bar; by default only in a terminal or a notebook.
+
+        Returns
+        -------
+        Bootstrap
+        """
+        return run_bootstrap(self, n, kind, reselect, seed, n_jobs, progress)
+
+    def _coefficient_status(self) -> Array:
+        confounded = self._fit.information.is_confounded(self._transform)
+        flat = BOUNDARY if self._troubled[BOUNDARY] or not self._troubled[CONFOUNDED] else CONFOUNDED
+        return np.select([confounded, np.isnan(self.bse.to_numpy())], [CONFOUNDED, flat], OK)
+
+    def _coefficient_table(self, header: list[str], columns: list[list[str]]) -> Table:
+        """Return a row for each coefficient outside the curves. One with no error shows its status instead."""
+        hidden = {int(c) for curve in self.model._coefficients.curves for c in curve.columns}
+        rows = []
+        for c, (name, value, status) in enumerate(
+            zip(self.model.exog_names, self.params, self._coefficient_status(), strict=True)
+        ):
+            if c not in hidden:
+                rest = [column[c] for column in columns] if status == OK else [status] + [""] * (len(columns) - 1)
+                rows.append([name, number(value), *rest])
+        return Table(["", "coef", *header], rows)
+
+    def _curve_table(self) -> Table:
+        smoothing, rows = iter(self._fit.smoothing), []
+        curves = self.model._coefficients.curves
+        for curve, edf in zip(curves, self.smooth_edf if curves else (), strict=True):
+            h = [next(smoothing) for _ in curve.penalty_labels]
+            sd = f"{h[0] ** -0.5:.3g}" if curve.random and h[0] else ""
+            rows.append([curve.label, str(len(curve.columns)), f"{edf:.2f}", ", ".join(f"{v:.4g}" for v in h), sd])
+        width = 5 if any(curve.random for curve in curves) else 4
+        return Table(["Smooth terms", "columns", "edf", "smoothing", "SD"][:width], [row[:width] for row in rows])
+
+    def _facts(self) -> list[tuple[str, object]]:
+        penalised = len(self._fit.smoothing) > 0
+        chosen = {"reml": "REML", "aicp": "AICp", None: "given"}.get(self._fit.criterion, self._fit.criterion)
+        return [
+            *self.model._facts(),
+            ("Sample size", f"{self.nobs:,}"),
+            *([("Smoothing", chosen)] if penalised else []),
+            ("Converged", "yes" if self.converged else "NO"),
+            ("Log-likelihood", f"{self.llf:.3f}"),
+            ("Parameters (edf)", f"{self.edf:.2f}" if penalised else f"{self.edf:.0f}"),
+            ("AICp" if penalised else "AIC", f"{self.aic:.3f}"),
+            ("AICc", f"{self.aicc:.3f}"),
+            ("BIC", f"{self.bic:.3f}"),
+        ]
+
+    def summary(self, *, alpha: float = 0.05) -> Summary:
+        """Return the fit statistics, the coefficients, a line for each curve, and notes.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the coverage of the intervals.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+            It prints as text, and has ``as_html``, ``as_latex`` and ``as_csv``.
+        """
+        columns = [
+            [number(v) for v in self.bse],
+            [f"{v:.2f}" for v in self.tvalues],
+            [f"{v:.3f}" for v in self.pvalues],
+        ]
+        columns += [[number(v, 3) for v in limit] for limit in self.conf_int(alpha).to_numpy().T]
+        header = ["std err", "z", "P>|z|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+        tables = [facts(self._facts()), self._coefficient_table(header, columns), self._curve_table()]
+        tables += self.model._summary_tables(self, alpha)
+        return Summary(
+            f"{type(self.model).__name__} results", self.model._formula_lines(), tables, notes.fit_notes(self)
+        )
