@@ -53,7 +53,7 @@ cdef inline void step_back(int kind, double t, Input phi, Input p, Input r, Inpu
 
 
 cdef inline void step_forward(int kind, double t, Input phi, Input p, Input r, Input sign, Input last, Input stop,
-                              Input found, Input after, Output reach, Output by_phi, Output by_p, Output by_r,
+                              Input found, Input after, Output reach, Output by_phi, Output by_p,
                               Py_ssize_t n) noexcept nogil:
     cdef Py_ssize_t i
     cdef double a, may_die, seen
@@ -64,9 +64,16 @@ cdef inline void step_forward(int kind, double t, Input phi, Input p, Input r, I
         seen = a * (sign[i] * p[i] + (1.0 if sign[i] < 0.0 else 0.0))
         by_phi[i] = seen * after[i] + may_die * dying_by_phi(kind, r[i], found[i])
         by_p[i] = a * phi[i] * sign[i] * after[i]
-        if kind != LIVE:
-            by_r[i] = may_die * dying_by_r(kind, phi[i], found[i])
         reach[i] = seen * phi[i]
+
+
+cdef inline void recovery_gradient(int kind, double t, Input phi, Input last, Input stop, Input found, Input reach,
+                                   Output by_r, Py_ssize_t n) noexcept nogil:
+    cdef Py_ssize_t i
+    cdef double gradient
+    for i in range(n):
+        gradient = reach[i] * dying_by_r(kind, phi[i], found[i])
+        by_r[i] = gradient if (t >= last[i]) & (t < stop[i]) else 0.0
 
 
 cdef inline void rescale(Output x, Output scale_out, Output loglike, double t, Input last, Py_ssize_t n) noexcept nogil:
@@ -165,9 +172,10 @@ cdef class HistoryKernel(SurvivalKernel):
         if not block.differentiate:
             return
         for t in range(block.start, end):
+            if self.kind != LIVE:
+                recovery_gradient(self.kind, t, phi[t], last, stop, found, reach, block.gradient[2] + t * n, n)
             step_forward(self.kind, t, phi[t], p[t], r[t], sign + t * n, last, stop, found, rest + (t + 1) * n, reach,
-                         block.gradient[0] + t * n, block.gradient[1] + t * n,
-                         block.gradient[2] + t * n if self.kind != LIVE else NULL, n)
+                         block.gradient[0] + t * n, block.gradient[1] + t * n, n)
             if t + 1 < end and (end - 1 - t) % RESCALE_EVERY == 0:
                 for i in range(n):
                     reach[i] *= scale[t // RESCALE_EVERY * n + i]
