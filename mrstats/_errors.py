@@ -27,7 +27,7 @@ class IdentifiabilityWarning(UserWarning):
 def suggest(name: str, known: Iterable[str]) -> str:
     """Return a sentence that offers the known name nearest to `name`, or else lists them."""
     names = [str(k) for k in known]
-    folded = {k.lower(): k for k in names}
+    folded = {k.lower(): k for k in reversed(names)} | {k: k for k in names if k.islower() == str(name).islower()}
     near = difflib.get_close_matches(str(name).lower(), folded, n=1)
     if near:
         return f"Did you mean {folded[near[0]]!r}?"

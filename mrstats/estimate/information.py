@@ -11,6 +11,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import linalg
 
 from mrstats._typing import Array
 from mrstats.design.quantity import Quantity
@@ -36,6 +37,8 @@ class Information:
         A generic point, and the directions there that change the probability of no history and no penalty.
     shrinkage : ndarray, shape (size,)
         The share of a parameter that the penalty takes from each coefficient.
+    rivals : ndarray, shape (m, size)
+        Points that fit as well as the optimum, though some estimate has left its boundary.
     """
 
     covariance: Array
@@ -43,6 +46,7 @@ class Information:
     generic: Array
     null: Array
     shrinkage: Array
+    rivals: Array
 
     @classmethod
     def at(cls, likelihood: Likelihood, optimum: Optimum) -> Information:
@@ -56,7 +60,8 @@ class Information:
             # The search stops a little short, which leaves a ridge with a trace of curvature.
             flat[: null.shape[1] + flat.sum()] |= values[: null.shape[1] + flat.sum()] < 1e-6 * largest * null.any()
         covariance = vectors[:, ~flat] / values[~flat] @ vectors[:, ~flat].T
-        return cls(covariance, vectors[:, flat], generic, null, np.diag(covariance) * optimum.penalty)
+        rivals = _rivals(likelihood, optimum, vectors[:, flat]) if flat.sum() > 1 else np.zeros((0, size))
+        return cls(covariance, vectors[:, flat], generic, null, np.diag(covariance) * optimum.penalty, rivals)
 
     @property
     def edf(self) -> float:
@@ -82,12 +87,31 @@ class Information:
         if self.null.size:
             # A product of probabilities that is 1 pins each of them; one that is 0 does not.
             confounded |= self.is_confounded(quantity.jacobian(self.generic)) & ~(edge & (value > 0.5))
+        for rival in self.rivals:
+            confounded |= edge & ~link.near_edge(link.inverse(quantity.eta(rival)), 1e-2)
         conditions = [~np.isnan(quantity.fixed), confounded, edge]
         return np.select(conditions, [FIXED, CONFOUNDED, BOUNDARY], OK).astype(object)
 
 
 def _leans(jacobian: Array, directions: Array, tolerance: float) -> Array:
     return np.linalg.norm(jacobian @ directions, axis=1) > tolerance * np.linalg.norm(jacobian, axis=1)
+
+
+def _rivals(likelihood: Likelihood, optimum: Optimum, flat: Array) -> Array:
+    """Return points as good as the optimum in which one flat direction is brought back from its boundary.
+
+    If nobody is seen again, phi and p both run to 0, yet either could be anything as long as the other is 0.
+    """
+    pivots = linalg.qr(flat.T, mode="r", pivoting=True)[1][: flat.shape[1]]
+    sparse = flat @ np.linalg.inv(flat[pivots])
+    drift = (optimum.theta - likelihood.coefficients.start)[pivots]
+    drift[np.abs(drift) < 5] = 0.0
+    rivals = []
+    for j in np.flatnonzero(drift) if np.count_nonzero(drift) > 1 else ():
+        rival = optimum.theta + sparse @ np.where(np.arange(len(drift)) == j, -drift, drift)
+        if likelihood.objective(rival)[0] > optimum.llf - 1e-5:
+            rivals.append(rival)
+    return np.array(rivals).reshape(len(rivals), len(flat))
 
 
 def _null_space(likelihood: Likelihood, unpenalised: Array) -> tuple[Array, Array]:

@@ -82,13 +82,19 @@ def maximise(
         optimum.converged &= feasible(optimum.theta)
         return optimum
     optimum = _climb(likelihood, penalty, start, confirm, max_steps)
-    if optimum.converged and optimum.information is not None and np.abs(optimum.theta).max(initial=0) > 6:
-        # A link's tail is flat enough to pass for a maximum, so a boundary estimate must win again from inside.
-        again = optimum.warm_start(likelihood)
-        if np.abs(again.theta - optimum.theta).max() > 1:
-            other = _climb(likelihood, penalty, again, False, max_steps)
-            if other.value > optimum.value + 1e-6:
-                return _climb(likelihood, penalty, WarmStart(other.theta, again.inverse), True, max_steps)
+    if not optimum.converged or np.abs(optimum.theta - (0.0 if confirm else start.theta)).max(initial=0) < 5:
+        return optimum
+    # A link's tail is flat enough to pass for a maximum, and one estimate on its way there can drag another along.
+    # So estimates on a boundary must get there again from inside, starting with the true curvature.
+    if optimum.information is None:
+        optimum = _climb(likelihood, penalty, WarmStart(optimum.theta, start.inverse), True, max_steps)
+    inside = optimum.warm_start(likelihood).theta if optimum.converged else optimum.theta
+    if np.abs(inside - optimum.theta).max() > 1 and np.isfinite((at := likelihood.objective(inside))[0]):
+        information = np.nan_to_num(observed_information(likelihood.objective, inside, at[1]), posinf=0.0, neginf=0.0)
+        inverse = Spectrum.of(information, penalty).inverse(1e-2)
+        other = _climb(likelihood, penalty, WarmStart(inside, inverse), False, max_steps)
+        if other.value > optimum.value + 1e-6:
+            return _climb(likelihood, penalty, WarmStart(other.theta, inverse), True, max_steps)
     return optimum
 
 
