@@ -16,7 +16,7 @@ X86 = sysconfig.get_platform().lower().endswith(("x86_64", "amd64")) and "arm64"
 DEBUG = os.environ.get("MRSTATS_DEBUG") == "1"
 
 # The two -fno flags let loops with comparisons and square roots vectorise; unlike -ffast-math they change no result.
-FLAGS = ["/O2"] if MSVC else ["-O3", "-g0", "-fno-trapping-math", "-fno-math-errno", "-fno-wrapv"]
+FLAGS = ["/O2"] if MSVC else ["-O3", "-g0", "-fno-trapping-math", "-fno-math-errno", "-fno-wrapv", "-funroll-loops"]
 AVX2 = ["/arch:AVX2"] if MSVC else ["-mavx2", "-mfma"]
 SANITISE = ["-fsanitize=address", "-fno-omit-frame-pointer", "-g"] if DEBUG else []
 

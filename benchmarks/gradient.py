@@ -9,26 +9,28 @@ from benchmarks.cjs_data import FORMULA, plain_arrays, simulate
 
 
 def jax_gradient(data):
-    """Return the compiled value and gradient, with the loop over occasions unrolled and the masks made beforehand."""
+    """Return the compiled value and gradient.
+
+    One unrolled backward recursion, with its masks made beforehand, is the fastest form that we know: `lax.scan`, or
+    the textbook product times chi, takes up to four times as long.
+    """
     import jax
     import jax.numpy as jnp
 
     y, first, last, weight = plain_arrays(data)
     k = y.shape[1] - 1
     interval = np.arange(k)[:, None]
-    alive = (interval >= first) & (interval < last)
-    arrays = [jnp.asarray(a) for a in (alive, y.T[1:] > 0, interval == last, weight)]
+    arrays = [jnp.asarray(a) for a in (interval >= first, y.T[1:] > 0, interval >= last, weight)]
 
-    def loglike(beta, alive, seen, ends, weight):
+    def loglike(beta, marked, seen, may_die, weight):
         by_time = beta[0] + jnp.append(0.0, beta[1:k])
         p = jax.nn.sigmoid(beta[k + 1] + jnp.append(0.0, beta[k + 2 :]))
-        chi = probability = jnp.ones_like(weight)
+        rest = jnp.ones_like(weight)
         for t in reversed(range(k)):
             phi = jax.nn.sigmoid(by_time[t] + beta[k] * weight)
-            chi = 1 - phi + phi * (1 - p[t]) * chi
-            known = phi * jnp.where(seen[t], p[t], 1 - p[t])
-            probability *= jnp.where(alive[t], known, jnp.where(ends[t], chi, 1.0))
-        return jnp.log(probability).sum()
+            step = phi * jnp.where(seen[t], p[t], 1 - p[t]) * rest + may_die[t] * (1 - phi)
+            rest = jnp.where(marked[t], step, rest)
+        return jnp.log(rest).sum()
 
     compiled = jax.jit(jax.value_and_grad(loglike))
     return lambda beta: jax.block_until_ready(compiled(beta, *arrays))

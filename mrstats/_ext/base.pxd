@@ -20,6 +20,7 @@ ctypedef struct Plan:
     Py_ssize_t n_row_columns, n_cell_columns
     int link
     const int32_t* index
+    const int32_t* family  # NULL if there is none
     const double* fixed
     const double* power
     const double* row_columns

@@ -19,6 +19,7 @@ class Predictor(Compiled):
         cell_columns: Array,
         entries: tuple[Array, Array, Array],
         n_coefficients: int,
+        family: Array | None = None,
     ) -> None: ...
 
 class Kernel(Compiled):

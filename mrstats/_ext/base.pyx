@@ -89,10 +89,13 @@ cdef class Predictor(Compiled):
     where `z` runs over `row_columns` (k, n_rows) and then `cell_columns` (k, n_slots, n_rows), and the flattened
     table `b` is the sparse matrix `entries` = (position in b, coefficient, weight) times the coefficients. The value
     is the inverse link of that, or `fixed[u]` where that is a number, raised to `power[slot]`.
+
+    Cells with the same `family` have the same `b[u, 1:]` whatever the coefficients, as in `time + weight`. Under the
+    logit link they then share one exponential for each row, and one gradient by those slopes.
     """
 
-    def __init__(self, link, index, fixed, power, row_columns, cell_columns, entries, n_coefficients):
-        self.arguments = (link, index, fixed, power, row_columns, cell_columns, entries, n_coefficients)
+    def __init__(self, link, index, fixed, power, row_columns, cell_columns, entries, n_coefficients, family=None):
+        self.arguments = (link, index, fixed, power, row_columns, cell_columns, entries, n_coefficients, family)
         cdef Plan* p = &self.plan
         p.link = LINK_CODES[link]
         p.n_strata, p.n_slots = index.shape
@@ -103,6 +106,8 @@ cdef class Predictor(Compiled):
         check_range(entries[0], 0, p.n_cells * (1 + p.n_row_columns + p.n_cell_columns))
         check_range(entries[1], 0, n_coefficients)
         p.index = <int32_t*> self.hold(index, np.int32, index.shape)
+        if family is not None and p.link == LOGIT and p.n_cell_columns == 0:
+            p.family = <int32_t*> self.hold(family, np.int32, (p.n_cells,))
         p.fixed = <double*> self.hold(fixed, float, (p.n_cells,))
         p.power = <double*> self.hold(power, float, (p.n_slots,))
         p.row_columns = <double*> self.hold(row_columns, float, row_columns.shape)

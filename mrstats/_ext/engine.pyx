@@ -3,14 +3,14 @@
 
 cimport cython
 from cpython.exc cimport PyErr_CheckSignals
-from libc.math cimport INFINITY, isnan, pow
+from libc.math cimport INFINITY, fabs, isnan, pow
 from libc.stdint cimport int32_t, int64_t
 from libc.stdlib cimport calloc, free, malloc
 from libc.string cimport memcpy
 
 from mrstats._ext.base cimport Block, Kernel, Objective, Plan, Predictor, address
-from mrstats._ext.links cimport invert_link, raise_to
-from mrstats._ext.vector cimport Input, Output, add_scaled, dot, fill, total, vexp, vlog
+from mrstats._ext.links cimport invert_link, invert_odds, logit_slope, odds_against, raise_to
+from mrstats._ext.vector cimport Input, Output, add_logit_chain, add_scaled, dot, fill, total, vexp, vlog
 
 import numpy as np
 
@@ -31,11 +31,11 @@ cdef inline const double* cell_column(const Plan* p, Py_ssize_t j, Py_ssize_t sl
     return p.cell_columns + (j * p.n_slots + slot) * p.n_rows + row
 
 
-cdef inline void combine(Output out, const double* b, Input z, Py_ssize_t k, Py_ssize_t stride,
+cdef inline void combine(Output out, double b0, const double* b, Input z, Py_ssize_t k, Py_ssize_t stride,
                          Py_ssize_t n) noexcept nogil:
-    # out = b[0] + sum_j b[1 + j] * z[j * stride + lane], four columns to a pass.
+    # out = b0 + sum_j b[1 + j] * z[j * stride + lane], four columns to a pass.
     cdef Py_ssize_t i, j = k % 2
-    cdef double b0 = b[0], b1, b2, b3
+    cdef double b1, b2, b3
     if j:
         b1 = b[1]
         for i in range(n):
@@ -51,6 +51,13 @@ cdef inline void combine(Output out, const double* b, Input z, Py_ssize_t k, Py_
     while j < k:
         add_scaled(out, b[j + 1], z + j * stride, n)
         j += 1
+
+
+cdef inline void add_row_columns(const Plan* p, double* sums, Py_ssize_t u, const double* gradient, Py_ssize_t row,
+                                 Py_ssize_t n) noexcept nogil:
+    cdef Py_ssize_t j
+    for j in range(p.n_row_columns if u >= 0 else 0):
+        sums[u * width(p) + 1 + j] += dot(gradient, p.row_columns + j * p.n_rows + row, n)
 
 
 cdef inline void multiply(Output out, Input x, Py_ssize_t n) noexcept nogil:
@@ -200,6 +207,7 @@ ctypedef struct Workspace:
     double* slopes[MAX_PARAMETERS]
     double* by_node
     double* node_weight
+    double* by_row
 
 
 @cython.final
@@ -280,7 +288,7 @@ cdef class Pass:
         cdef Engine e = self.engine
         cdef Workspace w
         cdef Py_ssize_t k, b, c, lanes = e.max_lanes, slots = e.slot_at[e.n_parameters]
-        cdef Py_ssize_t size = (lanes * (3 * slots + self.n_nodes + 2 + e.kernel.scratch_per_lane)
+        cdef Py_ssize_t size = (lanes * (3 * slots + self.n_nodes + 3 + e.kernel.scratch_per_lane)
                                 + e.kernel.scratch_per_block)
         cdef char* memory = <char*> malloc(8 * (size + slots) + 64)
         if memory == NULL:
@@ -293,7 +301,8 @@ cdef class Pass:
             w.values[k] = <double**> (start + size) + e.slot_at[k]
         w.block.value, w.block.gradient, w.block.loglike = w.values, w.gradients, start + 3 * lanes * slots
         w.node_weight = w.block.loglike + lanes
-        w.by_node = w.node_weight + lanes
+        w.by_row = w.node_weight + lanes
+        w.by_node = w.by_row + lanes
         w.block.scratch = w.by_node + lanes * self.n_nodes
         try:
             while self.chunks_taken < e.n_chunks:
@@ -372,6 +381,9 @@ cdef class Pass:
                 sums[self.table_size + q * (n_parameters + 1) + k] += self.scatter(
                     w, k, first[k], sums + self.engine.table_at[k])
 
+    cdef inline bint varies_by_cell(self, Py_ssize_t k) noexcept nogil:
+        return self.engine.plans[k].n_cell_columns > 0 or self.offset[k] != NULL or self.cell_gradient_out[k] != NULL
+
     cdef void gather(self, Workspace* w, Py_ssize_t k, Py_ssize_t first, Py_ssize_t q) noexcept nogil:
         # Computes one parameter's values for the block, and their slopes by the linear predictor.
         cdef const Plan* p = &self.engine.plans[k]
@@ -380,9 +392,9 @@ cdef class Pass:
         cdef const double* b
         cdef double* out
         cdef double* slope
-        cdef Py_ssize_t s, u, j, n = w.block.n, row = w.block.row, lanes = 1 if self.is_shared(k) else n
-        cdef bint repeats = p.n_cell_columns == 0 and self.offset[k] == NULL and self.cell_gradient_out[k] == NULL
-        cdef double shift = self.shift(q, k)
+        cdef Py_ssize_t s, u, j, n = w.block.n, row = w.block.row, family = -1
+        cdef bint is_shared = self.is_shared(k), repeats = not self.varies_by_cell(k)
+        cdef double level, shift = self.shift(q, k)
         for s in range(first, p.n_slots):
             u = index[s]
             if repeats and s > first and u == index[s - 1] and p.power[s] == p.power[s - 1]:
@@ -393,50 +405,69 @@ cdef class Pass:
             if not isnan(p.fixed[u]):
                 fill(out, p.fixed[u] if p.power[s] == 1.0 else pow(p.fixed[u], p.power[s]), n)
                 continue
-            if self.is_shared(k):
+            if is_shared:
                 out[0], slope[0] = shared[u], shared[self.table_size + u]
+                if p.power[s] != 1.0:
+                    raise_to(p.power[s], out, slope, 1)
+                fill(out, out[0], n)
+                continue
+            b = self.table + self.engine.table_at[k] + u * width(p)
+            level = b[0] + shift
+            if repeats and p.family != NULL and fabs(level) < 300.0:
+                if family < 0 or p.family[u] != family:
+                    family = p.family[u]
+                    combine(w.by_row, 0.0, b, p.row_columns + row, p.n_row_columns, p.n_rows, n)
+                    odds_against(w.by_row, n)
+                invert_odds(out, vexp(-level), w.by_row, n)
+                if p.power[s] != 1.0:  # otherwise `scatter` needs no slope
+                    logit_slope(slope, out, n)
             else:
-                b = self.table + self.engine.table_at[k] + u * width(p)
-                combine(out, b, p.row_columns + row, p.n_row_columns, p.n_rows, n)
+                combine(out, level, b, p.row_columns + row, p.n_row_columns, p.n_rows, n)
                 for j in range(p.n_cell_columns):
                     add_scaled(out, b[1 + p.n_row_columns + j], cell_column(p, j, s, row), n)
                 if self.offset[k] != NULL:
                     add_scaled(out, 1.0, self.offset[k] + s * self.engine.n_rows + row, n)
-                if shift != 0.0:
-                    for j in range(n):
-                        out[j] += shift
                 invert_link(p.link, out, slope, n)
             if p.power[s] != 1.0:
-                raise_to(p.power[s], out, slope, lanes)
-            if lanes < n:
-                fill(out, out[0], n)
+                raise_to(p.power[s], out, slope, n)
 
     cdef double scatter(self, Workspace* w, Py_ssize_t k, Py_ssize_t first, double* sums) noexcept nogil:
         # Adds the block's gradient to `sums`, and returns the gradient by a shift of all the linear predictors.
         cdef const Plan* p = &self.engine.plans[k]
         cdef const int32_t* index = p.index + w.block.stratum * p.n_slots
         cdef double* g
-        cdef double* out
-        cdef Py_ssize_t s, j, n = w.block.n, row = w.block.row
+        cdef Py_ssize_t s, u, j, n = w.block.n, row = w.block.row, pending = -1  # the cell that `by_row` is for
+        cdef bint is_shared = self.is_shared(k), families = p.family != NULL and not self.varies_by_cell(k)
         cdef double level, overall = 0.0
         for s in range(p.n_slots - 1, first - 1, -1):
-            if not isnan(p.fixed[index[s]]):
+            u, g = index[s], w.gradients[k] + s * n
+            if not isnan(p.fixed[u]):
                 continue
-            g, out = w.gradients[k] + s * n, sums + index[s] * width(p)
             if s > first and w.values[k][s] == w.values[k][s - 1]:
                 add_scaled(g - n, 1.0, g, n)
                 continue
-            if self.is_shared(k):
+            if is_shared:
                 level = total(g, n) * w.slopes[k][s * n]
+            elif families:
+                if pending < 0 or p.family[u] != p.family[pending]:
+                    add_row_columns(p, sums, pending, w.by_row, row, n)
+                    fill(w.by_row, 0.0, n)
+                    pending = u
+                if p.power[s] == 1.0:
+                    level = add_logit_chain(w.by_row, g, w.values[k][s], n)
+                else:
+                    multiply(g, w.slopes[k] + s * n, n)
+                    add_scaled(w.by_row, 1.0, g, n)
+                    level = total(g, n)
             else:
                 multiply(g, w.slopes[k] + s * n, n)
                 level = total(g, n)
-                for j in range(p.n_row_columns):
-                    out[1 + j] += dot(g, p.row_columns + j * p.n_rows + row, n)
+                add_row_columns(p, sums, u, g, row, n)
                 for j in range(p.n_cell_columns):
-                    out[1 + p.n_row_columns + j] += dot(g, cell_column(p, j, s, row), n)
+                    sums[u * width(p) + 1 + p.n_row_columns + j] += dot(g, cell_column(p, j, s, row), n)
                 if self.cell_gradient_out[k] != NULL:
                     add_scaled(self.cell_gradient_out[k] + s * self.engine.n_rows + row, 1.0, g, n)
-            out[0] += level
+            sums[u * width(p)] += level
             overall += level
+        add_row_columns(p, sums, pending, w.by_row, row, n)
         return overall

@@ -3,7 +3,7 @@
 from libc.math cimport cos, erfc, sin
 
 from mrstats._ext.base cimport CLOGLOG, LOG, LOGIT, LOGLOG, PROBIT, SIN
-from mrstats._ext.vector cimport Output, clip, fill, logistic, vexp, vlog
+from mrstats._ext.vector cimport Input, Output, clip, exp_in_range, fill, logistic, vexp, vlog
 
 
 cdef inline void invert_link(int link, Output x, Output slope_out, Py_ssize_t n) noexcept nogil:
@@ -40,6 +40,27 @@ cdef inline void invert_link(int link, Output x, Output slope_out, Py_ssize_t n)
             x[i] = 0.5 + 0.5 * sin(x[i])
     else:
         fill(slope_out, 1.0, n)
+
+
+cdef inline void odds_against(Output x, Py_ssize_t n) noexcept nogil:
+    cdef Py_ssize_t i
+    for i in range(n):
+        x[i] = clip(-x[i], -400.0, 400.0)
+    for i in range(n):  # a loop of its own, as one long chain of dependent operations would stall
+        x[i] = exp_in_range(x[i])
+
+
+cdef inline void invert_odds(Output out, double scale, Input odds, Py_ssize_t n) noexcept nogil:
+    # The inverse logit of a sum, from the odds against each of its two parts. The constant keeps it below 1.
+    cdef Py_ssize_t i
+    for i in range(n):
+        out[i] = 1.0 / (1.0000000000000002 + scale * odds[i])
+
+
+cdef inline void logit_slope(Output slope_out, Input value, Py_ssize_t n) noexcept nogil:
+    cdef Py_ssize_t i
+    for i in range(n):
+        slope_out[i] = value[i] * (1.0 - value[i])
 
 
 cdef inline void raise_to(double power, Output x, Output slope, Py_ssize_t n) noexcept nogil:

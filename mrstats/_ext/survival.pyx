@@ -41,12 +41,17 @@ cdef inline double dying_by_r(int kind, double phi, double found) noexcept nogil
     return (2.0 * found - 1.0) * (1.0 - phi if kind == SEBER else 1.0)
 
 
+cdef inline double outcome(double sign, double p) noexcept nogil:
+    # p, 1 - p or 0, for a sign of 1, -1 or 0.
+    return sign * p + (1.0 if sign < 0.0 else 0.0)
+
+
 cdef inline void step_back(int kind, double t, Input phi, Input p, Input r, Input sign, Input last, Input stop,
                            Input found, Input after, Output before, Py_ssize_t n) noexcept nogil:
     cdef Py_ssize_t i
     cdef double live, dead
     for i in range(n):
-        live = phi[i] * (sign[i] * p[i] + (1.0 if sign[i] < 0.0 else 0.0)) * after[i]
+        live = phi[i] * outcome(sign[i], p[i]) * after[i]
         dead = dying(kind, phi[i], r[i], found[i])
         live += dead if t >= last[i] else 0.0
         before[i] = live if t < stop[i] else 1.0
@@ -61,10 +66,48 @@ cdef inline void step_forward(int kind, double t, Input phi, Input p, Input r, I
         a = reach[i]
         a = a if t < stop[i] else 0.0
         may_die = a if t >= last[i] else 0.0
-        seen = a * (sign[i] * p[i] + (1.0 if sign[i] < 0.0 else 0.0))
+        seen = a * outcome(sign[i], p[i])
         by_phi[i] = seen * after[i] + may_die * dying_by_phi(kind, r[i], found[i])
         by_p[i] = a * phi[i] * sign[i] * after[i]
         reach[i] = seen * phi[i]
+
+
+# The same two steps where every animal of the block is known to survive the interval, and where none is ever
+# encountered again. Rows are sorted by their last capture, so most steps of a large study are of these kinds.
+
+cdef inline void alive_back(Input phi, Input p, Input sign, Input after, Output before, Py_ssize_t n) noexcept nogil:
+    cdef Py_ssize_t i
+    for i in range(n):
+        before[i] = phi[i] * outcome(sign[i], p[i]) * after[i]
+
+
+cdef inline void alive_forward(Input phi, Input p, Input sign, Input after, Output reach, Output by_phi, Output by_p,
+                               Py_ssize_t n) noexcept nogil:
+    cdef Py_ssize_t i
+    cdef double seen, survived
+    for i in range(n):
+        seen, survived = outcome(sign[i], p[i]), reach[i] * phi[i]
+        by_phi[i] = reach[i] * seen * after[i]
+        by_p[i] = survived * sign[i] * after[i]
+        reach[i] = survived * seen
+
+
+cdef inline void unseen_back(int kind, Input phi, Input p, Input r, Input after, Output before,
+                             Py_ssize_t n) noexcept nogil:
+    cdef Py_ssize_t i
+    for i in range(n):
+        before[i] = dying(kind, phi[i], r[i], 0.0) + phi[i] * (1.0 - p[i]) * after[i]
+
+
+cdef inline void unseen_forward(int kind, Input phi, Input p, Input r, Input after, Output reach, Output by_phi,
+                                Output by_p, Py_ssize_t n) noexcept nogil:
+    cdef Py_ssize_t i
+    cdef double survived
+    for i in range(n):
+        survived = reach[i] * phi[i]
+        by_phi[i] = reach[i] * ((1.0 - p[i]) * after[i] + dying_by_phi(kind, r[i], 0.0))
+        by_p[i] = -survived * after[i]
+        reach[i] = survived * (1.0 - p[i])
 
 
 cdef inline void recovery_gradient(int kind, double t, Input phi, Input last, Input stop, Input found, Input reach,
@@ -93,6 +136,7 @@ cdef inline void finish(Input probability, Input weight, Output loglike, Output 
     cdef double ratio
     for i in range(n):
         loglike[i] += vlog(probability[i])
+    for i in range(n):
         ratio = weight[i] / probability[i]
         reach[i] = ratio if probability[i] > 1e-300 else 0.0
 
@@ -157,25 +201,48 @@ cdef class HistoryKernel(SurvivalKernel):
         cdef double** phi = block.value[0]
         cdef double** p = block.value[1]
         cdef double** r = block.value[third]
-        widen_shorts(self.last + block.row, last, n)
-        widen_shorts(self.stop + block.row, stop, n)
-        widen_bytes(self.found + block.row, found, n)
+        cdef double* after
+        cdef double* by_phi
+        cdef double* by_p
+        # Every animal is alive in the intervals before `alive`, and at large but unseen in those from `unseen` on.
+        cdef int16_t alive = <int16_t> end, unseen = 0, ends = <int16_t> end, recovered = 0
+        for i in range(block.row, block.row + n):
+            alive, unseen = min(alive, self.last[i]), max(unseen, self.last[i])
+            ends, recovered = min(ends, self.stop[i]), max(recovered, <int16_t> self.found[i])
+        if ends < end or recovered:
+            unseen = <int16_t> end
+        if alive < unseen or self.kind != LIVE or end - block.start > RESCALE_EVERY:
+            widen_shorts(self.last + block.row, last, n)
+            widen_shorts(self.stop + block.row, stop, n)
+            widen_bytes(self.found + block.row, found, n)
         fill(block.loglike, 0.0, n)
         fill(rest + end * n, 1.0, n)
         for t in range(end - 1, block.start - 1, -1):
-            widen_bytes(self.sign + t * self.n_rows + block.row, sign + t * n, n)
+            after = rest + (t + 1) * n
             if t + 1 < end and (end - 1 - t) % RESCALE_EVERY == 0:
-                rescale(rest + (t + 1) * n, scale + t // RESCALE_EVERY * n, block.loglike, t + 1, last, n)
-            step_back(self.kind, t, phi[t], p[t], r[t], sign + t * n, last, stop, found, rest + (t + 1) * n,
-                      rest + t * n, n)
+                rescale(after, scale + t // RESCALE_EVERY * n, block.loglike, t + 1, last, n)
+            if t >= unseen:
+                unseen_back(self.kind, phi[t], p[t], r[t], after, after - n, n)
+                continue
+            widen_bytes(self.sign + t * self.n_rows + block.row, sign + t * n, n)
+            if t < alive:
+                alive_back(phi[t], p[t], sign + t * n, after, after - n, n)
+            else:
+                step_back(self.kind, t, phi[t], p[t], r[t], sign + t * n, last, stop, found, after, after - n, n)
         finish(rest + block.start * n, block.weight, block.loglike, reach, n)
         if not block.differentiate:
             return
         for t in range(block.start, end):
+            after, by_phi, by_p = rest + (t + 1) * n, block.gradient[0] + t * n, block.gradient[1] + t * n
             if self.kind != LIVE:
                 recovery_gradient(self.kind, t, phi[t], last, stop, found, reach, block.gradient[2] + t * n, n)
-            step_forward(self.kind, t, phi[t], p[t], r[t], sign + t * n, last, stop, found, rest + (t + 1) * n, reach,
-                         block.gradient[0] + t * n, block.gradient[1] + t * n, n)
+            if t >= unseen:
+                unseen_forward(self.kind, phi[t], p[t], r[t], after, reach, by_phi, by_p, n)
+            elif t < alive:
+                alive_forward(phi[t], p[t], sign + t * n, after, reach, by_phi, by_p, n)
+            else:
+                step_forward(self.kind, t, phi[t], p[t], r[t], sign + t * n, last, stop, found, after, reach, by_phi,
+                             by_p, n)
             if t + 1 < end and (end - 1 - t) % RESCALE_EVERY == 0:
                 for i in range(n):
                     reach[i] *= scale[t // RESCALE_EVERY * n + i]

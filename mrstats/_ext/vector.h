@@ -34,11 +34,13 @@ MR_INLINE void mr_exp_ratio(double x, double *top, double *bottom) {
     *bottom = even - odd;
 }
 
-MR_INLINE double mr_exp(double x) {
+MR_INLINE double mr_exp_in_range(double x) {
     double top, bottom;
-    mr_exp_ratio(mr_clip(x, -700.0, 700.0), &top, &bottom);
+    mr_exp_ratio(x, &top, &bottom);
     return top / bottom;
 }
+
+MR_INLINE double mr_exp(double x) { return mr_exp_in_range(mr_clip(x, -700.0, 700.0)); }
 
 /* Stays strictly inside (0, 1), so that neither outcome ever has probability zero. */
 MR_INLINE double mr_logistic(double x) {
@@ -68,6 +70,7 @@ MR_INLINE double mr_log(double x) {
 #endif
 typedef double mr_pack __attribute__((vector_size(8 * MR_WIDTH), aligned(8), may_alias));
 #define MR_AT(x, i) (*(const mr_pack *)((x) + (i)))
+MR_INLINE mr_pack mr_add_pack(double *to, mr_pack x) { *(mr_pack *)to += x; return x; }
 #define MR_PACKED_SUM(PACKED, TERM)                                                                    \
     {                                                                                                  \
         double total = 0.0;                                                                            \
@@ -98,5 +101,11 @@ typedef double mr_pack __attribute__((vector_size(8 * MR_WIDTH), aligned(8), may
 MR_INLINE double mr_sum(const double *x, ptrdiff_t n) MR_PACKED_SUM(MR_AT(x, i), x[i])
 MR_INLINE double mr_dot(const double *x, const double *y, ptrdiff_t n)
     MR_PACKED_SUM(MR_AT(x, i) * MR_AT(y, i), x[i] * y[i])
+
+/* Adds gradient * value * (1 - value), the chain rule of the logit link, to `to`, and returns the sum of those terms. */
+MR_INLINE double mr_add_one(double *to, double x) { *to += x; return x; }
+MR_INLINE double mr_add_logit_chain(double *to, const double *gradient, const double *value, ptrdiff_t n)
+    MR_PACKED_SUM(mr_add_pack(to + i, MR_AT(gradient, i) * MR_AT(value, i) * (1.0 - MR_AT(value, i))),
+                  mr_add_one(to + i, gradient[i] * value[i] * (1.0 - value[i])))
 
 #endif

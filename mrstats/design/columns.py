@@ -148,6 +148,14 @@ class Columns:
             gram += working.T @ working
         return gram
 
+    def families(self, n_all: int) -> Array | None:
+        """Return the `family` of a Predictor with `n_all` cells, or None if too few cells share their slopes."""
+        if not len(self.row_columns):
+            return None
+        slopes = np.ascontiguousarray(self.table[:, self.z_of > 0])
+        found, family = np.unique(slopes.view(f"V{slopes[0].nbytes}"), return_inverse=True)
+        return np.resize(family, n_all) if 2 * len(found) <= self.n_cells else None
+
     def entries(self, kept: Array, transform: Array) -> tuple[Array, Array, Array]:
         """Return the sparse map from working coefficients to the table `b` of a Predictor."""
         z_of, found = self.z_of[kept], []

@@ -101,7 +101,8 @@ class Design:
         self.entries = self.columns.entries(kept, self.basis.transform)
         power = np.ones(cells.n_slots) if cells.power is None else cells.power
         columns = self.columns.row_columns, self.columns.cell_columns
-        self.predictor = Predictor(link.name, self.index, self.fixed, power, *columns, self.entries, self.size)
+        family = self.columns.families(len(self.fixed))
+        self.predictor = Predictor(link.name, self.index, self.fixed, power, *columns, self.entries, self.size, family)
 
     def _evaluate(self, factors: Collection[Factor], animals: Array, learn: bool) -> list[dict[str, Array]]:
         """Evaluate each factor on as few rows as it has: distinct cells, units, or units and slots."""

@@ -83,6 +83,8 @@ class Units:
         Those to keep discrete however many values they have.
     keys : sequence of arrays of non-negative int, shape (n_rows,) or (n_rows, k)
         Whatever else must be equal within a stratum.
+    rank : array of non-negative int, optional
+        How to order the rows that have the same stratum and start, if the kernel is faster on runs of like rows.
 
     Attributes
     ----------
@@ -103,6 +105,7 @@ class Units:
         covariates: Collection[str] = (),
         categorical: Collection[str] = (),
         keys: Sequence[Array] = (),
+        rank: Array | None = None,
     ) -> None:
         self.data = data
         if not data.freq.any():
@@ -114,6 +117,8 @@ class Units:
         stratum, leaders = distinct((column for split in splits for column in columns_of(split)), n)
         start = start[self._rows]
         place = stratum * (data.n_occasions + 1) + start
+        if rank is not None:
+            place = place * (int(rank.max()) + 1) + rank[self._rows]
         if _mostly_distinct(continuous.values(), n):
             self._unit = None
             order = np.argsort(place.astype(np.min_scalar_type(place.max())), kind="stable")
@@ -150,7 +155,7 @@ class Units:
 
     def blocks(self, n_slots: int) -> Array:
         """Return the engine's blocks, sized so that `n_slots` slots for each row stay in the cache."""
-        lanes = int(np.clip(4096 // max(n_slots, 1) // 16 * 16, 32, 256))
+        lanes = int(np.clip(8192 // max(n_slots, 1) // 32 * 32, 32, 256))
         changes = (self.stratum[1:] != self.stratum[:-1]) | (self.start[1:] != self.start[:-1])
         edges = np.concatenate([[0], np.flatnonzero(changes) + 1, [len(self)]])
         pieces = -(-np.diff(edges) // lanes)

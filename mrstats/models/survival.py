@@ -93,7 +93,7 @@ class SurvivalModel(Model):
             )
         keys = self._occasions.keys(data, first, spec.variables)
         keys += self._unsurveyed.keys * ("p" in self._parameters) + self._unsearched.keys * bool(self._recovery)
-        units = Units(data, first, spec.covariates, spec.categorical, keys)
+        units = Units(data, first, spec.covariates, spec.categorical, keys, self._records.last)
         self._unit_records = self._records.take(units.source)
         return units
 
