@@ -3,19 +3,25 @@
 from __future__ import annotations
 
 import os
+import pickle
 import sys
+import uuid
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager
-from functools import cache
+from functools import cache, partial
 from numbers import Integral
 from typing import Any, TypeVar
 
 import numpy as np
 
-from mrstats._typing import Seed
+from mrstats._typing import Array, Seed
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+
+BATCHES_PER_WORKER = 16  # enough to even out the load
+LARGEST_BATCH = 250
 
 
 def spawn_seeds(seed: Seed, n: int) -> list[np.random.SeedSequence]:
@@ -61,9 +67,38 @@ def progress_bar(total: int, label: str, progress: bool | None) -> Any:
     return tqdm(total=total, desc=label, disable=not shown, delay=1.0 if progress is None else 0, leave=bool(progress))
 
 
-def _run_batch(task: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+class _Batch:
+    __slots__ = ("items",)
+
+    def __init__(self, items: Sequence[Any]) -> None:
+        self.items = items
+
+
+_unpacked: dict[str, Callable[[Any], Any]] = {}  # in a worker: the task of the latest call
+
+
+def _pack(task: Callable[[Any], Any]) -> Any:
+    """Return `task` in a form that reaches each worker once, however many batches refer to it."""
+    import cloudpickle
+    from joblib.parallel import get_active_backend
+
+    package = np.frombuffer(cloudpickle.dumps(task), np.uint8)
+    client = getattr(get_active_backend()[0], "client", None)
+    if client is None:
+        return package  # joblib writes a large array to shared memory once
+    # The result of a Dask task, unlike scattered data, is made again if the workers that hold it die.
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sending large graph")
+        return client.submit(np.asarray, package, pure=False)
+
+
+def _run_batch(key: str, package: Array, batch: _Batch) -> list[Any]:
+    task = _unpacked.get(key)
+    if task is None:
+        _unpacked.clear()
+        task = _unpacked[key] = pickle.loads(package.data)
     with one_blas_thread():
-        return [task(item) for item in items]
+        return [task(item) for item in batch.items]
 
 
 def parallel_map(
@@ -89,8 +124,10 @@ def parallel_map(
                     yield task(item)
                     bar.update()
             return
-        size = min(-(-len(items) // (8 * workers)), 500)
-        batches = (joblib.delayed(_run_batch)(task, items[i : i + size]) for i in range(0, len(items), size))
+        size = min(-(-len(items) // (BATCHES_PER_WORKER * workers)), LARGEST_BATCH)
+        run = partial(joblib.delayed(_run_batch), uuid.uuid4().hex, _pack(task))
+        # Batches are wrapped so that Dask neither scatters them nor looks inside them for its own tasks.
+        batches = (run(_Batch(items[i : i + size])) for i in range(0, len(items), size))
         for results in joblib.Parallel(n_jobs=n_jobs, return_as="generator", batch_size=1)(batches):
             yield from results
             bar.update(len(results))
