@@ -22,7 +22,7 @@ _LAYOUT = "An array has the columns cohort, released, one per later occasion (na
 def _label(value: Any) -> Any:
     """Return a label as a number if it is one. R puts an X before a column name that starts with a digit."""
     text = cell_text(value)
-    if match := re.fullmatch(r"X?(-?[0-9]{1,15}(?:\.[0-9]+)?)", text):
+    if match := re.fullmatch(r"X?(-?[0-9]{1,15}(?:\.[0-9]+)?(?:[eE]\+?0?[0-9])?)", text):
         number = float(match[1])
         return int(number) if number.is_integer() else number
     return text

@@ -9,10 +9,13 @@ import importlib
 import io
 import lzma
 import re
+import string
 import unicodedata
 import zlib
 from types import ModuleType
 from typing import Any
+
+import numpy as np
 
 from mrstats import _limits
 from mrstats._errors import DataError
@@ -31,7 +34,7 @@ _LOOKALIKES = (
     dict.fromkeys("\u00a0\u2007\u2009\u202f\u3000", " ")
     | dict.fromkeys("\ufeff\u200b", "")
     | {"\u2212": "-"}
-    | {chr(0xFF10 + digit): str(digit) for digit in range(10)}
+    | {chr(0xFEE0 + ord(c)): c for c in string.digits + string.ascii_letters + "+-."}  # full-width forms
 )
 _LOOKALIKE = re.compile(f"[{''.join(_LOOKALIKES)}]")
 
@@ -68,26 +71,40 @@ def decompress(data: bytes) -> bytes:
 
 
 def plain(text: str) -> str:
-    """Return text with one spelling for what looks the same: accents, spaces, minus signs and digits."""
+    """Return text with one spelling for what looks the same: accents, spaces, minus signs, wide letters."""
     if text.isascii():
         return text
     return _LOOKALIKE.sub(lambda match: _LOOKALIKES[match[0]], unicodedata.normalize("NFC", text))
 
 
 def clean_text(data: bytes, encoding: str | None, notes: Notes) -> bytes:
-    """Return the text of a file as UTF-8 with LF line ends."""
+    """Return the text of a file as UTF-8 with LF line ends, and one after the last line."""
     if encoding is not None or not data.isascii() or b"\0" in data[:4]:
         data = plain(_decode(data, encoding, notes)).encode("utf-8", "replace")
     if b"\r" in data:
-        data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-    data = data.rstrip(b"\0\x1a \n")  # old editors pad with NUL or end with Ctrl-Z
+        data = _unix_line_ends(data)
+    data = one_final_newline(data)
     if (at := data.find(b"\0")) >= 0:
         raise DataError(
             f"There is a NUL byte in line {line_at(data, at)}: the file is damaged, or not text, or needs encoding=."
         )
-    if not data.strip():
+    if data.isspace():
         raise DataError("The file is empty.")
     return data
+
+
+def one_final_newline(data: bytes) -> bytes:
+    """Return text that ends in one line end. Old editors pad a file with NUL, or end it with Ctrl-Z."""
+    padding = b"\0\x1a \n"
+    return data if data[-1:] == b"\n" and data[-2:-1] not in padding else data.rstrip(padding) + b"\n"
+
+
+def _unix_line_ends(data: bytes) -> bytes:
+    view = np.frombuffer(data, np.uint8)
+    parts = (view[i : i + 2**18 + 1] for i in range(0, len(view), 2**18))
+    if any(((part[:-1] == ord("\r")) & (part[1:] != ord("\n"))).any() for part in parts):
+        return data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    return data.replace(b"\r", b"")  # several times faster
 
 
 def line_at(text: bytes, position: int) -> int:

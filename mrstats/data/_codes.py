@@ -48,7 +48,7 @@ def encode(column: pd.Series, origin: Origin, *, pad: str | None = None, length:
         return codes
 
     # Something needs tidying or refusing. Each distinct history is looked at once.
-    index, distinct = pd.factorize(column)
+    index, distinct = pd.factorize(column.astype(object) if column.dtype.kind == "S" else column)
     if (index < 0).any():
         raise DataError(f"The history is missing in {origin.describe(int(np.argmax(index < 0)))}.")
     first_row = np.flatnonzero(np.diff(np.maximum.accumulate(index), prepend=-1))
@@ -74,6 +74,11 @@ def encode(column: pd.Series, origin: Origin, *, pad: str | None = None, length:
 def _encode_regular(column: pd.Series) -> Array | None:
     """Return the bytes of a column of equally long strings without visiting its rows; None for any other column."""
     n = len(column)
+    if column.dtype.kind == "S":
+        cells = np.ascontiguousarray(column.to_numpy())
+        check_shape(n, len(cells[0]))
+        padded = cells.view(np.uint8).reshape(n, -1)
+        return None if padded[:, len(cells[0]) :].any() else padded[:, : len(cells[0])].copy()
     first = column.iloc[0]
     if not isinstance(first, str) or not 0 < len(first) <= MAX_OCCASIONS:
         return None
@@ -108,7 +113,7 @@ def _encode_arrow(chunked: Any, width: int) -> Array | None:
 def _tidy(value: Any, numbers: bool, origin: Origin, row: int) -> str:
     """Return one history as plain text, or say why it is not one."""
     if isinstance(value, bytes):
-        value = value.decode("latin-1")
+        value = value.decode("utf-8", "replace")
     if isinstance(value, int | float | np.number):
         exact = value >= 0 and (isinstance(value, int | np.integer) or (value < 1e15 and value == int(value)))
         if not (exact and numbers):

@@ -121,6 +121,8 @@ def varying_columns(
     if varying is None:
         for column in columns:
             stem, _, suffix = column.rpartition("_")
+            if suffix not in texts and (match := re.fullmatch(r"(.+)[_. ]([0-9]{1,9})", column)):
+                stem, suffix = match.groups()
             if stem and (suffix in texts or re.fullmatch(r"[0-9]{1,9}", suffix)):
                 runs.setdefault(stem, {})[column] = suffix
     else:

@@ -16,7 +16,7 @@ _RECORD_END = re.compile(rb"[0-9A-Za-z.]{2}\s+-?[0-9][-0-9.\s]{0,2000};")
 
 def _spans(text: bytes) -> tuple[Array, Array]:
     data = np.frombuffer(text, np.uint8)
-    stars = np.flatnonzero(data == ord("*"))
+    stars = np.flatnonzero(data[: text.rfind(b"*") + 1] == ord("*"))
     starts = stars[data[np.maximum(stars - 1, 0)] == ord("/")] - 1
     ends = stars[data[np.minimum(stars + 1, len(data) - 1)] == ord("/")] + 2
     if len(starts) == len(ends) and (ends - starts >= 4).all() and (starts[1:] >= ends[:-1]).all():
@@ -39,11 +39,12 @@ def strip_comments(text: bytes) -> tuple[bytes, Array, Array]:
     if b"*" not in text:
         return text, np.empty(0, np.int64), np.empty(0, np.int64)
     starts, ends = _spans(text)
-    data = np.frombuffer(text, np.uint8).copy()
-    lengths = np.diff(np.column_stack([starts, ends]).ravel(), prepend=0, append=len(data))
+    end = int(ends[-1]) if len(ends) else 0
+    data = np.frombuffer(text, np.uint8, end).copy()
+    lengths = np.diff(np.column_stack([starts, ends]).ravel(), prepend=0)
     inside = np.repeat(np.arange(len(lengths)) % 2 == 1, lengths)
     np.putmask(data, inside & (data != ord("\n")), ord(" "))
-    bare = data.tobytes()
+    bare = b"".join([data.data, memoryview(text)[end:]])
     if b"*" in bare and (stray := bare.find(b"*/")) >= 0:
         raise DataError(f"The */ in line {line_at(text, stray)} closes no comment. Comments cannot be nested.")
     return bare, starts, ends

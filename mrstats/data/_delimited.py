@@ -7,20 +7,24 @@ import io
 import re
 import warnings
 from collections.abc import Callable, Iterator
+from functools import cache
 from itertools import islice
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import infer_dtype
 
 from mrstats._errors import DataError
-from mrstats._limits import MAX_SHEET_CELLS, check_limit
-from mrstats.data._header import SAMPLE_ROWS, Header, find_header
+from mrstats._limits import MAX_OCCASIONS, MAX_SHEET_CELLS, check_limit
+from mrstats._typing import Array
+from mrstats.data._header import SAMPLE_ROWS, Header, Role, find_header
 from mrstats.data._options import Notes, Options
 from mrstats.data._origin import Origin
 from mrstats.data._values import NUMBER
 
 BLANKS = " "
+NUMBERS, WORDS = "numbers", "words"  # left for pandas to infer, which is faster than naming a type
 _SEPARATORS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars", BLANKS: "blanks"}
 _SEP_LINE = re.compile(rb'\s*"?sep=(.)"?[,;\t ]*(?=\n)', re.I)
 
@@ -37,9 +41,9 @@ def _split(text: bytes, sep: str, first_line: int = 1, *, strict: bool = True) -
     lines: Iterator[str] = io.TextIOWrapper(io.BytesIO(text), encoding="utf-8", newline="\n")
     if sep == BLANKS:
         lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
-    elif b'" ' in text:
+    else:
         after_quote = re.compile(rf'" +(?={re.escape(sep)}|$)')
-        lines = (after_quote.sub('"', line) for line in lines)
+        lines = (after_quote.sub('"', line) if '" ' in line else line for line in lines)
     reader = csv.reader(lines, delimiter=sep, skipinitialspace=True, strict=strict)
     line = first_line
     try:
@@ -56,7 +60,7 @@ def _split(text: bytes, sep: str, first_line: int = 1, *, strict: bool = True) -
 
 
 def _fits(cells: list[str], names: list[str]) -> bool:
-    """Return whether a row has a cell for each name. Further empty cells, on either side of this test, are harmless."""
+    """Return whether a row has a cell for each name. Empty cells or empty names at the end do not count."""
     return not any(cells[len(names) :]) and not any(names[len(cells) :])
 
 
@@ -95,11 +99,11 @@ def _choose_layout(text: bytes, options: Options) -> tuple[str, Header, list[Row
 
 
 def read_delimited(
-    text: bytes, options: Options, notes: Notes, is_text: Callable[[str], bool]
+    text: bytes, options: Options, notes: Notes, role_of: Callable[[str], Role]
 ) -> tuple[Header, pd.DataFrame, Origin]:
     """Return the header of a text table, its cells by column number, and their lines.
 
-    A column comes back as numbers or as text; the columns that `is_text` names are always text.
+    A column comes back as text or, if `role_of` its name allows, as numbers or as histories of equal length in bytes.
     """
     if hint := _SEP_LINE.match(text):
         options.sep = options.sep or hint[1].decode("latin-1")
@@ -112,26 +116,46 @@ def read_delimited(
         start = text.index(b"\n", start) + 1
     body = text[start:]
 
+    # pandas fills short rows without a word, so it is trusted only when the numbers of fields and lines add up.
     width = len(sample[0].cells)
-    n_lines = body.count(b"\n") + 1
-    regular = width >= len(header.names) and not any(sample[0].cells[len(header.names) :])
-    if regular and _count_fields(body, sep, n_lines) == n_lines * width:
+    n_lines = _count(body, "\n")
+    if width >= len(header.names) and _count_fields(body, sep, n_lines) == n_lines * width:
         names = [*header.names, *[""] * (width - len(header.names))]
-        numeric = [
-            not is_text(name) and all(_may_be_number(row.cells[j : j + 1]) for row in sample)
-            for j, name in enumerate(names)
-        ]
-        cells = parse_regular(body, sep, numeric, options)
+        columns = [[cell for row in sample for cell in row.cells[j : j + 1]] for j in range(width)]
+        mark = "," if sep != "," and _has_decimal_commas(columns, options) and b"." not in body else "."
+        dtypes = [expected_dtype(role_of(name), cells, mark) for name, cells in zip(names, columns, strict=True)]
+        cells = parse_regular(body, sep, dtypes, options, mark)
         if cells is not None and len(cells) == n_lines and _is_clean(cells, len(header.names)):
             return header, cells, Origin(pd.RangeIndex(first_line, first_line + n_lines))
     return header, *_parse_any(body, sep, first_line, header.names, notes)
 
 
-def _may_be_number(cells: list[str]) -> bool:
-    return all(cell in ("", "NA") or NUMBER["."].fullmatch(cell) for cell in cells)
+def _has_decimal_commas(columns: list[list[str]], options: Options) -> bool:
+    if options.decimal is not None:
+        return options.decimal == ","
+    numeric = (cells for cells in columns if _all_numbers(cells, ","))
+    return any(not _all_numbers(cells, ".") for cells in numeric)
 
 
-def _unquoted(body: bytes) -> np.ndarray:
+def _all_numbers(cells: list[str], mark: str) -> bool:
+    return all(cell in ("", "NA") or NUMBER[mark].fullmatch(cell) for cell in cells)
+
+
+def expected_dtype(role: Role, sample: list[str], mark: str = ".") -> Any:
+    """Return the type to parse a column as, going by its first cells: bytes, `str`, NUMBERS or WORDS."""
+    if role == "history" and len(set(map(len, sample))) == 1 and 0 < len(sample[0]) <= MAX_OCCASIONS:
+        return f"S{len(sample[0]) + 1}"  # makes no Python strings; the spare byte shows any that is longer
+    if not _all_numbers(sample, mark):
+        return WORDS
+    return NUMBERS if role == "value" and not any(re.match(r"0[0-9]", cell) for cell in sample) else str
+
+
+def _count(text: bytes | Array, character: str) -> int:
+    data = np.frombuffer(text, np.uint8)
+    return sum(int(np.count_nonzero(data[i : i + 2**18] == ord(character))) for i in range(0, len(data), 2**18))
+
+
+def _unquoted(body: bytes) -> Array:
     """Return the bytes, with those between quotation marks replaced by a letter."""
     data = np.frombuffer(body, np.uint8)
     return np.where(np.logical_xor.accumulate(data == ord('"')), np.uint8(ord("x")), data) if b'"' in body else data
@@ -140,27 +164,23 @@ def _unquoted(body: bytes) -> np.ndarray:
 def _count_fields(body: bytes, sep: str, n_lines: int) -> int:
     data = _unquoted(body)
     if sep != BLANKS:
-        return int(np.count_nonzero(data == ord(sep))) + n_lines
+        return _count(data, sep) + n_lines
     word = (data != ord(" ")) & (data != ord("\t")) & (data != ord("\n"))
     return int(np.count_nonzero(word[1:] > word[:-1]) + word[0])
 
 
 def _is_clean(cells: pd.DataFrame, n_names: int) -> bool:
     """Return whether no row is empty and nothing stands beyond the header."""
-    empty = np.arange(len(cells))
-    for _, column in cells.items():
-        values = column.to_numpy()[empty] if len(empty) < len(cells) else column.to_numpy()
-        empty = empty[pd.isna(values)]
-        if not len(empty):
-            return not cells.iloc[:, n_names:].notna().to_numpy().any()
-    return False
+    full = any(dtype.kind in "iS" for dtype in cells.dtypes) or not cells.isna().all(axis=1).any()
+    return full and not any(cells[j].notna().any() for j in cells.columns[n_names:])
 
 
-def parse_regular(body: bytes, sep: str, numeric: list[bool], options: Options) -> pd.DataFrame | None:
-    """Parse rows of equal width with pandas, as numbers where `numeric` expects them and they are; None on failure."""
-    commas = b"," in body and (sep != "," or (b'"' in body and body.count(b",") > (_unquoted(body) == ord(",")).sum()))
-    if commas or options.decimal == "," or options.na_values is not None:
-        numeric = [False] * len(numeric)  # the meaning of 1.234 then depends on all the columns
+def parse_regular(body: bytes, sep: str, dtypes: list[Any], options: Options, mark: str = ".") -> pd.DataFrame | None:
+    """Parse rows of equal width with pandas; None on failure. A column that is not of its expected type is text."""
+    commas = b"," in body and (sep != "," or (b'"' in body and _count(body, ",") > _count(_unquoted(body), ",")))
+    if (mark == "." and (commas or options.decimal == ",")) or options.na_values is not None:
+        # The meaning of 1.234 then depends on all the columns.
+        dtypes = [str if dtype == NUMBERS else dtype for dtype in dtypes]
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", pd.errors.DtypeWarning)
@@ -168,27 +188,38 @@ def parse_regular(body: bytes, sep: str, numeric: list[bool], options: Options) 
                 io.BytesIO(body),
                 sep=r"\s+" if sep == BLANKS else sep,
                 header=None,
-                dtype={j: object for j, is_number in enumerate(numeric) if not is_number},
+                dtype={j: dtype for j, dtype in enumerate(dtypes) if dtype not in (NUMBERS, WORDS)},
                 keep_default_na=False,
-                na_values={j: ["", "NA"] if is_number else [""] for j, is_number in enumerate(numeric)},
+                na_values={j: ["", "NA"] if dtype == NUMBERS else [""] for j, dtype in enumerate(dtypes)},
                 skipinitialspace=True,
-                float_precision="round_trip" if _needs_all_digits(body) else None,
+                decimal=mark,
+                **_exact_floats(),
             )
     except (ValueError, OverflowError):
         return None
-    if cells.shape[1] != len(numeric):
+    if cells.shape[1] != len(dtypes):
         return None
-    held = [is_number and cells[j].dtype.kind in "if" for j, is_number in enumerate(numeric)]
-    return cells if held == numeric else parse_regular(body, sep, held, options)
+    held = [dtype if _has_dtype(cells[j], dtype) else str for j, dtype in enumerate(dtypes)]
+    return cells if held == dtypes else parse_regular(body, sep, held, options, mark)
 
 
-def _needs_all_digits(body: bytes) -> bool:
-    """Return whether a number may have an exponent or over 15 digits, which pandas' quick parser may round wrongly."""
-    if b"." not in body:
+def _has_dtype(column: pd.Series, dtype: Any) -> bool:
+    if dtype == NUMBERS:
+        return column.dtype.kind in "if"
+    if dtype in (str, WORDS):
+        return dtype is str or infer_dtype(column) == "string"
+    if column.dtype != dtype:
         return False
-    shape = body.translate(bytes.maketrans(b"123456789E+", b"000000000e-"))
-    # Sixteen digits around a point have eight on one side of it.
-    return any(mark in shape for mark in (b".00000000", b"00000000.", b"0e-", b"0e0"))
+    data = np.ascontiguousarray(column.to_numpy()).view(np.uint8).reshape(len(column), -1)
+    return bool(data[:, -2].min() > ord(" ") and not data[:, -1].any())
+
+
+@cache
+def _exact_floats() -> dict[str, str]:
+    """Return the keywords that make pandas keep every digit of a number, which its older versions do not by default."""
+    probe = "0.00000000123456789012345"
+    exact = pd.read_csv(io.StringIO(probe), header=None).iloc[0, 0] == float(probe)
+    return {} if exact else {"float_precision": "round_trip"}
 
 
 def _parse_any(body: bytes, sep: str, first_line: int, names: list[str], notes: Notes) -> tuple[pd.DataFrame, Origin]:
@@ -209,7 +240,7 @@ def _parse_any(body: bytes, sep: str, first_line: int, names: list[str], notes: 
         rows.append(cells)
     grid = np.array(rows, dtype=object).reshape(len(rows), width)
     if b'"' in body:
-        for i in np.flatnonzero(np.diff([*lines, first_line + body.count(b"\n") + 1]) > 1):
+        for i in np.flatnonzero(np.diff([*lines, first_line + body.count(b"\n")]) > 1):
             if any("\n" in cell and cell.count(sep) >= width - 1 for cell in rows[i]):
                 notes.warn(
                     f"A quoted value starts in line {lines[i]} and runs over lines that look like rows of the table. "

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,7 @@ from mrstats.data._codes import encode
 from mrstats.data._columns import as_frame, whole_numbers
 from mrstats.data._delimited import read_delimited
 from mrstats.data._groups import group_table, spread
+from mrstats.data._header import Role
 from mrstats.data._options import Notes, Options
 from mrstats.data._origin import quote
 from mrstats.data._records import Records, Table
@@ -31,10 +33,18 @@ def looks_like_esurge(head: bytes) -> bool:
 
 def read_esurge(bare: bytes, options: Options, notes: Notes) -> Records:
     """Read a headed file whose comments have been blanked."""
-    whole = len(re.findall(rb"(?<![A-Za-z])H:", bare[: 2**20], re.I)) == 1
-    header, cells, origin = read_delimited(
-        bare, options, notes, lambda name: (whole and name.upper().startswith("H:")) or name.upper().endswith(":ID")
-    )
+    whole = len(re.findall(rb"(?<![A-Za-z])H:", bare.lstrip()[: 2**16], re.I)) == 1
+
+    def role_of(name: str) -> Role:
+        return (
+            "history"
+            if whole and name.upper().startswith("H:")
+            else "text"
+            if name.upper().endswith(":ID")
+            else "value"
+        )
+
+    header, cells, origin = read_delimited(bare, options, notes, role_of)
     cells.columns = [f"{j + 1}" for j in range(cells.shape[1])]
     table = Table(cells, origin, notes, raw=True)
     roles: dict[str, list[tuple[str, str]]] = {"H": [], "S": [], "RC": [], "COV": []}
@@ -68,7 +78,7 @@ def read_esurge(bare: bytes, options: Options, notes: Notes) -> Records:
     for column, name in roles["COV"]:
         if name.upper() == "ID":
             covariates[name] = as_text(cells[column], options)
-            records.id_column, records.origin = name, type(origin)(origin.places, ids=covariates[name].array)
+            records.id_column, records.origin = name, replace(origin, ids=covariates[name].array)
     return spread(records, freq, _groups([name for _, name in roles["S"]], options))
 
 

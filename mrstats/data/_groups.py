@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
+from functools import reduce
 from numbers import Integral
 from typing import Any
 
@@ -44,7 +45,7 @@ def spread(records: Records, freq: Array, groups: pd.DataFrame) -> Records:
         records.freq, group = freq[:, 0], np.zeros(len(freq), np.int64)
     else:
         kept = freq != 0
-        kept[:, 0] |= ~kept.any(axis=1)
+        kept[:, 0] |= ~reduce(np.logical_or, kept.T)
         row, group = np.divmod(np.flatnonzero(kept), freq.shape[1])
         records = records if len(row) == len(freq) else records.take(row)
         records.freq = freq[row, group]

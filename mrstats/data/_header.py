@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections import Counter
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import pandas as pd
 
@@ -21,6 +21,7 @@ from mrstats.data._wide import in_time_order, name_families
 SAMPLE_ROWS = 200
 _TOTAL = re.compile(r"(?:grand |sub-?)?(?:totals?|sums?):?", re.I)
 _BARE_HISTORY = re.compile(r"[0-9.]{2,}")
+Role = Literal["history", "text", "value"]
 Rows = Sequence[Sequence[str]]
 
 
@@ -100,12 +101,13 @@ def find_header(rows: Rows, options: Options) -> Header:
     return Header([str(columns.index(j)) if j in columns else "" for j in range(width)], i, i, int(_is_data(rows[i])))
 
 
-def is_text_column(name: str, options: Options) -> bool:
-    """Return whether a column must be kept as it is written, even if it looks like numbers."""
-    histories = as_list(options.histories)
-    named = ["id" if options.id is None else options.id, options.occasion, *(histories if len(histories) == 1 else [])]
-    wanted = [str(other).strip().casefold() for other in named if other is not None]
-    return name.casefold() in wanted or HISTORY_NAME.fullmatch(name) is not None
+def column_role(name: str, options: Options) -> Role:
+    """Return whether a column holds the histories, other text that may look like numbers, or any values."""
+    histories = as_list(options.histories) or ["ch"]
+    if len(histories) == 1 and name.casefold() == str(histories[0]).strip().casefold() and options.occasion is None:
+        return "history"
+    named = [str(other).strip().casefold() for other in (options.id or "id", *as_list(options.occasion))]
+    return "text" if name.casefold() in named or HISTORY_NAME.fullmatch(name) else "value"
 
 
 def name_columns(header: Header, cells: pd.DataFrame, origin: Origin, notes: Notes) -> Table:
@@ -113,8 +115,8 @@ def name_columns(header: Header, cells: pd.DataFrame, origin: Origin, notes: Not
     if header.titles:
         notes.append(f"Rows of text above the table were skipped: {header.titles}.")
     for row in range(max(0, len(cells) - 5), len(cells)):
-        first = next((cell for cell in cells.iloc[row] if not pd.isna(cell)), None)
-        if isinstance(first, str) and _TOTAL.fullmatch(first.strip()):
+        first = next((cell_text(c.iloc[row]) for _, c in cells.items() if not pd.isna(c.iloc[row])), "")
+        if _TOTAL.fullmatch(first):
             raise DataError(f"The table ends in totals: {origin.describe(row)} starts with {quote(first)}. Remove it.")
     names = [*header.names, *[""] * (cells.shape[1] - len(header.names))]
     keep = []

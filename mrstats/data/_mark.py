@@ -13,12 +13,12 @@ from mrstats._typing import Array
 from mrstats.data._bytes import line_at
 from mrstats.data._codes import encode
 from mrstats.data._columns import as_list, whole_numbers
-from mrstats.data._delimited import BLANKS, parse_regular
+from mrstats.data._delimited import BLANKS, NUMBERS, expected_dtype, parse_regular
 from mrstats.data._groups import group_table, spread
 from mrstats.data._options import Notes, Options
 from mrstats.data._origin import Origin, quote
 from mrstats.data._records import Records, Table
-from mrstats.data._values import NUMBER, typed
+from mrstats.data._values import NUMBER, is_text, typed
 
 OPTIONS_LINE = "Options for mrstats.read: "
 _RECORD = re.compile(rb"(\s*)[^\s,;\"]+(\s+)[-+]?[0-9.][^;\"]*")
@@ -40,7 +40,7 @@ def looks_like_histories(head: bytes) -> bool:
 
 def adopt_written_options(text: bytes, options: Options) -> None:
     """Take the options that `to_inp` left in the first comment, where the caller gave none."""
-    match = re.search(re.escape(OPTIONS_LINE.encode()) + rb"(\{.*\})", text[: max(0, text.find(b"*/"))])
+    match = re.search(re.escape(OPTIONS_LINE.encode()) + rb"(\{.*\})", text[: max(0, text.find(b"*/", 0, 2**20))])
     if match is None:
         return
     try:
@@ -61,27 +61,22 @@ def adopt_written_options(text: bytes, options: Options) -> None:
 
 def read_histories(text: bytes, bare: bytes, comments: tuple[Array, Array], options: Options, notes: Notes) -> Records:
     """Read the records of a MARK file, given its text with and without comments, and where those start and end."""
-    data = np.frombuffer(bare, np.uint8)
-    word = (data > 32) & (data != ord(";"))
-    words = np.flatnonzero(np.concatenate([word[:1], word[1:] > word[:-1]]))
-    if not len(words):
+    first = re.search(rb"[^\0- ;][^;]*", bare)
+    if first is None:
         raise DataError("The file holds comments but no capture histories.")
-    ends = np.append(np.flatnonzero(data == ord(";")), len(data))  # the last semicolon is often missing
-    widths = np.diff(np.searchsorted(words, ends), prepend=0)
-    ends, widths = ends[widths > 0], widths[widths > 0]
-    starts = words[np.cumsum(widths) - widths]
-    line_ends = np.flatnonzero(data == ord("\n"))
-    origin = Origin(np.searchsorted(line_ends, starts) + 1, ids=_ids(text, comments, starts, ends, line_ends))
-    _check_widths(bare, widths, starts, ends, origin)
-
+    fields = first[0].translate(_ONE_RECORD_PER_LINE).split()
+    n_numbers = len(fields) - 1
     groups, names = group_table(options.groups), [str(name) for name in as_list(options.covariates)]
-    n_numbers = int(widths[0]) - 1
-    _check_count(n_numbers, len(groups), names, bare[starts[0] : ends[0]], origin, options)
-    if (at := bare.find(b'"')) >= 0:
-        raise DataError(f"There is a quotation mark in line {line_at(bare, at)}. A MARK record has none.")
-    cells = parse_regular(bare.translate(_ONE_RECORD_PER_LINE), BLANKS, [False] + [True] * n_numbers, options)
-    if cells is None or len(cells) != len(starts):
-        raise DataError("The records cannot be split into a history and numbers.")
+    cells = None
+    if n_numbers == len(groups) + len(names) and b'"' not in bare:
+        dtypes = [expected_dtype("history", [fields[0].decode()]), *[NUMBERS] * n_numbers]
+        cells = parse_regular(bare.translate(_ONE_RECORD_PER_LINE), BLANKS, dtypes, options)
+    origin = _locate(text, bare, comments, None if cells is None else cells.shape)
+    _check_count(n_numbers, len(groups), names, first[0], line_at(bare, first.start()), options)
+    if cells is None or len(cells) != len(origin.places):
+        at = bare.find(b'"')
+        cause = f": there is a quotation mark in line {line_at(bare, at)}" if at >= 0 else ""
+        raise DataError(f"The records cannot be split into a history and numbers{cause}.")
     codes = encode(cells.pop(0), origin, pad=options.pad, length=options.history_length)
     columns = [f"frequency {g + 1}" for g in range(len(groups))]
     if len({*columns, *names}) < n_numbers:
@@ -96,21 +91,50 @@ def read_histories(text: bytes, bare: bytes, comments: tuple[Array, Array], opti
     return spread(Records(codes, freq[:, 0], numbers[names], origin, notes=notes), freq, groups)
 
 
-def _check_widths(bare: bytes, widths: Array, starts: Array, ends: Array, origin: Origin) -> None:
+def _locate(text: bytes, bare: bytes, comments: tuple[Array, Array], shape: tuple[int, int] | None) -> Origin:
+    """Return the line and the id of each record, having checked that all have as many fields as were parsed."""
+    data = np.frombuffer(bare, np.uint8)
+    semicolon = data == ord(";")
+    ends = np.flatnonzero(semicolon)
+    line_ends = np.flatnonzero(data == ord("\n"))
+    word = np.greater(data > 32, semicolon, out=semicolon)
+    begins = np.empty_like(word)
+    begins[0] = word[0]
+    np.greater(word[1:], word[:-1], out=begins[1:])
+    if not len(ends) or begins[ends[-1] :].any():
+        ends = np.append(ends, len(data))  # the last semicolon is often missing
+
+    # The common file needs no search: its fields add up, and each line from the first record on ends one.
+    first = int(np.searchsorted(line_ends, begins.argmax()))
+    later = line_ends[first:]
+    regular = shape is not None and shape[0] == len(ends) == len(later)
+    regular = regular and bool((later >= ends).all() and (later[:-1] < ends[1:]).all())
+    if regular and shape and np.count_nonzero(begins) == shape[0] * shape[1]:
+        return Origin(pd.RangeIndex(first + 1, first + 1 + len(ends)), ids=_ids(text, comments, ends, ends, line_ends))
+    words = np.flatnonzero(begins)
+    widths = np.diff(np.searchsorted(words, ends), prepend=0)
+    ends, widths = ends[widths > 0], widths[widths > 0]
+    starts = words[np.cumsum(widths) - widths]
+    lines = np.searchsorted(line_ends, starts) + 1
+    _check_widths(bare, widths, starts, ends, lines)
+    return Origin(lines, ids=_ids(text, comments, starts, ends, line_ends))
+
+
+def _check_widths(bare: bytes, widths: Array, starts: Array, ends: Array, lines: Array) -> None:
     usual = int(np.bincount(widths).argmax())
     if (odd := widths != usual).any():
         row = int(odd.argmax())
         record = " ".join(bare[starts[row] : ends[row]][:200].decode("utf-8", "replace").split())
         raise DataError(
-            f"The record in line {origin.places[row]}, {quote(record)}, has {widths[row]} fields, and most have "
+            f"The record in line {lines[row]}, {quote(record)}, has {widths[row]} fields, and most have "
             f"{usual}. Look for a lost semicolon or number, or text outside /* */."
         )
 
 
-def _check_count(found: int, n_groups: int, names: list[str], first: bytes, origin: Origin, options: Options) -> None:
+def _check_count(found: int, n_groups: int, names: list[str], first: bytes, line: int, options: Options) -> None:
     if found == n_groups + len(names):
         return
-    where = f"(see line {origin.places[0]})"
+    where = f"(see line {line})"
     lost = (
         " If that record runs over several histories, their semicolons are missing." if b"\n" in first.strip() else ""
     )
@@ -131,9 +155,9 @@ def _check_count(found: int, n_groups: int, names: list[str], first: bytes, orig
 def _refuse_words(cells: pd.DataFrame, origin: Origin, options: Options) -> None:
     missing = {".", "NA", "NaN", *map(str, as_list(options.na_values))}
     for name, column in cells.items():
-        for cell in column.dropna().unique() if column.dtype == object else ():
+        for cell in column.dropna().unique() if is_text(column) else ():
             if cell not in missing and not any(number.fullmatch(cell) for number in NUMBER.values()):
-                where = origin.describe(int(np.argmax(column.to_numpy() == cell)))
+                where = origin.describe(int(np.argmax(column.isin([cell]))))
                 raise DataError(
                     f"In {where}, {quote(name)} is {quote(cell)}, and a MARK record holds only numbers after its "
                     "history. Correct it, or name it in na_values= if it stands for a missing value."
@@ -146,6 +170,8 @@ def _ids(text: bytes, comments: tuple[Array, Array], starts: Array, ends: Array,
     if not len(opens):
         return None
     line = np.searchsorted(line_ends, opens)
+    if len(starts) > 1 and line[-1] < np.searchsorted(line_ends, starts[0]):
+        return None
     bounds = np.concatenate([[-1], line_ends, [len(text)]])
     line_start, line_end = bounds[line], bounds[line + 1]
     following = np.searchsorted(ends, opens)
@@ -168,11 +194,10 @@ def _ids(text: bytes, comments: tuple[Array, Array], starts: Array, ends: Array,
     data = np.frombuffer(text, np.uint8).copy()
     data[closes[chosen] - 2] = ord("\n")
     lengths = np.diff(np.column_stack([opens[chosen] + 2, closes[chosen] - 1]).ravel(), prepend=0, append=len(data))
-    joined = data[np.repeat(np.arange(len(lengths)) % 2 == 1, lengths)].tobytes().replace(b"\t", b" ")
-    while b"  " in joined:
-        joined = joined.replace(b"  ", b" ")
-    found = joined.replace(b" \n", b"\n").replace(b"\n ", b"\n").lstrip(b" ").decode().split("\n")[:-1]
+    joined = data[np.repeat(np.arange(len(lengths)) % 2 == 1, lengths)].tobytes()
+    found = list(map(str.strip, joined.decode().split("\n")[:-1]))
     ids = np.full(len(starts), None)
-    ids[record[chosen]] = found
-    ids[ids == ""] = None
+    ids[record[chosen]] = [" ".join(text.split()) for text in found] if b"\t" in joined else found
+    if not all(found):
+        ids[ids == ""] = None
     return ids if any(found) else None

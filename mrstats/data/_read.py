@@ -12,11 +12,11 @@ from mrstats._errors import DataError
 from mrstats.data import _esurge, _mark, _mark_blocks, _rdata, _spreadsheet
 from mrstats.data._array_table import array_parts
 from mrstats.data._arrays import DArray, MArray
-from mrstats.data._bytes import clean_text, decompress
+from mrstats.data._bytes import clean_text, decompress, one_final_newline
 from mrstats.data._columns import Varying
 from mrstats.data._comments import COMMENT, strip_comments
 from mrstats.data._delimited import read_delimited
-from mrstats.data._header import is_text_column, name_columns
+from mrstats.data._header import column_role, name_columns
 from mrstats.data._histories import CaptureHistories, frame_table
 from mrstats.data._options import CELLS, HISTORIES, LAYOUT, TEXT, Notes, Options
 from mrstats.data._records import Table
@@ -64,8 +64,8 @@ def read(
         The frequency columns of a MARK or E-SURGE file, as the levels of each factor; the first factor varies fastest.
         A list of levels, or their number, makes one factor called ``group``.
     covariates : list of str, optional
-        For MARK, the names of the numbers after the frequencies. For a table, columns to take as covariates although
-        they look like a frequency or an occasion.
+        For MARK, the names of the numbers after the frequencies. For a table, columns to take as covariates, as they
+        are spelt, although they look like a frequency or an occasion.
     coding : {"LDLD"}, optional
         The histories are MARK's live-dead pairs.
     drop_unseen : bool
@@ -139,7 +139,7 @@ def _from_bytes(data: bytes, options: Options) -> CaptureHistories | MArray | DA
     head = _head(text)
     if _esurge.looks_like_esurge(head):
         options.allow(HISTORIES - {"covariates"} | TEXT - {"names"} | {"groups", "blank"}, "an E-SURGE file")
-        records = _esurge.read_esurge(strip_comments(text)[0].rstrip(), options, notes)
+        records = _esurge.read_esurge(one_final_newline(strip_comments(text)[0]), options, notes)
     elif options.sep is None and options.names is None and _is_mark(head):
         _mark.adopt_written_options(text, options)
         bare, opens, closes = strip_comments(text)
@@ -150,8 +150,8 @@ def _from_bytes(data: bytes, options: Options) -> CaptureHistories | MArray | DA
     else:
         options.allow(LAYOUT | TEXT, "a text table (this is not a MARK file, whose records end in semicolons)")
         if re.match(rb"\s*/\*", text):
-            text = strip_comments(text)[0].rstrip()
-        parts = read_delimited(text, options, notes, lambda name: is_text_column(name, options))
+            text = one_final_newline(strip_comments(text)[0])
+        parts = read_delimited(text, options, notes, lambda name: column_role(name, options))
         return _from_table(name_columns(*parts, notes), options)
     if options.kind not in (None, "histories"):
         raise DataError(f"The file holds histories. Read it without kind=, and call .{options.kind}() on the result.")

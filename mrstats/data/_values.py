@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import re
+from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import infer_dtype
 
 from mrstats._errors import DataError
 from mrstats._typing import Array
@@ -39,6 +41,8 @@ def cell_text(value: Any) -> str:
     """Return a cell as its user sees it: 12 for 12.0, and a date without its midnight."""
     if isinstance(value, str):
         return value.strip()
+    if isinstance(value, bytes):
+        return value.decode("utf-8", "replace").strip()
     if isinstance(value, float | np.floating) and abs(float(value)) < 1e16 and value == int(value):
         return str(int(value))
     return str(value).removesuffix(" 00:00:00")
@@ -49,18 +53,22 @@ def unguard(text: str) -> str:
     return text[1:] if text.startswith("'") and FORMULA_START.match(text) else text
 
 
+def is_text(column: pd.Series) -> bool:
+    """Return whether a column of a file has still to be turned into values."""
+    return column.dtype.kind not in "biuf"
+
+
 def as_text(column: pd.Series, options: Options) -> pd.Series:
     """Return a column of a file as trimmed text, missing where it is blank."""
     missing = missing_words(options)
-    cells = column.tolist()
-    try:
-        joined = "\n" + "\n".join(cells) + "\n"
-        if not any(mark in joined for mark in (" ", "\t", "\n'", *(f"\n{word}\n" for word in missing))):
-            return column.infer_objects()
-    except TypeError:
-        pass  # some cells are missing, or are numbers from a spreadsheet
+    if infer_dtype(column) == "string" and not column.iloc[:1].str.endswith(".0").any():
+        trimmed = column.str.strip()
+        if not trimmed.str.startswith("'").any():
+            return trimmed.mask(trimmed.isin(missing)).infer_objects()
     index, distinct = pd.factorize(column)
-    texts = [unguard(cell_text(value)) for value in distinct]
+    texts = [unguard(cell_text(value)) for value in distinct.tolist()]
+    if all(text in missing or re.fullmatch(r"[0-9]+\.0", text) for text in texts):
+        texts = [text.removesuffix(".0") for text in texts]  # whole numbers that passed through a float column
     return _expand([None if text in missing else text for text in texts], index)
 
 
@@ -95,14 +103,14 @@ def typed(table: Table, names: Sequence[str], options: Options) -> pd.DataFrame:
     if not table.raw:
         return frame
     missing = missing_words(options)
-    columns = [_Column(column, missing) for _, column in frame.items() if column.dtype == object]
+    columns = [_Column(column, missing) for _, column in frame.items() if is_text(column)]
     evidence = {mark for column in columns if len(column.marks) == 1 for mark in column.marks}
     converted = {}
     for column in columns:
         if column.marks and (column.filled or not any(column.cells)):
             converted[column.name] = _numbers(column, _decimal_mark(column, evidence, table, options))
         else:
-            converted[column.name] = _words(column, table)
+            converted[column.name] = _words(column, table, options)
     return pd.DataFrame({name: converted.get(name, frame[name]) for name in names}, index=frame.index, copy=False)
 
 
@@ -139,7 +147,7 @@ def _numbers(column: _Column, mark: str) -> pd.Series:
     return _expand(values, column.index, np.int64 if all_whole else float)
 
 
-def _words(column: _Column, table: Table) -> pd.Series:
+def _words(column: _Column, table: Table, options: Options) -> pd.Series:
     texts = [None if cell is None else unguard(cell_text(cell)) for cell in column.cells]
     levels = {text for text in texts if text is not None}
     if all(level.lower() in _TRUTH for level in levels):
@@ -152,8 +160,37 @@ def _words(column: _Column, table: Table) -> pd.Series:
             f"{table.origin.describe(column.row_of(odd))} holds {quote(odd)}. Correct that, or name it in na_values= "
             "if it stands for a missing value."
         )
-    warn_of_case(levels, column.name, table)
+    if column.name.casefold() not in [str(name).casefold() for name in as_list(options.covariates)]:
+        texts = _one_spelling(texts, column, table)
     return _expand(texts, column.index)
+
+
+def _one_spelling(texts: list[str | None], column: _Column, table: Table) -> list[str | None]:
+    """Give "Male", "MALE" and "male." their commonest spelling. Codes such as Aa, where case may matter, are kept."""
+    sexes = {text.casefold() for text in texts if text} <= set("fmu?")
+    keys = [
+        word.casefold() if (word := text.removesuffix(".")) and (sexes or _is_word(word)) else text
+        for text in (text or "" for text in texts)
+    ]
+    if len(set(keys)) < len(set(texts)):
+        uses: Counter[str | None] = Counter()
+        for text, n in zip(texts, np.bincount(column.index[column.index >= 0]), strict=True):
+            uses[text] += n
+        usual = dict(sorted(zip(keys, texts, strict=True), key=lambda pair: uses[pair[1]]))
+        k = next(k for k, key in enumerate(keys) if usual[key] != texts[k])
+        table.notes.warn(
+            f"In column {quote(column.name)}, values that differ only in case or a final point were taken as one, such "
+            f"as {quote(texts[k])} in {table.origin.describe(int(np.argmax(column.index == k)))} and "
+            f"{quote(usual[keys[k]])}. covariates=[{column.name!r}] keeps them apart."
+        )
+        texts = [usual[key] for key in keys]
+    warn_of_case({text for text in texts if text}, column.name, table)
+    return texts
+
+
+def _is_word(text: str) -> bool:
+    cased = text.islower() or text.isupper() or text.istitle() or text == text.capitalize()
+    return len(text) > 2 and text.replace(" ", "").isalpha() and cased
 
 
 def warn_of_case(levels: set[str], name: str, table: Table) -> None:
