@@ -60,4 +60,6 @@ def run(n: int = 1_000_000, n_occasions: int = 10) -> list[dict]:
 if __name__ == "__main__":
     for row in run():
         ratio = row["ours_s"] / row["peer_s"]
-        print(f"{row['work']}: {row['ours_s']:.3f} s; {row['peer']} {row['peer_s']:.3f} s; {ratio:.1f}x ({row['target']})")
+        print(
+            f"{row['work']}: {row['ours_s']:.3f} s; {row['peer']} {row['peer_s']:.3f} s; {ratio:.1f}x ({row['target']})"
+        )

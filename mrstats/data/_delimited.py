@@ -30,9 +30,10 @@ _SEP_LINE = re.compile(rb'\s*"?sep=(.)"?[,;\t ]*(?=\n)', re.I)
 
 
 class Row(NamedTuple):
-    """The trimmed cells of one row, and the line it starts on."""
+    """The trimmed cells of one row, the line it starts on, and whether it runs over several."""
 
     line: int
+    broken: bool
     cells: list[str]
 
 
@@ -49,7 +50,7 @@ def _split(text: bytes, sep: str, first_line: int = 1, *, strict: bool = True) -
     try:
         for cells in reader:
             if any(trimmed := [cell.strip() for cell in cells]):
-                yield Row(line, trimmed)
+                yield Row(line, first_line + reader.line_num > line + 1, trimmed)
             line = first_line + reader.line_num
     except csv.Error as error:
         if strict:
@@ -225,8 +226,10 @@ def _exact_floats() -> dict[str, str]:
 def _parse_any(body: bytes, sep: str, first_line: int, names: list[str], notes: Notes) -> tuple[pd.DataFrame, Origin]:
     """Parse row by row, which copes with empty rows and line breaks in cells, and names the line of any fault."""
     rows: list[list[str]] = []
-    lines, width = [], len(names)
-    for line, cells in _split(body, sep, first_line):
+    lines, doubtful, width = [], [], len(names)
+    for line, broken, cells in _split(body, sep, first_line):
+        if broken and any(cell.count(sep) >= width - 1 for cell in cells):
+            doubtful.append(line)
         if len(cells) != width:
             if not _fits(cells, names):
                 raise DataError(
@@ -239,13 +242,10 @@ def _parse_any(body: bytes, sep: str, first_line: int, names: list[str], notes: 
         lines.append(line)
         rows.append(cells)
     grid = np.array(rows, dtype=object).reshape(len(rows), width)
-    if b'"' in body:
-        for i in np.flatnonzero(np.diff([*lines, first_line + body.count(b"\n")]) > 1):
-            if any("\n" in cell and cell.count(sep) >= width - 1 for cell in rows[i]):
-                notes.warn(
-                    f"A quoted value starts in line {lines[i]} and runs over lines that look like rows of the table. "
-                    "If they are rows, remove the stray quotation marks."
-                )
-                break
+    if doubtful:
+        notes.warn(
+            f"A quoted value starts in line {doubtful[0]} and runs over lines that look like rows of the table. "
+            "If they are rows, remove the stray quotation marks."
+        )
     grid[grid == ""] = None
     return pd.DataFrame(grid, dtype=object), Origin(np.array(lines))
