@@ -1,13 +1,10 @@
 """Reading 1,000,000 histories, against `pandas.read_csv` with no options on the same rows as CSV."""
 
-from __future__ import annotations
+from benchmarks import common  # isort: skip
 
 import tempfile
-import time
-from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,51 +12,32 @@ import pandas as pd
 import mrstats as mr
 
 
-def best_times(*calls: Callable[[], Any], repeats: int = 3) -> list[float]:
-    """Return the least CPU time of each call. They take turns, so that a busy machine slows all alike."""
-    times = np.empty((repeats, len(calls)))
-    for i, j in np.ndindex(times.shape):
-        start = time.process_time()
-        calls[j]()
-        times[i, j] = time.process_time() - start
-    return times.min(axis=0).tolist()
-
-
-def run(n: int = 1_000_000, n_occasions: int = 10) -> list[dict]:
+def run(n=1_000_000, n_occasions=10) -> list[dict]:
     rng = np.random.default_rng(1)
     seen = rng.random((n, n_occasions)) < 0.3
     seen[np.arange(n), rng.integers(n_occasions, size=n)] = True
     covariates = pd.DataFrame({"sex": rng.choice(["Female", "Male"], n), "weight": rng.normal(20, 3, n).round(2)})
     data = mr.CaptureHistories.from_arrays(seen, covariates=covariates)
+    tagged = mr.CaptureHistories.from_arrays(seen, covariates=covariates, ids=[f"A{i}" for i in range(n)])
+    wide = pd.DataFrame(seen.astype(int), columns=[f"t{t + 1}" for t in range(n_occasions)]).join(covariates)
     rows = []
-    with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
-        data.to_csv(folder / "ch.csv")
-        data.to_inp(folder / "ch.inp")
-        wide = pd.DataFrame(seen.astype(int), columns=[f"t{t + 1}" for t in range(n_occasions)])
-        wide.join(covariates).to_csv(folder / "wide.csv", index=False)
-        for layout, ours, peer in [
-            ("CSV with ch", "ch.csv", "ch.csv"),
-            ("MARK .inp", "ch.inp", "ch.csv"),
-            ("wide CSV", "wide.csv", "wide.csv"),
+    with tempfile.TemporaryDirectory() as folder:
+        ours, peer = Path(folder, "ours"), Path(folder, "peer")
+        for layout, write_ours, write_peer in [
+            ("CSV", data.to_csv, None),
+            ("CSV with ids", tagged.to_csv, None),
+            ("wide CSV", partial(wide.to_csv, index=False), None),
+            ("MARK", data.to_inp, data.to_csv),
+            ("MARK with an id comment on each", tagged.to_inp, tagged.to_csv),
         ]:
-            assert np.array_equal(mr.read(folder / ours).codes, data.codes)
-            ours_s, peer_s = best_times(partial(mr.read, folder / ours), partial(pd.read_csv, folder / peer))
-            rows.append(
-                {
-                    "work": f"read {n:,} histories, {layout}",
-                    "peer": "pandas.read_csv",
-                    "ours_s": ours_s,
-                    "peer_s": peer_s,
-                    "target": "at most 3x the peer's time",
-                }
-            )
+            write_ours(ours)
+            if write_peer:
+                write_peer(peer)
+            assert np.array_equal(mr.read(ours).codes, data.codes)
+            times = common.best_times(partial(mr.read, ours), partial(pd.read_csv, peer if write_peer else ours))
+            rows.append(common.row(f"Read {n:,} histories: {layout}", "pandas.read_csv", *times, target=1 / 3))
     return rows
 
 
 if __name__ == "__main__":
-    for row in run():
-        ratio = row["ours_s"] / row["peer_s"]
-        print(
-            f"{row['work']}: {row['ours_s']:.3f} s; {row['peer']} {row['peer_s']:.3f} s; {ratio:.1f}x ({row['target']})"
-        )
+    print(common.speed_table(run()))

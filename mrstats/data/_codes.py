@@ -48,7 +48,10 @@ def encode(column: pd.Series, origin: Origin, *, pad: str | None = None, length:
         return codes
 
     # Something needs tidying or refusing. Each distinct history is looked at once.
-    index, distinct = pd.factorize(column.astype(object) if column.dtype.kind == "S" else column)
+    try:
+        index, distinct = pd.factorize(column.astype(object) if column.dtype.kind == "S" else column)
+    except TypeError:
+        raise DataError("The histories are lists, not text. Join each into a string, such as '0101'.") from None
     if (index < 0).any():
         raise DataError(f"The history is missing in {origin.describe(int(np.argmax(index < 0)))}.")
     first_row = np.flatnonzero(np.diff(np.maximum.accumulate(index), prepend=-1))

@@ -13,6 +13,11 @@ _MONTHS = "january february march april may june july august september october n
 _MONTH_NUMBER = {name[:k]: str(m) for m, name in enumerate(_MONTHS.split(), 1) for k in range(3, 10)}
 
 
+def month_as_number(text: str) -> str:
+    """Return lower-case text with each English month name replaced by its number in angle brackets."""
+    return re.sub(r"[a-z]+", lambda word: f"<{m}>" if (m := _MONTH_NUMBER.get(word[0])) else word[0], text.lower())
+
+
 def has_time(text: str) -> bool:
     """Return whether a date ends in a time of day."""
     return _TIME.search(text) is not None

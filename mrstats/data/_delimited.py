@@ -21,7 +21,7 @@ from mrstats._typing import Array
 from mrstats.data._header import SAMPLE_ROWS, Header, Role, find_header
 from mrstats.data._options import Notes, Options
 from mrstats.data._origin import Origin
-from mrstats.data._values import NUMBER
+from mrstats.data._values import LONG_TAG, NUMBER
 
 BLANKS = " "
 NUMBERS, WORDS = "numbers", "words"  # left for pandas to infer, which is faster than naming a type
@@ -115,20 +115,20 @@ def read_delimited(
     first_line, start = sample[0].line, 0
     for _ in range(first_line - 1):
         start = text.index(b"\n", start) + 1
-    body = text[start:]
+    body = np.frombuffer(text, np.uint8)[start:]
 
     # pandas fills short rows without a word, so it is trusted only when the numbers of fields and lines add up.
     width = len(sample[0].cells)
     n_lines = _count(body, "\n")
-    if width >= len(header.names) and _count_fields(body, sep, n_lines) == n_lines * width:
+    if width >= len(header.names) and _count_fields(_unquoted(text, start), sep, n_lines) == n_lines * width:
         names = [*header.names, *[""] * (width - len(header.names))]
         columns = [[cell for row in sample for cell in row.cells[j : j + 1]] for j in range(width)]
-        mark = "," if sep != "," and _has_decimal_commas(columns, options) and b"." not in body else "."
+        mark = "," if sep != "," and _has_decimal_commas(columns, options) and text.find(b".", start) < 0 else "."
         dtypes = [expected_dtype(role_of(name), cells, mark) for name, cells in zip(names, columns, strict=True)]
-        cells = parse_regular(body, sep, dtypes, options, mark)
+        cells = parse_regular(text, r"\s+" if sep == BLANKS else sep, dtypes, options, start=start, mark=mark)
         if cells is not None and len(cells) == n_lines and _is_clean(cells, len(header.names)):
             return header, cells, Origin(pd.RangeIndex(first_line, first_line + n_lines))
-    return header, *_parse_any(body, sep, first_line, header.names, notes)
+    return header, *_parse_any(text[start:], sep, first_line, header.names, notes)
 
 
 def _has_decimal_commas(columns: list[list[str]], options: Options) -> bool:
@@ -148,22 +148,24 @@ def expected_dtype(role: Role, sample: list[str], mark: str = ".") -> Any:
         return f"S{len(sample[0]) + 1}"  # makes no Python strings; the spare byte shows any that is longer
     if not _all_numbers(sample, mark):
         return WORDS
-    return NUMBERS if role == "value" and not any(re.match(r"0[0-9]", cell) for cell in sample) else str
+    return (
+        NUMBERS if role == "value" and not any(re.match(r"0[0-9]", c) or LONG_TAG.fullmatch(c) for c in sample) else str
+    )
 
 
-def _count(text: bytes | Array, character: str) -> int:
-    data = np.frombuffer(text, np.uint8)
+def _count(data: Array, character: str) -> int:
     return sum(int(np.count_nonzero(data[i : i + 2**18] == ord(character))) for i in range(0, len(data), 2**18))
 
 
-def _unquoted(body: bytes) -> Array:
-    """Return the bytes, with those between quotation marks replaced by a letter."""
-    data = np.frombuffer(body, np.uint8)
-    return np.where(np.logical_xor.accumulate(data == ord('"')), np.uint8(ord("x")), data) if b'"' in body else data
+def _unquoted(text: bytes, start: int) -> Array:
+    """Return the bytes from `start`, with those between quotation marks replaced by a letter."""
+    data = np.frombuffer(text, np.uint8)[start:]
+    if text.find(b'"', start) < 0:
+        return data
+    return np.where(np.logical_xor.accumulate(data == ord('"')), np.uint8(ord("x")), data)
 
 
-def _count_fields(body: bytes, sep: str, n_lines: int) -> int:
-    data = _unquoted(body)
+def _count_fields(data: Array, sep: str, n_lines: int) -> int:
     if sep != BLANKS:
         return _count(data, sep) + n_lines
     word = (data != ord(" ")) & (data != ord("\t")) & (data != ord("\n"))
@@ -176,9 +178,23 @@ def _is_clean(cells: pd.DataFrame, n_names: int) -> bool:
     return full and not any(cells[j].notna().any() for j in cells.columns[n_names:])
 
 
-def parse_regular(body: bytes, sep: str, dtypes: list[Any], options: Options, mark: str = ".") -> pd.DataFrame | None:
+def parse_regular(
+    text: bytes,
+    sep: str,
+    dtypes: list[Any],
+    options: Options,
+    *,
+    start: int = 0,
+    n_rows: int | None = None,
+    mark: str = ".",
+) -> pd.DataFrame | None:
     """Parse rows of equal width with pandas; None on failure. A column that is not of its expected type is text."""
-    commas = b"," in body and (sep != "," or (b'"' in body and _count(body, ",") > _count(_unquoted(body), ",")))
+    if sep == "," and text.find(b'"', start) >= 0:
+        commas = _count(np.frombuffer(text, np.uint8)[start:], ",") > _count(_unquoted(text, start), ",")
+    else:
+        commas = sep != "," and text.find(b",", start) >= 0
+    stream = io.BytesIO(text)
+    stream.seek(start)
     if (mark == "." and (commas or options.decimal == ",")) or options.na_values is not None:
         # The meaning of 1.234 then depends on all the columns.
         dtypes = [str if dtype == NUMBERS else dtype for dtype in dtypes]
@@ -186,8 +202,9 @@ def parse_regular(body: bytes, sep: str, dtypes: list[Any], options: Options, ma
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", pd.errors.DtypeWarning)
             cells = pd.read_csv(
-                io.BytesIO(body),
-                sep=r"\s+" if sep == BLANKS else sep,
+                stream,
+                sep=sep,
+                nrows=n_rows,
                 header=None,
                 dtype={j: dtype for j, dtype in enumerate(dtypes) if dtype not in (NUMBERS, WORDS)},
                 keep_default_na=False,
@@ -201,7 +218,7 @@ def parse_regular(body: bytes, sep: str, dtypes: list[Any], options: Options, ma
     if cells.shape[1] != len(dtypes):
         return None
     held = [dtype if _has_dtype(cells[j], dtype) else str for j, dtype in enumerate(dtypes)]
-    return cells if held == dtypes else parse_regular(body, sep, held, options, mark)
+    return cells if held == dtypes else parse_regular(text, sep, held, options, start=start, n_rows=n_rows, mark=mark)
 
 
 def _has_dtype(column: pd.Series, dtype: Any) -> bool:

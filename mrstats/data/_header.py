@@ -19,7 +19,7 @@ from mrstats.data._values import NUMBER, cell_text, unguard
 from mrstats.data._wide import in_time_order, name_families
 
 SAMPLE_ROWS = 200
-_TOTAL = re.compile(r"(?:grand |sub-?)?(?:totals?|sums?):?", re.I)
+_TOTAL = re.compile(r"(?:grand |sub-?)?(?:totals?(?:[ :].*)?|sums?:?)", re.I)
 _BARE_HISTORY = re.compile(r"[0-9.]{2,}")
 Role = Literal["history", "text", "value"]
 Rows = Sequence[Sequence[str]]

@@ -13,7 +13,7 @@ from mrstats._typing import Array
 from mrstats.data._bytes import line_at
 from mrstats.data._codes import encode
 from mrstats.data._columns import as_list, whole_numbers
-from mrstats.data._delimited import BLANKS, NUMBERS, expected_dtype, parse_regular
+from mrstats.data._delimited import NUMBERS, expected_dtype, parse_regular
 from mrstats.data._groups import group_table, spread
 from mrstats.data._options import Notes, Options
 from mrstats.data._origin import Origin, quote
@@ -67,16 +67,20 @@ def read_histories(text: bytes, bare: bytes, comments: tuple[Array, Array], opti
     fields = first[0].translate(_ONE_RECORD_PER_LINE).split()
     n_numbers = len(fields) - 1
     groups, names = group_table(options.groups), [str(name) for name in as_list(options.covariates)]
-    cells = None
-    if n_numbers == len(groups) + len(names) and b'"' not in bare:
-        dtypes = [expected_dtype("history", [fields[0].decode()]), *[NUMBERS] * n_numbers]
-        cells = parse_regular(bare.translate(_ONE_RECORD_PER_LINE), BLANKS, dtypes, options)
-    origin = _locate(text, bare, comments, None if cells is None else cells.shape)
+    origin = _locate(text, bare, comments, len(fields))
     _check_count(n_numbers, len(groups), names, first[0], line_at(bare, first.start()), options)
+    if (at := bare.find(b'"')) >= 0:
+        raise DataError(f"There is a quotation mark in line {line_at(bare, at)}. A MARK record has none.")
+    dtypes = [expected_dtype("history", [fields[0].decode()]), *[NUMBERS] * n_numbers]
+    lines, cells = bare.translate(_ONE_RECORD_PER_LINE), None
+    if isinstance(origin.places, pd.RangeIndex) and not first[0][-1:].isspace():
+        # pandas splits at a space much faster than at any blanks, but fails on a blank before a semicolon.
+        cells = parse_regular(lines, " ", dtypes, options, start=first.start(), n_rows=len(origin.places))
+    if cells is None:
+        cells = parse_regular(lines, r"\s+", dtypes, options)
     if cells is None or len(cells) != len(origin.places):
-        at = bare.find(b'"')
-        cause = f": there is a quotation mark in line {line_at(bare, at)}" if at >= 0 else ""
-        raise DataError(f"The records cannot be split into a history and numbers{cause}.")
+        _locate(text, bare, comments, None)
+        raise DataError("The records cannot be split into a history and numbers.")
     codes = encode(cells.pop(0), origin, pad=options.pad, length=options.history_length)
     columns = [f"frequency {g + 1}" for g in range(len(groups))]
     if len({*columns, *names}) < n_numbers:
@@ -91,8 +95,8 @@ def read_histories(text: bytes, bare: bytes, comments: tuple[Array, Array], opti
     return spread(Records(codes, freq[:, 0], numbers[names], origin, notes=notes), freq, groups)
 
 
-def _locate(text: bytes, bare: bytes, comments: tuple[Array, Array], shape: tuple[int, int] | None) -> Origin:
-    """Return the line and the id of each record, having checked that all have as many fields as were parsed."""
+def _locate(text: bytes, bare: bytes, comments: tuple[Array, Array], width: int | None) -> Origin:
+    """Return the line and the id of each record, checking their fields: in total if `width` is given, or one by one."""
     data = np.frombuffer(bare, np.uint8)
     semicolon = data == ord(";")
     ends = np.flatnonzero(semicolon)
@@ -107,9 +111,8 @@ def _locate(text: bytes, bare: bytes, comments: tuple[Array, Array], shape: tupl
     # The common file needs no search: its fields add up, and each line from the first record on ends one.
     first = int(np.searchsorted(line_ends, begins.argmax()))
     later = line_ends[first:]
-    regular = shape is not None and shape[0] == len(ends) == len(later)
-    regular = regular and bool((later >= ends).all() and (later[:-1] < ends[1:]).all())
-    if regular and shape and np.count_nonzero(begins) == shape[0] * shape[1]:
+    regular = len(ends) == len(later) and (later >= ends).all() and (later[:-1] < ends[1:]).all()
+    if regular and width is not None and np.count_nonzero(begins) == len(ends) * width:
         return Origin(pd.RangeIndex(first + 1, first + 1 + len(ends)), ids=_ids(text, comments, ends, ends, line_ends))
     words = np.flatnonzero(begins)
     widths = np.diff(np.searchsorted(words, ends), prepend=0)

@@ -8,7 +8,8 @@ from dataclasses import replace
 import numpy as np
 
 from mrstats._errors import DataError
-from mrstats.data._codes import check_shape, encode
+from mrstats._typing import Array
+from mrstats.data._codes import ZERO, check_shape, encode
 from mrstats.data._columns import as_list, find, require, whole_numbers
 from mrstats.data._long import from_long
 from mrstats.data._options import Options
@@ -79,6 +80,18 @@ def _history_columns(table: Table, names: list[str], options: Options) -> str | 
     return find_occasions(table, names, options)
 
 
+def _check_column(codes: Array, table: Table) -> None:
+    """Catch two things that pass for histories: a word below them, and numbers written with a decimal point."""
+    last = codes[-1].tobytes().decode()
+    if len(codes) > 1 and len(last) > 2 and last.isalpha() and not last.isupper() and codes[:-1].max() <= ord("9"):
+        raise DataError(f"The last row, {table.origin.describe(len(codes) - 1)}, holds the word {last!r}. Remove it.")
+    if last.endswith(".0") and (codes[:, -2:] == codes[-1, -2:]).all() and (codes[:, 0] > ZERO).all():
+        table.notes.warn(
+            f"Every history ends in '.0', like {last!r}, and none starts with 0. If they were once stored as numbers, "
+            "their leading zeros are lost and '.0' is not two occasions."
+        )
+
+
 def _by_animal(
     table: Table, id_column: str | None, freq_column: str | None, declared: list[str], options: Options
 ) -> Records:
@@ -88,6 +101,7 @@ def _by_animal(
     if isinstance(source, str):
         options.forbid({"blank"}, "a column of whole histories")
         codes, labels = encode(table.frame[source], table.origin, pad=options.pad, length=options.history_length), None
+        _check_column(codes, table)
     else:
         options.forbid({"pad"}, "a table with a column per occasion")
         codes, labels = cell_codes(table, source, options), labels_of(source)

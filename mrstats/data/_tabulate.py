@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from pandas.api.types import is_numeric_dtype
+from pandas.api.types import is_hashable, is_numeric_dtype
 
 from mrstats._errors import DataError
 from mrstats._limits import MAX_ARRAY_CELLS, check_limit
@@ -22,11 +22,13 @@ if TYPE_CHECKING:
 
 def factors(data: CaptureHistories) -> list[str]:
     """Return the covariates that form groups by default: all but the id that are not numeric, or are 0/1."""
-    return [
-        name
-        for name, column in data.covariates.items()
-        if name != data._id_column and (not is_numeric_dtype(column) or column.dropna().isin([0, 1]).all())
-    ]
+    return [name for name, column in data.covariates.items() if name != data._id_column and _is_factor(column)]
+
+
+def _is_factor(column: pd.Series) -> bool:
+    if is_numeric_dtype(column):
+        return bool(column.notna().any() and column.dropna().isin([0, 1]).all())
+    return all(map(is_hashable, column.dropna().head(1)))
 
 
 def group_rows(covariates: pd.DataFrame) -> tuple[Array, pd.DataFrame]:

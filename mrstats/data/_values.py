@@ -25,6 +25,7 @@ def _number_pattern(point: str, thousands: str) -> re.Pattern[str]:
 
 
 NUMBER = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
+LONG_TAG = re.compile(r"[0-9]{16,}")
 FORMULA_START = re.compile(r"'*\s*[-=+@]|'*[\t\r]")
 
 # Among numbers these can only mean "missing"; among words they may be levels.
@@ -83,14 +84,18 @@ class _Column:
 
     def __init__(self, column: pd.Series, missing: set[str]) -> None:
         self.name = str(column.name)
+        self.source = column
         self.index, distinct = pd.factorize(column)
-        cells = [value.strip() if isinstance(value, str) else value for value in distinct.tolist()]
+        self.written = distinct.tolist()
+        cells = [value.strip() if isinstance(value, str) else value for value in self.written]
         self.cells = [None if cell_text(cell) in missing else cell for cell in cells]
         self.filled = [c for c in self.cells if c is not None and not (isinstance(c, str) and _NO_NUMBER.fullmatch(c))]
         texts = [cell for cell in self.filled if type(cell) not in (int, float)]
         self.marks = {
             mark for mark, number in NUMBER.items() if all(isinstance(t, str) and number.fullmatch(t) for t in texts)
         }
+        # A tag of 16 digits or more would be rounded as a float.
+        self.tags = any(isinstance(t, str) and LONG_TAG.fullmatch(t) for t in texts)
         self.punctuated = next((t for t in texts if "," in t or "." in t), None) if self.marks else None
 
     def row_of(self, cell: Any) -> int:
@@ -107,7 +112,7 @@ def typed(table: Table, names: Sequence[str], options: Options) -> pd.DataFrame:
     evidence = {mark for column in columns if len(column.marks) == 1 for mark in column.marks}
     converted = {}
     for column in columns:
-        if column.marks and (column.filled or not any(column.cells)):
+        if column.marks and not column.tags and (column.filled or not any(column.cells)):
             converted[column.name] = _numbers(column, _decimal_mark(column, evidence, table, options))
         else:
             converted[column.name] = _words(column, table, options)
@@ -153,7 +158,7 @@ def _words(column: _Column, table: Table, options: Options) -> pd.Series:
     if all(level.lower() in _TRUTH for level in levels):
         return _expand([None if text is None else _TRUTH[text.lower()] for text in texts], column.index)
     words = [cell for cell in column.filled if not any(n.fullmatch(cell_text(cell)) for n in NUMBER.values())]
-    if len(column.filled) > 2 * len(words):
+    if len(column.filled) > 2 * len(words) and not column.tags:
         odd = words[0] if words else next(c for c in column.filled if not NUMBER["."].fullmatch(cell_text(c)))
         table.notes.warn(
             f"Column {quote(column.name)} is mostly numbers but was read as text, because "
@@ -162,6 +167,8 @@ def _words(column: _Column, table: Table, options: Options) -> pd.Series:
         )
     if column.name.casefold() not in [str(name).casefold() for name in as_list(options.covariates)]:
         texts = _one_spelling(texts, column, table)
+    if texts == column.written and column.source.dtype != object:
+        return column.source
     return _expand(texts, column.index)
 
 

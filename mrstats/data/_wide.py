@@ -12,8 +12,8 @@ import pandas as pd
 
 from mrstats._errors import DataError
 from mrstats._typing import Array
-from mrstats.data._codes import ALLOWED, check_shape
-from mrstats.data._dates import date_readings
+from mrstats.data._codes import ALLOWED, ONE, ZERO, check_shape
+from mrstats.data._dates import date_readings, month_as_number
 from mrstats.data._options import Notes, Options
 from mrstats.data._origin import listing, quote
 from mrstats.data._records import Table
@@ -29,7 +29,7 @@ def name_families(names: Sequence[str]) -> list[list[int]]:
     families: dict[str, list[int]] = {}
     for j, name in enumerate(names):
         if _DIGITS.search(name):
-            stem = "date" if date_readings([name]) else _DIGITS.sub("#", name.casefold())
+            stem = "date" if date_readings([name]) else _DIGITS.sub("#", month_as_number(name))
             # "t1", "t_2" and "t 3" belong together, and so do "2019" and "2019b".
             families.setdefault(re.sub(r"[ _.]|(?<=#)[a-z]$", "", stem), []).append(j)
     return [family for family in families.values() if len(family) > 1]
@@ -38,7 +38,11 @@ def name_families(names: Sequence[str]) -> list[list[int]]:
 def in_time_order(names: list[str]) -> list[str] | None:
     """Return the names of one family from first to last, if they stand in that order or its reverse."""
     keys: list[Any] = [list(days) for days in date_readings(names).values()]
-    keys = keys or [[([int(n) for n in _DIGITS.findall(name)], name) for name in names]]
+    if not keys:
+        numbered = [month_as_number(name) for name in names]
+        keys = [[([int(n) for n in _DIGITS.findall(name)], name) for name in numbered]]
+        if "<" in numbered[0]:  # in May-19 and 19-May the number may be a day or a year
+            keys.append([(numbers[::-1], name) for numbers, name in keys[0]])
     if any(all(a < b for a, b in pairwise(key)) for key in keys):
         return names
     # Two falling numbers may be y99 and y00.
@@ -91,6 +95,12 @@ def find_occasions(table: Table, names: list[str], options: Options) -> list[str
     if ordered is None or runs[0][-1] - runs[0][0] >= len(run):
         fault = "in order" if ordered is None else "side by side"
         raise DataError(f"The columns {listing(run)} look like occasions but are not {fault}. {_NAME_THEM}.")
+    for j in (runs[0][0] - 1, runs[0][-1] + 1):
+        if 0 <= j < len(names) and _DIGITS.search(names[j]) and _holds_codes(frame[[names[j]]], options):
+            table.notes.warn(
+                f"Column {quote(names[j])} stands beside the occasions and holds codes, but is named differently, so "
+                "it was taken as a covariate. Name it in histories= or in covariates=."
+            )
     warn_of_gaps(labels_of(ordered) or [], table.notes, "add a column of zeros or dots for each")
     return ordered
 
@@ -161,4 +171,8 @@ def cell_codes(table: Table, names: Sequence[str], options: Options) -> Array:
                 "Correct it, or remove the row if it holds totals or labels."
             )
         codes[:, t] = column
+    last, above = codes[-1], codes[:-1]
+    stands_out = len(names) > 1 and len(above) and ONE < last.max() <= ord("9") and above.max() <= ONE
+    if stands_out and np.array_equal((above == ONE).sum(axis=0), np.maximum(last, ZERO) - ZERO):
+        raise DataError(f"The last row, {table.origin.describe(len(above))}, holds the column totals. Remove it.")
     return codes

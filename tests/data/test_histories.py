@@ -90,6 +90,7 @@ def test_polars_and_arrow():
         ([101, 110], "row 1 is the number 101.*leading zeros"),
         ([1.01e15, 1.1e15], "is the number"),
         (["1.01E+15", "1.10E+15"], "turned into a number"),
+        ({"ch": [[0, 1], [1, 0]]}, "lists, not text"),
         ([], "no capture histories"),
         (["1" * 2001], "Too many occasions: 2,001, and the limit is 2,000"),
         ({"ch": ["01", "10"], "freq": [1, 1.5]}, "row 2, the frequency 'freq' is '1.5'"),

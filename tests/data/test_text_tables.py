@@ -88,6 +88,7 @@ def test_paths_and_open_files(tmp_path):
         ('Title\n\nch,note\n01,"a\nb"\n\n00,c\n', r"row 2 \(line 7\)"),
         ("ch,freq\n01010,1\nTotal,1\n", r"totals: row 2 \(line 3\)"),
         ("ch;mass\n01;1,250\n10;2,500\n", "'mass' holds '1,250'.*line 2.*decimal="),
+        ("ch\n0101\n0011\n\nNote\n", "line 5.*the word 'Note'"),
         ("ch,x,x\n01,1,2\n", "both named 'x'"),
         ("ch\n101\n1\n", "differ in length"),
         ("ch\n1.1E+11\n1.0E+11\n", "turned into a number"),
@@ -121,6 +122,15 @@ def test_text_stays_text_and_numbers_keep_their_digits(read):
         "x": [0.00000000123456789012345, 1e9],
         "ok": [True, False],
     }
+
+
+def test_long_tags_are_not_rounded(read):
+    assert read("ch,pit\n01,982000123456789012\n10,\n").covariates["pit"][0] == "982000123456789012"
+
+
+def test_histories_that_were_floats(read):
+    with pytest.warns(UserWarning, match="once stored as numbers"):
+        read("ch\n101.0\n110.0\n")
 
 
 def test_faults_beyond_the_rows_that_are_sampled(read):

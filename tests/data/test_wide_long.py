@@ -18,6 +18,8 @@ def ch(data):
         ("year_1981,year_1982,year_1983", [1981, 1982, 1983]),
         ("1981,1982,1983", [1981, 1982, 1983]),
         ("1,2,3", [1, 2, 3]),
+        ("30-May,31-May,1-Jun", None),
+        ("Nov-19,Dec-19,Jan-20", None),
         ("p1s1,p1s2,p2s1", None),
         ("30/05/2021,01/06/2021,02/06/2021", None),
         ("Dec 2020,Jan 2021,Feb 2021", None),
@@ -38,6 +40,8 @@ def test_wide_tables(read):
     assert ch(read("b,a\n1,0\n", histories=["a", "b"])) == ["01"]
     assert ch(read("t1,t2,t3\n1,,NA\n", blank=".")) == ["1.."]
     assert ch(CaptureHistories(pd.DataFrame({2001: [True], 2002: [False]}))) == ["10"]
+    with pytest.warns(UserWarning, match="'extra3' stands beside the occasions"):
+        read("t1,t2,extra3\n1,0,1\n")
     with pytest.warns(UserWarning, match="gap between 2002 and 2004"):
         read("2001,2002,2004\n1,0,1\n")
 
@@ -47,6 +51,7 @@ def test_wide_tables(read):
     [
         ("t1,t2\n1,0\n1,\n", r"'t2' in row 2 \(line 3\) is blank.*blank='0'"),
         ("t1,t2\n1,0\n1,1\n0,1\n12,11\n", r"line 5\) holds '12'"),
+        ("t1,t2\n1,0\n1,1\n0,1\n2,2\n", r"line 5\), holds the column totals"),
         ("first,second\n1,0\n", "Found no histories.*histories="),
         ("t1,t2,x1,x2\n1,0,0,1\n", "More than one run"),
         ("t1,t2,sex,t3\n1,0,F,1\n", "not side by side"),
