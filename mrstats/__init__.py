@@ -4,6 +4,7 @@ from mrstats import datasets
 from mrstats._errors import DataError, FormulaError, IdentifiabilityWarning
 from mrstats._version import __version__
 from mrstats.data import CaptureHistories, DArray, MArray, read
+from mrstats.models.known_fate import KnownFate
 from mrstats.models.survival import CJS, MRR, DeadRecovery
 
 __all__ = [
@@ -15,6 +16,7 @@ __all__ = [
     "DeadRecovery",
     "FormulaError",
     "IdentifiabilityWarning",
+    "KnownFate",
     "MArray",
     "__version__",
     "datasets",

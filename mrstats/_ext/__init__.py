@@ -18,6 +18,7 @@ if find_spec("mrstats._ext.base") is None:
 from mrstats._ext.ascent import ascend, gradients_around
 from mrstats._ext.base import Callback, Kernel, Objective, Predictor, has_avx2
 from mrstats._ext.moments import cell_moments
+from mrstats._ext.open import EntryKernel, FidelityKernel
 
 SIMD = os.environ.get("MRSTATS_SIMD") != "0" and has_avx2() and find_spec("mrstats._ext.engine_avx2") is not None
 
@@ -33,6 +34,8 @@ __all__ = [
     "ArrayKernel",
     "Callback",
     "Engine",
+    "EntryKernel",
+    "FidelityKernel",
     "HistoryKernel",
     "Kernel",
     "Objective",

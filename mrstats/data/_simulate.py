@@ -24,26 +24,34 @@ def draw_histories(
     dots: Array | None = None,
     searched: Array | None = None,
     losses: Array | None = None,
+    p_again: Array | None = None,
+    fidelity: Array | None = None,
 ) -> tuple[Array, Array]:
     """Return the codes of animals first caught at `first`, and whether each was lost on capture.
 
     `phi`, `p` and `found` (n_intervals, k) are the probabilities of surviving an interval, of then being seen, and of
     dying in it and being found; `column` says which of the k each animal has. `dots` and `searched`
     (n_animals, n_occasions) say where nobody looked for the living, and where somebody looked for the dead. `losses`
-    is the chance that an animal caught at each occasion is not released.
+    is the chance that an animal caught at each occasion is not released. `p_again` replaces `p` for an animal caught at
+    the occasion before, and `fidelity` is the chance that a survivor has not left the study area for good.
     """
     n, n_occasions = len(first), len(phi) + 1
     codes = np.full((n, n_occasions), ZERO, np.uint8)
     if dots is not None:
         codes[dots] = DOT
-    lost, alive = np.zeros(n, bool), np.zeros(0, np.intp)
+    lost, alive, left = np.zeros(n, bool), np.zeros(0, np.intp), np.zeros(n, bool)
     for t in range(n_occasions):
         caught = new = np.flatnonzero(first == t)
         if t:
             fate, survival = rng.random(len(alive)), phi[t - 1, column[alive]]
             dead = alive[(fate >= survival) & (fate < survival + found[t - 1, column[alive]])]
             codes[dead if searched is None else dead[searched[dead, t]], t] = TWO
-            seen = alive[fate < survival * p[t - 1, column[alive]]]
+            capture = p[t - 1, column[alive]]
+            if p_again is not None:
+                capture = np.where(codes[alive, t - 1] == ONE, p_again[t - 1, column[alive]], capture)
+            if fidelity is not None:
+                left[alive] |= rng.random(len(alive)) >= fidelity[t - 1, column[alive]]
+            seen = alive[(fate < survival * capture) & ~left[alive]]
             caught = np.concatenate([seen if dots is None else seen[~dots[seen, t]], new])
             alive = alive[fate < survival]
         codes[caught, t] = ONE

@@ -59,19 +59,22 @@ class ArrayHistories(CaptureHistories):
         """Sum a value for each animal over each row of the array."""
         return np.bincount(self.array_row, self.freq * values, len(self.arrays[0].released))
 
-    def redrawn(self, phi: Array, p: Array, found: Array, rng: np.random.Generator) -> Any:
+    def redrawn(self, phi: Array, p: Array, found: Array, fidelity: Array, rng: np.random.Generator) -> Any:
         """Return arrays with the same releases and new encounters.
 
-        The arguments, shape (n_intervals, n_histories), are the probabilities of surviving, of then being seen, and of
-        dying and being found.
+        The arguments, shape (n_intervals, n_histories), are the probabilities of surviving, of then being seen, of
+        dying and being found, and of staying in the study area.
         """
         head = self.arrays[0]
         rows, example = np.unique(self.array_row, return_index=True)
-        phi, p, found = (values[:, example].T for values in (phi, p, found))
-        at_large = np.arange(phi.shape[1]) >= head.cohort[rows, None]
-        missed = np.where(at_large, phi * (1 - p), 1.0)
-        reach = at_large * np.cumprod(np.column_stack([np.ones(len(rows)), missed[:, :-1]]), axis=1)
-        cells = np.hstack([reach * (phi * p if isinstance(array, MArray) else found) for array in self.arrays])
+        phi, p, found, fidelity = (values[:, example].T for values in (phi, p, found, fidelity))
+        live, dead, inside, outside = np.zeros_like(phi), np.zeros_like(phi), np.zeros(len(rows)), np.zeros(len(rows))
+        for t in range(phi.shape[1]):
+            inside = inside + (head.cohort[rows] == t)
+            stays = inside * phi[:, t] * fidelity[:, t]
+            live[:, t], dead[:, t] = stays * p[:, t], (inside + outside) * found[:, t]
+            inside, outside = stays - live[:, t], outside * phi[:, t] + (inside * phi[:, t] - stays)
+        cells = np.hstack([live if isinstance(array, MArray) else dead for array in self.arrays])
         cells /= np.maximum(cells.sum(axis=1, keepdims=True), 1.0) * (1 + 1e-15)
         counts = np.zeros((len(head.released), cells.shape[1]), np.int64)
         counts[rows] = rng.multinomial(head.released[rows], np.column_stack([cells, np.zeros(len(rows))]))[:, :-1]

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
 
 from mrstats._errors import DataError, FormulaError
-from mrstats._ext import HistoryKernel, Predictor
+from mrstats._ext import FidelityKernel, HistoryKernel, Predictor
 from mrstats._typing import Array
 from mrstats.data import CaptureHistories, DArray, MArray
 from mrstats.data._codes import DOT, TWO, ZERO
@@ -21,6 +22,13 @@ from mrstats.design.units import Units
 from mrstats.estimate.likelihood import KernelLikelihood, Likelihood
 from mrstats.models.arrays import ArrayHistories, ArrayLikelihood, Tally
 from mrstats.models.base import Model
+from mrstats.models.marking import (
+    MARKING_VARIABLES,
+    either_way,
+    marking_keys,
+    marking_variables,
+    with_marking_variables,
+)
 from mrstats.models.records import Gaps, Records, check_codes, refuse_rows
 from mrstats.models.specification import Parameter, name_table
 
@@ -28,6 +36,7 @@ PHI = Parameter("Survival", ("Phi", "S"))
 P = Parameter("Capture probability")
 R = Parameter("Recovery probability", ("lambda",))
 F = Parameter("Recovery rate")
+FIDELITY = Parameter("Fidelity")
 
 
 class SurvivalModel(Model):
@@ -35,6 +44,7 @@ class SurvivalModel(Model):
 
     _codes: ClassVar[str]
     _arrays: ClassVar[tuple[type, ...]]
+    _design_variables: ClassVar[tuple[str, ...]] = (*Model._design_variables, *MARKING_VARIABLES)
 
     def _read(self, dataset: Any) -> CaptureHistories:
         name = type(self).__name__
@@ -74,24 +84,35 @@ class SurvivalModel(Model):
             age_classes=age_classes,
             initial_age=initial_age,
         )
-        return self._own_parameters(formula)
+        return with_marking_variables(self._own_parameters(formula), self._design_variables)
 
     def _own_parameters(self, formula: str | Sequence[str]) -> Mapping[str, Parameter]:
         raise NotImplementedError
+
+    def _named(self, formula: str | Sequence[str], parameters: Mapping[str, Parameter]) -> set[str]:
+        """Return those of `parameters` that have a formula, a link or a fixed value."""
+        names, options = name_table(parameters), [self._options[option] for option in ("links", "fixed")]
+        named = {names[name] for given in options if isinstance(given, Mapping) for name in given if name in names}
+        return named | split_formulas(formula, names).keys()
 
     @property
     def _recovery(self) -> str | None:
         return next((name for name in ("r", "f") if name in self._parameters), None)
 
+    @property
+    def _marking(self) -> set[str]:
+        """Those of `prev` and `new` that are in use."""
+        return self._spec.variables & {*MARKING_VARIABLES} & {*self._design_variables}
+
     def _make_units(self) -> Units:
         spec, data, first = self._spec, self._histories, self._records.first
-        aged = sorted(spec.variables & set(AGE_VARIABLES))
+        aged = sorted(spec.variables & {*AGE_VARIABLES, *self._marking})
         if aged and self._from_arrays and MArray in self._arrays:
             raise FormulaError(
-                f"{aged[0]!r} needs the occasion of each animal's first capture, which an m-array does not keep: its "
+                f"{aged[0]!r} needs each animal's earlier captures, which an m-array does not keep: its "
                 "rows are the latest releases. Fit the histories instead."
             )
-        keys = self._occasions.keys(data, first, spec.variables)
+        keys = self._occasions.keys(data, first, spec.variables) + marking_keys(data.codes, first, self._marking)
         keys += self._unsurveyed.keys * ("p" in self._parameters) + self._unsearched.keys * bool(self._recovery)
         units = Units(data, first, spec.covariates, spec.categorical, keys, self._records.last)
         self._unit_records = self._records.take(units.source)
@@ -112,16 +133,17 @@ class SurvivalModel(Model):
             end if name == "p" else end - 1,
             units.start,
             stop.astype(np.int32),
+            discrete=marking_variables(units, self._records.first, self._marking & {*self._spec.available(name)}),
             rules=self._spec.rules.get(name, ()),
             absent=None if gaps is None else gaps.by_stratum(units.leaders, end),
-            power=occasions.intervals if name == "phi" else None,
+            power=occasions.intervals if name in ("phi", "F") else None,
         )
         return cells.add_standard_variables(self._records.first, self._spec.variables)
 
     def _known_stop(self) -> Array:
         """Return where each unit's record ends. An animal missed where p is fixed at 1 is dead from then on."""
         records = self._unit_records
-        if not any(rule.value == 1 for rule in self._spec.rules.get("p", ())):
+        if "F" in self._parameters or not any(rule.value == 1 for rule in self._spec.rules.get("p", ())):
             return records.stop
         certain = self._cells_until("p", records.stop).fixed == 1
         n_slots = certain.shape[1]
@@ -152,6 +174,7 @@ class SurvivalModel(Model):
             per_unit = float(np.clip(phi ** (1 / intervals.mean()), 1e-6, 1 - 1e-9))
             f = r * (1 - per_unit ** intervals.min())
             self._shared["start"] = {"phi": per_unit, "p": np.clip(0.85 * seen / survived, 0.02, 0.8), "r": r, "f": f}
+            self._shared["start"]["F"] = 0.85 ** (1 / intervals.mean())
         return float(self._shared["start"][name])
 
     def _recaptures(self) -> Array:
@@ -168,15 +191,16 @@ class SurvivalModel(Model):
 
     def _kernel_designs(self) -> list[str | Predictor]:
         live = "p" if "p" in self._parameters else constant_predictor(0.0, self._cells["phi"].shape)
-        return ["phi", live, *filter(None, [self._recovery])]
+        return ["phi", live, *filter(None, [self._recovery]), *({"F"} & self._parameters.keys())]
 
     def _make_likelihood(self) -> Likelihood:
         units, records, shared = self._units, self._unit_records, self._shared
         if "kernel" not in shared:
-            shared["kernel"] = HistoryKernel(self._recovery, self._sign, records.last, records.stop, records.found)
+            kernel = FidelityKernel if "F" in self._parameters else partial(HistoryKernel, self._recovery)
+            shared["kernel"] = kernel(self._sign, records.last, records.stop, records.found)
             shared["blocks"] = units.blocks(sum(shared["kernel"].n_slots))
         parts = self._coefficients, units.weights, shared["kernel"], self._kernel_designs(), shared["blocks"]
-        if any(design.columns.width > 1 for design in self._designs.values()):
+        if "F" in self._parameters or any(design.columns.width > 1 for design in self._designs.values()):
             return KernelLikelihood(*parts)
         if "tally" not in shared:
             shared["tally"] = Tally(self._recovery, units, records, self._sign)
@@ -185,8 +209,11 @@ class SurvivalModel(Model):
     def _lifelong_designs(self) -> dict[str, Design]:
         """Return the designs on every cell after first capture, since a simulated animal may outlive the real one."""
         end = np.full(len(self._units), self._occasions.n - 1)
+        cells = {name: self._cells_until(name, end) for name in self._designs}
+        if "prev" in self._marking:
+            cells["p"] = either_way(cells["p"])
         try:
-            return {name: design.on(self._cells_until(name, end)) for name, design in self._designs.items()}
+            return {name: design.on(cells[name]) for name, design in self._designs.items()}
         except DataError as error:
             raise DataError(f"Simulation needs the covariates at every occasion after first capture. {error}") from None
 
@@ -195,24 +222,40 @@ class SurvivalModel(Model):
         designs = self._lifelong_designs()
         values = {name: design.values(theta[self._coefficients.slices[name]]) for name, design in designs.items()}
         phi = values["phi"]
-        p = values.get("p", np.zeros_like(phi))
+        p, p_again, fidelity = values.get("p", np.zeros_like(phi)), None, values.get("F")
+        if "prev" in self._marking:
+            p, p_again = p[0::2], p[1::2]
         found = values["f"] if "f" in values else (1 - phi) * values.get("r", 0.0)
         if isinstance(data, ArrayHistories):
-            return data.redrawn(phi[:, unit], p[:, unit], found[:, unit], rng)
+            stays = np.ones_like(phi) if fidelity is None else fidelity
+            return data.redrawn(phi[:, unit], p[:, unit], found[:, unit], stays[:, unit], rng)
         rows = np.repeat(np.arange(len(unit)), data.freq)
         dots = (data.codes[rows] == DOT) | self._unsurveyed.common
         searched = np.broadcast_to(data.searched_dead, data.codes.shape)[rows]
         codes, lost = draw_histories(
-            self._records.first[rows], unit[rows], phi, p, found, rng, dots, searched, self._loss_rates()
+            self._records.first[rows],
+            unit[rows],
+            phi,
+            p,
+            found,
+            rng,
+            dots,
+            searched,
+            self._loss_rates(),
+            p_again,
+            fidelity,
         )
+        return self._like_rows(rows, codes, lost=lost, coding=data.coding, searched_dead=searched)
+
+    def _like_rows(self, rows: Array, codes: Array, **attributes: Any) -> CaptureHistories:
+        """Return new histories for animals with the covariates of the data's `rows`."""
+        data = self._histories
         return CaptureHistories.from_arrays(
             codes,
-            lost=lost,
             covariates=data.covariates.iloc[rows],
             varying={name: column[rows] for name, column in data.varying.items()},
             labels=data.labels,
-            coding=data.coding,
-            searched_dead=searched,
+            **attributes,
         )
 
     def _loss_rates(self) -> Array:
@@ -266,7 +309,8 @@ class CJS(SurvivalModel):
 class MRR(SurvivalModel):
     """Live recaptures and dead recoveries: survival ``phi``, capture ``p``, and recovery ``r`` given death.
 
-    A 2 in a history means found dead since the previous occasion.
+    A 2 in a history means found dead since the previous occasion. Fidelity ``F``, the chance of staying in the study
+    area for a unit of time (Burnham's joint model), is 1 unless it has a formula.
 
     Parameters
     ----------
@@ -279,7 +323,8 @@ class MRR(SurvivalModel):
     _codes, _arrays = "12", (MArray, DArray)
 
     def _own_parameters(self, formula: str | Sequence[str]) -> Mapping[str, Parameter]:
-        return {"phi": PHI, "p": P, "r": R}
+        parameters = {"phi": PHI, "p": P, "r": R, "F": FIDELITY}
+        return parameters if "F" in self._named(formula, parameters) else {"phi": PHI, "p": P, "r": R}
 
 
 class DeadRecovery(SurvivalModel):
@@ -304,10 +349,7 @@ class DeadRecovery(SurvivalModel):
         return data
 
     def _own_parameters(self, formula: str | Sequence[str]) -> Mapping[str, Parameter]:
-        names = name_table({"phi": PHI, "r": R, "f": F})
-        options = [self._options[option] for option in ("links", "fixed")]
-        named = {names.get(name) for given in options if isinstance(given, Mapping) for name in given}
-        named |= split_formulas(formula, names).keys()
+        named = self._named(formula, {"phi": PHI, "r": R, "f": F})
         if {"r", "f"} <= named:
             raise FormulaError("DeadRecovery takes r (Seber's form) or f (Brownie's), not both.")
         return {"phi": PHI, "f": F} if "f" in named else {"phi": PHI, "r": R}

@@ -1,0 +1,182 @@
+"""Survival of animals whose fate is known, as from radio tags."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from mrstats._errors import DataError
+from mrstats._ext import Predictor
+from mrstats._typing import Array
+from mrstats.data import CaptureHistories
+from mrstats.data._codes import DOT, ONE, TWO, ZERO
+from mrstats.design.cells import Cells
+from mrstats.design.design import constant_predictor
+from mrstats.models.records import Gaps, Records, check_codes, first_and_last, refuse_rows
+from mrstats.models.specification import Parameter
+from mrstats.models.survival import PHI, SurvivalModel
+
+
+def from_pairs(data: CaptureHistories) -> bool:
+    """Whether the data were live-dead pairs. A table made from pairs shows it by the dots in its last column alone."""
+    last = data.codes[:, -1]
+    return data.coding == "LDLD" or bool(
+        (last == DOT).any() and ((last == DOT) | (last == TWO)).all() and data.codes[:, :-1].min(initial=ZERO) > DOT
+    )
+
+
+class KnownFate(SurvivalModel):
+    """Survival ``phi`` of animals that are followed, with staggered entry and censoring.
+
+    In MARK's pairs (read them with ``coding="LDLD"``), ``10`` is an interval survived, ``11`` a death in it and ``00``
+    an interval in which the animal was not followed. In plain histories, ``1`` is known to be alive at the occasion,
+    ``2`` died since the one before, and ``0`` or ``.`` not followed; an interval counts if both its ends are known.
+
+    Parameters
+    ----------
+    formula : str or list of str
+    data : CaptureHistories or DataFrame
+    intervals, occasions, age_classes, initial_age, links, fixed, engine, eval_env
+        As for `CJS`. Pairs have one more occasion than there are pairs: the end of the last interval.
+
+    Examples
+    --------
+    >>> import mrstats as mr
+    >>> results = mr.KnownFate.from_formula("phi ~ 1", mr.CaptureHistories(["1112", "0110", "1200"])).fit()
+    >>> round(float(results.estimates("phi").estimate[0]), 3)
+    0.6
+    """
+
+    _recovery = "r"  # the joint model's kernels serve, with every animal seen and every death found
+
+    def _read(self, dataset: Any) -> CaptureHistories:
+        if not isinstance(dataset, CaptureHistories):
+            raise DataError("KnownFate needs histories: an array does not say when each animal was followed.")
+        check_codes(dataset, "KnownFate", "12")
+        codes, records, self._pairs = dataset.codes, Records.of(dataset), from_pairs(dataset)
+        if dataset.n_occasions < 2:
+            raise DataError("KnownFate needs at least two occasions: the start and the end of an interval.")
+        known = codes > ZERO
+        followed = known[:, :-1] & (codes[:, :-1] != TWO)
+        refuse_rows(
+            dataset,
+            records.found & ~followed[np.arange(len(codes)), np.minimum(records.last, dataset.n_occasions - 2)],
+            "dies in an interval in which it was not being followed. If it was, mark it as alive at the start of that "
+            "interval; if it was found by chance, remove the death, which leaves it censored, or fit MRR.",
+        )
+        if not self._pairs:
+            _refuse_unread_pairs(dataset, known, records)
+            followed &= known[:, 1:]
+        self._followed, ever = followed, followed.any(axis=1)
+        if not dataset.freq[ever].any():
+            raise DataError("No animal was followed through an interval, so the data say nothing about survival.")
+        stop = np.where(ever, first_and_last(followed)[1] + 1, records.first).astype(np.int16)
+        self._records = Records(records.first, stop - records.found, stop, records.found)
+        self._n_followed = followed.sum(axis=1, dtype=np.int16)
+        self._unsurveyed = self._unsearched = Gaps(np.zeros(dataset.n_occasions, bool), None)
+        if (self._n_followed < stop - records.first).any():
+            slots = np.arange(followed.shape[1])
+            gaps = ~followed & (slots >= records.first[:, None]) & (slots < stop[:, None])
+            self._unsearched = self._unsearched._replace(own=np.pad(gaps, ((0, 0), (1, 0))))
+        return dataset
+
+    def _own_parameters(self, formula: str | Sequence[str]) -> Mapping[str, Parameter]:
+        return {"phi": PHI}
+
+    def _cells_until(self, name: str, stop: Array) -> Cells:
+        """Return the cells, with survival 1 where an animal is not followed, so that those add nothing."""
+        cells = super()._cells_until(name, stop)
+        gaps = self._unsearched.by_stratum(self._units.leaders, np.arange(1, self._occasions.n))
+        if gaps is None:
+            return cells
+        unknown = ~self._followed[self._histories.freq > 0].any(axis=0)
+        cells = replace(cells, absent=gaps, absent_value=1.0)
+        # An interval in which nobody was followed has no estimate, and must not be reported as one fixed at 1.
+        cells.animals = np.where(unknown & gaps, 0.0, cells.animals)
+        return cells
+
+    @property
+    def _sign(self) -> Array:
+        if "sign" not in self._shared:
+            slots = np.arange(self._occasions.n - 1, dtype=np.int16)[:, None]
+            self._shared["sign"] = (slots < self._unit_records.last).view(np.int8)
+        return self._shared["sign"]
+
+    def _kernel_designs(self) -> list[str | Predictor]:
+        certain = constant_predictor(1.0, self._cells["phi"].shape)
+        return ["phi", certain, certain]
+
+    @property
+    def _deaths(self) -> int:
+        return int(self._histories.freq @ self._records.found)
+
+    def _start_value(self, name: str) -> float:
+        survived = 1 - (self._deaths + 0.5) / (self.nobs + 1)
+        return float(np.clip(survived ** (1 / self._occasions.intervals.mean()), 1e-6, 1 - 1e-9))
+
+    @property
+    def nobs(self) -> int:
+        """The number of intervals in which an animal was followed, summed over animals."""
+        return int(self._histories.freq @ self._n_followed)
+
+    def _schedule(self, rows: Array, rng: np.random.Generator) -> Array:
+        """Return when each animal would be followed while alive.
+
+        That is not known beyond a real death, so there it drops out at the rate of the others (the conditional
+        bootstrap of Davison and Hinkley 1997, section 3.5).
+        """
+        records, freq, n = self._records, self._histories.freq, self._occasions.n
+        occasion = np.arange(n)
+        at_large = freq @ ((occasion > records.first[:, None]) & (occasion <= records.last[:, None]))
+        censored = np.bincount(records.stop, freq * (~records.found & (records.stop > records.first)), n)
+        followed, extra = self._followed[rows], np.zeros(len(rows), bool)
+        for t in range(1, n - 1):
+            extra |= records.found[rows] & (records.stop[rows] == t)
+            extra &= rng.random(len(rows)) >= censored[t] / max(at_large[t], 1)
+            followed[:, t] |= extra
+        return followed
+
+    def _simulate(self, theta: Array, rng: np.random.Generator) -> CaptureHistories:
+        data = self._histories
+        rows = np.repeat(np.arange(len(data.freq)), data.freq)
+        phi = self._lifelong_designs()["phi"].values(theta).T[self._units.of_row[rows]]
+        followed = self._schedule(rows, rng)
+        dies = followed & (rng.random(followed.shape) >= phi)
+        followed &= np.cumsum(dies, axis=1) == dies
+        codes = np.full((len(rows), data.n_occasions), ZERO, np.uint8)
+        if self._pairs:
+            codes[:, -1] = DOT
+        else:
+            codes[:, 1:][followed] = ONE
+        codes[:, :-1][followed] = codes[np.arange(len(rows)), self._records.first[rows]] = ONE
+        codes[:, 1:][dies & followed] = TWO
+        return self._like_rows(rows, codes, coding="LDLD" if self._pairs else None)
+
+    def _facts(self) -> list[tuple[str, object]]:
+        return [*super()._facts(), ("Deaths", f"{self._deaths:,}"), ("Coding", "LDLD" if self._pairs else "0/1/2")]
+
+    def _notes(self, results: Any) -> list[str]:
+        records, freq = self._records, self._histories.freq
+        counts = {
+            "Animals that were never followed through an interval, and add nothing": freq @ (self._n_followed == 0),
+            "Animals that went missing and came back, whose intervals in between are left out": freq
+            @ (self._n_followed < records.stop - records.first),
+        }
+        notes = [f"{text}: {count:,}." for text, count in counts.items() if count]
+        return notes + super(SurvivalModel, self)._notes(results)
+
+
+def _refuse_unread_pairs(data: CaptureHistories, known: Array, records: Records) -> None:
+    """Refuse histories with no death that alternate as live-dead pairs do."""
+    if records.found.any() or data.n_occasions % 2:
+        return
+    live, dead = known[:, 0::2], known[:, 1::2]
+    only_at_end = dead.sum(axis=1) == records.last % 2
+    if only_at_end.all() and not (dead & ~live).any() and (live.sum(axis=1) > 1).any():
+        raise DataError(
+            "These histories hold no death (a 2), and look like MARK's live-dead pairs, such as 101011. Read them with "
+            "mr.read(..., coding='LDLD')."
+        )
