@@ -32,6 +32,7 @@ from mrstats.estimate.optimise import MAX_STEPS, WarmStart
 from mrstats.estimate.parallel import check_count, count_threads, one_blas_thread
 from mrstats.estimate.resample import Resampler, Reweighting, Stratified
 from mrstats.models.specification import Parameter, Specification
+from mrstats.results.criteria import check_c_hat
 from mrstats.results.fitted import Results
 from mrstats.results.notes import listing
 from mrstats.results.summary import Table
@@ -372,6 +373,7 @@ class Model(LikelihoodModel, ABC):
         start_params: Any = None,
         *,
         smoothing: Any = "reml",
+        c_hat: float = 1.0,
         maxiter: int = MAX_STEPS,
         n_threads: int | None = None,
     ) -> Results:
@@ -384,6 +386,9 @@ class Model(LikelihoodModel, ABC):
         smoothing : {"reml", "aicp"}, float, list or dict
             How to choose the smoothing parameters, all together; or their values: one for all, or one for each curve
             in the order of the summary.
+        c_hat : float
+            The overdispersion, from `mrstats.gof` or `mrstats.check_fit`. It multiplies the variances, and the summary
+            gives QAICc. It changes no estimate.
         maxiter : int
             The most steps that the optimiser may take.
         n_threads : int, optional
@@ -401,6 +406,7 @@ class Model(LikelihoodModel, ABC):
             If the data cannot estimate some parameter.
         """
         self._refuse_boost_only()
+        scale = check_c_hat(c_hat)
         likelihood = self._likelihood.threaded(count_threads(n_threads))
         start = WarmStart(self._coefficients.start if start_params is None else self._working(start_params))
         try:
@@ -409,6 +415,7 @@ class Model(LikelihoodModel, ABC):
         except estimator.ImpossibleStartError:
             raise self._impossible(start.theta) from None
         results = self._results_class(self, found)
+        results.scale = scale
         results._warn()
         return results
 

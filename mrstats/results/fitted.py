@@ -20,7 +20,9 @@ from mrstats.estimate.information import BOUNDARY, CONFOUNDED, OK
 from mrstats.results import notes
 from mrstats.results.base import Reporting
 from mrstats.results.bootstrap import Bootstrap, run_bootstrap
+from mrstats.results.criteria import information_criterion
 from mrstats.results.prediction import Inferred, by_delta_method, check_alpha
+from mrstats.results.profile import Profile
 from mrstats.results.summary import Summary, Table, facts, number
 
 if TYPE_CHECKING:
@@ -101,9 +103,17 @@ class Results(Reporting, LikelihoodModelResults):
         return self.nobs - self.edf
 
     @property
+    def c_hat(self) -> float:
+        """The factor by which the variances are inflated, as given to `fit`."""
+        return self.scale
+
+    def _criterion(self, name: str) -> float:
+        return float(information_criterion(name, self.llf, self.edf, self.nobs, self.scale))
+
+    @property
     def aic(self) -> float:
         """``-2 llf + 2 edf``."""
-        return -2 * self.llf + 2 * self.edf
+        return self._criterion("aic")
 
     @property
     def aicp(self) -> float:
@@ -113,13 +123,17 @@ class Results(Reporting, LikelihoodModelResults):
     @property
     def aicc(self) -> float:
         """The AIC corrected for small samples; infinite if there are too many parameters for `nobs`."""
-        room = self.nobs - self.edf - 1
-        return self.aic + 2 * self.edf * (self.edf + 1) / room if room > 0 else np.inf
+        return self._criterion("aicc")
+
+    @property
+    def qaicc(self) -> float:
+        """The AICc with ``-2 llf`` divided by `c_hat`."""
+        return self._criterion("qaicc")
 
     @property
     def bic(self) -> float:
         """``-2 llf + edf log(nobs)``."""
-        return float(-2 * self.llf + self.edf * np.log(self.nobs))
+        return self._criterion("bic")
 
     @property
     def smoothing(self) -> pd.Series:
@@ -268,6 +282,16 @@ class Results(Reporting, LikelihoodModelResults):
         """
         return run_bootstrap(self, n, kind, reselect, seed, n_jobs, progress)
 
+    def profile(self) -> Profile:
+        """Return the fit with profile-likelihood intervals in place of Wald intervals.
+
+        Returns
+        -------
+        Profile
+            It has `conf_int`, `estimates`, `abundance`, `get_prediction` and `plot`, and profiles what they ask for.
+        """
+        return Profile(self)
+
     def _coefficient_status(self) -> Array:
         confounded = self._fit.information.is_confounded(self._transform)
         flat = BOUNDARY if self._troubled[BOUNDARY] or not self._troubled[CONFOUNDED] else CONFOUNDED
@@ -296,7 +320,7 @@ class Results(Reporting, LikelihoodModelResults):
         return Table(["Smooth terms", "columns", "edf", "smoothing", "SD"][:width], [row[:width] for row in rows])
 
     def _facts(self) -> list[tuple[str, object]]:
-        penalised = len(self._fit.smoothing) > 0
+        penalised, q = len(self._fit.smoothing) > 0, "Q" * (self.scale != 1)
         chosen = {"reml": "REML", "aicp": "AICp", None: "given"}.get(self._fit.criterion, self._fit.criterion)
         return [
             *self.model._facts(),
@@ -305,9 +329,9 @@ class Results(Reporting, LikelihoodModelResults):
             ("Converged", "yes" if self.converged else "NO"),
             ("Log-likelihood", f"{self.llf:.3f}"),
             ("Parameters (edf)", f"{self.edf:.2f}" if penalised else f"{self.edf:.0f}"),
-            ("AICp" if penalised else "AIC", f"{self.aic:.3f}"),
-            ("AICc", f"{self.aicc:.3f}"),
-            ("BIC", f"{self.bic:.3f}"),
+            *([("c-hat", f"{self.scale:.3f}")] if q else []),
+            ("AICp" if penalised and not q else f"{q}AIC", f"{self._criterion(q.lower() + 'aic'):.3f}"),
+            *((q + name, f"{self._criterion((q + name).lower()):.3f}") for name in ("AICc", "BIC")),
         ]
 
     def summary(self, *, alpha: float = 0.05) -> Summary:

@@ -1,0 +1,87 @@
+"""A fit's estimates with profile-likelihood intervals."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from mrstats._typing import Array
+from mrstats.design.links import REAL
+from mrstats.design.quantity import LinearQuantity, Quantity
+from mrstats.estimate.parallel import one_blas_thread
+from mrstats.estimate.profile import profile_interval
+from mrstats.results.base import Reporting
+from mrstats.results.notes import fit_notes
+from mrstats.results.prediction import Inferred, check_alpha
+from mrstats.results.summary import Summary, Table, number
+
+if TYPE_CHECKING:
+    from mrstats.results.fitted import Results
+
+
+class Profile(Reporting):
+    """The estimates and errors of a fit, with intervals from the profile likelihood.
+
+    An interval holds the values that a likelihood-ratio test would not reject. Estimates on a boundary have one too,
+    and that of a confounded estimate spans all the values that fit about equally well.
+
+    Attributes
+    ----------
+    results : Results
+        The fit.
+    """
+
+    def __init__(self, results: Results) -> None:
+        if not results.converged:
+            raise ValueError("The fit did not converge, so there is no maximum to profile from.")
+        self.results, self.model = results, results.model
+
+    def _limits(self, quantity: Quantity, alpha: float) -> tuple[Array, Array]:
+        results = self.results
+        with one_blas_thread():
+            return profile_interval(self.model._likelihood, results._fit, quantity, check_alpha(alpha), results.scale)
+
+    def _infer(self, quantity: Quantity, alpha: float, simultaneous: bool) -> Inferred:
+        if simultaneous:
+            raise ValueError("Profile intervals are pointwise. For a simultaneous band use the fit or its bootstrap.")
+        lower, upper = self._limits(quantity, alpha)
+        return self.results._infer(quantity, alpha, False)._replace(lower=lower, upper=upper)
+
+    def _point(self, quantity: Quantity) -> Array:
+        return self.results._point(quantity)
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return profile intervals for the coefficients, in the columns 0 and 1. A limit may be infinite.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the coverage.
+
+        Returns
+        -------
+        DataFrame
+        """
+        labels = pd.DataFrame(index=self.model.exog_names)
+        limits = self._limits(LinearQuantity(labels, REAL, self.results._transform), alpha)
+        return pd.DataFrame(np.column_stack(limits), index=labels.index)
+
+    def summary(self, *, alpha: float = 0.05) -> Summary:
+        """Return the coefficients with their profile intervals.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the coverage of the intervals.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+        """
+        values = np.column_stack([self.results.params, self.conf_int(alpha)])
+        rows = [[name, *map(number, row)] for name, row in zip(self.model.exog_names, values, strict=True)]
+        table = Table(["", "coef", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"], rows)
+        title = f"{type(self.model).__name__} profile-likelihood intervals"
+        return Summary(title, self.model._formula_lines(), [table], fit_notes(self.results))
