@@ -1,6 +1,6 @@
 """Mark-recapture analysis with formulas and compiled likelihoods."""
 
-from mrstats import datasets
+from mrstats import datasets, priors
 from mrstats._errors import DataError, FormulaError, IdentifiabilityWarning
 from mrstats._version import __version__
 from mrstats.data import CaptureHistories, DArray, MArray, read
@@ -20,5 +20,6 @@ __all__ = [
     "MArray",
     "__version__",
     "datasets",
+    "priors",
     "read",
 ]

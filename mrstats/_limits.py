@@ -13,6 +13,7 @@ MAX_UNPACKED_BYTES = 2**30  # a spreadsheet, an R file or a compressed file, onc
 MAX_SHEET_CELLS = 5 * 10**7  # the rectangle that the cells of one sheet span
 MAX_COEFFICIENTS = 2000  # of one parameter
 MAX_DESIGN_ENTRIES = 10**9  # in any one table of a design: 8 GB
+MAX_POSTERIOR_ENTRIES = 5 * 10**8  # draws x coefficients, or draws x animals: 4 GB
 
 
 def check_limit(found: float, limit: int, what: str, advice: str = "") -> None:

@@ -16,7 +16,8 @@ if find_spec("mrstats._ext.base") is None:
     __path__.append(installed_build())
 
 from mrstats._ext.ascent import ascend, gradients_around
-from mrstats._ext.base import Callback, Kernel, Objective, Predictor, has_avx2
+from mrstats._ext.base import LINK_CODES, Callback, Kernel, Objective, Predictor, has_avx2
+from mrstats._ext.density import ELEMENT, FAMILY_CODES, Density, Target
 from mrstats._ext.moments import cell_moments
 from mrstats._ext.open import EntryKernel, FidelityKernel
 
@@ -30,9 +31,13 @@ else:
     from mrstats._ext.survival_avx2 import ArrayKernel, HistoryKernel
 
 __all__ = [
+    "ELEMENT",
+    "FAMILY_CODES",
+    "LINK_CODES",
     "SIMD",
     "ArrayKernel",
     "Callback",
+    "Density",
     "Engine",
     "EntryKernel",
     "FidelityKernel",
@@ -40,6 +45,7 @@ __all__ = [
     "Kernel",
     "Objective",
     "Predictor",
+    "Target",
     "ascend",
     "cell_moments",
     "gradients_around",

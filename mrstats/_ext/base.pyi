@@ -3,6 +3,8 @@ from typing import Any
 
 from mrstats._typing import Array
 
+LINK_CODES: dict[str, int]
+
 def has_avx2() -> bool: ...
 
 class Compiled:

@@ -154,7 +154,11 @@ class Design:
     @cached_property
     def start(self) -> Array:
         """Working coefficients that put the parameter near its plausible value in every cell."""
-        theta, level = np.zeros(self.size), float(self.link(self.start_value))
+        return self.level(float(self.link(self.start_value)))
+
+    def level(self, level: float) -> Array:
+        """Return working coefficients that put the linear predictor near `level` in every cell."""
+        theta = np.zeros(self.size)
         if self.names[:1] == ["Intercept"]:
             theta[0] = level / self.basis.transform[0, 0]
         elif self.size:

@@ -7,6 +7,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import linalg, optimize
 
+from mrstats._limits import MAX_DESIGN_ENTRIES, check_limit
 from mrstats._typing import Array
 from mrstats.design.coefficients import Coefficients
 from mrstats.estimate.curvature import Spectrum
@@ -37,6 +38,23 @@ def extreme_cells(coefficients: Coefficients, theta: Array) -> tuple[Array, Arra
                 rows.append(sign * coefficients.embed(name, design.rows(frame, len(chosen))[0]))
                 limits.append(np.full(len(chosen), sign * limit - MARGIN))
     return np.vstack(rows), np.concatenate(limits)
+
+
+def walls(coefficients: Coefficients) -> tuple[Array, Array]:
+    """Return `rows @ theta <= limits` for every distinct cell. A sin link is held to the branch where it increases."""
+    found = [np.zeros((0, coefficients.size + 1))]
+    for name, design in coefficients.designs.items():
+        if not ((design.link.constrained or design.link.name == "sin") and design.size):
+            continue
+        slot, unit = design.cells.free_cells()
+        check_limit(len(slot) * coefficients.size, MAX_DESIGN_ENTRIES // 10, f"cells of {name}", "Use the logit link.")
+        matrix = design.rows(design.cells.values(design.variables, unit, slot), len(slot))[0]
+        rows = coefficients.embed(name, np.unique(matrix, axis=0))
+        for sign, edge in ((1, design.link.high), (-1, design.link.low)):
+            if np.isfinite(limit := design.link(edge)):
+                found.append(sign * np.column_stack([rows, np.full(len(rows), limit)]))
+    table = np.vstack(found)
+    return table[:, :-1], table[:, -1]
 
 
 def in_range(coefficients: Coefficients, theta: Array) -> bool:

@@ -56,7 +56,7 @@ class Information:
         generic, null = optimum.theta, np.zeros((size, 0))
         flat = values < FLAT
         if len(values) < size or values.min(initial=np.inf) < max(1e-2, 1e-5 * largest):
-            generic, null = _null_space(likelihood, optimum.penalty == 0)
+            generic, null = confounded_directions(likelihood, optimum.penalty == 0)
             # The search stops a little short, which leaves a ridge with a trace of curvature.
             flat[: null.shape[1] + flat.sum()] |= values[: null.shape[1] + flat.sum()] < 1e-6 * largest * null.any()
         covariance = vectors[:, ~flat] / values[~flat] @ vectors[:, ~flat].T
@@ -70,11 +70,11 @@ class Information:
 
     def is_confounded(self, jacobian: Array) -> Array:
         """Return whether each function, with this Jacobian at the generic point, is not identified."""
-        return _leans(jacobian, self.null, 1e-7)
+        return leans(jacobian, self.null, 1e-7)
 
     def is_flat(self, jacobian: Array) -> Array:
         """Return whether each function, with this Jacobian at the optimum, moves where the likelihood is flat."""
-        return _leans(jacobian, self.flat, 1e-3)
+        return leans(jacobian, self.flat, 1e-3)
 
     def status(self, quantity: Quantity, theta: Array, jacobian: Array) -> Array:
         """Return "ok", "boundary", "confounded" or "fixed" for each value; `jacobian` is that at the optimum."""
@@ -93,7 +93,8 @@ class Information:
         return np.select(conditions, [FIXED, CONFOUNDED, BOUNDARY], OK).astype(object)
 
 
-def _leans(jacobian: Array, directions: Array, tolerance: float) -> Array:
+def leans(jacobian: Array, directions: Array, tolerance: float) -> Array:
+    """Return whether each row of `jacobian` has more than `tolerance` of its length along `directions`."""
     return np.linalg.norm(jacobian @ directions, axis=1) > tolerance * np.linalg.norm(jacobian, axis=1)
 
 
@@ -114,7 +115,7 @@ def _rivals(likelihood: Likelihood, optimum: Optimum, flat: Array) -> Array:
     return np.array(rivals).reshape(len(rivals), len(flat))
 
 
-def _null_space(likelihood: Likelihood, unpenalised: Array) -> tuple[Array, Array]:
+def confounded_directions(likelihood: Likelihood, unpenalised: Array) -> tuple[Array, Array]:
     """Return a generic interior point, and the unpenalised directions there that no history's score has."""
     rng = np.random.default_rng(0)
     coefficients = likelihood.coefficients

@@ -30,11 +30,16 @@ from mrstats.estimate.curvature import observed_information
 from mrstats.estimate.likelihood import Likelihood
 from mrstats.estimate.optimise import MAX_STEPS, WarmStart
 from mrstats.estimate.parallel import check_count, count_threads, one_blas_thread
+from mrstats.estimate.prior import weak_prior
 from mrstats.estimate.resample import Resampler, Reweighting, Stratified
+from mrstats.estimate.sampling import Settings
+from mrstats.models.predictive import simulated_tables
 from mrstats.models.specification import Parameter, Specification
+from mrstats.results.checks import Counts
 from mrstats.results.criteria import check_c_hat
 from mrstats.results.fitted import Results
 from mrstats.results.notes import listing
+from mrstats.results.posterior import Posterior, run_sampling
 from mrstats.results.summary import Table
 
 
@@ -157,6 +162,18 @@ class Model(LikelihoodModel, ABC):
         dropped = [f"{name}:{column}" for name, design in self._designs.items() for column in design.dropped]
         reason = "no cell has them, or they repeat earlier columns"
         return [f"Aliased columns were dropped ({reason}): {listing(dropped)}."] if dropped else []
+
+    def _default_prior(self, name: str) -> Any:
+        """Return the default prior of the inverse link of a parameter: a HalfT, or from `estimate.distributions`."""
+        return weak_prior(self._designs[name])
+
+    def _posterior_notes(self, thetas: Array) -> list[str]:
+        """Return warnings about a posterior that the sampler's diagnostics cannot give."""
+        return []
+
+    def _predictive_tables(self, thetas: Array, rng: np.random.Generator, progress: bool | None) -> list[Counts]:
+        """Return the tables of a posterior predictive check."""
+        return simulated_tables(self, thetas, rng, progress)
 
     # Building and rebuilding.
 
@@ -418,6 +435,62 @@ class Model(LikelihoodModel, ABC):
         results.scale = scale
         results._warn()
         return results
+
+    def sample(
+        self,
+        draws: int = 1000,
+        *,
+        priors: Mapping[str, Any] | None = None,
+        chains: int = 4,
+        tune: int = 500,
+        target_accept: float | None = None,
+        max_depth: int = 10,
+        seed: Seed = None,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> Posterior:
+        """Draw from the posterior distribution with the No-U-Turn sampler. This needs the extra ``bayes``.
+
+        Parameters
+        ----------
+        draws : int
+            The draws to keep from each chain.
+        priors : dict, optional
+            Distributions of `scipy.stats` or `mrstats.priors`. A key is a parameter (``"phi"``), for each of its
+            values; a coefficient (``"phi:Intercept"``); or the scale of a spline or random effect
+            (``"p:re(time):sd"``). The rest get weak defaults, which the summary prints.
+        chains : int
+        tune : int
+            The steps of each chain that adapt the sampler, and are thrown away.
+        target_accept : float, optional
+            Nearer 1, steps are smaller and divergences fewer. By default 0.9, or 0.95 with splines or random effects.
+        max_depth : int
+            A trajectory has at most ``2**max_depth`` steps.
+        seed : int, optional
+        n_jobs : int, optional
+            Processes for the chains; -1 uses every core. By default the cores are used if the run is long enough to
+            repay starting them. The draws do not depend on it.
+        progress : bool, optional
+            Whether to show a progress bar; by default, if the work is slow and someone is watching.
+
+        Returns
+        -------
+        Posterior
+
+        Warns
+        -----
+        ConvergenceWarning
+            For an R-hat above 1.01, an effective sample size below 400, and any divergence.
+        """
+        self._refuse_boost_only()
+        if target_accept is None:
+            target_accept = 0.95 if self._coefficients.curves else 0.9
+        try:
+            return run_sampling(
+                self, priors, Settings(draws, tune, target_accept, max_depth), chains, seed, n_jobs, progress
+            )
+        except estimator.ImpossibleStartError:
+            raise self._impossible(self._coefficients.start) from None
 
     def _refuse_boost_only(self) -> None:
         for name, design in self._designs.items():

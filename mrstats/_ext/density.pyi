@@ -1,0 +1,31 @@
+from typing import Any
+
+import numpy as np
+
+from mrstats._ext.base import Objective
+from mrstats._typing import Array
+
+FAMILY_CODES: dict[str, int]
+ELEMENT: np.dtype[Any]
+
+class Density(Objective):
+    n_scales: int
+    n_penalised: int
+    def __init__(
+        self,
+        likelihood: Objective,
+        elements: Array,
+        penalties: Array,
+        entries: tuple[Array, Array, Array],
+        walls: tuple[Array, Array],
+        whitening: tuple[Array, Array, Array] | None = None,
+    ) -> None: ...
+    def expand(self, points: Array) -> tuple[Array, Array, Array]: ...
+
+class Target:
+    stopped: bool
+    n_draws: int
+    error: BaseException | None
+    def __init__(self, objective: Objective) -> None: ...
+    @property
+    def addresses(self) -> tuple[int, int, int]: ...

@@ -1,0 +1,95 @@
+"""Tables for a posterior predictive check of any model that can simulate."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from mrstats._errors import DataError
+from mrstats._typing import Array
+from mrstats.data import CaptureHistories
+from mrstats.data._codes import ZERO
+from mrstats.estimate.parallel import progress_bar
+from mrstats.models.arrays import ArrayHistories
+from mrstats.results.checks import Counts
+
+if TYPE_CHECKING:
+    from mrstats.models.base import Model
+
+Tally = dict[tuple[int, int], float]  # counts by row and column
+NEVER = 2**30
+
+
+def _count(rows: Array, columns: Array, weights: Array) -> Tally:
+    cells, where = np.unique(rows.astype(np.int64) * 2**31 + columns, return_inverse=True)
+    return {divmod(cell, 2**31): n for cell, n in zip(cells.tolist(), np.bincount(where, weights), strict=True) if n}
+
+
+def _tallies(data: CaptureHistories) -> tuple[Tally, Tally, Tally]:
+    """Count next encounters by release, animals by their number of encounters, and first encounters."""
+    row, occasion = np.nonzero(data.codes > ZERO)
+    event = occasion * 256 + data.codes[row, occasion]
+    last, first = np.diff(row, append=-1) != 0, np.diff(row, prepend=-1) != 0
+    released = ~(last & data.lost[row])
+    following = np.where(last, NEVER, np.roll(event, -1))
+    none, freq = np.zeros(first.sum(), int), data.freq[row]
+    return (
+        _count(event[released], following[released], freq[released]),
+        _count(none, np.bincount(row)[row[first]], freq[first]),
+        _count(none, occasion[first], freq[first]),
+    )
+
+
+def _table(
+    name: str, meaning: str, tallies: Sequence[Tally], label: Callable[[int, int], str], by_row: bool
+) -> Counts | None:
+    """Return the table of the data, which come first, and the replicates; or None if they cannot differ.
+
+    The expected counts are the means of all these data sets, so that the data are treated as any replicate is, and no
+    count is seen where none is expected. With `by_row`, each data set keeps its own row totals.
+    """
+    cells = sorted(set().union(*tallies))
+    widths = Counter(row for row, _ in cells)
+    cells = [cell for cell in cells if widths[cell[0]] > 1 or not by_row]
+    counts = np.array([[tally.get(cell, 0.0) for cell in cells] for tally in tallies])
+    if (counts == counts[0]).all():
+        return None
+    expected = np.broadcast_to(counts.mean(axis=0), counts.shape)
+    if by_row:
+        _, starts, row = np.unique([row for row, _ in cells], return_index=True, return_inverse=True)
+        totals = np.add.reduceat(counts, starts, axis=1)[:, row]
+        expected = expected * totals / totals.mean(axis=0)
+    return Counts(name, meaning, [label(*cell) for cell in cells], counts[0], expected[0], counts[1:], expected[1:])
+
+
+def simulated_tables(model: Model, thetas: Array, rng: np.random.Generator, progress: bool | None) -> list[Counts]:
+    """Return the tables of the data and of a data set simulated from each row of `thetas`."""
+    data = model._histories
+    found = [_tallies(data)]
+    with progress_bar(len(thetas), "Simulating", progress) as bar:
+        for theta in thetas:
+            new = model._simulate(theta, rng)
+            if model._from_arrays:
+                new = ArrayHistories.of(new if isinstance(new, tuple) else (new,))
+            found.append(_tallies(new))
+            bar.update()
+    moves, captures, firsts = zip(*found, strict=True)
+    times = list(range(1, data.n_occasions + 1)) if data.labels is None else list(data.labels)
+    coded = len({event % 256 for tally in moves for cell in tally for event in cell if event != NEVER}) > 1
+
+    def event(code: int) -> str:
+        return "never" if code == NEVER else f"{times[code // 256]}" + f" ({chr(code % 256)})" * coded
+
+    meaning = "where each release was next encountered"
+    tables = [_table("m-array", meaning, moves, lambda i, j: f"{event(i)} to {event(j)}", True)]
+    if not model._from_arrays:
+        tables += [
+            _table("encounters", "animals by their number of encounters", captures, lambda _, k: str(k), True),
+            _table("new", "animals first seen on each occasion", firsts, lambda _, t: str(times[t]), False),
+        ]
+    if not any(tables):
+        raise DataError("Every simulated data set has the same counts as the data, so there is nothing to check.")
+    return [table for table in tables if table]

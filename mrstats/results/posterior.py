@@ -1,0 +1,294 @@
+"""The results of sampling a posterior."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+from mrstats._errors import FormulaError, warn
+from mrstats._limits import MAX_POSTERIOR_ENTRIES, check_limit
+from mrstats._typing import Array, Seed
+from mrstats.design.quantity import Quantity
+from mrstats.estimate.diagnostics import DIAGNOSTICS, LARGEST_R_HAT, LEAST_ESS, diagnose
+from mrstats.estimate.information import FIXED, OK, confounded_directions, leans
+from mrstats.estimate.nuts import library
+from mrstats.estimate.parallel import check_count, one_blas_thread
+from mrstats.estimate.prior import JointPrior
+from mrstats.estimate.sampling import Draws, Settings, sample
+from mrstats.results.base import Reporting
+from mrstats.results.checks import PredictiveCheck
+from mrstats.results.notes import cell_names, listing
+from mrstats.results.prediction import Inferred, check_alpha, from_draws
+from mrstats.results.summary import Summary, Table, facts, number
+
+if TYPE_CHECKING:
+    from mrstats.models.base import Model
+
+LARGEST_TABLE = 5_000_000  # draws x rows of a prediction, at one time
+
+
+def run_sampling(
+    model: Model, priors: Any, settings: Settings, chains: int, seed: Seed, n_jobs: int | None, progress: bool | None
+) -> Posterior:
+    """Do what `Model.sample` describes."""
+    if priors is not None and not isinstance(priors, Mapping):
+        raise FormulaError(f"priors must be a dict, such as {{'phi': scipy.stats.beta(2, 1)}}, not {priors!r}.")
+    if not model._coefficients.size:
+        raise FormulaError("Every parameter is fixed, so there is nothing to sample.")
+    given = {}
+    for key, prior in (priors or {}).items():
+        name, colon, rest = str(key).partition(":")
+        if (key := model._spec.names.get(name, name) + colon + rest) in given:
+            raise FormulaError(f"priors has {key!r} twice, under two of its names.")
+        given[key] = prior
+    joint = JointPrior(model._coefficients, given, {name: model._default_prior(name) for name in model._designs})
+    draws = sample(model._likelihood, joint, settings, chains, seed, n_jobs, progress)
+    reported = np.concatenate([draws.thetas @ model._coefficients.transform.T, draws.hyperparameters], axis=2)
+    posterior = Posterior(model, draws, diagnose(reported), _unidentified(model))
+    for problem in posterior._problems():
+        warn(problem, ConvergenceWarning)
+    return posterior
+
+
+def _unidentified(model: Model) -> list[str]:
+    """Return the names of the estimates that the likelihood cannot separate from others."""
+    generic, null = confounded_directions(model._likelihood, ~model._coefficients.penalties.any(axis=0))
+    found = []
+    for name in model._reported() if null.size else ():
+        quantity = model._quantity(name)
+        found += cell_names(name, quantity.labels[leans(quantity.jacobian(generic), null, 1e-7)])
+    return found
+
+
+class Posterior(Reporting):
+    """Draws from the posterior distribution of a model's parameters.
+
+    In every table, ``estimate`` is the posterior mean, ``se`` the posterior SD, and the interval is equal-tailed, each
+    on the scale reported.
+
+    Attributes
+    ----------
+    model : Model
+    """
+
+    def __init__(self, model: Model, draws: Draws, diagnostics: Array, unidentified: list[str]) -> None:
+        self.model, self._draws, self._diagnostics, self._unidentified = model, draws, diagnostics, unidentified
+
+    @property
+    def _thetas(self) -> Array:
+        """The working coefficients, with the chains end to end."""
+        return self._draws.thetas.reshape(-1, self._draws.thetas.shape[2])
+
+    def _frame(self, values: Array, columns: list[str]) -> pd.DataFrame:
+        index = pd.MultiIndex.from_product(map(range, self._draws.thetas.shape[:2]), names=["chain", "draw"])
+        return pd.DataFrame(values.reshape(len(index), len(columns)), index=index, columns=columns)
+
+    @property
+    def _coefficients(self) -> pd.DataFrame:
+        return self._frame(self._thetas @ self.model._coefficients.transform.T, self.model.exog_names)
+
+    def draws(self, name: str | None = None) -> pd.DataFrame:
+        """Return the draws themselves, to compute anything that the tables do not have.
+
+        Parameters
+        ----------
+        name : str, optional
+            A parameter, for a column for each row of its `estimates`; or ``"abundance"``. By default the columns are
+            the coefficients and the hyperparameters.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by chain and draw.
+        """
+        if name is None:
+            hyperparameters = self._frame(self._draws.hyperparameters, self._draws.hyperparameter_names)
+            return pd.concat([self._coefficients, hyperparameters], axis=1)
+        quantity = self.model._abundance([]) if name == "abundance" else self.model._quantity(name)
+        return self._frame(quantity.value_at(self._etas(quantity)), cell_names(name, quantity.labels))
+
+    @property
+    def params(self) -> pd.Series:
+        """The posterior means of the coefficients."""
+        return self._coefficients.mean()
+
+    @property
+    def bse(self) -> pd.Series:
+        """The posterior standard deviations of the coefficients."""
+        return self._coefficients.std()
+
+    def cov_params(self) -> pd.DataFrame:
+        """Return the posterior covariance of the coefficients."""
+        return self._coefficients.cov()
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return equal-tailed credible intervals for the coefficients, in the columns 0 and 1.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the probability inside.
+
+        Returns
+        -------
+        DataFrame
+        """
+        limits = np.quantile(self._coefficients, [check_alpha(alpha) / 2, 1 - alpha / 2], axis=0)
+        return pd.DataFrame(limits.T, index=self.model.exog_names)
+
+    @property
+    def diagnostics(self) -> pd.DataFrame:
+        """``r_hat``, ``ess_bulk`` and ``ess_tail`` for each coefficient and hyperparameter."""
+        names = [*self.model.exog_names, *self._draws.hyperparameter_names]
+        return pd.DataFrame(self._diagnostics, index=names, columns=list(DIAGNOSTICS))
+
+    @property
+    def n_divergent(self) -> int:
+        """The number of draws whose trajectory diverged."""
+        return int(self._draws.statistics["diverging"].sum())
+
+    @property
+    def converged(self) -> bool:
+        """Whether every R-hat is 1.01 or less, and no more than 0.1% of the draws diverged."""
+        return bool(self._diagnostics[:, 0].max() <= LARGEST_R_HAT and self.n_divergent <= len(self._thetas) / 1000)
+
+    def _etas(self, quantity: Quantity) -> Array:
+        # The seed is the posterior's own, so that every table of one quantity comes from the same draws.
+        with one_blas_thread():
+            return quantity.posterior_etas(self._thetas, np.random.default_rng(self._draws.seed))
+
+    def _infer(self, quantity: Quantity, alpha: float, simultaneous: bool) -> Inferred:
+        found = []
+        for part in [quantity] if simultaneous else quantity.pieces(LARGEST_TABLE // len(self._thetas)):
+            etas, free = self._etas(part), np.isnan(part.fixed)
+            mean = np.where(free, part.value_at(etas).mean(axis=0), part.fixed)
+            found.append((mean, *from_draws(part, etas, alpha, simultaneous), np.where(free, OK, FIXED).astype(object)))
+        return Inferred(*map(np.concatenate, zip(*found, strict=True))).honest()
+
+    def _point(self, quantity: Quantity) -> Array:
+        parts = quantity.pieces(LARGEST_TABLE // len(self._thetas))
+        means = np.concatenate([part.value_at(self._etas(part)).mean(axis=0) for part in parts])
+        return np.where(np.isnan(quantity.fixed), means, quantity.fixed)
+
+    def ppc(self, n: int = 1000, *, seed: Seed = None, progress: bool | None = None) -> PredictiveCheck:
+        """Compare the data with data simulated from the posterior: a posterior predictive check.
+
+        Parameters
+        ----------
+        n : int
+            The number of draws to simulate from, evenly spaced along the chains.
+        seed : int, optional
+        progress : bool, optional
+            Whether to show a progress bar; by default, if the work is slow and someone is watching.
+
+        Returns
+        -------
+        PredictiveCheck
+            It has ``p_values``, ``residuals`` by cell, and ``plot()``.
+        """
+        chosen = np.linspace(0, len(self._thetas) - 1, check_count("n", n, 20)).round().astype(int)
+        with one_blas_thread():
+            tables = self.model._predictive_tables(self._thetas[chosen], np.random.default_rng(seed), progress)
+        return PredictiveCheck(type(self.model).__name__, tables)
+
+    def to_arviz(self, *, log_likelihood: bool = True) -> Any:
+        """Return the draws for ArviZ's plots, diagnostics and model comparison.
+
+        Parameters
+        ----------
+        log_likelihood : bool
+            Whether to include the log-likelihood of each animal's history, which ``arviz.loo`` and ``arviz.waic``
+            need. A row of the data is repeated by its frequency; for an array, each release counts as one history.
+
+        Returns
+        -------
+        arviz.InferenceData
+            The posterior has ``params``, each hyperparameter, and each parameter on its own scale.
+        """
+        arviz, model, shape = library("arviz"), self.model, self._draws.thetas.shape[:2]
+        variables = {"params": self._coefficients} | {name: self.draws(name) for name in model._reported()}
+        dims = {name: ["coefficient" if name == "params" else f"{name}_cell"] for name in variables}
+        coords: dict[str, Any] = {dims[name][0]: list(frame.columns) for name, frame in variables.items()}
+        posterior = {name: frame.to_numpy().reshape(*shape, -1) for name, frame in variables.items()}
+        posterior |= zip(self._draws.hyperparameter_names, np.moveaxis(self._draws.hyperparameters, 2, 0), strict=True)
+        groups = {"sample_stats": self._draws.statistics}
+        if log_likelihood:
+            freq, advice = model._histories.freq, "Use to_arviz(log_likelihood=False), or fewer draws."
+            check_limit(float(freq.sum()) * len(self._thetas), MAX_POSTERIOR_ENTRIES, "log-likelihoods", advice)
+            units = np.repeat(model._units.of_row, freq)
+            values = np.empty((len(self._thetas), len(units)))
+            for row, theta in zip(values, self._thetas, strict=True):
+                row[:] = model._likelihood.by_unit(theta)[units]
+            groups["log_likelihood"], dims["history"] = {"history": values.reshape(*shape, -1)}, ["animal"]
+        return arviz.from_dict(posterior, **groups, coords=coords, dims=dims)
+
+    def _problems(self) -> list[str]:
+        """Return the reasons not to trust the draws."""
+        table, statistics, total = self.diagnostics, self._draws.statistics, len(self._thetas)
+        problems = []
+        if len(apart := table.r_hat[table.r_hat > LARGEST_R_HAT].sort_values(ascending=False)):
+            problems.append(
+                f"The chains disagree: R-hat is above {LARGEST_R_HAT} (up to {apart.iloc[0]:.3f}) for "
+                f"{listing(list(apart.index), 4)}. Raise draws and tune; if it stays, look for more than one mode."
+            )
+        ess = table[["ess_bulk", "ess_tail"]].min(axis=1)
+        if len(few := ess[ess < LEAST_ESS].sort_values()):
+            problems.append(
+                f"The effective sample size is below {LEAST_ESS} (down to {few.iloc[0]:.0f}) for "
+                f"{listing(list(few.index), 4)}, so their means and intervals are imprecise. Raise draws."
+            )
+        if self.n_divergent:
+            links = [design.link for design in self.model._designs.values()]
+            remedy = f"Raise target_accept from {self._draws.target_accept:g}, or give firmer priors."
+            if any(link.constrained or link.name == "sin" for link in links):
+                remedy += " With a log, identity or sin link, a trajectory that leaves the range also counts."
+            problems.append(
+                f"{self.n_divergent} of {total:,} draws were divergent ({self.n_divergent / total:.2%}), so the "
+                f"sampler may have missed part of the posterior. {remedy}"
+            )
+        if (deepest := statistics["reached_max_treedepth"].mean()) > 0.05:
+            problems.append(f"{deepest:.0%} of the trajectories were cut short, which slows mixing. Raise max_depth.")
+        return problems + self.model._posterior_notes(self._thetas)
+
+    def summary(self, *, alpha: float = 0.05) -> Summary:
+        """Return the priors, and the coefficients and hyperparameters with their diagnostics.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the probability inside the intervals.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+        """
+        model, draws, table = self.model, self.draws(), self.diagnostics
+        chains, length = self._draws.thetas.shape[:2]
+        about = [*model._facts(), ("Chains", chains), ("Draws (tuning)", f"{length:,} ({self._draws.tune:,})")]
+        about += [("Largest R-hat", f"{table.r_hat.max():.3f}"), ("Least bulk ESS", f"{table.ess_bulk.min():,.0f}")]
+        about += [("Least tail ESS", f"{table.ess_tail.min():,.0f}"), ("Divergences", self.n_divergent)]
+        limits = draws.quantile([check_alpha(alpha) / 2, 1 - alpha / 2]).to_numpy()
+        numbers = np.column_stack([draws.mean(), draws.std(), *limits])
+        rows = [
+            [name, *(number(value, 3) for value in values), f"{r_hat:.3f}", f"{bulk:.0f}", f"{tail:.0f}"]
+            for name, values, (r_hat, bulk, tail) in zip(table.index, numbers, self._diagnostics, strict=True)
+        ]
+        header = ["mean", "SD", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]", "R-hat", "ESS", "tail"]
+        size, hidden = model._coefficients.size, {c for curve in model._coefficients.curves for c in curve.columns}
+        tables = [
+            facts(about),
+            Table(["", *header], [row for c, row in enumerate(rows[:size]) if c not in hidden]),
+            Table(["Hyperparameters", *header], rows[size:]),
+        ]
+        notes = self._problems()
+        if self._unidentified:
+            notes.append(
+                f"Confounded, or not informed by these data: {listing(self._unidentified)}. Their posteriors depend on "
+                "the priors however many animals there are."
+            )
+        lines = [*model._formula_lines(), *(f"Prior: {line}" for line in self._draws.priors)]
+        return Summary(f"{type(model).__name__} posterior", lines, tables, notes)
