@@ -6,6 +6,9 @@ from mrstats._version import __version__
 from mrstats.data import CaptureHistories, DArray, MArray, read
 from mrstats.models.known_fate import KnownFate
 from mrstats.models.survival import CJS, MRR, DeadRecovery
+from mrstats.selection.candidates import product, subsets
+from mrstats.selection.compare import compare
+from mrstats.selection.search import search
 
 __all__ = [
     "CJS",
@@ -19,7 +22,11 @@ __all__ = [
     "KnownFate",
     "MArray",
     "__version__",
+    "compare",
     "datasets",
     "priors",
+    "product",
     "read",
+    "search",
+    "subsets",
 ]

@@ -12,6 +12,8 @@ MAX_GROUPS = 10_000  # frequency columns of a MARK file
 MAX_UNPACKED_BYTES = 2**30  # a spreadsheet, an R file or a compressed file, once unpacked
 MAX_SHEET_CELLS = 5 * 10**7  # the rectangle that the cells of one sheet span
 MAX_COEFFICIENTS = 2000  # of one parameter
+MAX_SUBMODELS = 20_000  # of one parameter, in a search
+MAX_MODELS = 2_000_000  # that one search fits
 MAX_DESIGN_ENTRIES = 10**9  # in any one table of a design: 8 GB
 MAX_POSTERIOR_ENTRIES = 5 * 10**8  # draws x coefficients, or draws x animals: 4 GB
 

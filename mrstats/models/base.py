@@ -153,6 +153,11 @@ class Model(LikelihoodModel, ABC):
     def _abundance(self, by: list[str]) -> Quantity:
         raise TypeError(f"{type(self).__name__} conditions on first capture, so it does not estimate abundance.")
 
+    def _likelihood_of(self) -> str:
+        """Return, for messages, what `llf` is the probability of. Fits can be compared only if they agree in this."""
+        kind = self._options.get("likelihood")
+        return f"a {type(self).__name__} model" + (f" with likelihood={kind!r}" if kind else "")
+
     def _summary_tables(self, results: Results, alpha: float) -> list[Table]:
         """Return further tables for a fit's summary."""
         return []
@@ -424,13 +429,9 @@ class Model(LikelihoodModel, ABC):
         """
         self._refuse_boost_only()
         scale = check_c_hat(c_hat)
-        likelihood = self._likelihood.threaded(count_threads(n_threads))
-        start = WarmStart(self._coefficients.start if start_params is None else self._working(start_params))
-        try:
-            with one_blas_thread():
-                found = estimator.fit(likelihood, smoothing, start, check_count("maxiter", maxiter, 0))
-        except estimator.ImpossibleStartError:
-            raise self._impossible(start.theta) from None
+        start = None if start_params is None else self._working(start_params)
+        with one_blas_thread():
+            found = self._estimate(smoothing, start, check_count("maxiter", maxiter, 0), count_threads(n_threads))
         results = self._results_class(self, found)
         results.scale = scale
         results._warn()
@@ -491,6 +492,14 @@ class Model(LikelihoodModel, ABC):
             )
         except estimator.ImpossibleStartError:
             raise self._impossible(self._coefficients.start) from None
+
+    def _estimate(self, smoothing: Any, start: Array | None, max_steps: int, n_threads: int = 1) -> estimator.Fit:
+        """Return the fit from working coefficients, or from the model's own start. Searches call this too."""
+        theta = self._coefficients.start if start is None else start
+        try:
+            return estimator.fit(self._likelihood.threaded(n_threads), smoothing, WarmStart(theta), max_steps)
+        except estimator.ImpossibleStartError:
+            raise self._impossible(theta) from None
 
     def _refuse_boost_only(self) -> None:
         for name, design in self._designs.items():

@@ -1,0 +1,1 @@
+"""Model search, averaging and goodness of fit."""

@@ -1,0 +1,255 @@
+"""Searching a set of candidate models."""
+
+from __future__ import annotations
+
+import inspect
+import math
+import os
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import ExitStack, closing
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mrstats._errors import DataError, FormulaError, suggest
+from mrstats._typing import Array
+from mrstats.design.formula import Formula
+from mrstats.design.scope import caller_namespace
+from mrstats.estimate.fit import Fit
+from mrstats.estimate.optimise import MAX_STEPS
+from mrstats.estimate.parallel import check_count, one_blas_thread
+from mrstats.models.base import Model
+from mrstats.results.criteria import information_criterion
+from mrstats.results.fitted import Results
+from mrstats.results.notes import listing
+from mrstats.selection.candidates import right_hand_sides
+from mrstats.selection.checkpoint import Checkpoint
+from mrstats.selection.ledger import Fitter, Ledger
+from mrstats.selection.ranking import Criterion
+from mrstats.selection.selection import Selection, with_variables_of
+from mrstats.selection.space import Choice, ModelSpace
+from mrstats.selection.strategies import Strategy
+
+
+def search(
+    model: type[Model],
+    data: Any,
+    *,
+    strategy: str = "all",
+    criterion: str = "aicc",
+    c_hat: float | None = None,
+    general: Mapping[str, str] | None = None,
+    min_weight: float = 0.01,
+    max_delta: float | None = None,
+    smoothing: Any = "reml",
+    maxiter: int = MAX_STEPS,
+    checkpoint: str | os.PathLike[str] | None = None,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+    **keywords: Any,
+) -> Search:
+    """Fit combinations of candidate sub-models, and rank them.
+
+    Parameters
+    ----------
+    model : class
+        Such as `mrstats.CJS`.
+    data
+        As for the class's `from_formula`.
+    strategy : {"all", "plausible", "p-first", "phi-first"}
+        ``"all"`` fits every combination. ``"plausible"`` screens each parameter's sub-models with the others at their
+        most general, and fits every combination of those that pass. ``"p-first"`` (or any parameter's name) chooses
+        that parameter's sub-model, and then each other's in turn.
+    criterion : {"aicc", "aic", "aicp", "bic", "qaicc", "qaic", "qbic"}
+    c_hat : float, optional
+        The overdispersion. It inflates the errors, and turns the criterion into its Q form.
+    general : dict, optional
+        By parameter, the sub-model to hold while the others are screened. By default it is the candidate in which all
+        the rest are nested, or else the largest.
+    min_weight : float
+        A sub-model is plausible if its screening weight exceeds this, or its likelihood is no lower than that of one
+        whose weight does.
+    max_delta : float, optional
+        Use this difference in the criterion as the threshold, in place of `min_weight`.
+    smoothing, maxiter
+        As for `fit`.
+    checkpoint : str or path, optional
+        A file in which each fit is recorded as it ends. The same call resumes from it.
+    n_jobs : int, optional
+        Worker processes, as in joblib; -1 uses every core. The result does not depend on it.
+    progress : bool, optional
+        Whether to show a progress bar; by default only in a terminal or a notebook.
+    **keywords
+        A keyword that names a parameter gives its candidates: a list of right-hand sides, perhaps from `subsets` or
+        `product`. Any other is an option of `from_formula`.
+
+    Returns
+    -------
+    Search
+
+    Warns
+    -----
+    ConvergenceWarning
+        If any model failed. It stays in the table, with no weight.
+
+    References
+    ----------
+    Bromaghin, McDonald and Amstrup (2013). Plausible combinations: an improved method to evaluate the covariate
+    structure of Cormack-Jolly-Seber mark-recapture models. Open Journal of Ecology 3, 11-22.
+
+    Examples
+    --------
+    >>> import mrstats as mr
+    >>> found = mr.search(mr.CJS, mr.datasets.dipper(), phi=mr.subsets("sex + Time"), p=["1", "time"])
+    >>> len(found.table), found.best.model.formula
+    (8, 'phi ~ 1; p ~ 1')
+    """
+    if not (isinstance(model, type) and issubclass(model, Model)):
+        raise TypeError(f"The first argument must be a model class, such as mr.CJS, not {type(model).__name__}.")
+    if not isinstance(general or {}, Mapping):
+        raise FormulaError(f"general must be a dict by parameter, such as {{'p': 'time'}}, not {general!r}.")
+    route, ranking = Strategy(strategy, min_weight, max_delta), Criterion.of(criterion, c_hat)
+    known = _option_names(model)
+    options = {key: value for key, value in keywords.items() if key in known}
+    namespace = options.pop("eval_env", None)
+    namespace = caller_namespace() if namespace is None else namespace
+    given = {key: value for key, value in keywords.items() if key not in known}
+    try:
+        base = model.from_formula([f"{name} ~ 1" for name in given], data, eval_env=namespace, **options)
+    except FormulaError as error:
+        for key in (key for key in given if f"Unknown parameter {key!r}" in str(error)):
+            hint = suggest(key, [*known, *inspect.signature(search).parameters])
+            raise FormulaError(f"{error} Nor is it an option. {hint if '?' in hint else ''}".strip()) from None
+        raise
+    sides = {name: right_hand_sides(texts, f"The candidates for {name}") for name, texts in given.items()}
+    held = {name: right_hand_sides([text], f"general[{name!r}]")[0] for name, text in (general or {}).items()}
+    with one_blas_thread():
+        space = ModelSpace(base, sides, held, namespace)
+    ledger = Ledger(Fitter(space, smoothing, check_count("maxiter", maxiter, 0)))
+    return _run(ledger, route, ranking, checkpoint, n_jobs, progress)
+
+
+def _option_names(model: type[Model]) -> set[str]:
+    methods = [vars(cls)[name] for cls in model.__mro__ for name in ("__init__", "_configure") if name in vars(cls)]
+    found = (p for m in methods if inspect.isfunction(m) for p in inspect.signature(m).parameters.values())
+    return {parameter.name for parameter in found if parameter.kind is parameter.KEYWORD_ONLY}
+
+
+def _run(
+    ledger: Ledger, strategy: Strategy, criterion: Criterion, path: Any, n_jobs: int | None, progress: bool | None
+) -> Search:
+    strategy.check(ledger.space)
+    with ExitStack() as stack:
+        checkpoint = None if path is None else stack.enter_context(closing(Checkpoint(path, ledger)))
+        fit = partial(ledger.fit, checkpoint=checkpoint, n_jobs=n_jobs, progress=progress, label="Search")
+        found = Search(ledger, strategy, criterion, *strategy.run(ledger, criterion, fit))
+    found._warn()
+    return found
+
+
+class Search(Selection):
+    """The models that `mrstats.search` fitted: a `Selection` that keeps only a table row and coefficients for each.
+
+    Attributes
+    ----------
+    strategy : str
+    screening : DataFrame
+        The fits that served only to screen sub-models. They have no part in weights or averages.
+    """
+
+    def __init__(
+        self, ledger: Ledger, strategy: Strategy, criterion: Criterion, chosen: list[Choice], screening: list[Choice]
+    ) -> None:
+        self._ledger, self._strategy, self.strategy, space = ledger, strategy, strategy.name, ledger.space
+        self._chosen = np.array(chosen, np.int32).reshape(-1, len(space.names))
+        self._screened = np.array(screening, np.int32).reshape(-1, len(space.names))
+        formulas = {name: side.formulas for name, side in zip(space.names, space.sides, strict=True)}
+        super().__init__(formulas, self._chosen, ledger.columns(chosen), criterion, space.base.nobs)
+
+    @cached_property
+    def screening(self) -> pd.DataFrame:
+        """The fits made only to screen, with the columns of `table` but for ``weight``."""
+        llf, edf, sound = self._ledger.columns(list(map(tuple, self._screened.tolist())))
+        values = np.where(sound, information_criterion(self.criterion, llf, edf, self.nobs, self.c_hat), np.nan)
+        delta = values - self._numbers[self.criterion][0]
+        numbers = {"llf": llf, "edf": edf, self.criterion: values, "delta": delta, "converged": sound}
+        table = pd.DataFrame(self._sides(self._screened) | numbers)
+        return table.sort_values(self.criterion, kind="stable", ignore_index=True)
+
+    def update(self, *, n_jobs: int | None = None, progress: bool | None = None, **changes: Any) -> Search:
+        """Return the search under other settings, fitting only the models that it does not already have.
+
+        Parameters
+        ----------
+        n_jobs, progress
+            As for `mrstats.search`.
+        **changes
+            New values of ``strategy``, ``criterion``, ``c_hat``, ``min_weight`` or ``max_delta``.
+
+        Returns
+        -------
+        Search
+        """
+        quasi = self.criterion.startswith("q")
+        name = changes.pop("criterion", self.criterion.removeprefix("q"))
+        criterion = Criterion.of(name, changes.pop("c_hat", self.c_hat if quasi else None))
+        for key in changes.keys() - {"strategy", "min_weight", "max_delta"}:
+            raise TypeError(f"update() cannot change {key!r}. Search again; a checkpoint= keeps the fits made so far.")
+        strategy = replace(self._strategy, name=changes.pop("strategy", self.strategy), **changes)
+        return _run(self._ledger.copy(), strategy, criterion, None, n_jobs, progress)
+
+    def _choice(self, i: int) -> Choice:
+        return tuple(self._chosen[i].tolist())
+
+    def _solution(self, i: int) -> tuple[Model, Array, Callable[[], Fit], bool]:
+        ledger, choice = self._ledger, self._choice(i)
+        model, theta, smoothing = ledger.solution(choice)
+        return model, theta, partial(ledger.restore, model, theta, smoothing), bool(ledger.regular[ledger.rows[choice]])
+
+    def _failure(self, i: int) -> str:
+        return self._ledger.failures[self._ledger.rows[self._choice(i)]]
+
+    def _results(self, i: int) -> Results:
+        ledger, choice = self._ledger, self._choice(i)
+        llf = ledger.llf[ledger.rows[choice]]
+        if np.isnan(llf):
+            raise DataError(f"That model has no results. {self._failure(i)}")
+        model, theta, smoothing = ledger.solution(choice)
+        # Build it as the user would have, without the other candidates' variables, if the coefficients mean the same.
+        formula = [
+            f"{name} ~ {text}" for name, text in zip(ledger.space.names, ledger.space.texts(choice), strict=True)
+        ]
+        own = model.from_formula(formula, model.dataset, eval_env=model._spec.scope, **model._options)
+        if own.exog_names == model.exog_names:
+            carried = own._coefficients.working(model._coefficients.transform @ theta)
+            if abs(own._likelihood.objective(carried)[0] - llf) < 1e-6:
+                model, theta = own, carried
+        with one_blas_thread():
+            return model._results_class(model, ledger.restore(model, theta, smoothing))
+
+    def _host(self, used: Mapping[str, Sequence[Formula]]) -> Model:
+        variables = {name: [v for formula in own for v in formula.names()] for name, own in used.items()}
+        return with_variables_of(self._ledger.space.whole, variables)
+
+    def _about(self) -> list[tuple[str, object]]:
+        about: list[tuple[str, object]] = [("Strategy", self.strategy)]
+        if self.strategy != "all":
+            about.append(("Candidates", f"{math.prod(len(side.candidates) for side in self._ledger.space.sides):,}"))
+        return about + [("Fitted only to screen", f"{len(self._screened):,}")] * bool(len(self._screened))
+
+    def _notes(self) -> list[str]:
+        notes, space = super()._notes(), self._ledger.space
+        for name, side in zip(space.names, space.sides, strict=True):
+            texts = [formula.text for formula in side.formulas]
+            if side.same:
+                pairs = [f"'{texts[i]}' is '{texts[j]}'" for i, j in side.same.items()]
+                notes.append(f"Sub-models of {name} that are the same model count once: {listing(pairs, 3)}.")
+            if self.strategy != "all" and not side.general_nests_all:
+                notes.append(
+                    f"No sub-model of {name} contains all the others, so the largest, '{texts[side.general]}', stood "
+                    "for the most general. general= gives another."
+                )
+        return notes

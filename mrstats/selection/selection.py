@@ -1,0 +1,395 @@
+"""A ranked set of models, with weights and averages."""
+
+from __future__ import annotations
+
+import copy
+import keyword
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, cast
+
+import numpy as np
+import pandas as pd
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+from mrstats._errors import DataError, IdentifiabilityWarning, suggest, warn
+from mrstats._typing import Array
+from mrstats.design.formula import Formula, parse
+from mrstats.design.quantity import LinearQuantity, Quantity
+from mrstats.estimate.fit import Fit
+from mrstats.estimate.parallel import check_count, one_blas_thread
+from mrstats.models.base import Model, prediction_table
+from mrstats.results.base import Reporting
+from mrstats.results.fitted import Results
+from mrstats.results.notes import listing
+from mrstats.results.prediction import Prediction, by_delta_method
+from mrstats.results.summary import Summary, Table, facts
+from mrstats.selection import weights
+from mrstats.selection.average import Average, Share
+from mrstats.selection.ranking import Criterion
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+NEGLIGIBLE = 1e-8  # the worst models, which together hold less weight than this, do not enter an average
+
+
+class Selection(ABC):
+    """Models ranked by an information criterion, as `mrstats.search` and `mrstats.compare` return them.
+
+    Attributes
+    ----------
+    table : DataFrame
+        A row for each model, the best first: the right-hand side of each parameter, ``llf``, ``edf``, the criterion
+        under its own name, ``delta``, ``weight`` and ``converged``. A model that failed comes last, with no weight.
+    criterion : str
+    c_hat : float
+    nobs : int
+    """
+
+    def __init__(
+        self,
+        formulas: Mapping[str, Sequence[Formula | None]],
+        choices: Array,
+        fits: tuple[Array, Array, Array],
+        criterion: Criterion,
+        nobs: int,
+    ) -> None:
+        self._formulas, self._criterion, self.nobs = dict(formulas), criterion, nobs
+        self.criterion, self.c_hat = criterion.name, criterion.c_hat
+        values, delta, weight = criterion.rank(*fits, nobs)
+        self._order = np.argsort(values, kind="stable")
+        self._choices, self._weight = choices[self._order], weight[self._order]
+        llf, edf, sound = fits
+        numbers = {"llf": llf, "edf": edf, criterion.name: values, "delta": delta, "weight": weight, "converged": sound}
+        self._numbers = {name: column[self._order] for name, column in numbers.items()}
+
+    @abstractmethod
+    def _solution(self, i: int) -> tuple[Model, Array, Callable[[], Fit], bool]:
+        """Return the `i`-th model as given, its working coefficients, its fit on demand, and whether it is regular."""
+
+    @abstractmethod
+    def _results(self, i: int) -> Results:
+        """Return the full results of the `i`-th model as given."""
+
+    @abstractmethod
+    def _failure(self, i: int) -> str:
+        """Return why the `i`-th model as given failed."""
+
+    @abstractmethod
+    def _host(self, used: Mapping[str, Sequence[Formula]]) -> Model:
+        """Return a model in which each parameter has the variables of all the formulas `used`."""
+
+    def _exog(self, table: pd.DataFrame) -> pd.DataFrame:
+        """Return the columns of a table of estimates at which each model is to be evaluated."""
+        return table
+
+    def _about(self) -> list[tuple[str, object]]:
+        return []
+
+    def _notes(self) -> list[str]:
+        notes = []
+        if failures := self.failures:
+            causes = listing([f"{name} ({cause.rstrip('.')})" for name, cause in failures.items()], 3)
+            notes.append(f"{len(failures)} of {len(self)} models failed and have no weight: {causes}.")
+        return notes
+
+    def _warn(self) -> None:
+        if not self._weight.any():
+            cause = next(
+                iter(self.failures.values()), f"Every model has too many parameters for {self._criterion.label}."
+            )
+            raise DataError(f"No model could be ranked. {cause}")
+        if self.failures:
+            warn(Selection._notes(self)[0], ConvergenceWarning)
+
+    def __len__(self) -> int:
+        return len(self._order)
+
+    def _sides(self, choices: Array) -> dict[str, Array]:
+        texts = ([formula.text if formula else "" for formula in own] for own in self._formulas.values())
+        return {name: np.array(t, object)[c] for name, t, c in zip(self._formulas, texts, choices.T, strict=True)}
+
+    def _label(self, row: int) -> str:
+        chosen = ((name, own[i]) for (name, own), i in zip(self._formulas.items(), self._choices[row], strict=True))
+        return "; ".join(f"{name} ~ {formula.text}" for name, formula in chosen if formula)
+
+    @cached_property
+    def table(self) -> pd.DataFrame:
+        """The ranked models."""
+        return pd.DataFrame(self._sides(self._choices) | self._numbers)
+
+    @cached_property
+    def failures(self) -> dict[str, str]:
+        """Why each model that failed did so."""
+        rows = np.flatnonzero(~self._numbers["converged"])
+        return {self._label(row): self._failure(self._order[row]) for row in rows}
+
+    def results(self, row: int) -> Results:
+        """Return the full results of one model.
+
+        Parameters
+        ----------
+        row : int
+            Its row in `table`.
+
+        Returns
+        -------
+        Results
+        """
+        if check_count("row", row, 0) >= len(self):
+            raise IndexError(f"The table has {len(self)} rows, so there is no row {row}.")
+        results = self._results(self._order[row])
+        if results.scale != self.c_hat:
+            results = type(results)(results.model, results._fit)
+            results.scale = self.c_hat
+        return results
+
+    @cached_property
+    def best(self) -> Results:
+        """The full results of the first model in `table`."""
+        return self.results(0)
+
+    # Averages.
+
+    @cached_property
+    def model(self) -> Model:
+        """An unfitted model with every variable that the candidates use, which lays out the tables of averages."""
+        choices, used = self._choices[self._numbers["converged"]], {}
+        for (name, own), chosen in zip(self._formulas.items(), choices.T, strict=True):
+            used[name] = [formula for formula in (own[i] for i in np.unique(chosen)) if formula]
+        return self._host(used)
+
+    def _shares(self, quantity_of: Callable[[Model], Quantity], errors: bool, every: bool = False) -> Iterator[Share]:
+        """Yield the part of each model that has weight, the best first."""
+        rest = np.cumsum(self._weight[::-1])[::-1]
+        entering = self._weight[self._numbers["converged"] if every else rest > NEGLIGIBLE]
+        with one_blas_thread():
+            for i, weight in zip(self._order.tolist(), (entering / entering.sum()).tolist(), strict=False):
+                model, theta, restore, regular = self._solution(i)
+                quantity = quantity_of(model)
+                if regular and not errors:
+                    yield Share(weight, quantity, quantity.value_at(quantity.eta(theta)))
+                    continue
+                fit = restore()
+                found = by_delta_method(quantity, fit.optimum.theta, fit.information, 0.05, False, self.c_hat)
+                yield Share(weight, quantity, found.estimate, found.se, found.status)
+
+    def _parameter_at(self, name: str, exog: Any) -> tuple[pd.DataFrame, Callable[[Model], Quantity]]:
+        """Return the rows of an average, and what gives each model's values there."""
+        table = self.model._quantity(name).labels if exog is None else prediction_table(exog)
+        rows = self._exog(table) if exog is None else table
+        known: dict[tuple[int, Formula], tuple[Any, LinearQuantity, Array]] = {}
+
+        def quantity_of(model: Model) -> Quantity:
+            design, coefficients = model._designs.get(name), model._coefficients
+            key = None if design is None else (id(design.basis), design.formula)
+            if key in known:  # the rows of a sub-model's design serve every model that has it
+                _, quantity, matrix = known[key]
+                quantity = copy.copy(quantity)
+                quantity.matrix = coefficients.embed(name, matrix)
+                return quantity
+            found = model._quantity(name, rows)
+            if design is not None and key is not None and type(found) is LinearQuantity:
+                own = found.matrix[:, coefficients.slices[name]]
+                if np.count_nonzero(own) == np.count_nonzero(found.matrix):
+                    known[key] = design.basis, found, own
+            return found
+
+        return table, quantity_of
+
+    def estimates(self, name: str, *, alpha: float = 0.05) -> pd.DataFrame:
+        """Return a parameter averaged over the models, on its own scale, with unconditional errors.
+
+        Parameters
+        ----------
+        name : str
+            A parameter, such as ``"phi"``.
+        alpha : float
+            One minus the coverage of the intervals.
+
+        Returns
+        -------
+        DataFrame
+            A row for each cell that any of the models tells apart, with ``estimate``, ``se``, ``lower``, ``upper`` and
+            ``status``. The status is ``"confounded"`` if the value is so in any model; such models are left out of
+            that row. A row has no error if most of the weight is in models that give it none.
+        """
+        table, quantity_of = self._parameter_at(self.model._parameter(name), None)
+        return Average(self._shares(quantity_of, True)).infer(alpha).beside(table)
+
+    def abundance(self, *, by: str | Sequence[str] | None = None, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the size of the population averaged over the models, for models that estimate it.
+
+        Parameters
+        ----------
+        by : str or list of str, optional
+            Covariates to split the population by.
+        alpha : float
+            One minus the coverage of the intervals.
+
+        Returns
+        -------
+        DataFrame
+            As for `estimates`.
+        """
+        groups = [by] if isinstance(by, str) else list(by or ())
+        labels = self._solution(self._order[0])[0]._abundance(groups).labels
+
+        def quantity_of(model: Model) -> Quantity:
+            quantity = model._abundance(groups)
+            if not quantity.labels.equals(labels):
+                raise DataError("The models split the population in different ways. Name the groups with by=.")
+            return quantity
+
+        return Average(self._shares(quantity_of, True)).infer(alpha).beside(labels)
+
+    def predict(self, exog: Any = None, *, which: str | None = None) -> pd.Series:
+        """Return a parameter averaged over the models, at given values of its variables.
+
+        Parameters
+        ----------
+        exog : DataFrame or dict, optional
+            The variables that any of the models uses; by default, the rows of `estimates`.
+        which : str, optional
+            The parameter; by default the model's first.
+
+        Returns
+        -------
+        Series
+
+        Warns
+        -----
+        IdentifiabilityWarning
+            If a value is confounded in some of the models.
+        """
+        name = self.model._parameter(which)
+        table, quantity_of = self._parameter_at(name, exog)
+        average = Average(self._shares(quantity_of, False))
+        if average.confounded.any():
+            warn(
+                f"{name} is confounded in rows {listing(list(map(str, table.index[average.confounded > 0])))}, in "
+                f"models with up to {100 * average.confounded.max():.3g}% of the weight. Those are left out of the "
+                "average wherever others remain.",
+                IdentifiabilityWarning,
+            )
+        return pd.Series(average.estimate, index=table.index, name=name)
+
+    def get_prediction(self, exog: Any = None, *, which: str | None = None) -> Prediction:
+        """Return averaged predictions with their unconditional errors.
+
+        Parameters
+        ----------
+        exog, which
+            As for `predict`.
+
+        Returns
+        -------
+        Prediction
+        """
+        table, quantity_of = self._parameter_at(self.model._parameter(which), exog)
+        return Prediction(Average(self._shares(quantity_of, True)).infer, table.index)
+
+    def plot(self, name: str | None = None, **options: Any) -> Axes:
+        """Plot an averaged parameter against one variable.
+
+        Parameters
+        ----------
+        name : str, optional
+            The parameter; by default the model's first.
+        **options
+            ``x``, ``by``, ``at``, ``alpha`` and ``ax``, as for the `plot` of a fit.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        return Reporting.plot(cast(Reporting, self), name, **options)
+
+    # Weights.
+
+    def importance(self, name: str, *, by: str = "term") -> pd.Series:
+        """Return the summed weight of the models that have each term, or each sub-model, of a parameter.
+
+        Parameters
+        ----------
+        name : str
+            A parameter.
+        by : {"term", "submodel"}
+
+        Returns
+        -------
+        Series
+            The largest first. If some are in more models than others, which favours them, the Series' name says so
+            and ``attrs["note"]`` has the counts.
+        """
+        if by not in ("term", "submodel"):
+            raise ValueError(f"Unknown by={by!r}. {suggest(by, ('term', 'submodel'))}")
+        name = name if name in self._formulas else self.model._parameter(name)
+        sound = self._numbers["converged"]
+        chosen = self._choices[sound, list(self._formulas).index(name)]
+        return weights.cumulative(name, self._formulas[name], chosen, self._weight[sound], by)
+
+    def plot_weights(self, *, top: int = 10, ax: Axes | None = None) -> Axes:
+        """Plot the weights of the best models as bars.
+
+        Parameters
+        ----------
+        top : int
+            The number of models to show. The rest share one bar.
+        ax : matplotlib.axes.Axes, optional
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        labels = [self._label(row) for row in range(min(check_count("top", top), len(self)))]
+        return weights.plot(labels, self._weight, self._criterion.label, ax)
+
+    def summary(self, *, top: int = 10) -> Summary:
+        """Return the best models, the weight of each term, and notes.
+
+        Parameters
+        ----------
+        top : int
+            The number of models to list.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+        """
+        label, numbers = self._criterion.label, self._numbers
+        about = [*self.model._facts()[:2], ("Sample size", f"{self.nobs:,}"), ("Models", f"{len(self):,}")]
+        about += self._about() + [("c-hat", f"{self.c_hat:.3f}")] * label.startswith("Q")
+        rows = []
+        for row in range(min(check_count("top", top), len(self))):
+            llf, edf, value, delta, weight, sound = (column[row] for column in numbers.values())
+            cells = [f"{round(edf, 2):g}", f"{llf:.2f}", f"{value:.2f}", f"{delta:.2f}", f"{weight:.3f}"]
+            rows.append([self._label(row), *(cells if sound else ["", "", "", "", "failed"])])
+        notes = self._notes()
+        if len(self) > top:
+            rows.append([f"{len(self) - top:,} more", "", "", "", "", f"{self._weight[top:].sum():.3f}"])
+        found = {name: self.importance(name) for name, own in self._formulas.items() if len(own) > 1}
+        terms = [[f"{name}: {term}", f"{w:.3f}"] for name, series in found.items() for term, w in series.items()]
+        notes += [series.attrs["note"] for series in found.values() if "note" in series.attrs]
+        tables = [facts(about), Table(["", "edf", "llf", label, "delta", "weight"], rows)]
+        tables.append(Table(["Cumulative weight by term", "weight"], terms))
+        return Summary(f"{type(self.model).__name__} model selection", [], tables, notes)
+
+    def __repr__(self) -> str:
+        return self.summary().as_text()
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
+
+def with_variables_of(model: Model, variables: Mapping[str, Sequence[str]]) -> Model:
+    """Return `model`, which is laid out for them, with the main effects of some variables for each parameter."""
+    designs = {}
+    for name in variables.keys() & model._designs.keys():
+        known = [v for v in dict.fromkeys(variables[name]) if v in model._spec.available(name)]
+        codes = [v if v.isidentifier() and not keyword.iskeyword(v) else f"Q({v!r})" for v in known]
+        codes = [f"C({code})" if v in model._spec.categorical else code for v, code in zip(known, codes, strict=True)]
+        designs[name] = model._design(name, parse(" + ".join(["1", *codes])))
+    return model._with_designs(designs)

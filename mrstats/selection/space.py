@@ -1,0 +1,200 @@
+"""A set of candidate models: every combination of one sub-model for each parameter."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from mrstats._errors import DataError, FormulaError
+from mrstats._limits import MAX_SUBMODELS, check_limit
+from mrstats._typing import Array
+from mrstats.design.design import Design
+from mrstats.design.formula import Formula, parameter_named
+from mrstats.design.occasions import AGE_VARIABLES, TIME_VARIABLES
+from mrstats.models.base import Model
+from mrstats.selection.spans import Sketch, nested_in_each, probes
+
+Choice = tuple[int, ...]  # a sub-model for each parameter
+CACHE_BYTES = 2**28  # designs are kept up to this, and then built again when they are needed
+FEW_LEVELS = 4  # factors with up to this many levels share a layout
+
+
+@dataclass
+class SubModels:
+    """The sub-models of one parameter.
+
+    Attributes
+    ----------
+    formulas : list of Formula
+    candidates : list of int
+        The distinct sub-models that the user listed.
+    general : int
+        The one to hold while another parameter's are screened. It need not be a candidate.
+    nested : list of ndarray
+        For each sub-model, those that cannot fit better than it.
+    same : dict
+        Sub-models that repeat an earlier one, with that one.
+    failures : dict
+        Why a sub-model has no design.
+    """
+
+    formulas: list[Formula]
+    candidates: list[int] = field(default_factory=list)
+    general: int = 0
+    general_nests_all: bool = True
+    nested: list[Array] = field(default_factory=list)
+    same: dict[int, int] = field(default_factory=dict)
+    failures: dict[int, str] = field(default_factory=dict)
+
+
+class ModelSpace:
+    """Builds any candidate cheaply, from layouts of the data and designs that the candidates share.
+
+    Each sub-model learns its columns once, on the layout for all the variables. A candidate is then evaluated on a
+    layout that has only the kinds of variable it uses, where its coefficients mean the same.
+    """
+
+    def __init__(
+        self, base: Model, sides: Mapping[str, Sequence[str]], general: Mapping[str, str], namespace: Mapping[str, Any]
+    ) -> None:
+        self.base, spec = base, base._spec
+        general = {parameter_named(name, spec.names): text for name, text in general.items()}
+        given = {spec.names[name]: list(texts) for name, texts in sides.items()}
+        self.names, self.sides = list(spec.formulas), list[SubModels]()
+        reader = copy.copy(spec)
+        reader.variables, reader.categorical = set(), set()
+        for name in self.names:
+            texts = given.get(name, [spec.formulas[name].text])
+            check_limit(len(texts), MAX_SUBMODELS, f"sub-models for {name}")
+            extra = [general[name]] if name in general else []
+            self.sides.append(SubModels([reader.parse(name, text, namespace) for text in [*texts, *extra]]))
+        self._variables, self._categorical = sorted(reader.variables - spec.variables), reader.categorical
+        self._designs: dict[tuple[int, int, int], Design] = {}
+        self._bytes = 0
+        whole = base._with_variables(self._variables, sorted(self._categorical))
+        self._assign_kinds(whole)
+        self._layouts = {self._everything: whole}
+        for k, name in enumerate(self.names):
+            self._relate(k, name in general)
+
+    def _assign_kinds(self, whole: Model) -> None:
+        """Sort the variables into kinds that cost alike, each with a bit, and note the kinds of each sub-model."""
+        units, kinds = whole._units, dict[str, str]()
+        for name in self._variables:
+            if name in units.discrete:
+                kinds[name] = "groups" if len(units.discrete[name].levels) <= FEW_LEVELS else f"levels of {name}"
+            elif name in whole._spec.covariates:
+                kinds[name] = "continuous"
+            elif name not in (*TIME_VARIABLES, *whole._spec.occasion_columns):
+                kinds[name] = "age" if name in AGE_VARIABLES else "design"
+        bits = {kind: 1 << i for i, kind in enumerate(dict.fromkeys(kinds.values()))}
+        self._bit = {name: bits[kind] for name, kind in kinds.items()}
+        self._everything = sum(bits.values())
+        self._needs = [[sum({self._bit.get(v, 0) for v in f.names()}) for f in side.formulas] for side in self.sides]
+
+    def _relate(self, k: int, general_given: bool) -> None:
+        """Find which of a parameter's sub-models are the same, which are nested, and which is the most general."""
+        side, n = self.sides[k], len(self.sides[k].formulas)
+        sizes, curves = {}, {}
+        for i in range(n):
+            try:
+                design = self.design(k, i)
+            except DataError as error:
+                side.failures[i] = str(error)
+                continue
+            self.whole._with_designs({self.names[k]: design})._refuse_boost_only()
+            sizes[i], curves[i] = design.size, {curve.label for curve in design.curves}
+        if not sizes or (general_given and n - 1 in side.failures):
+            raise DataError(side.failures[n - 1])
+        built = np.array(list(sizes), np.int32)
+        spans = {int(built[0]): built}
+        if len(built) > 1:
+            sketch, rng = Sketch(self.whole._cells[self.names[k]], max(sizes.values())), np.random.default_rng(1)
+            found = nested_in_each([probes(sketch(self.design(k, i)), rng) for i in sizes])
+            spans = {i: built[inner] for i, inner in zip(sizes, found, strict=True)}
+        for i, inner in spans.items():
+            twins = (j for j in inner.tolist() if j < i and sizes[j] == sizes[i] and curves[j] == curves[i])
+            if (twin := next((j for j in twins if i in spans[j]), None)) is not None:
+                side.same[i] = twin
+        side.candidates = [i for i in range(n - general_given) if i not in side.same]
+        usable = [i for i in side.candidates if i in sizes]
+        if general_given:
+            side.general = side.same.pop(n - 1, n - 1)
+        else:
+            covered = {i: np.isin(usable, spans[i]).sum() for i in sorted(usable, key=sizes.__getitem__)[-20:]}
+            side.general = max(covered, key=lambda i: (covered[i] == len(usable), sizes[i], covered[i], not curves[i]))
+            side.general_nests_all = bool(covered[side.general] == len(usable))
+        # A penalty can hold a larger model below a smaller one, so a penalised sub-model is compared only with itself.
+        side.nested = [spans[i] if i in spans and not curves[i] else np.array([i], np.int32) for i in range(n)]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_designs": {}, "_bytes": 0, "_layouts": {self._everything: self.whole}}
+
+    @property
+    def whole(self) -> Model:
+        """The model laid out for every variable."""
+        return self._layouts[self._everything]
+
+    def _layout(self, kinds: int) -> Model:
+        if kinds not in self._layouts:
+            variables = [name for name in self._variables if not self._bit.get(name, 0) & ~kinds]
+            self._layouts[kinds] = self.base._with_variables(variables, sorted(self._categorical & set(variables)))
+        return self._layouts[kinds]
+
+    def design(self, k: int, i: int, kinds: int | None = None) -> Design:
+        """Return the design of sub-model `i` of parameter `k`, by default on the layout for every variable."""
+        key = (self._everything if kinds is None else kinds, k, i)
+        if key not in self._designs:
+            name, side = self.names[k], self.sides[k]
+            if i in side.failures:
+                raise DataError(side.failures[i])
+            if key[0] == self._everything:
+                design = self.whole._design(name, side.formulas[i])
+            else:
+                design = self.design(k, i).on(self._layout(key[0])._cells[name])
+            self._designs[key] = design
+            self._bytes += _footprint(design)
+            while self._bytes > CACHE_BYTES and len(self._designs) > 1:
+                self._bytes -= _footprint(self._designs.pop(next(iter(self._designs))))
+        return self._designs[key]
+
+    def model(self, choice: Choice) -> Model:
+        """Return one candidate."""
+        kinds = 0
+        for needs, i in zip(self._needs, choice, strict=True):
+            kinds |= needs[i]
+        designs = {self.names[k]: self.design(k, i, kinds) for k, i in enumerate(choice)}
+        return self._layout(kinds)._with_designs(designs)
+
+    def texts(self, choice: Choice) -> list[str]:
+        """Return the right-hand sides of a candidate."""
+        return [side.formulas[i].text for side, i in zip(self.sides, choice, strict=True)]
+
+    def carry(self, theta: Array, source: Choice, target: Choice) -> Array:
+        """Return the working coefficients of `target` that give the values of `theta` in a model nested in it."""
+        parts, slices = [], self.model(source)._coefficients.slices
+        for k, (i, j) in enumerate(zip(source, target, strict=True)):
+            own = theta[slices[self.names[k]]]
+            if i != j:
+                small, large = self.design(k, i), self.design(k, j)
+                sketch = Sketch(large.cells, large.size)
+                own = np.linalg.lstsq(sketch(large), sketch(small) @ own, rcond=1e-10)[0]
+            parts.append(own)
+        return np.concatenate(parts)
+
+    def position(self, name: str) -> int:
+        """Return the place of a parameter in a `Choice`."""
+        name = self.base._parameter(name)
+        if name not in self.names:
+            raise FormulaError(f"{name} has no formula in this model.")
+        return self.names.index(name)
+
+
+def _footprint(design: Design) -> int:
+    columns = design.columns
+    arrays = (design.index, columns.table, columns.row_columns, columns.cell_columns, *design.entries)
+    return 10_000 + sum(array.nbytes for array in arrays) + 8 * design.n_cells * columns.width**2
