@@ -5,6 +5,7 @@ from mrstats._errors import DataError, FormulaError, IdentifiabilityWarning
 from mrstats._version import __version__
 from mrstats.data import CaptureHistories, DArray, MArray, read
 from mrstats.models.known_fate import KnownFate
+from mrstats.models.pradel import Pradel
 from mrstats.models.survival import CJS, MRR, DeadRecovery
 from mrstats.selection.candidates import product, subsets
 from mrstats.selection.compare import compare
@@ -21,6 +22,7 @@ __all__ = [
     "IdentifiabilityWarning",
     "KnownFate",
     "MArray",
+    "Pradel",
     "__version__",
     "compare",
     "datasets",

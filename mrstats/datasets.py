@@ -8,9 +8,10 @@ from scipy.special import expit
 
 from mrstats._typing import Seed
 from mrstats.data import CaptureHistories, MArray
+from mrstats.data._codes import ONE, TWO, ZERO
 from mrstats.data._simulate import simulate_survival
 
-__all__ = ["dipper", "ducks", "pups", "simulate_survival"]
+__all__ = ["dipper", "ducks", "frogs", "hares", "pups", "simulate_survival"]
 
 
 def dipper() -> MArray:
@@ -86,3 +87,54 @@ def ducks(n_animals: int = 3000, *, live: bool = True, seed: Seed = 1) -> Captur
     first, sex = 1 + np.arange(n_animals) % 7, rng.choice(["F", "M"], n_animals)
     phi = np.where(sex == "M", 0.65, 0.55)[:, None]
     return simulate_survival(first, 8, phi=phi, p=0.3 * live, r=0.2, covariates={"sex": sex}, seed=rng)
+
+
+def frogs(n_animals: int = 1200, *, seed: Seed = 1) -> CaptureHistories:
+    """Return simulated captures of an open population of frogs at a pond, over 7 years.
+
+    Survival is 0.7, and the capture probability 0.4 for females and 0.55 for males. Of all the frogs, 28% are there
+    in the first year and 12% arrive before each later one.
+
+    Parameters
+    ----------
+    n_animals : int
+        The superpopulation, half of each sex. Those that are never caught are not in the data.
+    seed : int, optional
+
+    Returns
+    -------
+    CaptureHistories
+        With ``sex``.
+    """
+    rng = np.random.default_rng(seed)
+    sex, occasion = np.resize(["F", "M"], n_animals), np.arange(7)
+    arrives = rng.choice(7, (n_animals, 1), p=[0.28] + [0.12] * 6)
+    present = (occasion >= arrives) & (occasion < arrives + rng.geometric(1 - 0.7, (n_animals, 1)))
+    caught = present & (rng.random(present.shape) < np.where(sex == "M", 0.55, 0.4)[:, None])
+    seen = caught.any(axis=1)
+    return CaptureHistories.from_arrays(caught[seen], covariates={"sex": sex[seen]})
+
+
+def hares(n_animals: int = 300, *, seed: Seed = 1) -> CaptureHistories:
+    """Return the simulated fates of radio-tagged hares over 12 monthly checks; a 2 is a death since the one before.
+
+    The logit of monthly survival is ``2.2 + 1.5 (mass - 1.4)``, less 0.6 in open habitat. A tag fails in 3% of months.
+
+    Parameters
+    ----------
+    n_animals : int
+        Tagged in equal numbers at the first four checks.
+    seed : int, optional
+
+    Returns
+    -------
+    CaptureHistories
+        With ``mass`` (kg at tagging) and ``habitat``.
+    """
+    rng = np.random.default_rng(seed)
+    mass, habitat = rng.normal(1.4, 0.25, n_animals).round(2), rng.choice(["forest", "open"], n_animals)
+    months = np.arange(12) - (np.arange(n_animals) % 4)[:, None]
+    dies = rng.geometric(expit(-2.2 - 1.5 * (mass - 1.4) + 0.6 * (habitat == "open")))[:, None]
+    followed = (months >= 0) & (months <= np.minimum(dies, rng.geometric(0.03, (n_animals, 1))))
+    codes = np.where(followed, np.where(months == dies, TWO, ONE), ZERO)
+    return CaptureHistories.from_arrays(codes, covariates={"habitat": habitat, "mass": mass})

@@ -18,6 +18,8 @@ from mrstats.design.links import Link
 class Quantity(ABC):
     """Values ``floor + link.inverse(eta(theta))``, or `fixed` where that is a number, one for each row of `labels`."""
 
+    composite = False  # whether it is a function of several estimates, and so shares their boundaries
+
     def __init__(self, labels: pd.DataFrame, link: Link, fixed: Array | None = None, floor: Array | float = 0.0):
         self.labels, self.link, self.floor = labels, link, floor
         self.fixed = np.full(len(labels), np.nan) if fixed is None else fixed

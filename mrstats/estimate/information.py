@@ -83,12 +83,17 @@ class Information:
         edge = flat & link.near_edge(value, 1e-3)
         if link.constrained or link.name == "sin":  # these reach the edge at a finite linear predictor
             edge |= link.near_edge(value, 1e-6)
+        pinned = edge & (value > 0.5)  # a product of probabilities that is 1 pins each of them; one that is 0 does not
+        if quantity.composite:  # it runs away, or stops moving, where its parts reach their edges
+            se = np.sqrt(np.abs((jacobian @ self.covariance * jacobian).sum(axis=1)))
+            edge = flat | (se * link.slope(link(value)) <= 1e-7 * np.abs(value)) | np.isinf(value)
         confounded = flat & ~edge
         if self.null.size:
-            # A product of probabilities that is 1 pins each of them; one that is 0 does not.
-            confounded |= self.is_confounded(quantity.jacobian(self.generic)) & ~(edge & (value > 0.5))
+            confounded |= self.is_confounded(quantity.jacobian(self.generic)) & ~pinned
         for rival in self.rivals:
-            confounded |= edge & ~link.near_edge(link.inverse(quantity.eta(rival)), 1e-2)
+            other = link.inverse(quantity.eta(rival))
+            kept = np.isclose(other, value, rtol=1e-2, atol=1e-2) if quantity.composite else link.near_edge(other, 1e-2)
+            confounded |= edge & ~kept
         conditions = [~np.isnan(quantity.fixed), confounded, edge]
         return np.select(conditions, [FIXED, CONFOUNDED, BOUNDARY], OK).astype(object)
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -11,7 +11,10 @@ import pandas as pd
 
 from mrstats._typing import Array
 from mrstats.design.quantity import Quantity
+from mrstats.results import lifetime
+from mrstats.results.derived import derived_quantity
 from mrstats.results.prediction import Inferred, Prediction
+from mrstats.results.process import process_variance
 from mrstats.results.summary import Summary
 
 if TYPE_CHECKING:
@@ -116,6 +119,105 @@ class Reporting(ABC):
         """
         quantity = self.model._quantity(which, exog)
         return Prediction(partial(self._infer, quantity), quantity.labels.index)
+
+    def derive(self, function: Callable[[Any], Any], *, link: str = "identity", alpha: float = 0.05) -> pd.DataFrame:
+        """Return any function of the parameters, with its error and interval.
+
+        Parameters
+        ----------
+        function : callable
+            Takes the values ``v`` and returns a number, a list, a Series or a dict. ``v["phi"]`` holds the estimates
+            of a parameter: a Series indexed by its variables, or a number if it has one cell. There are also
+            ``v.predict(exog, which=)``, ``v.abundance(by=)``, ``v.params`` and ``v["phi:Intercept"]``.
+        link : {"identity", "log", "logit"}
+            The scale on which a delta-method interval is symmetric: the log for a positive quantity, and the logit for
+            a probability.
+        alpha : float
+            One minus the coverage of the intervals.
+
+        Returns
+        -------
+        DataFrame
+            As for `estimates`. A function that the data identify is ``"ok"`` even if its arguments are confounded.
+        """
+        return self._table(derived_quantity(self, function, link), alpha)
+
+    def cumulative_survival(
+        self, *, start: Any = None, at: Mapping[str, Any] | None = None, alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """Return the probability of surviving from one occasion to each later one.
+
+        Parameters
+        ----------
+        start : optional
+            The label of the occasion at which the animal is marked; by default the first.
+        at : dict, optional
+            Values of its covariates, and its ``Age`` at the start. By default there are rows for each group, a
+            continuous covariate is at its mean, and the animal is as young as any in the data.
+        alpha : float
+            One minus the coverage of the intervals.
+
+        Returns
+        -------
+        DataFrame
+            As for `estimates`; ``time`` is the occasion reached.
+        """
+        return self._table(lifetime.cumulative_survival(self.model, start, at), alpha)
+
+    def life_expectancy(self, *, at: Mapping[str, Any] | None = None, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the expected time left to live: ``-1 / log(phi)`` if survival does not change with age.
+
+        The hazard is constant within an age class, and the oldest class lasts for life. If survival varies with time,
+        each row supposes that the rates of its interval go on.
+
+        Parameters
+        ----------
+        at : dict, optional
+            Values of covariates; by default as in `estimates`.
+        alpha : float
+            One minus the coverage of the intervals.
+
+        Returns
+        -------
+        DataFrame
+            As for `estimates`, in the unit of ``intervals``. A cell is left out if survival is unknown at a later age.
+        """
+        return self._table(lifetime.life_expectancy(self.model, at), alpha)
+
+    def transients(self, *, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the share of newly marked animals that leave at once, for a model with ``new`` in phi or F.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the coverage of the intervals.
+
+        Returns
+        -------
+        DataFrame
+            As for `estimates`. A value below 0 means that new animals stay longer than old ones.
+        """
+        return self._table(lifetime.transients(self.model), alpha)
+
+    def process_variance(self, name: str, *, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the variance of a parameter over time, less the part that is due to sampling.
+
+        This is the moment estimator of Burnham and White (2002). Only estimates whose status is ``"ok"`` are used.
+
+        Parameters
+        ----------
+        name : str
+            A parameter whose formula has ``time``.
+        alpha : float
+            One minus the coverage of the interval.
+
+        Returns
+        -------
+        DataFrame
+            For each group: ``n_times``, ``mean``, ``mean_se``, the variance as ``estimate``, ``lower`` and ``upper``,
+            and its root ``sd``, all on the parameter's own scale. They are NaN with fewer than three estimates.
+        """
+        return process_variance(self, name, alpha)
 
     def plot(
         self,

@@ -1,0 +1,141 @@
+"""Survival with seniority, recruitment or population growth (Pradel 1996)."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from mrstats._errors import FormulaError
+from mrstats._ext import EntryKernel
+from mrstats._typing import Array
+from mrstats.design.computed import Computed
+from mrstats.design.links import LOGIT, POSITIVE, REAL
+from mrstats.design.quantity import Quantity
+from mrstats.estimate.likelihood import KernelLikelihood, Likelihood
+from mrstats.estimate.resample import Resampler
+from mrstats.models.base import prediction_table
+from mrstats.models.entry import EntryModel
+from mrstats.models.specification import Parameter, name_table
+from mrstats.models.survival import PHI, P
+from mrstats.results.notes import cell_names, listing
+
+FORMS = {
+    "seniority": Parameter("Seniority", ("Gamma", "gamma"), LOGIT),
+    "recruitment": Parameter("Recruits for each animal", ("f",), POSITIVE),
+    "growth": Parameter("Population growth", ("Lambda", "lambda"), POSITIVE),
+}
+
+
+def convert(source: str, target: str, phi: Array, value: Array) -> Array:
+    """Return one of the three forms from survival and another, all per unit of time."""
+    with np.errstate(all="ignore"):
+        growth = {"seniority": phi / value, "recruitment": phi + value, "growth": value}[source]
+        return {"seniority": phi / growth, "recruitment": growth - phi, "growth": growth}[target]
+
+
+@dataclass
+class PoissonWeights:
+    """Draws animals with replacement, in a number that varies as the number caught would."""
+
+    weights: Array
+
+    def __call__(self, rng: np.random.Generator) -> Array:
+        """Return the number of times that each unit's animals were drawn."""
+        return rng.poisson(self.weights).astype(float)
+
+
+class Pradel(EntryModel):
+    """Survival ``phi`` and capture ``p``, with one of ``seniority``, ``recruitment`` and ``growth``.
+
+    The formula says which; by default it is ``growth``. All are per unit of time, carry the occasion that starts their
+    interval, and are tied by ``growth = phi + recruitment = phi / seniority``. `estimates` gives any of the three.
+
+    Parameters
+    ----------
+    formula : str or list of str
+    data : CaptureHistories or DataFrame
+    groups : str or list of str, optional
+        Covariates that say which animals share their dots, if no formula uses them.
+    intervals, occasions, links, fixed, engine, eval_env
+        As for `CJS`. There are no age variables, since age is not known before first capture.
+
+    Examples
+    --------
+    >>> import mrstats as mr
+    >>> results = mr.Pradel.from_formula("phi ~ 1; p ~ 1; growth ~ 1", mr.datasets.frogs()).fit()
+    >>> list(results.params.index)
+    ['phi:Intercept', 'p:Intercept', 'growth:Intercept']
+    """
+
+    def _own_parameters(self, formula: str | Sequence[str]) -> Mapping[str, Parameter]:
+        named = sorted(self._named(formula, {"phi": PHI, "p": P, **FORMS}) & FORMS.keys())
+        if len(named) > 1:
+            raise FormulaError(
+                f"Pradel takes one of seniority, recruitment and growth, not {' and '.join(named)}. Each follows from "
+                "phi and another, and estimates() gives all three."
+            )
+        self._form = named[0] if named else "growth"
+        return {"phi": PHI, "p": P, self._form: FORMS[self._form]}
+
+    def _start_value(self, name: str) -> float:
+        if name != self._form:
+            return super()._start_value(name)
+        return float(convert("growth", name, np.array(super()._start_value("phi")), np.array(1.0)))
+
+    def _make_likelihood(self) -> Likelihood:
+        shared, intervals = self._shared, self._occasions.intervals
+        if "kernel" not in shared:
+            shared["kernel"] = EntryKernel(self._form, self._after_first_capture(), self._loss_rates(), intervals)
+            shared["blocks"] = self._units.blocks(sum(shared["kernel"].n_slots))
+        names = ["phi", "p", self._form]
+        return KernelLikelihood(self._coefficients, self._units.weights, shared["kernel"], names, shared["blocks"])
+
+    def _resampler(self) -> Resampler:
+        return PoissonWeights(self._units.weights)
+
+    def _entering(self, theta: Array, values: Mapping[str, Array]) -> Array:
+        phi, own, length = values["phi"], values[self._form], self._occasions.intervals[:, None]
+        if self._form == "recruitment":
+            growth = (phi ** (1 / length) + own) ** length
+        else:
+            growth = convert(self._form, "growth", phi, own)
+        kept = 1 - self._loss_rates()[:-1, None] * values["p"][:-1]
+        size = np.cumprod(np.vstack([np.ones(phi.shape[1]), (kept * growth)[:-1]]), axis=0)
+        return np.vstack([size[0], size * kept * (growth - phi)])
+
+    def _draw_rows(self, theta: Array, seen: Array, rng: np.random.Generator) -> Array:
+        freq = self._histories.freq
+        return np.repeat(np.arange(len(freq)), rng.poisson(freq))
+
+    def _quantity(self, name: str | None, exog: Any = None) -> Quantity:
+        form = name_table(FORMS).get(str(name), self._form)
+        if form == self._form:
+            return super()._quantity(name, exog)
+        if exog is None:
+            phi, own = (self._designs[part].distinct_cells() for part in ("phi", self._form))
+            shared = [column for column in phi if column in own]
+            exog = phi.merge(own, on=shared) if shared else phi.merge(own, how="cross")
+        parts = [self._quantity(part, exog) for part in ("phi", self._form)]
+        # With growth free, nothing keeps recruitment positive or seniority below 1.
+        link = FORMS[form].link if self._form != "growth" else POSITIVE if form == "seniority" else REAL
+        return Computed(prediction_table(exog), link, parts, partial(convert, self._form, form))
+
+    def _abundance(self, by: list[str]) -> Quantity:
+        raise TypeError("Pradel estimates the rate at which a population changes, not its size. Fit POPAN for that.")
+
+    def _notes(self, results: Any) -> list[str]:
+        notes = super()._notes(results)
+        if self._form == "growth":
+            recruitment = self._quantity("recruitment")
+            if below := cell_names("recruitment", recruitment.labels[results._point(recruitment) < 0]):
+                notes.append(
+                    f"Growth is below survival, which makes {listing(below)} negative. A formula for recruitment or "
+                    "seniority in place of growth rules that out."
+                )
+        if self._histories.lost.any():
+            notes.append("Growth is what it would be without the losses on capture, whose rates are taken as known.")
+        return notes

@@ -1,0 +1,132 @@
+"""A user's own function of a model's parameters, as a quantity."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from mrstats._errors import suggest
+from mrstats._typing import Array
+from mrstats.design.computed import Computed
+from mrstats.design.links import LOGIT, POSITIVE, REAL
+from mrstats.design.quantity import LinearQuantity, Quantity
+
+if TYPE_CHECKING:
+    from mrstats.models.base import Model
+    from mrstats.results.base import Reporting
+
+LINKS = {"identity": REAL, "log": POSITIVE, "logit": LOGIT}
+# Returns values, given a key for them, and what makes their quantity and its index if they are new.
+Source = Callable[[Hashable, Callable[[], tuple[Quantity, pd.Index | None]]], Any]
+
+
+def row_index(labels: pd.DataFrame) -> pd.Index | None:
+    """Return the fewest labels that tell the rows of a table apart, preferring time; None for a lone row."""
+    if len(labels) == 1:
+        return None
+    columns = list(labels.columns)
+    for column in sorted(columns, key=lambda name: name in ("time", "primary")):
+        rest = [name for name in columns if name != column]
+        if rest and not labels.duplicated(rest).any():
+            columns = rest
+    return labels.set_index(columns).index if columns else labels.index
+
+
+class Values:
+    """The values of a model's parameters, as the function given to `derive` sees them.
+
+    ``values["phi"]`` is the column ``estimate`` of ``estimates("phi")``: a Series indexed by the variables that tell
+    its rows apart, or a number if there is one row. ``values["phi:Intercept"]`` is a coefficient.
+    """
+
+    def __init__(self, model: Model, source: Source) -> None:
+        self._model, self._source, self._n_predictions = model, source, 0
+
+    def _table(self, key: Hashable, make: Callable[[], Quantity]) -> Any:
+        return self._source(key, lambda: (quantity := make(), row_index(quantity.labels)))
+
+    def __getitem__(self, name: str) -> Any:
+        if not isinstance(name, str):
+            raise TypeError(f"Index the values by a parameter's or a coefficient's name, not {name!r}; or use .params.")
+        if ":" not in name:
+            return self._table(name, lambda: self._model._quantity(name))
+        if name not in self._model.exog_names:
+            raise KeyError(f"There is no coefficient {name!r}. {suggest(name, self._model.exog_names)}")
+        return self.params[name]
+
+    @property
+    def params(self) -> pd.Series:
+        """The coefficients, on the link scale."""
+        names, transform = pd.Index(self._model.exog_names), self._model._coefficients.transform
+        return self._source(("params",), lambda: (LinearQuantity(pd.DataFrame(index=names), REAL, transform), names))
+
+    def predict(self, exog: Any, *, which: str | None = None) -> pd.Series:
+        """Return a parameter at given values of its variables, as the results' `predict` does."""
+        self._n_predictions += 1
+        key = ("predict", which, self._n_predictions)
+        return self._source(key, lambda: (quantity := self._model._quantity(which, exog), quantity.labels.index))
+
+    def abundance(self, *, by: str | Sequence[str] | None = None) -> Any:
+        """Return the column ``estimate`` of the results' `abundance`, indexed as a parameter is."""
+        names = [by] if isinstance(by, str) else list(by or ())
+        return self._table(("abundance", *names), lambda: self._model._abundance(names))
+
+
+def _labelled(values: Array, index: pd.Index | None) -> Any:
+    return values[0] if index is None else pd.Series(values, index)
+
+
+def _flatten(found: Any) -> Array:
+    try:
+        return np.hstack([np.asarray(x, float) for x in (found.values() if isinstance(found, Mapping) else [found])])
+    except (TypeError, ValueError):
+        raise TypeError(
+            f"The function must return a number, a list, a Series or a dict of numbers, not {found!r}."
+        ) from None
+
+
+def _labels(found: Any, values: Array) -> pd.DataFrame:
+    if values.ndim != 1 or (isinstance(found, Mapping) and len(found) != len(values)):
+        raise TypeError("The function must return a number, or one number for each entry of a list, Series or dict.")
+    if isinstance(found, Mapping):
+        return pd.DataFrame({"name": list(found)})
+    if not isinstance(found, pd.Series):
+        return pd.DataFrame(index=pd.RangeIndex(len(values)))
+    return found.index.to_frame(index=False) if all(found.index.names) else pd.DataFrame(index=found.index)
+
+
+def derived_quantity(results: Reporting, function: Callable[[Values], Any], link: str) -> Quantity:
+    """Call `function` at the estimates to learn what it uses, and return it as a function of those quantities."""
+    if link not in LINKS:
+        raise ValueError(f"Unknown link={link!r}. {suggest(link, LINKS)}")
+    used: dict[Hashable, tuple[Quantity, pd.Index | None]] = {}
+
+    def at_estimates(key: Hashable, make: Callable[[], tuple[Quantity, pd.Index | None]]) -> Any:
+        quantity, index = used[key] = used.get(key) or make()
+        return _labelled(results._point(quantity), index)
+
+    def evaluate(*values: Array) -> Array:
+        given = dict(zip(used, values, strict=True))
+
+        def source(key: Hashable, _: object) -> Any:
+            if key not in given:
+                raise ValueError("The function must read the same parameters whatever their values: read them first.")
+            return _labelled(given[key], used[key][1])
+
+        return _flatten(function(Values(results.model, source)))
+
+    with np.errstate(all="ignore"):
+        found = function(Values(results.model, at_estimates))
+    values, scale = _flatten(found), LINKS[link]
+    labels = _labels(found, values)
+    if not used:
+        raise ValueError("The function reads nothing from its argument. Use it as in lambda v: v['phi'] ** 2.")
+    if not (inside := (values >= scale.low) & (values <= scale.high)).all():
+        raise ValueError(
+            f"At the estimates the function gives {values[~inside][0]:g}, which link={link!r} cannot take. A NaN may "
+            "come from Series whose labels differ: phi carries the start of an interval and p its end."
+        )
+    return Computed(labels, scale, [quantity for quantity, _ in used.values()], evaluate)

@@ -1,0 +1,129 @@
+"""What follows from survival: its product over time, life expectancy, and the share of transients."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from mrstats._errors import DataError, FormulaError, suggest
+from mrstats._typing import Array
+from mrstats.design.computed import Computed
+from mrstats.design.design import Design
+from mrstats.design.links import LOGIT, POSITIVE, REAL
+from mrstats.design.occasions import AGE_VARIABLES, tidy
+from mrstats.design.quantity import Quantity
+
+if TYPE_CHECKING:
+    from mrstats.models.base import Model
+
+
+def timed_columns(design: Design, table: pd.DataFrame) -> list[str]:
+    """Return the columns of a table of cells that the occasion settles."""
+    return [name for name in table if name in ("time", "Time", *design.cells.clock, *design.cells.occasions.table)]
+
+
+def _distinct(table: pd.DataFrame) -> pd.DataFrame:
+    return table.drop_duplicates(ignore_index=True) if len(table.columns) else pd.DataFrame(index=pd.RangeIndex(1))
+
+
+def _held_at(table: pd.DataFrame, at: Mapping[str, Any] | None) -> pd.DataFrame:
+    """Return the distinct rows once the variables in `at` are set."""
+    for name in (name for name in at or () if name not in table):
+        raise FormulaError(f"at= cannot set {name!r} here. {suggest(name, table.columns)}")
+    return _distinct(table.assign(**(at or {})))
+
+
+def _informed(design: Design, table: pd.DataFrame) -> Array:
+    """Return whether each row's prediction rests on data: not if it is a new cell that may need a dropped column."""
+    if not design.dropped or not design.table:
+        return np.ones(len(table), bool)
+    frame = design.cells.complete({str(name): np.asarray(column) for name, column in table.items()})
+    wanted, known = (pd.MultiIndex.from_arrays([x[name] for name in design.table]) for x in (frame, design.table))
+    return wanted.isin(known) | ~np.isnan(design.rows(frame, len(table))[1])
+
+
+def cumulative_survival(model: Model, start: Any, at: Mapping[str, Any] | None) -> Quantity:
+    """Return the chance that an animal marked at the occasion `start` is alive at each later one."""
+    design, table = model._designs[model._parameter("phi")], model._quantity("phi").labels
+    occasions, at = design.cells.occasions, dict(at or {})
+    labels = list(occasions.labels[:-1])
+    if start is not None and start not in labels:
+        raise DataError(f"start must be an occasion before the last, from {labels[0]} to {labels[-1]}, not {start!r}.")
+    first = 0 if start is None else labels.index(start)
+    path = pd.DataFrame({"time": labels[first:]})
+    if {"age", "Age"} & set(table):
+        age = at.pop("Age", design.cells.discrete["Age"].levels.min())
+        path["Age"] = tidy(age + occasions.elapsed[first:-1] - occasions.elapsed[first])
+    settled = {"cohort": labels[first], "new": 0}
+    path = path.assign(**{k: v for k, v in settled.items() if k in table and k in model._design_variables})
+    groups = _held_at(table.drop(columns=[*timed_columns(design, table), *AGE_VARIABLES, *path], errors="ignore"), at)
+    cells = groups.merge(path, how="cross")
+    if not (informed := _informed(design, cells)).all():
+        cell = cells[~informed].iloc[0].to_dict()
+        raise DataError(f"No animal informs phi at {cell}. Choose another start= or at=, or simplify its formula.")
+    intervals = occasions.intervals[first:]
+    ends = groups.merge(pd.DataFrame({"time": occasions.labels[first + 1 :]}), how="cross")
+    return Computed(
+        ends,
+        LOGIT,
+        [model._quantity("phi", cells)],
+        lambda phi: np.cumprod(phi.reshape(len(groups), -1) ** intervals, 1),
+    )
+
+
+def _residents(table: pd.DataFrame, model: Model) -> pd.DataFrame:
+    return table[table["new"] == 0] if "new" in table and "new" in model._design_variables else table
+
+
+def life_expectancy(model: Model, at: Mapping[str, Any] | None) -> Quantity:
+    """Return the expected time left to live, at each cell of phi."""
+    design = model._designs[model._parameter("phi")]
+    table = _held_at(_residents(model._quantity("phi").labels, model), at)
+    clock = next((name for name in ("Age", "age") if name in table), None)
+    if clock is None:
+        return Computed(table, POSITIVE, [model._quantity("phi", table)], lambda phi: 1 / np.abs(np.log(phi)))
+    ages = np.unique(model._quantity("phi").labels[clock])
+    others = [name for name in table if name not in ("Age", "age")]
+    groups = _distinct(table[others])
+    cells = groups.merge(pd.DataFrame({clock: ages}), how="cross")
+    row = pd.MultiIndex.from_frame(cells).get_indexer(pd.MultiIndex.from_frame(table[[*others, clock]]))
+    if (row < 0).any():
+        raise FormulaError(f"at= can set {clock} only to one of {ages.tolist()}.")
+    informed = _informed(design, cells).reshape(len(groups), -1)
+    complete = np.logical_and.accumulate(informed[:, ::-1], axis=1)[:, ::-1].ravel()[row]
+    if not complete.any():
+        raise DataError("The data do not inform phi at every later age for any of its cells. Simplify its formula.")
+    widths = np.append(np.diff(ages), np.inf)
+
+    def remaining(phi: Array) -> Array:
+        hazard, left = np.abs(np.log(phi)).reshape(len(groups), -1), np.zeros((len(groups), len(ages) + 1))
+        for k in range(len(ages) - 1, -1, -1):
+            through = np.where(hazard[:, k] > 0, np.exp(-hazard[:, k] * widths[k]), float(k + 1 < len(ages)))
+            within = np.where(hazard[:, k] > 0, -np.expm1(-hazard[:, k] * widths[k]) / hazard[:, k], widths[k])
+            left[:, k] = within + np.where(through > 0, through * left[:, k + 1], 0.0)
+        return left[:, :-1].ravel()[row[complete]]
+
+    return Computed(table[complete].reset_index(drop=True), POSITIVE, [model._quantity("phi", cells)], remaining)
+
+
+def transients(model: Model) -> Quantity:
+    """Return the share of newly marked animals that leave at once (Pradel, Hines, Lebreton and Nichols 1997)."""
+    names = [name for name in ("F", "phi") if name in model._designs and "new" in model._designs[name].variables]
+    if not names or "new" not in model._design_variables:
+        raise FormulaError("transients() needs a survival model with new in the formula for phi (in MRR, for F).")
+    design, table = model._designs[names[0]], model._quantity(names[0]).labels
+    occasions = design.cells.occasions
+    table = table[table["new"] == 1]
+    if "time" not in table and np.ptp(occasions.intervals) > 0:
+        table = table.merge(pd.DataFrame({"time": occasions.labels[:-1]}), how="cross")
+    table = table[_informed(design, table.assign(new=0))].reset_index(drop=True)
+    if not len(table):
+        raise DataError(f"No cell of {names[0]} has both new and old animals, so there is nothing to compare.")
+    slot = pd.Index(occasions.labels).get_indexer(table["time"]) if "time" in table else 0
+    parts = [model._quantity(names[0], table.assign(new=new)) for new in (1, 0)]
+    return Computed(
+        table.drop(columns="new"), REAL, parts, lambda new, old: 1 - (new / old) ** occasions.intervals[slot]
+    )

@@ -1,0 +1,84 @@
+"""The variance of a parameter over time, less what sampling adds (Burnham and White 2002)."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from mrstats._errors import DataError, FormulaError, IdentifiabilityWarning, warn
+from mrstats._typing import Array
+from mrstats.design.computed import Computed
+from mrstats.design.links import REAL
+from mrstats.design.quantity import Quantity
+from mrstats.estimate.information import BOUNDARY, OK
+from mrstats.results.lifetime import timed_columns
+from mrstats.results.notes import cell_names, listing
+from mrstats.results.prediction import check_alpha
+
+if TYPE_CHECKING:
+    from mrstats.results.base import Reporting
+
+
+def variance_components(estimates: Array, covariance: Array, alpha: float) -> dict[str, float]:
+    """Return the mean, and the variance at which the weighted residual sum of squares has its expected value."""
+    from scipy.optimize import brentq
+
+    sampling, vectors = np.linalg.eigh(covariance)
+    y, x, df = estimates @ vectors, vectors.sum(axis=0), len(estimates) - 1
+
+    def fit(variance: float) -> tuple[float, float, float]:
+        weight = 1 / (sampling + variance)
+        mean = (weight * x) @ y / (weight @ x**2)
+        return weight @ (y - mean * x) ** 2, mean, (weight @ x**2) ** -0.5
+
+    def solve(target: float) -> float:
+        most = 2 * df * estimates.var(ddof=1) / target
+        return brentq(lambda v: fit(v)[0] - target, 0, most, xtol=1e-12 * most) if fit(0.0)[0] > target else 0.0
+
+    variance = solve(df)
+    lower, upper = (solve(special.chdtri(df, tail)) for tail in (alpha / 2, 1 - alpha / 2))
+    _, mean, se = fit(variance)
+    return {"mean": mean, "mean_se": se, "estimate": variance, "lower": lower, "upper": upper, "sd": variance**0.5}
+
+
+def _covariance(results: Reporting, quantity: Quantity, rows: Array) -> Array:
+    """Return the covariance of some rows from the errors of their sums in pairs, which any kind of result gives."""
+    i, j = np.triu_indices(len(rows))
+    sums = Computed(pd.DataFrame(index=pd.RangeIndex(len(i))), REAL, [quantity], lambda v: v[rows[i]] + v[rows[j]])
+    variance = np.empty((len(rows), len(rows)))
+    variance[i, j] = variance[j, i] = results._infer(sums, 0.05, False).se ** 2
+    own = np.diag(variance) / 4
+    return (variance - own - own[:, None]) / 2
+
+
+def process_variance(results: Reporting, name: str, alpha: float) -> pd.DataFrame:
+    """Do what `Reporting.process_variance` describes."""
+    model, name = results.model, results.model._parameter(name)
+    design, quantity = model._designs[name], model._quantity(name)
+    labels = quantity.labels.reset_index(drop=True)
+    timed = timed_columns(design, labels)
+    factors = design.basis.encoding.factors.values()
+    free = [f for f in factors if set(f.variables) & {"time", *design.cells.clock}]
+    if not free or any(factor.penalties is not None for factor in free):
+        raise FormulaError(
+            f"The process variance needs an unshrunk estimate for each occasion: put time in the formula for {name}. "
+            "With re(time), the summary gives the SD on the link scale."
+        )
+    found = results._infer(quantity, check_alpha(alpha), False)
+    if edge := cell_names(name, labels[found.status == BOUNDARY]):
+        message = f"{listing(edge)} on a boundary had to be left out, so the process variance is too small."
+        warn(message, IdentifiabilityWarning)
+    others, table = [column for column in labels if column not in timed], []
+    for key, group in labels.groupby(others, sort=False, observed=True) if others else [((), labels)]:
+        rows = group.index[found.status[group.index] == OK].to_numpy()
+        if len(rows) >= 3 and (np.linalg.eigvalsh(covariance := _covariance(results, quantity, rows)) > 0).all():
+            parts = variance_components(found.estimate[rows], covariance, alpha)
+        else:
+            parts = {}
+        table.append(dict(zip(others, key, strict=True)) | {"n_times": len(rows)} | parts)
+    if not any("estimate" in row for row in table):
+        raise DataError(f"The process variance needs at least three separate estimates of {name}, each with an error.")
+    return pd.DataFrame(table)
