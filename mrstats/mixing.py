@@ -1,0 +1,255 @@
+"""Distributions of an animal's own effect on the link scale, for the option ``heterogeneity=``.
+
+The strings ``"normal"``, ``"t"``, ``"laplace"`` and ``"beta"``, and a number of classes, are shorthand for these.
+A continuous distribution is integrated on as many nodes as its spread and the length of the histories call for, and
+each fit checks the result on twice as many.
+"""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from functools import lru_cache
+from numbers import Integral, Real
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import special
+
+from mrstats._errors import FormulaError, suggest
+from mrstats._limits import MAX_CLASSES, MAX_NODES
+from mrstats._typing import Array
+
+__all__ = ["Beta", "Classes", "Laplace", "Normal", "StudentT"]
+
+_MOST_CHOSEN = 401  # nodes, unless the user asks for more
+
+
+class _Rule(NamedTuple):
+    """Nodes (n, n_targets) and log-masses (n,), with their derivatives by the parameters along a last axis."""
+
+    nodes: Array
+    log_mass: Array
+    nodes_slope: Array
+    mass_slope: Array | None = None
+
+
+class _Distribution(ABC):
+    @abstractmethod
+    def _rule(self, values: Array, sharpness: float, finer: bool) -> _Rule:
+        """Return the rule at the parameters `values`, which are on their link scales.
+
+        `sharpness` is the root of the most information that one history can hold about the effect.
+        """
+
+
+def _check_count(name: str, value: Any, low: int, high: int) -> None:
+    if not isinstance(value, Integral) or isinstance(value, bool) or not low <= int(value) <= high:
+        raise FormulaError(f"{name} must be a whole number from {low} to {high}, not {value!r}.")
+
+
+def _normalised(log_weight: Array) -> Array:
+    log_weight = log_weight - log_weight.max()
+    return log_weight - math.log(np.exp(log_weight).sum())
+
+
+@dataclass(frozen=True)
+class _Continuous(_Distribution):
+    nodes: int | None = field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        if self.nodes is not None:
+            _check_count("nodes", self.nodes, 3, MAX_NODES)
+
+    def _count(self, needed: float, finer: bool) -> tuple[int, float]:
+        """Return the number of nodes, and a factor by which spare ones widen their range."""
+        chosen = 4 * math.ceil(min(needed, _MOST_CHOSEN - 1) / 4) + 1
+        n = max(chosen, self.nodes or 0) * (1 + finer) | 1
+        return n, min((n / chosen) ** 0.3, 2.0)
+
+
+@dataclass(frozen=True)
+class _Scaled(_Continuous):
+    """An effect ``sigma * z``, where z has a standard distribution."""
+
+    @abstractmethod
+    def _needed(self, sigma: float, sharpness: float) -> float:
+        """Return how many nodes give each history's probability to about eight digits."""
+
+    @abstractmethod
+    def _standard(self, n: int, widen: float) -> tuple[Array, Array]:
+        """Return about `n` values of z and their log-weights."""
+
+    def _rule(self, values: Array, sharpness: float, finer: bool) -> _Rule:
+        sigma = math.exp(min(values[0], 30.0))
+        z, log_mass = _standard_rule(self, *self._count(self._needed(sigma, sharpness), finer))
+        nodes = sigma * z
+        return _Rule(nodes, log_mass, nodes[:, :, None])
+
+
+@lru_cache(maxsize=256)
+def _standard_rule(distribution: _Scaled, n: int, widen: float) -> tuple[Array, Array]:
+    z, log_weight = distribution._standard(n, widen)
+    return z[:, None], _normalised(log_weight)
+
+
+@dataclass(frozen=True)
+class Normal(_Scaled):
+    """A normal effect with mean 0 and standard deviation ``sigma``.
+
+    Parameters
+    ----------
+    nodes : int, optional
+        The least number of quadrature nodes. Give it if a fit warns that its integral is not accurate.
+    """
+
+    def _needed(self, sigma: float, sharpness: float) -> float:
+        return 16 * math.hypot(1, sigma * sharpness)
+
+    def _standard(self, n: int, widen: float) -> tuple[Array, Array]:
+        # Evenly spaced nodes beat Gauss-Hermite's once a history is more informative than the distribution.
+        z = np.linspace(-7.2 * widen, 7.2 * widen, n)
+        return z, -0.5 * z * z
+
+
+@dataclass(frozen=True)
+class StudentT(_Scaled):
+    """An effect ``sigma * z``, where z has Student's t distribution.
+
+    Parameters
+    ----------
+    df : float
+        The degrees of freedom, at least 1. They are not estimated.
+    nodes : int, optional
+        As for `Normal`.
+    """
+
+    df: float = 3.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not (isinstance(self.df, Real) and 1 <= self.df < np.inf):
+            raise FormulaError(f"df must be a finite number of at least 1, not {self.df!r}.")
+
+    @property
+    def _reach(self) -> float:
+        return math.asinh(min(-special.stdtrit(self.df, 1e-12), 2000.0))
+
+    def _needed(self, sigma: float, sharpness: float) -> float:
+        return 2 * self._reach * max(4.0, sharpness * math.hypot(sigma, 3.0))
+
+    def _standard(self, n: int, widen: float) -> tuple[Array, Array]:
+        u, step = np.linspace(-self._reach * widen, self._reach * widen, n, retstep=True)
+        z = np.sinh(u)
+        log_weight = np.log(np.cosh(u)) - (self.df + 1) / 2 * np.log1p(z * z / self.df)
+        # The tails fall geometrically in u, and so far out every probability is 0 or 1: the end nodes stand for them.
+        log_weight[[0, -1]] -= math.log(-math.expm1(-self.df * step))
+        return z, log_weight
+
+
+@dataclass(frozen=True)
+class Laplace(_Scaled):
+    """An effect ``sigma * z``, where z has the density ``exp(-|z|) / 2``.
+
+    Parameters
+    ----------
+    nodes : int, optional
+        As for `Normal`.
+    """
+
+    def _needed(self, sigma: float, sharpness: float) -> float:
+        return 40 + 28 * sharpness * math.sqrt(sigma)
+
+    def _standard(self, n: int, widen: float) -> tuple[Array, Array]:
+        # Gauss-Legendre in the root of |z|, on each side of the kink.
+        x, weight = special.roots_legendre(n // 2)
+        z = 25 * widen * ((x + 1) / 2) ** 2
+        log_weight = np.log(weight * (x + 1)) - z
+        return np.concatenate([-z[::-1], z]), np.concatenate([log_weight[::-1], log_weight])
+
+
+@dataclass(frozen=True)
+class Beta(_Continuous):
+    """A logit-beta effect: where every other term is 0, the probability has a Beta(a, b) distribution.
+
+    The formula's intercept is the logit of its mean, ``a / (a + b)``, and ``rho`` is ``1 / (a + b + 1)``.
+
+    Parameters
+    ----------
+    nodes : int, optional
+        As for `Normal`.
+    """
+
+    def _rule(self, values: Array, sharpness: float, finer: bool) -> _Rule:
+        logit_rho, level = np.clip(values, -25.0, 25.0)
+        mean, size = special.expit(level), math.exp(-logit_rho)
+        a, b = size * mean, size * special.expit(-level)
+        scale = math.sqrt(1 / (a + 1) + 1 / (b + 1))
+        reach = math.ceil(math.asinh(10 + 25 / (min(a, b) * scale)))
+        n, widen = self._count(2 * reach * max(5.0, 2.5 * sharpness * scale), finer)
+        u = np.linspace(-reach * widen, reach * widen, n)
+        x = math.log((a + 1) / (b + 1)) + scale * np.sinh(u)
+        # The logs of B and 1 - B, less those of their means, in a form that keeps its precision as rho goes to 0.
+        effect = x - level
+        near = np.clip(effect, -30.0, 30.0)
+        log_rest = -np.where(
+            effect == near,
+            np.log1p(mean * np.expm1(near)),
+            np.logaddexp(0, x) - np.logaddexp(0, level),
+        )
+        density = a * effect + size * log_rest
+        log_mass = _normalised(density + np.log(np.cosh(u)))
+        # The integral does not depend on where its nodes lie, so they are held still on the scale of logit B.
+        score = np.column_stack([-density, a * b / size * effect])
+        nodes_slope = np.broadcast_to([0.0, -1.0], (n, 1, 2))
+        return _Rule(effect[:, None], log_mass, nodes_slope, score - np.exp(log_mass) @ score)
+
+
+@dataclass(frozen=True)
+class Classes(_Distribution):
+    """Latent classes (Pledger's finite mixture), which hold the shares ``pi`` of the animals.
+
+    The formula describes class 1, and ``shift`` is the step on the link scale from each class to the next.
+
+    Parameters
+    ----------
+    n : int
+        The number of classes.
+    """
+
+    n: int = 2
+
+    def __post_init__(self) -> None:
+        _check_count("The number of classes", self.n, 2, MAX_CLASSES)
+
+    def _rule(self, values: Array, sharpness: float, finer: bool) -> _Rule:
+        nodes_slope, odds_slope = _class_slopes(int(self.n), len(values))
+        values = np.clip(values, -700.0, 700.0)
+        log_mass = _normalised(odds_slope @ values)
+        return _Rule(nodes_slope @ values, log_mass, nodes_slope, odds_slope - np.exp(log_mass) @ odds_slope)
+
+
+@lru_cache(maxsize=32)
+def _class_slopes(n: int, size: int) -> tuple[Array, Array]:
+    """Return the maps to nodes and to log-odds from the steps of each target, followed by the log-odds."""
+    picks = np.eye(size).reshape(-1, n - 1, size)
+    picks = np.concatenate([np.zeros((len(picks), 1, size)), picks], axis=1)
+    return np.ascontiguousarray(picks[:-1].cumsum(axis=1).transpose(1, 0, 2)), picks[-1]
+
+
+_NAMED = {"normal": Normal(), "t": StudentT(), "laplace": Laplace(), "beta": Beta()}
+
+
+def _distribution(given: Any) -> _Distribution:
+    """Return the distribution that a value of ``heterogeneity=`` stands for."""
+    if isinstance(given, _Distribution):
+        return given
+    if isinstance(given, Integral) and not isinstance(given, bool):
+        return Classes(int(given))
+    if isinstance(given, str) and given.lower() in _NAMED:
+        return _NAMED[given.lower()]
+    raise FormulaError(
+        f"heterogeneity must be the name of a distribution, a number of classes or an object from mr.mixing, not "
+        f"{given!r}. {suggest(str(given), _NAMED)}"
+    )
