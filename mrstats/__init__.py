@@ -1,6 +1,6 @@
 """Mark-recapture analysis with formulas and compiled likelihoods."""
 
-from mrstats import datasets, priors
+from mrstats import datasets, mixing, priors
 from mrstats._errors import DataError, FormulaError, IdentifiabilityWarning
 from mrstats._version import __version__
 from mrstats.data import CaptureHistories, DArray, MArray, read
@@ -26,6 +26,7 @@ __all__ = [
     "__version__",
     "compare",
     "datasets",
+    "mixing",
     "priors",
     "product",
     "read",

@@ -16,6 +16,8 @@ MAX_SUBMODELS = 20_000  # of one parameter, in a search
 MAX_MODELS = 2_000_000  # that one search fits
 MAX_DESIGN_ENTRIES = 10**9  # in any one table of a design: 8 GB
 MAX_POSTERIOR_ENTRIES = 5 * 10**8  # draws x coefficients, or draws x animals: 4 GB
+MAX_CLASSES = 20  # latent classes
+MAX_NODES = 10_001  # of the quadrature over one individual effect
 
 
 def check_limit(found: float, limit: int, what: str, advice: str = "") -> None:

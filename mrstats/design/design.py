@@ -187,10 +187,10 @@ class Design:
             eta += table[cell, j] * z
         return eta
 
-    def values(self, theta: Array, shift: Array | float = 0.0) -> Array:
-        """Return what the kernel gets for every cell, shape (n_slots, n_units), with `shift` added to the predictor."""
-        fixed = self.fixed[self.index].T[:, self.cells.units.stratum]
-        values = np.where(np.isnan(fixed), self.link.inverse(self.linear_predictor(theta) + shift), fixed)
+    def values(self, theta: Array, shift: Array | float = 0.0, units: Array | slice = slice(None)) -> Array:
+        """Return what the kernel gets, shape (n_slots, len(units)), with `shift` added to the linear predictor."""
+        fixed = self.fixed[self.index].T[:, self.cells.units.stratum[units]]
+        values = np.where(np.isnan(fixed), self.link.inverse(self.linear_predictor(theta)[:, units] + shift), fixed)
         return values if self.cells.power is None else values ** self.cells.power[:, None]
 
     def rows(self, frame: Frame, n: int) -> tuple[Array, Array]:

@@ -36,6 +36,10 @@ class Quantity(ABC):
         """Return `eta` for each row of `thetas`, shape (n_draws, n)."""
         return np.array([self.eta(theta) for theta in thetas]).reshape(len(thetas), len(self.labels))
 
+    def resampled(self, thetas: Array, rng: np.random.Generator) -> Array:
+        """Return `eta` for bootstrap refits, with a draw of any variation that the coefficients do not carry."""
+        return self.etas(thetas)
+
     def extra_variance(self, theta: Array) -> Array | float:
         """Return the variance on the link scale that would remain if the coefficients were known."""
         return 0.0

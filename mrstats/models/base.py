@@ -12,8 +12,10 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import pandas as pd
 from statsmodels.base.model import LikelihoodModel
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from mrstats._errors import DataError, FormulaError
+from mrstats._ext import Kernel, Predictor
 from mrstats._typing import Array, Seed
 from mrstats.data import CaptureHistories, as_data
 from mrstats.design.cells import Cells
@@ -27,12 +29,14 @@ from mrstats.design.units import Units, distinct
 from mrstats.estimate import fit as estimator
 from mrstats.estimate.constraints import in_range
 from mrstats.estimate.curvature import observed_information
-from mrstats.estimate.likelihood import Likelihood
+from mrstats.estimate.likelihood import KernelLikelihood, Likelihood
+from mrstats.estimate.mixed import MixedLikelihood
 from mrstats.estimate.optimise import MAX_STEPS, WarmStart
 from mrstats.estimate.parallel import check_count, count_threads, one_blas_thread
 from mrstats.estimate.prior import weak_prior
 from mrstats.estimate.resample import Resampler, Reweighting, Stratified
 from mrstats.estimate.sampling import Settings
+from mrstats.models.heterogeneity import Heterogeneity
 from mrstats.models.predictive import simulated_tables
 from mrstats.models.specification import Parameter, Specification
 from mrstats.results.checks import Counts
@@ -58,6 +62,7 @@ class Model(LikelihoodModel, ABC):
     _design_variables: ClassVar[tuple[str, ...]] = (*TIME_VARIABLES, *AGE_VARIABLES)
     _results_class: ClassVar[type[Results]] = Results
     _occasions: Occasions
+    _heterogeneity: Heterogeneity | None = None
     exog = None
 
     def __init__(
@@ -180,6 +185,32 @@ class Model(LikelihoodModel, ABC):
         """Return the tables of a posterior predictive check."""
         return simulated_tables(self, thetas, rng, progress)
 
+    def _warnings(self, results: Results) -> list[tuple[str, type[Warning]]]:
+        """Return what is wrong with a fit that converged, to warn of and to repeat in its summary."""
+        if self._heterogeneity is None:
+            return []
+        return [(note, ConvergenceWarning) for note in self._heterogeneity.warnings(self._likelihood, results._theta)]
+
+    # What a subclass calls to offer `heterogeneity=`.
+
+    def _mix(self, given: Any, parameters: Mapping[str, Parameter], targets: Sequence[str]) -> dict[str, Parameter]:
+        """Take the option, which may apply to `targets`; return `parameters` with those of its distributions."""
+        if given is None:
+            return dict(parameters)
+        if self._from_arrays:
+            raise DataError("heterogeneity= needs each animal's whole history, which arrays do not keep.")
+        self._heterogeneity = Heterogeneity(given, parameters, targets)
+        return {**parameters, **self._heterogeneity.parameters}
+
+    def _kernel_likelihood(
+        self, kernel: Kernel, names: Sequence[str | Predictor], blocks: Array, given: Kernel | None = None
+    ) -> KernelLikelihood:
+        """Return a kernel's likelihood, integrated over any individual effects; `given` is for `MixedLikelihood`."""
+        parts = self._coefficients, self._units.weights, kernel, names, blocks
+        if self._heterogeneity is None:
+            return KernelLikelihood(*parts)
+        return MixedLikelihood(*parts, self._heterogeneity.effects(self._coefficients), given)
+
     # Building and rebuilding.
 
     def _take(self, dataset: Any) -> None:
@@ -192,10 +223,15 @@ class Model(LikelihoodModel, ABC):
         self._units = self._make_units()
         self._cells: dict[str, Cells] = {}
         for name in self._spec.parameters:
-            self._cells[name] = self._make_cells(name)
+            if self._heterogeneity and name in self._heterogeneity.parameters:
+                self._cells[name] = self._heterogeneity.cells(self, name)
+            else:
+                self._cells[name] = self._make_cells(name)
 
     def _design(self, name: str, formula: Formula) -> Design:
         """Return the design of a formula whose variables are among those laid out."""
+        if self._heterogeneity and name in self._heterogeneity.parameters:
+            return self._heterogeneity.design(self, name, formula)
         link = self._spec.parameters[name].link
         return Design(formula, self._cells[name], link, self._spec.scope, self._start_value(name))
 
@@ -249,7 +285,10 @@ class Model(LikelihoodModel, ABC):
         design = self._designs[name]
         table = design.distinct_cells() if exog is None else prediction_table(exog)
         matrix, fixed = design.rows(plain_columns(table), len(table))
-        return LinearQuantity(table, design.link, self._coefficients.embed(name, matrix), fixed)
+        quantity = LinearQuantity(table, design.link, self._coefficients.embed(name, matrix), fixed)
+        if self._heterogeneity is None:
+            return quantity
+        return self._heterogeneity.reported(name, quantity, self._coefficients, exog is None)
 
     def _replicator(self, kind: str, theta: Array) -> Callable[[np.random.Generator], Likelihood]:
         """Return what makes the likelihood of one bootstrap replicate."""
@@ -265,7 +304,8 @@ class Model(LikelihoodModel, ABC):
     @property
     def formula(self) -> str:
         """The formulas of all the parameters."""
-        return "; ".join(f"{name} ~ {design.formula.text}" for name, design in self._designs.items())
+        own = self._heterogeneity.parameters if self._heterogeneity else ()
+        return "; ".join(f"{name} ~ {design.formula.text}" for name, design in self._designs.items() if name not in own)
 
     @property
     def exog_names(self) -> list[str]:
@@ -526,10 +566,12 @@ class Model(LikelihoodModel, ABC):
         lines = []
         for name, design in self._designs.items():
             rules = design.cells.rules
+            if self._heterogeneity and name in self._heterogeneity.parameters and not rules:
+                continue
             remarks = [f"{design.link.name} link"] if design.link.name != "logit" else []
             remarks += [f"fixed at {r.value:g}" + (f" where {r.condition}" if r.condition else "") for r in rules]
             lines.append(f"{name} ~ {design.formula.text}" + (f"  ({'; '.join(remarks)})" if remarks else ""))
-        return lines
+        return lines + (self._heterogeneity.describe() if self._heterogeneity else [])
 
     def __repr__(self) -> str:
         about = ", ".join(f"{value} {label.lower()}" for label, value in self._facts()[:2])

@@ -106,7 +106,9 @@ class Heterogeneity:
         start = np.zeros(len(units), np.int32)
         classes = {CLASS: Variable(np.arange(n_slots)[None], np.arange(n_slots) + 2, True)}
         occasion = np.zeros(n_slots, int)
-        return Cells(name, units, model._occasions, occasion, start, start + n_slots, classes, {}, rules, clock=(CLASS,))
+        return Cells(
+            name, units, model._occasions, occasion, start, start + n_slots, classes, {}, rules, clock=(CLASS,)
+        )
 
     def design(self, model: Model, name: str, formula: Formula) -> Design:
         """Return the design of one of `parameters`."""

@@ -19,7 +19,7 @@ from mrstats.design.design import Design, constant_predictor
 from mrstats.design.formula import split_formulas
 from mrstats.design.occasions import AGE_VARIABLES, Occasions
 from mrstats.design.units import Units
-from mrstats.estimate.likelihood import KernelLikelihood, Likelihood
+from mrstats.estimate.likelihood import Likelihood
 from mrstats.models.arrays import ArrayHistories, ArrayLikelihood, Tally
 from mrstats.models.base import Model
 from mrstats.models.marking import (
@@ -74,6 +74,7 @@ class SurvivalModel(Model):
         occasions: Any = None,
         age_classes: Any = None,
         initial_age: float | str = 0,
+        heterogeneity: Any = None,
     ) -> Mapping[str, Parameter]:
         data = self._histories
         self._occasions = Occasions(
@@ -84,7 +85,10 @@ class SurvivalModel(Model):
             age_classes=age_classes,
             initial_age=initial_age,
         )
-        return with_marking_variables(self._own_parameters(formula), self._design_variables)
+        parameters = with_marking_variables(self._own_parameters(formula), self._design_variables)
+        if heterogeneity is not None and "p" not in parameters:
+            raise FormulaError(f"{type(self).__name__} takes no heterogeneity=, which needs live recaptures.")
+        return self._mix(heterogeneity, parameters, ("p", "phi"))
 
     def _own_parameters(self, formula: str | Sequence[str]) -> Mapping[str, Parameter]:
         raise NotImplementedError
@@ -200,8 +204,9 @@ class SurvivalModel(Model):
             shared["kernel"] = kernel(self._sign, records.last, records.stop, records.found)
             shared["blocks"] = units.blocks(sum(shared["kernel"].n_slots))
         parts = self._coefficients, units.weights, shared["kernel"], self._kernel_designs(), shared["blocks"]
-        if "F" in self._parameters or any(design.columns.width > 1 for design in self._designs.values()):
-            return KernelLikelihood(*parts)
+        individual = self._heterogeneity or any(design.columns.width > 1 for design in self._designs.values())
+        if individual or "F" in self._parameters:
+            return self._kernel_likelihood(*parts[2:])
         if "tally" not in shared:
             shared["tally"] = Tally(self._recovery, units, records, self._sign)
         return ArrayLikelihood(*parts, shared["tally"])
@@ -209,18 +214,24 @@ class SurvivalModel(Model):
     def _lifelong_designs(self) -> dict[str, Design]:
         """Return the designs on every cell after first capture, since a simulated animal may outlive the real one."""
         end = np.full(len(self._units), self._occasions.n - 1)
-        cells = {name: self._cells_until(name, end) for name in self._designs}
+        cells = {name: self._cells_until(name, end) for name in self._kernel_designs() if isinstance(name, str)}
         if "prev" in self._marking:
             cells["p"] = either_way(cells["p"])
         try:
-            return {name: design.on(cells[name]) for name, design in self._designs.items()}
+            return {name: self._designs[name].on(own) for name, own in cells.items()}
         except DataError as error:
             raise DataError(f"Simulation needs the covariates at every occasion after first capture. {error}") from None
 
     def _simulate(self, theta: Array, rng: np.random.Generator) -> Any:
         data, unit = self._histories, self._units.of_row
         designs = self._lifelong_designs()
-        values = {name: design.values(theta[self._coefficients.slices[name]]) for name, design in designs.items()}
+        rows = np.zeros(0, int) if self._from_arrays else np.repeat(np.arange(len(unit)), data.freq)
+        column, effects, chosen = unit[rows], {}, np.arange(len(self._units))
+        if self._heterogeneity:  # each animal then has a column of its own
+            effects = self._heterogeneity.draw(self._coefficients, theta, len(rows), rng)
+            column, chosen = np.arange(len(rows)), column
+        where = self._coefficients.slices
+        values = {name: d.values(theta[where[name]], effects.get(name, 0.0), chosen) for name, d in designs.items()}
         phi = values["phi"]
         p, p_again, fidelity = values.get("p", np.zeros_like(phi)), None, values.get("F")
         if "prev" in self._marking:
@@ -229,12 +240,11 @@ class SurvivalModel(Model):
         if isinstance(data, ArrayHistories):
             stays = np.ones_like(phi) if fidelity is None else fidelity
             return data.redrawn(phi[:, unit], p[:, unit], found[:, unit], stays[:, unit], rng)
-        rows = np.repeat(np.arange(len(unit)), data.freq)
         dots = (data.codes[rows] == DOT) | self._unsurveyed.common
         searched = np.broadcast_to(data.searched_dead, data.codes.shape)[rows]
         codes, lost = draw_histories(
             self._records.first[rows],
-            unit[rows],
+            column,
             phi,
             p,
             found,
@@ -289,6 +299,9 @@ class CJS(SurvivalModel):
         The lower bounds of the levels of ``age``.
     initial_age : float or str
         The age at first capture, or the column that holds it.
+    heterogeneity : str, int, an object from `mrstats.mixing`, or dict, optional
+        An individual effect on ``p``: ``"normal"``, a number of latent classes, and so on. A dict puts it on ``phi``
+        or on both: ``{"phi": "normal", "p": "normal"}`` are independent, and ``{"phi": 2, "p": 2}`` share the classes.
     links, fixed, engine, eval_env
         See `from_formula`.
 
@@ -316,7 +329,7 @@ class MRR(SurvivalModel):
     ----------
     formula : str or list of str
     data : CaptureHistories, DataFrame, or the pair (MArray, DArray)
-    intervals, occasions, age_classes, initial_age, links, fixed, engine, eval_env
+    intervals, occasions, age_classes, initial_age, heterogeneity, links, fixed, engine, eval_env
         As for `CJS`.
     """
 

@@ -105,7 +105,7 @@ class Bootstrap(Reporting):
 
     def _infer(self, quantity: Quantity, alpha: float, simultaneous: bool) -> Inferred:
         original = self.results._infer(quantity, alpha, False)
-        etas = quantity.etas(self._thetas)
+        etas = quantity.resampled(self._thetas, np.random.default_rng(0))  # so that a table is the same each time
         etas[:, original.status != "ok"] = 0.0
         se, lower, upper = from_draws(quantity, etas, alpha, simultaneous)
         return original._replace(se=se, lower=lower, upper=upper).honest()

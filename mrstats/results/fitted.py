@@ -64,6 +64,12 @@ class Results(Reporting, LikelihoodModelResults):
             note := notes.identifiability(self)
         ):
             warn(note, IdentifiabilityWarning)
+        for message, category in self._model_warnings:
+            warn(message, category)
+
+    @cached_property
+    def _model_warnings(self) -> list[tuple[str, type[Warning]]]:
+        return self.model._warnings(self) if self.converged else []
 
     @property
     def _convergence_note(self) -> str | None:

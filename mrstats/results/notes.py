@@ -66,7 +66,7 @@ def identifiability(results: Results) -> str | None:
 
 def fit_notes(results: Results) -> list[str]:
     """Return all the notes, the most serious first."""
-    notes = [results._convergence_note, identifiability(results)]
+    notes = [results._convergence_note, identifiability(results), *(note for note, _ in results._model_warnings)]
     if boundary := results._troubled[BOUNDARY]:
         notes.append(
             f"On a boundary: {listing(boundary)}. They count in edf but have no standard error; the others' errors "
