@@ -7,6 +7,7 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg import lapack
 
 from mrstats._typing import Array
 from mrstats.design.design import Design
@@ -84,9 +85,7 @@ class Coefficients:
 
     def working(self, params: Array) -> Array:
         """Return the working coefficients for the user's."""
-        from scipy.linalg import solve_triangular
-
-        return solve_triangular(self.transform, params, check_finite=False) if self.size else params
+        return lapack.dtrtrs(self.transform, params)[0] if self.size else params
 
     def embed(self, name: str, matrix: Array) -> Array:
         """Return columns for one parameter's coefficients as columns for all."""

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import lapack
 
 from mrstats._ext import Objective, gradients_around
 from mrstats._typing import Array
@@ -26,6 +27,17 @@ def observed_information(objective: Objective, theta: Array, gradient: Array | N
     return -0.5 * (slopes + slopes.T)
 
 
+def finite(matrix: Array) -> Array:
+    """Return `matrix` with zeros where a difference stepped onto an impossible point."""
+    return matrix if np.isfinite(matrix).all() else np.nan_to_num(matrix, posinf=0.0, neginf=0.0)
+
+
+def _eigh(matrix: Array) -> tuple[Array, Array]:
+    """Do what `numpy.linalg.eigh` does, without the checks that cost more than a small matrix."""
+    values, vectors, failed = lapack.dsyevd(matrix, lower=1) if len(matrix) else (None, None, True)
+    return np.linalg.eigh(matrix) if failed else (values, vectors)
+
+
 class Spectrum(NamedTuple):
     """The penalised information, diagonalised: its inverse is ``vectors / values @ vectors.T``."""
 
@@ -35,13 +47,15 @@ class Spectrum(NamedTuple):
     @classmethod
     def of(cls, information: Array, penalty: Array, subspace: Array | None = None) -> Spectrum:
         """Diagonalise within the span of `subspace`, scaling so that a huge penalty does not swamp the data."""
+        if subspace is None and not np.count_nonzero(penalty):
+            return cls(*_eigh(information))
         scale = 1 / np.sqrt(1 + penalty)
         matrix = (information + np.diag(penalty)) * scale * scale[:, None]
         if subspace is None:
-            values, vectors = np.linalg.eigh(matrix)
+            values, vectors = _eigh(matrix)
         else:
             basis = np.linalg.qr(subspace / scale[:, None])[0]
-            values, vectors = np.linalg.eigh(basis.T @ matrix @ basis)
+            values, vectors = _eigh(basis.T @ matrix @ basis)
             vectors = basis @ vectors
         return cls(values, vectors * scale[:, None])
 

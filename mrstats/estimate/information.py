@@ -52,13 +52,14 @@ class Information:
     def at(cls, likelihood: Likelihood, optimum: Optimum) -> Information:
         """Analyse an optimum that has its observed information."""
         values, vectors = optimum.spectrum()
-        size, largest = len(optimum.theta), values.max(initial=0.0)
-        generic, null = optimum.theta, np.zeros((size, 0))
+        size, largest = len(optimum.theta), max(values[-1], 0.0) if len(values) else 0.0
+        if len(values) == size and (not size or values[0] >= max(1e-2, 1e-5 * largest)):
+            covariance, none = vectors / values @ vectors.T, np.zeros((size, 0))
+            return cls(covariance, none, optimum.theta, none, covariance.diagonal() * optimum.penalty, none.T)
+        generic, null = confounded_directions(likelihood, optimum.penalty == 0)
         flat = values < FLAT
-        if len(values) < size or values.min(initial=np.inf) < max(1e-2, 1e-5 * largest):
-            generic, null = confounded_directions(likelihood, optimum.penalty == 0)
-            # The search stops a little short, which leaves a ridge with a trace of curvature.
-            flat[: null.shape[1] + flat.sum()] |= values[: null.shape[1] + flat.sum()] < 1e-6 * largest * null.any()
+        # The search stops a little short, which leaves a ridge with a trace of curvature.
+        flat[: null.shape[1] + flat.sum()] |= values[: null.shape[1] + flat.sum()] < 1e-6 * largest * null.any()
         covariance = vectors[:, ~flat] / values[~flat] @ vectors[:, ~flat].T
         rivals = _rivals(likelihood, optimum, vectors[:, flat]) if flat.sum() > 1 else np.zeros((0, size))
         return cls(covariance, vectors[:, flat], generic, null, np.diag(covariance) * optimum.penalty, rivals)

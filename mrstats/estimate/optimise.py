@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +10,7 @@ import numpy as np
 from mrstats._ext import ascend
 from mrstats._typing import Array
 from mrstats.estimate.constraints import is_constrained, maximise_in_range
-from mrstats.estimate.curvature import FLAT, Spectrum, observed_information
+from mrstats.estimate.curvature import FLAT, Spectrum, finite, observed_information
 from mrstats.estimate.likelihood import Likelihood
 
 MAX_STEPS = 3000
@@ -38,6 +38,7 @@ class Optimum:
     converged: bool
     steps: int
     subspace: Array | None = None  # the directions left free by cells at the edge of a log or identity link's range
+    _spectrum: Spectrum | None = field(default=None, init=False, repr=False, compare=False)
 
     @property
     def value(self) -> float:
@@ -47,6 +48,8 @@ class Optimum:
     def spectrum(self, penalty: Array | None = None) -> Spectrum:
         """Diagonalise the information, with its own penalty or another."""
         assert self.information is not None
+        if penalty is None and self._spectrum is not None:
+            return self._spectrum
         return Spectrum.of(self.information, self.penalty if penalty is None else penalty, self.subspace)
 
     def warm_start(self, likelihood: Likelihood, penalty: Array | None = None) -> WarmStart:
@@ -90,7 +93,7 @@ def maximise(
         optimum = _climb(likelihood, penalty, WarmStart(optimum.theta, start.inverse), True, max_steps)
     inside = optimum.warm_start(likelihood).theta if optimum.converged else optimum.theta
     if np.abs(inside - optimum.theta).max() > 1 and np.isfinite((at := likelihood.objective(inside))[0]):
-        information = np.nan_to_num(observed_information(likelihood.objective, inside, at[1]), posinf=0.0, neginf=0.0)
+        information = finite(observed_information(likelihood.objective, inside, at[1]))
         inverse = Spectrum.of(information, penalty).inverse(1e-2)
         other = _climb(likelihood, penalty, WarmStart(inside, inverse), False, max_steps)
         if other.value > optimum.value + 1e-6:
@@ -118,7 +121,7 @@ def _climb(
         score, llf = gradient + penalty * theta, value + 0.5 * float(penalty @ theta**2)
         if not np.isfinite(value) or (not confirm and gain < STOP):
             return Optimum(theta, penalty, llf, score, None, bool(np.isfinite(value)), steps, subspace)
-        information = np.nan_to_num(observed_information(objective, theta, score), posinf=0.0, neginf=0.0)
+        information = finite(observed_information(objective, theta, score))
         spectrum = Spectrum.of(information, penalty, subspace)
         inverse = spectrum.inverse(1e-6)
         level = gradient @ inverse @ gradient < CONFIRM
@@ -129,9 +132,12 @@ def _climb(
         if level:
             theta = theta + spectrum.vectors[:, 0] * min(0.5, 1 / np.sqrt(-spectrum.values[0]))
     if converged:  # one Newton step, which costs a single gradient, takes the estimates to full precision
-        firm = spectrum.vectors[:, spectrum.values > 1e-2]
-        closer = theta + firm @ (firm.T @ gradient / spectrum.values[spectrum.values > 1e-2])
+        soft = spectrum.values.searchsorted(1e-2, "right")
+        firm = spectrum.vectors[:, soft:]
+        closer = theta + firm @ (gradient @ firm / spectrum.values[soft:])
         new_llf, new_score = objective(closer)
         if new_llf - 0.5 * penalty @ closer**2 >= value - 1e-13 * (1 + abs(value)):
             theta, llf, score = closer, new_llf, new_score
-    return Optimum(theta, penalty, llf, score, information, converged, steps, subspace)
+    optimum = Optimum(theta, penalty, llf, score, information, converged, steps, subspace)
+    optimum._spectrum = spectrum
+    return optimum
