@@ -1,0 +1,17 @@
+from mrstats._typing import Array
+
+class LatentKernel:
+    def __init__(
+        self,
+        steps: Array,
+        ends: Array,
+        chunks: Array,
+        grid: Array,
+        width: float,
+        n_values: int,
+        n_processes: int,
+        n_units: int,
+    ) -> None: ...
+    def __call__(
+        self, values: Array, moves: Array, weights: Array, moments: bool = False
+    ) -> tuple[Array, Array, Array, Array]: ...
