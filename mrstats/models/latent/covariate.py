@@ -1,0 +1,182 @@
+"""A latent covariate as the data have it: its recorded values, its bins, and the cells of designs that use it."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from mrstats._errors import DataError, FormulaError, suggest
+from mrstats._typing import Array
+from mrstats.data import CaptureHistories
+from mrstats.data._codes import ZERO
+from mrstats.design.cells import Cells
+from mrstats.design.links import POSITIVE, REAL
+from mrstats.design.occasions import Occasions
+from mrstats.models.latent.options import Process, Role, Spread, Trinomial
+from mrstats.models.records import Records, refuse_rows
+
+FIRST = ("mu0", "sigma0")  # the parameters of the value at first capture
+DEFAULT_BINS = 30, 300  # the fewest and the most
+
+
+class Bins(NamedTuple):
+    """`n` equal bins from `low` to `high`."""
+
+    n: int
+    low: float
+    high: float
+
+    @property
+    def width(self) -> float:
+        """The width of one."""
+        return (self.high - self.low) / self.n
+
+    @property
+    def midpoints(self) -> Array:
+        """Where the integrand is evaluated."""
+        return self.low + self.width * (np.arange(self.n) + 0.5)
+
+
+def at_captures(name: str, data: CaptureHistories, records: Records) -> Array:
+    """Return a covariate, shape (n_rows, n_occasions), with NaN wherever the animal was not caught alive."""
+    caught = (data.codes > ZERO) & (np.arange(data.n_occasions) <= records.last[:, None])
+    return np.where(caught, np.asarray(data.varying[name], float), np.nan)
+
+
+class Covariate:
+    """What a model learns about its latent covariate from the data that it was built on, and keeps for other data.
+
+    Attributes
+    ----------
+    name : str
+    option : Process or Trinomial
+    process : Process or None
+    roles : dict of Role
+        The parameters of the process by their full names; the last two are for the first value.
+    low, high : float
+        The range of the recorded values.
+    n_unused : int
+        The values given at occasions when the animal was not caught alive.
+    """
+
+    def __init__(self, given: Any, data: CaptureHistories, records: Records, occasions: Occasions) -> None:
+        self.name, self.option = name, option = _only_entry(given, data)
+        self.process = option if isinstance(option, Process) else None
+        values = at_captures(name, data, records)
+        refuse_rows(data, np.isinf(values).any(axis=1), f"has an infinite {name!r}. Leave it blank if it is unknown.")
+        self.n_unused = int(data.freq @ (np.isnan(values) & ~pd.isna(data.varying[name])).sum(axis=1))
+        row, occasion = np.nonzero(~np.isnan(values) & (data.freq > 0)[:, None])
+        x, weights = values[row, occasion], data.freq[row]
+        if len(np.unique(x)) < 3:
+            raise DataError(
+                f"latent= is for a continuous covariate, and {name!r} has {len(np.unique(x))} distinct values at the "
+                "captures. For a few states, use MultiState."
+            )
+        self.low, self.high = float(x.min()), float(x.max())
+        self.mean, self.sd = _mean_and_sd(x, weights)
+        self.roles: dict[str, Role] = {}
+        self.bins = Bins(1, self.low, self.high)
+        if self.process is None:
+            return
+        pairs = np.flatnonzero(row[1:] == row[:-1])
+        change, gap = np.diff(x)[pairs], np.diff(occasions.elapsed[occasion])[pairs]
+        if len(pairs) < 2 or np.ptp(change / gap) == 0:
+            raise DataError(
+                f"The data cannot show how {name!r} changes: that needs animals with several values that differ. Use "
+                "the value at marking as a constant covariate, or mr.Trinomial()."
+            )
+        drift = float(weights[pairs] @ change / (weights[pairs] @ gap))
+        noise = _mean_and_sd((change - drift * gap) / np.sqrt(gap), weights[pairs])[1]
+        first = occasion == records.first[row]
+        first_mean, first_sd = _mean_and_sd(x[first], weights[first]) if first.any() else (self.mean, self.sd)
+        spread = Spread(self.mean, self.sd, first_mean, first_sd or self.sd, drift, noise)
+        roles = self.process._roles(spread, occasions.intervals) | {
+            FIRST[0]: Role("Mean at first capture", REAL, "1", spread.first_mean, self.sd),
+            FIRST[1]: Role("SD at first capture", POSITIVE, "1", spread.first_sd),
+        }
+        self.roles = {f"{name}_{suffix}": role for suffix, role in roles.items()}
+        self.bins = self._bins(self.process, spread, occasions.intervals)
+
+    def _bins(self, process: Process, spread: Spread, intervals: Array) -> Bins:
+        reach = 4 * (spread.noise * np.sqrt(intervals.max()) + abs(spread.drift) * intervals.max())
+        low, high = process.bounds or (self.low - reach, self.high + reach)
+        if low > self.low or high < self.high:
+            raise DataError(
+                f"The bounds of {self.name!r}, {low:g} to {high:g}, must hold its recorded values, which run from "
+                f"{self.low:g} to {self.high:g}, with room to spare. Widen them, or leave them out."
+            )
+        # The sum over bins is exact to 1e-4 once they are as narrow as the SD of a move. Some classes will have a
+        # smaller SD than the pooled one, which also holds the differences between their means.
+        width = 0.5 * min(spread.noise * np.sqrt(intervals.min()), spread.first_sd)
+        return Bins(process.bins or int(np.clip(np.ceil((high - low) / width), *DEFAULT_BINS)), float(low), float(high))
+
+    @property
+    def moves(self) -> list[str]:
+        """The names of the parameters of a move."""
+        return list(self.roles)[: -len(FIRST)]
+
+    @property
+    def initial(self) -> list[str]:
+        """The names of the parameters of the first value."""
+        return list(self.roles)[-len(FIRST) :]
+
+
+def _mean_and_sd(x: Array, weights: Array) -> tuple[float, float]:
+    mean = float(np.average(x, weights=weights))
+    return mean, float(np.average((x - mean) ** 2, weights=weights) ** 0.5) * bool(np.ptp(x))
+
+
+def _only_entry(given: Any, data: CaptureHistories) -> tuple[str, Process | Trinomial]:
+    if not isinstance(given, Mapping) or not all(isinstance(v, Process | Trinomial) for v in given.values()):
+        raise FormulaError(
+            "latent must give a covariate mr.AR1(), mr.RandomWalk() or mr.Trinomial(), as in "
+            f"latent={{'weight': mr.AR1()}}, not {given!r}."
+        )
+    if len(given) > 1:
+        raise FormulaError(f"latent takes one covariate, not {list(given)}. Combine them into one index of condition.")
+    ((name, option),) = given.items()
+    if name not in data.varying:
+        about = "is constant for each animal" if name in data.covariates else "is not in the data"
+        raise DataError(
+            f"latent= is for a time-varying covariate, with columns such as {name}_1, {name}_2, ..., and {name!r} "
+            f"{about}. {suggest(name, data.varying) if data.varying else ''}".rstrip()
+        )
+    if data.varying[name].dtype.kind not in "iuf":
+        raise DataError(f"latent= is for a covariate of numbers, and {name!r} holds text. For states, use MultiState.")
+    return name, option
+
+
+@dataclass
+class LatentCells(Cells):
+    """Cells in which a stand-in fills each gap in the covariate `name`.
+
+    The stand-ins let a design learn its knots and scaling. No likelihood uses them, and nothing reports them.
+    """
+
+    name: str = ""
+    recorded: Array | None = None  # shape (n_slots, n), with NaN
+
+    @classmethod
+    def of(cls, cells: Cells, covariate: Covariate, values: Array) -> LatentCells:
+        """Return `cells` with the covariate's `values` by (occasion, unit), each gap taking the nearest before it."""
+        filled = pd.DataFrame(values).ffill().bfill().fillna(covariate.mean).to_numpy()
+        own = {field.name: getattr(cells, field.name) for field in fields(Cells)}
+        own["continuous"] = cells.continuous | {covariate.name: filled[cells.occasion]}
+        own["discrete"] = {name: variable for name, variable in cells.discrete.items() if name != covariate.name}
+        return cls(**own, name=covariate.name, recorded=values[cells.occasion])
+
+    def _as_recorded(self) -> Cells:
+        own = {field.name: getattr(self, field.name) for field in fields(Cells)}
+        return Cells(**own | {"continuous": self.continuous | {self.name: self.recorded}})
+
+    def observed(self, names: Sequence[str]) -> tuple[dict[str, Array], Array]:
+        """Return the complete values of `names` and their weights, leaving out the stand-ins."""
+        return self._as_recorded().observed(names)
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return each distinct needed cell, with NaN where the covariate is missing."""
+        return self._as_recorded().to_frame()

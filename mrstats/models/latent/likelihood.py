@@ -1,0 +1,206 @@
+"""Histories as the steps of a `LatentKernel`, and the likelihood that joins them to the designs."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from mrstats._ext import Callback, LatentKernel, Objective
+from mrstats._limits import MAX_LATENT_ENTRIES, check_limit
+from mrstats._typing import Array
+from mrstats.design.coefficients import Coefficients
+from mrstats.design.units import Variable, distinct
+from mrstats.estimate.likelihood import Likelihood
+from mrstats.models.latent.covariate import Bins, Covariate
+from mrstats.models.latent.tables import ADVICE, Table, Tables
+
+PHI, P, R, SEEN, FOUND, PROCESS, NEXT, UNIT = range(8)  # the columns of the kernel's steps
+
+
+class Histories(NamedTuple):
+    """The units' data. Each is known alive from `first` to `last`, and is followed until `stop`."""
+
+    first: Array
+    last: Array
+    stop: Array
+    found: Array
+    seen: Array  # (n_occasions, n_units): whether it was caught alive
+    recorded: Array  # (n_occasions, n_units): the covariate, or NaN
+
+    @property
+    def trials(self) -> Array:
+        """Whether each (slot, unit) starts with a release at which the covariate was recorded."""
+        return ~np.isnan(self.recorded[:-1]) & (np.arange(len(self.seen) - 1)[:, None] < self.stop)
+
+
+class LatentLikelihood(Likelihood):
+    """The likelihood of histories and of the recorded values of a covariate, or the trinomial likelihood.
+
+    The kernel works on the standardised covariate. Without `share`, each unit has nodes of its own, which is slower
+    but lets `posterior` tell them apart.
+    """
+
+    def __init__(
+        self,
+        coefficients: Coefficients,
+        weights: Array,
+        covariate: Covariate,
+        histories: Histories,
+        bins: Bins,
+        *,
+        share: bool = True,
+    ) -> None:
+        super().__init__(coefficients, weights)
+        self.covariate, self.histories, self.bins = covariate, histories, bins
+        trials = histories.trials if covariate.process is None else None
+        tables = [
+            Table(design, covariate, histories.recorded, np.zeros(1) if name in covariate.roles else bins.midpoints, trials)
+            for name, design in coefficients.designs.items()
+        ]
+        self.tables = Tables(tables)
+        self.places = dict(zip(coefficients.designs, self.tables.places, strict=True))
+        self.constants = np.repeat([0.0, 1.0], bins.n)  # after the tables' values
+        self.zeros, self.ones = self.tables.size, self.tables.size + bins.n
+        x = (histories.recorded - covariate.mean) / covariate.sd
+        if trials is None:
+            self.log_jacobian = -np.log(covariate.sd) * (~np.isnan(x)).sum(axis=0)
+            steps, ends, chunks = self._recursions(x, share)
+        else:
+            self.log_jacobian, self.n_processes = np.zeros(len(weights)), 0
+            slot, unit = np.nonzero(trials)
+            steps, ends, chunks = self._steps(slot, unit), np.zeros((len(slot), 2)), np.array([[0, 0, len(slot)]])
+            steps[steps[:, SEEN] < 0, FOUND] = -1  # later captures are not used, so it may have died
+        grid = (bins.midpoints - covariate.mean) / covariate.sd
+        sizes = self.ones + bins.n, self.n_processes, len(weights)
+        self.kernel = LatentKernel(steps, ends, chunks, grid, bins.width / covariate.sd, *sizes)
+
+    def _blank(self, unit: Array) -> Array:
+        """Return steps in which nothing happens."""
+        steps = np.tile(np.array([self.ones, self.zeros, self.zeros, -1, 0, -1, -1, 0], np.int32), (len(unit), 1))
+        steps[:, UNIT] = unit
+        return steps
+
+    def _steps(self, slot: Array, unit: Array) -> Array:
+        """Return what happened to each unit in each interval, leaving out the covariate."""
+        data, steps = self.histories, self._blank(unit)
+        may_die = slot >= data.last[unit]
+        found = may_die & data.found[unit]
+        steps[:, PHI], steps[:, P] = self.places["phi"][slot, unit], self.places["p"][slot, unit]
+        steps[found, P] = self.zeros
+        if "r" in self.places:
+            steps[:, R] = self.places["r"][slot, unit]
+        steps[:, SEEN] = np.where(found, 0, np.where(data.seen[slot + 1, unit], 1, -1))
+        steps[:, FOUND] = np.where(found, 1, -1) * may_die
+        return steps
+
+    def _processes(self) -> tuple[Array, Array]:
+        """Find the distinct moves and first values; return the row of each (slot, unit), and of each unit."""
+        data, covariate = self.histories, self.covariate
+        slots, units = np.arange(len(data.seen) - 1)[:, None], np.arange(len(data.first))
+        slot, unit = np.nonzero((slots >= data.first) & (slots < data.stop - data.found))
+        intervals = self.coefficients.designs["phi"].cells.occasions.intervals
+        places = np.array([self.places[name][slot, unit] for name in covariate.moves])
+        row, leaders = distinct([*places, Variable.of(intervals).codes[slot]], len(slot))
+        self.move_places, self.move_intervals = places[:, leaders], intervals[slot[leaders]]
+        moves = np.full((len(slots), len(units)), -1)
+        moves[slot, unit] = row
+        places = np.array([self.places[name][data.first, units] for name in covariate.initial])
+        row, firsts = distinct(places, len(units))
+        self.first_places, self.n_processes = places[:, firsts], len(leaders) + len(firsts)
+        return moves, len(leaders) + row
+
+    def _recursions(self, x: Array, share: bool) -> tuple[Array, Array, Array]:
+        """Return the kernel's steps, ends and chunks, working back from the last occasion and merging equal nodes."""
+        data, (n_occasions, n), m = self.histories, x.shape, self.bins.n
+        moves, initial = self._processes()
+        # A chunk's nodes take at most about 100 MB, and its sums a fraction of a second.
+        chunk = np.arange(n) // max(1, min(4_000_000 // m, 400_000_000 // m**2) // n_occasions)
+        value = Variable.of(x).codes
+        parts, after, count = [], np.full(n, -1), 0
+        self.node = np.full(x.shape, -1)  # of each (occasion, unit), where the covariate is missing
+        for t in range(n_occasions - 1, -1, -1):
+            moving = (data.first <= t) & (t < data.stop)
+            unit = np.flatnonzero(moving | ((t == data.stop) & ~data.found & np.isnan(x[t])))
+            steps, ends, go = self._blank(unit), np.full((len(unit), 2), np.nan), moving[unit]
+            ends[:, 0], target = x[t, unit], np.zeros(len(unit), int)
+            if go.any():
+                movers = unit[go]
+                steps[go] = self._steps(np.full(len(movers), t), movers)
+                steps[go, PROCESS], steps[go, NEXT] = moves[t, movers], after[movers]
+                ends[go, 1], target[go] = x[t + 1, movers], value[t + 1, movers]
+            hidden = np.isnan(ends[:, 0])
+            keys = [(chunk[unit] if share else unit), target, *(steps[:, :UNIT].T.astype(np.int64) + 1)]
+            node, leaders = distinct([key[hidden] for key in keys], int(hidden.sum()))
+            kept = np.concatenate([np.flatnonzero(hidden)[leaders], np.flatnonzero(~hidden)])
+            parts.append((steps[kept], ends[kept]))
+            after = self.node[t]
+            after[unit[hidden]] = count + node
+            count += len(kept)
+        steps, units = self._blank(np.arange(n)), np.arange(n)
+        steps[:, PROCESS], steps[:, NEXT] = initial, self.node[data.first, units]
+        parts.append((steps, np.column_stack([np.zeros(n), x[data.first, units]])))
+        steps, ends = map(np.concatenate, zip(*parts, strict=True))
+        root = ~np.isnan(ends[:, 0])
+        dense = len(np.unique(steps[~root & (steps[:, NEXT] >= 0), PROCESS]))
+        check_limit(3 * dense * m * m, MAX_LATENT_ENTRIES, "entries in the transition matrices", ADVICE)
+        section = 2 * chunk[steps[:, UNIT]] + root
+        order = np.argsort(section, kind="stable")
+        position = np.append(np.argsort(order), -1)
+        edges = np.searchsorted(section[order], np.arange(2 * chunk[-1] + 3))
+        steps[:, NEXT] = np.where(steps[:, NEXT] < 0, -1, position[steps[:, NEXT]] - edges[section - root])
+        self.node = None if share else position[self.node]
+        return steps[order], ends[order], np.column_stack([edges[:-1:2], edges[1::2], edges[2::2]])
+
+    def _run(self, weights: Array, theta: Array, moments: bool = False) -> tuple[Array, Array, Array]:
+        """Return each unit's log-probability, the weighted gradient and the nodes' moments."""
+        values, slopes = self.tables(theta)
+        process, mean, sd = self.covariate.process, self.covariate.mean, self.covariate.sd
+        moves = np.zeros((self.n_processes, 3))
+        if process is not None:
+            (intercept, slope, log_sd), jacobian = process._move(values[self.move_places], self.move_intervals)
+            k, (mu0, sigma0) = len(slope), values[self.first_places]
+            moves[:k, 0], moves[:k, 1], moves[:k, 2] = (intercept + (slope - 1) * mean) / sd, slope, log_sd - np.log(sd)
+            moves[k:, 0], moves[k:, 2] = (mu0 - mean) / sd, np.log(sigma0 / sd)
+        by_unit, by_value, by_move, sums = self.kernel(np.concatenate([values, self.constants]), moves, weights, moments)
+        if process is not None:
+            by_move[:, 0] /= sd
+            by_move[:, 1] += mean * by_move[:, 0]
+            np.add.at(by_value, self.move_places, np.einsum("ni,ijn->jn", by_move[:k], jacobian))
+            np.add.at(by_value, self.first_places, np.array([by_move[k:, 0], by_move[k:, 2] / sigma0]))
+        return by_unit + self.log_jacobian, self.tables.transpose @ (by_value[: len(slopes)] * slopes), sums
+
+    def _evaluate(self, weights: Array, counted: Array, theta: Array) -> tuple[float, Array]:
+        with np.errstate(all="ignore"):  # a wild trial step overflows, and is then rejected
+            by_unit, gradient, _ = self._run(weights, theta)
+            value = float(weights[counted] @ by_unit[counted])
+        return -np.inf if np.isnan(value) else value, gradient
+
+    def compile(self) -> Objective:
+        """Return the objective."""
+        return Callback(partial(self._evaluate, self.weights, np.flatnonzero(self.weights)), self.coefficients.size)
+
+    def by_unit(self, theta: Array) -> Array:
+        """Return the unweighted log-probability of each unit's history and recorded values."""
+        return self._run(np.zeros(len(self.weights)), theta)[0]
+
+    def on_bins(self, bins: Bins, *, share: bool = True) -> LatentLikelihood:
+        """Return the likelihood with other bins."""
+        return LatentLikelihood(self.coefficients, self.weights, self.covariate, self.histories, bins, share=share)
+
+    def posterior(self, theta: Array) -> tuple[Array, Array, Array]:
+        """Return, by (occasion, unit), the chance of being alive, and the covariate's mean and SD if alive.
+
+        All three are NaN before first capture and after a loss on capture.
+        """
+        data, covariate, apart = self.histories, self.covariate, self.on_bins(self.bins, share=False)
+        sums = apart._run(np.ones(len(self.weights)), theta, True)[2]
+        alive, first, second = np.vstack([sums, np.zeros(3)]).T[:, apart.node]
+        known, occasion = ~np.isnan(data.recorded), np.arange(len(alive))[:, None]
+        with np.errstate(all="ignore"):
+            mean = np.where(known, data.recorded, covariate.mean + covariate.sd * first / alive)
+            sd = np.where(known, 0.0, covariate.sd * np.sqrt(np.maximum(second / alive - (first / alive) ** 2, 0.0)))
+        alive = np.where(occasion <= data.last, 1.0, alive.clip(0.0, 1.0))
+        lost = (data.stop == data.last) & (occasion > data.last)
+        return np.where((occasion < data.first) | lost, np.nan, alive), mean, sd

@@ -1,0 +1,174 @@
+"""The option ``latent=``, as a layer over a survival model."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from mrstats._errors import DataError, FormulaError, warn
+from mrstats._typing import Array
+from mrstats.data import CaptureHistories
+from mrstats.data._codes import ZERO
+from mrstats.design.cells import Cells
+from mrstats.design.design import Design
+from mrstats.design.formula import Formula
+from mrstats.design.occasions import AGE_VARIABLES, TIME_VARIABLES
+from mrstats.design.units import Units
+from mrstats.estimate.likelihood import Likelihood
+from mrstats.models.latent import report, simulate
+from mrstats.models.latent.covariate import Covariate, LatentCells, at_captures
+from mrstats.models.latent.likelihood import Histories, LatentLikelihood
+from mrstats.models.specification import Parameter
+from mrstats.results.fitted import Results
+from mrstats.results.summary import Table
+
+if TYPE_CHECKING:
+    from mrstats.models.survival import SurvivalModel
+else:
+    from mrstats.models.base import Model as SurvivalModel
+
+MISSING_ADVICE = (
+    "If it is known only when an animal is caught, model it with latent={'NAME': mr.AR1()} or mr.RandomWalk(), or use "
+    "the conditional likelihood, mr.Trinomial(). Otherwise fill it in, or leave out the term."
+)
+
+
+class WithLatent(SurvivalModel):
+    """Adds ``latent=`` to the `SurvivalModel` that follows it among a class's bases. Without it nothing changes."""
+
+    _latent: Covariate | None = None
+
+    def _configure(  # type: ignore[override]
+        self, formula: str | Sequence[str], *, latent: Any = None, **options: Any
+    ) -> Mapping[str, Parameter]:
+        parameters = dict(super()._configure(formula, **options))
+        if latent is None or latent == {}:
+            return parameters
+        if self._from_arrays:
+            raise DataError("latent= needs each animal's history and values, which an array does not keep.")
+        if parameters.keys() - {"phi", "p", "r"}:
+            raise FormulaError("latent= cannot be combined with heterogeneity= or with the fidelity F. Leave one out.")
+        covariate = self._latent = Covariate(latent, self._histories, self._records, self._occasions)
+        if covariate.n_unused:
+            warn(report.unused_note(covariate))
+        variables = (*TIME_VARIABLES, *AGE_VARIABLES)
+        for name, role in covariate.roles.items():
+            parameters[name] = Parameter(role.meaning, (), role.link, role.formula, variables, relinkable=False)
+        return parameters
+
+    def _make_units(self) -> Units:
+        if self._latent is not None:
+            name = self._latent.name
+            if name in self._spec.categorical:
+                raise FormulaError(
+                    f"The latent covariate {name!r} is continuous, so it cannot be in C(), re(), by= or a condition of "
+                    "fixed=."
+                )
+            self._spec.use([name], where="latent=")  # its density is part of llf, whatever the formulas
+        return super()._make_units()
+
+    def _recorded(self) -> Array:
+        """Return the latent covariate by (occasion, unit)."""
+        if "recorded" not in self._shared:
+            assert self._latent is not None
+            values = at_captures(self._latent.name, self._histories, self._records)
+            self._shared["recorded"] = np.ascontiguousarray(values[self._units.source].T)
+        return self._shared["recorded"]
+
+    def _make_cells(self, name: str) -> Cells:
+        if self._latent is not None and name in self._latent.moves:
+            return self._cells_until(name, self._known_stop() - self._unit_records.found)
+        return super()._make_cells(name)
+
+    def _cells_until(self, name: str, stop: Array) -> Cells:
+        covariate, units = self._latent, self._units
+        if covariate is None:
+            cells = super()._cells_until(name, stop)
+            cells.missing_advice = MISSING_ADVICE
+            return cells
+        if name in covariate.initial:
+            occasion, rules = np.arange(self._occasions.n), self._spec.rules[name]
+            cells = Cells(name, units, self._occasions, occasion, units.start, units.start + 1, rules=rules)
+            return cells.add_standard_variables(self._records.first, self._spec.variables)
+        return LatentCells.of(super()._cells_until(name, stop), covariate, self._recorded())
+
+    def _start_value(self, name: str) -> float:
+        if self._latent is not None and name in self._latent.roles:
+            return self._latent.roles[name].start
+        return super()._start_value(name)
+
+    def _design(self, name: str, formula: Formula) -> Design:
+        covariate = self._latent
+        if covariate is None:
+            return super()._design(name, formula)
+        if covariate.name in formula.names():
+            _check_use(covariate, name, self._parameters[name])
+        design = super()._design(name, formula)
+        return design.in_units_of(covariate.roles[name].unit) if name in covariate.roles else design
+
+    def _latent_histories(self) -> Histories:
+        records, seen = self._unit_records, self._histories.codes[self._units.source].T > ZERO
+        return Histories(records.first, records.last, self._known_stop(), records.found, seen, self._recorded())
+
+    def _make_likelihood(self) -> Likelihood:
+        if self._latent is None:
+            return super()._make_likelihood()
+        parts = self._coefficients, self._units.weights, self._latent, self._latent_histories()
+        return LatentLikelihood(*parts, self._latent.bins)
+
+    @property
+    def nobs(self) -> int:
+        """The number of releases before the last occasion; with `Trinomial`, of those with a recorded value."""
+        if self._latent is None or self._latent.process is not None:
+            return super().nobs
+        return round(self._latent_histories().trials.sum(axis=0) @ self._units.weights)
+
+    def _known_covariate(self, data: CaptureHistories) -> SurvivalModel:
+        """Return the model without ``latent=``, on data in which the covariate is never missing."""
+        assert self._latent is not None
+        plain, roles = self._with_designs({}), self._latent.roles
+        plain._latent, plain._spec = None, copy.copy(self._spec)
+        plain._spec.parameters = {name: p for name, p in self._parameters.items() if name not in roles}
+        plain._designs = {name: self._designs[name] for name in plain._spec.parameters}
+        return plain._with_data(data)
+
+    def _simulate(self, theta: Array, rng: np.random.Generator) -> Any:
+        if self._latent is None:
+            return super()._simulate(theta, rng)
+        draw = simulate.trials if self._latent.process is None else simulate.histories
+        return draw(self, self._latent, theta, rng)
+
+    def _formula_lines(self) -> list[str]:
+        lines = super()._formula_lines()
+        return lines if self._latent is None else report.formula_lines(self, self._latent, lines)
+
+    def _summary_tables(self, results: Results, alpha: float) -> list[Table]:
+        own = [] if self._latent is None else [report.process_table(results, self._latent, alpha)]
+        return [*super()._summary_tables(results, alpha), *own]
+
+    def _warnings(self, results: Results) -> list[str]:
+        own = [] if self._latent is None else report.doubts(results, self._latent)
+        return [*super()._warnings(results), *own]
+
+    def _notes(self, results: Results) -> list[str]:
+        own = [] if self._latent is None else report.notes(self._latent)
+        return [*super()._notes(results), *own]
+
+
+def _check_use(covariate: Covariate, name: str, parameter: Parameter) -> None:
+    """Refuse a parameter that cannot depend on the latent covariate."""
+    if name in covariate.roles:
+        raise FormulaError(f"{name} describes how {covariate.name!r} changes, so its formula cannot use it.")
+    if covariate.process is None and name == "p":
+        raise FormulaError(
+            f"With mr.Trinomial(), p cannot depend on {covariate.name!r}, which is unknown when an animal is missed. "
+            "Use mr.AR1() or mr.RandomWalk()."
+        )
+    if covariate.process is not None and parameter.link.constrained:
+        raise FormulaError(
+            f"With the {parameter.link.name} link, {name} would leave the range 0 to 1 at some of the values that a "
+            f"missing {covariate.name!r} may have. Use another link."
+        )

@@ -1,0 +1,91 @@
+"""What a summary says about a latent covariate, and whether its bins were good enough."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from mrstats._errors import DataError
+from mrstats.models.latent.covariate import Bins, Covariate
+from mrstats.models.latent.likelihood import LatentLikelihood
+from mrstats.results.notes import cell_names
+from mrstats.results.summary import Table, number
+
+if TYPE_CHECKING:
+    from mrstats.models.base import Model
+    from mrstats.results.fitted import Results
+
+# Better bins may change the log-likelihood by this much, and move any estimate by this many standard errors.
+LLF_CHANGE, ESTIMATE_CHANGE = 0.05, 0.05
+
+
+def formula_lines(model: Model, covariate: Covariate, lines: list[str]) -> list[str]:
+    """Return `lines` with one for the covariate, and without the process's formulas unless the user set them."""
+    usual = [n for n, role in covariate.roles.items() if model._designs[n].formula.text == role.formula]
+    hidden = tuple(f"{name} ~ " for name in usual if not model._spec.rules[name])
+    lines = [line for line in lines if not line.startswith(hidden)]
+    if covariate.process is None:
+        return [*lines, f"Latent {covariate.name}: conditional trinomial likelihood"]
+    (n, low, high), by = covariate.bins, covariate.process.by
+    classes = f" by {by if isinstance(by, str) else ', '.join(by)}" if by else ""
+    kind = type(covariate.process).__name__
+    return [*lines, f"Latent {covariate.name}: {kind}{classes}, {n} bins from {low:.4g} to {high:.4g}"]
+
+
+def process_table(results: Results, covariate: Covariate, alpha: float) -> Table:
+    """Return the parameters of the process on their own scales."""
+    rows = []
+    for name in covariate.roles:
+        quantity = results.model._quantity(name)
+        found = results._infer(quantity, alpha, False)
+        for label, estimate, *rest, status in zip(cell_names(name, quantity.labels), *found, strict=True):
+            rows.append([label, number(estimate), *(map(number, rest) if status == "ok" else [status, "", ""])])
+    return Table([f"Process of {covariate.name}", "estimate", "std err", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"], rows)
+
+
+def unused_note(covariate: Covariate) -> str:
+    """Say that some values are left out."""
+    return (
+        f"{covariate.name!r} has values at occasions when the animal was not caught alive ({covariate.n_unused:,} in "
+        "all). With latent= they count as missing."
+    )
+
+
+def notes(covariate: Covariate) -> list[str]:
+    """Return what a reader must know to use the log-likelihood."""
+    about = f"includes the density of the recorded values of {covariate.name!r}"
+    if covariate.process is None:
+        about = f"has only the interval after each release with a recorded {covariate.name!r}"
+    note = f"The log-likelihood {about}, so compare it only with that of other such models."
+    return [note, *[unused_note(covariate)] * bool(covariate.n_unused)]
+
+
+def doubts(results: Results, covariate: Covariate) -> list[str]:
+    """Return a complaint if finer or wider bins would change the fit, judged by one Newton step."""
+    likelihood, designs = results.model._likelihood, results.model._designs
+    assert isinstance(likelihood, LatentLikelihood)
+    if covariate.process is None:
+        return [
+            "Without dead recoveries, the trinomial likelihood informs only the product of phi and p; the shape of the "
+            "link alone tells them apart. Fix p, or use mr.AR1() or mr.RandomWalk()."
+        ] * bool("r" not in designs and designs["p"].size and designs["phi"].size)
+    (n, low, high), extra, found = covariate.bins, -(-covariate.bins.n // 4), []
+    margin = extra * covariate.bins.width
+    finer, wider = Bins(2 * n, low, high), Bins(n + 2 * extra, low - margin, high + margin)
+    for change, bins, remedy in (
+        (f"Doubling the {n} bins", finer, f"bins={2 * n} or more"),
+        ("Widening the bounds", wider, f"bins={wider.n}, bounds=({wider.low:.4g}, {wider.high:.4g})"),
+    ):
+        try:
+            llf, score = likelihood.on_bins(bins).objective(results._theta)
+        except DataError as error:
+            return [*found, f"The bins of {covariate.name!r} could not be checked against more. {error}"]
+        score = score - results._fit.optimum.score
+        shift = np.sqrt(max(score @ results._fit.information.covariance @ score, 0.0))
+        if not (abs(llf - results.llf) < LLF_CHANGE and shift < ESTIMATE_CHANGE):
+            found.append(
+                f"{change} of {covariate.name!r} would change the log-likelihood by {llf - results.llf:.2g}, and "
+                f"estimates by up to {shift:.2g} standard errors. Fit again with {remedy}."
+            )
+    return found

@@ -1,0 +1,79 @@
+"""New data from a model with a latent covariate."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from mrstats._typing import Array
+from mrstats.data import CaptureHistories
+from mrstats.data._codes import DOT, ONE, TWO, ZERO
+from mrstats.models.latent.covariate import Covariate, at_captures
+from mrstats.models.records import Records
+
+if TYPE_CHECKING:
+    from mrstats.models.latent.model import WithLatent
+
+
+def _copies(data: CaptureHistories, rows: Array, codes: Array, lost: Array, changed: dict[str, Array]) -> CaptureHistories:
+    """Return one animal for each of `rows`, with these histories and these time-varying covariates changed."""
+    return CaptureHistories.from_arrays(
+        codes,
+        lost=lost,
+        covariates=data.covariates.iloc[rows],
+        varying={name: column[rows] for name, column in data.varying.items()} | changed,
+        labels=data.labels,
+        coding=data.coding,
+        searched_dead=np.broadcast_to(data.searched_dead, data.codes.shape)[rows],
+    )
+
+
+def histories(model: WithLatent, covariate: Covariate, theta: Array, rng: np.random.Generator) -> CaptureHistories:
+    """Draw each animal's covariate at every occasion, then its history, and then hide what would not be recorded.
+
+    A value is recorded at a first capture, and at a later one, as often as it was in the data.
+    """
+    assert covariate.process is not None
+    data, name, intervals = model._histories, covariate.name, model._occasions.intervals
+    rows = np.repeat(np.arange(len(data.freq)), data.freq)
+    unit, first, n = model._units.of_row[rows], model._records.first[rows], len(rows)
+    designs, slices = model._lifelong_designs(), model._coefficients.slices
+    values = {role: designs[role].values(theta[slices[role]]) for role in covariate.roles}
+    path = np.tile(rng.normal(*(values[role][first, unit] for role in covariate.initial)), (data.n_occasions, 1))
+    for t, interval in enumerate(intervals):
+        marked = np.flatnonzero(first <= t)
+        own = np.array([values[role][t, unit[marked]] for role in covariate.moves])
+        intercept, slope, log_sd = covariate.process._move(own, np.full(len(marked), interval))[0]
+        path[t + 1, marked] = rng.normal(intercept + slope * path[t, marked], np.exp(log_sd))
+    known = model._known_covariate(_copies(data, rows, data.codes[rows], data.lost[rows], {name: path.T}))
+    new = known._simulate(theta[: known._coefficients.size], rng)
+    recorded = ~np.isnan(at_captures(name, data, model._records))
+    at_first = data.freq @ recorded[np.arange(len(recorded)), model._records.first]
+    later = (data.freq @ recorded.sum(axis=1) - at_first) / max(model._units.weights @ model._recaptures(), 1)
+    rate = np.where(np.arange(data.n_occasions) == first[:, None], at_first / n, later)
+    new.varying[name] = np.where(rng.random(rate.shape) < rate, at_captures(name, new, Records.of(new)), np.nan)
+    return new
+
+
+def trials(model: WithLatent, covariate: Covariate, theta: Array, rng: np.random.Generator) -> CaptureHistories:
+    """Draw a new outcome for each release that the trinomial likelihood uses.
+
+    Nothing says how the covariate would change, so each release is a row of its own, with the animal's first capture
+    (for its age) and the one value.
+    """
+    data, of_row, slices = model._histories, model._units.of_row, model._coefficients.slices
+    animals = np.repeat(np.arange(len(data.freq)), data.freq)
+    animal, slot = np.nonzero(model._latent_histories().trials.T[of_row[animals]])
+    rows, each = animals[animal], np.arange(len(animal))
+    unit = of_row[rows]
+    designs = model._designs | {"p": model._designs["p"].on(model._cells_until("p", model._known_stop()))}
+    values = {name: design.values(theta[slices[name]])[slot, unit] for name, design in designs.items()}
+    fate, phi = rng.random(len(rows)), values["phi"]
+    codes = np.where(data.codes[rows] == DOT, DOT, ZERO).astype(np.uint8)
+    codes[each, model._records.first[rows]] = codes[each, slot] = ONE
+    for code, happens in ((ONE, fate < phi * values["p"]), (TWO, 1 - fate < (1 - phi) * values.get("r", 0.0))):
+        codes[each[happens], slot[happens] + 1] = code
+    recorded = np.full(codes.shape, np.nan)
+    recorded[each, slot] = model._recorded()[slot, unit]
+    return _copies(data, rows, codes, np.zeros(len(rows), bool), {covariate.name: recorded})

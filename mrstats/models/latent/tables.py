@@ -1,0 +1,123 @@
+"""The values that a design takes at the recorded values of a latent covariate and over its bins."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import sparse
+
+from mrstats._errors import DataError
+from mrstats._limits import MAX_LATENT_ENTRIES, check_limit
+from mrstats._typing import Array
+from mrstats.design.design import Design
+from mrstats.design.links import Link
+from mrstats.design.units import Variable, distinct
+from mrstats.models.latent.covariate import Covariate
+
+ADVICE = "Use fewer bins, or round the other continuous covariates so that animals share their values."
+
+
+class Table:
+    """One design at its distinct *places*: each is a recorded value, or a run over `grid`.
+
+    Parameters
+    ----------
+    design : Design
+    covariate : Covariate
+    recorded : ndarray, shape (n_occasions, n_units)
+        The covariate, with NaN where it is missing.
+    grid : ndarray
+    needed : ndarray of bool, shape (n_slots, n_units), optional
+        The cells to keep, if not all that the design has.
+
+    Attributes
+    ----------
+    place : ndarray, shape (n_slots, n_units)
+        The first entry of each cell.
+    matrix : sparse array, shape (n_entries, design.size)
+    fixed, power : ndarray, shape (n_entries,)
+    """
+
+    def __init__(
+        self, design: Design, covariate: Covariate, recorded: Array, grid: Array, needed: Array | None = None
+    ) -> None:
+        cells, name = design.cells, covariate.name
+        slots = np.arange(cells.n_slots)[:, None]
+        slot, unit = np.nonzero((slots >= cells.start) & (slots < cells.stop) & (True if needed is None else needed))
+        cell = design.index[cells.units.stratum[unit], slot]
+        free = cell < design.n_cells
+        power = np.ones(cells.n_slots) if cells.power is None else cells.power
+        x = np.where(free & (name in design.variables), recorded[cells.occasion[slot], unit], np.nan)
+        others = cells.values([v for v in design.variables if v in cells.continuous and v != name], unit, slot)
+        keys = [Variable.of(column).codes for column in (x, power[slot], *(z * free for z in others.values()))]
+        place, leaders = distinct([cell, *keys], len(cell))
+        lengths = np.where(np.isnan(x[leaders]), len(grid), 1)
+        check_limit(lengths.sum(), MAX_LATENT_ENTRIES, f"values of {cells.parameter} over the bins", ADVICE)
+        starts = np.cumsum(lengths) - lengths
+        self.place = np.zeros((cells.n_slots, len(cells.units)), np.int32)
+        self.place[slot, unit] = starts[place]
+        source = np.repeat(leaders, lengths)
+        self.link, self.fixed, self.power = design.link, design.fixed[cell[source]], power[slot[source]]
+        x = np.where(np.isnan(x[source]), grid[np.arange(len(source)) - np.repeat(starts, lengths)], x[source])
+        blocks, entries, step = [sparse.csr_array((0, design.size))], 0, 1 + 2_000_000 // (1 + design.size)
+        for first in range(0, len(source), step):
+            rows = source[first : first + step]
+            block, estimated = np.zeros((len(rows), design.size)), free[rows]
+            if design.size and estimated.any():
+                frame = cells.values(design.variables, unit[rows[estimated]], slot[rows[estimated]])
+                block[estimated] = _rows_at(design, frame, covariate, x[first : first + step][estimated])
+            blocks.append(sparse.csr_array(block))
+            entries += blocks[-1].nnz
+            check_limit(entries, MAX_LATENT_ENTRIES, f"entries in the design of {cells.parameter}", ADVICE)
+        self.matrix = sparse.vstack(blocks, format="csr")
+
+
+def _rows_at(design: Design, frame: dict[str, Array], covariate: Covariate, x: Array) -> Array:
+    """Return the working columns at `x`. A term such as log(weight) that some bin makes undefined is held level."""
+    try:
+        return design.rows(frame | {covariate.name: x}, len(x))[0]
+    except DataError:
+        return design.rows(frame | {covariate.name: x.clip(covariate.low, covariate.high)}, len(x))[0]
+
+
+class Tables:
+    """Several tables end to end, as one function of all the working coefficients.
+
+    Attributes
+    ----------
+    places : list of ndarray
+        Each table's `place`, among all the values.
+    size : int
+        The number of values.
+    """
+
+    def __init__(self, tables: Sequence[Table]) -> None:
+        edges = np.cumsum([0, *(len(table.fixed) for table in tables)])
+        self.size, self.places = int(edges[-1]), [t.place + edge for t, edge in zip(tables, edges[:-1], strict=True)]
+        self.matrix = sparse.block_diag([table.matrix for table in tables], format="csr")
+        self.transpose = self.matrix.T
+        self.runs: list[tuple[slice, Link]] = []
+        for table, first, end in zip(tables, edges[:-1], edges[1:], strict=True):
+            if self.runs and self.runs[-1][1] == table.link:
+                first = self.runs.pop()[0].start
+            self.runs.append((slice(first, end), table.link))
+        fixed, power = (np.concatenate([getattr(table, key) for table in tables]) for key in ("fixed", "power"))
+        self.fixed_at, self.power_at = np.flatnonzero(~np.isnan(fixed)), np.flatnonzero(np.isnan(fixed) & (power != 1))
+        self.fixed, self.power = fixed[self.fixed_at] ** power[self.fixed_at], power[self.power_at]
+
+    def __call__(self, theta: Array) -> tuple[Array, Array]:
+        """Return the values, and their derivatives by their linear predictors."""
+        eta = self.matrix @ theta
+        values, slopes = np.empty(self.size), np.empty(self.size)
+        for run, link in self.runs:
+            value = link.inverse(eta[run])
+            slopes[run] = value * (1 - value) if link.name == "logit" else link.slope(eta[run])
+            # As in the engine, an estimated value stops just short of the ends of its range.
+            values[run] = value.clip(link.low + 1e-100, link.high - 2e-16)
+        if len(self.power):
+            base = values[self.power_at]
+            values[self.power_at] = raised = np.minimum(base**self.power, 1 - 1e-16)
+            slopes[self.power_at] *= self.power * raised / base
+        values[self.fixed_at] = self.fixed
+        return values, slopes
