@@ -31,8 +31,8 @@ else:
     from mrstats.models.base import Model as SurvivalModel
 
 MISSING_ADVICE = (
-    "If it is known only when an animal is caught, model it with latent={'NAME': mr.AR1()} or mr.RandomWalk(), or use "
-    "the conditional likelihood, mr.Trinomial(). Otherwise fill it in, or leave out the term."
+    "If it is known only when an animal is caught, name it in latent= with a process, mr.AR1() or mr.RandomWalk(), "
+    "or with the conditional likelihood, mr.Trinomial(). Otherwise fill it in, or leave out the term."
 )
 
 
