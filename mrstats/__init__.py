@@ -5,6 +5,7 @@ from mrstats._errors import DataError, FormulaError, IdentifiabilityWarning
 from mrstats._version import __version__
 from mrstats.data import CaptureHistories, DArray, MArray, read
 from mrstats.models.known_fate import KnownFate
+from mrstats.models.latent.options import AR1, RandomWalk, Trinomial
 from mrstats.models.pradel import Pradel
 from mrstats.models.survival import CJS, MRR, DeadRecovery
 from mrstats.selection.candidates import product, subsets
@@ -12,6 +13,7 @@ from mrstats.selection.compare import compare
 from mrstats.selection.search import search
 
 __all__ = [
+    "AR1",
     "CJS",
     "MRR",
     "CaptureHistories",
@@ -23,6 +25,8 @@ __all__ = [
     "KnownFate",
     "MArray",
     "Pradel",
+    "RandomWalk",
+    "Trinomial",
     "__version__",
     "compare",
     "datasets",

@@ -25,9 +25,11 @@ SIMD = os.environ.get("MRSTATS_SIMD") != "0" and has_avx2() and find_spec("mrsta
 
 if TYPE_CHECKING or not SIMD:
     from mrstats._ext.engine import Engine
+    from mrstats._ext.latent import LatentKernel
     from mrstats._ext.survival import ArrayKernel, HistoryKernel
 else:
     from mrstats._ext.engine_avx2 import Engine
+    from mrstats._ext.latent_avx2 import LatentKernel
     from mrstats._ext.survival_avx2 import ArrayKernel, HistoryKernel
 
 __all__ = [
@@ -43,6 +45,7 @@ __all__ = [
     "FidelityKernel",
     "HistoryKernel",
     "Kernel",
+    "LatentKernel",
     "Objective",
     "Predictor",
     "Target",

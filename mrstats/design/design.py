@@ -36,12 +36,14 @@ def constant_predictor(value: float, shape: tuple[int, int]) -> Predictor:
 class Basis:
     """What a design has learnt from its data, and keeps for new data.
 
-    The user's coefficients, for the columns `kept`, are `transform` times the working coefficients.
+    The user's coefficients, for the columns `kept`, are `transform` times the working coefficients. `unit` is the
+    change in the linear predictor that counts as 1, for a parameter that is in the units of a covariate.
     """
 
     encoding: Encoding
     kept: Array
     transform: Array
+    unit: float = 1.0
 
 
 class Design:
@@ -127,6 +129,11 @@ class Design:
         """Return the design with the same coefficients on other cells."""
         return Design(self.formula, cells, self.link, self.scope, self.start_value, self.basis)
 
+    def in_units_of(self, unit: float) -> Design:
+        """Return the design in which a working coefficient of 1 moves the linear predictor by about `unit`."""
+        basis = Basis(self.basis.encoding, self.basis.kept, self.basis.transform * (unit / self.basis.unit), unit)
+        return Design(self.formula, self.cells, self.link, self.scope, self.start_value, basis)
+
     @property
     def boost_only(self) -> list[Term]:
         """The terms that only boosting can fit."""
@@ -139,6 +146,7 @@ class Design:
     def cross_products(self, weights: Array | None = None) -> tuple[Array, Array, float]:
         """Return X'WX, X'W1 and 1'W1 over the estimated cells, for the working columns and the units' weights."""
         moments = self._moments if weights is None else self.columns.moments(weights)
+        moments = moments / self.basis.unit**2  # what a cell tells about a predictor of that size
         gram = self.columns.gram(moments, self.basis.kept, self.basis.transform)
         return gram, self.pull_back(moments[:, 0, :]), float(moments[:, 0, 0].sum())
 

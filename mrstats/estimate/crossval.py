@@ -106,11 +106,9 @@ def split(likelihood: Likelihood, folds: int | None, rng: np.random.Generator) -
         fold = np.arange(k) if folds is None else rng.permutation(n) % k
         np.add.at(counts, (fold[row], units.of_row), units.data.freq)
     else:  # deal the animals out like cards, cohort by cohort
-        order = np.lexsort([rng.random(len(units)), units.start])
-        dealt = np.append(0, np.cumsum(units.weights[order].astype(np.int64)))
-        counts[:, order] = np.diff((dealt + np.arange(k)[:, None]) // k)
-        for unit in np.flatnonzero(units.weights > 1):  # dealing equal histories evenly would make all folds alike
-            counts[:, unit] = rng.multinomial(int(units.weights[unit]), np.full(k, 1 / k))
+        counts[np.arange(len(units)) % k, np.lexsort([rng.random(len(units)), units.start])] = 1.0
+        many = units.weights > 1  # dealing equal histories evenly would make all the folds alike
+        counts[:, many] = rng.multinomial(units.weights[many].astype(np.int64), np.full(k, 1 / k)).T
     if np.array_equal(likelihood.weights, units.weights):
         return counts
     return rng.multinomial(np.round(likelihood.weights).astype(np.int64), (counts / units.weights).T).T.astype(float)
@@ -171,7 +169,9 @@ def cross_validate(
                 before = np.where(np.arange(len(line)) == turn, -1, np.arange(len(line)) - 1)
                 inverses = [pilot.warm_start(likelihood, penalty).inverse for penalty in steps]
                 walk = _Walk(likelihood, steps, inverses, before, max_steps)
-                found = list(parallel_map(walk, list(zip(folds, thetas, strict=True)), n_jobs=plan.n_jobs, progress=False))
+                found = list(
+                    parallel_map(walk, list(zip(folds, thetas, strict=True)), n_jobs=plan.n_jobs, progress=False)
+                )
                 for i, point in enumerate(line):
                     tried[point] = np.array([scores[i] for scores, _ in found])
                     if tried[point].mean() > top + TIE:

@@ -22,6 +22,7 @@ from mrstats.design.units import Units
 from mrstats.estimate.likelihood import Likelihood
 from mrstats.models.arrays import ArrayHistories, ArrayLikelihood, Tally
 from mrstats.models.base import Model
+from mrstats.models.latent.model import WithLatent
 from mrstats.models.marking import (
     MARKING_VARIABLES,
     either_way,
@@ -284,7 +285,7 @@ class SurvivalModel(Model):
         ]
 
 
-class CJS(SurvivalModel):
+class CJS(WithLatent, SurvivalModel):
     """The Cormack-Jolly-Seber model: apparent survival ``phi`` and capture probability ``p`` from live recaptures.
 
     Parameters
@@ -299,6 +300,9 @@ class CJS(SurvivalModel):
         The lower bounds of the levels of ``age``.
     initial_age : float or str
         The age at first capture, or the column that holds it.
+    latent : dict, optional
+        For a time-varying covariate that is known only at some captures, `AR1`, `RandomWalk` or `Trinomial`:
+        ``{"weight": mr.AR1(by="age")}``.
     heterogeneity : str, int, an object from `mrstats.mixing`, or dict, optional
         An individual effect on ``p``: ``"normal"``, a number of latent classes, and so on. A dict puts it on ``phi``
         or on both: ``{"phi": "normal", "p": "normal"}`` are independent, and ``{"phi": 2, "p": 2}`` share the classes.
@@ -319,7 +323,7 @@ class CJS(SurvivalModel):
         return {"phi": PHI, "p": P}
 
 
-class MRR(SurvivalModel):
+class MRR(WithLatent, SurvivalModel):
     """Live recaptures and dead recoveries: survival ``phi``, capture ``p``, and recovery ``r`` given death.
 
     A 2 in a history means found dead since the previous occasion. Fidelity ``F``, the chance of staying in the study
@@ -329,7 +333,7 @@ class MRR(SurvivalModel):
     ----------
     formula : str or list of str
     data : CaptureHistories, DataFrame, or the pair (MArray, DArray)
-    intervals, occasions, age_classes, initial_age, heterogeneity, links, fixed, engine, eval_env
+    intervals, occasions, age_classes, initial_age, latent, heterogeneity, links, fixed, engine, eval_env
         As for `CJS`.
     """
 

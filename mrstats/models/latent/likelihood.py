@@ -56,7 +56,13 @@ class LatentLikelihood(Likelihood):
         self.covariate, self.histories, self.bins = covariate, histories, bins
         trials = histories.trials if covariate.process is None else None
         tables = [
-            Table(design, covariate, histories.recorded, np.zeros(1) if name in covariate.roles else bins.midpoints, trials)
+            Table(
+                design,
+                covariate,
+                histories.recorded,
+                np.zeros(1) if name in covariate.roles else bins.midpoints,
+                trials,
+            )
             for name, design in coefficients.designs.items()
         ]
         self.tables = Tables(tables)
@@ -163,7 +169,9 @@ class LatentLikelihood(Likelihood):
             k, (mu0, sigma0) = len(slope), values[self.first_places]
             moves[:k, 0], moves[:k, 1], moves[:k, 2] = (intercept + (slope - 1) * mean) / sd, slope, log_sd - np.log(sd)
             moves[k:, 0], moves[k:, 2] = (mu0 - mean) / sd, np.log(sigma0 / sd)
-        by_unit, by_value, by_move, sums = self.kernel(np.concatenate([values, self.constants]), moves, weights, moments)
+        by_unit, by_value, by_move, sums = self.kernel(
+            np.concatenate([values, self.constants]), moves, weights, moments
+        )
         if process is not None:
             by_move[:, 0] /= sd
             by_move[:, 1] += mean * by_move[:, 0]

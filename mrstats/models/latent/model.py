@@ -15,8 +15,10 @@ from mrstats.data._codes import ZERO
 from mrstats.design.cells import Cells
 from mrstats.design.design import Design
 from mrstats.design.formula import Formula
+from mrstats.design.links import REAL
 from mrstats.design.occasions import AGE_VARIABLES, TIME_VARIABLES
 from mrstats.design.units import Units
+from mrstats.estimate.distributions import normal
 from mrstats.estimate.likelihood import Likelihood
 from mrstats.models.latent import report, simulate
 from mrstats.models.latent.covariate import Covariate, LatentCells, at_captures
@@ -141,6 +143,10 @@ class WithLatent(SurvivalModel):
         draw = simulate.trials if self._latent.process is None else simulate.histories
         return draw(self, self._latent, theta, rng)
 
+    def _default_prior(self, name: str) -> Any:
+        role = None if self._latent is None else self._latent.roles.get(name)
+        return normal(role.start, 4 * role.unit) if role and role.link == REAL else super()._default_prior(name)
+
     def _formula_lines(self) -> list[str]:
         lines = super()._formula_lines()
         return lines if self._latent is None else report.formula_lines(self, self._latent, lines)
@@ -149,7 +155,7 @@ class WithLatent(SurvivalModel):
         own = [] if self._latent is None else [report.process_table(results, self._latent, alpha)]
         return [*super()._summary_tables(results, alpha), *own]
 
-    def _warnings(self, results: Results) -> list[str]:
+    def _warnings(self, results: Results) -> list[tuple[str, type[Warning]]]:
         own = [] if self._latent is None else report.doubts(results, self._latent)
         return [*super()._warnings(results), *own]
 

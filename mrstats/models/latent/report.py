@@ -5,8 +5,9 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 import numpy as np
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from mrstats._errors import DataError
+from mrstats._errors import DataError, IdentifiabilityWarning
 from mrstats.models.latent.covariate import Bins, Covariate
 from mrstats.models.latent.likelihood import LatentLikelihood
 from mrstats.results.notes import cell_names
@@ -41,7 +42,9 @@ def process_table(results: Results, covariate: Covariate, alpha: float) -> Table
         found = results._infer(quantity, alpha, False)
         for label, estimate, *rest, status in zip(cell_names(name, quantity.labels), *found, strict=True):
             rows.append([label, number(estimate), *(map(number, rest) if status == "ok" else [status, "", ""])])
-    return Table([f"Process of {covariate.name}", "estimate", "std err", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"], rows)
+    return Table(
+        [f"Process of {covariate.name}", "estimate", "std err", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"], rows
+    )
 
 
 def unused_note(covariate: Covariate) -> str:
@@ -61,16 +64,22 @@ def notes(covariate: Covariate) -> list[str]:
     return [note, *[unused_note(covariate)] * bool(covariate.n_unused)]
 
 
-def doubts(results: Results, covariate: Covariate) -> list[str]:
-    """Return a complaint if finer or wider bins would change the fit, judged by one Newton step."""
+def doubts(results: Results, covariate: Covariate) -> list[tuple[str, type[Warning]]]:
+    """Return the warnings about a fit."""
     likelihood, designs = results.model._likelihood, results.model._designs
     assert isinstance(likelihood, LatentLikelihood)
     if covariate.process is None:
-        return [
+        note = (
             "Without dead recoveries, the trinomial likelihood informs only the product of phi and p; the shape of the "
             "link alone tells them apart. Fix p, or use mr.AR1() or mr.RandomWalk()."
-        ] * bool("r" not in designs and designs["p"].size and designs["phi"].size)
-    (n, low, high), extra, found = covariate.bins, -(-covariate.bins.n // 4), []
+        )
+        return [(note, IdentifiabilityWarning)] * bool("r" not in designs and designs["p"].size and designs["phi"].size)
+    return [(note, ConvergenceWarning) for note in _bin_doubts(results, covariate, likelihood)]
+
+
+def _bin_doubts(results: Results, covariate: Covariate, likelihood: LatentLikelihood) -> list[str]:
+    """Say if finer or wider bins would change the fit, judged by one Newton step."""
+    (n, low, high), extra, found = covariate.bins, -(-covariate.bins.n // 4), list[str]()
     margin = extra * covariate.bins.width
     finer, wider = Bins(2 * n, low, high), Bins(n + 2 * extra, low - margin, high + margin)
     for change, bins, remedy in (

@@ -16,7 +16,9 @@ if TYPE_CHECKING:
     from mrstats.models.latent.model import WithLatent
 
 
-def _copies(data: CaptureHistories, rows: Array, codes: Array, lost: Array, changed: dict[str, Array]) -> CaptureHistories:
+def _copies(
+    data: CaptureHistories, rows: Array, codes: Array, lost: Array, changed: dict[str, Array]
+) -> CaptureHistories:
     """Return one animal for each of `rows`, with these histories and these time-varying covariates changed."""
     return CaptureHistories.from_arrays(
         codes,
@@ -38,8 +40,9 @@ def histories(model: WithLatent, covariate: Covariate, theta: Array, rng: np.ran
     data, name, intervals = model._histories, covariate.name, model._occasions.intervals
     rows = np.repeat(np.arange(len(data.freq)), data.freq)
     unit, first, n = model._units.of_row[rows], model._records.first[rows], len(rows)
-    designs, slices = model._lifelong_designs(), model._coefficients.slices
-    values = {role: designs[role].values(theta[slices[role]]) for role in covariate.roles}
+    end, slices = np.full(len(model._units), data.n_occasions - 1), model._coefficients.slices
+    designs = {role: model._designs[role].on(model._cells_until(role, end)) for role in covariate.roles}
+    values = {role: design.values(theta[slices[role]]) for role, design in designs.items()}
     path = np.tile(rng.normal(*(values[role][first, unit] for role in covariate.initial)), (data.n_occasions, 1))
     for t, interval in enumerate(intervals):
         marked = np.flatnonzero(first <= t)
