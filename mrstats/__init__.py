@@ -6,6 +6,7 @@ from mrstats._version import __version__
 from mrstats.data import CaptureHistories, DArray, MArray, read
 from mrstats.models.known_fate import KnownFate
 from mrstats.models.latent.options import AR1, RandomWalk, Trinomial
+from mrstats.models.multistate import MultiState
 from mrstats.models.pradel import Pradel
 from mrstats.models.survival import CJS, MRR, DeadRecovery
 from mrstats.selection.candidates import product, subsets
@@ -24,6 +25,7 @@ __all__ = [
     "IdentifiabilityWarning",
     "KnownFate",
     "MArray",
+    "MultiState",
     "Pradel",
     "RandomWalk",
     "Trinomial",

@@ -10,8 +10,9 @@ from mrstats._typing import Seed
 from mrstats.data import CaptureHistories, MArray
 from mrstats.data._codes import ONE, TWO, ZERO
 from mrstats.data._simulate import simulate_survival
+from mrstats.models.multistate_simulation import simulate_moves
 
-__all__ = ["dipper", "ducks", "frogs", "hares", "pups", "simulate_survival"]
+__all__ = ["dipper", "ducks", "frogs", "hares", "pups", "simulate_survival", "terns"]
 
 
 def dipper() -> MArray:
@@ -138,3 +139,29 @@ def hares(n_animals: int = 300, *, seed: Seed = 1) -> CaptureHistories:
     followed = (months >= 0) & (months <= np.minimum(dies, rng.geometric(0.03, (n_animals, 1))))
     codes = np.where(followed, np.where(months == dies, TWO, ONE), ZERO)
     return CaptureHistories.from_arrays(codes, covariates={"habitat": habitat, "mass": mass})
+
+
+def terns(n_animals: int = 1500, *, seed: Seed = 1) -> CaptureHistories:
+    """Return simulated histories of terns that move between the colonies A, B and C, over 7 years.
+
+    The logit of survival is 1.5, 1.0 and 1.2 in the three colonies, plus ``0.04 (mass - 120)``. The capture
+    probabilities are 0.7, 0.5 and 0.6. The rows of the transition matrix are (0.8, 0.15, 0.05), (0.25, 0.65, 0.1) and
+    (0.1, 0.2, 0.7).
+
+    Parameters
+    ----------
+    n_animals : int
+        Ringed in equal numbers in the first six years, in a colony chosen at random.
+    seed : int, optional
+
+    Returns
+    -------
+    CaptureHistories
+        With ``mass`` (g at ringing).
+    """
+    rng = np.random.default_rng(seed)
+    mass = rng.normal(120, 10, n_animals).round(2)
+    phi = expit(np.array([1.5, 1.0, 1.2]) + 0.04 * (mass[:, None] - 120))
+    psi = [[0.8, 0.15, 0.05], [0.25, 0.65, 0.1], [0.1, 0.2, 0.7]]
+    codes = simulate_moves("ABC", np.arange(n_animals) % 6, 7, phi, [0.7, 0.5, 0.6], psi, rng)
+    return CaptureHistories.from_arrays(codes, covariates={"mass": mass})

@@ -25,10 +25,12 @@ SIMD = os.environ.get("MRSTATS_SIMD") != "0" and has_avx2() and find_spec("mrsta
 
 if TYPE_CHECKING or not SIMD:
     from mrstats._ext.engine import Engine
+    from mrstats._ext.hmm import HMMKernel, ShareKernel
     from mrstats._ext.latent import LatentKernel
     from mrstats._ext.survival import ArrayKernel, HistoryKernel
 else:
     from mrstats._ext.engine_avx2 import Engine
+    from mrstats._ext.hmm_avx2 import HMMKernel, ShareKernel
     from mrstats._ext.latent_avx2 import LatentKernel
     from mrstats._ext.survival_avx2 import ArrayKernel, HistoryKernel
 
@@ -43,11 +45,13 @@ __all__ = [
     "Engine",
     "EntryKernel",
     "FidelityKernel",
+    "HMMKernel",
     "HistoryKernel",
     "Kernel",
     "LatentKernel",
     "Objective",
     "Predictor",
+    "ShareKernel",
     "Target",
     "ascend",
     "cell_moments",

@@ -185,20 +185,20 @@ class Design:
         value, coefficient, weight = self.entries
         return np.bincount(coefficient, weight * by_table.ravel()[value], self.size).astype(float)
 
-    def linear_predictor(self, theta: Array) -> Array:
+    def linear_predictor(self, theta: Array, units: Array | slice = slice(None)) -> Array:
         """Return the linear predictor of every cell, shape (n_slots, n_units); 0 in cells that are not estimated."""
         table = np.zeros((len(self.fixed), self.columns.width))
         table[: self.n_cells] = self.push(theta)
-        cell = self.index.T[:, self.cells.units.stratum]
+        cell = self.index.T[:, self.cells.units.stratum[units]]
         eta = table[cell, 0]
         for j, z in enumerate([*self.columns.row_columns, *self.columns.cell_columns], 1):
-            eta += table[cell, j] * z
+            eta += table[cell, j] * z[..., units]
         return eta
 
     def values(self, theta: Array, shift: Array | float = 0.0, units: Array | slice = slice(None)) -> Array:
         """Return what the kernel gets, shape (n_slots, len(units)), with `shift` added to the linear predictor."""
         fixed = self.fixed[self.index].T[:, self.cells.units.stratum[units]]
-        values = np.where(np.isnan(fixed), self.link.inverse(self.linear_predictor(theta)[:, units] + shift), fixed)
+        values = np.where(np.isnan(fixed), self.link.inverse(self.linear_predictor(theta, units) + shift), fixed)
         return values if self.cells.power is None else values ** self.cells.power[:, None]
 
     def rows(self, frame: Frame, n: int) -> tuple[Array, Array]:

@@ -29,6 +29,7 @@ class Link:
     name: str
     low: float = 0.0
     high: float = 1.0
+    label: str | None = None  # what a summary calls it, if not `name`
 
     def __post_init__(self) -> None:
         if self.name not in _FUNCTIONS:
@@ -70,4 +71,5 @@ class Link:
 
 LOGIT = Link("logit")
 POSITIVE = Link("log", 0.0, np.inf)
+MULTINOMIAL = Link("log", 0.0, np.inf, "multinomial logit")  # of odds: see mrstats.design.shares
 REAL = Link("identity", -np.inf, np.inf)

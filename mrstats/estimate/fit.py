@@ -34,6 +34,7 @@ class Fit:
     smoothing: Array
     criterion: str | None  # what chose the smoothing; None if it was given, or there is none
     smoothing_settled: bool = True
+    starts: Array | None = None  # if there were several: the penalised llf that each reached, and whether it converged
 
     @property
     def converged(self) -> bool:

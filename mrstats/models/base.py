@@ -14,7 +14,7 @@ import pandas as pd
 from statsmodels.base.model import LikelihoodModel
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from mrstats._errors import DataError, FormulaError
+from mrstats._errors import DataError, FormulaError, warn
 from mrstats._ext import Kernel, Predictor
 from mrstats._typing import Array, Seed
 from mrstats.data import CaptureHistories, as_data
@@ -36,6 +36,8 @@ from mrstats.estimate.parallel import check_count, count_threads, one_blas_threa
 from mrstats.estimate.prior import weak_prior
 from mrstats.estimate.resample import Resampler, Reweighting, Stratified
 from mrstats.estimate.sampling import Settings
+from mrstats.estimate.starts import fit_from, random_starts, starts_note
+from mrstats.estimate.states import Nodes, States
 from mrstats.models.heterogeneity import Heterogeneity
 from mrstats.models.predictive import simulated_tables
 from mrstats.models.specification import Parameter, Specification
@@ -163,6 +165,19 @@ class Model(LikelihoodModel, ABC):
         kind = self._options.get("likelihood")
         return f"a {type(self).__name__} model" + (f" with likelihood={kind!r}" if kind else "")
 
+    def _states(self, theta: Array) -> States:
+        """Return what the histories say about the hidden states of the units."""
+        raise TypeError(f"{type(self).__name__} has no hidden states.")
+
+    @property
+    def _default_starts(self) -> int:
+        """The number of starts that `fit` tries unless it is told: more than 1 where local optima are common."""
+        return 1
+
+    def _other_starts(self, n: int, rng: np.random.Generator) -> list[Array]:
+        """Return `n` further points to start from."""
+        return random_starts(self._likelihood, n, rng)
+
     def _summary_tables(self, results: Results, alpha: float) -> list[Table]:
         """Return further tables for a fit's summary."""
         return []
@@ -289,6 +304,26 @@ class Model(LikelihoodModel, ABC):
         if self._heterogeneity is None:
             return quantity
         return self._heterogeneity.reported(name, quantity, self._coefficients, exog is None)
+
+    def _like_rows(self, rows: Array, codes: Array, **attributes: Any) -> CaptureHistories:
+        """Return new histories for animals with the covariates of the data's `rows`."""
+        data = self._histories
+        return CaptureHistories.from_arrays(
+            codes,
+            covariates=data.covariates.iloc[rows],
+            varying={name: column[rows] for name, column in data.varying.items()},
+            labels=data.labels,
+            **attributes,
+        )
+
+    def _nodes(self, theta: Array) -> Nodes | None:
+        """Return the nodes of the individual effects, if there are any, with each unit's probability of each."""
+        likelihood = self._likelihood
+        if self._heterogeneity is None or not isinstance(likelihood, MixedLikelihood):
+            return None
+        nodes, posterior = likelihood.posterior(theta)
+        shifts = {name: nodes[:, likelihood.names.index(name)] for name in self._heterogeneity.distributions}
+        return Nodes(shifts, posterior)
 
     def _replicator(self, kind: str, theta: Array) -> Callable[[np.random.Generator], Likelihood]:
         """Return what makes the likelihood of one bootstrap replicate."""
@@ -436,6 +471,8 @@ class Model(LikelihoodModel, ABC):
         *,
         smoothing: Any = "reml",
         c_hat: float = 1.0,
+        starts: int | None = None,
+        seed: Seed = 0,
         maxiter: int = MAX_STEPS,
         n_threads: int | None = None,
     ) -> Results:
@@ -451,6 +488,11 @@ class Model(LikelihoodModel, ABC):
         c_hat : float
             The overdispersion, from `mrstats.gof` or `mrstats.check_fit`. It multiplies the variances, and the summary
             gives QAICc. It changes no estimate.
+        starts : int, optional
+            Search from this many points, the usual one and others at random, and keep the best fit. The default is 1,
+            but more for models that often have local optima. See the results' `starts`.
+        seed : int, optional
+            For the random starts.
         maxiter : int
             The most steps that the optimiser may take.
         n_threads : int, optional
@@ -463,7 +505,7 @@ class Model(LikelihoodModel, ABC):
         Warns
         -----
         ConvergenceWarning
-            If the fit did not converge.
+            If the fit did not converge, or the starts disagree.
         IdentifiabilityWarning
             If the data cannot estimate some parameter.
         """
@@ -471,10 +513,14 @@ class Model(LikelihoodModel, ABC):
         scale = check_c_hat(c_hat)
         start = None if start_params is None else self._working(start_params)
         with one_blas_thread():
-            found = self._estimate(smoothing, start, check_count("maxiter", maxiter, 0), count_threads(n_threads))
+            steps, threads = check_count("maxiter", maxiter, 0), count_threads(n_threads)
+            found = self._estimate(smoothing, start, steps, threads, starts, seed)
         results = self._results_class(self, found)
         results.scale = scale
         results._warn()
+        note, agreeing = starts_note(found.starts)
+        if note and (starts is not None or agreeing == 1):  # otherwise the summary has it
+            warn(note, ConvergenceWarning)
         return results
 
     def sample(
@@ -533,11 +579,21 @@ class Model(LikelihoodModel, ABC):
         except estimator.ImpossibleStartError:
             raise self._impossible(self._coefficients.start) from None
 
-    def _estimate(self, smoothing: Any, start: Array | None, max_steps: int, n_threads: int = 1) -> estimator.Fit:
+    def _estimate(
+        self,
+        smoothing: Any,
+        start: Array | None,
+        max_steps: int,
+        n_threads: int = 1,
+        starts: int | None = None,
+        seed: Seed = 0,
+    ) -> estimator.Fit:
         """Return the fit from working coefficients, or from the model's own start. Searches call this too."""
         theta = self._coefficients.start if start is None else start
+        n = self._default_starts if starts is None else check_count("starts", starts)
+        others = self._other_starts(n - 1, np.random.default_rng(seed)) if n > 1 else []
         try:
-            return estimator.fit(self._likelihood.threaded(n_threads), smoothing, WarmStart(theta), max_steps)
+            return fit_from(self._likelihood.threaded(n_threads), smoothing, WarmStart(theta), others, max_steps)
         except estimator.ImpossibleStartError:
             raise self._impossible(theta) from None
 
@@ -568,7 +624,7 @@ class Model(LikelihoodModel, ABC):
             rules = design.cells.rules
             if self._heterogeneity and name in self._heterogeneity.parameters and not rules:
                 continue
-            remarks = [f"{design.link.name} link"] if design.link.name != "logit" else []
+            remarks = [f"{design.link.label or design.link.name} link"] if design.link.name != "logit" else []
             remarks += [f"fixed at {r.value:g}" + (f" where {r.condition}" if r.condition else "") for r in rules]
             lines.append(f"{name} ~ {design.formula.text}" + (f"  ({'; '.join(remarks)})" if remarks else ""))
         return lines + (self._heterogeneity.describe() if self._heterogeneity else [])

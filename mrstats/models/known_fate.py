@@ -15,6 +15,7 @@ from mrstats.data import CaptureHistories
 from mrstats.data._codes import DOT, ONE, TWO, ZERO
 from mrstats.design.cells import Cells
 from mrstats.design.design import constant_predictor
+from mrstats.models.base import Model
 from mrstats.models.records import Gaps, Records, check_codes, first_and_last, refuse_rows
 from mrstats.models.specification import Parameter
 from mrstats.models.survival import PHI, SurvivalModel
@@ -51,6 +52,7 @@ class KnownFate(SurvivalModel):
     """
 
     _recovery = "r"  # the joint model's kernels serve, with every animal seen and every death found
+    _states = Model._states  # none is hidden
 
     def _read(self, dataset: Any) -> CaptureHistories:
         if not isinstance(dataset, CaptureHistories):

@@ -68,6 +68,28 @@ class Records(NamedTuple):
         """Return the records of some rows."""
         return Records(*(column[rows] for column in self))
 
+    def known_until(self, n_occasions: int) -> Array:
+        """Return the first occasion at which each animal is no longer part of the study: one removed has no state."""
+        return np.where(self.found, n_occasions, self.stop + 1)
+
+    def loss_rates(self, data: CaptureHistories) -> Array:
+        """Return the share of the animals caught at each occasion that were not released."""
+        n = data.n_occasions
+        caught = data.freq @ (data.codes > ZERO) - np.bincount(self.stop, data.freq * self.found, n)
+        return np.bincount(self.last, data.freq * (data.lost & ~self.found), n) / np.maximum(caught, 1)
+
+    def start_values(self, weights: Array, recaptures: Array, intervals: Array) -> dict[str, float]:
+        """Return rough values of phi, p, r and f, at which every history is possible."""
+        survived = weights @ (self.last - self.first) + 1
+        ended, found = weights @ (self.stop > self.last) + 1, weights @ self.found + 0.5
+        seen = weights @ recaptures + 0.5
+        phi = np.clip((1.3 * survived + 0.3 * ended) / (1.3 * survived + ended), 0.5, 1 - 0.3 / (len(intervals) + 1))
+        r = np.clip(found / ended, 0.01, 0.8)
+        # Brownie's f must leave room for survival in the shortest interval.
+        per_unit = float(np.clip(phi ** (1 / intervals.mean()), 1e-6, 1 - 1e-9))
+        f = r * (1 - per_unit ** intervals.min())
+        return {"phi": per_unit, "p": np.clip(0.85 * seen / survived, 0.02, 0.8), "r": r, "f": f}
+
 
 class Gaps(NamedTuple):
     """The occasions at which nobody looked: for everyone (n_occasions,), and otherwise by row, or None."""

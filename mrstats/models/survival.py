@@ -20,6 +20,7 @@ from mrstats.design.formula import split_formulas
 from mrstats.design.occasions import AGE_VARIABLES, Occasions
 from mrstats.design.units import Units
 from mrstats.estimate.likelihood import Likelihood
+from mrstats.estimate.states import States
 from mrstats.models.arrays import ArrayHistories, ArrayLikelihood, Tally
 from mrstats.models.base import Model
 from mrstats.models.latent.model import WithLatent
@@ -32,6 +33,7 @@ from mrstats.models.marking import (
 )
 from mrstats.models.records import Gaps, Records, check_codes, refuse_rows
 from mrstats.models.specification import Parameter, name_table
+from mrstats.models.survival_states import survival_states
 
 PHI = Parameter("Survival", ("Phi", "S"))
 P = Parameter("Capture probability")
@@ -168,17 +170,8 @@ class SurvivalModel(Model):
 
     def _start_value(self, name: str) -> float:
         if "start" not in self._shared:
-            records, weights = self._unit_records, self._units.weights
-            survived = weights @ (records.last - records.first) + 1
-            ended, found = weights @ (records.stop > records.last) + 1, weights @ records.found + 0.5
-            seen = weights @ self._recaptures() + 0.5
-            phi = np.clip((1.3 * survived + 0.3 * ended) / (1.3 * survived + ended), 0.5, 1 - 0.3 / self._occasions.n)
-            r = np.clip(found / ended, 0.01, 0.8)
-            # Brownie's f must leave room for survival in the shortest interval.
             intervals = self._occasions.intervals
-            per_unit = float(np.clip(phi ** (1 / intervals.mean()), 1e-6, 1 - 1e-9))
-            f = r * (1 - per_unit ** intervals.min())
-            self._shared["start"] = {"phi": per_unit, "p": np.clip(0.85 * seen / survived, 0.02, 0.8), "r": r, "f": f}
+            self._shared["start"] = self._unit_records.start_values(self._units.weights, self._recaptures(), intervals)
             self._shared["start"]["F"] = 0.85 ** (1 / intervals.mean())
         return float(self._shared["start"][name])
 
@@ -258,22 +251,12 @@ class SurvivalModel(Model):
         )
         return self._like_rows(rows, codes, lost=lost, coding=data.coding, searched_dead=searched)
 
-    def _like_rows(self, rows: Array, codes: Array, **attributes: Any) -> CaptureHistories:
-        """Return new histories for animals with the covariates of the data's `rows`."""
-        data = self._histories
-        return CaptureHistories.from_arrays(
-            codes,
-            covariates=data.covariates.iloc[rows],
-            varying={name: column[rows] for name, column in data.varying.items()},
-            labels=data.labels,
-            **attributes,
-        )
-
     def _loss_rates(self) -> Array:
         """Return the share of the animals caught at each occasion that were not released."""
-        data, records = self._histories, self._records
-        caught = data.freq @ ((data.codes > ZERO) & (data.codes != TWO))
-        return np.bincount(records.last, data.freq * (data.lost & ~records.found), len(caught)) / np.maximum(caught, 1)
+        return self._records.loss_rates(self._histories)
+
+    def _states(self, theta: Array) -> States:
+        return survival_states(self, theta)
 
     def _notes(self, results: Any) -> list[str]:
         records = self._unit_records

@@ -23,6 +23,7 @@ from mrstats.results.bootstrap import Bootstrap, run_bootstrap
 from mrstats.results.criteria import information_criterion
 from mrstats.results.prediction import Inferred, by_delta_method, check_alpha
 from mrstats.results.profile import Profile
+from mrstats.results.states import state_table
 from mrstats.results.summary import Summary, Table, facts, number
 
 if TYPE_CHECKING:
@@ -253,6 +254,37 @@ class Results(Reporting, LikelihoodModelResults):
         seed : int, optional
         """
         return self.model._simulate(self._theta, np.random.default_rng(seed))
+
+    @property
+    def starts(self) -> pd.DataFrame:
+        """Where each start ended: ``llf``, less any penalty, and ``converged``. The first row is the usual start."""
+        optimum = self._fit.optimum
+        table = np.array([[optimum.value, optimum.converged]]) if self._fit.starts is None else self._fit.starts
+        return pd.DataFrame({"llf": table[:, 0], "converged": table[:, 1] > 0})
+
+    def states(self) -> pd.DataFrame:
+        """Return the probability of each hidden state, given the animal's whole history and the estimates.
+
+        Returns
+        -------
+        DataFrame
+            ``row`` (the position in the data, from 0), ``id`` if the data have one, ``time``, ``state`` and
+            ``probability``. An animal has no states before the likelihood takes it up, which is usually at its first
+            capture, or after it is lost on capture. Nor has a row with frequency zero.
+        """
+        return state_table(self.model, self._theta, most_likely=False)
+
+    def most_likely_path(self) -> pd.DataFrame:
+        """Return each animal's most likely sequence of hidden states (the Viterbi path).
+
+        This is the best sequence as a whole, which need not pass through the likeliest state of each occasion.
+
+        Returns
+        -------
+        DataFrame
+            As for `states`, with one ``state`` for each row and time, and no ``probability``.
+        """
+        return state_table(self.model, self._theta, most_likely=True)
 
     def bootstrap(
         self,

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from mrstats.estimate.information import BOUNDARY, CONFOUNDED
+from mrstats.estimate.starts import starts_note
 
 if TYPE_CHECKING:
     from mrstats.results.fitted import Results
@@ -66,7 +67,12 @@ def identifiability(results: Results) -> str | None:
 
 def fit_notes(results: Results) -> list[str]:
     """Return all the notes, the most serious first."""
-    notes = [results._convergence_note, identifiability(results), *(note for note, _ in results._model_warnings)]
+    notes = [
+        results._convergence_note,
+        starts_note(results._fit.starts)[0],
+        identifiability(results),
+        *(note for note, _ in results._model_warnings),
+    ]
     if boundary := results._troubled[BOUNDARY]:
         notes.append(
             f"On a boundary: {listing(boundary)}. They count in edf but have no standard error; the others' errors "
