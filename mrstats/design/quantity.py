@@ -40,6 +40,10 @@ class Quantity(ABC):
         """Return `eta` for bootstrap refits, with a draw of any variation that the coefficients do not carry."""
         return self.etas(thetas)
 
+    def needs_identified(self, theta: Array, generic: Array) -> Array:
+        """Return the Jacobian, at a generic point, of what the data must identify for the values at `theta` to hold."""
+        return self.jacobian(generic)
+
     def extra_variance(self, theta: Array) -> Array | float:
         """Return the variance on the link scale that would remain if the coefficients were known."""
         return 0.0

@@ -90,7 +90,7 @@ class Information:
             edge = flat | (se * link.slope(link(value)) <= 1e-7 * np.abs(value)) | np.isinf(value)
         confounded = flat & ~edge
         if self.null.size:
-            confounded |= self.is_confounded(quantity.jacobian(self.generic)) & ~pinned
+            confounded |= self.is_confounded(quantity.needs_identified(theta, self.generic)) & ~pinned
         for rival in self.rivals:
             other = link.inverse(quantity.eta(rival))
             kept = np.isclose(other, value, rtol=1e-2, atol=1e-2) if quantity.composite else link.near_edge(other, 1e-2)

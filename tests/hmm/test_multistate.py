@@ -177,6 +177,7 @@ def moves(counts, **options):
     return mr.MultiState.from_formula("psi ~ state:to_state", data, fixed=fixed).fit().estimates("psi")
 
 
+@pytest.mark.filterwarnings("ignore::mrstats.IdentifiabilityWarning")  # C is seen only to stay: one history, two moves
 def test_a_boundary_leaves_the_other_cells_their_errors():
     psi = moves({"AA": 30, "AB": 10, "BA": 5, "BC": 15, "CC": 9})
     assert psi.status.tolist() == ["ok", "ok", "boundary", "ok", "boundary", "ok", *["boundary"] * 3]
