@@ -12,7 +12,7 @@ from mrstats.data._codes import ONE, TWO, ZERO
 from mrstats.data._simulate import simulate_survival
 from mrstats.models.multistate_simulation import simulate_moves
 
-__all__ = ["dipper", "ducks", "frogs", "hares", "pups", "simulate_survival", "terns"]
+__all__ = ["dipper", "ducks", "frogs", "hares", "pups", "sheep", "simulate_survival", "terns"]
 
 
 def dipper() -> MArray:
@@ -165,3 +165,36 @@ def terns(n_animals: int = 1500, *, seed: Seed = 1) -> CaptureHistories:
     psi = [[0.8, 0.15, 0.05], [0.25, 0.65, 0.1], [0.1, 0.2, 0.7]]
     codes = simulate_moves("ABC", np.arange(n_animals) % 6, 7, phi, [0.7, 0.5, 0.6], psi, rng)
     return CaptureHistories.from_arrays(codes, covariates={"mass": mass})
+
+
+def sheep(n_animals: int = 800, *, n_occasions: int = 12, seed: Seed = 1) -> CaptureHistories:
+    """Return simulated histories of sheep marked as lambs, whose weight is known only at some captures.
+
+    Weight starts normal with mean 13 kg and SD 2. Each year it moves towards 24 kg, 40% of the way for lambs and 50%
+    for older sheep, with noise of SD 1.7. The logit of survival is ``0.8 + 0.35 (weight - 13)`` for lambs and
+    ``2.2 - 0.06 max(22 - weight, 0)**2`` afterwards. A live sheep is caught with probability 0.7, and then weighed
+    with probability 0.8. A dead one is found (a 2 in its history) with probability 0.6.
+
+    Parameters
+    ----------
+    n_animals : int
+        Marked in equal numbers at each occasion but the last.
+    n_occasions : int
+    seed : int, optional
+
+    Returns
+    -------
+    CaptureHistories
+        With the time-varying ``weight``.
+    """
+    rng = np.random.default_rng(seed)
+    first = np.arange(n_animals) % (n_occasions - 1)
+    weight = np.tile(rng.normal(13, 2, (n_animals, 1)), n_occasions)
+    for t in range(n_occasions - 1):
+        move = np.where(t == first, 0.4, 0.5) * (24 - weight[:, t]) + rng.normal(0, 1.7, n_animals)
+        weight[:, t + 1] = weight[:, t] + move * (t >= first)
+    lamb, w = np.arange(n_occasions - 1) == first[:, None], weight[:, :-1]
+    phi = expit(np.where(lamb, 0.8 + 0.35 * (w - 13), 2.2 - 0.06 * np.maximum(22 - w, 0) ** 2))
+    data = simulate_survival(first + 1, n_occasions, phi=phi, p=0.7, r=0.6, seed=rng)
+    weighed = (data.codes == ord("1")) & (rng.random(weight.shape) < 0.8)
+    return CaptureHistories.from_arrays(data.codes, varying={"weight": np.where(weighed, weight.round(1), np.nan)})

@@ -39,9 +39,6 @@ class Plan:
     n_jobs: int | None = None
     progress: bool | None = False
 
-    def __str__(self) -> str:
-        return "cv"
-
 
 class Scores(NamedTuple):
     """All that a cross-validation tried, starting with its choice."""

@@ -12,13 +12,13 @@ import pandas as pd
 from mrstats._errors import FormulaError, suggest
 from mrstats._typing import Array
 from mrstats.design.coefficients import Coefficients
+from mrstats.estimate.crossval import Plan, Scores, cross_validate
 from mrstats.estimate.information import Information
 from mrstats.estimate.likelihood import Likelihood
 from mrstats.estimate.optimise import MAX_STEPS, Optimum, WarmStart, maximise
-from mrstats.estimate.smoothing import select_smoothing
+from mrstats.estimate.smoothing import STIFFEST, select_smoothing
 
-CRITERIA = ("reml", "aicp")
-STIFFEST = 1e14  # stands in for infinite smoothing
+CRITERIA = ("reml", "aicp", "cv")
 
 
 class ImpossibleStartError(ValueError):
@@ -35,6 +35,7 @@ class Fit:
     criterion: str | None  # what chose the smoothing; None if it was given, or there is none
     smoothing_settled: bool = True
     starts: Array | None = None  # if there were several: the penalised llf that each reached, and whether it converged
+    scores: Scores | None = None  # if cross-validation chose the smoothing
 
     @property
     def converged(self) -> bool:
@@ -60,6 +61,34 @@ def given_smoothing(coefficients: Coefficients, smoothing: Any) -> Array:
     return np.minimum(np.broadcast_to(values, len(labels)), STIFFEST)
 
 
+def criterion_of(smoothing: Any) -> str | None:
+    """Return the name of the way to choose the smoothing, or None if `smoothing` gives its values."""
+    if not isinstance(smoothing, str):
+        return "cv" if isinstance(smoothing, Plan) else None
+    if smoothing.lower() not in CRITERIA:
+        raise FormulaError(f"Unknown smoothing={smoothing!r}. {suggest(smoothing, CRITERIA)}")
+    return smoothing.lower()
+
+
+def _search(
+    likelihood: Likelihood,
+    smoothing: Any,
+    start: WarmStart | None,
+    confirm: bool,
+    max_steps: int,
+    initial: Array | None,
+) -> tuple[Array, Optimum, bool, Scores | None]:
+    coefficients, criterion = likelihood.coefficients, criterion_of(smoothing)
+    if criterion == "cv" and coefficients.curves:
+        plan = smoothing if isinstance(smoothing, Plan) else Plan()
+        return cross_validate(likelihood, plan, start, max_steps, initial)
+    if criterion and coefficients.curves:
+        return *select_smoothing(likelihood, criterion, start, max_steps, initial), None
+    values = np.zeros(0) if criterion else given_smoothing(coefficients, smoothing)
+    penalty = values @ coefficients.penalties
+    return values, maximise(likelihood, penalty, start, confirm=confirm, max_steps=max_steps), True, None
+
+
 def find_optimum(
     likelihood: Likelihood,
     smoothing: Any,
@@ -70,25 +99,15 @@ def find_optimum(
     initial: Array | None = None,
 ) -> tuple[Array, Optimum, bool]:
     """Return the smoothing (given, or chosen starting from `initial`), the optimum, and whether the choice settled."""
-    coefficients = likelihood.coefficients
-    if isinstance(smoothing, str):
-        if smoothing.lower() not in CRITERIA:
-            raise FormulaError(f"Unknown smoothing={smoothing!r}. {suggest(smoothing, CRITERIA)}")
-        if coefficients.curves:
-            return select_smoothing(likelihood, smoothing.lower(), start, max_steps, initial)
-        values = np.zeros(0)
-    else:
-        values = given_smoothing(coefficients, smoothing)
-    penalty = values @ coefficients.penalties
-    return values, maximise(likelihood, penalty, start, confirm=confirm, max_steps=max_steps), True
+    return _search(likelihood, smoothing, start, confirm, max_steps, initial)[:3]
 
 
 def fit(
     likelihood: Likelihood, smoothing: Any = "reml", start: WarmStart | None = None, max_steps: int = MAX_STEPS
 ) -> Fit:
     """Fit, and work out what the data could estimate."""
-    values, optimum, settled = find_optimum(likelihood, smoothing, start, max_steps=max_steps)
+    values, optimum, settled, scores = _search(likelihood, smoothing, start, True, max_steps, None)
     if optimum.information is None:
         raise ImpossibleStartError
-    criterion = smoothing.lower() if isinstance(smoothing, str) and len(values) else None
-    return Fit(optimum, Information.at(likelihood, optimum), values, criterion, settled)
+    criterion = criterion_of(smoothing) if len(values) else None
+    return Fit(optimum, Information.at(likelihood, optimum), values, criterion, settled, scores=scores)

@@ -50,6 +50,14 @@ class Likelihood(ABC):
         other.weights = np.asarray(weights, float)
         return other
 
+    def held_out(self, training: Likelihood, theta: Array) -> float:
+        """Return the score of the animals that `training`, a reweighted copy, leaves out, at its estimates `theta`.
+
+        This is what they add to its log-likelihood. For independent animals that is their log-probability. Where the
+        number never seen is a parameter, it is their log-probability given that they were seen, plus a constant.
+        """
+        return self.objective(theta)[0] - training.objective(theta)[0]
+
     def threaded(self, n_threads: int) -> Self:
         """Return the likelihood evaluated on `n_threads` threads, which changes no result."""
         if n_threads == self.n_threads:

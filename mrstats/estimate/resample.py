@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from mrstats._errors import DataError
 from mrstats._typing import Array
+from mrstats.estimate.crossval import Plan
 from mrstats.estimate.fit import Fit, find_optimum
 from mrstats.estimate.likelihood import Likelihood
 
@@ -70,16 +71,20 @@ class Refit:
     ) -> None:
         self.replicate, self.start, self.initial = replicate, fit.optimum.warm_start(likelihood), fit.smoothing
         self.smoothing: Any = (fit.criterion or "reml") if reselect else fit.smoothing
+        if reselect and fit.criterion == "cv":
+            self.smoothing = Plan() if fit.scores is None else Plan(fit.scores.grid, fit.scores.folds)
 
     def __call__(self, seed: np.random.SeedSequence) -> Replicate:
         """Return the refit of the replicate that `seed` gives."""
+        rng = np.random.default_rng(seed)
         try:
-            likelihood = self.replicate(np.random.default_rng(seed))
+            likelihood = self.replicate(rng)
         except DataError as error:
             return Replicate(None, failure=str(error))
         if not _informs_every_column(likelihood):
             return Replicate(None, failure="no animal in the replicate informs some coefficient")
-        _, optimum, settled = find_optimum(likelihood, self.smoothing, self.start, confirm=False, initial=self.initial)
+        smoothing = replace(self.smoothing, seed=rng) if isinstance(self.smoothing, Plan) else self.smoothing
+        _, optimum, settled = find_optimum(likelihood, smoothing, self.start, confirm=False, initial=self.initial)
         if not (optimum.converged and settled):
             return Replicate(None, failure="the fit did not converge")
         return Replicate(optimum.theta, optimum.llf)

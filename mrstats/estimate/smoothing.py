@@ -17,6 +17,8 @@ from mrstats.design.coefficients import Coefficients
 from mrstats.estimate.likelihood import Likelihood
 from mrstats.estimate.optimise import Optimum, WarmStart, maximise
 
+STIFFEST = 1e14  # stands in for infinite smoothing
+
 
 def smoothing_range(coefficients: Coefficients) -> tuple[Array, Array, Array]:
     """Return the lowest, a middling and the highest useful log smoothing for each penalty."""

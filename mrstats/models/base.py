@@ -28,6 +28,7 @@ from mrstats.design.scope import caller_namespace
 from mrstats.design.units import Units, distinct
 from mrstats.estimate import fit as estimator
 from mrstats.estimate.constraints import in_range
+from mrstats.estimate.crossval import Plan
 from mrstats.estimate.curvature import observed_information
 from mrstats.estimate.likelihood import KernelLikelihood, Likelihood
 from mrstats.estimate.mixed import MixedLikelihood
@@ -168,6 +169,9 @@ class Model(LikelihoodModel, ABC):
     def _states(self, theta: Array) -> States:
         """Return what the histories say about the hidden states of the units."""
         raise TypeError(f"{type(self).__name__} has no hidden states.")
+
+    def _latent_values(self, theta: Array) -> pd.DataFrame:
+        raise TypeError("This model has no latent covariate. Give CJS or MRR one with latent=.")
 
     @property
     def _default_starts(self) -> int:
@@ -470,11 +474,15 @@ class Model(LikelihoodModel, ABC):
         start_params: Any = None,
         *,
         smoothing: Any = "reml",
+        grid: Any = None,
+        folds: int | None = None,
         c_hat: float = 1.0,
         starts: int | None = None,
         seed: Seed = 0,
         maxiter: int = MAX_STEPS,
         n_threads: int | None = None,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
     ) -> Results:
         """Maximise the likelihood, less the penalty of any splines and random effects.
 
@@ -482,9 +490,15 @@ class Model(LikelihoodModel, ABC):
         ----------
         start_params : array_like or Series, optional
             Coefficients to start from.
-        smoothing : {"reml", "aicp"}, float, list or dict
+        smoothing : {"reml", "aicp", "cv"}, float, list or dict
             How to choose the smoothing parameters, all together; or their values: one for all, or one for each curve
             in the order of the summary.
+        grid : list or dict, optional
+            The values that ``"cv"`` tries: one list for all the curves, or a list for each. By default, the powers
+            of 4 from very wiggly to straight.
+        folds : int, optional
+            The number of random parts that ``"cv"`` leaves out in turn. By default histories have 10, and an array
+            has one for each row.
         c_hat : float
             The overdispersion, from `mrstats.gof` or `mrstats.check_fit`. It multiplies the variances, and the summary
             gives QAICc. It changes no estimate.
@@ -492,11 +506,15 @@ class Model(LikelihoodModel, ABC):
             Search from this many points, the usual one and others at random, and keep the best fit. The default is 1,
             but more for models that often have local optima. See the results' `starts`.
         seed : int, optional
-            For the random starts.
+            For the random starts and folds.
         maxiter : int
             The most steps that the optimiser may take.
         n_threads : int, optional
             Threads for a large likelihood; -1 uses every core. The result does not depend on it.
+        n_jobs : int, optional
+            Worker processes for the folds, as in joblib. The result does not depend on it.
+        progress : bool, optional
+            Whether cross-validation shows a progress bar; by default only in a terminal or a notebook.
 
         Returns
         -------
@@ -511,6 +529,10 @@ class Model(LikelihoodModel, ABC):
         """
         self._refuse_boost_only()
         scale = check_c_hat(c_hat)
+        if estimator.criterion_of(smoothing) == "cv":
+            smoothing = Plan(grid, folds, seed, n_jobs, progress)
+        elif grid is not None or folds is not None:
+            raise FormulaError(f"grid and folds are options of smoothing='cv', not of smoothing={smoothing!r}.")
         start = None if start_params is None else self._working(start_params)
         with one_blas_thread():
             steps, threads = check_count("maxiter", maxiter, 0), count_threads(n_threads)

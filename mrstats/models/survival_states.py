@@ -19,8 +19,6 @@ if TYPE_CHECKING:
 
 def survival_states(model: SurvivalModel, theta: Array) -> KernelStates:
     """Return the states alive and dead and, with fidelity, emigrated: alive, but outside the study area for good."""
-    if model._options.get("latent"):
-        raise TypeError("These states take every covariate as known, so they do not suit a model with latent=.")
     units, records = model._units, model._unit_records
     live = ["alive", "emigrated"] if "F" in model._parameters else ["alive"]
     names = ["phi", "p", *["r"] * bool(model._recovery), *["psi"] * (len(live) > 1)]

@@ -148,6 +148,16 @@ class Results(Reporting, LikelihoodModelResults):
         return pd.Series(self._fit.smoothing, index=self.model._coefficients.penalty_labels, name="smoothing")
 
     @property
+    def cv_scores(self) -> pd.DataFrame | None:
+        """What ``smoothing="cv"`` tried, best first; None for any other fit.
+
+        A column for each smoothing parameter is followed by ``score`` (the mean log-likelihood of the folds left out),
+        ``delta`` (how far it is below the best) and ``se`` (of `delta`, over the folds). A failed fit scores NaN.
+        """
+        scores = self._fit.scores
+        return None if scores is None else scores.table(self.model._coefficients.penalty_labels)
+
+    @property
     def smooth_edf(self) -> pd.Series:
         """The effective degrees of freedom of each curve, without its constant: a straight line has 1."""
         curves, shrinkage = self.model._coefficients.curves, self._fit.information.shrinkage
@@ -286,6 +296,18 @@ class Results(Reporting, LikelihoodModelResults):
         """
         return state_table(self.model, self._theta, most_likely=True)
 
+    def latent_values(self) -> pd.DataFrame:
+        """Return the latent covariate of each animal at each occasion when it may have been alive.
+
+        Returns
+        -------
+        DataFrame
+            ``row``, ``id`` and ``time`` as for `states`; ``estimate`` and ``sd``, the mean and SD of the covariate if
+            the animal was alive, given its whole record and the estimates; whether it was ``recorded``; and the
+            probability that the animal was ``alive``.
+        """
+        return self.model._latent_values(self._theta)
+
     def bootstrap(
         self,
         n: int = 500,
@@ -359,7 +381,9 @@ class Results(Reporting, LikelihoodModelResults):
 
     def _facts(self) -> list[tuple[str, object]]:
         penalised, q = len(self._fit.smoothing) > 0, "Q" * (self.scale != 1)
-        chosen = {"reml": "REML", "aicp": "AICp", None: "given"}.get(self._fit.criterion, self._fit.criterion)
+        chosen = {"reml": "REML", "aicp": "AICp", "cv": "cross-validation", None: "given"}.get(
+            self._fit.criterion, self._fit.criterion
+        )
         return [
             *self.model._facts(),
             ("Sample size", f"{self.nobs:,}"),

@@ -55,18 +55,10 @@ class LatentLikelihood(Likelihood):
         super().__init__(coefficients, weights)
         self.covariate, self.histories, self.bins = covariate, histories, bins
         trials = histories.trials if covariate.process is None else None
-        tables = [
-            Table(
-                design,
-                covariate,
-                histories.recorded,
-                np.zeros(1) if name in covariate.roles else bins.midpoints,
-                trials,
-            )
-            for name, design in coefficients.designs.items()
-        ]
-        self.tables = Tables(tables)
-        self.places = dict(zip(coefficients.designs, self.tables.places, strict=True))
+        designs = coefficients.designs
+        grids = {name: np.zeros(1) if name in covariate.roles else bins.midpoints for name in designs}
+        self.tables = Tables([Table(d, covariate, histories.recorded, grids[k], trials) for k, d in designs.items()])
+        self.places = dict(zip(designs, self.tables.places, strict=True))
         self.constants = np.repeat([0.0, 1.0], bins.n)  # after the tables' values
         self.zeros, self.ones = self.tables.size, self.tables.size + bins.n
         x = (histories.recorded - covariate.mean) / covariate.sd
@@ -200,7 +192,7 @@ class LatentLikelihood(Likelihood):
     def posterior(self, theta: Array) -> tuple[Array, Array, Array]:
         """Return, by (occasion, unit), the chance of being alive, and the covariate's mean and SD if alive.
 
-        All three are NaN before first capture and after a loss on capture.
+        The mean and the SD are NaN where the animal is dead or not in the study.
         """
         data, covariate, apart = self.histories, self.covariate, self.on_bins(self.bins, share=False)
         sums = apart._run(np.ones(len(self.weights)), theta, True)[2]
@@ -209,6 +201,4 @@ class LatentLikelihood(Likelihood):
         with np.errstate(all="ignore"):
             mean = np.where(known, data.recorded, covariate.mean + covariate.sd * first / alive)
             sd = np.where(known, 0.0, covariate.sd * np.sqrt(np.maximum(second / alive - (first / alive) ** 2, 0.0)))
-        alive = np.where(occasion <= data.last, 1.0, alive.clip(0.0, 1.0))
-        lost = (data.stop == data.last) & (occasion > data.last)
-        return np.where((occasion < data.first) | lost, np.nan, alive), mean, sd
+        return np.where(occasion <= data.last, 1.0, alive.clip(0.0, 1.0)), mean, sd

@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 
 from mrstats._errors import DataError, FormulaError, warn
 from mrstats._typing import Array
@@ -20,9 +21,11 @@ from mrstats.design.occasions import AGE_VARIABLES, TIME_VARIABLES
 from mrstats.design.units import Units
 from mrstats.estimate.distributions import normal
 from mrstats.estimate.likelihood import Likelihood
+from mrstats.estimate.states import States
 from mrstats.models.latent import report, simulate
 from mrstats.models.latent.covariate import Covariate, LatentCells, at_captures
 from mrstats.models.latent.likelihood import Histories, LatentLikelihood
+from mrstats.models.latent.states import Lifetimes, value_table
 from mrstats.models.specification import Parameter
 from mrstats.results.fitted import Results
 from mrstats.results.summary import Table
@@ -142,6 +145,28 @@ class WithLatent(SurvivalModel):
             return super()._simulate(theta, rng)
         draw = simulate.trials if self._latent.process is None else simulate.histories
         return draw(self, self._latent, theta, rng)
+
+    def _posterior(self, theta: Array) -> tuple[Array, Array, Array]:
+        likelihood = self._likelihood
+        assert isinstance(likelihood, LatentLikelihood)
+        if likelihood.covariate.process is None:
+            raise TypeError(
+                "mr.Trinomial() says nothing about an animal while its covariate is missing. Use mr.AR1() or "
+                "mr.RandomWalk()."
+            )
+        return likelihood.posterior(theta)
+
+    def _states(self, theta: Array) -> States:
+        if self._latent is None:
+            return super()._states(theta)
+        stop = self._unit_records.known_until(self._occasions.n)
+        return Lifetimes(self._posterior(theta)[0].T, self._occasions.labels, self._units.start, stop)
+
+    def _latent_values(self, theta: Array) -> pd.DataFrame:
+        if self._latent is None:
+            return super()._latent_values(theta)
+        where = self._histories, self._units.of_row, self._occasions.labels
+        return value_table(*where, self._recorded(), *self._posterior(theta))
 
     def _default_prior(self, name: str) -> Any:
         role = None if self._latent is None else self._latent.roles.get(name)

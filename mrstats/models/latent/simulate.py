@@ -16,19 +16,13 @@ if TYPE_CHECKING:
     from mrstats.models.latent.model import WithLatent
 
 
-def _copies(
-    data: CaptureHistories, rows: Array, codes: Array, lost: Array, changed: dict[str, Array]
-) -> CaptureHistories:
-    """Return one animal for each of `rows`, with these histories and these time-varying covariates changed."""
-    return CaptureHistories.from_arrays(
-        codes,
-        lost=lost,
-        covariates=data.covariates.iloc[rows],
-        varying={name: column[rows] for name, column in data.varying.items()} | changed,
-        labels=data.labels,
-        coding=data.coding,
-        searched_dead=np.broadcast_to(data.searched_dead, data.codes.shape)[rows],
-    )
+def _copies(model: WithLatent, rows: Array, codes: Array, lost: Array, name: str, values: Array) -> CaptureHistories:
+    """Return one animal for each of the data's `rows`, with these histories and these values of the covariate."""
+    data = model._histories
+    searched = np.broadcast_to(data.searched_dead, data.codes.shape)[rows]
+    copies = model._like_rows(rows, codes, lost=lost, coding=data.coding, searched_dead=searched)
+    copies.varying[name] = values
+    return copies
 
 
 def histories(model: WithLatent, covariate: Covariate, theta: Array, rng: np.random.Generator) -> CaptureHistories:
@@ -49,7 +43,7 @@ def histories(model: WithLatent, covariate: Covariate, theta: Array, rng: np.ran
         own = np.array([values[role][t, unit[marked]] for role in covariate.moves])
         intercept, slope, log_sd = covariate.process._move(own, np.full(len(marked), interval))[0]
         path[t + 1, marked] = rng.normal(intercept + slope * path[t, marked], np.exp(log_sd))
-    known = model._known_covariate(_copies(data, rows, data.codes[rows], data.lost[rows], {name: path.T}))
+    known = model._known_covariate(_copies(model, rows, data.codes[rows], data.lost[rows], name, path.T))
     new = known._simulate(theta[: known._coefficients.size], rng)
     recorded = ~np.isnan(at_captures(name, data, model._records))
     at_first = data.freq @ recorded[np.arange(len(recorded)), model._records.first]
@@ -79,4 +73,4 @@ def trials(model: WithLatent, covariate: Covariate, theta: Array, rng: np.random
         codes[each[happens], slot[happens] + 1] = code
     recorded = np.full(codes.shape, np.nan)
     recorded[each, slot] = model._recorded()[slot, unit]
-    return _copies(data, rows, codes, np.zeros(len(rows), bool), {covariate.name: recorded})
+    return _copies(model, rows, codes, np.zeros(len(rows), bool), covariate.name, recorded)
