@@ -4,6 +4,7 @@ from mrstats import datasets, mixing, priors
 from mrstats._errors import DataError, FormulaError, IdentifiabilityWarning
 from mrstats._version import __version__
 from mrstats.data import CaptureHistories, DArray, MArray, read
+from mrstats.models.closed.model import Closed
 from mrstats.models.known_fate import KnownFate
 from mrstats.models.latent.options import AR1, RandomWalk, Trinomial
 from mrstats.models.multistate import MultiState
@@ -18,6 +19,7 @@ __all__ = [
     "CJS",
     "MRR",
     "CaptureHistories",
+    "Closed",
     "DArray",
     "DataError",
     "DeadRecovery",

@@ -21,6 +21,9 @@ MAX_BINS = 1000  # of a latent covariate
 MAX_LATENT_ENTRIES = 10**8  # in the tables over those bins, or in the transition matrices
 MAX_DESIGN_ENTRIES = 10**9  # in any one table of a design: 8 GB
 MAX_POSTERIOR_ENTRIES = 5 * 10**8  # draws x coefficients, or draws x animals: 4 GB
+MAX_CONSTRAINED_OCCASIONS = 10  # for constraints=, whose matrix has 2**occasions - 1 rows
+MAX_PARTIAL_HISTORIES = 100_000  # levels of the variable `history`
+MAX_FUSED_HISTORIES = 600  # partial histories in the fused lasso, which penalises every pair
 MAX_CLASSES = 20  # latent classes
 MAX_NODES = 10_001  # of the quadrature over one individual effect
 

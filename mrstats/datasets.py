@@ -198,3 +198,29 @@ def sheep(n_animals: int = 800, *, n_occasions: int = 12, seed: Seed = 1) -> Cap
     data = simulate_survival(first + 1, n_occasions, phi=phi, p=0.7, r=0.6, seed=rng)
     weighed = (data.codes == ord("1")) & (rng.random(weight.shape) < 0.8)
     return CaptureHistories.from_arrays(data.codes, varying={"weight": np.where(weighed, weight.round(1), np.nan)})
+
+
+def voles(n_animals: int = 400, *, seed: Seed = 1) -> CaptureHistories:
+    """Return simulated captures of a closed population of voles, trapped on 6 nights.
+
+    The logit of the capture probability is ``-1.4 + 0.1 (mass - 30)``, plus 0.7 for a vole that has been caught
+    before, plus a normal effect of its own with standard deviation 0.6. Sex and night have no effect.
+
+    Parameters
+    ----------
+    n_animals : int
+        The population. Those that are never caught are not in the data.
+    seed : int, optional
+
+    Returns
+    -------
+    CaptureHistories
+        With ``mass`` (g) and ``sex``.
+    """
+    rng = np.random.default_rng(seed)
+    mass, sex = rng.normal(30, 5, n_animals).round(1), rng.choice(["F", "M"], n_animals)
+    level, caught = -1.4 + 0.1 * (mass - 30) + rng.normal(0, 0.6, n_animals), np.zeros((n_animals, 6), bool)
+    for night in range(6):
+        caught[:, night] = rng.random(n_animals) < expit(level + 0.7 * caught.any(axis=1))
+    seen = caught.any(axis=1)
+    return CaptureHistories.from_arrays(caught[seen], covariates={"sex": sex[seen], "mass": mass[seen]})

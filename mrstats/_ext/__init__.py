@@ -24,11 +24,13 @@ from mrstats._ext.open import EntryKernel, FidelityKernel
 SIMD = os.environ.get("MRSTATS_SIMD") != "0" and has_avx2() and find_spec("mrstats._ext.engine_avx2") is not None
 
 if TYPE_CHECKING or not SIMD:
+    from mrstats._ext.closed import ClosedCountKernel, ClosedKernel
     from mrstats._ext.engine import Engine
     from mrstats._ext.hmm import HMMKernel, ShareKernel
     from mrstats._ext.latent import LatentKernel
     from mrstats._ext.survival import ArrayKernel, HistoryKernel
 else:
+    from mrstats._ext.closed_avx2 import ClosedCountKernel, ClosedKernel
     from mrstats._ext.engine_avx2 import Engine
     from mrstats._ext.hmm_avx2 import HMMKernel, ShareKernel
     from mrstats._ext.latent_avx2 import LatentKernel
@@ -41,6 +43,8 @@ __all__ = [
     "SIMD",
     "ArrayKernel",
     "Callback",
+    "ClosedCountKernel",
+    "ClosedKernel",
     "Density",
     "Engine",
     "EntryKernel",

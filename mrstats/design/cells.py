@@ -169,10 +169,15 @@ class Cells:
                 frame[name] = levels[np.broadcast_to(codes, self.shape)[self.units.stratum[row], slot]]
         return frame
 
-    def to_frame(self) -> pd.DataFrame:
-        """Return each distinct needed cell with its variables, its animals `n`, and `fixed`."""
+    def needed(self) -> tuple[Array, Array]:
+        """Return the unit and the slot of every cell that a unit needs."""
         slots = np.arange(self.n_slots)
         row, slot = np.nonzero((slots >= self.start[:, None]) & (slots < self.stop[:, None]))
+        return row, slot
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return each distinct needed cell with its variables, its animals `n`, and `fixed`."""
+        row, slot = self.needed()
         names = [*self.discrete, *self.continuous]
         frame = pd.DataFrame(self.values(names, row, slot)).rename(columns={"n": "n_", "fixed": "fixed_"})
         frame["fixed"], frame["n"] = self.fixed[self.units.stratum[row], slot], self.units.weights[row].astype(np.int64)

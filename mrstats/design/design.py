@@ -135,6 +135,11 @@ class Design:
         return Design(self.formula, self.cells, self.link, self.scope, self.start_value, basis)
 
     @property
+    def used_variables(self) -> list[str]:
+        """The variables of the formula, and then those of the conditions in `fixed=`."""
+        return list(dict.fromkeys([*self.variables, *(name for rule in self.cells.rules for name in rule.variables)]))
+
+    @property
     def boost_only(self) -> list[Term]:
         """The terms that only boosting can fit."""
         return [t for t in self.formula.terms if t.learner or any(outer_call(code) == "tree" for code in t.factors)]
@@ -241,7 +246,7 @@ class Design:
     def distinct_cells(self) -> pd.DataFrame:
         """Return the rows of an estimate table, with each continuous covariate at its mean."""
         cells = self.cells
-        names = list(dict.fromkeys([*self.variables, *(name for rule in cells.rules for name in rule.variables)]))
+        names = self.used_variables
         where = cells.animals > 0
         if cells.absent is not None:
             where = where & ~cells.absent

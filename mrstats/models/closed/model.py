@@ -1,0 +1,349 @@
+"""The size of a closed population, from the conditional probabilities of capture (Farcomeni 2016)."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mrstats._errors import DataError, FormulaError, IdentifiabilityWarning, suggest
+from mrstats._ext import ClosedKernel
+from mrstats._limits import MAX_DESIGN_ENTRIES, check_limit
+from mrstats._typing import Array
+from mrstats.data import CaptureHistories
+from mrstats.data._codes import DOT, ONE, ZERO
+from mrstats.design.cells import Cells
+from mrstats.design.design import Design
+from mrstats.design.formula import Formula, Term
+from mrstats.design.links import POSITIVE
+from mrstats.design.occasions import TIME_VARIABLES, Occasions
+from mrstats.design.quantity import Quantity
+from mrstats.design.units import Units, Variable, distinct
+from mrstats.estimate.abundance import FittedAbundance, HorvitzThompson
+from mrstats.estimate.information import CONFOUNDED
+from mrstats.estimate.likelihood import KernelLikelihood, Likelihood
+from mrstats.estimate.mixed import MixedLikelihood
+from mrstats.estimate.resample import Reweighting
+from mrstats.models.base import Model
+from mrstats.models.closed.likelihoods import CountLikelihood, FullLikelihood, Groups, PluggedIn
+from mrstats.models.closed.partition import ClassRows, Partition
+from mrstats.models.closed.past import PARTITION, PastCells, Slots, past_variables
+from mrstats.models.closed.simulate import NumberSeenVaries, draw_captures, draw_seen
+from mrstats.models.heterogeneity import spans_constant
+from mrstats.models.records import Gaps, check_codes, first_and_last, refuse_rows
+from mrstats.models.specification import Parameter
+from mrstats.results.fitted import Results
+from mrstats.results.summary import Table, number
+
+LIKELIHOODS = ("conditional", "full", "plug-in")
+P = Parameter("Capture probability")
+F0 = Parameter("Animals missed", link=POSITIVE, variables=(), relinkable=False)
+
+
+class Closed(Model):
+    """A closed population: the capture probability ``p``, given what happened to the animal before, and abundance.
+
+    Besides ``time``, ``Time`` and covariates, the formula may use ``b`` (1 if caught before), ``prev``, ``prev2``,
+    ``prev3``, ... (1 if caught that many occasions ago), ``count`` (earlier captures), ``since`` (occasions since the
+    last capture, and 0 before the first) and ``history`` (all earlier occasions, as text).
+
+    Parameters
+    ----------
+    formula : str or list of str
+    data : CaptureHistories or DataFrame
+    heterogeneity : str, int, or an object from `mrstats.mixing`, optional
+        An individual effect on ``p``: ``"normal"``, ``"t"``, ``"laplace"``, ``"beta"``, or a number of latent classes.
+    likelihood : {"conditional", "full", "plug-in"}
+        The first conditions on being caught. The second has the number missed, ``f0``, as a parameter; it takes no
+        individual covariates but the groups in the formula for ``f0``. The third is the treatment of heterogeneity in
+        Farcomeni (2016, equations 4 and 9), which underestimates abundance.
+    partition : list of lists of str, or dict, optional
+        Classes of partial histories, each with an intercept of its own in place of the formula's. ``""`` is the first
+        occasion, and ``"*"`` all the histories that are not listed. A dict names the classes.
+    constraints : array_like, shape (2**n_occasions - 1, n_constraints), optional
+        The matrix C in ``C'beta = 0``, where beta holds an intercept for each partial history, in the order ``""``,
+        ``0``, ``1``, ``00``, ``01``, ... These too replace the formula's intercept.
+    occasions : DataFrame or dict, optional
+        A row for each occasion, with covariates and, in a column ``time``, labels.
+    intervals : sequence of float, optional
+        The time between each pair of occasions, which only ``Time`` uses.
+    links, fixed, engine, eval_env
+        See `from_formula`.
+
+    Examples
+    --------
+    >>> import mrstats as mr
+    >>> results = mr.Closed.from_formula("p ~ b + mass", mr.datasets.voles()).fit()
+    >>> list(results.abundance().columns)
+    ['estimate', 'se', 'lower', 'upper', 'status']
+    """
+
+    def _read(self, dataset: Any) -> CaptureHistories:
+        if not isinstance(dataset, CaptureHistories):
+            raise DataError("Closed needs capture histories. An m- or d-array does not say which animals were new.")
+        check_codes(dataset, "Closed", "1")
+        n_rows, n_occasions = dataset.codes.shape
+        if n_occasions < 2:
+            raise DataError("Closed needs at least two occasions. For counts of captures, use mr.count_estimators.")
+        self._gaps = Gaps.of_dots(dataset, np.full(n_rows, -1), np.full(n_rows, n_occasions))
+        return dataset
+
+    def _configure(  # type: ignore[override]
+        self,
+        formula: str | Sequence[str],
+        *,
+        heterogeneity: Any = None,
+        likelihood: str = "conditional",
+        partition: Any = None,
+        constraints: Any = None,
+        occasions: Any = None,
+        intervals: Any = None,
+    ) -> Mapping[str, Parameter]:
+        data = self._histories
+        if likelihood not in LIKELIHOODS:
+            raise FormulaError(f"Unknown likelihood={likelihood!r}. {suggest(str(likelihood), LIKELIHOODS)}")
+        if partition is not None and constraints is not None:
+            raise FormulaError("partition= and constraints= are two ways to say one thing. Give one of them.")
+        self._kind = "conditional" if likelihood == "plug-in" and heterogeneity is None else likelihood
+        self._occasions = Occasions(data.n_occasions, labels=data.labels, intervals=intervals, occasions=occasions)
+        self._partition = None if partition is None else Partition.of_lists(partition, data.n_occasions)
+        if constraints is not None:
+            self._partition = Partition.of_constraints(constraints, data.n_occasions)
+        self._past = past_variables(data.n_occasions) + (PARTITION,) * (self._partition is not None)
+        self._design_variables = (*TIME_VARIABLES, *self._past)  # type: ignore[misc]
+        return self._mix(heterogeneity, {"p": P, "f0": F0} if likelihood == "full" else {"p": P}, ("p",))
+
+    def _make_units(self) -> Units:
+        spec, data = self._spec, self._histories
+        if self._partition is not None:
+            spec.use([PARTITION])
+        return Units(data, np.zeros(len(data.freq), np.int16), spec.covariates, spec.categorical, self._gaps.keys)
+
+    def _make_cells(self, name: str) -> Cells:
+        units, data, n_occasions = self._units, self._histories, self._occasions.n
+        if name == "f0":
+            cells = Cells(name, units, self._occasions, np.zeros(1, int), units.start, units.start + 1)
+            return replace(cells, rules=self._spec.rules[name]).add_standard_variables(units.start, ())
+        caught = np.ascontiguousarray(data.codes.take(units.source, axis=0).T > ZERO)
+        stop = np.full(len(units), n_occasions)
+        if (lost := data.lost[units.source]).any():
+            stop[lost] = first_and_last(caught[:, lost].T)[1] + 1
+        slots = Slots.of(caught, stop, self._spec.variables & set(self._past), self._partition)
+
+        def laid_out(kind: type[Cells], occasion: Array, **more: Any) -> Cells:
+            absent = self._gaps.by_stratum(units.leaders, occasion)
+            advice = "A closed model needs it at every occasion, even those before the first capture."
+            ends = units.start, units.start + len(occasion)
+            cells = kind(name, units, self._occasions, occasion, *ends, absent=absent, missing_advice=advice, **more)
+            return cells.add_standard_variables(units.start, self._spec.variables)
+
+        own = {"slots": slots, "uncaught": laid_out(Cells, np.arange(n_occasions)), "partition": self._partition}
+        return laid_out(PastCells, slots.occasion, discrete=slots.variables, rules=self._spec.rules[name], **own)
+
+    def _design(self, name: str, formula: Formula) -> Design:
+        partition = self._partition
+        if name != "p" or partition is None:
+            return super()._design(name, formula)
+        first = [Term((PARTITION,))]
+        if partition.basis is not None:
+            self._spec.scope["beta"] = ClassRows(partition.basis)
+            first = [*[Term(())] * partition.has_constant, Term((f"beta({PARTITION})",))]
+        terms = (*first, *(term for term in formula.terms if term.factors and term not in first))
+        design = super()._design(name, replace(formula, terms=terms))
+        if not partition.has_constant and len(terms) > 1 and spans_constant(design):
+            raise FormulaError(
+                "These constraints fix the level of beta, but a factor or a spline in the formula would bring back a "
+                "free intercept. Write it as numeric columns."
+            )
+        return design
+
+    def _start_value(self, name: str) -> float:
+        if "start" not in self._shared:
+            data = self._histories
+            n, n_occasions = data.n_animals, data.n_occasions
+            caught = (data.freq @ (data.codes > ZERO).sum(axis=1) + 0.5) / (n * n_occasions + 1)
+            p = caught
+            for _ in range(50):  # towards the estimate of M0
+                p = caught * -np.expm1(n_occasions * np.log1p(-p))
+            self._shared["start"] = {"p": p, "f0": max(n * (caught / p - 1), 0.5) / self._units.n_strata}
+        return float(self._shared["start"][name])
+
+    @property
+    def nobs(self) -> int:
+        """The number of animals seen times the number of occasions."""
+        return self._histories.n_animals * self._histories.n_occasions
+
+    @property
+    def _p_cells(self) -> PastCells:
+        cells = self._cells["p"]
+        assert isinstance(cells, PastCells)
+        return cells
+
+    def _event(self, event: str, given: str | None = None) -> KernelLikelihood:
+        """Return the likelihood of one of a ClosedKernel's events, integrated over any individual effect."""
+        cells, shared = self._p_cells, self._shared
+        for key in {event, given} - shared.keys() - {None}:
+            shared[str(key)] = ClosedKernel(str(key), cells.slots.path, cells.n_slots)
+        if "blocks" not in shared:
+            shared["blocks"] = self._units.blocks(cells.n_slots)
+        likelihood = self._kernel_likelihood(shared[event], ["p"], shared["blocks"], given and shared[given])
+        if event in ("history", "conditional") and not self._heterogeneity and self._designs["p"].columns.width == 1:
+            return CountLikelihood(likelihood, cells, event == "conditional")
+        return likelihood
+
+    def _make_likelihood(self) -> Likelihood:
+        marginal = self._heterogeneity and self._kind != "plug-in"
+        conditional = self._event("history", "seen") if marginal else self._event("conditional")
+        if self._kind != "full":
+            return conditional
+        return FullLikelihood(self._event("history"), self._event("missed"), conditional, self._groups())
+
+    def _groups(self) -> Groups:
+        """Return the groups that the formula for f0 names, refusing any other difference between animals."""
+        units, design = self._units, self._designs["f0"]
+        names = design.used_variables
+        for name in [*names, *(v for v in self._designs["p"].used_variables if v in self._spec.covariates)]:
+            grouping = name in units.discrete and name not in self._histories.varying
+            if not (grouping and name in names):
+                remedy = f"add the formula 'f0 ~ {name}'" if grouping else f"write C({name}) if it is a group"
+                raise FormulaError(
+                    f"The full likelihood needs {name!r} for the animals that were missed. Use the conditional "
+                    f"likelihood, or {remedy}."
+                )
+        if self._gaps.own is not None:
+            problem = "has a '.' that others lack, which the full likelihood cannot use. Use the conditional one."
+            refuse_rows(self._histories, self._gaps.own.any(axis=1), problem)
+        group, leaders = distinct((units.discrete[name].codes[units.stratum, 0] for name in names), len(units))
+        matrix, fixed = design.rows(design.cells.values(names, leaders), len(leaders))
+        return Groups(group, leaders, self._coefficients.embed("f0", matrix), fixed)
+
+    def _likelihood_of(self) -> str:
+        if self._kind != "full":
+            return "a Closed model, given that each animal was seen"
+        groups = sorted(self._designs["f0"].used_variables)
+        return "a Closed model with likelihood='full'" + (f" and f0 by {', '.join(groups)}" if groups else "")
+
+    # Abundance.
+
+    def _seen(self) -> Likelihood:
+        """Return a likelihood whose `by_unit` is the log of the chance of being seen."""
+        seen, fitted = self._event("seen"), self._likelihood
+        if self._kind != "plug-in":
+            return seen
+        assert isinstance(seen, MixedLikelihood)
+        assert isinstance(fitted, MixedLikelihood)
+        return PluggedIn(fitted, seen)
+
+    def _split(self, by: list[str]) -> tuple[pd.DataFrame, list[Array]]:
+        """Return the combinations of the covariates `by`, and how many of each unit's animals have each."""
+        data, units = self._histories, self._units
+        if not by:
+            return pd.DataFrame(index=range(1)), [units.weights]
+        for name in by:
+            if name not in data.covariates:
+                hint = suggest(name, data.covariates) if len(data.covariates.columns) else ""
+                raise FormulaError(f"by={name!r} is not a covariate that is constant for each animal. {hint}".strip())
+        rows = np.flatnonzero(data.freq)
+        table, unit, freq = data.covariates.iloc[rows], units.of_row[rows], data.freq[rows]
+        group, leaders = distinct((Variable.of(table[name]).codes for name in by), len(rows))
+        check_limit(len(leaders) * len(units), MAX_DESIGN_ENTRIES // 10, "groups times animals", "Pool the levels.")
+        weights = [np.bincount(unit[group == g], freq[group == g], len(units)) for g in range(len(leaders))]
+        return table[list(dict.fromkeys(by))].iloc[leaders].reset_index(drop=True), weights
+
+    def _abundance(self, by: list[str]) -> Quantity:
+        (labels, weights), seen = self._split(by), self._seen()
+        counted = HorvitzThompson(labels, [(seen, own) for own in weights])
+        if not isinstance(self._likelihood, FullLikelihood):
+            return counted
+        if outside := [name for name in by if name not in self._designs["f0"].used_variables]:
+            raise FormulaError(f"For abundance by {outside[0]!r} under the full likelihood, add 'f0 ~ {outside[0]}'.")
+        groups = self._likelihood.groups
+        member = np.array([np.bincount(groups.of_unit, own) > 0 for own in weights])
+        return FittedAbundance(counted, groups.matrix, member, groups.fixed)
+
+    def _quantity(self, name: str | None, exog: Any = None) -> Quantity:
+        if name == "N" and exog is None:
+            return self._abundance(self._designs["f0"].used_variables if self._kind == "full" else [])
+        return super()._quantity(name, exog)
+
+    def _warnings(self, results: Results) -> list[tuple[str, type[Warning]]]:
+        total, information = results._infer(self._abundance([]), 0.05, False), results._fit.information
+        if total.status[0] == CONFOUNDED:
+            if (
+                information.null.size
+                and information.is_confounded(self._abundance([]).jacobian(information.generic))[0]
+            ):
+                note = (
+                    "Abundance is not identified: other values fit these data exactly as well. This happens when the "
+                    "probability of a first capture is free at every occasion, as in 'time * b' or 'history', or when "
+                    "there are too few occasions for the heterogeneity. Use a simpler model."
+                )
+            else:
+                note = (
+                    "Abundance runs away: the likelihood keeps rising as some capture probability goes to 0, so the "
+                    "estimate means nothing. The data are too thin for this model; try it without the behavioural "
+                    "effect or the heterogeneity, or take Chao's lower bound from mr.count_estimators."
+                )
+        elif total.se[0] > total.estimate[0]:
+            note = (
+                f"Abundance is barely determined: its standard error ({total.se[0]:,.0f}) exceeds its estimate "
+                f"({total.estimate[0]:,.0f}). Compare it with that of a simpler model."
+            )
+        else:
+            return super()._warnings(results)
+        return [(note, IdentifiabilityWarning), *super()._warnings(results)]
+
+    def _summary_tables(self, results: Results, alpha: float) -> list[Table]:
+        estimate, *rest, status = (column[0] for column in results._infer(self._abundance([]), alpha, False))
+        cells = [status, "", ""] if np.isnan(rest[0]) else [number(value, 2) for value in rest]
+        header = ["Abundance", "estimate", "std err", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+        return [Table(header, [["N", number(estimate, 2), *cells]])]
+
+    def _notes(self, results: Results) -> list[str]:
+        bias = (
+            "The plug-in estimate of abundance is too low when many animals are missed. Prefer the default likelihood."
+        )
+        return [bias] * (self._kind == "plug-in") + super()._notes(results)
+
+    def _formula_lines(self) -> list[str]:
+        lines = super()._formula_lines()
+        if self._partition is not None:
+            lines.append(f"Intercepts: {len(self._partition.labels)} classes of partial histories")
+        return [*lines, f"Likelihood: {self._kind}"]
+
+    # Simulation and resampling.
+
+    def _replicator(self, kind: str, theta: Array) -> Callable[[np.random.Generator], Likelihood]:
+        if kind == "parametric":
+            return super()._replicator(kind, theta)
+        total = self._abundance([])
+        population = float(total.value_at(total.eta(theta))[0])
+        return Reweighting(self._likelihood, NumberSeenVaries(self._units.weights, population))
+
+    def _simulate(self, theta: Array, rng: np.random.Generator) -> CaptureHistories:
+        data, units, likelihood, seen = self._histories, self._units, self._likelihood, self._seen()
+        pi = np.exp(np.maximum(seen.by_unit(theta), -300.0))
+        stands_for = 1 / pi
+        if isinstance(likelihood, FullLikelihood):
+            group = likelihood.groups.of_unit
+            stands_for = 1 + (likelihood.groups.missed(theta) / np.bincount(group, units.weights))[group]
+        of_row = units.of_row
+        rows = np.repeat(np.arange(len(of_row)), draw_seen(data.freq * stands_for[of_row], pi[of_row], rng))
+        if not len(rows):
+            raise DataError("No animal was caught in the simulated study.")
+        unit, effect = of_row[rows], np.zeros(len(rows))
+        if isinstance(seen, MixedLikelihood):  # those seen tend to be those that are easy to catch
+            nodes, posterior = seen.posterior(theta)
+            effect = nodes[(posterior.cumsum(axis=0)[:-1, unit] < rng.random(len(unit))).sum(axis=0), 0]
+        elif self._heterogeneity:
+            effect = self._heterogeneity.draw(self._coefficients, theta, len(unit), rng)["p"]
+        detected = data.codes > ZERO
+        losses = np.bincount(first_and_last(detected)[1], data.freq * data.lost, data.n_occasions)
+        losses /= np.maximum(data.freq @ detected, 1)
+        own = theta[self._coefficients.slices["p"]]
+        caught, lost = draw_captures(self._designs["p"], own, unit, effect, losses, rng)
+        codes = np.where(caught.T, ONE, np.where(data.codes[rows] == DOT, DOT, ZERO))
+        return self._like_rows(rows, codes, lost=lost)
