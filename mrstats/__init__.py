@@ -4,6 +4,7 @@ from mrstats import datasets, mixing, priors
 from mrstats._errors import DataError, FormulaError, IdentifiabilityWarning
 from mrstats._version import __version__
 from mrstats.data import CaptureHistories, DArray, MArray, read
+from mrstats.export import load
 from mrstats.models.closed.model import Closed
 from mrstats.models.known_fate import KnownFate
 from mrstats.models.latent.options import AR1, RandomWalk, Trinomial
@@ -34,6 +35,7 @@ __all__ = [
     "__version__",
     "compare",
     "datasets",
+    "load",
     "mixing",
     "priors",
     "product",

@@ -7,6 +7,7 @@ import math
 import os
 import re
 import secrets
+import shutil
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -32,19 +33,27 @@ if TYPE_CHECKING:
 Target = str | os.PathLike[str]
 
 
-def _save(text: str, path: Target) -> None:
+def write_whole(content: str | bytes, path: Any) -> None:
     """Write a whole file or none: a failure leaves what was there."""
     if hasattr(path, "write"):
-        path.write(text)
+        path.write(content)
         return
+    data = content.encode() if isinstance(content, str) else content
     target = Path(path).expanduser().resolve()
     if target.exists() and not target.is_file():
-        target.write_bytes(text.encode())
+        target.write_bytes(data)
         return
     draft = target.with_name(f".{secrets.token_hex(8)}.part")
     try:
-        draft.write_bytes(text.encode())
+        with draft.open("wb") as stream:
+            if target.exists():
+                shutil.copymode(target, draft)
+            stream.write(data)
+            stream.flush()
+            os.fsync(stream.fileno())
         draft.replace(target)
+    except OSError as error:
+        raise type(error)(error.errno, error.strerror or str(error), str(path)) from error  # not the draft's name
     finally:
         draft.unlink(missing_ok=True)
 
@@ -63,7 +72,7 @@ def write_csv(frame: pd.DataFrame, path: Target) -> None:
             index, distinct = pd.factorize(column)
             frame[name] = np.array([*map(guard, distinct), None], dtype=object)[index]
     # With CRLF line ends the writer also quotes a cell that holds a bare CR.
-    _save(frame.rename(columns=guard).to_csv(index=False, lineterminator="\r\n"), path)
+    write_whole(frame.rename(columns=guard).to_csv(index=False, lineterminator="\r\n"), path)
 
 
 def _crossed(covariates: pd.DataFrame, names: list[str], describe_row: Any) -> tuple[Array, dict[str, list[Any]]]:
@@ -156,7 +165,7 @@ def write_histories(
         f"individual covariates={len(numbers)}"
     )
     opening = _opening(facts, {"groups": levels, "covariates": list(numbers), "coding": "LDLD" if ldld else None})
-    _save("\r\n".join([*opening, *(" ".join(row) + ";" for row in zip(*fields, strict=True)), ""]), path)
+    write_whole("\r\n".join([*opening, *(" ".join(row) + ";" for row in zip(*fields, strict=True)), ""]), path)
 
 
 def _comment(value: Any) -> str:
@@ -179,4 +188,4 @@ def write_recoveries(array: DArray, path: Target) -> None:
         np.add.at(released, array.cohort[rows], array.released[rows])
         lines.append(f"recovery matrix group={g + 1};")
         lines += [" ".join(map(str, row)) + ";" for row in (*(counts[i, i:] for i in range(n_cohorts)), released)]
-    _save("\r\n".join([*lines, ""]), path)
+    write_whole("\r\n".join([*lines, ""]), path)

@@ -62,7 +62,7 @@ def split_formulas(formula: str | Sequence[str], parameters: Mapping[str, str]) 
     if not isinstance(texts, Sequence) or not all(isinstance(text, str) for text in texts):
         raise FormulaError(f"The formula must be a string such as 'phi ~ time; p ~ 1', or a list, not {formula!r}.")
     sides: dict[str, str] = {}
-    for statement in (statement for text in texts for statement in _statements(text)):
+    for statement in (statement for text in texts for statement in statements(text)):
         left, tilde, right = (part.strip() for part in statement.partition("~"))
         if not (left and tilde and right):
             example = next(iter(parameters.values()))
@@ -83,21 +83,21 @@ def parameter_named(name: str, parameters: Mapping[str, str]) -> str:
     return parameters[name]
 
 
-def _statements(text: str) -> list[str]:
+def statements(text: str) -> list[str]:
     """Split at semicolons and line breaks outside brackets and quotes. A line with no `~` continues the last one."""
-    statements: list[str] = []
+    found: list[str] = []
     current, depth, joins = "", 0, False
     for token in re.findall(r""""[^"]*"|'[^']*'|`[^`]*`|.""", text + ";", re.DOTALL):
         depth += (token in ("(", "[", "{")) - (token in (")", "]", "}"))
         if token not in (";", "\n") or (depth > 0 and token == "\n"):
             current += " " if token in "\r\n\t" else token
             continue
-        if joins and statements and "~" not in current:
-            statements[-1] = f"{statements[-1]} {current.strip()}".strip()
+        if joins and found and "~" not in current:
+            found[-1] = f"{found[-1]} {current.strip()}".strip()
         elif current.strip():
-            statements.append(current.strip())
+            found.append(current.strip())
         current, depth, joins = "", 0, token == "\n"
-    return statements
+    return found
 
 
 @lru_cache(maxsize=4096)

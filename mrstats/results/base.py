@@ -15,6 +15,7 @@ from mrstats.results import lifetime
 from mrstats.results.derived import derived_quantity
 from mrstats.results.prediction import Inferred, Prediction
 from mrstats.results.process import process_variance
+from mrstats.results.saving import Saveable
 from mrstats.results.summary import Summary
 
 if TYPE_CHECKING:
@@ -23,7 +24,7 @@ if TYPE_CHECKING:
     from mrstats.models.base import Model
 
 
-class Reporting(ABC):
+class Reporting(Saveable, ABC):
     """Tables, predictions and plots of a fitted model's parameters."""
 
     model: Model

@@ -352,6 +352,17 @@ class Results(Reporting, LikelihoodModelResults):
         """
         return Profile(self)
 
+    @classmethod
+    def load(cls, fname: Any, **options: Any) -> Any:
+        """Call `mrstats.load`. Unlike statsmodels' method of this name, it reads no pickle."""
+        from mrstats.export import load
+
+        return load(fname, **options)
+
+    def remove_data(self) -> None:
+        """Refuse: estimates and predictions are computed from the model and its data."""
+        raise NotImplementedError("A result of mrstats needs its data. save() writes both, compressed.")
+
     def _coefficient_status(self) -> Array:
         confounded = self._fit.information.is_confounded(self._transform)
         flat = BOUNDARY if self._troubled[BOUNDARY] or not self._troubled[CONFOUNDED] else CONFOUNDED

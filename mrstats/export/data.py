@@ -1,0 +1,91 @@
+"""The records of histories, m-arrays and d-arrays."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from mrstats.data import CaptureHistories, DArray, MArray
+from mrstats.data._arrays import ReleaseArray
+from mrstats.data._origin import Origin
+from mrstats.export.records import Fields, Kind, Loading, typed
+
+
+def _write_origin(origin: Origin) -> Fields:
+    return {"places": origin.places, "place_unit": origin.unit}
+
+
+def _with_places(origin: Origin, fields: Fields, n: int) -> Origin:
+    if fields["places"] is not None and len(fields["places"]) != n:
+        raise ValueError("its field 'places' does not have an entry for each row")
+    return replace(origin, places=fields["places"], unit=typed(fields, "place_unit", str))
+
+
+def _write_histories(data: CaptureHistories) -> Fields:
+    return {
+        "codes": data.codes,
+        "freq": data.freq,
+        "lost": data.lost,
+        "covariates": data.covariates,
+        "varying": data.varying,
+        "labels": data.labels,
+        "coding": data.coding,
+        "searched_dead": data._searched_dead,
+        "ids": data.ids,
+        "id_column": data._id_column,
+        "notes": list(data._notes),
+    } | _write_origin(data._origin)
+
+
+def _read_histories(fields: Fields, _: Loading) -> CaptureHistories:
+    data = CaptureHistories.from_arrays(
+        typed(fields, "codes", np.ndarray),
+        fields["freq"],
+        fields["lost"],
+        varying=fields["varying"],
+        **{name: fields[name] for name in ("ids", "labels", "coding", "searched_dead")},
+    )
+    data.covariates, data._id_column = _covariates(fields, len(data.freq)), fields["id_column"]
+    data._origin = _with_places(data._origin, fields, len(data.freq))
+    data._notes.extend(map(str, fields["notes"]))
+    return data
+
+
+def _covariates(fields: Fields, n: int) -> pd.DataFrame:
+    """Return the table exactly as it was saved; the constructors would tidy it a second time."""
+    table = typed(fields, "covariates", pd.DataFrame)
+    if len(table) != n or not table.columns.is_unique:
+        raise ValueError("its covariates do not fit its rows")
+    return table
+
+
+def _write_array(array: ReleaseArray) -> Fields:
+    return {
+        "counts": array.counts,
+        "released": array.released,
+        "cohort": array.cohort,
+        "labels": array.labels,
+        "covariates": array.covariates,
+        "surveyed": array.surveyed,
+        "joint": array.joint,
+        "n_animals": array._n_animals,
+    } | _write_origin(array._origin)
+
+
+def _read_array(kind: type[ReleaseArray], fields: Fields, _: Loading) -> ReleaseArray:
+    options = {name: fields[name] for name in ("cohort", "labels", "surveyed")}
+    array = kind(typed(fields, "counts", np.ndarray), typed(fields, "released", np.ndarray), **options)
+    array.covariates, array.joint = _covariates(fields, len(array.counts)), typed(fields, "joint", bool)
+    array._n_animals = None if fields["n_animals"] is None else typed(fields, "n_animals", int)
+    array._origin = _with_places(array._origin, fields, len(array.counts))
+    return array
+
+
+KINDS = [
+    Kind("histories", CaptureHistories, _write_histories, _read_histories),
+    Kind("marray", MArray, _write_array, partial(_read_array, MArray)),
+    Kind("darray", DArray, _write_array, partial(_read_array, DArray)),
+]

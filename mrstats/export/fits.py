@@ -1,0 +1,100 @@
+"""The records of a fit, and of what is made from one fit."""
+
+from __future__ import annotations
+
+from mrstats.estimate.fit import Fit
+from mrstats.estimate.information import Information
+from mrstats.estimate.optimise import Optimum
+from mrstats.export.models import verify
+from mrstats.export.records import Fields, Kind, Loading, numbers, typed
+from mrstats.models.base import Model
+from mrstats.results.bootstrap import Bootstrap
+from mrstats.results.fitted import Results
+
+
+def _write_fit(results: Results) -> Fields:
+    fit = results._fit
+    optimum, information = fit.optimum, fit.information
+    return {
+        "model": results.model,
+        "params": results.params.to_numpy(),  # for other programs; it can have fewer good digits than theta
+        "theta": optimum.theta,
+        "llf": optimum.llf,
+        "score": optimum.score,
+        "information": optimum.information,
+        "converged": optimum.converged,
+        "steps": optimum.steps,
+        "free_directions": optimum.subspace,
+        "penalty": optimum.penalty,
+        "smoothing": fit.smoothing,
+        "smoothing_criterion": fit.criterion,
+        "smoothing_converged": fit.smoothing_settled,
+        "covariance": information.covariance,
+        "flat_directions": information.flat,
+        "generic_point": information.generic,
+        "confounded_directions": information.null,
+        "shrinkage": information.shrinkage,
+        "rivals": information.rivals,
+        "c_hat": results.scale,
+    }
+
+
+def _read_fit(fields: Fields, _: Loading) -> Results:
+    model = typed(fields, "model", Model)
+    n = model._coefficients.size
+    optimum = Optimum(
+        theta=numbers(fields, "theta", n),
+        penalty=numbers(fields, "penalty", n),
+        llf=typed(fields, "llf", float),
+        score=numbers(fields, "score", n, finite=False),
+        information=numbers(fields, "information", n, n),
+        converged=typed(fields, "converged", bool),
+        steps=typed(fields, "steps", int),
+        subspace=None if fields["free_directions"] is None else numbers(fields, "free_directions", n, None),
+    )
+    verify(model, optimum.theta, optimum.llf)
+    information = Information(
+        covariance=numbers(fields, "covariance", n, n),
+        flat=numbers(fields, "flat_directions", n, None),
+        generic=numbers(fields, "generic_point", n),
+        null=numbers(fields, "confounded_directions", n, None),
+        shrinkage=numbers(fields, "shrinkage", n),
+        rivals=numbers(fields, "rivals", None, n),
+    )
+    fit = Fit(
+        optimum,
+        information,
+        smoothing=numbers(fields, "smoothing", len(model._coefficients.penalty_labels)),
+        criterion=None if fields["smoothing_criterion"] is None else typed(fields, "smoothing_criterion", str),
+        smoothing_settled=typed(fields, "smoothing_converged", bool),
+    )
+    results = model._results_class(model, fit)
+    results.scale = typed(fields, "c_hat", float)
+    return results
+
+
+def _write_bootstrap(bootstrap: Bootstrap) -> Fields:
+    return {
+        "fit": bootstrap.results,
+        "thetas": bootstrap._thetas,
+        "failures": bootstrap.failures,
+        "method": bootstrap.kind,
+        "reselect": bool(bootstrap.reselect),
+    }
+
+
+def _read_bootstrap(fields: Fields, _: Loading) -> Bootstrap:
+    results = typed(fields, "fit", Results)
+    return Bootstrap(
+        results,
+        numbers(fields, "thetas", None, len(results._theta)),
+        {str(cause): int(count) for cause, count in fields["failures"].items()},
+        typed(fields, "method", str),
+        typed(fields, "reselect", bool),
+    )
+
+
+KINDS = [
+    Kind("fit", Results, _write_fit, _read_fit),
+    Kind("bootstrap", Bootstrap, _write_bootstrap, _read_bootstrap),
+]

@@ -1,0 +1,182 @@
+"""The record of a model: what `from_formula` was given, the meaning of its coefficients, and a value to check it by.
+
+Every array of coefficients in a file is in the coordinates that the model's record defines. The rebuilt model takes
+those coordinates over, so it does not matter which it would have chosen itself, in this release and with this LAPACK.
+"""
+
+from __future__ import annotations
+
+import copy
+import warnings
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mrstats._errors import DataError
+from mrstats._typing import Array
+from mrstats.data import CaptureHistories
+from mrstats.design.design import Design
+from mrstats.design.scope import engine_names
+from mrstats.export.archive import Packer
+from mrstats.export.options import encode_option, public_classes, public_name
+from mrstats.export.records import Fields, Kind, Loading, Outside, numbers, typed
+from mrstats.export.screening import Screen, untrusted
+from mrstats.export.values import Encoder, UnsaveableError
+from mrstats.models.base import Model
+
+# The design variables that hold numbers in every model, and those that do if the occasions' labels do.
+NUMERIC_VARIABLES = ("Time", "Age", "age", "prev", "new")
+LABELLED_VARIABLES = ("time", "cohort")
+
+
+def _is_plain(value: Any) -> bool:
+    def refuse(item: Any) -> None:
+        raise UnsaveableError
+
+    try:
+        Encoder(Packer(), refuse)(value)
+    except UnsaveableError:
+        return (encode_option(value) or {}).get("type") == "numpy"
+    return True
+
+
+def _write_model(model: Model) -> Fields:
+    name, spec = public_name(model), model._spec
+    if name is None:
+        raise UnsaveableError(f"{type(model).__name__} is not one of mrstats' own models, so it cannot be saved.")
+    own = engine_names(spec.engine)
+    scope = {key: value for key, value in spec.scope.items() if key not in own or value is not own[key]}
+    probe = _probe(model)
+    return {
+        "class": name,
+        "data": model.dataset,
+        "formulas": {name: design.formula.text for name, design in model._designs.items()},
+        "options": model._options,
+        "constants": {key: value if _is_plain(value) else Outside(value) for key, value in scope.items()},
+        "coordinates": {
+            name: {"names": design.names, "transform": design.basis.transform}
+            for name, design in model._designs.items()
+        },
+        "smoothing_labels": model._coefficients.penalty_labels,
+        "probe": probe,
+        "probe_llf": model._likelihood.objective(probe)[0],
+    }
+
+
+def _probe(model: Model) -> Array:
+    """Return a point at which the likelihood depends on every column. At an optimum, a small change would not show."""
+    start = model._coefficients.start
+    step = np.sin(1.0 + np.arange(len(start))) / np.sqrt(1 + len(start))
+    for _ in range(20):
+        if np.isfinite(model._likelihood.objective(start + step)[0]):
+            break
+        step /= 2
+    return start + step
+
+
+def _read_model(fields: Fields, loading: Loading) -> Model:
+    kind = public_classes()[fields["class"]]
+    if not issubclass(kind, Model):
+        raise ValueError(f"{fields['class']} is not a model")
+    formulas, options = typed(fields, "formulas", dict), typed(fields, "options", dict)
+    constants = _constants(typed(fields, "constants", dict), loading)
+    if not all(name.replace(".", "_").isidentifier() for name in formulas):
+        raise ValueError("the name of a parameter is not a name")
+    if not loading.trusted:
+        screen = screen_for(fields["data"], options, constants)
+        for text in formulas.values():
+            screen.formula(text)
+        for rules in (options.get("fixed") or {}).values():
+            for condition in rules if isinstance(rules, Mapping) else ():
+                screen.condition(str(condition))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # the user saw these when the model was first built
+        model = kind(
+            [f"{name} ~ {text}" for name, text in formulas.items()], fields["data"], eval_env=constants, **options
+        )
+    model = in_coordinates(model, fields["coordinates"])
+    if model._coefficients.penalty_labels != fields["smoothing_labels"]:
+        raise changed("its smooth terms differ")
+    verify(model, numbers(fields, "probe", model._coefficients.size), typed(fields, "probe_llf", float))
+    return model
+
+
+def _constants(saved: dict[str, Any], loading: Loading) -> dict[str, Any]:
+    """Return the namespace of the formulas: the saved constants, and from the caller only what could not be saved."""
+    found = {}
+    for name, value in saved.items():
+        if isinstance(value, Outside):
+            if not loading.trusted:
+                raise untrusted(f"A saved formula uses {name}, which was defined outside it.")
+            if value.value is None and name not in loading.namespace:
+                raise DataError(
+                    f"A saved formula uses {name}, which a file cannot hold. Define or import {name} as it was when "
+                    f"the model was fitted, then load again; or pass eval_env={{{name!r}: ...}}."
+                )
+            value = loading.namespace[name] if value.value is None else value.value
+        found[name] = value
+    return found
+
+
+def screen_for(dataset: Any, options: Mapping[str, Any], constants: Mapping[str, Any]) -> Screen:
+    """Return the screen for a model's formulas, having worked out which of its variables are sure to be numbers."""
+    data = dataset[0] if isinstance(dataset, tuple) else dataset
+    columns: list[tuple[Any, Any]] = list(data.covariates.items())
+    if isinstance(data, CaptureHistories):
+        columns += data.varying.items()
+    calendar = pd.DataFrame(options.get("occasions"))
+    columns += [(name, column) for name, column in calendar.items() if name != "time"]
+    labels = calendar["time"] if "time" in calendar else pd.Series(data.labels or [1])
+    variables = [*columns, *((name, labels) for name in LABELLED_VARIABLES)]
+    other = {str(name) for name, values in variables if values.dtype.kind not in "iuf" and values.dtype != bool}
+    numeric = {*(str(name) for name, _ in variables), *NUMERIC_VARIABLES} - other
+    names = {*(str(name) for name, _ in columns), *LABELLED_VARIABLES}
+    return Screen(options.get("engine", "patsy"), names, numeric, constants)
+
+
+def in_coordinates(model: Model, coordinates: Mapping[str, Fields]) -> Model:
+    """Return the model with the saved columns and transforms in place of its own."""
+    if list(coordinates) != list(model._designs):
+        raise changed(f"it has the parameters {', '.join(model._designs)}")
+    return model._with_designs({name: _design(model._designs[name], saved) for name, saved in coordinates.items()})
+
+
+def _design(design: Design, saved: Fields) -> Design:
+    names, kept = typed(saved, "names", list), design.basis.kept
+    transform = numbers(saved, "transform", len(names), len(names))
+    if np.tril(transform, -1).any() or not np.diag(transform).all():
+        raise ValueError("a transform is not upper triangular and invertible")
+    if names != design.names:
+        kept = pd.Index(design.basis.encoding.names).get_indexer(names)
+        if (np.diff(kept, prepend=-1) <= 0).any():
+            raise changed(f"the columns of '{design.formula.text}' differ")
+    elif np.array_equal(transform, design.basis.transform):
+        return design
+    other = copy.copy(design)
+    other.basis = replace(design.basis, kept=kept, transform=transform)
+    return other.on(design.cells)
+
+
+def verify(model: Model, theta: Array, llf: float) -> None:
+    """Refuse a model that does not give the saved log-likelihood at `theta`."""
+    check_llf(model._likelihood.objective(theta)[0], llf)
+
+
+def check_llf(found: float, saved: float) -> None:
+    """Refuse a log-likelihood that differs from the saved one by more than rounding could explain."""
+    if not np.isclose(found, saved, rtol=1e-9, atol=1e-7, equal_nan=True):
+        raise changed(f"its log-likelihood is {found:.10g} where {saved:.10g} was saved")
+
+
+def changed(how: str) -> DataError:
+    """Return the error for a model that is not the one that was saved."""
+    return DataError(
+        f"The model that the saved data and formulas give is not the one that was fitted: {how}. A function in a "
+        "formula, or the data, must have changed since the fit. Restore it, or fit the model again."
+    )
+
+
+KINDS = [Kind("model", Model, _write_model, _read_model)]

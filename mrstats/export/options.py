@@ -1,0 +1,63 @@
+"""Option objects, saved as their public name and their constructor's arguments, which no release may change."""
+
+from __future__ import annotations
+
+import dataclasses
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from mrstats.export.screening import NUMPY_FUNCTIONS
+
+
+@cache
+def public_classes() -> dict[str, type]:
+    """Return the package's public classes by the name that users know, such as "CJS" or "mixing.StudentT"."""
+    import mrstats
+
+    found = {}
+    for name in mrstats.__all__:
+        value = getattr(mrstats, name)
+        inner = {f"{name}.{key}": getattr(value, key) for key in getattr(value, "__all__", ())}
+        found |= {key: member for key, member in (inner or {name: value}).items() if isinstance(member, type)}
+    return found
+
+
+def public_name(value: Any) -> str | None:
+    """Return the public name of the class of `value`, if it has one."""
+    return next((name for name, kind in public_classes().items() if type(value) is kind), None)
+
+
+def encode_option(value: Any) -> dict[str, Any] | None:
+    """Return the type and the fields of an option object, a scipy distribution, or NumPy or one of its functions."""
+    if value is np:
+        return {"type": "numpy", "name": None}
+    if name := next((name for name in NUMPY_FUNCTIONS if value is getattr(np, name)), None):
+        return {"type": "numpy", "name": name}
+    if dataclasses.is_dataclass(value) and (name := public_name(value)):
+        arguments = {field.name: getattr(value, field.name) for field in dataclasses.fields(value) if field.init}
+        return {"type": "option", "name": name, "arguments": arguments}
+    name = getattr(getattr(value, "dist", None), "name", None)
+    if isinstance(name, str) and type(value.dist) is type(_distribution(name)):
+        return {"type": "distribution", "name": name, "positional": list(value.args), "arguments": value.kwds}
+    return None
+
+
+def _distribution(name: str) -> Any:
+    from scipy import stats
+
+    found = vars(stats).get(name)
+    return found if isinstance(found, stats.rv_continuous | stats.rv_discrete) else None
+
+
+def decode_option(kind: str, fields: dict[str, Any]) -> Any:
+    """Undo `encode_option`."""
+    name = fields["name"]
+    if kind == "numpy" and (name is None or name in NUMPY_FUNCTIONS):
+        return np if name is None else getattr(np, name)
+    if kind == "option" and dataclasses.is_dataclass(option := public_classes().get(name)):
+        return option(**fields["arguments"])
+    if kind == "distribution" and (family := _distribution(name)) is not None:
+        return family(*fields["positional"], **fields["arguments"])
+    raise ValueError(f"it holds an unknown {kind}, {name!r}")

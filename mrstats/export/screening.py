@@ -1,0 +1,341 @@
+"""Which formulas and conditions from a file may be evaluated: our own terms and plain NumPy maths, of modest size.
+
+Nothing here evaluates its input. Each expression is parsed, and every node must be of a known form. The kind of each
+value is followed too, because Python's arithmetic is unbounded on anything but a column of numbers: ``9**9**9``,
+``"a" * 10**12`` and ``sex * 10**12`` use only operators.
+"""
+
+from __future__ import annotations
+
+import ast
+import builtins
+import enum
+import math
+import operator
+import re
+from collections.abc import Callable, Collection, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mrstats._errors import DataError
+from mrstats._limits import MAX_COEFFICIENTS
+from mrstats.design.formula import parse, quote_backticks, statements, syntax
+from mrstats.design.scope import BOOST_ONLY, PENALISED, engine_names
+
+MAX_LENGTH = 20_000  # characters of one formula or condition
+MAX_TERMS = 50_000  # a bound on what a formula expands to
+MAX_WIDTH = 100  # the degrees of freedom, degree or knots of an unpenalised spline
+
+# NumPy's functions of numbers, with the most arguments that each takes before its `out`.
+_OF_ONE = (
+    "abs absolute fabs sign negative reciprocal square sqrt cbrt exp exp2 expm1 log log2 log10 log1p floor ceil trunc "
+    "rint sin cos tan arcsin arccos arctan sinh cosh tanh arcsinh arccosh arctanh deg2rad rad2deg radians degrees "
+    "isnan isfinite nan_to_num logical_not"
+)
+_OF_TWO = (
+    "add subtract multiply divide floor_divide power mod minimum maximum fmin fmax hypot arctan2 logaddexp heaviside "
+    "logical_and logical_or round"
+)
+MATHS = dict.fromkeys(_OF_ONE.split(), 1) | dict.fromkeys(_OF_TWO.split(), 2) | {"clip": 3}
+NUMPY_FUNCTIONS = (*MATHS, "where", "isin", "digitize")
+_BARE_MATHS = ("abs", "round", "log", "log2", "log10", "exp", "exp2", "sqrt")
+_SCALINGS = ("center", "standardize", "scale")
+_BASES = ("bs", "cr", "cs", "cc", "poly", "te")
+_CONTRASTS = ("Treatment", "Sum", "Helmert", "Diff", "Poly", "ContrastMatrix")
+_CONTRASTS_OF_FORMULAIC = ("treatment", "sum", "helmert", "diff", "poly", "SAS")
+_ARITHMETIC: dict[type, Callable[[float, float], float]] = {
+    ast.Add: operator.add,
+    ast.Sub: operator.sub,
+    ast.Mult: operator.mul,
+    ast.Div: operator.truediv,
+    ast.FloorDiv: operator.floordiv,
+    ast.Mod: operator.mod,
+    ast.Pow: math.pow,
+}
+_TOKENS = re.compile(r""""[^"]*"|'[^']*'|`[^`]*`|\*\*|%in%|[\w.]+|\S""")
+
+
+class Kind(enum.Enum):
+    """What an expression gives."""
+
+    NUMBER = enum.auto()  # a constant, whose value is known
+    CONSTANT = enum.auto()  # text, a list or a contrast
+    NUMBERS = enum.auto()  # a column of fixed-width numbers
+    COLUMN = enum.auto()  # any other column
+    BASIS = enum.auto()  # several columns
+
+
+class Value(NamedTuple):
+    """A kind, with the value of a number, the entries of a constant, or the width of a basis."""
+
+    kind: Kind
+    size: float = 1.0
+
+
+class _RefusedError(Exception):
+    pass
+
+
+class Screen:
+    """Checks the formulas and conditions of one model.
+
+    Parameters
+    ----------
+    engine : str
+    columns : collection of str
+        The names of the data's covariates.
+    numeric : collection of str
+        The variables that are known to hold numbers.
+    constants : mapping
+        The saved values of other names.
+    """
+
+    def __init__(
+        self, engine: str, columns: Collection[str], numeric: Collection[str], constants: Mapping[str, Any]
+    ) -> None:
+        self.engine, self.columns, self.numeric, self.constants = engine, columns, numeric, constants
+        self._reserved = {*engine_names(engine), *vars(builtins)}
+
+    def formula(self, text: str) -> None:
+        """Refuse a right-hand side that is not plain."""
+        self._guarded("formula", text, self._formula)
+
+    def condition(self, text: str) -> None:
+        """Refuse a condition that is not plain."""
+        self._guarded("condition", text, lambda text: self._expression(quote_backticks(text)))
+
+    def _guarded(self, noun: str, text: str, check: Callable[[str], None]) -> None:
+        try:
+            if len(text) > MAX_LENGTH:
+                raise _RefusedError("is very long")
+            # Python, patsy, formulaic and pandas must all agree on where each quoted part ends.
+            if not text.isprintable() or re.search(r"\\|'''|\"\"\"", text):
+                raise _RefusedError("has an escape or a control character")
+            if any(set(name) & set("'\"#") for name in re.findall("`([^`]*)`", text)) or "#" in _TOKENS.findall(text):
+                raise _RefusedError("has a comment, or a quote between backticks")
+            check(text)
+        except (_RefusedError, RecursionError, OverflowError) as error:
+            reason = str(error) if isinstance(error, _RefusedError) else "is too large"
+            raise untrusted(f"The saved {noun} {text[:200]!r} {reason}.") from None
+
+    def _formula(self, text: str) -> None:
+        if len(statements(f"x ~ {text}")) != 1 or "~" in _outside_calls(text):
+            raise _RefusedError("is not one right-hand side")
+        if _most_terms(_outside_calls(text)) > MAX_TERMS:
+            raise _RefusedError("may expand to too many terms")
+        for code in parse(text, self.engine).factors:
+            self._expression(code)
+
+    def _expression(self, code: str) -> None:
+        if "`" in code:
+            raise _RefusedError("has a stray backtick")
+        tree = syntax(code)
+        calls = [node.func for node in ast.walk(tree) if isinstance(node, ast.Call)]
+        self._called = {call.id for call in calls if isinstance(call, ast.Name)}
+        self._value(tree)
+
+    def _value(self, node: ast.expr) -> Value:
+        match node:
+            case ast.Constant(value=None | str() | int() | float() as value):
+                return _constant(value)
+            case ast.Name(id=name):
+                return self._name(name)
+            case ast.Attribute(value=ast.Name(id=module), attr="pi" | "e" | "inf" | "nan") if self._is_numpy(module):
+                return Value(Kind.NUMBER, getattr(np, node.attr))
+            case ast.Attribute() if self._function(node) == "contrast":
+                return Value(Kind.CONSTANT)
+            case ast.List(elts=items) | ast.Tuple(elts=items):
+                values = self._of(items, Kind.NUMBER, Kind.CONSTANT)
+                return Value(Kind.CONSTANT, sum(v.size if v.kind is Kind.CONSTANT else 1 for v in values))
+            case ast.UnaryOp(op=ast.USub() | ast.UAdd() as sign, operand=operand):
+                (found,) = self._of([operand], Kind.NUMBER, Kind.NUMBERS)
+                return found._replace(size=-found.size) if isinstance(sign, ast.USub) else found
+            case ast.UnaryOp(operand=operand):
+                return self._logic([operand], not isinstance(node.op, ast.Not))
+            case ast.BinOp(op=ast.BitAnd() | ast.BitOr() | ast.BitXor()):
+                return self._logic([node.left, node.right], True)
+            case ast.BinOp(op=op) if type(op) in _ARITHMETIC:
+                return self._arithmetic(_ARITHMETIC[type(op)], [node.left, node.right])
+            case ast.BoolOp(values=operands):
+                return self._logic(operands, False)
+            case ast.Compare(ops=ops) if not any(isinstance(op, ast.Is | ast.IsNot) for op in ops):
+                return self._comparison(node)
+            case ast.Call():
+                return self._call(node)
+        raise _RefusedError(f"uses {ast.unparse(node)[:80]}")
+
+    def _of(self, nodes: list[ast.expr], *kinds: Kind) -> list[Value]:
+        values = [self._value(node) for node in nodes]
+        for node, value in zip(nodes, values, strict=True):
+            if value.kind not in kinds:
+                raise _RefusedError(f"computes with {ast.unparse(node)[:80]}, which is not known to be a number")
+        return values
+
+    def _variable(self, name: str) -> Value:
+        return Value(Kind.NUMBERS if name in self.numeric else Kind.COLUMN)
+
+    def _name(self, name: str) -> Value:
+        is_column = name in self.columns and name not in self._called
+        if name in self.constants:
+            # A design variable of the same name would take its place, so it must be safe as either.
+            if is_column or callable(self.constants[name]) or self.constants[name] is np:
+                raise _RefusedError(f"uses {name}")
+            return _constant(self.constants[name])
+        if name in _CONTRASTS and not is_column:
+            return Value(Kind.CONSTANT)
+        if name.startswith("__") or (name in self._reserved and not is_column):
+            raise _RefusedError(f"uses {name}")
+        return self._variable(name)
+
+    def _arithmetic(self, function: Callable[..., float], nodes: list[ast.expr]) -> Value:
+        values = self._of(nodes, Kind.NUMBER, Kind.NUMBERS)
+        if any(value.kind is Kind.NUMBERS for value in values):
+            return Value(Kind.NUMBERS)
+        try:
+            with np.errstate(all="ignore"):
+                result = float(function(*(value.size for value in values)))
+        except (ArithmeticError, ValueError, TypeError):
+            result = math.inf
+        if not abs(result) < 2**53:  # up to here floats follow Python's integers exactly
+            raise _RefusedError("computes a huge number")
+        return Value(Kind.NUMBER, result)
+
+    def _logic(self, nodes: list[ast.expr], by_row: bool) -> Value:
+        values = [self._value(node) for node in nodes]
+        return Value(Kind.NUMBERS if by_row and all(v.kind is Kind.NUMBERS for v in values) else Kind.COLUMN)
+
+    def _comparison(self, node: ast.Compare) -> Value:
+        sides = [node.left, *node.comparators]
+        values = self._of(sides, Kind.NUMBER, Kind.CONSTANT, Kind.NUMBERS, Kind.COLUMN)
+        if len(sides) > 2 or isinstance(node.ops[0], ast.In | ast.NotIn):
+            return Value(Kind.COLUMN)
+        if any(value.kind is Kind.CONSTANT and value.size != 1 for value in values):
+            raise _RefusedError("compares a column with a list")
+        # Only a comparison with a real column is sure to give a column, and not Python's True, which is an integer.
+        real = (
+            value.kind is Kind.NUMBERS or (value.kind is Kind.COLUMN and isinstance(side, ast.Name | ast.Call))
+            for side, value in zip(sides, values, strict=True)
+        )
+        return Value(Kind.NUMBERS if any(real) else Kind.COLUMN)
+
+    def _is_numpy(self, name: str) -> bool:
+        return name not in self.columns and self.constants.get(name, np if name == "np" else None) is np
+
+    def _function(self, node: ast.expr) -> str | None:
+        """Return "np.name" for NumPy's maths, "contrast", the name of a term, or None."""
+        match node:
+            case ast.Attribute(value=ast.Name(id=module), attr=name) if self._is_numpy(module):
+                return f"np.{name}"
+            case ast.Attribute(value=ast.Name(id="contr"), attr=name) if name in _CONTRASTS_OF_FORMULAIC:
+                return None if "contr" in self.columns or "contr" in self.constants else "contrast"
+            case ast.Name(id=name) if name in self.constants:
+                return next((f"np.{n}" for n in NUMPY_FUNCTIONS if self.constants[name] is getattr(np, n)), None)
+            case ast.Name(id=name):
+                return f"np.{name}" if name in _BARE_MATHS else "contrast" if name in _CONTRASTS else name
+        return None
+
+    def _call(self, node: ast.Call) -> Value:
+        name, arguments = self._function(node.func) or "", node.args
+        if any(keyword.arg is None for keyword in node.keywords):
+            raise _RefusedError("unpacks arguments with **")
+        options = self._of([keyword.value for keyword in node.keywords], Kind.NUMBER, Kind.CONSTANT)
+        match name, arguments, options:
+            case "Q", [ast.Constant(value=str(variable))], []:
+                return self._variable(variable)
+            case "I", [inner], []:
+                return self._value(inner)
+            case "np.round", [inner, ast.Constant(value=int(digits))], [] if digits < 20:
+                return self._arithmetic(lambda x: round(x, digits), [inner])
+            case "np.where", [condition, *choices], [] if len(choices) == 2:
+                self._of([condition], Kind.NUMBERS)
+                values = self._of(choices, Kind.NUMBER, Kind.NUMBERS, Kind.CONSTANT, Kind.COLUMN)
+                if all(value.kind is not Kind.CONSTANT or value.size == 1 for value in values):
+                    numbers = all(value.kind in (Kind.NUMBER, Kind.NUMBERS) for value in values)
+                    return Value(Kind.NUMBERS if numbers else Kind.COLUMN)
+            case "np.isin" | "np.digitize", [inner, table], _:
+                self._of([inner], Kind.NUMBERS, Kind.COLUMN)
+                self._of([table], Kind.CONSTANT)
+                return Value(Kind.NUMBERS)
+            case _, _, [] if 0 < len(arguments) <= MATHS.get(name[3:], 0) - (name == "np.round") and name[:3] == "np.":
+                return self._arithmetic(getattr(np, name[3:]), arguments)
+            case "contrast", _, _:
+                self._of(arguments, Kind.NUMBER, Kind.CONSTANT)
+                return Value(Kind.CONSTANT)
+            case "C", [inner, *rest], _:
+                self._of([inner], Kind.NUMBERS, Kind.COLUMN)
+                self._of(rest, Kind.NUMBER, Kind.CONSTANT)
+                return Value(Kind.COLUMN)
+            case _, [inner, *rest], _ if name in _SCALINGS:
+                self._of([inner], Kind.NUMBERS)
+                if all(value.kind is Kind.NUMBER for value in [*map(self._value, rest), *options]):
+                    return Value(Kind.NUMBERS)
+            case _ if name in (*_BASES, *PENALISED, *BOOST_ONLY):
+                return self._basis(node, options)
+        raise _RefusedError(f"calls {ast.unparse(node)[:80]}")
+
+    def _basis(self, node: ast.Call, options: list[Value]) -> Value:
+        """Bound the columns of patsy's and formulaic's splines. Our own terms check their sizes themselves."""
+        values = [self._value(argument) for argument in node.args]
+        sizes = [value.size for value in values if value.kind in (Kind.NUMBER, Kind.CONSTANT)]
+        keywords = (keyword.arg for keyword in node.keywords)
+        sizes += [v.size for key, v in zip(keywords, options, strict=True) if key in ("df", "degree", "knots")]
+        margins = [value.size for value in values if value.kind is Kind.BASIS]
+        width = math.prod(margins) * (4 + sum(map(abs, sizes)))
+        if not (max(sizes, default=0) <= MAX_WIDTH and width <= 4 * MAX_COEFFICIENTS):
+            raise _RefusedError(f"asks for very many columns in {ast.unparse(node)[:80]}")
+        return Value(Kind.BASIS, width)
+
+
+def _constant(value: Any) -> Value:
+    if isinstance(value, float) or (isinstance(value, int) and abs(value) < 2**53):
+        return Value(Kind.NUMBER, float(value))
+    if isinstance(value, int):
+        raise _RefusedError("holds a huge number")
+    if isinstance(value, list | tuple):
+        return Value(Kind.CONSTANT, sum(v.size if v.kind is Kind.CONSTANT else 1 for v in map(_constant, value)))
+    return Value(Kind.CONSTANT, len(value) if isinstance(value, set | dict) else np.size(value))
+
+
+def _outside_calls(text: str) -> list[str]:
+    """Return the tokens of a formula, with each call as one. `learner(...)` holds a formula, so it is a bracket."""
+    tokens: list[str] = []
+    depth = 0
+    for token in _TOKENS.findall(text):
+        after_name = (
+            bool(tokens) and tokens[-1] != "learner" and tokens[-1][-1].isidentifier() | tokens[-1][-1].isdigit()
+        )
+        if depth or token in "[{" or (token == "(" and after_name):
+            tokens += ["x"] * (not depth and not after_name)
+            depth += (token in "([{") - (token in ")]}")
+        else:
+            tokens.append(token)
+    return tokens
+
+
+def _most_terms(tokens: list[str]) -> float:
+    """Return an upper bound on the terms that a formula's operators give, without expanding them."""
+    stack, total, product, last = list[tuple[float, float]](), 0.0, 1.0, 1.0
+    stream = iter(tokens)
+    for token in stream:
+        if token == "(":
+            stack.append((total, product * last))
+            total, product, last = 0.0, 1.0, 1.0
+        elif token == ")" and stack:
+            last, (total, product) = total + product * last, stack.pop()
+        elif token in ("+", "-"):
+            total, product, last = total + product * last - 1, 1.0, 1.0
+        elif token in ("**", "^"):
+            power = next(stream, "")
+            last = math.pow(last, int(power)) if power.isdecimal() and len(power) < 4 else math.inf
+        elif token not in ("*", "/", ":", "%in%", "learner"):
+            product, last = product * last, 2.0  # one more than its terms, since a * b has (a + 1)(b + 1) - 1
+    return math.inf if stack else total + product * last
+
+
+def untrusted(problem: str) -> DataError:
+    """Return the error for a file that needs trusted=True."""
+    return DataError(
+        f"{problem} Loading evaluates only mrstats' own terms and plain NumPy maths, since anything else could run "
+        "code from the file. If you know where the file comes from, load it with trusted=True."
+    )
