@@ -12,7 +12,10 @@ from mrstats.models.multistate import MultiState
 from mrstats.models.pradel import Pradel
 from mrstats.models.survival import CJS, MRR, DeadRecovery
 from mrstats.selection.candidates import product, subsets
+from mrstats.selection.check import check_fit
 from mrstats.selection.compare import compare
+from mrstats.selection.gof import gof
+from mrstats.selection.nested import anodev, lr_test
 from mrstats.selection.search import search
 
 __all__ = [
@@ -33,9 +36,13 @@ __all__ = [
     "RandomWalk",
     "Trinomial",
     "__version__",
+    "anodev",
+    "check_fit",
     "compare",
     "datasets",
+    "gof",
     "load",
+    "lr_test",
     "mixing",
     "priors",
     "product",

@@ -49,6 +49,8 @@ from mrstats.results.notes import listing
 from mrstats.results.posterior import Posterior, run_sampling
 from mrstats.results.summary import Table
 
+FIRST_CAPTURE, BEING_SEEN = "first capture", "being seen"
+
 
 class Model(LikelihoodModel, ABC):
     """A mark-recapture model: data, a formula for each parameter, and a likelihood.
@@ -181,6 +183,26 @@ class Model(LikelihoodModel, ABC):
     def _other_starts(self, n: int, rng: np.random.Generator) -> list[Array]:
         """Return `n` further points to start from."""
         return random_starts(self._likelihood, n, rng)
+
+    def _comparable_options(self) -> dict[str, Any]:
+        """Return the options that give any formulas this `_likelihood_of`, where it depends on the variables in use."""
+        return {}
+
+    @property
+    def _given(self) -> str | None:
+        """What `_log_probabilities` is conditional on; None if the histories have no such probabilities.
+
+        FIRST_CAPTURE includes the state at it, and promises that a loss on capture just ends a history.
+        """
+        return None
+
+    def _log_probabilities(self, theta: Array) -> Array:
+        """Return the log-probability of each unit's history, given `_given`."""
+        return self._likelihood.by_unit(theta)
+
+    def _death_coding(self) -> tuple[int | None, Array]:
+        """Return the code for found dead, if there is one, and where the dead were searched for."""
+        return None, self._histories.searched_dead
 
     def _summary_tables(self, results: Results, alpha: float) -> list[Table]:
         """Return further tables for a fit's summary."""

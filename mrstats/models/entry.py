@@ -102,6 +102,10 @@ class EntryModel(SurvivalModel):
         """The number of captures, the last occasion included."""
         return round(self._units.weights @ (self._recaptures() + 1))
 
+    @property
+    def _given(self) -> str | None:
+        return None
+
     def _values(self, theta: Array) -> dict[str, Array]:
         """Return what the kernel gets for each parameter, shape (n_slots, n_units)."""
         return {name: design.values(theta[self._coefficients.slices[name]]) for name, design in self._designs.items()}

@@ -157,6 +157,10 @@ class KnownFate(SurvivalModel):
         codes[:, 1:][dies & followed] = TWO
         return self._like_rows(rows, codes, coding="LDLD" if self._pairs else None)
 
+    @property
+    def _given(self) -> str | None:
+        return None  # a history also records when the animal was followed, which is not modelled
+
     def _facts(self) -> list[tuple[str, object]]:
         return [*super()._facts(), ("Deaths", f"{self._deaths:,}"), ("Coding", "LDLD" if self._pairs else "0/1/2")]
 

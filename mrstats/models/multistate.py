@@ -25,7 +25,7 @@ from mrstats.design.shares import ShareCells, ShareQuantity, known_odds, shares
 from mrstats.design.units import Units, Variable
 from mrstats.estimate.likelihood import KernelLikelihood, Likelihood
 from mrstats.estimate.states import KernelStates, States
-from mrstats.models.base import Model, plain_columns, prediction_table
+from mrstats.models.base import FIRST_CAPTURE, Model, plain_columns, prediction_table
 from mrstats.models.chains import SEEN, UNKNOWN, event_codes, multistate_kernel
 from mrstats.models.multistate_codes import StateCodes
 from mrstats.models.multistate_simulation import draw_state_histories
@@ -284,6 +284,13 @@ class MultiState(Model):
         unit, losses = self._units.of_row[rows], records.loss_rates(data)
         codes, lost = draw_state_histories(self._codes, first, state, unit, values, rng, dots, searched, losses)
         return self._like_rows(rows, codes, lost=lost, coding=data.coding, searched_dead=searched)
+
+    @property
+    def _given(self) -> str | None:
+        return None if self._codes.unknown else FIRST_CAPTURE
+
+    def _death_coding(self) -> tuple[int | None, Array]:
+        return ord(self._codes.dead) if self._codes.dead else None, self._searched
 
     def _facts(self) -> list[tuple[str, object]]:
         return [*super()._facts(), ("States", len(self._codes.states))]

@@ -17,7 +17,7 @@ from mrstats.design.links import LOGIT, POSITIVE, REAL
 from mrstats.design.quantity import Quantity
 from mrstats.estimate.likelihood import KernelLikelihood, Likelihood
 from mrstats.estimate.resample import Resampler
-from mrstats.models.base import prediction_table
+from mrstats.models.base import BEING_SEEN, prediction_table
 from mrstats.models.entry import EntryModel
 from mrstats.models.specification import Parameter, name_table
 from mrstats.models.survival import PHI, P
@@ -123,6 +123,10 @@ class Pradel(EntryModel):
         # With growth free, nothing keeps recruitment positive or seniority below 1.
         link = FORMS[form].link if self._form != "growth" else POSITIVE if form == "seniority" else REAL
         return Computed(prediction_table(exog), link, parts, partial(convert, self._form, form))
+
+    @property
+    def _given(self) -> str | None:
+        return BEING_SEEN
 
     def _abundance(self, by: list[str]) -> Quantity:
         raise TypeError("Pradel estimates the rate at which a population changes, not its size. Fit POPAN for that.")

@@ -22,7 +22,7 @@ from mrstats.design.units import Units
 from mrstats.estimate.likelihood import Likelihood
 from mrstats.estimate.states import States
 from mrstats.models.arrays import ArrayHistories, ArrayLikelihood, Tally
-from mrstats.models.base import Model
+from mrstats.models.base import FIRST_CAPTURE, Model
 from mrstats.models.latent.model import WithLatent
 from mrstats.models.marking import (
     MARKING_VARIABLES,
@@ -250,6 +250,13 @@ class SurvivalModel(Model):
             fidelity,
         )
         return self._like_rows(rows, codes, lost=lost, coding=data.coding, searched_dead=searched)
+
+    @property
+    def _given(self) -> str | None:
+        return FIRST_CAPTURE
+
+    def _death_coding(self) -> tuple[int | None, Array]:
+        return TWO if self._recovery else None, self._histories.searched_dead
 
     def _loss_rates(self) -> Array:
         """Return the share of the animals caught at each occasion that were not released."""

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mrstats._errors import DataError, FormulaError, suggest
+from mrstats._errors import DataError, FormulaError, suggest, warn
 from mrstats._typing import Array
 from mrstats.design.formula import Formula
 from mrstats.design.scope import caller_namespace
@@ -201,6 +201,13 @@ class Search(Selection):
         strategy = replace(self._strategy, name=changes.pop("strategy", self.strategy), **changes)
         return _run(self._ledger.copy(), strategy, criterion, None, n_jobs, progress)
 
+    def _warn(self) -> None:
+        super()._warn()
+        model, _, restore, _ = self._solution(self._order[0])
+        with one_blas_thread():
+            for message, category in model._warnings(model._results_class(model, restore())):
+                warn(f"In the best model: {message}", category)
+
     def _choice(self, i: int) -> Choice:
         return tuple(self._chosen[i].tolist())
 
@@ -222,7 +229,8 @@ class Search(Selection):
         formula = [
             f"{name} ~ {text}" for name, text in zip(ledger.space.names, ledger.space.texts(choice), strict=True)
         ]
-        own = model.from_formula(formula, model.dataset, eval_env=model._spec.scope, **model._options)
+        options = model._options | model._comparable_options()
+        own = model.from_formula(formula, model.dataset, eval_env=model._spec.scope, **options)
         if own.exog_names == model.exog_names:
             carried = own._coefficients.working(model._coefficients.transform @ theta)
             if abs(own._likelihood.objective(carried)[0] - llf) < 1e-6:
@@ -242,6 +250,8 @@ class Search(Selection):
 
     def _notes(self) -> list[str]:
         notes, space = super()._notes(), self._ledger.space
+        if (common := space.whole._likelihood_of()) != space.base._likelihood_of():
+            notes.append(f"So that they can be compared, all the models have the likelihood of {common}.")
         for name, side in zip(space.names, space.sides, strict=True):
             texts = [formula.text for formula in side.formulas]
             if side.same:

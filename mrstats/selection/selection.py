@@ -176,6 +176,10 @@ class Selection(ABC):
                 found = by_delta_method(quantity, fit.optimum.theta, fit.information, 0.05, False, self.c_hat)
                 yield Share(weight, quantity, found.estimate, found.se, found.status)
 
+    def _name(self, name: str | None) -> str:
+        """Return a parameter's own name. A model may also report quantities that have no formula."""
+        return self.model._parameter(None) if name is None else self.model._spec.names.get(name, name)
+
     def _parameter_at(self, name: str, exog: Any) -> tuple[pd.DataFrame, Callable[[Model], Quantity]]:
         """Return the rows of an average, and what gives each model's values there."""
         table = self.model._quantity(name).labels if exog is None else prediction_table(exog)
@@ -216,7 +220,7 @@ class Selection(ABC):
             ``status``. The status is ``"confounded"`` if the value is so in any model; such models are left out of
             that row. A row has no error if most of the weight is in models that give it none.
         """
-        table, quantity_of = self._parameter_at(self.model._parameter(name), None)
+        table, quantity_of = self._parameter_at(self._name(name), None)
         return Average(self._shares(quantity_of, True)).infer(alpha).beside(table)
 
     def abundance(self, *, by: str | Sequence[str] | None = None, alpha: float = 0.05) -> pd.DataFrame:
@@ -264,7 +268,7 @@ class Selection(ABC):
         IdentifiabilityWarning
             If a value is confounded in some of the models.
         """
-        name = self.model._parameter(which)
+        name = self._name(which)
         table, quantity_of = self._parameter_at(name, exog)
         average = Average(self._shares(quantity_of, False))
         if average.confounded.any():
@@ -288,7 +292,7 @@ class Selection(ABC):
         -------
         Prediction
         """
-        table, quantity_of = self._parameter_at(self.model._parameter(which), exog)
+        table, quantity_of = self._parameter_at(self._name(which), exog)
         return Prediction(Average(self._shares(quantity_of, True)).infer, table.index)
 
     def plot(self, name: str | None = None, **options: Any) -> Axes:
@@ -389,6 +393,8 @@ def with_variables_of(model: Model, variables: Mapping[str, Sequence[str]]) -> M
     designs = {}
     for name in variables.keys() & model._designs.keys():
         known = [v for v in dict.fromkeys(variables[name]) if v in model._spec.available(name)]
+        if known == model._designs[name].variables:
+            continue
         codes = [v if v.isidentifier() and not keyword.iskeyword(v) else f"Q({v!r})" for v in known]
         codes = [f"C({code})" if v in model._spec.categorical else code for v, code in zip(known, codes, strict=True)]
         designs[name] = model._design(name, parse(" + ".join(["1", *codes])))

@@ -84,7 +84,8 @@ class ModelSpace:
     def _assign_kinds(self, whole: Model) -> None:
         """Sort the variables into kinds that cost alike, each with a bit, and note the kinds of each sub-model."""
         units, kinds = whole._units, dict[str, str]()
-        for name in self._variables:
+        # Where the variables in use change what the likelihood is of, every candidate must have them all.
+        for name in self._variables if whole._likelihood_of() == self.base._likelihood_of() else ():
             if name in units.discrete:
                 kinds[name] = "groups" if len(units.discrete[name].levels) <= FEW_LEVELS else f"levels of {name}"
             elif name in whole._spec.covariates:

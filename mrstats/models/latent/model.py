@@ -172,6 +172,17 @@ class WithLatent(SurvivalModel):
         role = None if self._latent is None else self._latent.roles.get(name)
         return normal(role.start, 4 * role.unit) if role and role.link == REAL else super()._default_prior(name)
 
+    def _likelihood_of(self) -> str:
+        if self._latent is None:
+            return super()._likelihood_of()
+        if self._latent.process is None:
+            return f"{super()._likelihood_of()} given the captures with a recorded {self._latent.name!r}"
+        return f"{super()._likelihood_of()} together with the recorded values of {self._latent.name!r}"
+
+    @property
+    def _given(self) -> str | None:
+        return super()._given if self._latent is None else None
+
     def _formula_lines(self) -> list[str]:
         lines = super()._formula_lines()
         return lines if self._latent is None else report.formula_lines(self, self._latent, lines)

@@ -1,0 +1,272 @@
+"""The fit of any model: observed against expected counts, and the overdispersion."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+from scipy import special
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+from mrstats._errors import DataError, suggest, warn
+from mrstats._typing import Array, Seed
+from mrstats.data._columns import as_list, require
+from mrstats.estimate.fit import find_optimum
+from mrstats.estimate.parallel import check_count, parallel_map, spawn_seeds
+from mrstats.results import style
+from mrstats.results.fitted import Results
+from mrstats.results.summary import Summary, Table, facts, number
+from mrstats.selection.expected import Counts, Expectations
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+SIMULATED_ANIMALS = 200_000  # behind expected counts that are not exact
+SIMULATED_SETS = 10  # behind those of each bootstrap replicate
+MOST_LEVELS = 20  # of a covariate that forms groups by default
+COLUMNS = ("lost", "released", "state", "next", "found", "observed", "expected", "residual")
+
+
+def check_fit(results: Results, *, by: str | Sequence[str] | None = None, seed: Seed = 0) -> FitCheck:
+    """Set the data beside what a fitted model expects, and estimate the overdispersion.
+
+    Parameters
+    ----------
+    results : Results
+        Of any model. For c-hat it should be the most general of the candidates.
+    by : str or list of str, optional
+        The covariates to tabulate by; by default, the factors that the model uses.
+    seed : int, optional
+        For models whose expected counts are simulated.
+
+    Returns
+    -------
+    FitCheck
+
+    Examples
+    --------
+    >>> import mrstats as mr
+    >>> check = mr.check_fit(mr.CJS.from_formula("phi ~ 1; p ~ 1", mr.datasets.dipper()).fit())
+    >>> list(check.array.columns)
+    ['released', 'next', 'observed', 'expected', 'residual']
+    """
+    if not isinstance(results, Results):
+        raise TypeError(f"check_fit takes the results of fit(), or a search's .best, not {type(results).__name__}.")
+    if not results.converged:
+        raise ValueError("The fit did not converge, so its lack of fit would say nothing about the data.")
+    table, factors = results.model._histories.covariates, results.model._units.discrete
+    groups = [name for name, factor in factors.items() if name in table and len(factor.levels) <= MOST_LEVELS]
+    if by is not None:
+        groups = list(dict.fromkeys(require(table.columns, name, "by") for name in as_list(by)))
+    for name in set(groups) & set(COLUMNS):
+        raise DataError(f"A group cannot be called {name!r}, as a column of the tables is. Rename it, or use by=[].")
+    return FitCheck(results, groups, seed)
+
+
+def _deviance(counts: Counts) -> float:
+    observed, expected = (counts.table[name].to_numpy(float) for name in ("observed", "expected"))
+    return float(2 * special.rel_entr(observed, expected).sum())
+
+
+def _with_residuals(table: pd.DataFrame) -> pd.DataFrame:
+    observed, expected = (table[name].to_numpy(float) for name in ("observed", "expected"))
+    size = np.sqrt(2 * np.maximum(special.kl_div(observed, expected), 0.0))
+    return table.assign(residual=np.sign(observed - expected) * size)
+
+
+class _Replicate:
+    """The task that gives the deviance of one data set simulated from the fit, and that of the real one."""
+
+    def __init__(self, results: Results, real: Expectations) -> None:
+        self.real, self.smoothing, self.of_histories = real, results._fit.smoothing, real.plain
+        self.start = results._fit.optimum.warm_start(results.model._likelihood)
+        counts = self._counts(real, np.random.default_rng(0))
+        self.observed = _deviance(counts) if counts.exact else None
+
+    def _counts(self, source: Expectations, rng: np.random.Generator) -> Counts:
+        return (source.histories if self.of_histories else source.array)(SIMULATED_SETS, rng)
+
+    def __call__(self, seed: np.random.SeedSequence) -> tuple[float, float]:
+        real, rng = self.real, np.random.default_rng(seed)
+        try:
+            model = real.model._with_data(real.model._simulate(real.theta, rng))
+            optimum = find_optimum(model._likelihood, self.smoothing, self.start, confirm=False)[1]
+            if not optimum.converged:
+                return np.nan, np.nan
+            simulated = _deviance(self._counts(Expectations(model, optimum.theta, real.groups), rng))
+        except DataError:
+            return np.nan, np.nan
+        # Simulated expectations add noise to a deviance, so the real data get the same noise.
+        return simulated, _deviance(self._counts(real, rng)) if self.observed is None else self.observed
+
+
+class FitCheck:
+    """Observed and expected counts under a fitted model, as `mrstats.check_fit` returns them.
+
+    Expected counts are exact where the likelihood gives the probability of each history, and otherwise come from data
+    simulated from the fit; ``attrs["exact"]`` of each table says which. Residuals are deviance residuals.
+
+    Attributes
+    ----------
+    results : Results
+    """
+
+    def __init__(self, results: Results, groups: list[str], seed: Seed) -> None:
+        self.results, self._seeds = results, spawn_seeds(seed, 2)
+        self._source = Expectations(results.model, results._theta, groups)
+        self._n_sets = int(np.clip(SIMULATED_ANIMALS // results.model._histories.n_animals, 20, 400))
+
+    @cached_property
+    def _histories(self) -> Counts:
+        if self.results.model._from_arrays:
+            raise DataError("Arrays do not keep the histories. Their counts are in .array.")
+        return self._source.histories(self._n_sets, np.random.default_rng(self._seeds[0]))
+
+    @cached_property
+    def _array(self) -> Counts:
+        return self._source.array(self._n_sets, np.random.default_rng(self._seeds[1]))
+
+    @cached_property
+    def histories(self) -> pd.DataFrame:
+        """``observed``, ``expected`` and ``residual`` for each history seen, and for all the rest as ``"other"``."""
+        table, groups = self._histories.table, self._source.groups
+        rest = table.assign(expected=table["observed"] - table["expected"], ch="other", lost=False, observed=0)
+        rest = rest.groupby([*groups, "ch", "lost"], as_index=False, observed=True, dropna=False).sum()
+        table = _with_residuals(pd.concat([table, rest[rest["expected"] > 1e-9]], ignore_index=True))
+        # The other histories are chosen for being empty, so their sum is no residual.
+        table.loc[table["ch"] == "other", "residual"] = np.nan
+        table = table if table["lost"].any() else table.drop(columns="lost")
+        table.attrs["exact"] = self._histories.exact
+        return table
+
+    @cached_property
+    def array(self) -> pd.DataFrame:
+        """The cells of the m-array, and of any d-array: for the animals ``released`` at an occasion, their ``next``."""
+        table = _with_residuals(self._array.table)
+        table.attrs["exact"] = self._array.exact
+        return table
+
+    @property
+    def fletcher(self) -> float:
+        """Fletcher's (2012) estimate of c-hat: Pearson's statistic over its df, corrected for sparse counts."""
+        counts = self._array if self.results.model._from_arrays else self._histories
+        if not counts.exact:
+            raise DataError(
+                "Fletcher's c-hat needs the exact probability of each history, which this model does not give for "
+                "these data. Use .bootstrap()."
+            )
+        df = counts.n_free - self.results.edf
+        if df < 0.5:
+            raise DataError("The model is saturated: it leaves no degrees of freedom from which to estimate c-hat.")
+        seen = counts.table[counts.table["observed"] > 0]
+        observed, ratio = seen["observed"].to_numpy(float), (seen["observed"] / seen["expected"]).to_numpy()
+        return float((observed @ ratio - observed.sum()) / df / (ratio.sum() / counts.n_cells))
+
+    def bootstrap(
+        self, n: int = 200, *, seed: Seed = None, n_jobs: int | None = None, progress: bool | None = None
+    ) -> pd.Series:
+        """Compare the deviance with that of refits to data simulated from the fit.
+
+        The deviance is that of the histories, as in MARK. If the animals differ in a continuous covariate, or the
+        probabilities of the histories are not known, it is that of the m-array.
+
+        Parameters
+        ----------
+        n : int
+            The number of replicates.
+        seed, n_jobs, progress
+            As for the `bootstrap` of a fit.
+
+        Returns
+        -------
+        Series
+            ``c_hat`` is ``deviance`` over ``mean_deviance``, that of the replicates; ``pvalue`` is the share that are
+            as large; ``failed`` counts those that could not be refitted.
+        """
+        seeds = spawn_seeds(seed, check_count("The number of replicates", n, 2))
+        task = _Replicate(self.results, self._source)
+        found = np.array(list(parallel_map(task, seeds, n_jobs=n_jobs, progress=progress, label="Bootstrap")))
+        simulated, real = found[np.isfinite(found[:, 0])].T
+        if len(simulated) < 2:
+            self.results.simulate(seed=0)  # which says why, if the data cannot be simulated
+            raise DataError(f"The refit failed in {n - len(simulated)} of {n} replicates.")
+        if simulated.mean() < 1e-4:
+            raise DataError("The model is saturated: it fits any data exactly, so c-hat cannot be estimated.")
+        if len(simulated) < n:
+            warn(f"{n - len(simulated)} of {n} replicates could not be refitted and are left out.", ConvergenceWarning)
+        values = {
+            "c_hat": real.mean() / simulated.mean(),
+            "pvalue": ((simulated >= real).sum() + 1) / (len(real) + 1),
+            "deviance": real.mean(),
+            "mean_deviance": simulated.mean(),
+            "failed": n - len(simulated),
+        }
+        return pd.Series(values, name="Parametric bootstrap")
+
+    def plot(self, kind: str = "array", *, ax: Axes | None = None) -> Axes:
+        """Plot the residuals of the m-array against the occasion of release, or of the histories against their counts.
+
+        Parameters
+        ----------
+        kind : {"array", "histories"}
+        ax : matplotlib.axes.Axes, optional
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        from mrstats.results.plots import label_places
+
+        if kind not in ("array", "histories"):
+            raise ValueError(f"Unknown kind={kind!r}. {suggest(kind, ('array', 'histories'))}")
+        ax = style.axes(ax, "Occasion of release" if kind == "array" else "Expected count", "Deviance residual")
+        for level in (-2, 0, 2):
+            ax.axhline(level, color="0.5", linewidth=0.8, linestyle=":" if level else "-")
+        if kind == "histories":
+            ax.plot(
+                self.histories["expected"], self.histories["residual"], "o", color=style.COLOURS[0], alpha=0.6, ms=4
+            )
+            ax.set_xscale("log")
+            return ax
+        table, labels = self.array, pd.Index(self._source.labels, dtype=object)
+        at, then = labels.get_indexer(table["released"]), labels.get_indexer(table["next"])
+        fates: dict[str, Array] = {"next occasion": then == at + 1, "later": then > at + 1, "never": then < 0}
+        for i, (label, rows) in enumerate(fates.items()):
+            colour, marker, _ = style.look(i)
+            ax.plot(
+                at[rows] + 0.2 * (i - 1), table["residual"][rows], marker, color=colour, label=label, alpha=0.7, ms=4
+            )
+        label_places(ax, labels[:-1])
+        ax.legend(frameon=False, ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1.0), title="Next encountered")
+        return ax
+
+    def summary(self) -> Summary:
+        """Return Fletcher's c-hat, if the model has one, and the cells of the m-array that fit worst.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+        """
+        from mrstats.results.notes import cell_names
+
+        model, notes = self.results.model, []
+        about = [*model._facts()[:2], ("Expected counts", "exact" if self._array.exact else "simulated")]
+        try:
+            about.append(("Fletcher's c-hat", f"{self.fletcher:.3f}"))
+        except DataError as error:
+            notes.append(str(error))
+        worst = self.array.iloc[np.argsort(-self.array["residual"].abs().to_numpy(), kind="stable")[:5]]
+        names = (name[1:-1] for name in cell_names("", worst.iloc[:, :-3]))
+        values = worst.iloc[:, -3:].to_numpy()
+        rows = [[name, f"{o:.0f}", number(e, 2), f"{r:.2f}"] for name, (o, e, r) in zip(names, values, strict=True)]
+        table = Table(["Largest residuals of the array", "observed", "expected", "residual"], rows)
+        return Summary(f"{type(model).__name__} fit check", model._formula_lines(), [facts(about), table], notes)
+
+    def __repr__(self) -> str:
+        return self.summary().as_text()
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()

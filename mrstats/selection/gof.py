@@ -1,0 +1,194 @@
+"""The goodness-of-fit tests of the time-dependent Cormack-Jolly-Seber model."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from mrstats._errors import DataError
+from mrstats.data import CaptureHistories, as_data
+from mrstats.data._codes import ZERO, present
+from mrstats.data._columns import as_list, require
+from mrstats.data._tabulate import group_rows
+from mrstats.models.records import Gaps, Records
+from mrstats.results.summary import Summary, Table, number
+from mrstats.selection.contingency import SIGNED, TESTS, component, fates, tables
+
+ALL = "all"
+COLUMNS = ("test", "time", "statistic", "df", "pvalue", "z", "z_pvalue", "method")
+INSTEAD = "For any other model, use mr.check_fit(results)."
+LEVEL = 0.05
+
+
+def gof(data: Any, *, by: str | Sequence[str] | None = None) -> GoodnessOfFit:
+    """Test whether single-state live recaptures fit the model ``phi ~ time; p ~ time``.
+
+    Parameters
+    ----------
+    data : CaptureHistories or DataFrame
+    by : str or list of str, optional
+        Covariates that define groups. Each group is tested by itself and the tests are summed, which tests the model
+        with its own ``time`` for each group. By default the animals are one group.
+
+    Returns
+    -------
+    GoodnessOfFit
+
+    Raises
+    ------
+    DataError
+        If the data are arrays, or have states or dead recoveries.
+
+    Examples
+    --------
+    >>> import mrstats as mr
+    >>> mr.gof(mr.datasets.pups(), by="sex").total["test"].tolist()
+    ['3.SR', '3.SM', '2.CT', '2.CL', 'overall']
+    """
+    data = _live_histories(as_data(data))
+    names = list(dict.fromkeys(require(data.covariates.columns, name, "by") for name in as_list(by)))
+    for name in (name for name in names if data.covariates[name].isna().any()):
+        row = int(data.covariates[name].isna().argmax())
+        raise DataError(f"The group {name!r} is missing in {data.describe_row(row)}. Fill it in, or drop the row.")
+    group, groups = group_rows(data.covariates[names])
+    groups.columns = [f"{name}_" if name in COLUMNS else name for name in names]
+    records, labels = Records.of(data, None), data.labels or range(1, data.n_occasions + 1)
+    found = []
+    for g, rows in enumerate(np.split(np.argsort(group, kind="stable"), np.bincount(group).cumsum()[:-1])):
+        codes, freq = data.codes[rows], data.freq[rows]
+        gaps = Gaps.of(codes < ZERO, records.first[rows], records.stop[rows], freq > 0)
+        if gaps.own is not None:
+            row, t = np.argwhere(gaps.own)[0]
+            raise DataError(
+                f"At occasion {labels[t]} nobody looked for {data.describe_row(rows[row])}, but somebody did for "
+                "others of its group, and the tests would take that for a lack of fit. Separate them with by=."
+            )
+        surveyed = np.flatnonzero(~gaps.common | (codes > ZERO).any(axis=0))
+        for test, i, table in tables(fates(codes[:, surveyed] > ZERO, freq, data.lost[rows])):
+            found.append((g, test, labels[surveyed[i]], *component(table)))
+    if not found:
+        raise DataError("The tests need at least three occasions with a survey.")
+    parts = pd.DataFrame(found, columns=["group", "test", "time", "statistic", "df", "sign", "method"])
+    return GoodnessOfFit(parts, groups)
+
+
+def _live_histories(data: Any) -> CaptureHistories:
+    if not isinstance(data, CaptureHistories):
+        raise DataError(f"The tests need histories: an array does not tell new animals from old ones. {INSTEAD}")
+    codes = present(data.codes).lstrip(".0")
+    if len(codes) > 1 or codes == "2" or data.coding:
+        what = "are live-dead pairs" if data.coding else f"have the codes {', '.join(codes)} (states or deaths)"
+        raise DataError(f"The tests are for single-state live recaptures, and these histories {what}. {INSTEAD}")
+    return data
+
+
+def _with_pvalues(table: pd.DataFrame) -> pd.DataFrame:
+    """Add the p-values, and the signed tests from the sums of signed roots."""
+    df = table["df"].where(table["df"] > 0).to_numpy(float)
+    z = np.where(table["test"].isin(SIGNED), table["root"] / np.sqrt(df), np.nan)
+    tail = np.where(table["test"] == "3.SR", special.ndtr(-z), 2 * special.ndtr(-np.abs(z)))
+    return table.drop(columns="root").assign(
+        pvalue=special.chdtrc(df, table["statistic"].to_numpy()), z=z, z_pvalue=tail
+    )
+
+
+def _summed(parts: pd.DataFrame) -> pd.DataFrame:
+    table = parts.groupby("test")[["statistic", "df", "root"]].sum().reindex(TESTS, fill_value=0)
+    table.loc["overall"] = table.sum()
+    return _with_pvalues(table.astype({"df": int}).rename_axis("test").reset_index())
+
+
+class GoodnessOfFit:
+    """Tests 3.SR, 3.SM, 2.CT and 2.CL, as `mrstats.gof` returns them.
+
+    Attributes
+    ----------
+    table : DataFrame
+        Each test and their sum, ``overall``, with ``statistic``, ``df`` and ``pvalue``. ``z`` is the signed test:
+        positive in 3.SR for transience (``z_pvalue`` is one-sided), and in 2.CT negative for trap-happiness and
+        positive for trap-shyness (two-sided). With groups, the rows of each come before their sum, the group ``"all"``.
+    total : DataFrame
+        The rows summed over groups.
+    components : DataFrame
+        The table of each test, group and occasion, with the ``method`` used for it.
+    c_hat : float
+        The overall statistic over its degrees of freedom; NaN if there are none.
+    diagnosis : str
+        What the tests suggest.
+    """
+
+    def __init__(self, parts: pd.DataFrame, groups: pd.DataFrame) -> None:
+        parts = parts.assign(root=parts["sign"] * np.sqrt(parts["statistic"]), place=parts["test"].map(TESTS.index))
+        parts = parts.sort_values(["group", "place"], kind="stable", ignore_index=True)
+        own = _with_pvalues(parts).drop(columns="z_pvalue")
+        labels = groups.iloc[parts["group"]].reset_index(drop=True)
+        self.components = pd.concat([labels, own[[name for name in COLUMNS if name in own]]], axis=1)
+        self.table = self.total = _summed(parts)
+        self._groups = list(groups.columns)
+        if self._groups:
+            each = [_summed(rows).assign(**groups.astype(object).loc[g]) for g, rows in parts.groupby("group")]
+            table = pd.concat([*each, self.total.assign(**dict.fromkeys(self._groups, ALL))], ignore_index=True)
+            self.table = table[[*self._groups, *self.total.columns]]
+        statistic, df = self.total.iloc[-1][["statistic", "df"]]
+        self.c_hat = float(statistic / df) if df else np.nan
+
+    @property
+    def diagnosis(self) -> str:
+        """What the tests suggest, at the 5% level."""
+        rows = self.total.set_index("test")
+        if np.isnan(self.c_hat):
+            return "The data are too sparse for any test, which is no evidence of fit."
+        fails, signed, z = rows["pvalue"] < LEVEL, rows["z_pvalue"] < LEVEL, rows["z"]
+        found = []
+        if signed["3.SR"]:
+            found.append(
+                "3.SR suggests transients or an effect of age: give phi its own value after first capture (new)."
+            )
+        elif fails["3.SR"]:
+            found.append("3.SR fails, but not as transients would make it: survival may vary with age or by animal.")
+        if signed["2.CT"]:
+            kind = "trap-happiness, temporary emigration or unequal catchability" if z["2.CT"] < 0 else "trap-shyness"
+            found.append(f"2.CT suggests {kind}: add prev to the formula for p.")
+        elif fails["2.CT"]:
+            found.append("2.CT fails in no one direction: the response to capture may change with time.")
+        if fails["3.SM"]:
+            found.append("3.SM suggests that new and old animals differ in catchability: try age in the formula for p.")
+        if fails["2.CL"]:
+            found.append("2.CL suggests temporary emigration, or a response to capture that outlasts one occasion.")
+        if fails["overall"]:
+            found.append(
+                f"Model what you can, and allow for the rest with c_hat= ({self.c_hat:.2f} if you model none of it)."
+                if self.c_hat <= 3
+                else f"A c-hat of {self.c_hat:.1f} is too large to be put down to overdispersion: change the model."
+            )
+        return " ".join(found) or "No test shows a lack of fit at the 5% level."
+
+    def summary(self) -> Summary:
+        """Return the tests, c-hat and the diagnosis.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+        """
+        rows = []
+        for row in self.table.to_dict("records"):
+            group = ", ".join(f"{name} = {row[name]}" for name in self._groups)
+            values = [f"{row['statistic']:.3f}", str(row["df"]), *(_short(row[k]) for k in ("pvalue", "z", "z_pvalue"))]
+            rows.append([f"{group}: {row['test']}" if group else row["test"], *values])
+        table = Table(["", "chi-square", "df", "P", "signed z", "P(z)"], rows)
+        lines = [] if np.isnan(self.c_hat) else [f"c-hat = {number(self.c_hat, 3)}"]
+        return Summary("Goodness of fit of the time-dependent CJS model", lines, [table], [self.diagnosis])
+
+    def __repr__(self) -> str:
+        return self.summary().as_text()
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
+
+def _short(value: float) -> str:
+    return "" if np.isnan(value) else f"{value:.3f}"
