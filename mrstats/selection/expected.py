@@ -40,7 +40,8 @@ class Expectations:
         data, (dead, searched) = model._histories, model._death_coding()
         self.model, self.theta, self.groups, self.dead, self.data = model, theta, groups, dead, data
         self.records = records = Records.of(data, dead)
-        self.gaps = Gaps.of_dots(data, records.first, records.stop - records.found)
+        since = records.first if model._given == FIRST_CAPTURE else np.full(len(data.freq), -1)
+        self.gaps = Gaps.of_dots(data, since, records.stop - records.found)
         self.searched = np.broadcast_to(searched, data.codes.shape)
         self.live = [code for code in present(data.codes).lstrip(".0").encode() if code != dead]
         self.again = self.live if "p" in model._parameters else []  # the codes that a marked animal can have

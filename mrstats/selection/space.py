@@ -100,23 +100,28 @@ class ModelSpace:
     def _relate(self, k: int, general_given: bool) -> None:
         """Find which of a parameter's sub-models are the same, which are nested, and which is the most general."""
         side, n = self.sides[k], len(self.sides[k].formulas)
-        sizes, curves = {}, {}
+        sizes, curves, kinds = {}, {}, dict[str, str]()
         for i in range(n):
             try:
                 design = self.design(k, i)
             except DataError as error:
                 side.failures[i] = str(error)
                 continue
-            self.whole._with_designs({self.names[k]: design})._refuse_boost_only()
+            model = self.whole._with_designs({self.names[k]: design})
+            model._refuse_boost_only()
+            kinds.setdefault(model._likelihood_of(), f"'{self.names[k]} ~ {side.formulas[i].text}'")
             sizes[i], curves[i] = design.size, {curve.label for curve in design.curves}
+        if len(kinds) > 1:
+            found = " and ".join(f"{text} gives that of {kind}" for kind, text in list(kinds.items())[:2])
+            raise DataError(f"The likelihoods cannot be compared: {found}.")
         if not sizes or (general_given and n - 1 in side.failures):
             raise DataError(side.failures[n - 1])
         built = np.array(list(sizes), np.int32)
         spans = {int(built[0]): built}
         if len(built) > 1:
             sketch, rng = Sketch(self.whole._cells[self.names[k]], max(sizes.values())), np.random.default_rng(1)
-            found = nested_in_each([probes(sketch(self.design(k, i)), rng) for i in sizes])
-            spans = {i: built[inner] for i, inner in zip(sizes, found, strict=True)}
+            within = nested_in_each([probes(sketch(self.design(k, i)), rng) for i in sizes])
+            spans = {i: built[inner] for i, inner in zip(sizes, within, strict=True)}
         for i, inner in spans.items():
             twins = (j for j in inner.tolist() if j < i and sizes[j] == sizes[i] and curves[j] == curves[i])
             if (twin := next((j for j in twins if i in spans[j]), None)) is not None:

@@ -27,7 +27,7 @@ from mrstats.estimate.information import CONFOUNDED
 from mrstats.estimate.likelihood import KernelLikelihood, Likelihood
 from mrstats.estimate.mixed import MixedLikelihood
 from mrstats.estimate.resample import Reweighting
-from mrstats.models.base import Model
+from mrstats.models.base import BEING_SEEN, Model
 from mrstats.models.closed.likelihoods import CountLikelihood, FullLikelihood, Groups, PluggedIn
 from mrstats.models.closed.partition import ClassRows, Partition
 from mrstats.models.closed.past import PARTITION, PastCells, Slots, past_variables
@@ -194,9 +194,19 @@ class Closed(Model):
             return CountLikelihood(likelihood, cells, event == "conditional")
         return likelihood
 
-    def _make_likelihood(self) -> Likelihood:
+    def _conditional(self) -> KernelLikelihood:
         marginal = self._heterogeneity and self._kind != "plug-in"
-        conditional = self._event("history", "seen") if marginal else self._event("conditional")
+        return self._event("history", "seen") if marginal else self._event("conditional")
+
+    @property
+    def _given(self) -> str | None:
+        return BEING_SEEN
+
+    def _log_probabilities(self, theta: Array) -> Array:
+        return self._conditional().by_unit(theta)
+
+    def _make_likelihood(self) -> Likelihood:
+        conditional = self._conditional()
         if self._kind != "full":
             return conditional
         return FullLikelihood(self._event("history"), self._event("missed"), conditional, self._groups())
