@@ -27,6 +27,9 @@ MAX_PARTIAL_HISTORIES = 100_000  # levels of the variable `history`
 MAX_FUSED_HISTORIES = 600  # partial histories in the fused lasso, which penalises every pair
 MAX_CLASSES = 20  # latent classes
 MAX_NODES = 10_001  # of the quadrature over one individual effect
+MAX_BOOST_ITERATIONS = 50_000  # in bootstrap validation
+MAX_BOOST_RECORDS = 2 * 10**8  # iterations x (coefficients + draws) of one run of boosting
+MAX_TREE_DEPTH = 8
 
 
 def check_limit(found: float, limit: int, what: str, advice: str = "") -> None:

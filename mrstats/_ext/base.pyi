@@ -28,6 +28,7 @@ class Kernel(Compiled):
     n_rows: int
     n_slots: tuple[int, ...]
     first_slot: Array
+    def sampler(self, seed: int) -> Kernel | None: ...
 
 class Objective(Compiled):
     size: int

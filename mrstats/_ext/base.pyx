@@ -128,6 +128,17 @@ cdef class Kernel(Compiled):
     cdef void run(self, Block* block) noexcept nogil:
         pass
 
+    def sampler(self, seed):
+        """Return this kernel with the complete-data gradient of latent states drawn anew at each run; None if none.
+
+        A sampler is for one thread, and its log-probabilities stay exact. A kernel with states of its own overrides
+        this; one that wraps another among its `arguments` draws the other's.
+        """
+        drawn = [part.sampler(seed) if isinstance(part, Kernel) else None for part in self.arguments]
+        if all([part is None for part in drawn]):
+            return None
+        return type(self)(*[old if new is None else new for old, new in zip(self.arguments, drawn)])
+
 
 cdef class Objective(Compiled):
     """A log-likelihood of `size` coefficients with its gradient: `value, gradient = objective(theta)`.

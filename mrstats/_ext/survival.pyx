@@ -6,9 +6,10 @@ recoveries, Seber's r or Brownie's f.
 """
 
 from libc.math cimport INFINITY
-from libc.stdint cimport int8_t, int16_t
+from libc.stdint cimport int8_t, int16_t, uint64_t
 
 from mrstats._ext.base cimport Block, Kernel
+from mrstats._ext.draws cimport binomial, count_draws
 from mrstats._ext.vector cimport Input, Output, fill, vlog
 
 import numpy as np
@@ -189,6 +190,12 @@ cdef class HistoryKernel(SurvivalKernel):
         self.stop = <int16_t*> self.hold(stop, np.int16, (self.n_rows,))
         self.scratch_per_lane = 6 + 2 * self.n_intervals + self.n_intervals // RESCALE_EVERY
 
+    def sampler(self, seed):
+        """Return the kernel that draws when each animal died."""
+        cdef DeathSampler other = DeathSampler(*self.arguments)
+        other.state = seed
+        return other
+
     cdef void run(self, Block* block) noexcept nogil:
         cdef Py_ssize_t t, i, n = block.n, end = self.n_intervals, third = 1 if self.kind == LIVE else 2
         cdef double* last = block.scratch
@@ -246,6 +253,50 @@ cdef class HistoryKernel(SurvivalKernel):
             if t + 1 < end and (end - 1 - t) % RESCALE_EVERY == 0:
                 for i in range(n):
                     reach[i] *= scale[t // RESCALE_EVERY * n + i]
+
+
+cdef class DeathSampler(HistoryKernel):
+    """Draws each animal's time of death given its history, and gives the gradient of the complete data.
+
+    The kernel's own pass filters from the end, so the draws run forward; they have the distribution of the usual
+    forward-filter, backward-sample.
+    """
+
+    cdef uint64_t state
+
+    cdef void run(self, Block* block) noexcept nogil:
+        cdef Py_ssize_t i, k, n = block.n
+        cdef bint differentiate = block.differentiate
+        block.differentiate = False
+        HistoryKernel.run(self, block)
+        block.differentiate = differentiate
+        if not differentiate:
+            return
+        for k in range(2 if self.kind == LIVE else 3):
+            fill(block.gradient[k] + block.start * n, 0.0, (self.n_intervals - block.start) * n)
+        for i in range(n):
+            if block.weight[i] != 0.0 and block.loglike[i] > -INFINITY:
+                self.draw(block, i)
+
+    cdef void draw(self, Block* block, Py_ssize_t i) noexcept nogil:
+        cdef Py_ssize_t t, at, n = block.n, row = block.row + i, third = 1 if self.kind == LIVE else 2
+        cdef const double* rest = block.scratch + (4 + self.n_intervals) * n
+        cdef double alive = count_draws(block.weight[i]), each = block.weight[i] / alive, found = self.found[row]
+        cdef double phi, p, r, sign, dead, deaths
+        for t in range(block.start, min(<Py_ssize_t> self.stop[row], self.n_intervals)):
+            phi, p, r = block.value[0][t][i], block.value[1][t][i], block.value[third][t][i]
+            at, sign = t * n + i, self.sign[t * self.n_rows + row]
+            dead = dying(self.kind, phi, r, found) if t >= self.last[row] else 0.0
+            if dead > 0.0:
+                deaths = binomial(&self.state, alive, dead / (dead + phi * outcome(sign, p) * rest[at + n]))
+                alive -= deaths
+                block.gradient[0][at] = each * deaths * dying_by_phi(self.kind, r, found) / dead
+                if self.kind != LIVE:
+                    block.gradient[2][at] = each * deaths * dying_by_r(self.kind, phi, found) / dead
+            if alive == 0.0:
+                return
+            block.gradient[0][at] += each * alive / phi
+            block.gradient[1][at] = each * alive * sign / outcome(sign, p)
 
 
 cdef inline double tally(double count, double probability, double* loglike) noexcept nogil:

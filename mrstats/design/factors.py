@@ -241,13 +241,18 @@ def make_factor(code: str, engine: str, scope: Scope, variables: Collection[str]
         return RandomEffect(code, arguments)
     if (len(arguments) > 1) != (function == "te"):
         raise FormulaError(f"{code}: bs and s take one variable, and te takes two or more.")
+    advice = "For a curve for each level of g, write bs(x) * g."
+    return Smooth(code, arguments, constant_options(code, engine, scope, advice))
+
+
+def constant_options(code: str, engine: str, scope: Scope, advice: str = "") -> dict[str, Any]:
+    """Return the values of the keyword arguments of the call `code`."""
+    call = syntax(code)
+    assert isinstance(call, ast.Call)
     try:
-        options = {key: eval(text, engine_names(engine) | scope) for key, text in keywords.items()}
+        return {str(key.arg): eval(ast.unparse(key.value), engine_names(engine) | scope) for key in call.keywords}
     except Exception as error:
-        raise FormulaError(
-            f"The options of {code} must be constants ({error}). For a curve for each level of g, write bs(x) * g."
-        ) from error
-    return Smooth(code, arguments, options)
+        raise FormulaError(f"The options of {code} must be constants ({error}). {advice}".rstrip()) from error
 
 
 def locate(levels: pd.Index, values: Array) -> Array:

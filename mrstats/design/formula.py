@@ -118,6 +118,15 @@ def parse(text: str, engine: str = "patsy") -> Formula:
     return Formula(text, engine, tuple(sorted(terms.values(), key=lambda term: len(term.factors))))
 
 
+def learner_terms(text: str, engine: str) -> dict[str, list[tuple[str, ...]]]:
+    """Return each term or `learner(...)` as written, with the terms in it. A term may be in several."""
+    found = {}
+    for factors in sorted(filter(None, _parse_terms(text, engine)), key=len):
+        inner = _parse_terms(factors[0][len("learner(") : -1], engine) if outer_call(factors[0]) == "learner" else None
+        found[":".join(factors)] = [factors] if inner is None else list(filter(None, inner))
+    return {label: terms for label, terms in found.items() if terms}
+
+
 def _parse_terms(text: str, engine: str) -> list[tuple[str, ...]]:
     try:
         if engine == "patsy":

@@ -85,6 +85,9 @@ class Units:
         Whatever else must be equal within a stratum.
     rank : array of non-negative int, optional
         How to order the rows that have the same stratum and start, if the kernel is faster on runs of like rows.
+    by_row : collection of str
+        Constant covariates to store with the continuous ones however few values they have, so that they split no
+        stratum. Such units serve a likelihood, but not a table of estimates.
 
     Attributes
     ----------
@@ -106,6 +109,7 @@ class Units:
         categorical: Collection[str] = (),
         keys: Sequence[Array] = (),
         rank: Array | None = None,
+        by_row: Collection[str] = (),
     ) -> None:
         self.data = data
         if not data.freq.any():
@@ -113,13 +117,17 @@ class Units:
         self._rows = slice(None) if data.freq.all() else np.flatnonzero(data.freq)
         n = len(data.freq[self._rows])
         discrete, continuous = _covariates(data, self._rows, covariates, categorical)
+        unmerged = _mostly_distinct(continuous.values(), n)
+        for name in sorted(by_row):
+            codes, levels, _ = discrete.pop(name)
+            continuous[name] = levels[codes]
         splits = [variable.codes for variable in discrete.values()] + [key[self._rows] for key in keys]
         stratum, leaders = distinct((column for split in splits for column in columns_of(split)), n)
         start = start[self._rows]
         place = stratum * (data.n_occasions + 1) + start
         if rank is not None:
             place = place * (int(rank.max()) + 1) + rank[self._rows]
-        if _mostly_distinct(continuous.values(), n):
+        if unmerged:
             self._unit = None
             order = np.argsort(place.astype(np.min_scalar_type(place.max())), kind="stable")
             self.weights = data.freq[self._rows][order].astype(float)

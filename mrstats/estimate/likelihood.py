@@ -66,6 +66,13 @@ class Likelihood(ABC):
         other.n_threads = n_threads
         return other
 
+    def imputed(self, seed: int) -> Objective | None:
+        """Return an objective whose gradient is that of the complete data, for a new draw of the latent states.
+
+        None means that there are no latent states. The draws follow from `seed`, and average to the exact gradient.
+        """
+        raise ValueError("The latent states of this model cannot be drawn. Use method='em', which averages over them.")
+
     def score_span(self, theta: Array, n: int, rng: np.random.Generator) -> Array:
         """Return `n` random combinations of the histories' scores, shape (n, size).
 
@@ -106,6 +113,18 @@ class KernelLikelihood(Likelihood):
     def compile(self) -> Objective:
         """Return the engine."""
         return self.engine()
+
+    def imputed(self, seed: int) -> Objective | None:
+        """Return the objective with the kernel's sampler in its place."""
+        other, sampler = copy.copy(self), self.kernel.sampler(seed)
+        if sampler is None:
+            return None
+        other.kernel, other.n_threads = sampler, 1
+        return other.compile_by_unit()
+
+    def compile_by_unit(self) -> Objective:
+        """Return the objective from `kernel`, which a subclass's `compile` may bypass."""
+        return self.compile()
 
     def by_unit(self, theta: Array) -> Array:
         """Return the unweighted log-probability of each unit's history."""

@@ -131,3 +131,7 @@ class ArrayLikelihood(KernelLikelihood):
     def compile(self) -> Objective:
         """Return the engine on the arrays."""
         return self.engine_for(self.tally.kernel(self.weights), self.tally.blocks, self.tally.ones)
+
+    def compile_by_unit(self) -> Objective:
+        """Return the engine on the histories."""
+        return self.engine()

@@ -39,9 +39,11 @@ from mrstats.estimate.resample import Resampler, Reweighting, Stratified
 from mrstats.estimate.sampling import Settings
 from mrstats.estimate.starts import fit_from, random_starts, starts_note
 from mrstats.estimate.states import Nodes, States
+from mrstats.models.boosting import run_boost
 from mrstats.models.heterogeneity import Heterogeneity
 from mrstats.models.predictive import simulated_tables
 from mrstats.models.specification import Parameter, Specification
+from mrstats.results.boosted import Boosted
 from mrstats.results.checks import Counts
 from mrstats.results.criteria import check_c_hat
 from mrstats.results.fitted import Results
@@ -640,6 +642,62 @@ class Model(LikelihoodModel, ABC):
             return fit_from(self._likelihood.threaded(n_threads), smoothing, WarmStart(theta), others, max_steps)
         except estimator.ImpossibleStartError:
             raise self._impossible(theta) from None
+
+    def boost(
+        self,
+        *,
+        mstop: int | None = None,
+        nu: Any = None,
+        validation: int = 70,
+        tuning: str | None = None,
+        df: float | Mapping[str, float | None] | None = 1,
+        method: str = "em",
+        draws: int = 10,
+        seed: Seed = None,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> Boosted:
+        """Choose among the terms and shrink them, by component-wise boosting (Rankin 2016).
+
+        Each term, `learner(...)` group or `tree(...)` is a learner. An iteration fits them all to the gradient, and
+        moves each parameter a small step along its best one.
+
+        Parameters
+        ----------
+        mstop : int, optional
+            With ``validation=0``, the number of iterations. Otherwise the least that validation runs: it goes on
+            while the held-out risk falls, and chooses where to stop.
+        nu : float, dict or list, optional
+            The step size: one for all, or a dict by parameter. A list of either, or lists in the dict, is a grid for
+            validation to choose from. By default the steps have a mean of 0.25, and their ratios are tuned.
+        validation : int
+            The number of bootstrap resamples, each of which is judged on the animals that it left out.
+        tuning : {"search", "balance"}, optional
+            How to tune the ratios of the steps, starting from `nu`: by the paper's algorithm 1, for two parameters,
+            or its algorithm 2, for any number. Without `nu`, the first is used where it applies and else the second.
+        df : float, None or dict
+            The degrees of freedom to which a ridge penalty holds each learner; None is least squares. A dict sets
+            them by term, as in ``{"time": 3, "phi:bs(weight)": 2}``, and leaves the rest at 1.
+        method : {"em", "mc"}
+            Whether the gradient is the exact expectation over the latent states, or comes from draws of them.
+        draws : int
+            The draws in each iteration of ``"mc"``, each with that share of the step.
+        seed : int, optional
+        n_jobs : int, optional
+            Processes for the resamples; -1 uses every core. The result does not depend on it.
+        progress : bool, optional
+            Whether to show progress bars; by default, if the work is slow and someone is watching.
+
+        Returns
+        -------
+        Boosted
+
+        Warns
+        -----
+        ConvergenceWarning
+            If the held-out risk was still falling at the limit on iterations.
+        """
+        return run_boost(self, mstop, nu, validation, tuning, df, method, draws, seed, n_jobs, progress)
 
     def _refuse_boost_only(self) -> None:
         for name, design in self._designs.items():

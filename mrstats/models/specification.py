@@ -65,6 +65,7 @@ class Specification:
         self.rules: dict[str, list[Rule]] = {name: [] for name in parameters}
         self.variables: set[str] = set()  # all that are in use
         self.categorical: set[str] = set()  # those of them that must stay discrete
+        self.by_row: set[str] = set()  # factors that a model may store by animal; see `Units`
 
     def available(self, name: str) -> list[str]:
         """Return the variables that a parameter's formula may use."""

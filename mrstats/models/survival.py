@@ -121,7 +121,7 @@ class SurvivalModel(Model):
             )
         keys = self._occasions.keys(data, first, spec.variables) + marking_keys(data.codes, first, self._marking)
         keys += self._unsurveyed.keys * ("p" in self._parameters) + self._unsearched.keys * bool(self._recovery)
-        units = Units(data, first, spec.covariates, spec.categorical, keys, self._records.last)
+        units = Units(data, first, spec.covariates, spec.categorical, keys, self._records.last, spec.by_row)
         self._unit_records = self._records.take(units.source)
         return units
 

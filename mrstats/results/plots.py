@@ -31,7 +31,7 @@ def plot_parameter(
     """Draw what `Reporting.plot` describes."""
     design, table = results.model._designs[name], results.model._quantity(name).labels
     cells = design.cells
-    numeric = [v for v in design.variables if _is_numeric(design, v)]
+    numeric = [v for v in design.variables if is_numeric(design, v)]
     if x is None:
         x = next(iter([*(v for v in numeric if v != "Time"), *cells.clock[::-1], *table, "time"]))
         x = x if x in table or not len(table.columns) else table.columns[0]
@@ -63,7 +63,7 @@ def plot_parameter(
         colour, marker, line = style.look(i)
         label = ", ".join(f"{style.text(g)} = {style.text(level)}" for g, level in zip(groups, key, strict=True))
         if x in numeric:
-            grid = np.linspace(*_span(design, x, dict(zip(groups, key, strict=True))), 200)
+            grid = np.linspace(*span(design, x, dict(zip(groups, key, strict=True))), 200)
             rows = rows.iloc[np.zeros(len(grid), int)].assign(**{x: grid})
         found = results.get_prediction(rows, which=name).summary_frame(alpha, simultaneous=simultaneous)
         if x in numeric:
@@ -105,7 +105,7 @@ def label_places(ax: Axes, places: Sequence[Any] | pd.Index) -> None:
     ax.set_xlim(-0.5, len(labels) - 0.5)
 
 
-def _is_numeric(design: Design, name: str) -> bool:
+def is_numeric(design: Design, name: str) -> bool:
     """Whether a variable enters the formula as a number with values between those seen."""
     factors = [factor for factor in design.basis.encoding.factors.values() if name in factor.variables]
     if name in design.cells.continuous:
@@ -119,7 +119,7 @@ def _typical(design: Design, name: str) -> float:
     return float(np.average(frame[name], weights=weights))
 
 
-def _span(design: Design, x: str, group: Mapping[str, Any]) -> tuple[float, float]:
+def span(design: Design, x: str, group: Mapping[str, Any]) -> tuple[float, float]:
     """Return the range of `x` among the animals of one group, so that no curve is drawn where it has no data."""
     cells = design.cells
     group = {name: level for name, level in group.items() if name in cells.discrete}

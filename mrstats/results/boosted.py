@@ -1,0 +1,382 @@
+"""The results of boosting."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+from mrstats._errors import FormulaError, warn
+from mrstats._typing import Array
+from mrstats.design.factors import Factor
+from mrstats.design.formula import parse
+from mrstats.design.learners import INTERCEPT, kept_formula, unreduced
+from mrstats.design.quantity import Quantity
+from mrstats.design.trees import trees_of
+from mrstats.estimate.boosting import Path
+from mrstats.estimate.information import FIXED, OK
+from mrstats.estimate.parallel import check_count
+from mrstats.estimate.validation import BEYOND, Validation
+from mrstats.results import boosted_plots
+from mrstats.results.base import Reporting
+from mrstats.results.notes import listing
+from mrstats.results.prediction import Inferred
+from mrstats.results.summary import Summary, Table, facts, number
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from mrstats.models.base import Model
+    from mrstats.results.fitted import Results
+
+
+class Menu(NamedTuple):
+    """What boosting could choose from for one parameter."""
+
+    columns: list[str]  # the names of the coefficients
+    learners: list[str]
+    terms: list[str]  # that of each learner
+    factors: dict[str, list[tuple[str, ...]]]  # what each term, or each term of a group, multiplies
+    empty: list[str]  # terms that gave no learner
+
+
+@dataclass
+class Record:
+    """All that a run of boosting found, as plain values and arrays."""
+
+    method: str
+    draws: int | None  # None where the exact gradient was used
+    nu: Array
+    menus: dict[str, Menu]
+    path: Path
+    validation: Validation | None
+    trials: Array  # for each choice of steps that was tried: the steps, mstop and the held-out risk
+
+
+class Boosted(Reporting):
+    """A boosted model, at one iteration.
+
+    Its estimates are shrunk towards the intercept model, and have no standard errors or intervals: `inclusion` says
+    how sure each term is, and `debias` refits the sure ones by maximum likelihood.
+
+    Attributes
+    ----------
+    mstop : int
+        The iteration that the estimates are for. `at` gives any other.
+    method : {"em", "mc"}
+    """
+
+    def __init__(self, model: Model, record: Record, mstop: int) -> None:
+        self._source, self._record, self.mstop, self.method = model, record, int(mstop), record.method
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: value for key, value in vars(self).items() if key != "model"}
+
+    @cached_property
+    def model(self) -> Model:  # type: ignore[override]
+        """The model, with every learner's own columns and one for the sum of each term's trees."""
+        designs = {}
+        for name, design in self._source._designs.items():
+            more: dict[str, Factor] = {}
+            for tree in trees_of(design):
+                more |= {argument.code: argument for argument in tree.arguments}
+                more[tree.code] = tree.grown(self._record.path.forests[name][tree.code].until(self.mstop))
+            designs[name] = unreduced(design, more)
+        return self._source._with_designs(designs)
+
+    @cached_property
+    def _theta(self) -> Array:
+        trees = {f"{name}:{code}": 1.0 for name, forests in self._record.path.forests.items() for code in forests}
+        known = dict(self.params) | trees
+        return np.array([known.get(name, 0.0) for name in self.model.exog_names])
+
+    @property
+    def _names(self) -> list[str]:
+        return [f"{name}:{column}" for name, menu in self._record.menus.items() for column in menu.columns]
+
+    @property
+    def params(self) -> pd.Series:
+        """The coefficients on the link scale, in the user's units. Trees have none."""
+        return pd.Series(self._record.path.params[self.mstop], index=self._names, copy=True)
+
+    @property
+    def llf(self) -> float:
+        """The log-likelihood."""
+        return float(self._record.path.llf[self.mstop])
+
+    @property
+    def nu(self) -> pd.Series:
+        """The step size of each parameter."""
+        return pd.Series(self._record.nu, index=list(self._record.menus), name="nu", copy=True)
+
+    @property
+    def path(self) -> pd.DataFrame:
+        """The coefficients, and ``llf``, at every iteration that was run."""
+        path = self._record.path
+        return pd.DataFrame(np.column_stack([path.params, path.llf]), columns=[*self._names, "llf"]).rename_axis(
+            "iteration"
+        )
+
+    @property
+    def _validation(self) -> Validation:
+        if self._record.validation is None:
+            raise ValueError("This needs the resamples of bootstrap validation. Run boost() without validation=0.")
+        return self._record.validation
+
+    @property
+    def risk(self) -> pd.DataFrame:
+        """Minus the held-out log-likelihood for each animal, by iteration, with a column for each resample."""
+        index = pd.Index(self._validation.iterations, name="iteration")
+        return pd.DataFrame(self._validation.risk.T, index=index, copy=True).rename_axis(columns="resample")
+
+    @property
+    def tuning(self) -> pd.DataFrame:
+        """Each choice of steps that was tried, with its best ``mstop`` and the mean held-out ``risk`` there."""
+        columns = [*(f"nu_{name}" for name in self._record.menus), "mstop", "risk"]
+        return pd.DataFrame(self._record.trials.reshape(-1, len(columns)), columns=columns).astype({"mstop": int})
+
+    def at(self, iteration: int) -> Boosted:
+        """Return the results at another iteration, from 0 (the intercept model) to the last that was run.
+
+        Parameters
+        ----------
+        iteration : int
+
+        Returns
+        -------
+        Boosted
+        """
+        if check_count("iteration", iteration, 0) > (last := len(self._record.path.chosen)):
+            raise ValueError(f"Only {last} iterations were run. For more, boost with mstop={iteration}.")
+        return Boosted(self._source, self._record, iteration)
+
+    def _point(self, quantity: Quantity) -> Array:
+        return quantity.value_at(quantity.eta(self._theta))
+
+    def _infer(self, quantity: Quantity, alpha: float, simultaneous: bool) -> Inferred:
+        status = np.where(np.isnan(quantity.fixed), OK, FIXED)
+        return Inferred(self._point(quantity), quantity.fixed, quantity.fixed, quantity.fixed, status).honest()
+
+    def _first_chosen(self, name: str | None, parts: bool) -> pd.DataFrame:
+        """Return the iteration at which each resample (row) first chose each term or learner (column)."""
+        first, name, menus = self._validation.first, self._source._parameter(name), self._record.menus
+        if name not in menus:
+            raise FormulaError(f"{name} is not estimated anywhere, so it has no learners.")
+        menu = menus[name]
+        by_learner = pd.DataFrame(first[:, list(menus).index(name), : len(menu.learners)].T)
+        table = by_learner.groupby(np.array(menu.learners if parts else menu.terms), sort=False).min()
+        return table.drop(index=INTERCEPT, errors="ignore").T.rename_axis(columns="term")
+
+    def stability(self, name: str | None = None, *, parts: bool = False) -> pd.DataFrame:
+        """Return the share of the resamples that have chosen each term, by each iteration.
+
+        Parameters
+        ----------
+        name : str, optional
+            The parameter; by default the model's first.
+        parts : bool
+            Whether to keep the linear and non-linear parts of a curve apart.
+
+        Returns
+        -------
+        DataFrame
+            A row for each iteration of the validation, and a column for each term.
+        """
+        first, index = (
+            self._first_chosen(name, parts),
+            pd.RangeIndex(self._validation.iterations[-1] + 1, name="iteration"),
+        )
+        shares = {term: np.searchsorted(np.sort(at), index, side="right") / len(at) for term, at in first.items()}
+        return pd.DataFrame(shares, index=index).rename_axis(columns="term")
+
+    def inclusion(self, name: str | None = None, *, iterations: int | None = None, parts: bool = False) -> pd.Series:
+        """Return each term's inclusion probability: its `stability`, averaged over the iterations.
+
+        Parameters
+        ----------
+        name, parts
+            As for `stability`.
+        iterations : int, optional
+            How many to average over; by default 1.5 times the number that validation chose.
+
+        Returns
+        -------
+        Series
+        """
+        stability = self.stability(name, parts=parts)
+        if iterations is None:
+            iterations = min(int(BEYOND * self._validation.mstop), len(stability) - 1)
+        elif check_count("iterations", iterations) >= len(stability):
+            raise ValueError(f"Validation ran only {len(stability) - 1} iterations. Boost with mstop={iterations}.")
+        return (stability.iloc[1 : iterations + 1].sum() / max(iterations, 1)).astype(float).rename("inclusion")
+
+    def debias(self, threshold: float = 0.8, **options: Any) -> Results:
+        """Refit by maximum likelihood, with the terms whose inclusion probability is at least `threshold`.
+
+        An interaction keeps the terms within it, and a curve whose non-linear part falls short becomes a line. The
+        refit's errors and intervals do not allow for the choice of terms.
+
+        Parameters
+        ----------
+        threshold : float
+            Between 0 and 1.
+        **options
+            For the model's `fit`.
+
+        Returns
+        -------
+        Results
+        """
+        model, designs = self._source, {}
+        if not 0 <= threshold <= 1:
+            raise ValueError(f"threshold must be an inclusion probability, from 0 to 1, not {threshold!r}.")
+        for name, forests in self._record.path.forests.items():
+            raise FormulaError(
+                f"debias cannot refit {next(iter(forests))} for {name}: trees have no coefficients to estimate. "
+                "Use the boosted estimates, or boost with linear learners and splines."
+            )
+        for name, menu in self._record.menus.items():
+            if set(menu.learners) - {INTERCEPT} or model._designs[name].boost_only:
+                terms, parts = (self.inclusion(name, parts=parts) >= threshold for parts in (False, True))
+                design, constant = model._designs[name], INTERCEPT in menu.learners
+                text = kept_formula(design, menu.factors, terms.index[terms], parts.index[parts], constant)
+                designs[name] = model._design(name, parse(text, design.formula.engine))
+        return model._with_designs(designs).fit(**options)
+
+    @property
+    def _unsettled_note(self) -> str | None:
+        if self._record.validation is None or self._validation.settled:
+            return None
+        return (
+            f"The held-out risk was still falling after {self._validation.iterations[-1]:,} iterations, where "
+            "validation ends, so the estimates are shrunk too far. Try a larger nu or df."
+        )
+
+    def _warn(self) -> None:
+        if self._unsettled_note:
+            warn(self._unsettled_note, ConvergenceWarning)
+
+    def _learner_table(self) -> Table:
+        validated, rows = self._record.validation is not None, []
+        for k, (name, menu) in enumerate(self._record.menus.items()):
+            chosen = self._record.path.chosen[: self.mstop, :, k].ravel()
+            shares = np.bincount(chosen + 1, minlength=len(menu.learners) + 1)[1:] / max(len(chosen), 1)
+            inclusion = self.inclusion(name, parts=True) if validated else pd.Series()
+            for learner, share in zip(menu.learners, shares, strict=True):
+                included = f"{inclusion[learner]:.2f}" if learner in inclusion else ""
+                rows.append([f"{name}:{learner}", f"{share:.1%}", *[included] * validated])
+        return Table(["learner", "share of steps", *["inclusion"] * validated], rows)
+
+    def summary(self) -> Summary:
+        """Return the tuning, how often each learner was chosen, and the coefficients that are not zero.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+        """
+        record, model, params = self._record, self._source, self.params
+        method = f"Monte Carlo, {record.draws} draws" if record.draws else "EM"
+        about = [
+            *model._facts(),
+            ("Method", method),
+            ("Log-likelihood", number(self.llf, 3)),
+            ("Iterations", self.mstop),
+        ]
+        about += [(f"Step for {name}", f"{step:.4g}") for name, step in self.nu.items()]
+        if (validation := record.validation) is not None:
+            risk = np.interp(self.mstop, validation.iterations, validation.risk.mean(axis=0))
+            about += [("Resamples", len(validation.risk)), ("Held-out risk", number(risk))]
+        coefficients = Table(["", "coef"], [[name, number(value)] for name, value in params[params != 0].items()])
+        empty = [f"{name}:{term}" for name, menu in record.menus.items() for term in menu.empty]
+        notes = [
+            self._unsettled_note,
+            "Boosted estimates are shrunk and have no standard errors."
+            + " debias() refits the terms that were chosen." * (validation is not None and not record.path.forests),
+            f"Coefficients that are still zero are not shown ({(params == 0).sum()})." * bool((params == 0).any()),
+            f"These terms add nothing to those within them, and have no learner: {listing(empty)}." * bool(empty),
+            "This model has no latent states to draw, so method='mc' is the same as 'em'."
+            * (self.method == "mc" and not record.draws),
+        ]
+        tables = [facts(about), self._learner_table(), coefficients]
+        return Summary(f"{type(model).__name__} boosting", model._formula_lines(), tables, list(filter(None, notes)))
+
+    def plot_risk(self, *, ax: Axes | None = None) -> Axes:
+        """Plot the held-out risk of each resample and their mean, beside the risk on all the data.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        return boosted_plots.plot_risk(self, ax)
+
+    def plot_path(
+        self,
+        name: str | None = None,
+        *,
+        x: str | None = None,
+        by: str | Sequence[str] | None = None,
+        at: Mapping[str, Any] | None = None,
+        coefficients: bool = False,
+        ax: Axes | None = None,
+    ) -> Axes:
+        """Plot the regularisation path: a parameter's estimates, from the intercept model to `mstop`.
+
+        Parameters
+        ----------
+        name, x, by, at, ax
+            As for `plot`.
+        coefficients : bool
+            Whether to draw the coefficients against the iteration instead.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        name = self._source._parameter(name)
+        if coefficients:
+            return boosted_plots.plot_coefficients(self, name, ax)
+        return boosted_plots.plot_descent(self, name, {"x": x, "by": by, "at": at}, ax)
+
+    def plot_stability(self, name: str | None = None, *, ax: Axes | None = None) -> Axes:
+        """Plot the `stability` of each term against the iteration, naming the leading terms.
+
+        Parameters
+        ----------
+        name, ax
+            As for `plot`.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        return boosted_plots.plot_stability(self, self._source._parameter(name), ax)
+
+    def plot_partial(
+        self, name: str | None = None, *, x: str | Sequence[str], by: str | None = None, ax: Axes | None = None
+    ) -> Axes:
+        """Plot the partial effect of a variable: the linear predictor, averaged over the other variables and centred.
+
+        Parameters
+        ----------
+        name, ax
+            As for `plot`.
+        x : str or pair of str
+            A variable; or two numeric ones, for a map.
+        by : str, optional
+            Draw a line for each level of this.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        variables = [x] if isinstance(x, str) else list(x)
+        return boosted_plots.plot_partial(self, self._source._parameter(name), variables, by, ax)
