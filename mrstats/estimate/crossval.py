@@ -27,6 +27,7 @@ FOLDS = 10
 # probability of a sparse year, would otherwise run to a boundary and swamp the score with noise.
 TRACE = 1e-3
 TIE = 1e-6  # scores that differ by less are equal
+RISING = 0.1  # a gain in the score of all the folds together that another step of the grid might repeat
 
 
 @dataclass(frozen=True)
@@ -57,12 +58,26 @@ class Scores(NamedTuple):
         table = pd.DataFrame(self.smoothing, columns=list(labels)).assign(**columns)
         return table.iloc[order].reset_index(drop=True)
 
+    def notes(self, labels: Sequence[str]) -> list[str]:
+        """Say which choices are at an end of their grid with the score still rising, and how many fits failed."""
+        notes, total = [], self.by_fold.sum(axis=1)
+        for j, (label, axis) in enumerate(zip(labels, self.grid, strict=True)):
+            for end, inner, side in ((0, 1, "smallest"), (-1, -2, "largest")) if len(axis) > 1 else ():
+                neighbour = np.where(np.arange(len(labels)) == j, axis[inner], self.smoothing[0])
+                gain = total[0] - total[(self.smoothing == neighbour).all(axis=1)]
+                if self.smoothing[0, j] == axis[end] and (gain > RISING).any():
+                    notes.append(f"Cross-validation chose the {side} smoothing on the grid for {label}. Extend grid.")
+        if failed := int(np.isnan(total).sum()):
+            notes.append(f"{failed} of the {len(total)} smoothings tried have no score, as a fold did not converge.")
+        return notes
+
 
 def make_grid(coefficients: Coefficients, given: Any) -> list[Array]:
     """Return rising values for each smoothing parameter; by default, the powers of 4 from very wiggly to straight."""
     labels = coefficients.penalty_labels
-    low, _, high = (bound / np.log(4) for bound in smoothing_range(coefficients))
-    grid = [4.0 ** np.arange(np.ceil(a) + 1, max(np.ceil(a) + 2, b - 1)) for a, b in zip(low, high, strict=True)]
+    low, middle, high = (np.round(bound / np.log(4)) for bound in smoothing_range(coefficients))
+    low = np.maximum(low, middle - 6)  # with less, the fits are slow and their scores are noise
+    grid = [4.0 ** np.arange(a, max(a + 2, b - 2)) for a, b in zip(low, high, strict=True)]
     if isinstance(given, Mapping):
         if unknown := given.keys() - set(labels):
             raise FormulaError(f"The keys of grid must be among {labels}, not {sorted(map(str, unknown))}.")

@@ -102,7 +102,7 @@ class Covariate:
         self.bins = self._bins(self.process, spread, occasions.intervals)
 
     def _bins(self, process: Process, spread: Spread, intervals: Array) -> Bins:
-        reach = 4 * (spread.noise * np.sqrt(intervals.max()) + abs(spread.drift) * intervals.max())
+        reach = process._reach * (spread.noise * np.sqrt(intervals.max()) + abs(spread.drift) * intervals.max())
         low, high = process.bounds or (self.low - reach, self.high + reach)
         if low > self.low or high < self.high:
             raise DataError(

@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Integral
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -44,6 +44,7 @@ class Process(ABC):
     by: str | Sequence[str] | None = None
     bins: int | None = None
     bounds: tuple[float, float] | None = None
+    _reach: ClassVar[float]  # by how many large moves the default bounds lie beyond the recorded values
 
     def __post_init__(self) -> None:
         if self.by is not None and not isinstance(self.by, str):
@@ -103,6 +104,8 @@ class AR1(Process):
         The range of the bins; by default, well beyond the recorded values.
     """
 
+    _reach: ClassVar[float] = 2.0
+
     def _roles(self, spread: Spread, intervals: Array) -> dict[str, Role]:
         # A covariate that overshoots its mean, or runs away from it, has no counterpart in continuous time.
         link = REAL if (intervals == 1).all() else LOGIT
@@ -144,6 +147,8 @@ class RandomWalk(Process):
     bins, bounds : optional
         As for `AR1`.
     """
+
+    _reach: ClassVar[float] = 5.0
 
     def _roles(self, spread: Spread, intervals: Array) -> dict[str, Role]:
         drift = "0 + time" + (" + " + "*".join(self._classes) if self._classes else "")
