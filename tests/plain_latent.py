@@ -16,7 +16,7 @@ def forward(history, w, lost, grid, *, phi, p, r, move, first):
             return log_scale + np.log((dying * r(t, x)).sum())
         y, mass = (grid, width) if np.isnan(w[t + 1]) else (w[t + 1 : t + 2], 1.0)
         mean, sd = move(t, x)
-        gone = 0.0 if code == "1" else gone + (dying * (1 - r(t, x))).sum()
+        gone += (dying * (1 - r(t, x) * (code != "."))).sum() if t >= last else 0.0
         alive = (alive * phi(t, x)) @ norm.pdf(y, mean[:, None], sd) * mass
         alive, x = alive * {"1": p(t, y), "0": 1 - p(t, y), ".": 1.0}[code], y
         total = alive.sum() + gone

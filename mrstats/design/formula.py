@@ -56,8 +56,13 @@ class Formula:
         return list(dict.fromkeys(name for code in codes for name in names_in(code).values))
 
 
-def split_formulas(formula: str | Sequence[str], parameters: Mapping[str, str]) -> dict[str, str]:
-    """Return the right-hand side by parameter. `parameters` maps each name and alias to the parameter's name."""
+def split_formulas(
+    formula: str | Sequence[str], parameters: Mapping[str, str], *, strict: bool = True
+) -> dict[str, str]:
+    """Return the right-hand side by parameter. `parameters` maps each name and alias to the parameter's name.
+
+    Without `strict`, the formulas of other parameters are skipped.
+    """
     texts = [formula] if isinstance(formula, str) else formula
     if not isinstance(texts, Sequence) or not all(isinstance(text, str) for text in texts):
         raise FormulaError(f"The formula must be a string such as 'phi ~ time; p ~ 1', or a list, not {formula!r}.")
@@ -67,6 +72,8 @@ def split_formulas(formula: str | Sequence[str], parameters: Mapping[str, str]) 
         if not (left and tilde and right):
             example = next(iter(parameters.values()))
             raise FormulaError(f"{statement!r} is not a formula. Write 'parameter ~ terms', as in '{example} ~ time'.")
+        if not strict and left not in parameters:
+            continue
         name = parameter_named(left, parameters)
         if name in sides:
             raise FormulaError(f"{name} has two formulas: '{sides[name]}' and '{right}'. Join their terms with +.")

@@ -100,7 +100,7 @@ class SurvivalModel(Model):
         """Return those of `parameters` that have a formula, a link or a fixed value."""
         names, options = name_table(parameters), [self._options[option] for option in ("links", "fixed")]
         named = {names[name] for given in options if isinstance(given, Mapping) for name in given if name in names}
-        return named | split_formulas(formula, names).keys()
+        return named | split_formulas(formula, names, strict=False).keys()
 
     @property
     def _recovery(self) -> str | None:

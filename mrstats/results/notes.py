@@ -78,4 +78,6 @@ def fit_notes(results: Results) -> list[str]:
             f"On a boundary: {listing(boundary)}. They count in edf but have no standard error; the others' errors "
             "take them as known."
         )
+    if results._fit.scores is not None:
+        notes += results._fit.scores.notes(results.model._coefficients.penalty_labels)
     return [note for note in notes if note] + results.model._notes(results)

@@ -101,8 +101,7 @@ def test_two_hundred_occasions_do_not_underflow():
     b[["phi:Intercept", "p:Intercept"]] = -4.0, -1.0
     expected = [forward(*row, GRID, **simple(b)) for _, row in rows(data)]
     assert max(expected[:2]) < -750
-    assert_allclose(model.loglikeobs(b)[1:], expected[1:], rtol=1e-10)
-    assert -1000 < model.loglikeobs(b)[0] < -750
+    assert_allclose(model.loglikeobs(b), expected, rtol=1e-10)
     check_gradient(model, b)
 
 
@@ -150,7 +149,7 @@ def test_trinomial_by_hand():
         for t in (t for t in range(ch.rfind("1") if lost else 5) if not np.isnan(w[t])):
             phi = expit(b["phi:Intercept"] + b["phi:w"] * w[t]) ** intervals[t]
             seen = phi * expit(b["p:Intercept"]) * (ch[t + 1] != ".")
-            found = (1 - phi) * expit(b["r:Intercept"] + b["r:w"] * w[t])
+            found = (1 - phi) * expit(b["r:Intercept"] + b["r:w"] * w[t]) * (ch[t + 1] != ".")
             expected[i] += np.log({"1": seen, "2": found}.get(ch[t + 1], 1 - seen - found))
             trials[i] += 1
     assert_allclose(model.loglikeobs(b), expected, atol=1e-12)
