@@ -85,6 +85,10 @@ class Distribution:
             raise FormulaError(f"The prior for {key}, {self.text}, allows no value from {link.low:g} to {link.high:g}.")
         return self if (low, high) == (self.low, self.high) else replace(self, low=low, high=high)._showing_range()
 
+    def less(self, amount: float) -> Distribution:
+        """Return the distribution of the variable minus `amount`."""
+        return replace(self, loc=self.loc - amount, low=self.low - amount, high=self.high - amount)
+
     def quantiles(self, levels: list[float]) -> Array:
         """Return the quantiles at `levels`."""
         family, arguments = getattr(stats, self.family), (*self.shapes, self.loc, self.scale)

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg, special, stats
@@ -15,7 +15,8 @@ from mrstats._typing import Array
 from mrstats.design.coefficients import Coefficients
 from mrstats.design.design import Design
 from mrstats.design.formula import Term
-from mrstats.design.links import POSITIVE, REAL, Link
+from mrstats.design.links import MULTINOMIAL, POSITIVE, REAL, Link
+from mrstats.design.quantity import LinearQuantity, Quantity
 from mrstats.estimate.constraints import walls
 from mrstats.estimate.distributions import Distribution, lognormal, normal, uniform
 from mrstats.priors import BetaGamma, HalfT, OnProbability
@@ -23,6 +24,7 @@ from mrstats.priors import BetaGamma, HalfT, OnProbability
 # The default SD of an effect is half the distance between these quantiles of the parameter's own default prior, on
 # the link scale: 2 for a uniform probability with the logit link.
 EFFECT_QUANTILES = [float(special.expit(-2.0)), float(special.expit(2.0))]
+MOST_TIMES_SEEN = 10_000  # the default prior of a population ends at this multiple of the number seen
 _PENALISED = replace(normal(0.0, 1.0), family="penalised")
 
 
@@ -32,8 +34,16 @@ def weak_prior(design: Design) -> Distribution:
     if np.isfinite(link.high):
         return uniform(link.low, link.high)
     if np.isfinite(link.low):
-        return lognormal(design.start_value, 2.0) if link.name == "log" else Distribution.of(HalfT(1.0, 3))
+        return lognormal(1.0 if link == MULTINOMIAL else design.start_value, 2.0)
     return normal(0.0, 2.0)
+
+
+class Subject(NamedTuple):
+    """What a prior on the values of a design is about: its name, its default, and what makes its table of estimates."""
+
+    name: str
+    default: Any
+    quantity: Callable[[], Quantity]
 
 
 @dataclass
@@ -76,8 +86,8 @@ class JointPrior:
     coefficients : Coefficients
     given : mapping
         The user's priors, by parameter, coefficient or scale.
-    defaults : mapping
-        For each parameter, the default prior of its value.
+    subjects : mapping of Subject
+        By design.
 
     Attributes
     ----------
@@ -87,18 +97,18 @@ class JointPrior:
         The position among the coordinates of each scale and shape, by name.
     """
 
-    def __init__(self, coefficients: Coefficients, given: Mapping[str, Any], defaults: Mapping[str, Any]) -> None:
-        self.coefficients, self.lines = coefficients, list[str]()
+    def __init__(self, coefficients: Coefficients, given: Mapping[str, Any], subjects: Mapping[str, Subject]) -> None:
+        self.coefficients, self.lines, self._subjects = coefficients, list[str](), subjects
         self._scale_names = [f"{label}:sd" for label in coefficients.penalty_labels]
         self._given = self._by_known_name(given)
         self._penalised = coefficients.penalties.any(axis=0)
         scales, rest = [], []
         for name, design in coefficients.designs.items():
             if not design.size:
-                if name in self._given:
+                if subjects[name].name in self._given:
                     raise FormulaError(f"{name} is fixed in every cell, so it can have no prior.")
                 continue
-            default = Distribution.of(defaults[name]).within(design.link, name)
+            default = Distribution.of(subjects[name].default).within(design.link, name)
             effect = float(np.ptp(design.link(default.quantiles(EFFECT_QUANTILES)))) / 2
             rest += self._by_cell(name, default) or self._by_term(name, default, effect)
             scales += self._scales(name, effect / 2)
@@ -107,7 +117,7 @@ class JointPrior:
         self.hyperparameters = {c.name: j for j, c in enumerate(self.coordinates) if c.row is None}
 
     def _by_known_name(self, given: Mapping[str, Any]) -> dict[str, Any]:
-        known = [*self.coefficients.designs, *self.coefficients.names, *self._scale_names]
+        known = [*(subject.name for subject in self._subjects.values()), *self.coefficients.names, *self._scale_names]
         spelling = {name.replace(" ", ""): name for name in known} | {name: name for name in known}
         found = {}
         for key, prior in given.items():
@@ -124,31 +134,53 @@ class JointPrior:
 
     def _by_cell(self, name: str, default: Distribution) -> list[Coordinate]:
         """Return a coordinate for each distinct cell, if the parameter's prior is of that kind."""
-        design, prior = self.coefficients.designs[name], self._given.get(name)
-        clash = [key for key in self.coefficients.names[self.coefficients.slices[name]] if key in self._given]
+        design, key = self.coefficients.designs[name], self._subjects[name].name
+        prior = self._given.get(key)
+        clash = [own for own in self.coefficients.names[self.coefficients.slices[name]] if own in self._given]
         if clash and prior is not None:
-            raise FormulaError(f"priors has both {name!r} and its coefficient {clash[0]!r}. Give one or the other.")
+            raise FormulaError(f"priors has both {key!r} and its coefficient {clash[0]!r}. Give one or the other.")
         cells = None if clash else _distinct_rows(design)
         if cells is None:
             if prior is None:
                 return []
             raise FormulaError(
-                f"A prior for each value of {name} needs one coefficient for each distinct cell, which {name} ~ "
+                f"A prior for each value of {key} needs one coefficient for each distinct cell, which {name} ~ "
                 f"{design.formula.text} does not have. Give priors for its coefficients instead, such as "
                 f"{{'{name}:{design.names[0]}': mr.priors.OnProbability(dist)}}."
             )
         rows = self.coefficients.embed(name, cells[0])
-        subject = f"each of the {len(rows)} values of {name}" if len(rows) > 1 else name
+        each = f"each of the {len(rows)} values of " * (len(rows) > 1)
+        reported = _as_reported(self._subjects[name].quantity(), rows, self.coefficients.start)
+        if reported is None:
+            if prior is not None:
+                raise FormulaError(
+                    f"The values of {key} are not free one by one: they are shares of a whole, or tied together. Give "
+                    f"priors for the coefficients instead, such as {{'{name}:{design.names[0]}': stats.norm(0, 1)}}."
+                )
+            self._say(each + _inverse_link(name, design), default.text, True)
+            return [Coordinate(default, design.link, row) for row in rows]
+        link, floors = reported
         if isinstance(prior, BetaGamma):
-            return self._beta_gamma(name, prior, subject, rows, cells[1])
-        chosen = default if prior is None else _on_value(prior, design.link, name)
-        self._say(subject, chosen.text, prior is None)
-        return [Coordinate(chosen, design.link, row) for row in rows]
+            return self._beta_gamma(name, prior, each + key, link, rows, cells[1])
+        text = None
+        if prior is None and floors.all():
+            text = f"1 / {key}, from the number seen to {MOST_TIMES_SEEN:,} times that"
+            priors = [stats.loguniform(floor, MOST_TIMES_SEEN * floor) for floor in floors]
+        elif prior is None:
+            priors = [default if link == design.link else uniform(link.low, link.high)] * len(rows)
+        else:
+            priors = [Distribution.of(prior.dist if isinstance(prior, OnProbability) else prior, key)] * len(rows)
+        ranges = [replace(link, low=link.low + floor, high=link.high + floor) for floor in floors]
+        chosen = [Distribution.of(own).within(limits, key) for own, limits in zip(priors, ranges, strict=True)]
+        self._say(each + key, text or "; ".join(dict.fromkeys(own.text for own in chosen)), prior is None)
+        return [Coordinate(own.less(floor), link, row) for own, floor, row in zip(chosen, floors, rows, strict=True)]
 
-    def _beta_gamma(self, name: str, prior: BetaGamma, subject: str, rows: Array, row_of: Array) -> list[Coordinate]:
+    def _beta_gamma(
+        self, name: str, prior: BetaGamma, subject: str, link: Link, rows: Array, row_of: Array
+    ) -> list[Coordinate]:
         design = self.coefficients.designs[name]
         cells, by = design.cells, [prior.by] if isinstance(prior.by, str) else list(prior.by or ())
-        if (design.link.low, design.link.high) != (0, 1):
+        if (link.low, link.high) != (0, 1):
             raise FormulaError(f"BetaGamma is a prior for probabilities, and {name} is not one.")
         for variable in (variable for variable in by if variable not in cells.discrete):
             raise FormulaError(f"BetaGamma cannot group {name} by {variable!r}. {suggest(variable, cells.discrete)}")
@@ -161,7 +193,7 @@ class JointPrior:
             label = f"[{', '.join(f'{variable}={levels[variable][g]}' for variable in by)}]" if by else ""
             shapes = [Coordinate(gamma, POSITIVE, name=f"{name}:{shape}{label}") for shape in "ab"]
             members = rows[pairs[pairs[:, 1] == g, 0]]
-            found += [*shapes, *(Coordinate(uniform(0.0, 1.0), design.link, row, shapes=shapes[0]) for row in members)]
+            found += [*shapes, *(Coordinate(uniform(0.0, 1.0), link, row, shapes=shapes[0]) for row in members)]
         self._say(
             subject, f"Beta(a, b), with a and b ~ {gamma.text}" + f" for each {' and '.join(by)}" * bool(by), False
         )
@@ -190,8 +222,8 @@ class JointPrior:
                 found.append(self._coefficient(design, c, keys[c], transform[c]))
             left = [i for i, c in enumerate(columns) if keys[c] not in self._given]
             if left and not term.factors:
-                subject = f"{name} at its mean linear predictor" if len(terms) > 1 else f"{name} at its intercept"
-                self._say(subject, default.text, True)
+                place = "its mean linear predictor" if len(terms) > 1 else "its intercept"
+                self._say(f"{_inverse_link(name, design)} at {place}", default.text, True)
                 found.append(Coordinate(default, design.link, effects[columns[0]]))
             elif left:
                 # The columns of `root` give each coefficient's share of independent normal numbers.
@@ -201,7 +233,7 @@ class JointPrior:
                 defaulted.append(term.label)
         if defaulted:
             subject = f"{name}: the effect of a level, or of one SD, of {', '.join(defaulted)}"
-            self._say(subject, f"Normal(mean 0, SD {effect:.3g}) on the {design.link.name} scale", True)
+            self._say(subject, f"Normal(mean 0, SD {effect:.3g}) on the {design.link.label or design.link.name} scale", True)
         return found
 
     def _coefficient(self, design: Design, c: int, key: str, row: Array) -> Coordinate:
@@ -214,9 +246,11 @@ class JointPrior:
         levels = design.terms[c] == design.terms[0] and all(
             factors[f].levels is not None for f in design.terms[c].factors
         )
+        if design.link.high != 1:
+            raise FormulaError(f"OnProbability does not apply to {key}, which does not stand for one probability.")
         if not levels:
             raise FormulaError(f"OnProbability is for an intercept, and {key} is a slope or a difference.")
-        chosen = _on_value(prior, design.link, key)
+        chosen = Distribution.of(prior.dist, key).within(design.link, key)
         self._say(f"inverse {design.link.name} of {key}", chosen.text, False)
         return Coordinate(chosen, design.link, row)
 
@@ -256,8 +290,25 @@ class JointPrior:
         return Density(likelihood, elements, penalties, entries, walls(self.coefficients))
 
 
-def _on_value(prior: Any, link: Link, key: str) -> Distribution:
-    return Distribution.of(prior.dist if isinstance(prior, OnProbability) else prior, key).within(link, key)
+def _inverse_link(name: str, design: Design) -> str:
+    """Return what to call the inverse link of a design's predictor."""
+    return f"the odds of {name}" if design.link == MULTINOMIAL else name
+
+
+def _as_reported(quantity: Quantity, rows: Array, theta: Array) -> tuple[Link, Array] | None:
+    """Return the link and the floors that make each of `rows @ theta` an estimate that users see, if there are any.
+
+    That is so for one of two shares, and for a population that is the number seen plus a parameter.
+    """
+    if type(quantity) is LinearQuantity:
+        return quantity.link, np.zeros(len(rows))
+    if np.ndim(quantity.link.high):
+        return None
+    points = theta + np.random.default_rng(0).normal(scale=0.1, size=(2, len(theta)))
+    same = np.isclose((points @ rows.T)[:, :, None], quantity.etas(points)[:, None], rtol=0, atol=1e-9).all(axis=0)
+    floor = np.broadcast_to(quantity.floor, same.shape[1])
+    floors = [np.unique(floor[own & np.isnan(quantity.fixed)]) for own in same]
+    return (quantity.link, np.concatenate(floors)) if all(len(own) == 1 for own in floors) else None
 
 
 def _distinct_rows(design: Design) -> tuple[Array, Array] | None:

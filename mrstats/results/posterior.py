@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from mrstats._errors import FormulaError, warn
+from mrstats._errors import FormulaError, IdentifiabilityWarning, warn
 from mrstats._limits import MAX_POSTERIOR_ENTRIES, check_limit
 from mrstats._typing import Array, Seed
 from mrstats.design.quantity import Quantity
@@ -17,7 +18,7 @@ from mrstats.estimate.diagnostics import DIAGNOSTICS, LARGEST_R_HAT, LEAST_ESS, 
 from mrstats.estimate.information import FIXED, OK, confounded_directions, leans
 from mrstats.estimate.nuts import library
 from mrstats.estimate.parallel import check_count, one_blas_thread
-from mrstats.estimate.prior import JointPrior
+from mrstats.estimate.prior import JointPrior, Subject
 from mrstats.estimate.sampling import Draws, Settings, sample
 from mrstats.results.base import Reporting
 from mrstats.results.checks import PredictiveCheck
@@ -31,24 +32,32 @@ if TYPE_CHECKING:
 LARGEST_TABLE = 5_000_000  # draws x rows of a prediction, at one time
 
 
-def run_sampling(
-    model: Model, priors: Any, settings: Settings, chains: int, seed: Seed, n_jobs: int | None, progress: bool | None
-) -> Posterior:
-    """Do what `Model.sample` describes."""
+def joint_prior(model: Model, priors: Any) -> JointPrior:
+    """Return the model's prior, given the option ``priors``."""
     if priors is not None and not isinstance(priors, Mapping):
         raise FormulaError(f"priors must be a dict, such as {{'phi': scipy.stats.beta(2, 1)}}, not {priors!r}.")
-    if not model._coefficients.size:
-        raise FormulaError("Every parameter is fixed, so there is nothing to sample.")
-    given = {}
+    given, subjects = {}, {}
     for key, prior in (priors or {}).items():
         name, colon, rest = str(key).partition(":")
         if (key := model._spec.names.get(name, name) + colon + rest) in given:
             raise FormulaError(f"priors has {key!r} twice, under two of its names.")
         given[key] = prior
-    joint = JointPrior(model._coefficients, given, {name: model._default_prior(name) for name in model._designs})
-    draws = sample(model._likelihood, joint, settings, chains, seed, n_jobs, progress)
+    for name, parameter in model._parameters.items():
+        about = name if name in given else parameter.stands_for or name
+        subjects[name] = Subject(about, model._default_prior(name), partial(model._quantity, about))
+    return JointPrior(model._coefficients, given, subjects)
+
+
+def run_sampling(
+    model: Model, priors: Any, settings: Settings, chains: int, seed: Seed, n_jobs: int | None, progress: bool | None
+) -> Posterior:
+    """Do what `Model.sample` describes."""
+    if not model._coefficients.size:
+        raise FormulaError("Every parameter is fixed, so there is nothing to sample.")
+    draws = sample(model._likelihood, joint_prior(model, priors), settings, chains, seed, n_jobs, progress)
     reported = np.concatenate([draws.thetas @ model._coefficients.transform.T, draws.hyperparameters], axis=2)
-    posterior = Posterior(model, draws, diagnose(reported), _unidentified(model))
+    doubts = model._posterior_notes(np.concatenate(draws.thetas))
+    posterior = Posterior(model, draws, diagnose(reported), doubts, _unidentified(model))
     for problem in posterior._problems():
         warn(problem, ConvergenceWarning)
     return posterior
@@ -75,8 +84,11 @@ class Posterior(Reporting):
     model : Model
     """
 
-    def __init__(self, model: Model, draws: Draws, diagnostics: Array, unidentified: list[str]) -> None:
-        self.model, self._draws, self._diagnostics, self._unidentified = model, draws, diagnostics, unidentified
+    def __init__(
+        self, model: Model, draws: Draws, diagnostics: Array, doubts: list[str], unidentified: list[str]
+    ) -> None:
+        self.model, self._draws, self._diagnostics = model, draws, diagnostics
+        self._doubts, self._unidentified = doubts, unidentified
 
     @property
     def _thetas(self) -> Array:
@@ -167,7 +179,14 @@ class Posterior(Reporting):
             etas, free = self._etas(part), np.isnan(part.fixed)
             mean = np.where(free, part.value_at(etas).mean(axis=0), part.fixed)
             found.append((mean, *from_draws(part, etas, alpha, simultaneous), np.where(free, OK, FIXED).astype(object)))
-        return Inferred(*map(np.concatenate, zip(*found, strict=True))).honest()
+        inferred = Inferred(*map(np.concatenate, zip(*found, strict=True))).honest()
+        if np.isinf(quantity.link.high).all() and alpha <= 0.1 and (inferred.estimate > inferred.upper + 1).any():
+            warn(
+                "The posterior has so long a tail that its mean lies above the interval, and the mean and SD come from "
+                "a few draws. The data set no upper limit here: quote quantiles, or give firmer priors.",
+                IdentifiabilityWarning,
+            )
+        return inferred
 
     def _point(self, quantity: Quantity) -> Array:
         parts = quantity.pieces(LARGEST_TABLE // len(self._thetas))
@@ -252,7 +271,7 @@ class Posterior(Reporting):
             )
         if (deepest := statistics["reached_max_treedepth"].mean()) > 0.05:
             problems.append(f"{deepest:.0%} of the trajectories were cut short, which slows mixing. Raise max_depth.")
-        return problems + self.model._posterior_notes(self._thetas)
+        return problems + self._doubts
 
     def summary(self, *, alpha: float = 0.05) -> Summary:
         """Return the priors, and the coefficients and hyperparameters with their diagnostics.

@@ -6,8 +6,8 @@ from scipy import integrate, stats
 
 import mrstats as mr
 from mrstats._ext import Callback
-from mrstats.estimate.prior import JointPrior
 from mrstats.estimate.sampling import whitened
+from mrstats.results.posterior import joint_prior
 
 LINKS = ["logit", "probit", "cloglog", "loglog", "log", "sin", "identity"]
 FAMILIES = [
@@ -30,13 +30,9 @@ FAMILIES = [
 ]
 
 
-def joint(model, priors=None):
-    return JointPrior(model._coefficients, priors or {}, {name: model._default_prior(name) for name in model._designs})
-
-
 def prior_alone(model, priors=None):
     size = model._coefficients.size
-    return joint(model, priors).density(Callback(lambda theta: (0.0, np.zeros(size)), size))
+    return joint_prior(model, priors).density(Callback(lambda theta: (0.0, np.zeros(size)), size))
 
 
 def assert_gradient(density, point):
@@ -76,7 +72,7 @@ def test_hierarchical_priors_equal_a_plain_version():
     model = mr.CJS.from_formula("phi ~ re(time); p ~ time", mr.datasets.dipper())
     mean, half_t = stats.beta(3, 2), mr.priors.HalfT(0.4, 5)
     priors = {"phi:Intercept": mr.priors.OnProbability(mean), "phi:re(time):sd": half_t, "p": mr.priors.BetaGamma(3, 2)}
-    prior, density = joint(model, priors), prior_alone(model, priors)
+    prior, density = joint_prior(model, priors), prior_alone(model, priors)
 
     def plain(y):
         (theta,), (values,), _ = density.expand(y[None])
@@ -95,7 +91,7 @@ def test_hierarchical_priors_equal_a_plain_version():
 def test_whitening_is_a_change_of_variables():
     data = mr.datasets.pups(150)
     model = mr.CJS.from_formula("phi ~ te(weight, Time, k=4) + sex; p ~ re(time) + weight", data)
-    prior = joint(model, {"p:weight": stats.norm(0, 0.1)})
+    prior = joint_prior(model, {"p:weight": stats.norm(0, 0.1)})
     plain = prior.density(model._likelihood.objective)
     white = whitened(plain, prior.start())
 
@@ -118,7 +114,7 @@ def test_default_priors_ignore_units_origin_and_reference_level():
     formula, found = "phi ~ sex * weight; p ~ {} + bs(weight, k=5)", []
     for data, time in ((frame, "time"), (other, "C(time, Treatment(5))")):
         model = mr.CJS.from_formula(formula.format(time), data)
-        prior = joint(model)
+        prior = joint_prior(model, None)
         density = prior_alone(model)
         # The coordinates are independent, so these are the variances of some linear predictors and their covariances.
         sds = [1.0 if c.prior.family != "norm" else c.prior.scale / c.mapping()[2] for c in prior.coordinates]
@@ -134,7 +130,7 @@ def test_the_default_effect_has_the_stated_size():
     model = mr.CJS.from_formula("phi ~ Time; p ~ 1", mr.datasets.dipper())
     table = model.design_table("phi")
     sd = np.sqrt(np.cov(table.Time, fweights=table.n, ddof=0))
-    slope = joint(model).coordinates[1]
+    slope = joint_prior(model, None).coordinates[1]
     per_unit = abs(slope.row[1] / model._coefficients.transform[1, 1])
     assert slope.prior.scale / per_unit == pytest.approx(2 / sd, rel=1e-9)
 
