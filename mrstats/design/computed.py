@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -64,6 +65,10 @@ class Computed(Quantity):
     def etas(self, thetas: Array) -> Array:
         """Return the values on the link scale for each draw."""
         return self._linked([part.etas(thetas) for part in self.parts])
+
+    def posterior_etas(self, thetas: Array, rng: np.random.Generator) -> Array:
+        """Return the function of the parts' draws. Each part gets the random numbers that it would get alone."""
+        return self._linked([part.posterior_etas(thetas, copy.deepcopy(rng)) for part in self.parts])
 
     def jacobian(self, theta: Array) -> Array:
         """Return the derivatives by central differences."""

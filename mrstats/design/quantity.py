@@ -49,23 +49,8 @@ class Quantity(ABC):
         return 0.0
 
     def posterior_etas(self, thetas: Array, rng: np.random.Generator) -> Array:
-        """Return `etas` with the noise of `extra_variance` drawn and added.
-
-        With the log link the value is a number of animals never seen. Its negative binomial, with that mean and
-        variance, is the exact posterior when they share one chance of being seen and the prior of the total is 1 / N.
-        """
-        etas = self.etas(thetas)
-        if type(self).extra_variance is Quantity.extra_variance:
-            return etas
-        variance = np.array([np.broadcast_to(self.extra_variance(theta), etas.shape[1]) for theta in thetas])
-        if self.link.name != "log":
-            return rng.normal(etas, np.sqrt(variance))
-        with np.errstate(all="ignore"):
-            mean = np.exp(etas)
-            excess = np.fmax(variance - 1 / mean, 1e-12)
-            rate = np.where(mean > 0, mean * rng.gamma(1 / excess, excess), mean)
-            drawn = np.where(rate < 1e15, rng.poisson(np.where(rate < 1e15, rate, 0.0)), rate)
-            return np.where(variance > 0, np.log(drawn), etas)
+        """Return `eta` for posterior draws. A quantity with `extra_variance` adds a draw of that variation."""
+        return self.etas(thetas)
 
     def pieces(self, most: int) -> list[Quantity]:
         """Return the quantity in runs of at most `most` rows, if it can be split, so that its draws fit in memory."""

@@ -90,6 +90,10 @@ class HorvitzThompson(Abundance):
         mean, squares = np.moveaxis(np.array([self.moments(theta) for theta in thetas]), 1, 0)
         return np.log(np.maximum(draw_missed(mean, squares, rng), TINY))
 
+    def posterior_etas(self, thetas: Array, rng: np.random.Generator) -> Array:
+        """Return the same draws. If all share one pi, they are exact for a prior of 1 / N on the total."""
+        return self.resampled(thetas, rng)
+
 
 class FittedAbundance(Abundance):
     """Abundance in a full likelihood, where the log of the number missed in each group is ``matrix @ theta``.

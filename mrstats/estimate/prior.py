@@ -157,7 +157,12 @@ class JointPrior:
                     f"The values of {key} are not free one by one: they are shares of a whole, or tied together. Give "
                     f"priors for the coefficients instead, such as {{'{name}:{design.names[0]}': stats.norm(0, 1)}}."
                 )
-            self._say(each + _inverse_link(name, design), default.text, True)
+            about = (
+                f"the inverse logit of {name}'s log odds"
+                if design.link.name == "logit"
+                else _inverse_link(name, design)
+            )
+            self._say(each + about, default.text, True)
             return [Coordinate(default, design.link, row) for row in rows]
         link, floors = reported
         if isinstance(prior, BetaGamma):
@@ -233,7 +238,9 @@ class JointPrior:
                 defaulted.append(term.label)
         if defaulted:
             subject = f"{name}: the effect of a level, or of one SD, of {', '.join(defaulted)}"
-            self._say(subject, f"Normal(mean 0, SD {effect:.3g}) on the {design.link.label or design.link.name} scale", True)
+            self._say(
+                subject, f"Normal(mean 0, SD {effect:.3g}) on the {design.link.label or design.link.name} scale", True
+            )
         return found
 
     def _coefficient(self, design: Design, c: int, key: str, row: Array) -> Coordinate:

@@ -218,11 +218,13 @@ class Model(LikelihoodModel, ABC):
 
     def _default_prior(self, name: str) -> Any:
         """Return the default prior of the inverse link of a parameter: a HalfT, or from `estimate.distributions`."""
-        return weak_prior(self._designs[name])
+        return self._parameters[name].prior or weak_prior(self._designs[name])
 
     def _posterior_notes(self, thetas: Array) -> list[str]:
         """Return warnings about a posterior that the sampler's diagnostics cannot give."""
-        return []
+        return (
+            [] if self._heterogeneity is None else self._heterogeneity.warnings(self._likelihood, thetas.mean(axis=0))
+        )
 
     def _predictive_tables(self, thetas: Array, rng: np.random.Generator, progress: bool | None) -> list[Counts]:
         """Return the tables of a posterior predictive check."""

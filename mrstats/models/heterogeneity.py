@@ -27,6 +27,7 @@ from mrstats.design.units import Variable
 from mrstats.estimate.mixed import Effect, Grid
 from mrstats.mixing import Beta, Classes, StudentT, _Distribution, _distribution
 from mrstats.models.specification import Parameter, name_table
+from mrstats.priors import HalfT
 
 if TYPE_CHECKING:
     from mrstats.models.base import Model
@@ -76,13 +77,15 @@ class Heterogeneity:
                 own = self._add(f"rho_{name}", Parameter(f"Heterogeneity in {name}", ("rho",)), 0.1)
             elif name not in self.classed:
                 scale = Parameter(f"Scale of the individual effect on {name}", ("sigma", f"sigma{name}"), POSITIVE)
-                own = self._add(f"sigma_{name}", scale, 0.6)
+                own = self._add(f"sigma_{name}", replace(scale, prior=HalfT(1.0, 3)), 0.6)
             else:
                 continue
             self._groups.append((distribution, (name,), [own]))
         if self.classed:
             step = Parameter("Step from the class before", ("shift",), REAL, f"0 + {CLASS}")
             steps = [self._add(f"shift_{name}", step, 1.5 if name == self.classed[0] else 0.3) for name in self.classed]
+            # A prior that keeps the classes in order stops them from swapping their labels within a chain.
+            self.parameters[steps[0]] = replace(self.parameters[steps[0]], prior=HalfT(1.5, 7))
             share = self._add("pi", Parameter("Share of the animals", default=f"0 + {CLASS}"), 0.3)
             self._groups.append((Classes(self.n_classes), self.classed, [*steps, share]))
         if len(self.distributions) > 1:  # a bare "sigma" would not say which

@@ -15,12 +15,14 @@ from mrstats._typing import Array
 from mrstats.design.computed import Computed
 from mrstats.design.links import LOGIT, POSITIVE, REAL
 from mrstats.design.quantity import Quantity
+from mrstats.estimate.distributions import lognormal
 from mrstats.estimate.likelihood import KernelLikelihood, Likelihood
 from mrstats.estimate.resample import Resampler
 from mrstats.models.base import BEING_SEEN, prediction_table
 from mrstats.models.entry import EntryModel
 from mrstats.models.specification import Parameter, name_table
 from mrstats.models.survival import PHI, P
+from mrstats.priors import HalfT
 from mrstats.results.notes import cell_names, listing
 
 FORMS = {
@@ -85,6 +87,11 @@ class Pradel(EntryModel):
         if name != self._form:
             return super()._start_value(name)
         return float(convert("growth", name, np.array(super()._start_value("phi")), np.array(1.0)))
+
+    def _default_prior(self, name: str) -> Any:
+        per_interval = 1 / float(np.median(self._occasions.intervals))
+        own = {"recruitment": HalfT(per_interval, 3), "growth": lognormal(1.0, per_interval)}
+        return own.get(name) or super()._default_prior(name)
 
     def _make_likelihood(self) -> Likelihood:
         shared, intervals = self._shared, self._occasions.intervals

@@ -40,7 +40,7 @@ from mrstats.results.summary import Table, number
 
 LIKELIHOODS = ("conditional", "full", "plug-in")
 P = Parameter("Capture probability")
-F0 = Parameter("Animals missed", link=POSITIVE, variables=(), relinkable=False)
+F0 = Parameter("Animals missed", link=POSITIVE, variables=(), relinkable=False, stands_for="N")
 
 
 class Closed(Model):

@@ -183,6 +183,12 @@ class WithLatent(SurvivalModel):
     def _given(self) -> str | None:
         return super()._given if self._latent is None else None
 
+    def _posterior_notes(self, thetas: Array) -> list[str]:
+        notes, likelihood = super()._posterior_notes(thetas), self._likelihood
+        if isinstance(likelihood, LatentLikelihood) and likelihood.covariate.process is not None:
+            notes += report.bin_doubts(likelihood, thetas.mean(axis=0), np.atleast_2d(np.cov(thetas.T)))
+        return notes
+
     def _formula_lines(self) -> list[str]:
         lines = super()._formula_lines()
         return lines if self._latent is None else report.formula_lines(self, self._latent, lines)

@@ -8,6 +8,7 @@ import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from mrstats._errors import DataError, IdentifiabilityWarning
+from mrstats._typing import Array
 from mrstats.models.latent.covariate import Bins, Covariate
 from mrstats.models.latent.likelihood import LatentLikelihood
 from mrstats.results.notes import cell_names
@@ -74,11 +75,13 @@ def doubts(results: Results, covariate: Covariate) -> list[tuple[str, type[Warni
             "link alone tells them apart. Fix p, or use mr.AR1() or mr.RandomWalk()."
         )
         return [(note, IdentifiabilityWarning)] * bool("r" not in designs and designs["p"].size and designs["phi"].size)
-    return [(note, ConvergenceWarning) for note in _bin_doubts(results, covariate, likelihood)]
+    notes = bin_doubts(likelihood, results._theta, results._fit.information.covariance)
+    return [(note, ConvergenceWarning) for note in notes]
 
 
-def _bin_doubts(results: Results, covariate: Covariate, likelihood: LatentLikelihood) -> list[str]:
+def bin_doubts(likelihood: LatentLikelihood, theta: Array, covariance: Array) -> list[str]:
     """Say if finer or wider bins would change the fit, judged by one Newton step."""
+    covariate, (own_llf, own_score) = likelihood.covariate, likelihood.objective(theta)
     (n, low, high), extra, found = covariate.bins, -(-covariate.bins.n // 4), list[str]()
     margin = extra * covariate.bins.width
     finer, wider = Bins(2 * n, low, high), Bins(n + 2 * extra, low - margin, high + margin)
@@ -87,14 +90,14 @@ def _bin_doubts(results: Results, covariate: Covariate, likelihood: LatentLikeli
         ("Widening the bounds", wider, f"bins={wider.n}, bounds=({wider.low:.4g}, {wider.high:.4g})"),
     ):
         try:
-            llf, score = likelihood.on_bins(bins).objective(results._theta)
+            llf, score = likelihood.on_bins(bins).objective(theta)
         except DataError as error:
             return [*found, f"The bins of {covariate.name!r} could not be checked against more. {error}"]
-        score = score - results._fit.optimum.score
-        shift = np.sqrt(max(score @ results._fit.information.covariance @ score, 0.0))
-        if not (abs(llf - results.llf) < LLF_CHANGE and shift < ESTIMATE_CHANGE):
+        score = score - own_score
+        shift = np.sqrt(max(score @ covariance @ score, 0.0))
+        if not (abs(llf - own_llf) < LLF_CHANGE and shift < ESTIMATE_CHANGE):
             found.append(
-                f"{change} of {covariate.name!r} would change the log-likelihood by {llf - results.llf:.2g}, and "
+                f"{change} of {covariate.name!r} would change the log-likelihood by {llf - own_llf:.2g}, and "
                 f"estimates by up to {shift:.2g} standard errors. Fit again with {remedy}."
             )
     return found
