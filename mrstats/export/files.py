@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import io
 import os
+import warnings
 from collections.abc import Callable, Mapping
 from contextlib import nullcontext
 from pathlib import Path
@@ -14,14 +15,14 @@ from mrstats._version import __version__
 from mrstats.data._write import write_whole
 from mrstats.design.scope import caller_namespace
 from mrstats.estimate.parallel import one_blas_thread
-from mrstats.export import data, fits, models
+from mrstats.export import boosted, data, fits, models, posterior, selection
 from mrstats.export.archive import Unpacker, not_ours
 from mrstats.export.records import Fields, Loading, Writer, read_records
 
 FORMAT_VERSION = 1
 # For each earlier version, what turns its records into those of the next.
 MIGRATIONS: dict[int, Callable[[list[Fields]], list[Fields]]] = {}
-KINDS = [*data.KINDS, *models.KINDS, *fits.KINDS]
+KINDS = [*data.KINDS, *models.KINDS, *fits.KINDS, *selection.KINDS, *boosted.KINDS, *posterior.KINDS]
 
 
 def save(result: Any, path: str | os.PathLike[str] | IO[bytes]) -> None:
@@ -86,7 +87,8 @@ def _read(stream: IO[bytes], loading: Loading, outside: list[Any] | None = None)
     try:
         unpacker = Unpacker(stream, loading.trusted)
         records = _current_records(unpacker.manifest())
-        with one_blas_thread():
+        with one_blas_thread(), warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # the user saw them when the result was made
             return read_records(records, KINDS, unpacker, loading, outside)
     except (DataError, ImportError, MemoryError):
         raise

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from mrstats.estimate.crossval import Scores
 from mrstats.estimate.fit import Fit
 from mrstats.estimate.information import Information
 from mrstats.estimate.optimise import Optimum
@@ -10,6 +11,7 @@ from mrstats.export.records import Fields, Kind, Loading, numbers, typed
 from mrstats.models.base import Model
 from mrstats.results.bootstrap import Bootstrap
 from mrstats.results.fitted import Results
+from mrstats.results.profile import Profile
 
 
 def _write_fit(results: Results) -> Fields:
@@ -36,6 +38,8 @@ def _write_fit(results: Results) -> Fields:
         "shrinkage": information.shrinkage,
         "rivals": information.rivals,
         "c_hat": results.scale,
+        "starts": fit.starts,
+        "cross_validation": None if fit.scores is None else _write_scores(fit.scores),
     }
 
 
@@ -67,10 +71,22 @@ def _read_fit(fields: Fields, _: Loading) -> Results:
         smoothing=numbers(fields, "smoothing", len(model._coefficients.penalty_labels)),
         criterion=None if fields["smoothing_criterion"] is None else typed(fields, "smoothing_criterion", str),
         smoothing_settled=typed(fields, "smoothing_converged", bool),
+        starts=None if fields["starts"] is None else numbers(fields, "starts", None, 2, finite=False),
+        scores=None if fields["cross_validation"] is None else _read_scores(fields["cross_validation"]),
     )
     results = model._results_class(model, fit)
     results.scale = typed(fields, "c_hat", float)
     return results
+
+
+def _write_scores(scores: Scores) -> Fields:
+    return {"smoothing": scores.smoothing, "by_fold": scores.by_fold, "grid": list(scores.grid), "folds": scores.folds}
+
+
+def _read_scores(fields: Fields) -> Scores:
+    smoothing = numbers(fields, "smoothing", None, len(fields["grid"]))
+    by_fold = numbers(fields, "by_fold", len(smoothing), None, finite=False)
+    return Scores(smoothing, by_fold, typed(fields, "grid", list), fields["folds"])
 
 
 def _write_bootstrap(bootstrap: Bootstrap) -> Fields:
@@ -97,4 +113,5 @@ def _read_bootstrap(fields: Fields, _: Loading) -> Bootstrap:
 KINDS = [
     Kind("fit", Results, _write_fit, _read_fit),
     Kind("bootstrap", Bootstrap, _write_bootstrap, _read_bootstrap),
+    Kind("profile", Profile, lambda found: {"fit": found.results}, lambda f, _: Profile(typed(f, "fit", Results))),
 ]

@@ -7,9 +7,10 @@ those coordinates over, so it does not matter which it would have chosen itself,
 from __future__ import annotations
 
 import copy
-import warnings
-from collections.abc import Mapping
+import re
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,7 @@ from mrstats._errors import DataError
 from mrstats._typing import Array
 from mrstats.data import CaptureHistories
 from mrstats.design.design import Design
+from mrstats.design.formula import names_in, parse
 from mrstats.design.scope import engine_names
 from mrstats.export.archive import Packer
 from mrstats.export.options import encode_option, public_classes, public_name
@@ -28,8 +30,10 @@ from mrstats.export.values import Encoder, UnsaveableError
 from mrstats.models.base import Model
 
 # The design variables that hold numbers in every model, and those that do if the occasions' labels do.
-NUMERIC_VARIABLES = ("Time", "Age", "age", "prev", "new")
+NUMERIC_VARIABLES = ("Time", "Age", "age", "prev", "new", "b", "count", "since", *(f"prev{i}" for i in range(2, 100)))
 LABELLED_VARIABLES = ("time", "cohort")
+# Of a log-likelihood, where coefficients are on the user's scale: a covariate near 1e9 leaves them few digits.
+USER_SCALE_ROUNDING = 1e-4
 
 
 def _is_plain(value: Any) -> bool:
@@ -43,19 +47,35 @@ def _is_plain(value: Any) -> bool:
     return True
 
 
+def write_constants(model: Model, texts: Iterable[str]) -> dict[str, Any]:
+    """Return what some formulas of a model took from the user's namespace."""
+    spec = model._spec
+    found = [names_in(code) for text in texts for code in parse(text, spec.engine).factors]
+    used, own = {name for names in found for name in (*names.values, *names.functions)}, engine_names(spec.engine)
+    taken = {name: value for name, value in spec.scope.items() if name in used and value is not own.get(name, own)}
+    return {name: value if _is_plain(value) else Outside(value) for name, value in taken.items()}
+
+
+def _bins(model: Model) -> list[float] | None:
+    """Return the number and the range of a latent covariate's bins, which by default are chosen from the data."""
+    covariate = getattr(model, "_latent", None)
+    return None if covariate is None or covariate.process is None else list(covariate.bins)
+
+
 def _write_model(model: Model) -> Fields:
-    name, spec = public_name(model), model._spec
+    name, probe = public_name(model), _probe(model)
     if name is None:
         raise UnsaveableError(f"{type(model).__name__} is not one of mrstats' own models, so it cannot be saved.")
-    own = engine_names(spec.engine)
-    scope = {key: value for key, value in spec.scope.items() if key not in own or value is not own[key]}
-    probe = _probe(model)
+    formulas = {name: design.formula.text for name, design in model._designs.items()}
     return {
         "class": name,
         "data": model.dataset,
-        "formulas": {name: design.formula.text for name, design in model._designs.items()},
+        "formulas": formulas,
         "options": model._options,
-        "constants": {key: value if _is_plain(value) else Outside(value) for key, value in scope.items()},
+        "constants": write_constants(model, formulas.values()),
+        "variables": sorted(model._spec.variables),
+        "discrete_variables": sorted(model._spec.categorical),
+        "latent_bins": _bins(model),
         "coordinates": {
             name: {"names": design.names, "transform": design.basis.transform}
             for name, design in model._designs.items()
@@ -82,21 +102,20 @@ def _read_model(fields: Fields, loading: Loading) -> Model:
     if not issubclass(kind, Model):
         raise ValueError(f"{fields['class']} is not a model")
     formulas, options = typed(fields, "formulas", dict), typed(fields, "options", dict)
-    constants = _constants(typed(fields, "constants", dict), loading)
-    if not all(name.replace(".", "_").isidentifier() for name in formulas):
+    constants = read_constants(fields, loading)
+    if not all(re.fullmatch(r"[^~;'\"`()\[\]{}\n]+", name) for name in formulas):
         raise ValueError("the name of a parameter is not a name")
     if not loading.trusted:
-        screen = screen_for(fields["data"], options, constants)
-        for text in formulas.values():
-            screen.formula(text)
-        for rules in (options.get("fixed") or {}).values():
-            for condition in rules if isinstance(rules, Mapping) else ():
-                screen.condition(str(condition))
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # the user saw these when the model was first built
-        model = kind(
-            [f"{name} ~ {text}" for name, text in formulas.items()], fields["data"], eval_env=constants, **options
-        )
+        _screen_model(screen_for(fields["data"], options, constants), formulas, options)
+    build = partial(kind, [f"{name} ~ {text}" for name, text in formulas.items()], fields["data"], eval_env=constants)
+    model = build(**options)
+    if (bins := fields["latent_bins"]) is not None and not np.allclose(_bins(model) or 0, bins, 1e-12, 0):
+        latent = {name: replace(process, bins=bins[0], bounds=bins[1:]) for name, process in options["latent"].items()}
+        model = build(**options | {"latent": latent})
+    # A model that came from a search or from boosting keeps the variables of the terms that it left out.
+    variables, discrete = typed(fields, "variables", list), typed(fields, "discrete_variables", list)
+    if set(variables) - model._spec.variables or set(discrete) - model._spec.categorical:
+        model = model._with_variables(variables, discrete)
     model = in_coordinates(model, fields["coordinates"])
     if model._coefficients.penalty_labels != fields["smoothing_labels"]:
         raise changed("its smooth terms differ")
@@ -104,10 +123,22 @@ def _read_model(fields: Fields, loading: Loading) -> Model:
     return model
 
 
-def _constants(saved: dict[str, Any], loading: Loading) -> dict[str, Any]:
+def _screen_model(screen: Screen, formulas: Mapping[str, str], options: Mapping[str, Any]) -> None:
+    """Check every string that building the model would evaluate."""
+    for text in formulas.values():
+        screen.formula(text)
+    for rules in (options.get("fixed") or {}).values():
+        for condition in rules if isinstance(rules, Mapping) else ():
+            screen.condition(str(condition))
+    for process in (options.get("latent") or {}).values():
+        for text in getattr(process, "_classes", ()):  # by= becomes a part of the default formulas
+            screen.formula(text)
+
+
+def read_constants(fields: Fields, loading: Loading) -> dict[str, Any]:
     """Return the namespace of the formulas: the saved constants, and from the caller only what could not be saved."""
     found = {}
-    for name, value in saved.items():
+    for name, value in typed(fields, "constants", dict).items():
         if isinstance(value, Outside):
             if not loading.trusted:
                 raise untrusted(f"A saved formula uses {name}, which was defined outside it.")
@@ -165,9 +196,9 @@ def verify(model: Model, theta: Array, llf: float) -> None:
     check_llf(model._likelihood.objective(theta)[0], llf)
 
 
-def check_llf(found: float, saved: float) -> None:
+def check_llf(found: float, saved: float, rounding: float = 1e-7) -> None:
     """Refuse a log-likelihood that differs from the saved one by more than rounding could explain."""
-    if not np.isclose(found, saved, rtol=1e-9, atol=1e-7, equal_nan=True):
+    if not np.isclose(found, saved, rtol=1e-9, atol=rounding, equal_nan=True):
         raise changed(f"its log-likelihood is {found:.10g} where {saved:.10g} was saved")
 
 

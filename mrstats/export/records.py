@@ -105,12 +105,12 @@ def typed(fields: Fields, name: str, kind: type[T]) -> T:
     return value
 
 
-def numbers(fields: Fields, name: str, *shape: int | None, finite: bool = True, dtype: type = float) -> Array:
-    """Return a field that is an array of the given shape, in which None stands for any length."""
+def numbers(fields: Fields, name: str, *shape: int | None, finite: bool = True, dtype: type | None = float) -> Array:
+    """Return a field that is an array of the given shape, in which None stands for any length or dtype."""
     value = typed(fields, name, np.ndarray)
     if value.ndim != len(shape) or any(n not in (None, found) for n, found in zip(shape, value.shape, strict=True)):
         raise ValueError(f"its field {name!r} has the shape {value.shape}, which does not fit the rest")
-    value = value.astype(dtype, casting="same_kind", copy=False)
+    value = value.astype(dtype or value.dtype, casting="same_kind", copy=False)
     if finite and not np.isfinite(value).all():
         raise ValueError(f"its field {name!r} has values that are not finite")
     return value

@@ -1,0 +1,118 @@
+"""The record of a boosted fit. Its coefficients are on the user's scale, and are matched by name."""
+
+from __future__ import annotations
+
+from mrstats.design.trees import Forest
+from mrstats.estimate.boosting import Path
+from mrstats.estimate.validation import Validation
+from mrstats.export.models import USER_SCALE_ROUNDING, check_llf
+from mrstats.export.records import Fields, Kind, Loading, numbers, typed
+from mrstats.models.base import Model
+from mrstats.results.boosted import Boosted, Menu, Record
+
+
+def _write_menu(menu: Menu) -> Fields:
+    return {
+        "coefficients": menu.columns,
+        "learners": menu.learners,
+        "terms": menu.terms,
+        "factors": menu.factors,
+        "empty_terms": menu.empty,
+    }
+
+
+def _read_menu(fields: Fields) -> Menu:
+    lists = (typed(fields, name, list) for name in ("coefficients", "learners", "terms", "empty_terms"))
+    columns, learners, terms, empty = lists
+    return Menu(columns, learners, terms, typed(fields, "factors", dict), empty)
+
+
+def _write_forest(forest: Forest) -> Fields:
+    return {"iteration": forest.iteration, "variable": forest.variable, "number": forest.number, "left": forest.left}
+
+
+def _read_forest(fields: Fields) -> Forest:
+    iteration = numbers(fields, "iteration", None, dtype=None)
+    variable = numbers(fields, "variable", len(iteration), None, dtype=None)
+    number = numbers(fields, "number", *variable.shape)
+    return Forest(iteration, variable, number, numbers(fields, "left", len(iteration), None, None, dtype=None))
+
+
+def _write_validation(validation: Validation) -> Fields:
+    return {
+        "nu": validation.nu,
+        "iterations": validation.iterations,
+        "risk": validation.risk,
+        "first_chosen": validation.first,
+        "helped": validation.helped,
+        "mstop": validation.mstop,
+        "settled": validation.settled,
+    }
+
+
+def _read_validation(fields: Fields, n_parameters: int) -> Validation:
+    iterations = numbers(fields, "iterations", None, dtype=int)
+    risk = numbers(fields, "risk", None, len(iterations), finite=False)
+    return Validation(
+        nu=numbers(fields, "nu", n_parameters),
+        iterations=iterations,
+        risk=risk,
+        first=numbers(fields, "first_chosen", len(risk), n_parameters, None, dtype=None),
+        helped=numbers(fields, "helped", len(risk), n_parameters, dtype=None),
+        mstop=typed(fields, "mstop", int),
+        settled=typed(fields, "settled", bool),
+    )
+
+
+def _llf(boosted: Boosted) -> float:
+    return boosted.model._likelihood.objective(boosted._theta)[0]
+
+
+def _write(boosted: Boosted) -> Fields:
+    record, path = boosted._record, boosted._record.path
+    return {
+        "model": boosted._source,
+        "mstop": boosted.mstop,
+        "method": record.method,
+        "draws": record.draws,
+        "nu": record.nu,
+        "learners": {name: _write_menu(menu) for name, menu in record.menus.items()},
+        "params": path.params,
+        "llf": path.llf,
+        "chosen": path.chosen,
+        "forests": {name: {term: _write_forest(f) for term, f in own.items()} for name, own in path.forests.items()},
+        "validation": None if record.validation is None else _write_validation(record.validation),
+        "trials": record.trials,
+    }
+
+
+def _read(fields: Fields, _: Loading) -> Boosted:
+    model, mstop = typed(fields, "model", Model), typed(fields, "mstop", int)
+    menus = {name: _read_menu(menu) for name, menu in fields["learners"].items()}
+    for name, menu in menus.items():  # debias() writes these into a formula, so they must be the model's own
+        if {code for terms in menu.factors.values() for term in terms for code in term} - {
+            *model._designs[name].formula.factors
+        }:
+            raise ValueError(f"the learners of {name} are not those of its formula")
+    params = numbers(fields, "params", None, sum(len(menu.columns) for menu in menus.values()))
+    path = Path(
+        params=params,
+        llf=numbers(fields, "llf", len(params), finite=False),
+        chosen=numbers(fields, "chosen", len(params) - 1, None, len(menus), dtype=None),
+        forests={name: {term: _read_forest(f) for term, f in own.items()} for name, own in fields["forests"].items()},
+    )
+    record = Record(
+        method=typed(fields, "method", str),
+        draws=None if fields["draws"] is None else typed(fields, "draws", int),
+        nu=numbers(fields, "nu", len(menus)),
+        menus=menus,
+        path=path,
+        validation=None if fields["validation"] is None else _read_validation(fields["validation"], len(menus)),
+        trials=numbers(fields, "trials", *[None] * fields["trials"].ndim, finite=False),
+    )
+    boosted = Boosted(model, record, mstop)
+    check_llf(_llf(boosted), boosted.llf, USER_SCALE_ROUNDING)
+    return boosted
+
+
+KINDS = [Kind("boosted", Boosted, _write, _read)]
