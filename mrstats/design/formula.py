@@ -14,7 +14,8 @@ import patsy
 from mrstats._errors import FormulaError, suggest
 
 ENGINES = ("patsy", "formulaic")
-_BACKTICKS = re.compile(r"`([^`]*)`")
+# Strings are matched too, so that a backtick inside one is left alone.
+_BACKTICKS = re.compile(r""""(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*'|`([^`]*)`""")
 
 
 class Term(NamedTuple):
@@ -161,7 +162,7 @@ def _formulaic_terms(text: str) -> list[tuple[str, ...]]:
 
 def quote_backticks(text: str) -> str:
     """Rewrite each `name in backticks` as Q("name")."""
-    return _BACKTICKS.sub(lambda match: f"Q({match[1]!r})", text)
+    return _BACKTICKS.sub(lambda match: match[0] if match[1] is None else f"Q({match[1]!r})", text)
 
 
 @lru_cache(maxsize=4096)

@@ -80,7 +80,10 @@ def _read_search(fields: Fields, loading: Loading) -> Search:
     ledger = Ledger(Fitter(space, fields["smoothing"], typed(fields, "maxiter", int)))
     fitted, failures = _choices(fields, "fitted", space), typed(fields, "failures", dict)
     llf, edf, floor = (numbers(fields, name, len(fitted), finite=False) for name in ("llf", "edf", "refitted_from"))
-    regular, counts = numbers(fields, "regular", len(fitted), dtype=bool), numbers(fields, "n_values", len(fitted), dtype=int)
+    regular, counts = (
+        numbers(fields, "regular", len(fitted), dtype=bool),
+        numbers(fields, "n_values", len(fitted), dtype=int),
+    )
     values = np.split(numbers(fields, "values", int(counts.sum()), finite=False), np.cumsum(counts)[:-1])
     for row, choice in enumerate(fitted):
         outcome = Outcome(llf[row], edf[row], values[row].tolist(), bool(regular[row]), failures.get(row), floor[row])

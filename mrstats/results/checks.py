@@ -11,6 +11,7 @@ import pandas as pd
 from mrstats._errors import suggest
 from mrstats._typing import Array
 from mrstats.results import style
+from mrstats.results.saving import Saveable
 from mrstats.results.summary import Summary, Table
 
 if TYPE_CHECKING:
@@ -43,7 +44,7 @@ def _share_larger(data: Array, replicate: Array) -> Array:
     return np.where(np.isclose(replicate, data, rtol=1e-9, atol=1e-12), 0.5, replicate > data).mean(axis=0)
 
 
-class PredictiveCheck:
+class PredictiveCheck(Saveable):
     """A posterior predictive check, as ``ppc`` returns it.
 
     For each draw, the discrepancy ``sum((O - E)**2 / E)`` of a table of counts is computed for the data and for data

@@ -18,6 +18,7 @@ from mrstats.estimate.fit import find_optimum
 from mrstats.estimate.parallel import check_count, parallel_map, spawn_seeds
 from mrstats.results import style
 from mrstats.results.fitted import Results
+from mrstats.results.saving import Saveable
 from mrstats.results.summary import Summary, Table, facts, number
 from mrstats.selection.expected import Counts, Expectations
 
@@ -103,7 +104,7 @@ class _Replicate:
         return simulated, _deviance(self._counts(real, rng)) if self.observed is None else self.observed
 
 
-class FitCheck:
+class FitCheck(Saveable):
     """Observed and expected counts under a fitted model, as `mrstats.check_fit` returns them.
 
     Expected counts are exact where the likelihood gives the probability of each history, and otherwise come from data

@@ -95,7 +95,11 @@ class Checkpoint:
                         ledger.enter(choice, Outcome(llf, edf, values, bool(regular), failure and str(failure), floor))
                 except (ValueError, TypeError):
                     raise DataError(f"Line {number} of the checkpoint {self.path} is damaged. {ADVICE}") from None
-        self._verify(ledger)
+        if (choice := ledger.first_changed()) is not None:
+            raise DataError(
+                f"The checkpoint {self.path} was made when the formulas {self.space.texts(choice)} meant something "
+                f"else: its estimates no longer give its log-likelihood. {ADVICE}"
+            )
         return length
 
     def _check(self, line: bytes, header: dict[str, Any]) -> None:
@@ -114,24 +118,6 @@ class Checkpoint:
         for key, cause in (causes | {"options": "with other options"}).items():
             if found.get(key) != header[key]:
                 raise DataError(f"The checkpoint {self.path} was made {cause}. {ADVICE}")
-
-    def _verify(self, ledger: Ledger) -> None:
-        """Evaluate one stored fit of each sub-model, since a function or constant in a formula may have changed."""
-        seen: set[tuple[int, int]] = set()
-        for choice, row in ledger.rows.items():
-            if row in ledger.failures or seen.issuperset(enumerate(choice)):
-                continue
-            seen.update(enumerate(choice))
-            try:
-                model, theta, _ = ledger.solution(choice)
-                llf = model._likelihood.objective(theta)[0]
-            except ValueError:
-                llf = np.nan
-            if not abs(llf - ledger.llf[row]) < 1e-4 + 1e-9 * abs(llf):
-                raise DataError(
-                    f"The checkpoint {self.path} was made when the formulas {self.space.texts(choice)} meant something "
-                    f"else: its estimates no longer give its log-likelihood. {ADVICE}"
-                )
 
     def _append(self, value: Any) -> None:
         line = memoryview(json.dumps(value).encode() + b"\n")

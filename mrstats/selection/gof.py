@@ -15,6 +15,7 @@ from mrstats.data._codes import ZERO, present
 from mrstats.data._columns import as_list, require
 from mrstats.data._tabulate import group_rows
 from mrstats.models.records import Gaps, Records
+from mrstats.results.saving import Saveable
 from mrstats.results.summary import Summary, Table, number
 from mrstats.selection.contingency import SIGNED, TESTS, component, fates, tables
 
@@ -102,7 +103,7 @@ def _summed(parts: pd.DataFrame) -> pd.DataFrame:
     return _with_pvalues(table.astype({"df": int}).rename_axis("test").reset_index())
 
 
-class GoodnessOfFit:
+class GoodnessOfFit(Saveable):
     """Tests 3.SR, 3.SM, 2.CT and 2.CL, as `mrstats.gof` returns them.
 
     Attributes
@@ -122,6 +123,7 @@ class GoodnessOfFit:
     """
 
     def __init__(self, parts: pd.DataFrame, groups: pd.DataFrame) -> None:
+        self._source = parts, groups
         parts = parts.assign(root=parts["sign"] * np.sqrt(parts["statistic"]), place=parts["test"].map(TESTS.index))
         parts = parts.sort_values(["group", "place"], kind="stable", ignore_index=True)
         own = _with_pvalues(parts).drop(columns="z_pvalue")

@@ -102,6 +102,25 @@ class Ledger:
         values, size = np.array(self.values[self.start[row] : self.stop[row]]), model._coefficients.size
         return model, model._coefficients.working(values[:size]), values[size:]
 
+    def first_changed(self) -> Choice | None:
+        """Return a fit whose estimates no longer give its log-likelihood, trying one of each sub-model.
+
+        For fits read from a file, since a function or constant in a formula may have changed.
+        """
+        seen: set[tuple[int, int]] = set()
+        for choice, row in self.rows.items():
+            if row in self.failures or seen.issuperset(enumerate(choice)):
+                continue
+            seen.update(enumerate(choice))
+            try:
+                model, theta, _ = self.solution(choice)
+                llf = model._likelihood.objective(theta)[0]
+            except ValueError:
+                llf = np.nan
+            if not abs(llf - self.llf[row]) < 1e-4 + 1e-9 * abs(llf):
+                return choice
+        return None
+
     def restore(self, model: Model, theta: Array, smoothing: Array) -> estimator.Fit:
         """Return a whole fit again. The search starts at its optimum, so this costs only the information."""
         found = estimator.fit(model._likelihood, smoothing, WarmStart(theta), self.fitter.max_steps)

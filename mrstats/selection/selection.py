@@ -24,6 +24,7 @@ from mrstats.results.base import Reporting
 from mrstats.results.fitted import Results
 from mrstats.results.notes import listing
 from mrstats.results.prediction import Prediction, by_delta_method
+from mrstats.results.saving import Saveable
 from mrstats.results.summary import Summary, Table, facts
 from mrstats.selection import weights
 from mrstats.selection.average import Average, Share
@@ -35,7 +36,7 @@ if TYPE_CHECKING:
 NEGLIGIBLE = 1e-8  # the worst models, which together hold less weight than this, do not enter an average
 
 
-class Selection(ABC):
+class Selection(Saveable, ABC):
     """Models ranked by an information criterion, as `mrstats.search` and `mrstats.compare` return them.
 
     Attributes
