@@ -103,7 +103,8 @@ class Columns:
 
     def roots(self, moments: Array, columns: Array) -> Iterator[tuple[slice, Array]]:
         """Yield runs of cells, with arrays (cells, k, len(columns)) that have the columns' weighted cross-products."""
-        used, where = np.unique(np.concatenate([[0], self.z_of[columns]]), return_inverse=True)
+        used = np.array(sorted({0, *self.z_of[columns].tolist()}))
+        where = used.searchsorted(self.z_of[columns])
         unscale = np.diag(self.spread[used])
         unscale[0, 1:] = self.mean[used[1:]]
         step = max(1, 4_000_000 // (len(used) * max(len(used), len(columns))))
@@ -116,7 +117,7 @@ class Columns:
                 # Rounding error must not become a square root of it, or a duplicated covariate would look new.
                 values[values < 1e-13 * values[:, -1:]] = 0.0
                 root = (np.sqrt(values)[:, :, None] * vectors.transpose(0, 2, 1)) @ unscale
-            yield run, root[:, :, where[1:]] * self.table[run, None, columns]
+            yield run, root[:, :, where] * self.table[run, None, columns]
 
     def coordinates(self, moments: Array, penalised: Array) -> tuple[Array, Array]:
         """Return the columns that are not aliased with earlier ones, and a triangular matrix that mixes them.

@@ -80,10 +80,12 @@ class Design:
         free = cells.free
         cell, self.table, self.n_cells = cells.tabulate([v for v in self.variables if v in cells.discrete], free)
         cells.refuse_missing(self.table)
-        values, fixed_cell = np.unique(np.nan_to_num(cells.fixed[~free], nan=IDLE), return_inverse=True)
+        given = cells.fixed[~free]
+        given[np.isnan(given)] = IDLE
+        values = np.unique(given)
         self.fixed = np.concatenate([np.full(self.n_cells, np.nan), values])
         self.index = np.empty(cells.shape, np.int32)
-        self.index[free], self.index[~free] = cell, self.n_cells + fixed_cell
+        self.index[free], self.index[~free] = cell, self.n_cells + values.searchsorted(given)
 
         if basis is None:
             codes = [code for code in formula.factors if outer_call(code) != "tree" and self.n_cells]
@@ -97,7 +99,9 @@ class Design:
         kept = self.basis.kept
         self.size = len(kept)
         self.names, self.terms = [encoding.names[c] for c in kept], [encoding.terms[c] for c in kept]
-        self.dropped = [encoding.names[c] for c in np.setdiff1d(np.arange(len(encoding.names)), kept)] + encoding.empty
+        self.dropped = [
+            encoding.names[c] for c in sorted({*range(len(encoding.names))} - {*kept.tolist()})
+        ] + encoding.empty
         self.dropped = self.dropped if self.n_cells else []
         self.curves: list[Curve] = encoding.kept_curves(kept, np.diag(self.basis.transform))
         self.entries = self.columns.entries(kept, self.basis.transform)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from types import SimpleNamespace
@@ -108,8 +109,8 @@ class Encoding:
         codings = {code: self.factors[code].coding(is_full) for code, is_full in full.items()}
         shape = [len(suffixes) for _, suffixes in codings.values()]
         advice = f"The term {term.label} has too many levels: is one of its variables an id?"
-        check_limit(len(self.names) + np.prod(shape, dtype=float), MAX_COEFFICIENTS, "coefficients", advice)
-        picks = np.indices(shape[::-1]).reshape(len(shape), int(np.prod(shape)))[::-1]
+        check_limit(len(self.names) + math.prod(shape), MAX_COEFFICIENTS, "coefficients", advice)
+        picks = np.indices(shape[::-1]).reshape(len(shape), math.prod(shape))[::-1]
         names = itertools.product(*([code + s for s in suffixes] for code, (_, suffixes) in reversed(codings.items())))
         run = slice(len(self.names), len(self.names) + picks.shape[1])
         self.names += [":".join(name[::-1]) or "Intercept" for name in names]

@@ -118,7 +118,7 @@ class FitCheck(Saveable):
     def __init__(self, results: Results, groups: list[str], seed: Seed) -> None:
         self.results, self._seeds = results, spawn_seeds(seed, 2)
         self._source = Expectations(results.model, results._theta, groups)
-        self._n_sets = int(np.clip(SIMULATED_ANIMALS // results.model._histories.n_animals, 20, 400))
+        self._n_sets = int(np.clip(SIMULATED_ANIMALS // results.model._histories.n_animals, 5, 400))
 
     @cached_property
     def _histories(self) -> Counts:

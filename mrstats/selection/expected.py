@@ -6,6 +6,7 @@ made up for the purpose. Otherwise they are means over data simulated from the f
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from functools import cached_property
 from typing import NamedTuple
 
@@ -22,6 +23,7 @@ from mrstats.models.base import FIRST_CAPTURE, Model
 from mrstats.models.records import Gaps, Records
 
 MOST_CELLS = 3 * 10**7  # in the histories made up for an exact answer; past this it is simulated
+JOINED_ROWS = 20_000
 
 
 class Counts(NamedTuple):
@@ -63,12 +65,18 @@ class Expectations:
         made = self.model._with_data(self.model._like_rows(rows, codes, lost=lost, searched_dead=searched))
         return made._log_probabilities(self.theta)[made._units.of_row]
 
-    def _simulated(self, n: int, rng: np.random.Generator) -> list[CaptureHistories]:
-        drawn = (self.model._simulate(self.theta, rng) for _ in range(n))
-        return [
-            d if isinstance(d, CaptureHistories) else ArrayHistories.of(d if isinstance(d, tuple) else (d,))
-            for d in drawn
-        ]
+    def _simulated(self, n: int, rng: np.random.Generator) -> Iterator[CaptureHistories]:
+        """Yield `n` simulated data sets, with small ones joined so that they are tabulated together."""
+        step = max(1, JOINED_ROWS // len(self.data.freq))
+        for done in range(0, n, step):
+            drawn = [self.model._simulate(self.theta, rng) for _ in range(min(step, n - done))]
+            if self.model._from_arrays:
+                drawn = [ArrayHistories.of(arrays if isinstance(arrays, tuple) else (arrays,)) for arrays in drawn]
+            codes, freq, lost = (
+                np.concatenate([getattr(d, name) for d in drawn]) for name in ("codes", "freq", "lost")
+            )
+            groups = pd.concat([d.covariates for d in drawn])[self.groups]
+            yield CaptureHistories.from_arrays(codes, freq, lost, groups)
 
     # Histories.
 
@@ -95,19 +103,25 @@ class Expectations:
         cell, leaders = distinct([*self._keys(self.groups), *np.maximum(data.codes, ZERO).T, data.lost], len(data.freq))
         observed = np.bincount(cell, data.freq)
         leaders = rows[distinct([cell[rows]], len(rows))[1]]
-        table = _history_table(data, leaders, self.groups).assign(observed=observed[cell[leaders]].astype(np.int64))
+        table = data.covariates[self.groups].iloc[leaders].reset_index(drop=True)
+        table["ch"], table["lost"] = decode(data.codes[leaders]), data.lost[leaders]
+        table["observed"] = observed[cell[leaders]].astype(np.int64)
         if (expected := self._exact_histories(leaders)) is not None:
             assert self._cohorts is not None
             cohorts = leaders[distinct([self._cohorts[leaders]], len(leaders))[1]]
             n_cells = float(self._possible(self.records.first[cohorts]).sum())
             return Counts(table.assign(expected=expected), True, n_cells, n_cells - len(cohorts))
-        keys, total = [*self.groups, "ch", "lost"], np.zeros(len(table))
-        index = pd.MultiIndex.from_frame(table[keys].assign(ch=table["ch"].str.replace(".", "0")))
+        index, total = self._history_labels(data, leaders), np.zeros(len(table))
         for drawn in self._simulated(n, rng):
-            found = _history_table(drawn, np.arange(len(drawn.freq)), self.groups)
-            place = index.get_indexer(pd.MultiIndex.from_frame(found.assign(ch=found["ch"].str.replace(".", "0"))))
+            place = index.get_indexer(self._history_labels(drawn, np.arange(len(drawn.freq))))
             total += np.bincount(place + 1, drawn.freq, len(total) + 1)[1:]
         return Counts(table.assign(expected=np.maximum(total, 0.5) / n), False)
+
+    def _history_labels(self, data: CaptureHistories, rows: Array) -> pd.MultiIndex:
+        histories = decode(np.maximum(data.codes[rows], ZERO))
+        return pd.MultiIndex.from_arrays(
+            [*(data.covariates[g].iloc[rows] for g in self.groups), histories, data.lost[rows]]
+        )
 
     def _exact_histories(self, leaders: Array) -> Array | None:
         model, data, cohort = self.model, self.data, self._cohorts
@@ -250,8 +264,3 @@ class Expectations:
         share = np.exp(logs[: len(release)] - logs[len(release) :][release])
         np.add.at(expected, (place[release], then, column), animals[release] * share)
         return expected
-
-
-def _history_table(data: CaptureHistories, rows: Array, groups: list[str]) -> pd.DataFrame:
-    table = data.covariates[groups].iloc[rows].reset_index(drop=True)
-    return table.assign(ch=decode(data.codes[rows]), lost=data.lost[rows])

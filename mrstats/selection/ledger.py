@@ -124,8 +124,7 @@ class Ledger:
     def restore(self, model: Model, theta: Array, smoothing: Array) -> estimator.Fit:
         """Return a whole fit again. The search starts at its optimum, so this costs only the information."""
         found = estimator.fit(model._likelihood, smoothing, WarmStart(theta), self.fitter.max_steps)
-        chosen = self.fitter.smoothing
-        found.criterion = chosen.lower() if isinstance(chosen, str) and len(smoothing) else None
+        found.criterion = estimator.criterion_of(self.fitter.smoothing) if len(smoothing) else None
         return found
 
     def fit(self, choices: Sequence[Choice], checkpoint: Checkpoint | None, **running: Any) -> None:

@@ -162,10 +162,10 @@ class Selection(Saveable, ABC):
             used[name] = [formula for formula in (own[i] for i in np.unique(chosen)) if formula]
         return self._host(used)
 
-    def _shares(self, quantity_of: Callable[[Model], Quantity], errors: bool, every: bool = False) -> Iterator[Share]:
+    def _shares(self, quantity_of: Callable[[Model], Quantity], errors: bool) -> Iterator[Share]:
         """Yield the part of each model that has weight, the best first."""
         rest = np.cumsum(self._weight[::-1])[::-1]
-        entering = self._weight[self._numbers["converged"] if every else rest > NEGLIGIBLE]
+        entering = self._weight[rest > NEGLIGIBLE]
         with one_blas_thread():
             for i, weight in zip(self._order.tolist(), (entering / entering.sum()).tolist(), strict=False):
                 model, theta, restore, regular = self._solution(i)
