@@ -18,9 +18,10 @@ if find_spec("mrstats._ext.base") is None:
 from mrstats._ext.ascent import ascend, gradients_around
 from mrstats._ext.base import LINK_CODES, Callback, Kernel, Objective, Predictor, has_avx2
 from mrstats._ext.boosting import Learner, LinearLearner, boost
-from mrstats._ext.density import ELEMENT, FAMILY_CODES, Density, Target
+from mrstats._ext.density import ELEMENT, FAMILY_CODES, Density
 from mrstats._ext.moments import cell_moments
 from mrstats._ext.open import EntryKernel, FidelityKernel
+from mrstats._ext.target import Target
 from mrstats._ext.trees import TreeLearner
 
 SIMD = os.environ.get("MRSTATS_SIMD") != "0" and has_avx2() and find_spec("mrstats._ext.engine_avx2") is not None

@@ -62,7 +62,7 @@ def run_chain(
     advance: Callable[[int], Any] | None = None,
 ) -> tuple[Array, dict[str, Array]]:
     """Return the draws of one chain, shape (draws, size), and their statistics; `advance` is told of new draws."""
-    target = Target(density)
+    target = Target(density, tune + draws)
     sampler = library("nutpie").sample(
         _model(target, density.size, start),
         draws=draws,
