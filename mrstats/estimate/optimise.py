@@ -91,7 +91,9 @@ def maximise(
     # So estimates on a boundary must get there again from inside, starting with the true curvature.
     if optimum.information is None:
         optimum = _climb(likelihood, penalty, WarmStart(optimum.theta, start.inverse), True, max_steps)
-    inside = optimum.warm_start(likelihood).theta if optimum.converged else optimum.theta
+    if not optimum.converged or optimum.spectrum().values[0] >= FLAT:
+        return optimum
+    inside = optimum.warm_start(likelihood).theta
     if np.abs(inside - optimum.theta).max() > 1 and np.isfinite((at := likelihood.objective(inside))[0]):
         information = finite(observed_information(likelihood.objective, inside, at[1]))
         inverse = Spectrum.of(information, penalty).inverse(1e-2)
