@@ -9,8 +9,10 @@ from mrstats.models.closed.model import Closed
 from mrstats.models.known_fate import KnownFate
 from mrstats.models.latent.options import AR1, RandomWalk, Trinomial
 from mrstats.models.multistate import MultiState
+from mrstats.models.popan import POPAN
 from mrstats.models.pradel import Pradel
 from mrstats.models.survival import CJS, MRR, DeadRecovery
+from mrstats.planning.study import Study
 from mrstats.selection.candidates import product, subsets
 from mrstats.selection.check import check_fit
 from mrstats.selection.compare import compare
@@ -22,6 +24,7 @@ __all__ = [
     "AR1",
     "CJS",
     "MRR",
+    "POPAN",
     "CaptureHistories",
     "Closed",
     "DArray",
@@ -34,6 +37,7 @@ __all__ = [
     "MultiState",
     "Pradel",
     "RandomWalk",
+    "Study",
     "Trinomial",
     "__version__",
     "anodev",

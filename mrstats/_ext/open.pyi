@@ -5,7 +5,7 @@ class EntryKernel(Kernel):
     def __init__(
         self,
         form: str,
-        after: Kernel,
+        after: Kernel | None,
         lost: Array,
         intervals: Array,
         seen: Array | None = None,

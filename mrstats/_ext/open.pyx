@@ -4,6 +4,7 @@ from libc.math cimport INFINITY, log, log1p, pow
 from libc.stdint cimport int8_t, int16_t
 
 from mrstats._ext.base cimport Block, Kernel
+from mrstats._ext.vector cimport fill
 
 import numpy as np
 
@@ -45,9 +46,11 @@ cdef class EntryKernel(Kernel):
     For "pent" (Schwarz and Arnason 1996) the values are odds against being present at the start, except where `given`
     (n_rows, n_intervals) says that they are fixed probabilities. A fourth parameter is the number never seen. Each row
     takes an equal share of the terms for those, so `seen` (n_rows) is the number of animals seen in its group.
+    If `after` is None, the kernel gives the probability of being caught at all instead.
     """
 
     cdef Kernel after
+    cdef bint whole
     cdef int form
     cdef Py_ssize_t n_occasions
     cdef const double* lost
@@ -55,12 +58,13 @@ cdef class EntryKernel(Kernel):
     cdef const double* seen
     cdef const int8_t* given
 
-    def __init__(self, form, Kernel after not None, lost, intervals, seen=None, given=None):
+    def __init__(self, form, Kernel after, lost, intervals, seen=None, given=None):
         self.arguments = (form, after, lost, intervals, seen, given)
         cdef Py_ssize_t end = len(intervals)
-        if after.n_slots != (end, end):
+        if after is not None and after.n_slots != (end, end):
             raise ValueError(f"the inner kernel must take phi and p for {end} intervals")
-        self.form, self.after, self.n_occasions, self.n_rows = FORMS[form], after, end + 1, after.n_rows
+        self.form, self.after, self.n_occasions, self.whole = FORMS[form], after, end + 1, after is not None
+        self.n_rows = after.n_rows if self.whole else len(seen)
         self.lost = <double*> self.hold(lost, float, (end + 1,))
         self.intervals = <double*> self.hold(intervals, float, (end,))
         self.n_slots = (end, end + 1, end)
@@ -69,24 +73,25 @@ cdef class EntryKernel(Kernel):
             self.given = <int8_t*> self.hold(given, np.int8, (self.n_rows, end))
             self.n_slots += (1,)
         self.first_slot = np.zeros((end + 1, len(self.n_slots)), np.int64)
-        self.scratch_per_lane = after.scratch_per_lane
-        self.scratch_per_block = after.scratch_per_block + 6 * self.n_occasions
+        self.scratch_per_lane = after.scratch_per_lane if self.whole else 0
+        self.scratch_per_block = (after.scratch_per_block if self.whole else 0) + 6 * self.n_occasions
 
     cdef void run(self, Block* block) noexcept nogil:
         cdef Block inner = block[0]
         cdef double** values[2]
         cdef double* gradients[2]
-        cdef Py_ssize_t i
+        cdef Py_ssize_t n = block.n, before = block.start if self.whole else self.n_occasions - 1, i
         values[0], values[1] = block.value[0], block.value[1] + 1
-        gradients[0], gradients[1] = block.gradient[0], block.gradient[1] + block.n
+        gradients[0], gradients[1] = block.gradient[0], block.gradient[1] + n
         inner.value, inner.gradient = values, gradients
-        self.after.run(&inner)
+        if self.whole:
+            self.after.run(&inner)
         if block.differentiate:
-            for i in range(block.start * block.n):
-                block.gradient[0][i] = 0.0
-            for i in range((block.start + 1) * block.n):
-                block.gradient[1][i] = 0.0
-        for i in range(block.n):
+            fill(block.gradient[0], 0.0, before * n)
+            fill(block.gradient[1], 0.0, (before + 1) * n)
+            for i in range(2, 4 if self.form == PENT else 3):
+                fill(block.gradient[i], 0.0, (self.n_occasions - 1 if i == 2 else 1) * n)
+        for i in range(n):
             self.run_lane(block, i)
 
     cdef void run_lane(self, Block* block, Py_ssize_t i) noexcept nogil:
@@ -108,15 +113,13 @@ cdef class EntryKernel(Kernel):
             missed += unmarked[t] * (1.0 - p) * (1.0 - phi)
             if t < end:
                 unmarked[t + 1] += unmarked[t] * (1.0 - p) * phi
-        first = unmarked[block.start] * block.value[1][block.start][i]
+        first = unmarked[block.start] * block.value[1][block.start][i] if self.whole else caught
         if not (possible and first > 1e-300 and caught < 1e300):
             block.loglike[i] = -INFINITY
-            for t in range(end if block.differentiate else 0):
-                block.gradient[2][t * n + i] = 0.0
-            if block.differentiate and self.form == PENT:
-                block.gradient[3][i] = 0.0
             return
-        if self.form == PENT:
+        if not self.whole:
+            block.loglike[i], by_caught = log(caught), weight / caught
+        elif self.form == PENT:
             unseen, seen, missed = block.value[3][0][i], self.seen[block.row + i], max(missed, 1e-100)
             log_missed = log1p(-caught) if caught < 0.5 else log(missed)
             block.loglike[i] += log(first) + (unseen * log_missed + log_rising(unseen + 1.0, seen, &by_unseen)) / seen
@@ -136,7 +139,7 @@ cdef class EntryKernel(Kernel):
             later = later * phi + by_missed * (1.0 - phi)  # the derivative by those missed at t
             block.gradient[1][t * n + i] += unmarked[t] * (by_caught - later)
             later = later * (1.0 - p) + by_caught * p
-            if t == block.start:
+            if self.whole and t == block.start:
                 block.gradient[1][t * n + i] += weight / p
                 later += weight / unmarked[t]
             by_unmarked[t] = later

@@ -66,8 +66,12 @@ class Computed(Quantity):
         """Return the values on the link scale for each draw."""
         return self._linked([part.etas(thetas) for part in self.parts])
 
+    def resampled(self, thetas: Array, rng: np.random.Generator) -> Array:
+        """Return the function of the parts' refits. Each part gets the random numbers that it would get alone."""
+        return self._linked([part.resampled(thetas, copy.deepcopy(rng)) for part in self.parts])
+
     def posterior_etas(self, thetas: Array, rng: np.random.Generator) -> Array:
-        """Return the function of the parts' draws. Each part gets the random numbers that it would get alone."""
+        """Return the function of the parts' draws, with random numbers as in `resampled`."""
         return self._linked([part.posterior_etas(thetas, copy.deepcopy(rng)) for part in self.parts])
 
     def jacobian(self, theta: Array) -> Array:

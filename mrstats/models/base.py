@@ -68,6 +68,8 @@ class Model(LikelihoodModel, ABC):
 
     _design_variables: ClassVar[tuple[str, ...]] = (*TIME_VARIABLES, *AGE_VARIABLES)
     _results_class: ClassVar[type[Results]] = Results
+    _later_codes: ClassVar[str] = "01"  # what may follow a first capture in the stand-in data of a planned study
+    _population_parameters: ClassVar[tuple[str, ...]] = ()  # those that count the animals never seen
     _occasions: Occasions
     _heterogeneity: Heterogeneity | None = None
     exog = None
@@ -155,6 +157,10 @@ class Model(LikelihoodModel, ABC):
     @abstractmethod
     def _simulate(self, theta: Array, rng: np.random.Generator) -> Any:
         """Return new data of the kind that the user gave."""
+
+    def _simulate_population(self, theta: Array, rng: np.random.Generator) -> tuple[Any, Array | None]:
+        """Return new data, as if the data's animals were all that there are, and the abundance if it is random."""
+        return self._simulate(theta, rng), None
 
     def _resampler(self) -> Resampler:
         """Return what draws the weights of a nonparametric bootstrap."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
@@ -17,9 +18,21 @@ from mrstats.data._simulate import draw_histories
 from mrstats.design.cells import Cells
 from mrstats.design.occasions import TIME_VARIABLES
 from mrstats.design.units import Units
+from mrstats.estimate.resample import Resampler
 from mrstats.models.records import refuse_rows
 from mrstats.models.specification import Parameter
 from mrstats.models.survival import SurvivalModel
+
+
+@dataclass
+class PoissonWeights:
+    """Draws animals with replacement, in a number that varies as the number caught would."""
+
+    weights: Array
+
+    def __call__(self, rng: np.random.Generator) -> Array:
+        """Return the number of times that each unit's animals were drawn."""
+        return rng.poisson(self.weights).astype(float)
 
 
 class EntryModel(SurvivalModel):
@@ -105,6 +118,9 @@ class EntryModel(SurvivalModel):
     @property
     def _given(self) -> str | None:
         return None
+
+    def _resampler(self) -> Resampler:
+        return PoissonWeights(self._units.weights)
 
     def _values(self, theta: Array) -> dict[str, Array]:
         """Return what the kernel gets for each parameter, shape (n_slots, n_units)."""

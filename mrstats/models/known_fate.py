@@ -51,6 +51,7 @@ class KnownFate(SurvivalModel):
     0.6
     """
 
+    _later_codes = "1"
     _recovery = "r"  # the joint model's kernels serve, with every animal seen and every death found
     _states = Model._states  # none is hidden
 

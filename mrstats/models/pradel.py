@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -17,7 +16,6 @@ from mrstats.design.links import LOGIT, POSITIVE, REAL
 from mrstats.design.quantity import Quantity
 from mrstats.estimate.distributions import lognormal
 from mrstats.estimate.likelihood import KernelLikelihood, Likelihood
-from mrstats.estimate.resample import Resampler
 from mrstats.models.base import BEING_SEEN, prediction_table
 from mrstats.models.entry import EntryModel
 from mrstats.models.specification import Parameter, name_table
@@ -37,17 +35,6 @@ def convert(source: str, target: str, phi: Array, value: Array) -> Array:
     with np.errstate(all="ignore"):
         growth = {"seniority": phi / value, "recruitment": phi + value, "growth": value}[source]
         return {"seniority": phi / growth, "recruitment": growth - phi, "growth": growth}[target]
-
-
-@dataclass
-class PoissonWeights:
-    """Draws animals with replacement, in a number that varies as the number caught would."""
-
-    weights: Array
-
-    def __call__(self, rng: np.random.Generator) -> Array:
-        """Return the number of times that each unit's animals were drawn."""
-        return rng.poisson(self.weights).astype(float)
 
 
 class Pradel(EntryModel):
@@ -100,9 +87,6 @@ class Pradel(EntryModel):
             shared["blocks"] = self._units.blocks(sum(shared["kernel"].n_slots))
         names = ["phi", "p", self._form]
         return KernelLikelihood(self._coefficients, self._units.weights, shared["kernel"], names, shared["blocks"])
-
-    def _resampler(self) -> Resampler:
-        return PoissonWeights(self._units.weights)
 
     def _entering(self, theta: Array, values: Mapping[str, Array]) -> Array:
         phi, own, length = values["phi"], values[self._form], self._occasions.intervals[:, None]

@@ -348,6 +348,7 @@ class DeadRecovery(SurvivalModel):
     """
 
     _codes, _arrays = "12", (DArray,)
+    _later_codes = "0"
 
     def _read(self, dataset: Any) -> CaptureHistories:
         data = super()._read(dataset)

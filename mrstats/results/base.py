@@ -141,7 +141,7 @@ class Reporting(Saveable, ABC):
         DataFrame
             As for `estimates`. A function that the data identify is ``"ok"`` even if its arguments are confounded.
         """
-        return self._table(derived_quantity(self, function, link), alpha)
+        return self._table(derived_quantity(self.model, self._point, function, link), alpha)
 
     def cumulative_survival(
         self, *, start: Any = None, at: Mapping[str, Any] | None = None, alpha: float = 0.05

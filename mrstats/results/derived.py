@@ -16,7 +16,6 @@ from mrstats.design.quantity import LinearQuantity, Quantity
 
 if TYPE_CHECKING:
     from mrstats.models.base import Model
-    from mrstats.results.base import Reporting
 
 LINKS = {"identity": REAL, "log": POSITIVE, "logit": LOGIT}
 # Returns values, given a key for them, and what makes their quantity and its index if they are new.
@@ -98,15 +97,17 @@ def _labels(found: Any, values: Array) -> pd.DataFrame:
     return found.index.to_frame(index=False) if all(found.index.names) else pd.DataFrame(index=found.index)
 
 
-def derived_quantity(results: Reporting, function: Callable[[Values], Any], link: str) -> Quantity:
-    """Call `function` at the estimates to learn what it uses, and return it as a function of those quantities."""
+def derived_quantity(
+    model: Model, point: Callable[[Quantity], Array], function: Callable[[Values], Any], link: str
+) -> Quantity:
+    """Call `function` at the values that `point` gives, to learn which quantities it reads; return it as one."""
     if link not in LINKS:
         raise ValueError(f"Unknown link={link!r}. {suggest(link, LINKS)}")
     used: dict[Hashable, tuple[Quantity, pd.Index | None]] = {}
 
     def at_estimates(key: Hashable, make: Callable[[], tuple[Quantity, pd.Index | None]]) -> Any:
         quantity, index = used[key] = used.get(key) or make()
-        return _labelled(results._point(quantity), index)
+        return _labelled(point(quantity), index)
 
     def evaluate(*values: Array) -> Array:
         given = dict(zip(used, values, strict=True))
@@ -116,10 +117,10 @@ def derived_quantity(results: Reporting, function: Callable[[Values], Any], link
                 raise ValueError("The function must read the same parameters whatever their values: read them first.")
             return _labelled(given[key], used[key][1])
 
-        return _flatten(function(Values(results.model, source)))
+        return _flatten(function(Values(model, source)))
 
     with np.errstate(all="ignore"):
-        found = function(Values(results.model, at_estimates))
+        found = function(Values(model, at_estimates))
     values, scale = _flatten(found), LINKS[link]
     labels = _labels(found, values)
     if not used:

@@ -96,6 +96,8 @@ class ModelSpace:
         self._bit = {name: bits[kind] for name, kind in kinds.items()}
         self._everything = sum(bits.values())
         self._needs = [[sum({self._bit.get(v, 0) for v in f.names()}) for f in side.formulas] for side in self.sides]
+        if whole._likelihood_of() != self.base._likelihood_of():  # the layout changes llf, so all must share one
+            self._needs = [[self._everything] * len(side.formulas) for side in self.sides]
 
     def _relate(self, k: int, general_given: bool) -> None:
         """Find which of a parameter's sub-models are the same, which are nested, and which is the most general."""

@@ -81,6 +81,8 @@ class Closed(Model):
     ['estimate', 'se', 'lower', 'upper', 'status']
     """
 
+    _population_parameters = ("f0",)
+
     def _read(self, dataset: Any) -> CaptureHistories:
         if not isinstance(dataset, CaptureHistories):
             raise DataError("Closed needs capture histories. An m- or d-array does not say which animals were new.")
@@ -333,10 +335,13 @@ class Closed(Model):
         population = float(total.value_at(total.eta(theta))[0])
         return Reweighting(self._likelihood, NumberSeenVaries(self._units.weights, population))
 
-    def _simulate(self, theta: Array, rng: np.random.Generator) -> CaptureHistories:
+    def _simulate_population(self, theta: Array, rng: np.random.Generator) -> tuple[CaptureHistories, None]:
+        return self._simulate(theta, rng, everyone=True), None
+
+    def _simulate(self, theta: Array, rng: np.random.Generator, everyone: bool = False) -> CaptureHistories:
         data, units, likelihood, seen = self._histories, self._units, self._likelihood, self._seen()
         pi = np.exp(np.maximum(seen.by_unit(theta), -300.0))
-        stands_for = 1 / pi
+        stands_for = np.ones_like(pi) if everyone else 1 / pi
         if isinstance(likelihood, FullLikelihood):
             group = likelihood.groups.of_unit
             stands_for = 1 + (likelihood.groups.missed(theta) / np.bincount(group, units.weights))[group]

@@ -1,0 +1,239 @@
+"""The Jolly-Seber model with a superpopulation (Schwarz and Arnason 1996)."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mrstats._errors import DataError, FormulaError, suggest
+from mrstats._ext import EntryKernel, Kernel
+from mrstats._typing import Array
+from mrstats.design.coefficients import Coefficients
+from mrstats.design.computed import Computed
+from mrstats.design.links import MULTINOMIAL, POSITIVE
+from mrstats.design.quantity import Quantity
+from mrstats.design.shares import ShareQuantity, known_odds, shares
+from mrstats.design.units import Units
+from mrstats.estimate.abundance import FittedAbundance, HorvitzThompson
+from mrstats.estimate.likelihood import KernelLikelihood, Likelihood
+from mrstats.models.base import plain_columns, prediction_table
+from mrstats.models.entry import EntryModel
+from mrstats.models.specification import Parameter
+from mrstats.models.survival import PHI, P
+from mrstats.results.lifetime import timed_columns
+
+PENT = Parameter("Entry probability", ("b", "entry"), MULTINOMIAL, relinkable=False)
+N = Parameter("Superpopulation", (), POSITIVE, variables=(), relinkable=False)
+NAMES = ["phi", "p", "pent", "N"]
+
+
+class SuperpopulationLikelihood(KernelLikelihood):
+    """POPAN's likelihood. Other weights scale each group's number never seen as they do its number seen.
+
+    So the coefficients mean the same in a resample, and in a training set as in the animals held out from it.
+    """
+
+    def __init__(self, coefficients: Coefficients, units: Units, kernel: Kernel, seen: Kernel, blocks: Array) -> None:
+        super().__init__(coefficients, units.weights, kernel, NAMES, blocks)
+        self.seen, self.group = KernelLikelihood(coefficients, units.weights, seen, NAMES, blocks), units.stratum
+
+    def score_span(self, theta: Array, n: int, rng: np.random.Generator) -> Array:
+        """Return combinations of the scores of the expected counts of the histories.
+
+        The binomial for the number seen says a little about N and the chance of being seen apart from their product.
+        That is no basis for an estimate, so it is not counted.
+        """
+        design, where = self.coefficients.designs["N"], self.coefficients.slices["N"]
+        missed, seen = design.values(theta[where])[0], np.bincount(self.group, self.seen.weights)[self.group]
+        present, span = self.weights != 0, np.zeros((n, len(theta)))
+        for row in span:
+            weights = rng.normal(size=len(present)) * present
+            means = np.bincount(self.group, weights) / np.maximum(np.bincount(self.group, present), 1)
+            level = means[self.group] * present
+            row += (
+                self.reweighted(weights - level).objective(theta)[1] + self.seen.reweighted(level).objective(theta)[1]
+            )
+            by_cell = np.bincount(design.index[self.group, 0], level * missed / (seen + missed), design.n_cells)
+            row[where] += design.pull_back(by_cell)
+        return span
+
+
+class POPAN(EntryModel):
+    """The Jolly-Seber model: survival ``phi``, capture ``p``, entry ``pent`` and the superpopulation ``N``.
+
+    ``pent`` is the share of N that arrives in each interval, by a multinomial logit against being there at the start.
+    Each combination of the covariates in use is a group with a superpopulation of its own, and the formula for N is
+    that of the log of the number never seen. `abundance` gives the population at each occasion, and
+    ``estimates("births")`` the arrivals in each interval.
+
+    Parameters
+    ----------
+    formula : str or list of str
+    data : CaptureHistories or DataFrame
+    groups : str or list of str, optional
+        Further covariates to form groups by. Fits can be compared only if they have the same groups.
+    intervals, occasions, links, fixed, engine, eval_env
+        As for `CJS`. There are no age variables and no continuous individual covariates, since neither is known for
+        the animals never seen.
+
+    Examples
+    --------
+    >>> import mrstats as mr
+    >>> results = mr.POPAN.from_formula("phi ~ 1; p ~ sex; pent ~ 1; N ~ sex", mr.datasets.frogs()).fit()
+    >>> list(results.estimates("N").sex)
+    ['F', 'M']
+    """
+
+    _population_parameters = ("N",)
+
+    def _own_parameters(self, formula: str | Sequence[str]) -> Mapping[str, Parameter]:
+        return {"phi": PHI, "p": P, "pent": PENT, "N": N}
+
+    def _make_units(self) -> Units:
+        if self._spec.rules["N"]:
+            raise FormulaError("N cannot be fixed in POPAN. For survival alone, fit CJS or Pradel.")
+        units = super()._make_units()
+        for name in (*units.continuous, *(units.discrete.keys() & self._histories.varying.keys())):
+            raise FormulaError(
+                f"POPAN cannot use the individual covariate {name!r}, which is not known for the animals never seen. "
+                "Make it a group (with a few classes, by C() or groups=), or fit Pradel or CJS, which can use it."
+            )
+        self._group_table = pd.DataFrame(
+            {name: v.levels[v.codes[:, 0]] for name, v in units.discrete.items()}, index=pd.RangeIndex(units.n_strata)
+        )
+        for name in self._group_table.columns[self._group_table.isna().any()]:
+            where = self._histories.describe_row(units.leaders[self._group_table[name].isna()].min())
+            raise DataError(f"The group {name!r} is missing in {where}. Fill it in, or give such animals a level.")
+        self._n_seen = np.bincount(units.stratum, units.weights)
+        return units
+
+    def _start_value(self, name: str) -> float:
+        if name == "N":
+            return float(self._n_seen.mean() * 0.6 * (1 / super()._start_value("p") - 1))
+        return 0.4 if name == "pent" else super()._start_value(name)
+
+    def _known_odds(self, fixed: Array) -> Array:
+        """Return the odds that are not estimated, for the fixed values of pent, with being there at the start first."""
+        return known_odds(np.column_stack([np.full(len(fixed), np.nan), fixed]), 0, "pent")
+
+    def _make_likelihood(self) -> Likelihood:
+        shared, units, n = self._shared, self._units, self._occasions.n
+        if "kernels" not in shared:
+            fixed = self._cells["pent"].fixed
+            self._known_odds(fixed)
+            rest = np.zeros(n), self._occasions.intervals, self._n_seen[units.stratum], ~np.isnan(fixed)[units.stratum]
+            shared["kernels"] = [EntryKernel("pent", after, *rest) for after in (self._after_first_capture(), None)]
+            shared["blocks"] = units.blocks(3 * n)
+        return SuperpopulationLikelihood(self._coefficients, units, *shared["kernels"], shared["blocks"])
+
+    def _likelihood_of(self) -> str:
+        groups = list(self._group_table.columns)
+        return f"a POPAN model with groups={groups}"
+
+    def _entering(self, theta: Array, values: Mapping[str, Array]) -> Array:
+        known = self._known_odds(self._cells["pent"].fixed)[self._units.stratum]
+        return shares(np.where(np.isnan(known), np.pad(values["pent"].T, ((0, 0), (1, 0))), known)).T
+
+    def _draw_rows(self, theta: Array, seen: Array, rng: np.random.Generator) -> Array:
+        units, freq, rows = self._units, self._histories.freq, []
+        sizes = self._n_seen[units.stratum] + self._values(theta)["N"][0]
+        group = np.where(freq > 0, units.stratum[units.of_row], -1)
+        for g, unit in enumerate(np.searchsorted(units.stratum, np.arange(units.n_strata))):
+            if not sizes[unit] < 1e15:
+                raise DataError("N is without limit at these coefficients, so there is no population to simulate.")
+            own, n = np.flatnonzero(group == g), rng.binomial(round(sizes[unit]), min(seen[unit], 1.0))
+            rows.append(np.repeat(own, rng.multinomial(n, freq[own] / freq[own].sum())))
+        return np.concatenate(rows)
+
+    def _members(self, table: pd.DataFrame) -> Array:
+        """Return whether each group belongs to each row of a table, going by the columns that they share."""
+        member = np.ones((len(table), len(self._group_table)), bool)
+        for name in self._group_table.columns.intersection(table.columns):
+            member &= table[name].to_numpy(object)[:, None] == self._group_table[name].to_numpy(object)
+        if not member.any(axis=1).all():
+            raise DataError(
+                f"Row {member.any(axis=1).argmin() + 1} of the table to predict at is no group of the data."
+            )
+        return member
+
+    def _superpopulation(self, table: pd.DataFrame) -> Quantity:
+        likelihood, units, member = self._likelihood, self._units, self._members(table)
+        assert isinstance(likelihood, SuperpopulationLikelihood)
+        counted = HorvitzThompson(table, [(likelihood.seen, units.weights * own[units.stratum]) for own in member])
+        matrix, _ = self._designs["N"].rows(plain_columns(self._group_table), units.n_strata)
+        return FittedAbundance(counted, self._coefficients.embed("N", matrix), member)
+
+    def _intervals_of(self, table: pd.DataFrame) -> pd.DataFrame:
+        return table.merge(pd.DataFrame({"time": self._occasions.labels[:-1]}), how="cross")
+
+    def _entry(self, table: pd.DataFrame) -> Quantity:
+        """Return pent. A row takes the place of its own interval, or else of the one whose variables are nearest."""
+        design, n, k = self._designs["pent"], len(table), self._occasions.n - 1
+        timed = timed_columns(design, table)
+        own, own_fixed = design.rows(plain_columns(table), n)
+        others, distinct = table.drop(columns=timed), np.zeros(n, int)
+        if len(others.columns):
+            distinct = others.groupby(list(others.columns), sort=False, dropna=False).ngroup().to_numpy()
+        every = self._intervals_of(others.iloc[np.unique(distinct, return_index=True)[1]])
+        matrix, fixed = design.rows(plain_columns(every), len(every))
+        matrix, fixed = matrix.reshape(len(every) // k, k, design.size)[distinct], fixed.reshape(-1, k)[distinct]
+        distance = 0.0 if "time" in table else 1e9 * ~np.isnan(fixed)
+        for name in ["time"] if "time" in table else [name for name in timed if name in design.variables]:
+            slots, given = design.cells.values([name], np.zeros(k, int), np.arange(k))[name], table[name].to_numpy()
+            if name in design.cells.orders:
+                distance = distance + (given.astype(str)[:, None] != slots.astype(str))
+            else:
+                distance = distance + np.nan_to_num(np.abs(given[:, None] - slots) / (np.nanstd(slots) or 1), nan=1e9)
+        if "time" in table and np.min(distance, axis=1).any():
+            raise DataError(
+                f"pent has no interval that starts at time {table['time'][np.min(distance, axis=1) > 0].iloc[0]}."
+            )
+        row, slot = np.arange(n), np.argmin(distance, axis=1)
+        matrix[row, slot], fixed[row, slot] = own, own_fixed
+        matrix = self._coefficients.embed("pent", np.pad(matrix, ((0, 0), (1, 0), (0, 0))).reshape(n * (k + 1), -1))
+        return ShareQuantity(table, matrix.reshape(n, k + 1, -1), self._known_odds(fixed), row, slot + 1)
+
+    def _quantity(self, name: str | None, exog: Any = None) -> Quantity:
+        groups = self._group_table
+        if name == "births":
+            cells = self._intervals_of(groups)
+            parts = [self._superpopulation(groups), self._entry(cells)]
+            return Computed(cells, POSITIVE, parts, lambda size, pent: size[:, None] * pent.reshape(len(size), -1))
+        name = self._parameter(name)
+        if name == "N":
+            return self._superpopulation(groups if exog is None else prediction_table(exog))
+        if name == "pent":
+            return self._entry(self._designs[name].distinct_cells() if exog is None else prediction_table(exog))
+        return super()._quantity(name, exog)
+
+    def _abundance(self, by: list[str]) -> Quantity:
+        groups, occasions, units = self._group_table, self._occasions, self._units
+        for name in (name for name in by if name not in groups):
+            raise FormulaError(f"{name!r} is not a group of this model: name it in groups=. {suggest(name, groups)}")
+        rows = groups[by].drop_duplicates() if by else pd.DataFrame(index=pd.RangeIndex(1))
+        member, cells = self._members(rows), self._intervals_of(groups)
+        removed = np.zeros((len(groups), occasions.n))
+        np.add.at(removed, (units.stratum, self._unit_records.last), units.weights * units.data.lost[units.source])
+
+        def alive(size: Array, phi: Array, pent: Array) -> Array:
+            phi, births = phi.reshape(len(size), -1) ** occasions.intervals, size[:, None] * pent.reshape(len(size), -1)
+            population = [size - births.sum(axis=1)]
+            for t in range(occasions.n - 1):
+                population.append((population[t] - removed[:, t]) * phi[:, t] + births[:, t])
+            return member @ np.maximum(np.column_stack(population), 0.0)
+
+        parts = [self._superpopulation(groups), super()._quantity("phi", cells), self._entry(cells)]
+        return Computed(rows.merge(pd.DataFrame({"time": occasions.labels}), how="cross"), POSITIVE, parts, alive)
+
+    def _warnings(self, results: Any) -> list[tuple[str, type[Warning]]]:
+        groups = list(self._group_table.columns)
+        if self._designs["N"].size >= len(self._group_table):
+            return []
+        message = (
+            f"The formula for N ties together the numbers never seen in the groups by {', '.join(groups)}, as it does "
+            f"in MARK. To give each group its own, write N ~ {' * '.join(groups)}."
+        )
+        return [(message, UserWarning)]

@@ -1,0 +1,73 @@
+"""The animals of a planned study, as histories that stand in for data."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mrstats._errors import DataError
+from mrstats._typing import Array
+from mrstats.data import CaptureHistories
+from mrstats.data._codes import ZERO, check_shape
+
+
+class Animals:
+    """Shares out any number of animals between occasions of marking, states and covariates, as evenly as it can.
+
+    Parameters
+    ----------
+    n_occasions, covariates, marking, states
+        As for `Study`.
+    later : str
+        The codes that the model takes after a first capture.
+    varying : collection of str
+        The covariates that have a value for each occasion.
+    """
+
+    def __init__(
+        self,
+        n_occasions: int,
+        covariates: Any,
+        marking: Sequence[float] | None,
+        states: Sequence[str] | None,
+        later: str,
+        varying: Collection[str],
+    ) -> None:
+        check_shape(1, n_occasions)
+        self.n_occasions, self.varying = n_occasions, list(varying)
+        shares = np.ones(n_occasions - 1) if marking is None else np.asarray(marking, float)
+        if shares.ndim != 1 or len(shares) > n_occasions or not ((shares >= 0).all() and 0 < shares.sum() < np.inf):
+            raise DataError(f"marking must give the relative numbers marked at up to {n_occasions} occasions.")
+        self.by_then = np.concatenate([[0.0], np.cumsum(shares) / shares.sum()])
+        if states is not None and (not len(states) or any(len(str(s)) != 1 or str(s) in "0." for s in states)):
+            raise DataError(f"states must be a list of single letters or digits other than 0, not {states!r}.")
+        self.states = np.frombuffer("".join(map(str, states or "1")).encode(), np.uint8)
+        self.later = np.frombuffer(later.encode(), np.uint8) if states is None else np.append(self.states, ZERO)
+        self.kinds, self.distributions = pd.DataFrame(index=pd.RangeIndex(1)), {}
+        if covariates is not None and not isinstance(covariates, Mapping):
+            self.kinds = pd.DataFrame(covariates).reset_index(drop=True)
+        for name, values in covariates.items() if isinstance(covariates, Mapping) else ():
+            if hasattr(values, "ppf"):
+                self.distributions[name] = values
+            else:
+                self.kinds = self.kinds.merge(pd.Series(values, name=name), how="cross")
+        if not len(self.kinds):
+            raise DataError("covariates must give at least one value of each.")
+
+    def histories(self, n: int) -> CaptureHistories:
+        """Return `n` animals. What follows their first captures is noise, which only shows a model its cells."""
+        check_shape(n, self.n_occasions)
+        rng, place = np.random.default_rng(0), (np.arange(n) + 0.5) / n
+        first = np.searchsorted(self.by_then, place, side="right") - 1
+        order = rng.permutation(len(self.kinds) * len(self.states))
+        kind, state = np.divmod(order[np.arange(n) % len(order)], len(self.states))
+        codes = rng.choice(self.later, (n, self.n_occasions)).astype(np.uint8)
+        codes[np.arange(self.n_occasions) < first[:, None]] = ZERO
+        codes[np.arange(n), first] = self.states[state]
+        columns: dict[str, Array] = {name: d.ppf(rng.permutation(place)) for name, d in self.distributions.items()}
+        table = self.kinds.iloc[kind].reset_index(drop=True).assign(**columns)
+        varying = {name: rng.choice(table.pop(name), codes.shape) for name in self.varying if name in table}
+        return CaptureHistories.from_arrays(codes, covariates=table, varying=varying)

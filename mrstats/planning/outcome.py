@@ -1,0 +1,112 @@
+"""The results of simulating a planned study."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from mrstats._errors import suggest
+from mrstats.results import style
+from mrstats.results.summary import Summary, Table, facts, number
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+MEASURES = {
+    "power": "Power",
+    "bias": "Bias",
+    "sd": "SD of the estimates",
+    "rmse": "Root mean squared error",
+    "cv": "Coefficient of variation",
+    "coverage": "Coverage of the intervals",
+    "width": "Median width of the intervals",
+}
+
+
+class StudyResults:
+    """How well studies of each size would do.
+
+    Attributes
+    ----------
+    estimates : DataFrame
+        A row for each size (``n_animals``) and ``quantity``, with its ``truth``. Over the fits that converged and
+        identified it: the ``bias``, ``sd`` and ``rmse`` of the estimates, and ``cv``, which is ``sd / truth``. Over
+        those that gave it an interval, whose share of all replicates is ``usable``: the mean ``se``, and the intervals'
+        ``coverage`` and median ``width``.
+    power : DataFrame
+        A row for each size and ``term``: the share of all replicates in which a Wald test finds it, with the Monte
+        Carlo error ``se``. For a derived value, the test is whether its interval leaves out 0.
+    failures : DataFrame
+        The ``count`` of replicates that gave no fit, by size and ``cause``.
+    replicates : int
+    alpha : float
+    """
+
+    def __init__(
+        self,
+        title: str,
+        lines: list[str],
+        tables: tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame],
+        replicates: int,
+        alpha: float,
+    ) -> None:
+        self._title, self._lines, self.replicates, self.alpha = title, lines, replicates, alpha
+        self.estimates, self.power, self.failures = tables
+
+    def summary(self) -> Summary:
+        """Return the main columns for each size, and the power.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+        """
+        tables = [facts([("Replicates", f"{self.replicates:,}"), ("Level", f"{1 - self.alpha:.0%}")])]
+        columns = ["truth", "bias", "sd", "coverage", "usable"]
+        for n, rows in self.estimates.groupby("n_animals"):
+            cells = [[row.quantity, *(number(getattr(row, c), 3) for c in columns)] for row in rows.itertuples()]
+            tables.append(Table([f"{n:,} animals", *columns], cells))
+        tests = [
+            [f"{r.term}, {r.n_animals:,} animals", f"{r.power:.3f}", f"{r.se:.3f}"] for r in self.power.itertuples()
+        ]
+        notes = [
+            f"With {r.n_animals:,} animals, {r[3]} replicates failed: {r.cause}" for r in self.failures.itertuples()
+        ]
+        return Summary(self._title, self._lines, [*tables, Table(["Test of", "power", "se"], tests)], notes)
+
+    def __repr__(self) -> str:
+        return self.summary().as_text()
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
+    def plot(self, measure: str | None = None, *, which: str | None = None, ax: Axes | None = None) -> Axes:
+        """Plot one measure against the number of animals.
+
+        Parameters
+        ----------
+        measure : {"power", "bias", "sd", "rmse", "cv", "coverage", "width"}, optional
+            By default the power or, if there is nothing to test, ``"cv"``.
+        which : str, optional
+            Draw only the quantities or terms whose names start with this, such as ``"phi"``.
+        ax : matplotlib.axes.Axes, optional
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        measure = measure or ("power" if len(self.power) else "cv")
+        if measure not in MEASURES:
+            raise ValueError(f"Unknown measure {measure!r}. {suggest(measure, MEASURES)}")
+        table, key = (self.power, "term") if measure == "power" else (self.estimates, "quantity")
+        chosen = table[[name.startswith(which or "") for name in table[key]]] if len(table) else table
+        if not len(chosen):
+            raise ValueError(f"There is no {key} to plot. {suggest(which or '', table[key].unique())}")
+        ax = style.axes(ax, "Animals", MEASURES[measure])
+        for i, (name, rows) in enumerate(chosen.groupby(key, sort=False)):
+            colour, marker, line = style.look(i)
+            ax.plot(rows["n_animals"], rows[measure], color=colour, marker=marker, ls=line, label=style.text(name))
+        if measure not in ("bias", "coverage"):
+            ax.set_ylim(0, 1.03 if measure == "power" else None)
+        ax.legend(frameon=False)
+        return ax

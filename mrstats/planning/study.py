@@ -1,0 +1,153 @@
+"""Simulating a study from a model that has no data yet."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mrstats._errors import DataError
+from mrstats._typing import Seed
+from mrstats.estimate.parallel import check_count, parallel_map, spawn_seeds
+from mrstats.models.base import BEING_SEEN, Model
+from mrstats.planning.animals import Animals
+from mrstats.planning.outcome import StudyResults
+from mrstats.planning.trial import Trial
+from mrstats.planning.truth import true_coefficients
+from mrstats.results.prediction import check_alpha
+
+PILOT = 2000  # animals from which the designs learn their levels and knots
+
+
+class Study:
+    """A planned study: a model, its true values and the animals, with no data.
+
+    Parameters
+    ----------
+    model : class
+        Such as `mrstats.CJS`.
+    formula : str or list of str
+    truth : dict
+        For each parameter, on its own scale: one number; a list with a number for each row of its `estimates`; numbers
+        by condition, as in ``fixed=``; or a function of a table of its variables. A coefficient's name, such as
+        ``"phi:weight"``, gives that on the link scale. A continuous covariate is otherwise at its mean.
+    n_occasions : int
+    covariates : dict or DataFrame, optional
+        By name, a list of levels, which are crossed in equal numbers (repeat one to make it commoner), or a
+        distribution from `scipy.stats`. Or a table with a row for each kind of animal.
+    marking : sequence of float, optional
+        The relative numbers first marked at each occasion, for models that condition on that. By default they are
+        equal at all but the last.
+    states : list of str, optional
+        For `MultiState`, the states, in which equal numbers are marked.
+    **options
+        For the model's `from_formula`.
+
+    Examples
+    --------
+    >>> import mrstats as mr
+    >>> study = mr.Study(mr.CJS, "phi ~ 1; p ~ 1", {"phi": 0.7, "p": 0.4}, n_occasions=5)
+    >>> study.simulate(200, seed=1).n_animals
+    200
+    """
+
+    def __init__(
+        self,
+        model: type[Model],
+        formula: str | Sequence[str],
+        truth: Mapping[str, Any],
+        *,
+        n_occasions: int,
+        covariates: Any = None,
+        marking: Sequence[float] | None = None,
+        states: Sequence[str] | None = None,
+        **options: Any,
+    ) -> None:
+        if not (isinstance(model, type) and issubclass(model, Model)):
+            raise TypeError(f"model must be a model class, such as mr.CJS, not {model!r}.")
+        n_occasions, varying = check_count("n_occasions", n_occasions, 2), options.get("latent") or ()
+        self._animals = Animals(n_occasions, covariates, marking, states, model._later_codes, varying)
+        self._model = model.from_formula(formula, self._animals.histories(max(PILOT, 20 * n_occasions)), **options)
+        if marking is not None and (self._model._given == BEING_SEEN or self._model._population_parameters):
+            raise DataError(f"In this {model.__name__} model first captures follow from p, so leave out marking=.")
+        self._theta = true_coefficients(self._model, truth)
+
+    @property
+    def params(self) -> pd.Series:
+        """The true coefficients, without any that follow from the number of animals."""
+        model = self._model
+        params = pd.Series(model._coefficients.transform @ self._theta, index=model.exog_names)
+        return params[[name.partition(":")[0] not in model._population_parameters for name in params.index]]
+
+    def __repr__(self) -> str:
+        head = f"Planned {type(self._model).__name__} study: {self._animals.n_occasions} occasions"
+        return "\n  ".join([head, *self._model._formula_lines()])
+
+    def _sized(self, n_animals: int) -> Model:
+        return self._model._with_data(self._animals.histories(check_count("n_animals", n_animals)))
+
+    def simulate(self, n_animals: int, *, seed: Seed = None) -> Any:
+        """Return the data of one study.
+
+        Parameters
+        ----------
+        n_animals : int
+            The number marked. For a model that estimates abundance it is the size of the population (or
+            superpopulation), and for `Pradel` the number expected to be caught.
+        seed : int, optional
+
+        Returns
+        -------
+        CaptureHistories
+        """
+        return self._sized(n_animals)._simulate_population(self._theta, np.random.default_rng(seed))[0]
+
+    def run(
+        self,
+        n_animals: int | Sequence[int],
+        *,
+        replicates: int = 500,
+        derive: Callable[[Any], Any] | None = None,
+        alpha: float = 0.05,
+        seed: Seed = None,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> StudyResults:
+        """Simulate and fit many studies of each size, and report bias, precision and power.
+
+        Parameters
+        ----------
+        n_animals : int or list of int
+            The sizes, as for `simulate`.
+        replicates : int
+            The studies of each size.
+        derive : callable, optional
+            A function of the parameters to report too, as for the results' `derive`.
+        alpha : float
+            One minus the coverage of the intervals, and the size of the tests.
+        seed : int, optional
+            The result depends on this, and not on `n_jobs`.
+        n_jobs : int, optional
+            Worker processes, as in joblib; -1 uses every core.
+        progress : bool, optional
+            Whether to show a progress bar; by default only in a terminal or a notebook.
+
+        Returns
+        -------
+        StudyResults
+        """
+        sizes = sorted({check_count("n_animals", n) for n in np.ravel(np.array(n_animals, object))})
+        if not sizes:
+            raise ValueError("n_animals must give at least one size.")
+        replicates = check_count("replicates", replicates, 2)
+        trial = Trial(self._model, self._theta, {n: self._sized(n) for n in sizes}, derive, check_alpha(alpha))
+        items = list(
+            zip(np.repeat(sizes, replicates).tolist(), spawn_seeds(seed, len(sizes) * replicates), strict=True)
+        )
+        found = list(parallel_map(trial, items, n_jobs=n_jobs, progress=progress, label="Studies"))
+        parts = [trial.tabulate(n, found[i * replicates : (i + 1) * replicates]) for i, n in enumerate(sizes)]
+        estimates, power, failures = (pd.concat(tables, ignore_index=True) for tables in zip(*parts, strict=True))
+        title = f"Planned {type(self._model).__name__} study"
+        return StudyResults(title, self._model._formula_lines(), (estimates, power, failures), replicates, alpha)

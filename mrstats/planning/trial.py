@@ -1,0 +1,148 @@
+"""Fitting the replicates of a planned study, and summing them up."""
+
+from __future__ import annotations
+
+import warnings
+from collections import Counter
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from mrstats._errors import DataError
+from mrstats._typing import Array
+from mrstats.design.computed import Computed
+from mrstats.design.quantity import Quantity
+from mrstats.estimate.abundance import Abundance
+from mrstats.estimate.information import CONFOUNDED, OK
+from mrstats.models.base import Model
+from mrstats.results.derived import derived_quantity
+from mrstats.results.fitted import Results
+from mrstats.results.notes import cell_names
+from mrstats.results.prediction import Inferred
+
+
+def abundances(model: Model) -> dict[str, Quantity]:
+    """Return what a model says of the size of the population, if anything."""
+    found = {"N": model._quantity("N")} if "N" in model._designs else {}
+    with suppress(TypeError):
+        found["abundance"] = model._abundance([])
+    return found
+
+
+def testable_terms(model: Model) -> dict[str, list[int]]:
+    """Return the coefficients of each term of the formulas, but for intercepts and penalised terms."""
+    coefficients, terms = model._coefficients, dict[str, list[int]]()
+    curved = {int(column) for curve in coefficients.curves for column in curve.columns}
+    own = model._heterogeneity.parameters if model._heterogeneity else ()
+    for name, design in coefficients.designs.items():
+        for column, term in enumerate(design.terms, coefficients.slices[name].start):
+            if term.factors and column not in curved and name not in (*model._population_parameters, *own):
+                terms.setdefault(f"{name}:{term.label}", []).append(column)
+    return terms
+
+
+class Replicate(NamedTuple):
+    """One simulated study: the true values, what its fit says of them, and whether each test found its term."""
+
+    truth: Array
+    inferred: Inferred
+    detected: Array
+
+
+class Trial:
+    """A task that simulates one study of a given size from a seed and fits it; it returns why, if that fails.
+
+    The data of each model in `sized` are all the animals of a study of that size.
+    """
+
+    def __init__(
+        self, pilot: Model, theta: Array, sized: dict[int, Model], derive: Callable[[Any], Any] | None, alpha: float
+    ) -> None:
+        self.theta, self.sized, self.derive, self.alpha = theta, sized, derive, alpha
+        self.terms, self.tables = testable_terms(pilot), {}
+        for name in (name for name in pilot._reported() if name not in pilot._population_parameters):
+            quantity = pilot._quantity(name)
+            if (free := np.isnan(quantity.fixed)).any():
+                self.tables[name] = quantity.labels[free]
+        self.truths, self.names, self.derived = {}, {}, list[str]()
+        for n, model in sized.items():
+            quantities = self._quantities(model, self._true)
+            if derive is not None:
+                labels = quantities["derived"].labels
+                self.derived = list(map(str, labels["name"])) if "name" in labels else cell_names("derived", labels)
+                if not len(labels.columns) and len(labels) > 1:
+                    self.derived = [f"derived[{label}]" for label in labels.index]
+            named = ([] if name == "derived" else cell_names(name, q.labels) for name, q in quantities.items())
+            self.names[n] = [*self.derived, *(cell for cells in named for cell in cells)]
+            self.truths[n] = np.concatenate([self._true(quantity) for quantity in quantities.values()])
+
+    def _quantities(self, model: Model, point: Callable[[Quantity], Array]) -> dict[str, Quantity]:
+        """Return all that is reported: any derived values first, and abundance last."""
+        derived = {} if self.derive is None else {"derived": derived_quantity(model, point, self.derive, "identity")}
+        return derived | {name: model._quantity(name, table) for name, table in self.tables.items()} | abundances(model)
+
+    def _true(self, quantity: Quantity) -> Array:
+        if isinstance(quantity, Abundance):
+            return np.asarray(quantity.floor, float)
+        if isinstance(quantity, Computed):
+            return np.ravel(quantity.function(*map(self._true, quantity.parts)))
+        return quantity.value_at(quantity.eta(self.theta))
+
+    def __call__(self, item: tuple[int, np.random.SeedSequence]) -> Replicate | str:
+        """Return one replicate."""
+        n, seed = item
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                data, abundance = self.sized[n]._simulate_population(self.theta, np.random.default_rng(seed))
+                results = self.sized[n]._with_data(data).fit()
+            if not results.converged:
+                return "The fit did not converge."
+            quantities = self._quantities(results.model, results._point).values()
+        except DataError as error:
+            return str(error)
+        tables = [results._infer(quantity, self.alpha, False) for quantity in quantities]
+        found, truth, k = Inferred(*map(np.concatenate, zip(*tables, strict=True))), self.truths[n], len(self.derived)
+        if len(found.estimate) != len(truth):
+            return "No animal of some group was caught."
+        if abundance is not None:
+            truth = np.append(truth[: -len(abundance)], abundance)
+        detected = [self._finds(results, columns) for columns in self.terms.values()]
+        return Replicate(truth, found, np.array([*detected, *((found.lower[:k] > 0) | (found.upper[:k] < 0))], bool))
+
+    def _finds(self, results: Results, columns: list[int]) -> bool:
+        """Whether a Wald test rejects that these coefficients are all 0. Without errors there is no test."""
+        values, covariance = results.params.to_numpy()[columns], results.normalized_cov_params[np.ix_(columns, columns)]
+        if not np.isfinite(covariance).all():
+            return False
+        return bool(values @ np.linalg.lstsq(covariance, values)[0] > special.chdtri(len(columns), self.alpha))
+
+    def tabulate(self, n: int, found: Sequence[Replicate | str]) -> tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame]:
+        """Return the rows of `StudyResults` for one size."""
+        causes = Counter(item for item in found if isinstance(item, str)).most_common()
+        fits = [item for item in found if not isinstance(item, str)]
+        if not fits:
+            raise DataError(f"With {n:,} animals, every replicate failed. {causes[0][0]}")
+        truth = np.array([fit.truth for fit in fits])
+        estimate, se, lower, upper, status = map(np.array, zip(*(fit.inferred for fit in fits), strict=True))
+        error = pd.DataFrame(estimate - truth).where(status != CONFOUNDED)
+        covered = (lower <= truth) & (truth <= upper)
+        se, covered, width = (pd.DataFrame(x, dtype=float).where(status == OK) for x in (se, covered, upper - lower))
+        estimates = pd.DataFrame({"n_animals": n, "quantity": self.names[n], "truth": truth.mean(axis=0)})
+        estimates = estimates.assign(bias=error.mean(), sd=error.std(), rmse=(error**2).mean() ** 0.5)
+        estimates = estimates.assign(cv=estimates["sd"] / estimates["truth"].abs(), se=se.mean())
+        estimates = estimates.assign(coverage=covered.mean(), width=width.median(), usable=se.count() / len(found))
+        rate = np.sum([fit.detected for fit in fits], axis=0) / len(found)
+        terms = [*self.terms, *self.derived]
+        power = pd.DataFrame(
+            {"n_animals": n, "term": terms, "power": rate, "se": (rate * (1 - rate) / len(found)) ** 0.5}
+        )
+        return (
+            estimates,
+            power,
+            pd.DataFrame([(n, *cause) for cause in causes], columns=["n_animals", "cause", "count"]),
+        )
