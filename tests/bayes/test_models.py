@@ -47,9 +47,7 @@ def exact_abundance(prior):
     return mean, np.sqrt(np.average((size - mean) ** 2, weights=weight))
 
 
-@pytest.mark.parametrize(
-    ("likelihood", "prior"), [("conditional", None), ("full", None), ("full", stats.norm(60, 5))], ids=str
-)
+@pytest.mark.parametrize(("likelihood", "prior"), [("conditional", None), ("full", None), ("full", stats.norm(60, 5))])
 def test_abundance_has_its_exact_posterior(likelihood, prior):
     model = mr.Closed.from_formula("p ~ 1", CLOSED, likelihood=likelihood)
     post = model.sample(3000, chains=1, priors=prior and {"N": prior}, seed=1)
