@@ -5,6 +5,7 @@ from mrstats._errors import DataError, FormulaError, IdentifiabilityWarning
 from mrstats._version import __version__
 from mrstats.data import CaptureHistories, DArray, MArray, read
 from mrstats.export import load
+from mrstats.models.closed.counts import count_estimators
 from mrstats.models.closed.model import Closed
 from mrstats.models.known_fate import KnownFate
 from mrstats.models.latent.options import AR1, RandomWalk, Trinomial
@@ -43,6 +44,7 @@ __all__ = [
     "anodev",
     "check_fit",
     "compare",
+    "count_estimators",
     "datasets",
     "gof",
     "load",

@@ -25,6 +25,7 @@ MAX_POSTERIOR_ENTRIES = 5 * 10**8  # draws x coefficients, or draws x animals: 4
 MAX_CONSTRAINED_OCCASIONS = 10  # for constraints=, whose matrix has 2**occasions - 1 rows
 MAX_PARTIAL_HISTORIES = 100_000  # levels of the variable `history`
 MAX_FUSED_HISTORIES = 600  # partial histories in the fused lasso, which penalises every pair
+MAX_EM_CELLS = 5 * 10**7  # animals x occasions x (nodes + coefficients), which EM holds several times over
 MAX_CLASSES = 20  # latent classes
 MAX_NODES = 10_001  # of the quadrature over one individual effect
 MAX_BOOST_ITERATIONS = 50_000  # in bootstrap validation

@@ -86,6 +86,8 @@ def find_occasions(table: Table, names: list[str], options: Options) -> list[str
             f"Found no histories among the columns {listing(names, 12)}: none is called 'ch', and no run of them is "
             "named like t1, t2, ..., by years or by dates and holds one-character codes. Name the history column or "
             "the occasion columns with histories=, or, for a row per capture, pass id= and occasion=."
+            + " For counts of captures, give the file or table to mr.count_estimators."
+            * ("captures" in names)
         )
     if len(runs) > 1:
         spans = " or ".join(f"{quote(names[run[0]])} to {quote(names[run[-1]])}" for run in runs[:3])

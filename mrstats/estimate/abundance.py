@@ -15,6 +15,11 @@ from mrstats.estimate.likelihood import Likelihood
 TINY = 1e-300
 
 
+def log_normal_spread(cv: Array) -> Array:
+    """Return the SD of the log of a log-normal variable with the coefficient of variation `cv`."""
+    return np.sqrt(2 * np.log(np.hypot(1.0, cv)))
+
+
 class Abundance(Quantity):
     """The number `seen` plus ``exp(eta)``, with the log-normal interval of Chao (1987), which stays above `seen`."""
 
@@ -23,7 +28,7 @@ class Abundance(Quantity):
 
     def link_interval(self, eta: Array, se: Array, z: float) -> tuple[Array, Array]:
         """Return the interval of a log-normal whose coefficient of variation is `se`."""
-        half = z * np.sqrt(2 * np.log(np.hypot(1.0, se)))
+        half = z * log_normal_spread(se)
         return eta - half, eta + half
 
 

@@ -186,7 +186,7 @@ class Model(LikelihoodModel, ABC):
     @property
     def _default_starts(self) -> int:
         """The number of starts that `fit` tries unless it is told: more than 1 where local optima are common."""
-        return 1
+        return 4 * self._heterogeneity.n_classes if self._heterogeneity and self._heterogeneity.classed else 1
 
     def _other_starts(self, n: int, rng: np.random.Generator) -> list[Array]:
         """Return `n` further points to start from."""

@@ -7,12 +7,10 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from mrstats._errors import DataError, FormulaError, IdentifiabilityWarning, suggest
 from mrstats._ext import ClosedKernel
-from mrstats._limits import MAX_DESIGN_ENTRIES, check_limit
-from mrstats._typing import Array
+from mrstats._typing import Array, Seed
 from mrstats.data import CaptureHistories
 from mrstats.data._codes import DOT, ONE, ZERO
 from mrstats.design.cells import Cells
@@ -21,24 +19,32 @@ from mrstats.design.formula import Formula, Term
 from mrstats.design.links import POSITIVE
 from mrstats.design.occasions import TIME_VARIABLES, Occasions
 from mrstats.design.quantity import Quantity
-from mrstats.design.units import Units, Variable, distinct
+from mrstats.design.units import Units, distinct
+from mrstats.estimate import fit as estimator
 from mrstats.estimate.abundance import FittedAbundance, HorvitzThompson
-from mrstats.estimate.information import CONFOUNDED
+from mrstats.estimate.constraints import is_constrained
 from mrstats.estimate.likelihood import KernelLikelihood, Likelihood
 from mrstats.estimate.mixed import MixedLikelihood
+from mrstats.estimate.optimise import WarmStart
+from mrstats.estimate.parallel import check_count, one_blas_thread
 from mrstats.estimate.resample import Reweighting
 from mrstats.models.base import BEING_SEEN, Model
+from mrstats.models.closed.em import ExpectationMaximisation
+from mrstats.models.closed.lasso import fit_lasso
 from mrstats.models.closed.likelihoods import CountLikelihood, FullLikelihood, Groups, PluggedIn
 from mrstats.models.closed.partition import ClassRows, Partition
 from mrstats.models.closed.past import PARTITION, PastCells, Slots, past_variables
 from mrstats.models.closed.simulate import NumberSeenVaries, draw_captures, draw_seen
+from mrstats.models.closed.size import doubt_about, split_animals
 from mrstats.models.heterogeneity import spans_constant
 from mrstats.models.records import Gaps, check_codes, first_and_last, refuse_rows
 from mrstats.models.specification import Parameter
 from mrstats.results.fitted import Results
+from mrstats.results.lasso import LassoResults
 from mrstats.results.summary import Table, number
 
 LIKELIHOODS = ("conditional", "full", "plug-in")
+METHODS = ("direct", "em")
 P = Parameter("Capture probability")
 F0 = Parameter("Animals missed", link=POSITIVE, variables=(), relinkable=False, stands_for="N")
 
@@ -82,6 +88,109 @@ class Closed(Model):
     """
 
     _population_parameters = ("f0",)
+    _method = "direct"
+
+    def fit(self, start_params: Any = None, *, method: str = "direct", **options: Any) -> Results:  # type: ignore[override]
+        """Maximise the likelihood.
+
+        Parameters
+        ----------
+        start_params : array_like or Series, optional
+            Coefficients to start from.
+        method : {"direct", "em"}
+            A quasi-Newton search, or the slower EM algorithm of Farcomeni (2016), which reaches the same optimum. EM
+            does not take the full likelihood, and leaves the choice of any smoothing to the direct method.
+        **options
+            Those of every model's ``fit``, such as ``smoothing``, ``c_hat`` and ``starts``. Latent classes are fitted
+            from several starts by default.
+
+        Returns
+        -------
+        Results
+
+        Warns
+        -----
+        IdentifiabilityWarning
+            If abundance is not identified, runs away, or has a standard error larger than itself.
+        """
+        if method not in METHODS:
+            raise FormulaError(f"Unknown method={method!r}. {suggest(str(method), METHODS)}")
+        if method == "direct":
+            return super().fit(start_params, **options)
+        if self._kind == "full" or is_constrained(self._coefficients):
+            raise FormulaError("method='em' takes neither the full likelihood nor the log and identity links.")
+        by_em = self._with_designs({})
+        by_em._method = method
+        results = Model.fit(by_em, start_params, **options)
+        results.model = self
+        return results
+
+    def fit_lasso(
+        self,
+        rho: float | Sequence[float] | None = None,
+        *,
+        folds: int = 10,
+        repeats: int = 1,
+        smoothing: Any = "reml",
+        seed: Seed = 0,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> LassoResults:
+        """Give each partial history an intercept, and let a penalty on their differences pool them into classes.
+
+        This minimises ``-llf + rho * sum(w * abs(beta_a - beta_b))`` over all pairs of partial histories, where
+        ``w = sqrt(n_a + n_b) / 2`` and ``n_a`` counts the animals whose history starts with a. The formula's
+        covariates and any heterogeneity are not penalised.
+
+        Parameters
+        ----------
+        rho : float or sequence of float, optional
+            One penalty to use, or several for cross-validation to choose from. By default it chooses from 24, which
+            run from the least that pools everything down to 1/200 of that.
+        folds : int
+            Cross-validation leaves out each of this many random sets of animals in turn.
+        repeats : int
+            How many times it does that, with new sets.
+        smoothing : optional
+            As for `fit`. It is chosen with a single intercept, and then held.
+        seed : int, optional
+            For the sets.
+        n_jobs : int, optional
+            Worker processes; -1 uses every core. The result does not depend on it.
+        progress : bool, optional
+            Whether to show a progress bar; by default only in a terminal or a notebook.
+
+        Returns
+        -------
+        LassoResults
+        """
+        with one_blas_thread():
+            results = fit_lasso(self, rho, folds, repeats, smoothing, seed, n_jobs=n_jobs, progress=progress)
+        results._penalised._warn()
+        return results
+
+    def _estimate(
+        self,
+        smoothing: Any,
+        start: Array | None,
+        max_steps: int,
+        n_threads: int = 1,
+        starts: int | None = None,
+        seed: Seed = 0,
+    ) -> estimator.Fit:
+        if self._method == "direct":
+            return super()._estimate(smoothing, start, max_steps, n_threads, starts, seed)
+        # With no curve there is nothing to choose, and no step is taken.
+        chosen = super()._estimate(smoothing, start, max_steps * bool(self._coefficients.curves), n_threads, 1, seed)
+        n = self._default_starts if starts is None else check_count("starts", starts)
+        points = [self._coefficients.start if start is None else start]
+        points += self._other_starts(n - 1, np.random.default_rng(seed))
+        algorithm = ExpectationMaximisation(self._likelihood, chosen.optimum.penalty)
+        theta, _, steps = max((algorithm.run(point, max_steps) for point in points), key=lambda run: round(run[1], 4))
+        # This takes no step either: it computes the information, and judges convergence as for any fit.
+        found = estimator.fit(self._likelihood, chosen.smoothing, WarmStart(theta), 0)
+        found.optimum.steps = steps
+        return replace(chosen, optimum=found.optimum, information=found.information)
 
     def _read(self, dataset: Any) -> CaptureHistories:
         if not isinstance(dataset, CaptureHistories):
@@ -249,24 +358,8 @@ class Closed(Model):
         assert isinstance(fitted, MixedLikelihood)
         return PluggedIn(fitted, seen)
 
-    def _split(self, by: list[str]) -> tuple[pd.DataFrame, list[Array]]:
-        """Return the combinations of the covariates `by`, and how many of each unit's animals have each."""
-        data, units = self._histories, self._units
-        if not by:
-            return pd.DataFrame(index=range(1)), [units.weights]
-        for name in by:
-            if name not in data.covariates:
-                hint = suggest(name, data.covariates) if len(data.covariates.columns) else ""
-                raise FormulaError(f"by={name!r} is not a covariate that is constant for each animal. {hint}".strip())
-        rows = np.flatnonzero(data.freq)
-        table, unit, freq = data.covariates.iloc[rows], units.of_row[rows], data.freq[rows]
-        group, leaders = distinct((Variable.of(table[name]).codes for name in by), len(rows))
-        check_limit(len(leaders) * len(units), MAX_DESIGN_ENTRIES // 10, "groups times animals", "Pool the levels.")
-        weights = [np.bincount(unit[group == g], freq[group == g], len(units)) for g in range(len(leaders))]
-        return table[list(dict.fromkeys(by))].iloc[leaders].reset_index(drop=True), weights
-
     def _abundance(self, by: list[str]) -> Quantity:
-        (labels, weights), seen = self._split(by), self._seen()
+        (labels, weights), seen = split_animals(self._units, by), self._seen()
         counted = HorvitzThompson(labels, [(seen, own) for own in weights])
         if not isinstance(self._likelihood, FullLikelihood):
             return counted
@@ -282,31 +375,8 @@ class Closed(Model):
         return super()._quantity(name, exog)
 
     def _warnings(self, results: Results) -> list[tuple[str, type[Warning]]]:
-        total, information = results._infer(self._abundance([]), 0.05, False), results._fit.information
-        if total.status[0] == CONFOUNDED:
-            if (
-                information.null.size
-                and information.is_confounded(self._abundance([]).jacobian(information.generic))[0]
-            ):
-                note = (
-                    "Abundance is not identified: other values fit these data exactly as well. This happens when the "
-                    "probability of a first capture is free at every occasion, as in 'time * b' or 'history', or when "
-                    "there are too few occasions for the heterogeneity. Use a simpler model."
-                )
-            else:
-                note = (
-                    "Abundance runs away: the likelihood keeps rising as some capture probability goes to 0, so the "
-                    "estimate means nothing. The data are too thin for this model; try it without the behavioural "
-                    "effect or the heterogeneity, or take Chao's lower bound from mr.count_estimators."
-                )
-        elif total.se[0] > total.estimate[0]:
-            note = (
-                f"Abundance is barely determined: its standard error ({total.se[0]:,.0f}) exceeds its estimate "
-                f"({total.estimate[0]:,.0f}). Compare it with that of a simpler model."
-            )
-        else:
-            return super()._warnings(results)
-        return [(note, IdentifiabilityWarning), *super()._warnings(results)]
+        doubt = doubt_about(self._abundance([]), results)
+        return [*([(doubt, IdentifiabilityWarning)] if doubt else []), *super()._warnings(results)]
 
     def _summary_tables(self, results: Results, alpha: float) -> list[Table]:
         estimate, *rest, status = (column[0] for column in results._infer(self._abundance([]), alpha, False))
@@ -315,9 +385,7 @@ class Closed(Model):
         return [Table(header, [["N", number(estimate, 2), *cells]])]
 
     def _notes(self, results: Results) -> list[str]:
-        bias = (
-            "The plug-in estimate of abundance is too low when many animals are missed. Prefer the default likelihood."
-        )
+        bias = "The plug-in abundance is too low when many animals are missed. Prefer the default likelihood."
         return [bias] * (self._kind == "plug-in") + super()._notes(results)
 
     def _formula_lines(self) -> list[str]:

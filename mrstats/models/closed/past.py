@@ -173,9 +173,7 @@ class PastCells(Cells):
         histories = [str(history) for history in frame["history"]]
         for history in histories:
             if history.strip("01") or len(history) >= self.occasions.n:
-                raise DataError(
-                    f"history must be text of at most {self.occasions.n - 1} zeros and ones, not {history!r}."
-                )
+                raise DataError(f"history must be at most {self.occasions.n - 1} zeros and ones, not {history!r}.")
         length = np.array([len(history) for history in histories], int)
         past = Past(self.slots.variables.keys() - frame.keys(), len(length), self.partition)
         known = {"time": self.occasions.labels[length]}

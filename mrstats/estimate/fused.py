@@ -1,0 +1,168 @@
+"""The fused lasso over all pairs of some coefficients, with ties that are exact.
+
+While the classes of equal coefficients and their order stay the same, the penalty is linear, so Newton's method works
+on one value for each class. Two classes that meet are merged. At a stationary point, a minimum cut finds whether the
+likelihood pulls some part of a class away harder than the penalty holds it; if none, the point is optimal.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from mrstats._ext import gradients_around
+from mrstats._typing import Array
+from mrstats.estimate.curvature import Spectrum
+from mrstats.estimate.likelihood import Likelihood
+
+LEVEL = 1e-12  # twice the gain that another Newton step predicts
+HOLDS = 1e-4  # a smaller excess of pull over hold splits nothing
+
+
+class Solution(NamedTuple):
+    """A point, whose first entries are the fused coefficients, and whether it is optimal."""
+
+    x: Array
+    converged: bool
+
+
+def strongest_part(pull: Array, hold: Array) -> Array:
+    """Return the members that maximise their total `pull` less the `hold` (k, k) between them and the rest."""
+    from scipy.sparse import csr_array
+    from scipy.sparse.csgraph import breadth_first_order, maximum_flow
+
+    k, total = len(pull), np.abs(pull).sum()
+    # If each pair can carry its share of the difference in pull, the class holds.
+    if (np.abs(pull - pull[:, None]) <= k * hold).all():
+        return np.zeros(k, bool)
+    graph = np.zeros((k + 2, k + 2))
+    graph[:k, :k], graph[k, :k], graph[:k, k + 1] = hold, np.maximum(pull, 0.0), np.maximum(-pull, 0.0)
+    capacity = np.rint(np.minimum(graph / total, 1.0) * 2**29).astype(np.int32)  # the solver takes integers
+    spare = capacity - maximum_flow(csr_array(capacity), k, k + 1).flow.toarray()
+    return np.isin(np.arange(k), breadth_first_order(csr_array(spare > 0), k, return_predecessors=False))
+
+
+@dataclass
+class FusedLasso:
+    """Maximises ``llf - ridge @ theta**2 / 2 - rho * sum(weights[a, b] * abs(x[a] - x[b]) for a < b)``.
+
+    The working coefficients are ``theta = to_working @ x``, and `weights` covers the first entries of x.
+    """
+
+    likelihood: Likelihood
+    to_working: Array
+    weights: Array
+    ridge: Array
+
+    def reweighted(self, weights: Array) -> FusedLasso:
+        """Return the problem for other weights of the units."""
+        return replace(self, likelihood=self.likelihood.reweighted(weights))
+
+    def penalty(self, x: Array) -> float:
+        """Return the weighted sum of differences."""
+        fused = x[: len(self.weights)]
+        return float((self.weights * np.abs(fused - fused[:, None])).sum() / 2)
+
+    def _smooth(self, x: Array) -> tuple[float, Array]:
+        theta = self.to_working @ x
+        value, gradient = self.likelihood.objective(theta)
+        return value - 0.5 * self.ridge @ theta**2, (gradient - self.ridge * theta) @ self.to_working
+
+    def _resistance(self, rank: Array) -> Array:
+        """Return the gradient of `penalty` from the pairs in different classes."""
+        return (self.weights * np.sign(rank[:, None] - rank)).sum(axis=1)
+
+    def _settle(self, x: Array, rank: Array, rho: float) -> tuple[Array, Array, bool]:
+        """Return the best point with these classes in this order, or with some merged, and its classes."""
+        m, objective = len(rank), self.likelihood.objective
+        for _ in range(300 + 2 * m):
+            k = int(rank.max()) + 1
+            spread = linalg.block_diag(np.eye(k)[rank], np.eye(len(x) - m))
+            basis, linear = self.to_working @ spread, rho * self._resistance(rank) @ spread[:m]
+            value, gradient = self._smooth(x)
+            gradient = gradient @ spread - linear
+            around = gradients_around(objective, self.to_working @ x, np.vstack([1e-6 * basis.T, 0 * x])) @ basis
+            information = np.nan_to_num((around[-1] - around[:-1]) / 1e-6) + basis.T * self.ridge @ basis
+            move = Spectrum.of((information + information.T) / 2, 0 * gradient).inverse(1e-7) @ gradient
+            if not (gain := move @ gradient) > LEVEL:
+                return x, rank, bool(np.isfinite(gain) and np.isfinite(value))
+            levels = np.zeros(k)
+            levels[rank] = x[:m]
+            closing = -np.diff(move[:k])
+            meets = np.divide(np.diff(levels), closing, out=np.full(k - 1, np.inf), where=closing > 0)
+            size = min(1.0, 2 / np.abs(move).max(), meets.min(initial=np.inf))
+            for _ in range(40):
+                rise = self._smooth(x + size * spread @ move)[0] - value - size * linear @ move
+                if rise >= 1e-4 * size * gain - 1e-13 * (1 + abs(value)):
+                    break
+                size /= 2
+            else:  # the gradient of a quadrature is only so exact
+                return x, rank, bool(gain < 1e-7)
+            x, levels = x + size * spread @ move, levels + size * move[:k]
+            apart = np.append(True, (meets > size) & (np.diff(levels) > 0) | (closing <= 0))
+            rank = (np.cumsum(apart) - 1)[rank]
+            x[:m] = levels[apart][rank]
+        return x, rank, False
+
+    def _split(self, x: Array, rank: Array, rho: float) -> Array | None:
+        """Return the part of one class that gains most by rising above the rest of it, if any gains."""
+        pull = self._smooth(x)[1][: len(rank)] - rho * self._resistance(rank)
+        best, most = None, HOLDS
+        for members in (np.flatnonzero(rank == c) for c in np.flatnonzero(np.bincount(rank) > 1)):
+            own, hold = pull[members] - pull[members].mean(), rho * self.weights[np.ix_(members, members)]
+            part = strongest_part(own, hold)
+            if (excess := own[part].sum() - hold[np.ix_(part, ~part)].sum()) > most:
+                best, most = members[part], excess
+        return best
+
+    def solve(self, rho: float, start: Array) -> Solution:
+        """Return the optimum that is reached from `start`."""
+        x, rank = start.copy(), np.unique(start[: len(self.weights)], return_inverse=True)[1]
+        for _ in range(50 + 10 * len(rank)):
+            x, rank, settled = self._settle(x, rank, rho)
+            if not settled or (part := self._split(x, rank, rho)) is None:
+                return Solution(x, settled)
+            rank = rank + (rank > rank[part[0]])
+            rank[part] += 1
+        return Solution(x, False)
+
+    def path(self, rhos: Sequence[float], start: Array) -> list[Solution]:
+        """Return the optimum for each of the falling `rhos`, each from the last one that converged."""
+        found = []
+        for rho in rhos:
+            found.append(self.solve(rho, start))
+            start = found[-1].x if found[-1].converged else start
+        return found
+
+    def fusing_rho(self, x: Array) -> float:
+        """Return the least rho at which `x`, the best point with all the coefficients equal, is optimal."""
+        pull = self._smooth(x)[1][: len(self.weights)]
+        pull, rho, part = pull - pull.mean(), 0.0, pull > pull.mean()
+        while part.any() and not part.all():  # Dinkelbach's method for the largest ratio of pull to hold
+            ratio = float(pull[part].sum() / self.weights[np.ix_(part, ~part)].sum())
+            if ratio <= rho * (1 + 1e-9):
+                break
+            rho, part = ratio, strongest_part(pull, ratio * self.weights)
+        return rho
+
+
+@dataclass
+class HeldOut:
+    """A task that follows the path without some animals, and returns their log-likelihood at each rho."""
+
+    problem: FusedLasso
+    rhos: Array
+    start: Array
+
+    def __call__(self, held_out: Array) -> Array:
+        """Return the scores for the units' weights `held_out`; NaN where the fit did not converge."""
+        whole, chosen = self.problem.likelihood, held_out > 0
+        # The penalty keeps its size relative to the likelihood of the animals that remain.
+        rhos = self.rhos * (1 - held_out.sum() / whole.weights.sum())
+        path = self.problem.reweighted(whole.weights - held_out).path(rhos.tolist(), self.start)
+        scores = [held_out[chosen] @ whole.by_unit(self.problem.to_working @ x)[chosen] for x, _ in path]
+        return np.where([solution.converged for solution in path], scores, np.nan)

@@ -1,0 +1,275 @@
+"""Estimators of abundance that need little more than how often each animal was caught."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import patsy
+from scipy import special
+
+from mrstats._errors import DataError, FormulaError, IdentifiabilityWarning, suggest, warn
+from mrstats._ext import Callback, ascend
+from mrstats._typing import Array
+from mrstats.data import CaptureHistories, read
+from mrstats.data._codes import DOT, ZERO
+from mrstats.data._columns import as_frame, whole_numbers
+from mrstats.data._origin import Origin
+from mrstats.design.formula import parse
+from mrstats.design.scope import caller_namespace, engine_names
+from mrstats.estimate.abundance import log_normal_spread
+from mrstats.estimate.curvature import FLAT, Spectrum, observed_information
+from mrstats.estimate.information import BOUNDARY, CONFOUNDED, OK
+from mrstats.estimate.parallel import check_count
+from mrstats.models.records import check_codes
+from mrstats.results.prediction import Inferred, check_alpha
+
+
+class Missed(NamedTuple):
+    """An estimate of the number of animals missed, with the variance of its error."""
+
+    number: float
+    variance: float
+
+
+UNBOUNDED = Missed(np.inf, np.nan)
+
+
+def count_estimators(
+    data: Any, formula: str | None = None, *, n_occasions: int | None = None, alpha: float = 0.05
+) -> pd.DataFrame:
+    """Return the classical estimators of the size of a closed population with unequal catchability.
+
+    All assume that capture does not change an animal's behaviour. Chao's is a lower bound.
+
+    Parameters
+    ----------
+    data : CaptureHistories, DataFrame or path
+        Capture histories; or a table or text file with no ``ch``, whose column ``captures`` says how often each animal
+        was caught. It may have ``freq`` and covariates.
+    formula : str, optional
+        Individual covariates for the generalised estimators, such as ``"sex + age"``.
+    n_occasions : int, optional
+        The number of occasions behind a column ``captures``, if it is finite.
+    alpha : float
+        One minus the coverage of the intervals, which are log-normal and stay above the number seen.
+
+    Returns
+    -------
+    DataFrame
+        ``estimate``, ``se``, ``lower``, ``upper`` and ``status``, indexed by estimator: ``Chao``, ``Zelterman`` and
+        ``Turing``; ``Chao (T occasions)`` if their number is known; ``Darroch Mth`` for histories of three occasions
+        or more; and ``generalised Chao`` and ``generalised Zelterman`` with a formula.
+
+    Warns
+    -----
+    IdentifiabilityWarning
+        If an estimate is infinite, as when no animal was caught exactly twice.
+
+    Examples
+    --------
+    >>> import mrstats as mr
+    >>> table = mr.count_estimators({"captures": [1, 2, 3], "freq": [40, 10, 2]})
+    >>> float(table.loc["Chao", "estimate"])
+    132.0
+    """
+    z, caught = -special.ndtri(check_alpha(alpha) / 2), None
+    data = _histories_or_table(data)
+    if isinstance(data, CaptureHistories):
+        caught = _equal_effort(data)
+        if n_occasions not in (None, caught.shape[1]):
+            raise DataError(f"n_occasions is {n_occasions}, but the histories have {caught.shape[1]}. Leave it out.")
+        captures, freq, table, n_occasions = caught.sum(axis=1), data.freq, data.covariates, caught.shape[1]
+    else:
+        captures, freq, table = *_counts(data, n_occasions), data
+    if not freq.any():
+        raise DataError("The data hold no animals.")
+    rows = np.flatnonzero(freq)
+    captures, freq = captures[rows], freq[rows].astype(float)
+    chao, zelterman = _from_ones_and_twos(captures, freq, np.ones((len(freq), 1)))
+    found = {"Chao": chao}
+    if n_occasions is not None:
+        share = 1 - 1 / n_occasions
+        found["Chao (T occasions)"] = Missed(
+            share * chao.number, share * (share * chao.variance + chao.number / n_occasions)
+        )
+    found |= {"Zelterman": zelterman, "Turing": _turing(captures, freq)}
+    if caught is not None and caught.shape[1] > 2:
+        found["Darroch Mth"] = _darroch(caught[rows], freq)
+    if formula is not None:
+        pair = _from_ones_and_twos(captures, freq, _columns(formula, table, rows, caller_namespace()))
+        found |= dict(zip(("generalised Chao", "generalised Zelterman"), pair, strict=True))
+
+    missed, variance = np.array(list(found.values())).T
+    status = np.select([~np.isfinite(missed), missed < 1e-6], [CONFOUNDED, BOUNDARY], OK).astype(object)
+    if unbounded := [name for name, value in found.items() if not np.isfinite(value.number)]:
+        reason = "too few animals were caught again, in all or at some level of a covariate"
+        warn(f"There is no finite estimate from {', '.join(unbounded)}: {reason}.", IdentifiabilityWarning)
+    with np.errstate(all="ignore"):
+        factor, n = np.exp(z * log_normal_spread(np.sqrt(variance) / missed)), freq.sum()
+        columns = Inferred(n + missed, np.sqrt(variance), n + missed / factor, n + missed * factor, status)
+    return columns.honest().beside(pd.DataFrame(index=pd.Index(list(found), name="estimator")))
+
+
+def _histories_or_table(data: Any) -> CaptureHistories | pd.DataFrame:
+    if isinstance(data, str | os.PathLike):
+        try:
+            data = read(data)
+        except DataError as error:
+            try:
+                data = as_frame(pd.read_csv(data, sep=None, engine="python", encoding="utf-8-sig"))
+            except Exception:
+                raise error from None
+            if "captures" not in data or "ch" in data:
+                raise
+    if isinstance(data, CaptureHistories):
+        return data
+    table = as_frame(data)
+    return table if "captures" in table and "ch" not in table else CaptureHistories(data)
+
+
+def _equal_effort(data: CaptureHistories) -> Array:
+    """Return the captures at the occasions that were surveyed."""
+    check_codes(data, "count_estimators", "1")
+    codes = data.codes[:, (data.codes != DOT).any(axis=0)]
+    if codes.shape[1] < 2:
+        raise DataError("The histories need at least two occasions.")
+    if short := int(data.freq @ ((codes == DOT).any(axis=1) | (data.lost & (codes[:, -1] <= ZERO)))):
+        warn(
+            f"{short:,} animals could not be caught at every occasion (a '.', or a loss on capture). These estimators "
+            "take that for low catchability and come out too high; mr.Closed allows for it."
+        )
+    return codes > ZERO
+
+
+def _counts(table: pd.DataFrame, n_occasions: int | None) -> tuple[Array, Array]:
+    origin = Origin()
+    captures = whole_numbers(table["captures"], "captures", origin)
+    freq = whole_numbers(table["freq"], "freq", origin) if "freq" in table else np.ones(len(table), np.int64)
+    most = np.inf if n_occasions is None else check_count("n_occasions", n_occasions, 2)
+    if (bad := ((captures < 1) | (captures > most)) & (freq > 0)).any():
+        row = int(bad.argmax())
+        reason = f"more than the {most} occasions" if captures[row] else "but only animals that were caught belong here"
+        raise DataError(f"In {origin.describe(row)}, captures is {captures[row]}, {reason}. Correct or remove it.")
+    return captures, freq
+
+
+def _columns(formula: str, table: pd.DataFrame, rows: Array, namespace: Mapping[str, Any]) -> Array:
+    """Return orthonormal columns that span a formula at some rows."""
+    if not isinstance(formula, str):
+        raise FormulaError(f"The formula must be a string such as 'sex + age', not {formula!r}.")
+    text, known = formula.rpartition("~")[2], [str(name) for name in table if name not in ("captures", "freq")]
+    own = engine_names("patsy")
+    for name in parse(text).names():
+        if name in known and (gaps := table[name].iloc[rows].isna().to_numpy()).any():
+            raise DataError(f"{name!r} is missing in row {rows[gaps.argmax()] + 1}. Fill it in, or leave out the term.")
+        if name not in known and name not in own:
+            raise FormulaError(f"{name!r} is not a covariate that is constant for each animal. {suggest(name, known)}")
+    functions = {name: own[name] for name in ("np", "log", "exp", "sqrt")} | dict(namespace)
+    try:
+        environment = patsy.EvalEnvironment([{k: v for k, v in functions.items() if k not in ("C", "I", "Q")}])
+        matrix = np.asarray(patsy.dmatrix(text, table.iloc[rows], eval_env=environment, NA_action="raise"))
+    except patsy.PatsyError as error:
+        raise FormulaError(f"Cannot evaluate '{text.strip()}': {str(error).splitlines()[0]}") from None
+    if not (matrix.size and np.isfinite(matrix).all()):
+        raise FormulaError(f"'{text.strip()}' must give at least one column, and only finite numbers.")
+    left, singular, _ = np.linalg.svd(matrix / np.maximum(np.abs(matrix).max(axis=0), 1e-300), full_matrices=False)
+    left = left[:, singular > 1e-10 * singular[0]]
+    return left / np.abs(left).max(axis=0)
+
+
+def _maximum(function: Any, size: int, n: float) -> tuple[Array, Spectrum]:
+    """Return the maximum of a concave log-likelihood of `n` animals, and its information."""
+    objective, theta, zero = Callback(function, size), np.zeros(size), np.zeros(size)
+    spectrum = Spectrum(np.full(size, n), np.eye(size))
+    for _ in range(50):
+        theta, _, _, steps, _ = ascend(objective, theta, zero, spectrum.inverse(1e-8), 1e-14, 30)
+        spectrum = Spectrum.of(observed_information(objective, theta), zero)
+        if not steps:
+            break
+    return theta, spectrum
+
+
+def _estimated(number: float, gradient: Array, squares: float, spectrum: Spectrum) -> Missed:
+    """Add up the variance from the coefficients, from which animals were seen, and of the number missed itself."""
+    if np.linalg.norm(gradient @ spectrum.flat) > 1e-3 * np.linalg.norm(gradient) and number > 1e-3:
+        return UNBOUNDED
+    return Missed(number, float(gradient @ spectrum.inverse(FLAT) @ gradient + squares + number))
+
+
+def _from_ones_and_twos(captures: Array, freq: Array, columns: Array) -> tuple[Missed, Missed]:
+    """Return the estimates of Chao and of Zelterman, from a logistic regression of "twice" against "once".
+
+    With covariates these are the generalised estimators of Böhning et al. (2013) and of Böhning and van der Heijden
+    (2009).
+    """
+    once, twice = freq * (captures == 1), freq * (captures == 2)
+    if not once.any():
+        return Missed(0.0, 0.0), Missed(0.0, 0.0)
+    if not twice.any():
+        return UNBOUNDED, UNBOUNDED
+
+    def loglike(theta: Array) -> tuple[float, Array]:
+        eta = columns @ theta
+        return twice @ eta - (once + twice) @ np.logaddexp(0, eta), (
+            twice - (once + twice) * special.expit(eta)
+        ) @ columns
+
+    if columns.shape[1] == 1 and np.ptp(columns) == 0:
+        theta = np.log([twice.sum() / once.sum()]) / columns[0]
+        spectrum = Spectrum(columns[0] ** 2 / (1 / once.sum() + 1 / twice.sum()), np.eye(1))
+    else:
+        theta, spectrum = _maximum(loglike, columns.shape[1], freq.sum())
+    rate = 2 * np.exp(np.clip(columns @ theta, -200.0, 200.0))
+    found = []
+    # The animals that each one stands for, and the derivative of their log by the log of its rate.
+    for weights, odds, slope in (
+        (once + twice, 1 / (rate + rate**2 / 2), -(1 + rate) / (1 + rate / 2)),
+        (freq, np.exp(-rate) / -np.expm1(-rate), rate / np.expm1(-rate)),
+    ):
+        found.append(_estimated(weights @ odds, weights * odds * slope @ columns, weights @ odds**2, spectrum))
+    return found[0], found[1]
+
+
+def _turing(captures: Array, freq: Array) -> Missed:
+    """Return Turing's estimate, with the delta method's variance for Poisson frequencies."""
+    once = captures == 1
+    n, f1, rest = freq.sum(), freq @ once, freq @ (captures * ~once)
+    if not rest:
+        return UNBOUNDED
+    missed = n * f1 / rest
+    slopes = (f1 + np.where(once, n, -missed * captures)) / rest
+    return Missed(missed, freq @ slopes**2 + missed)
+
+
+def _darroch(caught: Array, freq: Array) -> Missed:
+    """Return the estimate of Darroch et al. (1993): a history's log-frequency is its occasions' effects + tau k^2 / 2.
+
+    The sum over all histories runs through the number of captures k so far, so it costs T^2 and not 2^T.
+    """
+    n, n_occasions, captures = freq.sum(), caught.shape[1], caught.sum(axis=1)
+    bend = np.arange(n_occasions + 1) ** 2 / (2 * n_occasions)
+    observed = np.append(freq @ caught, freq @ bend[captures])
+
+    def total(theta: Array) -> tuple[float, Array]:
+        """Return the log of the sum over the histories that can be seen, and its gradient."""
+        before, after = np.full((2, n_occasions + 1, n_occasions + 2), -np.inf)
+        before[0, 0], after[-1, 1:-1] = 0.0, theta[-1] * bend[1:]
+        for t in range(n_occasions):
+            before[t + 1] = np.logaddexp(before[t], np.append(-np.inf, before[t, :-1] + theta[t]))
+            after[-2 - t] = np.logaddexp(after[-1 - t], np.append(after[-1 - t, 1:] + theta[-2 - t], -np.inf))
+        log_sum = after[0, 0]
+        by_occasion = np.exp(before[:-1, :-1] + theta[:-1, None] + after[1:, 1:] - log_sum).sum(axis=1)
+        return log_sum, np.append(by_occasion, np.exp(before[-1] + after[-1] - log_sum)[:-1] @ bend)
+
+    def loglike(theta: Array) -> tuple[float, Array]:
+        log_sum, expected = total(theta)
+        return observed @ theta - n * log_sum, observed - n * expected
+
+    theta, spectrum = _maximum(loglike, n_occasions + 1, n)
+    log_sum, expected = total(theta)
+    missed = n * np.exp(-log_sum)
+    return _estimated(missed, -missed * expected, missed**2 / n, spectrum)

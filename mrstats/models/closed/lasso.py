@@ -1,0 +1,170 @@
+"""The fused lasso over the intercepts of a closed model's partial histories (Farcomeni 2016, section 4)."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy import linalg
+
+from mrstats._errors import DataError, FormulaError
+from mrstats._limits import MAX_FUSED_HISTORIES, check_limit
+from mrstats._typing import Array, Seed
+from mrstats.estimate.crossval import TIE, split
+from mrstats.estimate.curvature import observed_information
+from mrstats.estimate.fit import Fit
+from mrstats.estimate.fused import FusedLasso, HeldOut, Solution
+from mrstats.estimate.information import Information
+from mrstats.estimate.optimise import MAX_STEPS, Optimum
+from mrstats.estimate.parallel import check_count, parallel_map
+from mrstats.models.closed.past import PARTITION
+from mrstats.results.lasso import LassoResults
+
+if TYPE_CHECKING:
+    from mrstats.models.closed.model import Closed
+
+PATH = np.geomspace(1, 1 / 200, 24)  # the default values of rho, as shares of the least that fuses everything
+
+
+def _with_partition(model: Closed, classes: list[list[str]]) -> Closed:
+    options = model._options | {"partition": classes}
+    return type(model)(model.formula, model.dataset, eval_env=model._spec.scope, **options)
+
+
+def _to_params(model: Closed, k: int) -> Array:
+    """Return the matrix from the intercepts of `k` classes to the first coefficients, which may be contrasts."""
+    matrix = np.eye(k)
+    if model._designs["p"].names[0] == "Intercept":
+        matrix[1:, 0] = -1.0
+    return matrix
+
+
+def _histories(model: Closed) -> tuple[list[str], Array, list[str]]:
+    """Return the partial histories that have an estimated cell, the animals seen that have each, and the others."""
+    cells = model._with_variables(["history"])._p_cells
+    variable = cells.slots.variables["history"]
+    order = np.argsort(variable.codes[0])
+    names, free = variable.levels[variable.codes[0, order]], cells.free.any(axis=0)[order]
+    advice = "The lasso penalises every pair of them. Pool occasions, or compare formulas with mr.search."
+    check_limit(free.sum(), MAX_FUSED_HISTORIES, "partial histories", advice)
+    return list(names[free]), cells.outcomes(cells.units.weights).sum(axis=(0, 2))[order][free], list(names[~free])
+
+
+def _given_rhos(rho: Any) -> Array:
+    try:
+        values = np.unique(np.array(rho, float))[::-1]
+    except (TypeError, ValueError):
+        values = np.zeros(0)
+    if not (len(values) and (values > 0).all() and np.isfinite(values).all()):
+        raise FormulaError(f"rho must be a positive number or a list of them, not {rho!r}.")
+    return values
+
+
+class Lasso:
+    """The lasso's problem for one model, which starts from its fit with a single intercept."""
+
+    def __init__(self, model: Closed, smoothing: Any) -> None:
+        model._refuse_boost_only()
+        design = model._designs["p"]
+        if model._partition is not None:
+            raise FormulaError("fit_lasso finds the partition, so the model must have no partition= or constraints=.")
+        if design.link.constrained or design.link.name == "sin":
+            raise FormulaError(f"fit_lasso needs a link with no bounds, such as logit, and not {design.link.name}.")
+        self.model = model
+        self.histories, counts, self.unused = _histories(model)
+        m = len(self.histories)
+        if m < 2:
+            raise DataError("Fewer than two partial histories have a capture probability to estimate.")
+        self.saturated = saturated = self._model([[history] for history in self.histories])
+        coefficients, own = saturated._coefficients, saturated._designs["p"]
+        kept = {name for name, term in zip(own.names, own.terms, strict=True) if term.factors != (PARTITION,)}
+        if lost := [
+            t.label for name, t in zip(design.names, design.terms, strict=True) if name not in {*kept, "Intercept"}
+        ]:
+            raise FormulaError(
+                f"Under the lasso each partial history has its own intercept, which already covers {lost[0]}. Leave "
+                "only individual covariates in the formula, and keep its intercept."
+            )
+        upper = coefficients.transform[:m]
+        self.to_working = np.eye(coefficients.size)
+        self.to_working[:m] = linalg.solve_triangular(
+            upper[:, :m], np.hstack([_to_params(saturated, m), -upper[:, m:]])
+        )
+
+        pooled = self._model([self.histories])
+        self.pooled = pooled._estimate(smoothing, None, MAX_STEPS)
+        params = pooled._coefficients.transform @ self.pooled.optimum.theta
+        rest = linalg.solve_triangular(coefficients.transform[m:, m:], params[1:]) if len(params) > 1 else []
+        # An effect or a class that vanished with one intercept would have no gradient to bring it back.
+        rest = np.where(np.abs(rest - coefficients.start[m:]) > 5, coefficients.start[m:], rest)
+        self.start = np.concatenate([np.full(m, params[0]), rest])
+        self.fused = np.concatenate([self.start[:m], coefficients.working(np.r_[np.zeros(m), params[1:]])[m:]])
+        weights = np.sqrt(counts + counts[:, None]) / 2 * (1 - np.eye(m))
+        ridge = self.pooled.smoothing @ coefficients.penalties
+        self.problem = FusedLasso(saturated._likelihood, self.to_working, weights, ridge)
+
+    def _model(self, classes: list[list[str]]) -> Closed:
+        return _with_partition(self.model, classes + [self.unused] * bool(self.unused))
+
+    def scores(self, rhos: Array, folds: int, repeats: int, seed: Seed, **running: Any) -> Array:
+        """Return the held-out log-likelihood, shape (folds * repeats, len(rhos))."""
+        rng = np.random.default_rng(seed)
+        held_out = [weights for _ in range(repeats) for weights in split(self.problem.likelihood, folds, rng)]
+        task = HeldOut(self.problem, rhos, self.start)
+        return np.array(list(parallel_map(task, held_out, label="Cross-validation", **running)))
+
+    def table(self, rhos: Array, path: list[Solution]) -> pd.DataFrame:
+        """Return the columns of `LassoResults.path` that need no cross-validation."""
+        total, problem, rows = self.saturated._abundance([]), self.problem, []
+        for rho, (x, converged) in zip(rhos, path, strict=True):
+            theta, penalty = self.to_working @ x, problem.penalty(x)
+            llf, size = problem.likelihood.objective(theta)[0], total.value_at(total.eta(theta))[0]
+            objective = rho * penalty + 0.5 * problem.ridge @ theta**2 - llf
+            rows.append((rho, objective, llf, penalty, size, len(np.unique(x[: len(self.histories)])), converged))
+        return pd.DataFrame(rows, columns=["rho", "objective", "llf", "penalty", "N", "classes", "converged"])
+
+    def at(self, solution: Solution) -> tuple[Closed, Fit]:
+        """Return the model with a solution's classes, and the solution as a fit of it."""
+        m, x = len(self.histories), solution.x
+        member, levels = pd.factorize(x[:m])
+        model = self._model([[self.histories[a] for a in np.flatnonzero(member == c)] for c in range(len(levels))])
+        rest = (self.saturated._coefficients.transform @ self.to_working @ x)[m:]
+        theta = model._coefficients.working(np.concatenate([_to_params(model, len(levels)) @ levels, rest]))
+        likelihood, smoothing = model._likelihood, self.pooled.smoothing
+        llf, score = likelihood.objective(theta)
+        information = observed_information(likelihood.objective, theta)
+        optimum = Optimum(
+            theta, smoothing @ model._coefficients.penalties, llf, score, information, solution.converged, 0
+        )
+        return model, Fit(optimum, Information.at(likelihood, optimum), smoothing, self.pooled.criterion)
+
+
+def fit_lasso(
+    model: Closed, rho: Any, folds: int, repeats: int, smoothing: Any, seed: Seed, **running: Any
+) -> LassoResults:
+    """Do what `Closed.fit_lasso` describes."""
+    rhos, repeats = None if rho is None else _given_rhos(rho), check_count("repeats", repeats)
+    lasso = Lasso(model, smoothing)
+    fusing = max(lasso.problem.fusing_rho(lasso.fused), 1e-8)
+    rhos = fusing * PATH if rhos is None else rhos
+    # The path is always followed from its fused end, since the likelihood is not concave.
+    approach = fusing * PATH[fusing * PATH > rhos[0]][::3]
+    followed = np.concatenate([approach, rhos])
+    path = lasso.problem.path(followed.tolist(), lasso.start)[len(approach) :]
+    table, chosen = lasso.table(rhos, path), 0
+    if len(rhos) > 1:
+        scores = lasso.scores(followed, folds, repeats, seed, **running)[:, len(approach) :]
+        total = scores.sum(axis=0) / repeats
+        usable = np.where(table["converged"] & np.isfinite(total), total, -np.inf)
+        if not np.isfinite(usable.max()):
+            raise DataError("No value of rho could be fitted in every fold. Give one rho, or use a simpler model.")
+        chosen = int(np.argmax(usable >= usable.max() - TIE))
+        behind = (scores[:, [chosen]] - scores).reshape(repeats, -1, len(rhos))
+        table = table.assign(cv=total, cv_se=np.sqrt(behind.shape[1] * behind.var(axis=1, ddof=1).mean(axis=0)))
+    m = len(lasso.histories)
+    betas = pd.DataFrame(
+        [x[:m] for x, _ in path], pd.Index(rhos, name="rho"), pd.Index(lasso.histories, name="history")
+    )
+    classed, fit = lasso.at(path[chosen])
+    return LassoResults(classed._results_class(classed, fit), table, betas, chosen)

@@ -1,0 +1,160 @@
+"""The results of a fused lasso."""
+
+from __future__ import annotations
+
+import textwrap
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from mrstats._typing import Array
+from mrstats.design.quantity import Quantity
+from mrstats.results import style
+from mrstats.results.base import Reporting
+from mrstats.results.fitted import Results
+from mrstats.results.notes import fit_notes
+from mrstats.results.prediction import Inferred
+from mrstats.results.summary import Summary, Table, facts, number
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+RHO = "Penalty (rho)"
+
+
+class LassoResults(Reporting):
+    """A closed model whose partial histories were pooled into classes by the fused lasso.
+
+    Estimates are the penalised ones at `rho`. Their errors take the classes as known, so they are too small.
+
+    Attributes
+    ----------
+    model : Closed
+        The model with the partition that was found.
+    rho : float
+        The penalty that was given, or chosen by cross-validation.
+    path : DataFrame
+        For each ``rho``: the ``objective`` that was minimised, ``llf``, the weighted sum of differences ``penalty``
+        (the paper's lambda), abundance ``N``, the number of ``classes``, and whether it ``converged``. After
+        cross-validation, also the held-out log-likelihood ``cv``, and ``cv_se``, the standard error of its difference
+        from the best.
+    betas : DataFrame
+        The intercept of each partial history (columns) at each ``rho`` (rows).
+    """
+
+    def __init__(self, penalised: Results, path: pd.DataFrame, betas: pd.DataFrame, chosen: int) -> None:
+        self.model, self._penalised, self._chosen = penalised.model, penalised, chosen
+        self.path, self.betas, self.rho = path, betas, float(path["rho"].iloc[chosen])
+
+    @property
+    def params(self) -> pd.Series:
+        """The penalised coefficients, with an intercept for each class."""
+        return self._penalised.params
+
+    @property
+    def llf(self) -> float:
+        """The log-likelihood, without the penalty."""
+        return self._penalised.llf
+
+    @property
+    def converged(self) -> bool:
+        """Whether the fit at `rho` converged."""
+        return self._penalised.converged
+
+    @property
+    def partition(self) -> list[list[str]]:
+        """The classes of partial histories, in the form that ``partition=`` takes."""
+        return [list(members) for members in self.model._options["partition"]]
+
+    def refit(self, **options: Any) -> Results:
+        """Return the maximum-likelihood fit of the partition, without the penalty.
+
+        Parameters
+        ----------
+        **options
+            Those of the model's `fit`.
+
+        Returns
+        -------
+        Results
+        """
+        return self.model.fit(**options)
+
+    def _infer(self, quantity: Quantity, alpha: float, simultaneous: bool) -> Inferred:
+        return self._penalised._infer(quantity, alpha, simultaneous)
+
+    def _point(self, quantity: Quantity) -> Array:
+        return self._penalised._point(quantity)
+
+    def summary(self, *, alpha: float = 0.05) -> Summary:
+        """Return the penalty, the classes with their intercepts, the other coefficients and abundance.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the coverage of the interval for abundance.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+        """
+        row, levels = self.path.iloc[self._chosen], pd.unique(self.betas.iloc[self._chosen])
+        about = [
+            *self.model._facts(),
+            ("rho", f"{self.rho:.4g}"),
+            ("Chosen by", "cross-validation" if "cv" in self.path else "the user"),
+            ("Log-likelihood", f"{self.llf:.3f}"),
+            ("Sum of differences", f"{row['penalty']:.2f}"),
+            ("Objective", f"{row['objective']:.3f}"),
+            ("Converged", "yes" if self.converged else "NO"),
+        ]
+        classes = []
+        for k, (members, level) in enumerate(zip(self.partition, levels, strict=False), 1):
+            first, *rest = textwrap.wrap(f"{k}: " + " ".join(h or '""' for h in members), 60, subsequent_indent="   ")
+            classes += [[first, str(len(members)), number(level)], *([line, "", ""] for line in rest)]
+        others = [[str(name), number(value)] for name, value in self.params.iloc[len(levels) :].items()]
+        tables = [facts(about), Table(["Classes of partial histories", "size", "beta"], classes)]
+        tables += [Table(["", "coef"], others), *self.model._summary_tables(self._penalised, alpha)]
+        notes = [*fit_notes(self._penalised), "Errors take the classes as known, so they are too small."]
+        if "cv" in self.path and self._chosen == len(self.path) - 1:
+            notes.append("The smallest rho that was tried scored best. Try smaller ones.")
+        return Summary("Fused lasso", self.model._formula_lines(), tables, notes)
+
+    def plot(self, name: str | None = None, *, ax: Axes | None = None, **options: Any) -> Axes:  # type: ignore[override]
+        """Plot the lasso's path, with a line at the chosen `rho`.
+
+        Parameters
+        ----------
+        name : {"path", "cv", "N"} or a parameter, optional
+            The intercepts (the default), coloured by their class at `rho`; the held-out log-likelihood; or abundance.
+            A parameter is plotted as for any fit.
+        ax : matplotlib.axes.Axes, optional
+        **options
+            For a parameter, those of a fit's `plot`.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        if name not in (None, "path", "cv", "N") or options:
+            return super().plot(name, ax=ax, **options)
+        path, marker = self.path, "o" if len(self.path) < 3 else ""
+        if name == "cv":
+            if "cv" not in path:
+                raise ValueError("There was no cross-validation, since only one rho was given.")
+            ax = style.axes(ax, RHO, "Held-out log-likelihood")
+            ax.errorbar(path["rho"], path["cv"], path["cv_se"], fmt="o-", markersize=3, color=style.COLOURS[0])
+        elif name == "N":
+            ax = style.axes(ax, RHO, "Abundance (N)")
+            ax.plot(path["rho"], path["N"], "o-", markersize=3, color=style.COLOURS[0])
+        else:
+            ax = style.axes(ax, RHO, "Intercept of each partial history (beta)")
+            for k, members in enumerate(self.partition[: path["classes"].iloc[self._chosen]]):
+                colour, _, line = style.look(k)
+                lines = ax.plot(path["rho"], self.betas[members].to_numpy(), marker + line, color=colour, linewidth=1)
+                shown = " ".join(h or '""' for h in members[:3]) + f" and {len(members) - 3} more" * (len(members) > 3)
+                lines[0].set_label(shown if k < 12 else "")
+            ax.legend(frameon=False, fontsize="small", loc="center left", bbox_to_anchor=(1, 0.5))
+        ax.axvline(self.rho, color="0.5", linewidth=0.8, zorder=0)
+        ax.set_xscale("log")
+        return ax
