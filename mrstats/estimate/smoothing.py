@@ -114,6 +114,20 @@ class _Local:
         found = optimize.minimize(shifted, rho, jac=True, method="L-BFGS-B", bounds=np.c_[low, high], options=options)
         return found.x, found.fun + base
 
+    def rival(self, rho: Array, low: Array, high: Array) -> tuple[Array, float]:
+        """Return the best minimum, counting those that lie beyond a ridge along some axis from the one at `rho`."""
+        best = rho, self(rho, gradient=False)[0]
+        for j in range(len(rho)):
+            trials = np.tile(rho, (20, 1))
+            trials[:, j] = np.linspace(low[j], high[j], 20)
+            values = np.array([self(trial, gradient=False)[0] for trial in trials])
+            dips = 1 + np.flatnonzero(
+                (values[1:-1] < np.minimum(values[:-2], values[2:])) & (values[1:-1] < best[1] + 1)
+            )
+            for trial in trials[dips][np.abs(trials[dips, j] - rho[j]) > 2]:
+                best = min(best, self.minimise(trial, low, high, scan=False), key=lambda found: found[1])
+        return best
+
 
 def select_smoothing(
     likelihood: Likelihood, criterion: str, start: WarmStart | None, max_steps: int, initial: Array | None = None
@@ -127,7 +141,7 @@ def select_smoothing(
     if optimum.information is None:
         return np.exp(rho), optimum, False
     local = _Local(criterion, penalties, optimum)
-    reach, tilted_at, settled = 6.0, None, False
+    reach, tilted_at, settled, looked_afar = 6.0, None, False, False
     for attempt in range(40):
         value = local(rho, gradient=False)[0]
         bounds = np.maximum(low, rho - reach), np.minimum(high, rho + 4 * reach)
@@ -135,6 +149,8 @@ def select_smoothing(
         if value - predicted < 0.3 and (tilted_at is None or tilted_at - value > 0.3):
             local.tilt, tilted_at = local.measure_tilt(likelihood), value
             proposal, predicted = local.minimise(rho, *bounds, scan=False)
+        if value - predicted < 1e-4 and not looked_afar:
+            (proposal, predicted), looked_afar = local.rival(rho, low, high), True
         if value - predicted < 1e-4 or reach < 0.02:
             settled = True
             break

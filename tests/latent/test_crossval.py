@@ -89,7 +89,7 @@ def test_the_bootstrap_can_cross_validate_again(kind):
 
 
 def test_abundance_as_a_parameter_scores_like_the_conditional_likelihood():
-    data, scores = mr.datasets.hares(400), []
+    data, scores = mr.datasets.voles(400), []
     for likelihood in ("conditional", "full"):
         model = mr.Closed.from_formula("p ~ bs(Time, k=5) + b", data, likelihood=likelihood)
         table = model.fit(smoothing="cv", grid=GRID, folds=5).cv_scores
@@ -101,8 +101,8 @@ def test_abundance_as_a_parameter_scores_like_the_conditional_likelihood():
 @pytest.mark.parametrize(
     "make",
     [
-        lambda: mr.POPAN.from_formula("pent ~ bs(Time, k=5)", PUPS),
-        lambda: mr.Pradel.from_formula("p ~ bs(Time, k=5)", PUPS),
+        lambda: mr.POPAN.from_formula("pent ~ bs(Time, k=5)", mr.datasets.frogs(400)),
+        lambda: mr.Pradel.from_formula("p ~ bs(Time, k=5)", mr.datasets.frogs(400)),
         lambda: mr.MultiState.from_formula("p ~ bs(Time, k=4)", mr.datasets.terns(300)),
         lambda: mr.CJS.from_formula("phi ~ re(time)", PUPS, heterogeneity="normal"),
         lambda: mr.MRR.from_formula(
