@@ -1,7 +1,7 @@
 """The fused lasso over all pairs of some coefficients, with ties that are exact.
 
-While the classes of equal coefficients and their order stay the same, the penalty is linear, so Newton's method works
-on one value for each class. Two classes that meet are merged. At a stationary point, a minimum cut finds whether the
+While the classes of equal coefficients and their order stay the same, the penalty is linear, so a quasi-Newton search
+works on one value for each class. Two classes that meet are merged. At a stationary point, a minimum cut finds whether the
 likelihood pulls some part of a class away harder than the penalty holds it; if none, the point is optimal.
 """
 
@@ -12,14 +12,13 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
 
-from mrstats._ext import gradients_around
 from mrstats._typing import Array
-from mrstats.estimate.curvature import Spectrum
+from mrstats.estimate.curvature import observed_information
 from mrstats.estimate.likelihood import Likelihood
 
 LEVEL = 1e-12  # twice the gain that another Newton step predicts
+REFRESH = 25  # steps between exact second derivatives
 HOLDS = 1e-4  # a smaller excess of pull over hold splits nothing
 
 
@@ -50,7 +49,8 @@ def strongest_part(pull: Array, hold: Array) -> Array:
 class FusedLasso:
     """Maximises ``llf - ridge @ theta**2 / 2 - rho * sum(weights[a, b] * abs(x[a] - x[b]) for a < b)``.
 
-    The working coefficients are ``theta = to_working @ x``, and `weights` covers the first entries of x.
+    The working coefficients are ``theta = to_working @ x``, and `weights` covers the first entries of x. The others
+    are working coefficients themselves.
     """
 
     likelihood: Likelihood
@@ -76,33 +76,46 @@ class FusedLasso:
         """Return the gradient of `penalty` from the pairs in different classes."""
         return (self.weights * np.sign(rank[:, None] - rank)).sum(axis=1)
 
-    def _settle(self, x: Array, rank: Array, rho: float) -> tuple[Array, Array, bool]:
-        """Return the best point with these classes in this order, or with some merged, and its classes."""
-        m, objective = len(rank), self.likelihood.objective
-        for _ in range(300 + 2 * m):
+    def _curvature(self, x: Array) -> Array:
+        """Return the information about x, made positive definite."""
+        theta, objective, basis = self.to_working @ x, self.likelihood.objective, self.to_working
+        information = np.nan_to_num(observed_information(objective, theta, objective(theta)[1]), posinf=0.0, neginf=0.0)
+        values, vectors = np.linalg.eigh(basis.T @ (information + np.diag(self.ridge)) @ basis)
+        return vectors * np.maximum(np.abs(values), 1e-7) @ vectors.T
+
+    def _settle(self, x: Array, rank: Array, rho: float, curvature: Array) -> tuple[Array, Array, bool]:
+        """Return the best point with these classes in this order, or with some merged, and its classes.
+
+        `curvature` is updated in place, by BFGS and now and then exactly. It covers all of x, so it outlives a merger.
+        """
+        m, (value, gradient) = len(rank), self._smooth(x)
+        for step in range(1, 500 + 2 * m):
+            if step % REFRESH == 0:
+                curvature[:] = self._curvature(x)
             k = int(rank.max()) + 1
-            spread = linalg.block_diag(np.eye(k)[rank], np.eye(len(x) - m))
-            basis, linear = self.to_working @ spread, rho * self._resistance(rank) @ spread[:m]
-            value, gradient = self._smooth(x)
-            gradient = gradient @ spread - linear
-            around = gradients_around(objective, self.to_working @ x, np.vstack([1e-6 * basis.T, 0 * x])) @ basis
-            information = np.nan_to_num((around[-1] - around[:-1]) / 1e-6) + basis.T * self.ridge @ basis
-            move = Spectrum.of((information + information.T) / 2, 0 * gradient).inverse(1e-7) @ gradient
-            if not (gain := move @ gradient) > LEVEL:
-                return x, rank, bool(np.isfinite(gain) and np.isfinite(value))
+            spread = np.eye(k + len(x) - m)[np.append(rank, np.arange(k, k + len(x) - m))]
+            linear = rho * self._resistance(rank) @ spread[:m]
+            slope = gradient @ spread - linear
+            move = np.linalg.solve(spread.T @ curvature @ spread, slope)
+            if not (gain := move @ slope) > LEVEL:
+                return x, rank, bool(gain > -LEVEL and np.isfinite(value))
             levels = np.zeros(k)
             levels[rank] = x[:m]
             closing = -np.diff(move[:k])
             meets = np.divide(np.diff(levels), closing, out=np.full(k - 1, np.inf), where=closing > 0)
             size = min(1.0, 2 / np.abs(move).max(), meets.min(initial=np.inf))
             for _ in range(40):
-                rise = self._smooth(x + size * spread @ move)[0] - value - size * linear @ move
-                if rise >= 1e-4 * size * gain - 1e-13 * (1 + abs(value)):
+                change = size * spread @ move
+                new_value, new_gradient = self._smooth(x + change)
+                if new_value - value - size * linear @ move >= 1e-4 * size * gain - 1e-13 * (1 + abs(value)):
                     break
                 size /= 2
             else:  # the gradient of a quadrature is only so exact
                 return x, rank, bool(gain < 1e-7)
-            x, levels = x + size * spread @ move, levels + size * move[:k]
+            fall, expected = gradient - new_gradient, curvature @ change
+            if fall @ change > 1e-3 * expected @ change > 1e-18:
+                curvature += np.outer(fall, fall / (fall @ change)) - np.outer(expected, expected / (expected @ change))
+            x, value, gradient, levels = x + change, new_value, new_gradient, levels + size * move[:k]
             apart = np.append(True, (meets > size) & (np.diff(levels) > 0) | (closing <= 0))
             rank = (np.cumsum(apart) - 1)[rank]
             x[:m] = levels[apart][rank]
@@ -122,8 +135,12 @@ class FusedLasso:
     def solve(self, rho: float, start: Array) -> Solution:
         """Return the optimum that is reached from `start`."""
         x, rank = start.copy(), np.unique(start[: len(self.weights)], return_inverse=True)[1]
+        # Another coefficient that has run to a boundary, as a vanished SD does, has no gradient to bring it back.
+        others = self.likelihood.coefficients.start[len(rank) :]
+        x[len(rank) :] = np.clip(x[len(rank) :], others - 6, others + 6)
+        curvature = self._curvature(x)
         for _ in range(50 + 10 * len(rank)):
-            x, rank, settled = self._settle(x, rank, rho)
+            x, rank, settled = self._settle(x, rank, rho, curvature)
             if not settled or (part := self._split(x, rank, rho)) is None:
                 return Solution(x, settled)
             rank = rank + (rank > rank[part[0]])
@@ -152,17 +169,17 @@ class FusedLasso:
 
 @dataclass
 class HeldOut:
-    """A task that follows the path without some animals, and returns their log-likelihood at each rho."""
+    """A task that follows a stretch of the path without some animals, and scores it on them."""
 
     problem: FusedLasso
     rhos: Array
-    start: Array
 
-    def __call__(self, held_out: Array) -> Array:
-        """Return the scores for the units' weights `held_out`; NaN where the fit did not converge."""
-        whole, chosen = self.problem.likelihood, held_out > 0
+    def __call__(self, fold: tuple[Array, Array]) -> tuple[Array, Array]:
+        """Given the weights left out and a start, return the scores (NaN where a fit failed) and the last point."""
+        (held_out, start), whole = fold, self.problem.likelihood
         # The penalty keeps its size relative to the likelihood of the animals that remain.
-        rhos = self.rhos * (1 - held_out.sum() / whole.weights.sum())
-        path = self.problem.reweighted(whole.weights - held_out).path(rhos.tolist(), self.start)
+        rhos, chosen = self.rhos * (1 - held_out.sum() / whole.weights.sum()), held_out > 0
+        path = self.problem.reweighted(whole.weights - held_out).path(rhos.tolist(), start)
         scores = [held_out[chosen] @ whole.by_unit(self.problem.to_working @ x)[chosen] for x, _ in path]
-        return np.where([solution.converged for solution in path], scores, np.nan)
+        last = next((x for x, converged in reversed(path) if converged), start)
+        return np.where([converged for _, converged in path], scores, np.nan), last

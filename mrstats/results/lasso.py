@@ -25,7 +25,8 @@ RHO = "Penalty (rho)"
 class LassoResults(Reporting):
     """A closed model whose partial histories were pooled into classes by the fused lasso.
 
-    Estimates are the penalised ones at `rho`. Their errors take the classes as known, so they are too small.
+    Estimates are the penalised ones at `rho`. Their errors take the classes as known, and so leave out the
+    uncertainty of choosing them.
 
     Attributes
     ----------
@@ -115,7 +116,7 @@ class LassoResults(Reporting):
         others = [[str(name), number(value)] for name, value in self.params.iloc[len(levels) :].items()]
         tables = [facts(about), Table(["Classes of partial histories", "size", "beta"], classes)]
         tables += [Table(["", "coef"], others), *self.model._summary_tables(self._penalised, alpha)]
-        notes = [*fit_notes(self._penalised), "Errors take the classes as known, so they are too small."]
+        notes = [*fit_notes(self._penalised), "Errors leave out the uncertainty of choosing the classes."]
         if "cv" in self.path and self._chosen == len(self.path) - 1:
             notes.append("The smallest rho that was tried scored best. Try smaller ones.")
         return Summary("Fused lasso", self.model._formula_lines(), tables, notes)

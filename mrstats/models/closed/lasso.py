@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from mrstats.models.closed.model import Closed
 
 PATH = np.geomspace(1, 1 / 200, 24)  # the default values of rho, as shares of the least that fuses everything
+STRETCH = 4  # values of rho between looks at the held-out likelihood
 
 
 def _with_partition(model: Closed, classes: list[list[str]]) -> Closed:
@@ -95,11 +96,7 @@ class Lasso:
         pooled = self._model([self.histories])
         self.pooled = pooled._estimate(smoothing, None, MAX_STEPS)
         params = pooled._coefficients.transform @ self.pooled.optimum.theta
-        rest = linalg.solve_triangular(coefficients.transform[m:, m:], params[1:]) if len(params) > 1 else []
-        # An effect or a class that vanished with one intercept would have no gradient to bring it back.
-        rest = np.where(np.abs(rest - coefficients.start[m:]) > 5, coefficients.start[m:], rest)
-        self.start = np.concatenate([np.full(m, params[0]), rest])
-        self.fused = np.concatenate([self.start[:m], coefficients.working(np.r_[np.zeros(m), params[1:]])[m:]])
+        self.start = np.append(np.full(m, params[0]), coefficients.working(np.append(np.zeros(m), params[1:]))[m:])
         weights = np.sqrt(counts + counts[:, None]) / 2 * (1 - np.eye(m))
         ridge = self.pooled.smoothing @ coefficients.penalties
         self.problem = FusedLasso(saturated._likelihood, self.to_working, weights, ridge)
@@ -107,12 +104,22 @@ class Lasso:
     def _model(self, classes: list[list[str]]) -> Closed:
         return _with_partition(self.model, classes + [self.unused] * bool(self.unused))
 
-    def scores(self, rhos: Array, folds: int, repeats: int, seed: Seed, **running: Any) -> Array:
-        """Return the held-out log-likelihood, shape (folds * repeats, len(rhos))."""
-        rng = np.random.default_rng(seed)
-        held_out = [weights for _ in range(repeats) for weights in split(self.problem.likelihood, folds, rng)]
-        task = HeldOut(self.problem, rhos, self.start)
-        return np.array(list(parallel_map(task, held_out, label="Cross-validation", **running)))
+    def scores(self, rhos: Array, held_out: list[Array], stop_early: bool, **running: Any) -> Array:
+        """Return the log-likelihood of each set of animals held out (rows) at each rho, or at the first few.
+
+        With `stop_early` it ends once a whole stretch scores clearly below the best, since the smaller values of rho
+        are the slow ones.
+        """
+        starts, scores = [self.start] * len(held_out), np.zeros((len(held_out), 0))
+        for stretch in np.split(rhos, range(STRETCH, len(rhos), STRETCH)) if stop_early else [rhos]:
+            folds = list(zip(held_out, starts, strict=True))
+            found = list(parallel_map(HeldOut(self.problem, stretch), folds, label="Cross-validation", **running))
+            starts, scores = [last for _, last in found], np.hstack([scores, [own for own, _ in found]])
+            mean = np.nan_to_num(scores.mean(axis=0), nan=-np.inf)
+            behind = scores[:, [mean.argmax()]] - scores[:, -len(stretch) :]
+            if (behind.mean(axis=0) > behind.std(axis=0, ddof=1) / np.sqrt(len(scores))).all():
+                break
+        return scores
 
     def table(self, rhos: Array, path: list[Solution]) -> pd.DataFrame:
         """Return the columns of `LassoResults.path` that need no cross-validation."""
@@ -144,17 +151,19 @@ def fit_lasso(
     model: Closed, rho: Any, folds: int, repeats: int, smoothing: Any, seed: Seed, **running: Any
 ) -> LassoResults:
     """Do what `Closed.fit_lasso` describes."""
-    rhos, repeats = None if rho is None else _given_rhos(rho), check_count("repeats", repeats)
-    lasso = Lasso(model, smoothing)
-    fusing = max(lasso.problem.fusing_rho(lasso.fused), 1e-8)
-    rhos = fusing * PATH if rhos is None else rhos
-    # The path is always followed from its fused end, since the likelihood is not concave.
-    approach = fusing * PATH[fusing * PATH > rhos[0]][::3]
-    followed = np.concatenate([approach, rhos])
-    path = lasso.problem.path(followed.tolist(), lasso.start)[len(approach) :]
+    given, repeats = None if rho is None else _given_rhos(rho), check_count("repeats", repeats)
+    lasso, rng = Lasso(model, smoothing), np.random.default_rng(seed)
+    rhos = max(lasso.problem.fusing_rho(lasso.start), 1e-8) * PATH
+    # The likelihood is not concave, so the path is always followed from its fused end.
+    approach = rhos[:0] if given is None else rhos[rhos > given[0]][::3]
+    rhos, skipped, scores = rhos if given is None else np.append(approach, given), len(approach), None
+    if len(rhos) - skipped > 1:
+        held_out = [weights for _ in range(repeats) for weights in split(lasso.problem.likelihood, folds, rng)]
+        scores = lasso.scores(rhos, held_out, given is None, **running)
+        rhos, scores = rhos[: scores.shape[1]], scores[:, skipped:]
+    path, rhos = lasso.problem.path(rhos.tolist(), lasso.start)[skipped:], rhos[skipped:]
     table, chosen = lasso.table(rhos, path), 0
-    if len(rhos) > 1:
-        scores = lasso.scores(followed, folds, repeats, seed, **running)[:, len(approach) :]
+    if scores is not None:
         total = scores.sum(axis=0) / repeats
         usable = np.where(table["converged"] & np.isfinite(total), total, -np.inf)
         if not np.isfinite(usable.max()):

@@ -145,8 +145,8 @@ class Closed(Model):
         Parameters
         ----------
         rho : float or sequence of float, optional
-            One penalty to use, or several for cross-validation to choose from. By default it chooses from 24, which
-            run from the least that pools everything down to 1/200 of that.
+            One penalty to use, or several for cross-validation to choose from. By default it starts at the least
+            that pools everything, and goes down until the score clearly falls, or to 1/200 of that in 24 steps.
         folds : int
             Cross-validation leaves out each of this many random sets of animals in turn.
         repeats : int
