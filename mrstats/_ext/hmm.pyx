@@ -12,6 +12,7 @@ from libc.stdint cimport int64_t, uint8_t, uint64_t
 from libc.string cimport memset
 
 from mrstats._ext.base cimport Block, Kernel, address
+from mrstats._ext.draws cimport binomial, count_draws
 from mrstats._ext.vector cimport Input, Output, add_scaled, clip, fill, vlog
 
 import numpy as np
@@ -168,6 +169,12 @@ cdef class HMMKernel(Kernel):
         self.n_nodes = layer_at[n_steps] + n_states
         self.scratch_per_lane = 4 + self.n_layers + self.n_nodes + self.max_width + n_states
         self.scratch_per_block = (self.n_nodes + self.max_width + n_states) // 8 + 1
+
+    def sampler(self, seed):
+        """Return the kernel that draws each animal's path."""
+        cdef PathSampler other = PathSampler(*self.arguments)
+        other.state = seed
+        return other
 
     cdef void lay_out(self, Sweep* w, Block* block) noexcept nogil:
         cdef Py_ssize_t n = block.n
@@ -426,6 +433,74 @@ cdef class HMMKernel(Kernel):
     def path_loglike(self, rows, starts, values, paths):
         """Return the log-probability of the codes together with `paths`, in which -1 stands for any state."""
         return self.decode(SCORE, rows, starts, values, None, paths)[2]
+
+
+cdef class PathSampler(HMMKernel):
+    """Forward-filter, backward-sample: the gradient is that of a path drawn for each animal, given its codes.
+
+    The animals of a row go back through the trellis together, and split between the edges into each node.
+    """
+
+    cdef uint64_t state
+
+    cdef void backward(self, Sweep* w, const Segment* entry, Py_ssize_t last, double sign) noexcept nogil:
+        cdef Py_ssize_t i
+        if sign < 0.0:  # the event that the rows are conditioned on has no states to draw
+            HMMKernel.backward(self, w, entry, last, sign)
+            return
+        for i in range(w.block.n):
+            if w.block.weight[i] != 0.0 and w.block.loglike[i] > -1e300:
+                self.walk(w, entry, last, i)
+
+    cdef void walk(self, Sweep* w, const Segment* entry, Py_ssize_t last, Py_ssize_t i) noexcept nogil:
+        # `beta` holds the number of the row's animals at each node of one segment.
+        cdef Py_ssize_t layer, s, later, n = w.block.n, at = self.layer_at[last]
+        cdef const Segment* segment = self.ending_in(entry, last)
+        cdef double rest, left = count_draws(w.block.weight[i]), each = w.block.weight[i] / left
+        cdef double* count = w.beta
+        for s in range(self.n_states):
+            rest = 0.0
+            for later in range(s, self.n_states):
+                rest += w.alpha[(at + later) * n + i] if w.live[at + later] else 0.0
+            count[s] = binomial(&self.state, left, w.alpha[(at + s) * n + i] / rest) if w.live[at + s] else 0.0
+            left -= count[s]
+        for layer in range(last, entry.layer - 1, -1):
+            segment = self.ending_in(entry, layer)
+            for s in range(self.n_states):
+                count[segment.width + s] = count[s]
+            fill(count, 0.0, segment.width)
+            for s in range(segment.width + self.n_states - 1, self.n_states - 1, -1):
+                if count[s] > 0.0:
+                    self.step_back(w, segment, s, i, each)
+
+    cdef void step_back(self, Sweep* w, const Segment* segment, Py_ssize_t node, Py_ssize_t i,
+                        double each) noexcept nogil:
+        # Shares the animals at `node` between the edges into it, and adds the gradient of the edges that they take.
+        cdef Py_ssize_t e, second, final = -1, n = w.block.n, at = self.layer_at[segment.layer] - segment.width
+        cdef const Edge* edge
+        cdef uint64_t bit
+        cdef double weight, mass, taken, rest = 0.0, left = w.beta[node]
+        for second in range(2):
+            for e in range(segment.first, segment.stop):
+                edge = self.edges + e
+                if edge.target != node or not w.live[at + edge.source]:
+                    continue
+                bit = 1
+                if edge.column >= 0:
+                    bit <<= self.codes[edge.column * self.n_rows + w.block.row + i]
+                weight = edge_weight(MASKED, self.value_of(w, edge)[i], bit, edge.yes, edge.no)
+                mass = w.alpha[(at + edge.source) * n + i] * weight
+                if not mass > 0.0:
+                    continue
+                if not second:
+                    rest, final = rest + mass, e
+                    continue
+                taken = left if e == final or mass >= rest else binomial(&self.state, left, mass / rest)
+                left, rest = left - taken, rest - mass
+                w.beta[edge.source] += taken
+                if edge.parameter >= 0:
+                    w.block.gradient[edge.parameter][edge.slot * n + i] += each * taken / weight * (
+                        (1.0 if bit & edge.yes else 0.0) - (1.0 if bit & edge.no else 0.0))
 
 
 # Picks one of several options in two rounds of offers: the first adds up their weights.

@@ -1,9 +1,10 @@
 """Open populations beyond survival: the arrival of unmarked animals, and permanent emigration."""
 
 from libc.math cimport INFINITY, log, log1p, pow
-from libc.stdint cimport int8_t, int16_t
+from libc.stdint cimport int8_t, int16_t, uint64_t
 
 from mrstats._ext.base cimport Block, Kernel
+from mrstats._ext.draws cimport binomial, count_draws
 from mrstats._ext.vector cimport fill
 
 import numpy as np
@@ -232,6 +233,12 @@ cdef class FidelityKernel(Kernel):
         self.first_slot = np.repeat(np.arange(self.n_intervals + 1)[:, None], 4, axis=1)
         self.scratch_per_block = 3 * (self.n_intervals + 1)
 
+    def sampler(self, seed):
+        """Return the kernel that draws when each animal left and when it died."""
+        cdef FidelitySampler other = FidelitySampler(*self.arguments)
+        other.state = seed
+        return other
+
     cdef void run(self, Block* block) noexcept nogil:
         cdef Py_ssize_t i
         for i in range(block.n):
@@ -278,3 +285,42 @@ cdef class FidelityKernel(Kernel):
             here, away = here * stays * emitted, (away + here * (1.0 - stays)) * unseen
             block.gradient[0][at] = here * inside[t + 1] + away * outside[t + 1] - dying * reported
             here, away = here * phi, away * phi
+
+
+cdef class FidelitySampler(FidelityKernel):
+    """Draws each animal's emigration and death given its history, and gives the gradient of the complete data."""
+
+    cdef uint64_t state
+
+    cdef void run_lane(self, Block* block, Py_ssize_t i) noexcept nogil:
+        cdef Py_ssize_t t, k, at, row = block.row + i
+        cdef Block quiet = block[0]
+        cdef const double* inside = block.scratch
+        cdef const double* outside = inside + self.n_intervals + 1
+        cdef double phi, p, r, stays, sign, reported, dying, to_stay, to_leave, gone, dead, dead_away, left
+        cdef double here = count_draws(block.weight[i]), away = 0.0, each = block.weight[i] / max(here, 1.0)
+        quiet.differentiate = False
+        FidelityKernel.run_lane(self, &quiet, i)
+        for t in range(block.start, self.n_intervals if block.differentiate else 0):
+            at = t * block.n + i
+            for k in range(4):
+                block.gradient[k][at] = 0.0
+            if t >= self.stop[row] or block.loglike[i] == -INFINITY:
+                continue
+            phi, p, r, stays = block.value[0][t][i], block.value[1][t][i], block.value[2][t][i], block.value[3][t][i]
+            sign, reported = self.sign[t * self.n_rows + row], r if self.found[row] else 1.0 - r
+            dying = (1.0 - phi) * reported if t >= self.last[row] else 0.0
+            gone = phi * outside[t + 1] if sign < 0.0 else 0.0
+            to_stay, to_leave = phi * stays * (sign * p + (sign < 0.0)) * inside[t + 1], (1.0 - stays) * gone
+            dead = binomial(&self.state, here, dying / (dying + to_stay + to_leave))
+            dead_away = binomial(&self.state, away, dying / (dying + gone))
+            left = binomial(&self.state, here - dead, to_leave / (to_stay + to_leave))
+            here, away, dead = here - dead - left, away - dead_away + left, dead + dead_away
+            block.gradient[0][at] = each * (per(here + away, phi) - per(dead, 1.0 - phi))
+            block.gradient[1][at] = each * sign * per(here, sign * p + (sign < 0.0))
+            block.gradient[2][at] = each * (2.0 * self.found[row] - 1.0) * per(dead, reported)
+            block.gradient[3][at] = each * (per(here, stays) - per(left, 1.0 - stays))
+
+
+cdef inline double per(double count, double probability) noexcept nogil:
+    return count / probability if count > 0.0 else 0.0

@@ -37,7 +37,7 @@ def unreduced(design: Design, more: Mapping[str, Factor] | None = None, extra: S
     other.formula = Formula(design.formula.text, design.formula.engine, (*design.formula.terms, *extra))
     encoding = _OwnColumns(other.formula, {**design.basis.encoding.factors, **(more or {})})
     n = len(encoding.names) if design.n_cells else 0
-    other.basis = Basis(encoding, np.arange(n), np.eye(n))
+    other.basis = Basis(encoding, np.arange(n), np.eye(n), design.basis.unit)
     return other.on(design.cells)
 
 
@@ -74,22 +74,23 @@ class Learners:
     """The linear learners of an unreduced design.
 
     Each is centred: it holds what its term adds to the constant, and to the terms of the formula that lie within it.
+    With `whole`, there is nothing to choose: all the columns are one least-squares learner, in the intercept's place.
 
     Attributes
     ----------
     constant : ndarray or None
         Coefficients that raise the linear predictor by 1 in every cell, if there are any.
     linear : list of Linear
-        The intercept, if there is one, comes first.
+        The intercept, if there is one, comes first; its directions are orthogonal, and of size 1 in each cell.
     terms : dict
         The terms of each learner or pair of learners, trees included, by label.
     empty : list of str
         The labels of those that have nothing left after centring.
     """
 
-    def __init__(self, design: Design) -> None:
+    def __init__(self, design: Design, whole: bool = False) -> None:
         self._design, self._encoding = design, design.basis.encoding
-        self.terms = written_terms(design.formula) if design.n_cells else {}
+        self.terms = written_terms(design.formula) if design.n_cells and not whole else {}
         self.linear: list[Linear] = []
         self.empty: list[str] = []
         self.constant: Array | None = None
@@ -97,6 +98,11 @@ class Learners:
             self.empty = [label for label, terms in self.terms.items() if outer_call(terms[0][0]) != "tree"]
             return
         self._root, self._wiggly = root(design, design.cells.units.weights), self._encoding.penalised_columns()
+        if whole:
+            _, values, rotation = np.linalg.svd(self._root, full_matrices=False)
+            informed, n_cells = values > EMPTY * values[0], design.cells.animals[design.cells.free].sum()
+            self._add(INTERCEPT, INTERCEPT, rotation[informed].T * np.sqrt(n_cells) / values[informed])
+            return
         self._own: dict[frozenset[str], Array] = {}
         for term in dict.fromkeys(design.terms):
             self._own[frozenset(term.factors)] = np.flatnonzero([term == other for other in design.terms])

@@ -18,6 +18,8 @@ from mrstats.design.expression import Expression, Frame
 from mrstats.design.factors import Factor, constant_options
 from mrstats.design.formula import outer_call, syntax
 
+CELL = "_boost_cell"
+
 
 class Forest(NamedTuple):
     """The trees of one learner, as `TreeLearner` keeps them, and the iteration that added each."""
@@ -106,12 +108,29 @@ def trees_of(design: Design) -> list[Tree]:
     return [Tree(code, design) for code in design.formula.factors if outer_call(code) == "tree" and design.n_cells]
 
 
-def saturated(design: Design) -> Design:
-    """Return `design` with a further coefficient for each distinct cell, for trees to move and read the gradient of."""
-    other, cell = copy.copy(design), np.arange(design.n_cells)
-    more = cell * design.columns.width, design.size + cell, np.ones(design.n_cells)
-    value, coefficient, weight = map(np.concatenate, zip(design.entries, more, strict=True))
-    other.entries, other.size = (value, coefficient, weight), design.size + design.n_cells
-    *layout, _, _, family = design.predictor.arguments
-    other.predictor = Predictor(*layout, other.entries, other.size, family)  # type: ignore[call-arg]
-    return other
+class Saturated(Design):
+    """An unreduced design with a further coefficient for each distinct cell, which trees move and read the gradient of.
+
+    `design` has the variable `CELL`, which numbers every (stratum, slot), so that no two of them share a cell.
+    """
+
+    def __init__(self, design: Design) -> None:
+        vars(self).update(vars(design))
+        self.linear, cell = design, np.arange(design.n_cells)
+        more = cell * design.columns.width, design.size + cell, np.ones(design.n_cells)
+        value, coefficient, weight = map(np.concatenate, zip(design.entries, more, strict=True))
+        self.entries, self.size = (value, coefficient, weight), design.size + design.n_cells
+        *layout, _, _, family = design.predictor.arguments
+        self.predictor = Predictor(*layout, self.entries, self.size, family)  # type: ignore[call-arg]
+
+    def rows(self, frame: Frame, n: int) -> tuple[Array, Array]:
+        """Return the columns and the fixed values at rows that say which cell they are."""
+        matrix, fixed = self.linear.rows(frame, n)
+        return np.hstack([matrix, self.index.ravel()[frame[CELL], None] == np.arange(self.n_cells)]), fixed
+
+    def cross_products(self, weights: Array | None = None) -> tuple[Array, Array, float]:
+        """Refuse a model whose likelihood depends on how the columns are written."""
+        raise FormulaError(
+            f"This model needs the intercept of {self.cells.parameter}, which a tree would blur. Use linear learners "
+            "and splines, or another distribution for the individual effects."
+        )

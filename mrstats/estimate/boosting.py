@@ -59,7 +59,7 @@ class Component:
         self.design, self.where, self.learners, self.trees, self.df = design, where, learners, list(trees), df
         self.labels = [learner.label for learner in learners.linear] + [tree.code for tree in trees]
         self.terms = [learner.term for learner in learners.linear] + [tree.code for tree in trees]
-        self.n_linear = len(design.names)
+        self.n_linear, self.n_cells = len(design.names), design.cells.animals[design.cells.free].sum()
         if trees:
             slots, units = design.cells.free_cells()
             order = np.argsort(design.index[design.cells.units.stratum[units], slots])
@@ -70,6 +70,16 @@ class Component:
     def selects(self) -> bool:
         """Whether there is anything to choose but the intercept."""
         return any(label != INTERCEPT for label in self.labels)
+
+    def baseline(self, size: int) -> Array:
+        """Return the directions that are free in the intercept model, as rows of `size` coefficients."""
+        for learner in (learner for learner in self.learners.linear if learner.label == INTERCEPT):
+            rows = np.zeros((learner.directions.shape[1], size))
+            rows[:, self.where.start + learner.support] = learner.directions.T * self.design.basis.unit
+            return rows
+        rows = np.zeros((bool(self.trees), size))
+        rows[:, self.where.start + self.n_linear : self.where.stop] = 1.0
+        return rows
 
     def solve(self, weights: Array) -> list[LinearLearner]:
         """Return the linear learners, diagonalised for these weights of the units."""
@@ -151,18 +161,12 @@ class Booster:
         self, likelihood: Likelihood, components: Mapping[str, Component], start: Array, draws: int | None
     ) -> None:
         self.likelihood, self.components, self.draws = likelihood, dict(components), draws
-        self._constants = np.zeros((len(components), len(start)))
-        for row, part in zip(self._constants, components.values(), strict=True):
-            if part.learners.constant is not None:
-                row[part.where][: part.n_linear] = part.learners.constant
-            elif part.trees:
-                row[part.where][part.n_linear :] = 1.0
-        self._cells = np.array(
-            [part.design.cells.animals[part.design.cells.free].sum() for part in components.values()]
-        )
+        baselines = [part.baseline(len(start)) for part in components.values()]
+        self._constants = np.vstack(baselines)
+        self._cells = np.repeat([part.n_cells for part in components.values()], list(map(len, baselines)))
         self._start = self._intercept_model(likelihood.objective, start)
         self.whole = self.prepare(likelihood.weights)
-        self._scale = np.array([self._step_scale(part, i) for i, part in enumerate(components.values())])
+        self._scale = np.array(list(map(self._step_scale, components.values(), baselines)))
 
     def _intercept_model(self, objective: Objective, start: Array) -> Array:
         """Return the coefficients that maximise the likelihood when only the intercepts move."""
@@ -177,22 +181,19 @@ class Booster:
             raise ImpossibleStartError
         return start + levels @ self._constants
 
-    def _step_scale(self, part: Component, i: int) -> float:
+    def _step_scale(self, part: Component, baseline: Array) -> float:
         """Return what makes a step for an abundance, an SD or the like as cautious as that for a probability."""
-        if part.design.link.high == 1 or not self._constants[i].any():
+        link, objective = part.design.link, self.likelihood.objective
+        if link.high == 1 or not len(baseline):
             return 1.0
-        slopes = [self.likelihood.objective(self._start + h * self._constants[i])[1] for h in (-1e-4, 1e-4)]
-        bend = self._constants[i] @ (slopes[0] - slopes[1]) / 2e-4
-        return float(LOGIT_CURVATURE * self._cells[i] / max(bend, 1.0)) if np.isfinite(bend) else 1.0
-
-    def _unit_weights(self, part: Component, weights: Array) -> Array:
-        """Return the weights that a parameter's cells have in a resample. Those with units of their own keep theirs."""
-        own = part.design.cells.units.weights
-        return weights if len(own) == len(weights) else own
+        slopes = [[objective(self._start + h * row)[1] for row in baseline] for h in (-1e-4, 1e-4)]
+        bend = np.nan_to_num(np.subtract(*slopes) @ baseline.T / 2e-4, posinf=0.0, neginf=0.0)
+        steepest = max(np.linalg.eigvalsh(bend)[-1], 1.0)
+        return float(LOGIT_CURVATURE * part.n_cells * part.design.basis.unit**2 / steepest)
 
     def prepare(self, weights: Array, held_out: Array | None = None) -> Sample:
         """Solve the learners and fit the intercept model for these weights."""
-        linear = [part.solve(self._unit_weights(part, weights)) for part in self.components.values()]
+        linear = [part.solve(weights) for part in self.components.values()]
         offset = self._intercept_model(self.likelihood.reweighted(weights).objective, self._start)
         return Sample(weights, held_out, linear, offset)
 
@@ -203,7 +204,7 @@ class Booster:
         recorded = np.concatenate([part.where.start + np.arange(part.n_linear * keep) for part in parts])
         size = len(watched) * (len(recorded) + len(parts) * (self.draws or 1))
         check_limit(size, MAX_BOOST_RECORDS, "numbers in the boosting path", "Use fewer iterations or draws.")
-        trees = [part.plant(self._unit_weights(part, sample.weights), keep) for part in parts]
+        trees = [part.plant(sample.weights, keep) for part in parts]
         groups: list[list[Learner]] = [[*a, *b] for a, b in zip(sample.linear, trees, strict=True)]
         bounds = np.array([(part.where.start, part.where.stop) for part in parts])
         held_out = None if sample.held_out is None else self.likelihood.reweighted(sample.held_out).objective

@@ -12,16 +12,19 @@ import numpy as np
 from mrstats._errors import DataError
 from mrstats._limits import MAX_BOOST_ITERATIONS
 from mrstats._typing import Array
-from mrstats.estimate.boosting import Booster, Sample
+from mrstats.estimate.boosting import Booster, Path, Sample
 from mrstats.estimate.parallel import parallel_map, spawn_seeds
 from mrstats.estimate.resample import Resampler
 
 FIRST_LENGTH = 100  # iterations, before the first look at the held-out risk
 BEYOND = 1.5  # validation runs at least this many times as far as mstop, and inclusion is averaged that far
+# The weight of the risk on all the data, beside the held-out risk, in each rule for stopping. A resample has only 63%
+# of the animals, so its held-out risk turns upward too soon; Efron (1983) corrects for that.
+STOPPING = {".632": 0.368, "held-out": 0.0}
 NEGLIGIBLE = 1e-3  # a gain in the held-out log-likelihood of a whole sample that is not worth more iterations
 SPACING = 50  # the held-out risk is measured at every iteration up to this, and from there at that many to an e-fold
 TRIALS = 8  # of the step sizes; the paper finds seven to ten enough
-NEVER = np.iinfo(np.int32).max
+NEVER = 2**31 - 1
 
 
 def checkpoints(length: int) -> Array:
@@ -40,20 +43,20 @@ def out_of_bag(weights: Array, drawn: Array) -> Array:
 
 @dataclass
 class Validation:
-    """What the resamples showed for one choice of steps, as plain arrays."""
+    """What the resamples showed for the chosen steps, as plain values and arrays."""
 
-    nu: Array  # (n_parameters,)
     iterations: Array  # (n_checkpoints,)
     risk: Array  # (n_resamples, n_checkpoints): minus the held-out log-likelihood, for each animal
+    criterion: Array  # (n_checkpoints,): what `mstop` minimises
     first: Array  # (n_resamples, n_parameters, most learners): the iteration that first chose each learner, or NEVER
-    helped: Array  # (n_resamples, n_parameters): how many steps lowered the held-out risk
+    stopping: str
     mstop: int
-    settled: bool  # whether the risk stopped falling within the limit on iterations
+    trials: Array  # for each choice of steps: the steps, and the iteration and value of its least held-out risk
 
     @property
-    def least(self) -> float:
-        """The mean held-out risk at `mstop`."""
-        return float(self.risk[:, np.searchsorted(self.iterations, self.mstop)].mean())
+    def settled(self) -> bool:
+        """Whether the risk stopped falling within the limit on iterations."""
+        return bool(BEYOND * self.mstop <= self.iterations[-1])
 
 
 class _Leg(NamedTuple):
@@ -87,6 +90,59 @@ def _travel(booster: Booster, leg: _Leg) -> tuple[Array, Array, Array]:
     return run.theta, run.held, first[:, :-1]
 
 
+class Trial:
+    """Every resample, boosted with the steps `nu` until their mean held-out risk has stopped falling.
+
+    Attributes
+    ----------
+    iterations, risk, first
+        As for `Validation`.
+    best : int
+        The iteration with the least mean held-out risk, which is `least`.
+    """
+
+    def __init__(self, validator: Validator, nu: Array) -> None:
+        self._validator, self.nu, self._label = validator, nu, f"Validation {len(validator.trials) + 1}"
+        self._thetas, self._done, self._held = [sample.offset for sample in validator.samples], 0, list[Array]()
+        self._sizes = np.array([sample.weights.sum() for sample in validator.samples])
+        self.first = np.array(NEVER)
+        self._extend(validator.length)
+        self.best = self.settle(lambda: self.risk.mean(axis=0))
+        self.least = float(self.risk[:, np.searchsorted(self.iterations, self.best)].mean())
+
+    def _extend(self, length: int) -> None:
+        """Take every resample from where it stands to the first checkpoint that reaches `length`."""
+        validator, done, self.iterations = self._validator, self._done, checkpoints(length)
+        self._done = int(self.iterations[-1]) + 1
+        watched = np.isin(np.arange(done, self._done), self.iterations)
+        seeds = [np.random.SeedSequence(seed.entropy, spawn_key=(*seed.spawn_key, done)) for seed in validator.seeds]
+        legs = [
+            _Leg(sample, self.nu, theta, watched, seed)
+            for sample, theta, seed in zip(validator.samples, self._thetas, seeds, strict=True)
+        ]
+        found = validator.map(partial(_travel, validator.booster), legs, label=f"{self._label}, to iteration {length}")
+        thetas, held, first = map(np.array, zip(*found, strict=True))
+        self._thetas, self.first = list(thetas), np.minimum(self.first, np.minimum(first + done, NEVER))
+        self._held.append(held)
+        self.risk = -np.concatenate(self._held, axis=1)[:, :, 0] / self._sizes[:, None]
+        if not np.isfinite(self.risk[:, 0]).all():
+            raise DataError("Some held-out histories are impossible under the intercept model of their resample.")
+
+    def settle(self, criterion: Callable[[], Array]) -> int:
+        """Go on until `criterion()`, which has a value for each checkpoint, stops falling; return where it did."""
+        while True:
+            values, last = criterion(), self.iterations[-1]
+            best = int(self.iterations[np.argmax(values <= np.nanmin(values) + NEGLIGIBLE / self._sizes.mean())])
+            if BEYOND * best <= last or last >= MAX_BOOST_ITERATIONS:
+                return best
+            self._extend(min(int(max(BEYOND * best, 1.1 * last)) + 1, MAX_BOOST_ITERATIONS))
+
+    def helped(self) -> Array:
+        """Return how many steps lowered the held-out risk, by resample and parameter, up to somewhat past `best`."""
+        spans = np.diff(self.iterations, append=self._done) * (self.iterations <= BEYOND * max(self.best, 10))
+        return spans @ (np.concatenate(self._held, axis=1)[:, :, 1:] > 0)
+
+
 class Validator:
     """Resamples that are drawn and prepared once, so that every choice of steps is judged on the same ones."""
 
@@ -101,50 +157,32 @@ class Validator:
         progress: bool | None,
     ) -> None:
         self.booster, self.length = booster, FIRST_LENGTH if length is None else max(length, 1)
-        self._map = partial(parallel_map, n_jobs=n_jobs, progress=progress)
-        self._task = partial(_travel, booster)
-        self._seeds = spawn_seeds(seed, n)
-        self.samples = list(self._map(partial(_prepare, booster, resampler), self._seeds, label="Resampling"))
-        self.trials: list[Validation] = []
+        self.map, self.seeds = partial(parallel_map, n_jobs=n_jobs, progress=progress), spawn_seeds(seed, n)
+        self.samples = list(self.map(partial(_prepare, booster, resampler), self.seeds, label="Resampling"))
+        self.trials: list[Trial] = []
 
-    def __call__(self, nu: Array) -> Validation:
-        """Boost every resample until the mean held-out risk has stopped falling."""
-        thetas, sizes = [s.offset for s in self.samples], np.array([s.weights.sum() for s in self.samples])
-        done, length, held, firsts = 0, self.length, [], []
-        while True:
-            iterations = checkpoints(length)
-            watched = np.isin(np.arange(done, iterations[-1] + 1), iterations)
-            legs = [
-                _Leg(
-                    sample, nu, theta, watched, np.random.SeedSequence(seed.entropy, spawn_key=(*seed.spawn_key, done))
-                )
-                for sample, theta, seed in zip(self.samples, thetas, self._seeds, strict=True)
-            ]
-            label = f"Validation {len(self.trials) + 1}, to iteration {iterations[-1]}"
-            ends, more, first = map(np.array, zip(*self._map(self._task, legs, label=label), strict=True))
-            thetas = list(ends)
-            held.append(more)
-            firsts.append(np.where(first == NEVER, NEVER, first + done))
-            figures, done = np.concatenate(held, axis=1), iterations[-1] + 1
-            risk = -figures[:, :, 0] / sizes[:, None]
-            mean = risk.mean(axis=0)
-            if not np.isfinite(mean[0]):
-                raise DataError("Some held-out histories are impossible under the intercept model of their resample.")
-            mstop = int(iterations[np.argmax(mean <= np.nanmin(mean) + NEGLIGIBLE / sizes.mean())])
-            settled = BEYOND * mstop <= iterations[-1]
-            if settled or iterations[-1] >= MAX_BOOST_ITERATIONS:
-                break
-            length = min(max(int(BEYOND * mstop) + 1, int(1.2 * done)), MAX_BOOST_ITERATIONS)
-        spans = np.diff(iterations, append=done) * (iterations <= BEYOND * max(mstop, FIRST_LENGTH // 10))
-        helped = spans @ (figures[:, :, 1:] > 0)
-        self.trials.append(Validation(nu, iterations, risk, np.min(firsts, axis=0), helped, mstop, bool(settled)))
+    def __call__(self, nu: Array) -> Trial:
+        """Try the steps `nu`."""
+        self.trials.append(Trial(self, nu))
         return self.trials[-1]
 
-    def best(self, grid: Sequence[Array] = ()) -> Validation:
+    def best(self, grid: Sequence[Array] = ()) -> Trial:
         """Try the steps in `grid`, and return the trial with the least held-out risk so far."""
         for nu in grid:
             self(nu)
         return min(self.trials, key=lambda trial: trial.least)
+
+    def finish(self, trial: Trial, stopping: str, seed: np.random.SeedSequence) -> tuple[Validation, Path]:
+        """Fit all the data with the steps of `trial`, and choose where to stop."""
+        paths, share, n = list[Path](), STOPPING[stopping], self.booster.likelihood.weights.sum()
+
+        def criterion() -> Array:
+            if not paths or len(paths[0].chosen) < trial.iterations[-1]:
+                paths[:] = [self.booster.fit(trial.nu, int(trial.iterations[-1]), seed)]
+            return (1 - share) * trial.risk.mean(axis=0) - share * paths[0].llf[trial.iterations] / n
+
+        mstop, tried = trial.settle(criterion), np.array([[*one.nu, one.best, one.least] for one in self.trials])
+        return Validation(trial.iterations, trial.risk, criterion(), trial.first, stopping, mstop, tried), paths[0]
 
 
 def _shared_out(nu: Array, tuned: Array, shares: Array) -> Array:
@@ -164,7 +202,7 @@ def next_ratio(ratios: Array, risks: Array) -> float:
     return float(ratios[best] + ratios[wider]) / 2
 
 
-def search_ratio(validator: Validator, nu: Array, tuned: Array) -> Validation:
+def search_ratio(validator: Validator, nu: Array, tuned: Array) -> Trial:
     """Search for the ratio of two steps that has the least held-out risk (algorithm 1)."""
     ratios, risks = [nu[tuned[1]] / nu[tuned[0]]], [validator(nu).least]
     while len(ratios) < TRIALS:
@@ -173,15 +211,15 @@ def search_ratio(validator: Validator, nu: Array, tuned: Array) -> Validation:
     return validator.best()
 
 
-def balance_steps(validator: Validator, nu: Array, tuned: Array) -> Validation:
+def balance_steps(validator: Validator, nu: Array, tuned: Array) -> Trial:
     """Adjust the steps until those of every parameter lower the held-out risk equally often (algorithm 2)."""
     while True:
         trial = validator(nu)
-        counts = np.log(trial.helped[:, tuned] + 1.0)
+        counts = np.log(trial.helped()[:, tuned] + 1.0)
         change = np.median(counts - counts.mean(axis=1, keepdims=True), axis=0)
         if np.ptp(change) < 0.05 or len(validator.trials) >= TRIALS:
             return trial
         nu = _shared_out(nu, tuned, nu[tuned] * np.exp(change))
 
 
-TUNERS: dict[str, Callable[[Validator, Array, Array], Validation]] = {"search": search_ratio, "balance": balance_steps}
+TUNERS: dict[str, Callable[[Validator, Array, Array], Trial]] = {"search": search_ratio, "balance": balance_steps}

@@ -658,6 +658,7 @@ class Model(LikelihoodModel, ABC):
         nu: Any = None,
         validation: int = 70,
         tuning: str | None = None,
+        stopping: str = ".632",
         df: float | Mapping[str, float | None] | None = 1,
         method: str = "em",
         draws: int = 10,
@@ -683,6 +684,9 @@ class Model(LikelihoodModel, ABC):
         tuning : {"search", "balance"}, optional
             How to tune the ratios of the steps, starting from `nu`: by the paper's algorithm 1, for two parameters,
             or its algorithm 2, for any number. Without `nu`, the first is used where it applies and else the second.
+        stopping : {".632", "held-out"}
+            What `mstop` minimises: the .632 bootstrap estimate of the risk, or the paper's mean held-out risk, which
+            stops sooner because each resample learns from fewer animals than the final fit.
         df : float, None or dict
             The degrees of freedom to which a ridge penalty holds each learner; None is least squares. A dict sets
             them by term, as in ``{"time": 3, "phi:bs(weight)": 2}``, and leaves the rest at 1.
@@ -703,9 +707,9 @@ class Model(LikelihoodModel, ABC):
         Warns
         -----
         ConvergenceWarning
-            If the held-out risk was still falling at the limit on iterations.
+            If the risk was still falling at the limit on iterations.
         """
-        return run_boost(self, mstop, nu, validation, tuning, df, method, draws, seed, n_jobs, progress)
+        return run_boost(self, mstop, nu, validation, tuning, stopping, df, method, draws, seed, n_jobs, progress)
 
     def _refuse_boost_only(self) -> None:
         for name, design in self._designs.items():

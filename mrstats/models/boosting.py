@@ -15,12 +15,12 @@ from mrstats._limits import MAX_BOOST_ITERATIONS
 from mrstats._typing import Array, Seed
 from mrstats.design.formula import Term
 from mrstats.design.learners import INTERCEPT, Learners, Linear, unreduced
-from mrstats.design.trees import saturated, trees_of
+from mrstats.design.trees import CELL, Saturated, trees_of
 from mrstats.design.units import Variable
 from mrstats.estimate.boosting import Booster, Component
 from mrstats.estimate.fit import ImpossibleStartError
 from mrstats.estimate.parallel import check_count, one_blas_thread, spawn_seeds
-from mrstats.estimate.validation import TUNERS, Validator
+from mrstats.estimate.validation import STOPPING, TUNERS, Validator
 from mrstats.results.boosted import Boosted, Menu, Record
 
 if TYPE_CHECKING:
@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 
 METHODS = ("em", "mc")
 DEFAULT_NU = 0.25
-UNIT, CELL = "_boost_unit", "_boost_cell"
+UNIT = "_boost_unit"
 
 
 def run_boost(
@@ -37,6 +37,7 @@ def run_boost(
     nu: Any,
     validation: int,
     tuning: str | None,
+    stopping: str,
     df: Any,
     method: str,
     draws: int,
@@ -45,7 +46,8 @@ def run_boost(
     progress: bool | None,
 ) -> Boosted:
     """Do what `Model.boost` describes."""
-    for option, value, known in (("method", method, METHODS), ("tuning", tuning, (None, *TUNERS))):
+    choices = ("method", method, METHODS), ("tuning", tuning, (None, *TUNERS)), ("stopping", stopping, (*STOPPING,))
+    for option, value, known in choices:
         if value not in known:
             raise ValueError(f"Unknown {option}={value!r}. {suggest(value, filter(None, known))}")
     draws, validation = check_count("draws", draws), check_count("validation", validation, 0)
@@ -64,20 +66,20 @@ def run_boost(
     if tuning is None and nu is None and validation and len(tuned) > 1:
         tuning = "search" if len(tuned) == 2 else "balance"
     for_resamples, for_fit = spawn_seeds(seed, 2)
-    best, trials, steps = None, [], grid[0]
     if validation:
         validator = Validator(booster, working._resampler(), validation, mstop, for_resamples, n_jobs, progress)
-        best = TUNERS[tuning](validator, steps, tuned) if tuning else validator.best(grid)
-        trials = [[*trial.nu, trial.mstop, trial.least] for trial in validator.trials]
-        steps, mstop = best.nu, best.mstop
+        trial = TUNERS[tuning](validator, grid[0], tuned) if tuning else validator.best(grid)
+        found, path = validator.finish(trial, stopping, for_fit)
+        steps, mstop = trial.nu, found.mstop
     elif mstop is None or tuning or len(grid) > 1:
         raise ValueError("With validation=0 nothing can be tuned. Give mstop, and one nu for each parameter.")
-    path = booster.fit(steps, mstop if best is None else int(best.iterations[-1]), for_fit)
+    else:
+        found, steps, path = None, grid[0], booster.fit(grid[0], mstop, for_fit)
     menus = {
         name: Menu(part.design.names, part.labels, part.terms, part.learners.terms, part.learners.empty)
         for name, part in parts.items()
     }
-    results = Boosted(model, Record(method, booster.draws, steps, menus, path, best, np.array(trials)), mstop)
+    results = Boosted(model, Record(method, booster.draws, steps, menus, path, found), mstop)
     results._warn()
     return results
 
@@ -96,11 +98,13 @@ def make_booster(model: Model, df: Any = 1, draws: int | None = None) -> tuple[M
     for name, design in working._designs.items():
         if trees[name]:
             cells, n = design.cells, int(np.prod(design.cells.shape))
-            if cells.units.n_strata != len(cells.units) or len(cells.units) != len(working._units):
-                raise FormulaError(f"{name} has no value for each animal in this model, so it cannot have a tree.")
+            if cells.n_slots == 1 and design.link.high > 1:
+                raise FormulaError(f"{name} belongs to a whole group, so a tree has no animals to split. Use factors.")
             cells.discrete[CELL] = Variable(np.arange(n).reshape(cells.shape), np.arange(n), False)
         design = unreduced(design, extra=[Term((f"tree({CELL})",))] if trees[name] else [])
-        learners[name], designs[name] = Learners(design), saturated(design) if trees[name] else design
+        parameter = model._parameters[name]
+        learners[name] = Learners(design, whole=parameter.nuisance and design.formula.text == parameter.default)
+        designs[name] = Saturated(design) if trees[name] else design
     working = working._with_designs(designs)
     slices, start = working._coefficients.slices, np.zeros(working._coefficients.size)
     flexibility, components = _degrees_of_freedom(learners, df), {}

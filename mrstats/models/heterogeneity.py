@@ -94,7 +94,7 @@ class Heterogeneity:
 
     def _add(self, name: str, parameter: Parameter, start: float) -> str:
         variables = () if parameter.default == "1" else (CLASS,)
-        self.parameters[name] = replace(parameter, variables=variables, relinkable=False)
+        self.parameters[name] = replace(parameter, variables=variables, relinkable=False, nuisance=True)
         self.start_values[name] = start
         return name
 

@@ -135,7 +135,7 @@ class MultiState(Model):
         if "pi" not in self._parameters and self._first_unknown().any():
             raise DataError("These data have first captures in an unknown state, and the model has no pi for them.")
         keys = self._occasions.keys(data, records.first, spec.variables) + self._unsurveyed.keys + self._unsearched.keys
-        units = Units(data, records.first, spec.covariates, spec.categorical, keys, records.last)
+        units = Units(data, records.first, spec.covariates, spec.categorical, keys, records.last, spec.by_row)
         self._unit_records = records.take(units.source)
         return units
 

@@ -55,7 +55,6 @@ class Record:
     menus: dict[str, Menu]
     path: Path
     validation: Validation | None
-    trials: Array  # for each choice of steps that was tried: the steps, mstop and the held-out risk
 
 
 class Boosted(Reporting):
@@ -136,9 +135,9 @@ class Boosted(Reporting):
 
     @property
     def tuning(self) -> pd.DataFrame:
-        """Each choice of steps that was tried, with its best ``mstop`` and the mean held-out ``risk`` there."""
-        columns = [*(f"nu_{name}" for name in self._record.menus), "mstop", "risk"]
-        return pd.DataFrame(self._record.trials.reshape(-1, len(columns)), columns=columns).astype({"mstop": int})
+        """Each choice of steps that was tried, with its least mean held-out ``risk`` and the ``iteration`` of that."""
+        columns = [*(f"nu_{name}" for name in self._record.menus), "iteration", "risk"]
+        return pd.DataFrame(self._validation.trials, columns=columns, copy=True).astype({"iteration": int})
 
     def at(self, iteration: int) -> Boosted:
         """Return the results at another iteration, from 0 (the intercept model) to the last that was run.
@@ -253,7 +252,7 @@ class Boosted(Reporting):
         if self._record.validation is None or self._validation.settled:
             return None
         return (
-            f"The held-out risk was still falling after {self._validation.iterations[-1]:,} iterations, where "
+            f"The validated risk was still falling after {self._validation.iterations[-1]:,} iterations, where "
             "validation ends, so the estimates are shrunk too far. Try a larger nu or df."
         )
 
@@ -290,7 +289,8 @@ class Boosted(Reporting):
         about += [(f"Step for {name}", f"{step:.4g}") for name, step in self.nu.items()]
         if (validation := record.validation) is not None:
             risk = np.interp(self.mstop, validation.iterations, validation.risk.mean(axis=0))
-            about += [("Resamples", len(validation.risk)), ("Held-out risk", number(risk))]
+            about += [("Resamples", len(validation.risk)), ("Stopping rule", validation.stopping)]
+            about += [("Held-out risk", number(risk))]
         coefficients = Table(["", "coef"], [[name, number(value)] for name, value in params[params != 0].items()])
         empty = [f"{name}:{term}" for name, menu in record.menus.items() for term in menu.empty]
         notes = [
@@ -306,7 +306,7 @@ class Boosted(Reporting):
         return Summary(f"{type(model).__name__} boosting", model._formula_lines(), tables, list(filter(None, notes)))
 
     def plot_risk(self, *, ax: Axes | None = None) -> Axes:
-        """Plot the held-out risk of each resample and their mean, beside the risk on all the data.
+        """Plot the held-out risk of each resample and their mean, the risk on all the data, and their blend.
 
         Parameters
         ----------

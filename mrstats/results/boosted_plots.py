@@ -35,10 +35,13 @@ def plot_risk(results: Boosted, ax: Axes | None) -> Axes:
     """Draw what `Boosted.plot_risk` describes, as changes from the intercept model so that the resamples line up."""
     ax = style.axes(ax, "Iteration", "Change in risk (minus log-likelihood per animal)")
     llf = results._record.path.llf
-    if results._record.validation is not None:
+    if (validation := results._record.validation) is not None:
         risk = results.risk - results.risk.iloc[0]
         ax.plot(risk, color=GREY, linewidth=0.5)[0].set_label("held out, each resample")
         ax.plot(risk.mean(axis=1), color=style.COLOURS[0], linewidth=2.2, label="held out, mean")
+        if validation.stopping != "held-out":
+            blend = validation.criterion - validation.criterion[0]
+            ax.plot(risk.index, blend, color=style.COLOURS[2], linestyle="-.", label=f"{validation.stopping} estimate")
     fitted = (llf[0] - llf) / results._source._likelihood.weights.sum()
     ax.plot(fitted, color=style.COLOURS[1], linestyle="--", label="fitted to all the data")
     return _finish(results, ax)

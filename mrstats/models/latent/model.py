@@ -61,7 +61,9 @@ class WithLatent(SurvivalModel):
             warn(report.unused_note(covariate))
         variables = (*TIME_VARIABLES, *AGE_VARIABLES)
         for name, role in covariate.roles.items():
-            parameters[name] = Parameter(role.meaning, (), role.link, role.formula, variables, relinkable=False)
+            parameters[name] = Parameter(
+                role.meaning, (), role.link, role.formula, variables, relinkable=False, nuisance=True
+            )
         return parameters
 
     def _make_units(self) -> Units:
@@ -109,6 +111,11 @@ class WithLatent(SurvivalModel):
         covariate = self._latent
         if covariate is None:
             return super()._design(name, formula)
+        if covariate.name in formula.names(only=("tree",)):
+            raise FormulaError(
+                f"A tree cannot split on {covariate.name!r}, which is often missing. Write bs({covariate.name}) beside "
+                "a tree of the other variables."
+            )
         if covariate.name in formula.names():
             _check_use(covariate, name, self._parameters[name])
         design = super()._design(name, formula)
