@@ -12,6 +12,8 @@ from mrstats._errors import DataError
 from mrstats._typing import Array
 from mrstats.data import CaptureHistories
 
+APART = "_apart"  # a covariate that only gives each unit a stratum of its own, and must change no likelihood
+
 
 class Variable(NamedTuple):
     """A variable with few values: `levels[codes]`. A missing value is one of the levels."""

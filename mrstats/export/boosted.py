@@ -40,13 +40,13 @@ def _read_forest(fields: Fields) -> Forest:
 
 def _write_validation(validation: Validation) -> Fields:
     return {
-        "nu": validation.nu,
         "iterations": validation.iterations,
         "risk": validation.risk,
         "first_chosen": validation.first,
-        "helped": validation.helped,
+        "criterion": validation.criterion,
+        "stopping": validation.stopping,
         "mstop": validation.mstop,
-        "settled": validation.settled,
+        "trials": validation.trials,
     }
 
 
@@ -54,13 +54,13 @@ def _read_validation(fields: Fields, n_parameters: int) -> Validation:
     iterations = numbers(fields, "iterations", None, dtype=int)
     risk = numbers(fields, "risk", None, len(iterations), finite=False)
     return Validation(
-        nu=numbers(fields, "nu", n_parameters),
         iterations=iterations,
         risk=risk,
         first=numbers(fields, "first_chosen", len(risk), n_parameters, None, dtype=None),
-        helped=numbers(fields, "helped", len(risk), n_parameters, dtype=None),
+        criterion=numbers(fields, "criterion", len(iterations), finite=False),
+        stopping=typed(fields, "stopping", str),
         mstop=typed(fields, "mstop", int),
-        settled=typed(fields, "settled", bool),
+        trials=numbers(fields, "trials", None, n_parameters + 2, finite=False),
     )
 
 
@@ -82,7 +82,6 @@ def _write(boosted: Boosted) -> Fields:
         "chosen": path.chosen,
         "forests": {name: {term: _write_forest(f) for term, f in own.items()} for name, own in path.forests.items()},
         "validation": None if record.validation is None else _write_validation(record.validation),
-        "trials": record.trials,
     }
 
 
@@ -108,7 +107,6 @@ def _read(fields: Fields, _: Loading) -> Boosted:
         menus=menus,
         path=path,
         validation=None if fields["validation"] is None else _read_validation(fields["validation"], len(menus)),
-        trials=numbers(fields, "trials", *[None] * fields["trials"].ndim, finite=False),
     )
     boosted = Boosted(model, record, mstop)
     check_llf(_llf(boosted), boosted.llf, USER_SCALE_ROUNDING)

@@ -16,7 +16,7 @@ from mrstats._typing import Array, Seed
 from mrstats.design.formula import Term
 from mrstats.design.learners import INTERCEPT, Learners, Linear, unreduced
 from mrstats.design.trees import CELL, Saturated, trees_of
-from mrstats.design.units import Variable
+from mrstats.design.units import APART, Variable
 from mrstats.estimate.boosting import Booster, Component
 from mrstats.estimate.fit import ImpossibleStartError
 from mrstats.estimate.parallel import check_count, one_blas_thread, spawn_seeds
@@ -28,7 +28,6 @@ if TYPE_CHECKING:
 
 METHODS = ("em", "mc")
 DEFAULT_NU = 0.25
-UNIT = "_boost_unit"
 
 
 def run_boost(
@@ -116,6 +115,13 @@ def make_booster(model: Model, df: Any = 1, draws: int | None = None) -> tuple[M
             components[name] = Component(design, slices[name], learners[name], trees[name], flexibility[name])
     if not components:
         raise FormulaError("Every parameter is fixed, so there is nothing to boost.")
+    if any(trees.values()):
+        before, after = model._likelihood.objective(model._coefficients.start), working._likelihood.objective(start)
+        if not np.isclose(before[0], after[0], rtol=1e-9):
+            raise FormulaError(
+                "This likelihood cannot be shared out between the animals, as a tree needs. Use linear learners and "
+                "splines."
+            )
     if draws and working._likelihood.imputed(0) is None:
         draws = None
     try:
@@ -152,9 +158,9 @@ def _pooled(model: Model) -> Model:
 def _by_unit(model: Model) -> Model:
     """Return the model with a stratum for each distinct history, so that a tree can see the gradient in every cell."""
     other, spec, histories = model._with_designs({}), copy.copy(model._spec), copy.copy(model._histories)
-    histories.covariates = histories.covariates.assign(**{UNIT: model._units.of_row})
-    spec.columns = [*spec.columns, UNIT]
-    spec.variables, spec.categorical = spec.variables | {UNIT}, spec.categorical | {UNIT}
+    histories.covariates = histories.covariates.assign(**{APART: model._units.of_row})
+    spec.columns = [*spec.columns, APART]
+    spec.variables, spec.categorical = spec.variables | {APART}, spec.categorical | {APART}
     other._spec, other._histories = spec, histories
     return _laid_out_again(other)
 

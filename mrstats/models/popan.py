@@ -16,7 +16,7 @@ from mrstats.design.computed import Computed
 from mrstats.design.links import MULTINOMIAL, POSITIVE
 from mrstats.design.quantity import Quantity
 from mrstats.design.shares import ShareQuantity, known_odds, shares
-from mrstats.design.units import Units
+from mrstats.design.units import APART, Units, distinct
 from mrstats.estimate.abundance import FittedAbundance, HorvitzThompson
 from mrstats.estimate.likelihood import KernelLikelihood, Likelihood
 from mrstats.models.base import plain_columns, prediction_table
@@ -107,7 +107,8 @@ class POPAN(EntryModel):
         for name in self._group_table.columns[self._group_table.isna().any()]:
             where = self._histories.describe_row(units.leaders[self._group_table[name].isna()].min())
             raise DataError(f"The group {name!r} is missing in {where}. Fill it in, or give such animals a level.")
-        self._n_seen = np.bincount(units.stratum, units.weights)
+        group = distinct((v.codes[:, 0] for name, v in units.discrete.items() if name != APART), units.n_strata)[0]
+        self._n_seen = np.bincount(group[units.stratum], units.weights)[group]
         return units
 
     def _start_value(self, name: str) -> float:
@@ -174,12 +175,12 @@ class POPAN(EntryModel):
         design, n, k = self._designs["pent"], len(table), self._occasions.n - 1
         timed = timed_columns(design, table)
         own, own_fixed = design.rows(plain_columns(table), n)
-        others, distinct = table.drop(columns=timed), np.zeros(n, int)
+        others, kind = table.drop(columns=timed), np.zeros(n, int)
         if len(others.columns):
-            distinct = others.groupby(list(others.columns), sort=False, dropna=False).ngroup().to_numpy()
-        every = self._intervals_of(others.iloc[np.unique(distinct, return_index=True)[1]])
+            kind = others.groupby(list(others.columns), sort=False, dropna=False).ngroup().to_numpy()
+        every = self._intervals_of(others.iloc[np.unique(kind, return_index=True)[1]])
         matrix, fixed = design.rows(plain_columns(every), len(every))
-        matrix, fixed = matrix.reshape(len(every) // k, k, design.size)[distinct], fixed.reshape(-1, k)[distinct]
+        matrix, fixed = matrix.reshape(len(every) // k, k, design.size)[kind], fixed.reshape(-1, k)[kind]
         distance = 0.0 if "time" in table else 1e9 * ~np.isnan(fixed)
         for name in ["time"] if "time" in table else [name for name in timed if name in design.variables]:
             slots, given = design.cells.values([name], np.zeros(k, int), np.arange(k))[name], table[name].to_numpy()
