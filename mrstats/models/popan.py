@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from mrstats._errors import DataError, FormulaError, suggest
 from mrstats._ext import EntryKernel, Kernel
@@ -19,7 +20,7 @@ from mrstats.design.shares import ShareQuantity, known_odds, shares
 from mrstats.design.units import APART, Units, distinct
 from mrstats.estimate.abundance import FittedAbundance, HorvitzThompson
 from mrstats.estimate.likelihood import KernelLikelihood, Likelihood
-from mrstats.models.base import plain_columns, prediction_table
+from mrstats.models.base import BEING_SEEN, plain_columns, prediction_table
 from mrstats.models.entry import EntryModel
 from mrstats.models.specification import Parameter
 from mrstats.models.survival import PHI, P
@@ -133,6 +134,21 @@ class POPAN(EntryModel):
     def _likelihood_of(self) -> str:
         groups = list(self._group_table.columns)
         return f"a POPAN model with groups={groups}"
+
+    def _comparable_options(self) -> dict[str, Any]:
+        return {"groups": list(self._group_table.columns)}
+
+    @property
+    def _given(self) -> str | None:
+        return BEING_SEEN
+
+    def _log_probabilities(self, theta: Array) -> Array:
+        """Take from each animal its share of the terms for those never seen, and its chance of being seen."""
+        likelihood = self._likelihood
+        assert isinstance(likelihood, SuperpopulationLikelihood)
+        seen, missed, n = likelihood.seen.by_unit(theta), self._values(theta)["N"][0], self._n_seen[self._units.stratum]
+        never = special.xlogy(missed, -np.expm1(seen)) + special.gammaln(n + missed + 1) - special.gammaln(missed + 1)
+        return np.asarray(likelihood.by_unit(theta) - never / n - seen)
 
     def _entering(self, theta: Array, values: Mapping[str, Array]) -> Array:
         known = self._known_odds(self._cells["pent"].fixed)[self._units.stratum]

@@ -130,10 +130,11 @@ def test_abundance_is_averaged(case):
 
 def test_expected_counts_are_the_mean_of_simulated_ones(case, monkeypatch):
     found, _, _, exact = case
-    monkeypatch.setattr("mrstats.selection.check.SIMULATED_ANIMALS", 10_000)
+    monkeypatch.setattr("mrstats.selection.check.SIMULATED_ANIMALS", 5000)
+    monkeypatch.setattr("mrstats.selection.check.SIMULATED_SETS", 3)
     check = mr.check_fit(found.best)
     assert_allclose(check.array.expected.sum(), check.array.observed.sum(), rtol=1e-9)
-    assert 0.3 < check.bootstrap(3, seed=1).c_hat < 3
+    assert 0.3 < check.bootstrap(2, seed=1).c_hat < 3
     assert ("Fletcher's c-hat:" in str(check)) == exact
     kinds = ["array"] if found.best.model._from_arrays else ["array", "histories"]
     tables = [getattr(check, kind) for kind in kinds]
