@@ -7,7 +7,6 @@ those coordinates over, so it does not matter which it would have chosen itself,
 from __future__ import annotations
 
 import copy
-import re
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from functools import partial
@@ -20,7 +19,7 @@ from mrstats._errors import DataError
 from mrstats._typing import Array
 from mrstats.data import CaptureHistories
 from mrstats.design.design import Design
-from mrstats.design.formula import names_in, parse
+from mrstats.design.formula import names_in, parse, statements
 from mrstats.design.scope import engine_names
 from mrstats.export.archive import Packer
 from mrstats.export.options import encode_option, public_classes, public_name
@@ -103,11 +102,12 @@ def _read_model(fields: Fields, loading: Loading) -> Model:
         raise ValueError(f"{fields['class']} is not a model")
     formulas, options = typed(fields, "formulas", dict), typed(fields, "options", dict)
     constants = read_constants(fields, loading)
-    if not all(re.fullmatch(r"[^~;'\"`()\[\]{}\n]+", name) for name in formulas):
-        raise ValueError("the name of a parameter is not a name")
+    lines = [f"{name} ~ {text}" for name, text in formulas.items()]
+    if any("~" in name for name in formulas) or any(len(statements(line)) != 1 for line in lines):
+        raise ValueError("a formula is not for one parameter")
     if not loading.trusted:
         _screen_model(screen_for(fields["data"], options, constants), formulas, options)
-    build = partial(kind, [f"{name} ~ {text}" for name, text in formulas.items()], fields["data"], eval_env=constants)
+    build = partial(kind, lines, fields["data"], eval_env=constants)
     model = build(**options)
     if (bins := fields["latent_bins"]) is not None and not np.allclose(_bins(model) or 0, bins, 1e-12, 0):
         latent = {name: replace(process, bins=bins[0], bounds=bins[1:]) for name, process in options["latent"].items()}

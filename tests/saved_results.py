@@ -1,0 +1,121 @@
+"""A result of each kind, from simulated data, and everything that a user can read from one."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import mrstats as mr
+
+SETS = mr.datasets
+AGES = {"age_classes": [0, 1]}
+
+
+def fit(model, formula, data, **options):
+    return model.from_formula(formula, data, **options).fit()
+
+
+def awkward_pups():
+    """Losses, frequencies, ids, a level order that is not alphabetical, and a covariate near 1e9."""
+    frame = SETS.pups(200).to_frame()
+    frame["freq"] = np.where(frame.index % 17 == 0, -1, 1 + frame.index % 2)
+    frame["sex"] = pd.Categorical(frame["sex"], ["M", "F"])
+    return frame.assign(id=[f"A{i}" for i in frame.index], stamp=1e9 + frame["weight"])
+
+
+def spline_fit():
+    occasions = {"time": range(2001, 2011), "ice": [1.5, 0.2, 0.7, 0.1, 1.1, 0.4, 0.9, 0.3, 1.2, 0.6]}
+    formula, fixed = "phi ~ bs(weight, k=6) + age + sex; p ~ ice + stamp", {"p": {"time == 2004": 0.5}}
+    options = {"occasions": occasions, "intervals": [1, 1, 2, 1, 1, 0.5, 1, 1, 1], "fixed": fixed, **AGES}
+    return mr.CJS.from_formula(formula, awkward_pups(), **options).fit(c_hat=1.3)
+
+
+def simple_fit():
+    return fit(mr.CJS, "phi ~ sex; p ~ 1", SETS.pups(200))
+
+
+def joint_arrays():
+    data = SETS.ducks(400)
+    return fit(mr.MRR, "phi ~ sex", (data.marray(), data.darray()))
+
+
+def constants():
+    names = {"cut": 18.5, "knots": np.array([16.0, 20.0]), "log": np.log1p}
+    formula = "phi ~ bs(weight, knots=knots, degree=1) + C(sex, Treatment('M')); p ~ I(weight > cut) + center(log(Age))"
+    return fit(mr.CJS, formula, SETS.pups(300), eval_env=names)
+
+
+def search():
+    phi = [*mr.subsets("sex + weight"), "weight + sex", "bs(weight, k=5)"]
+    options = {"strategy": "plausible", "general": {"p": "time"}, "c_hat": 1.2}
+    return mr.search(mr.CJS, SETS.pups(200), phi=phi, p=["1", "Time"], **options)
+
+
+def comparison():
+    data = SETS.pups(200).to_frame()
+    return mr.compare({"plain": fit(mr.CJS, "phi ~ 1", data), "heavy": fit(mr.CJS, "phi ~ weight", data)})
+
+
+def boosted(formula="phi ~ bs(weight, k=6) + sex + age; p ~ time"):
+    return mr.CJS.from_formula(formula, SETS.pups(200), **AGES).boost(mstop=30, validation=4, seed=1)
+
+
+def posterior():
+    pytest.importorskip("nutpie")
+    model = mr.CJS.from_formula("phi ~ sex; p ~ re(time)", SETS.pups(200))
+    return model.sample(draws=30, tune=40, chains=2, priors={"p:re(time):sd": mr.priors.HalfT(1, 3)}, seed=1)
+
+
+RESULTS = {
+    "fit": spline_fit,
+    "constants": constants,
+    "formulaic": lambda: fit(mr.CJS, "phi ~ poly(weight, 2) + `sex`; p ~ {Time**2}", SETS.pups(200), engine="formulaic"),
+    "confounded": lambda: fit(mr.CJS, "phi ~ time; p ~ time", SETS.pups(200).marray([])),
+    "identity_link": lambda: fit(mr.CJS, "phi ~ time", SETS.pups(60), links={"phi": "identity"}),
+    "cross_validation": lambda: mr.CJS.from_formula("phi ~ bs(weight, k=5)", SETS.pups(200)).fit(
+        smoothing="cv", grid=[1, 100], folds=3
+    ),
+    "joint_arrays": joint_arrays,
+    "dead_recovery": lambda: fit(mr.DeadRecovery, "phi ~ sex; f ~ 1", SETS.ducks(500, live=False).darray()),
+    "known_fate": lambda: fit(mr.KnownFate, "phi ~ Time", SETS.hares(80)),
+    "pradel": lambda: fit(mr.Pradel, "growth ~ 1", SETS.frogs(200)),
+    "multistate": lambda: mr.MultiState.from_formula("phi ~ state", SETS.terns(200)).fit(starts=3),
+    "latent": lambda: fit(mr.MRR, "phi ~ weight", SETS.sheep(80, n_occasions=6), latent={"weight": mr.AR1()}),
+    "trinomial": lambda: fit(mr.MRR, "phi ~ weight", SETS.sheep(150), latent={"weight": mr.Trinomial()}),
+    "closed": lambda: fit(mr.Closed, "p ~ b + mass", SETS.voles(150), heterogeneity=mr.mixing.StudentT(df=5)),
+    "closed_classes": lambda: fit(mr.Closed, "p ~ 1", SETS.voles(150), heterogeneity=2, likelihood="full"),
+    "bootstrap": lambda: spline_fit().bootstrap(8, seed=1),
+    "profile": lambda: simple_fit().profile(),
+    "search": search,
+    "comparison": comparison,
+    "boosted": boosted,
+    "boosted_trees": lambda: boosted("phi ~ tree(weight, sex) + learner(age + Time)"),
+    "debiased": lambda: boosted().debias(0.5),
+    "posterior": posterior,
+    "predictive_check": lambda: posterior().ppc(20, seed=1),
+    "goodness_of_fit": lambda: mr.gof(SETS.pups(200), by="sex"),
+    "fit_check": lambda: mr.check_fit(simple_fit()),
+}
+
+ATTRIBUTES = (
+    "params bse llf edf nobs aicc c_hat converged smoothing smooth_edf cv_scores starts replicates table screening "
+    "mstop nu path risk tuning diagnostics p_values residuals components array"
+)
+
+
+def readings(result):
+    """Return, by name, the tables and numbers that a result gives."""
+    found = {name: getattr(result, name) for name in ATTRIBUTES.split() if name in dir(result)}
+    if hasattr(result, "estimates"):
+        model = result.model
+        for name in model._reported():
+            found[f"estimates of {name}"] = result.estimates(name)
+        at = result.estimates(first := model._reported()[0]).drop(columns=["estimate", "se", "lower", "upper", "status"])
+        at = at.assign(weight=at["weight"] + 2.0) if "weight" in at else at
+        found["prediction"] = result.predict(at, which=first)
+        if type(model).__name__ in ("Closed", "POPAN", "RobustDesign"):
+            found["abundance"] = result.abundance()
+    if hasattr(result, "best"):
+        found |= {"best": result.best.params, "importance": result.importance("phi")}
+    if hasattr(result, "inclusion"):
+        found["inclusion"] = result.inclusion("phi")
+    return {name: value for name, value in found.items() if value is not None}
