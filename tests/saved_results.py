@@ -44,6 +44,12 @@ def constants():
     return fit(mr.CJS, formula, SETS.pups(300), eval_env=names)
 
 
+def constrained():
+    """The intercept after two captures is the mean of those after one."""
+    data = mr.CaptureHistories(SETS.voles(150).to_frame().assign(ch=lambda t: t.ch.str[:3]), drop_unseen=True)
+    return fit(mr.Closed, "p ~ 1", data, constraints=[[1, 1, 0], [-1, 0, 0], [0, 0, 0], [0, -1, 0], [0, 0, 1], [0, 0, 1], [0, 0, -2]])
+
+
 def search():
     phi = [*mr.subsets("sex + weight"), "weight + sex", "bs(weight, k=5)"]
     options = {"strategy": "plausible", "general": {"p": "time"}, "c_hat": 1.2}
@@ -83,6 +89,10 @@ RESULTS = {
     "trinomial": lambda: fit(mr.MRR, "phi ~ weight", SETS.sheep(150), latent={"weight": mr.Trinomial()}),
     "closed": lambda: fit(mr.Closed, "p ~ b + mass", SETS.voles(150), heterogeneity=mr.mixing.StudentT(df=5)),
     "closed_classes": lambda: fit(mr.Closed, "p ~ 1", SETS.voles(150), heterogeneity=2, likelihood="full"),
+    "popan": lambda: fit(mr.POPAN, "phi ~ 1", SETS.frogs(200)),
+    "closed_constraints": constrained,
+    "lasso": lambda: mr.Closed.from_formula("p ~ 1", SETS.voles(150)).fit_lasso([1.0, 10.0], folds=3),
+    "study": lambda: mr.Study(mr.CJS, "phi ~ 1", {"phi": 0.7, "p": 0.4}, n_occasions=4).evaluate(100, replicates=5, seed=1),
     "bootstrap": lambda: spline_fit().bootstrap(8, seed=1),
     "profile": lambda: simple_fit().profile(),
     "search": search,
@@ -98,14 +108,14 @@ RESULTS = {
 
 ATTRIBUTES = (
     "params bse llf edf nobs aicc c_hat converged smoothing smooth_edf cv_scores starts replicates table screening "
-    "mstop nu path risk tuning diagnostics p_values residuals components array"
+    "mstop nu path risk tuning diagnostics p_values residuals components array betas power"
 )
 
 
 def readings(result):
     """Return, by name, the tables and numbers that a result gives."""
     found = {name: getattr(result, name) for name in ATTRIBUTES.split() if name in dir(result)}
-    if hasattr(result, "estimates"):
+    if hasattr(result, "predict"):
         model = result.model
         for name in model._reported():
             found[f"estimates of {name}"] = result.estimates(name)

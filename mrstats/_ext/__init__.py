@@ -22,6 +22,7 @@ from mrstats._ext.density import ELEMENT, FAMILY_CODES, Density
 from mrstats._ext.moments import cell_moments
 from mrstats._ext.open import EntryKernel, FidelityKernel
 from mrstats._ext.target import Target
+from mrstats._ext.text import split_records, unix_line_ends
 from mrstats._ext.trees import TreeLearner
 
 SIMD = os.environ.get("MRSTATS_SIMD") != "0" and has_avx2() and find_spec("mrstats._ext.engine_avx2") is not None
@@ -67,4 +68,6 @@ __all__ = [
     "boost",
     "cell_moments",
     "gradients_around",
+    "split_records",
+    "unix_line_ends",
 ]

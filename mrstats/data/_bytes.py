@@ -15,10 +15,9 @@ import zlib
 from types import ModuleType
 from typing import Any
 
-import numpy as np
-
 from mrstats import _limits
 from mrstats._errors import DataError
+from mrstats._ext import unix_line_ends
 from mrstats.data._options import Notes
 
 _COMPRESSIONS: dict[bytes, Any] = {rb"\x1f\x8b": gzip, rb"BZh[1-9]1AY&SY": bz2, rb"\xfd7zXZ\x00": lzma}
@@ -82,7 +81,7 @@ def clean_text(data: bytes, encoding: str | None, notes: Notes) -> bytes:
     if encoding is not None or not data.isascii() or b"\0" in data[:4]:
         data = plain(_decode(data, encoding, notes)).encode("utf-8", "replace")
     if b"\r" in data:
-        data = _unix_line_ends(data)
+        data = unix_line_ends(data)
     data = one_final_newline(data)
     if (at := data.find(b"\0")) >= 0:
         raise DataError(
@@ -97,14 +96,6 @@ def one_final_newline(data: bytes) -> bytes:
     """Return text that ends in one line end. Old editors pad a file with NUL, or end it with Ctrl-Z."""
     padding = b"\0\x1a \n"
     return data if data[-1:] == b"\n" and data[-2:-1] not in padding else data.rstrip(padding) + b"\n"
-
-
-def _unix_line_ends(data: bytes) -> bytes:
-    view = np.frombuffer(data, np.uint8)
-    parts = (view[i : i + 2**18 + 1] for i in range(0, len(view), 2**18))
-    if any(((part[:-1] == ord("\r")) & (part[1:] != ord("\n"))).any() for part in parts):
-        return data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-    return data.replace(b"\r", b"")  # several times faster
 
 
 def line_at(text: bytes, position: int) -> int:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from typing import Any
 
 import numpy as np
 
@@ -34,10 +35,10 @@ def _spans(text: bytes) -> tuple[Array, Array]:
     return starts, ends
 
 
-def strip_comments(text: bytes) -> tuple[bytes, Array, Array]:
-    """Return the text with its comments blanked, keeping every position and line, and where they start and end."""
+def strip_comments(text: bytes) -> bytes:
+    """Return the text with its comments blanked, keeping every position and line."""
     if b"*" not in text:
-        return text, np.empty(0, np.int64), np.empty(0, np.int64)
+        return text
     starts, ends = _spans(text)
     end = int(ends[-1]) if len(ends) else 0
     data = np.frombuffer(text, np.uint8, end).copy()
@@ -47,4 +48,28 @@ def strip_comments(text: bytes) -> tuple[bytes, Array, Array]:
     bare = b"".join([data.data, memoryview(text)[end:]])
     if b"*" in bare and (stray := bare.find(b"*/")) >= 0:
         raise DataError(f"The */ in line {line_at(text, stray)} closes no comment. Comments cannot be nested.")
-    return bare, starts, ends
+    return bare
+
+
+class CommentTexts:
+    """An array of the comments at some `spans`, shape (2, n), of a text; None where one is blank.
+
+    Making a string for each costs more than reading the rest of the file, so it waits until they are wanted.
+    """
+
+    def __init__(self, text: bytes, spans: Array) -> None:
+        self._text, self._spans = text, spans
+
+    def _between(self, start: int, stop: int) -> str | None:
+        found = self._text[start:stop].decode()
+        return (" ".join(found.split()) if "\t" in found else found.strip()) or None
+
+    def __len__(self) -> int:
+        return int(self._spans.shape[1])
+
+    def __getitem__(self, rows: Any) -> Any:
+        spans = self._spans[:, rows]
+        return self._between(*spans) if spans.ndim == 1 else CommentTexts(self._text, spans)
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+        return np.fromiter(map(self._between, *self._spans.tolist()), object, len(self))

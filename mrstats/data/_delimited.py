@@ -185,7 +185,6 @@ def parse_regular(
     options: Options,
     *,
     start: int = 0,
-    n_rows: int | None = None,
     mark: str = ".",
 ) -> pd.DataFrame | None:
     """Parse rows of equal width with pandas; None on failure. A column that is not of its expected type is text."""
@@ -193,6 +192,8 @@ def parse_regular(
         commas = _count(np.frombuffer(text, np.uint8)[start:], ",") > _count(_unquoted(text, start), ",")
     else:
         commas = sep != "," and text.find(b",", start) >= 0
+    # Looking out for blanks before a cell slows pandas by half. Where a space separates cells, it is a single one.
+    spaced = sep != " " and text.find(b" ", start) >= 0
     stream = io.BytesIO(text)
     stream.seek(start)
     if (mark == "." and (commas or options.decimal == ",")) or options.na_values is not None:
@@ -204,12 +205,11 @@ def parse_regular(
             cells = pd.read_csv(
                 stream,
                 sep=sep,
-                nrows=n_rows,
                 header=None,
                 dtype={j: dtype for j, dtype in enumerate(dtypes) if dtype not in (NUMBERS, WORDS)},
                 keep_default_na=False,
                 na_values={j: ["", "NA"] if dtype == NUMBERS else [""] for j, dtype in enumerate(dtypes)},
-                skipinitialspace=True,
+                skipinitialspace=spaced,
                 decimal=mark,
                 **_exact_floats(),
             )
@@ -218,7 +218,7 @@ def parse_regular(
     if cells.shape[1] != len(dtypes):
         return None
     held = [dtype if _has_dtype(cells[j], dtype) else str for j, dtype in enumerate(dtypes)]
-    return cells if held == dtypes else parse_regular(text, sep, held, options, start=start, n_rows=n_rows, mark=mark)
+    return cells if held == dtypes else parse_regular(text, sep, held, options, start=start, mark=mark)
 
 
 def _has_dtype(column: pd.Series, dtype: Any) -> bool:

@@ -196,7 +196,11 @@ class CaptureHistories:
     @property
     def ids(self) -> Array | None:
         """Each row's id, from an id column or the comments of a MARK file; None without any. Ids may repeat."""
-        return None if self._origin.ids is None else np.array(self._origin.ids, dtype=object)
+        return None if self._origin.ids is None else self._ids.copy()
+
+    @cached_property
+    def _ids(self) -> Array:
+        return np.asarray(self._origin.ids, dtype=object)
 
     @cached_property
     def searched_dead(self) -> Array:

@@ -9,10 +9,13 @@ import numpy as np
 import pandas as pd
 
 from mrstats._errors import DataError
+from mrstats._ext import split_records
+from mrstats._limits import MAX_MARK_BYTES, check_limit
 from mrstats._typing import Array
 from mrstats.data._bytes import line_at
 from mrstats.data._codes import encode
 from mrstats.data._columns import as_list, whole_numbers
+from mrstats.data._comments import CommentTexts, strip_comments
 from mrstats.data._delimited import NUMBERS, expected_dtype, parse_regular
 from mrstats.data._groups import group_table, spread
 from mrstats.data._options import Notes, Options
@@ -22,7 +25,6 @@ from mrstats.data._values import NUMBER, is_text, typed
 
 OPTIONS_LINE = "Options for mrstats.read: "
 _RECORD = re.compile(rb"(\s*)[^\s,;\"]+(\s+)[-+]?[0-9.][^;\"]*")
-_ONE_RECORD_PER_LINE = bytes(ord("\n") if b == ord(";") else ord(" ") if b <= 32 else b for b in range(256))
 
 
 def looks_like_histories(head: bytes) -> bool:
@@ -59,27 +61,23 @@ def adopt_written_options(text: bytes, options: Options) -> None:
     options.coding = options.coding or written.get("coding")
 
 
-def read_histories(text: bytes, bare: bytes, comments: tuple[Array, Array], options: Options, notes: Notes) -> Records:
-    """Read the records of a MARK file, given its text with and without comments, and where those start and end."""
-    first = re.search(rb"[^\0- ;][^;]*", bare)
-    if first is None:
+def read_histories(text: bytes, options: Options, notes: Notes) -> Records:
+    """Read the records of a MARK file."""
+    check_limit(len(text), MAX_MARK_BYTES, "bytes in the MARK file", "Give equal histories one record.")
+    fields, (widths, lines, last_lines), comments, doubtful = split_records(text)
+    if doubtful:
+        strip_comments(text)  # which says what is wrong with the comments, if anything is
+    if not fields:
         raise DataError("The file holds comments but no capture histories.")
-    fields = first[0].translate(_ONE_RECORD_PER_LINE).split()
-    n_numbers = len(fields) - 1
+    _check_widths(fields, widths, lines)
+    first, n_numbers = fields[: fields.index(b"\n")].split(b" "), int(widths[0]) - 1
     groups, names = group_table(options.groups), [str(name) for name in as_list(options.covariates)]
-    origin = _locate(text, bare, comments, len(fields))
-    _check_count(n_numbers, len(groups), names, first[0], line_at(bare, first.start()), options)
-    if (at := bare.find(b'"')) >= 0:
-        raise DataError(f"There is a quotation mark in line {line_at(bare, at)}. A MARK record has none.")
-    dtypes = [expected_dtype("history", [fields[0].decode()]), *[NUMBERS] * n_numbers]
-    lines, cells = bare.translate(_ONE_RECORD_PER_LINE), None
-    if isinstance(origin.places, pd.RangeIndex) and not first[0][-1:].isspace():
-        # pandas splits at a space much faster than at any blanks, but fails on a blank before a semicolon.
-        cells = parse_regular(lines, " ", dtypes, options, start=first.start(), n_rows=len(origin.places))
-    if cells is None:
-        cells = parse_regular(lines, r"\s+", dtypes, options)
-    if cells is None or len(cells) != len(origin.places):
-        _locate(text, bare, comments, None)
+    _check_count(n_numbers, len(groups), names, lines[0], last_lines[0] > lines[0], options)
+    if (at := fields.find(b'"')) >= 0:
+        raise DataError(f"There is a quotation mark in line {lines[line_at(fields, at) - 1]}. A MARK record has none.")
+    origin = Origin(lines, ids=_ids(text, comments, lines, last_lines))
+    cells = parse_regular(fields, " ", [expected_dtype("history", [first[0].decode()]), *[NUMBERS] * n_numbers], options)
+    if cells is None or len(cells) != len(lines):
         raise DataError("The records cannot be split into a history and numbers.")
     codes = encode(cells.pop(0), origin, pad=options.pad, length=options.history_length)
     columns = [f"frequency {g + 1}" for g in range(len(groups))]
@@ -95,52 +93,22 @@ def read_histories(text: bytes, bare: bytes, comments: tuple[Array, Array], opti
     return spread(Records(codes, freq[:, 0], numbers[names], origin, notes=notes), freq, groups)
 
 
-def _locate(text: bytes, bare: bytes, comments: tuple[Array, Array], width: int | None) -> Origin:
-    """Return the line and the id of each record, checking their fields: in total if `width` is given, or one by one."""
-    data = np.frombuffer(bare, np.uint8)
-    semicolon = data == ord(";")
-    ends = np.flatnonzero(semicolon)
-    line_ends = np.flatnonzero(data == ord("\n"))
-    word = np.greater(data > 32, semicolon, out=semicolon)
-    begins = np.empty_like(word)
-    begins[0] = word[0]
-    np.greater(word[1:], word[:-1], out=begins[1:])
-    if not len(ends) or begins[ends[-1] :].any():
-        ends = np.append(ends, len(data))  # the last semicolon is often missing
-
-    # The common file needs no search: its fields add up, and each line from the first record on ends one.
-    first = int(np.searchsorted(line_ends, begins.argmax()))
-    later = line_ends[first:]
-    regular = len(ends) == len(later) and (later >= ends).all() and (later[:-1] < ends[1:]).all()
-    if regular and width is not None and np.count_nonzero(begins) == len(ends) * width:
-        return Origin(pd.RangeIndex(first + 1, first + 1 + len(ends)), ids=_ids(text, comments, ends, ends, line_ends))
-    words = np.flatnonzero(begins)
-    widths = np.diff(np.searchsorted(words, ends), prepend=0)
-    ends, widths = ends[widths > 0], widths[widths > 0]
-    starts = words[np.cumsum(widths) - widths]
-    lines = np.searchsorted(line_ends, starts) + 1
-    _check_widths(bare, widths, starts, ends, lines)
-    return Origin(lines, ids=_ids(text, comments, starts, ends, line_ends))
-
-
-def _check_widths(bare: bytes, widths: Array, starts: Array, ends: Array, lines: Array) -> None:
-    usual = int(np.bincount(widths).argmax())
-    if (odd := widths != usual).any():
-        row = int(odd.argmax())
-        record = " ".join(bare[starts[row] : ends[row]][:200].decode("utf-8", "replace").split())
+def _check_widths(fields: bytes, widths: Array, lines: Array) -> None:
+    if widths.min() < widths.max():
+        usual = int(np.bincount(widths).argmax())
+        row = int(np.argmax(widths != usual))
+        record = fields.split(b"\n", row + 1)[row][:200].decode("utf-8", "replace")
         raise DataError(
             f"The record in line {lines[row]}, {quote(record)}, has {widths[row]} fields, and most have "
             f"{usual}. Look for a lost semicolon or number, or text outside /* */."
         )
 
 
-def _check_count(found: int, n_groups: int, names: list[str], first: bytes, line: int, options: Options) -> None:
+def _check_count(found: int, n_groups: int, names: list[str], line: int, runs_on: bool, options: Options) -> None:
     if found == n_groups + len(names):
         return
     where = f"(see line {line})"
-    lost = (
-        " If that record runs over several histories, their semicolons are missing." if b"\n" in first.strip() else ""
-    )
+    lost = " If that record runs over several histories, their semicolons are missing." if runs_on else ""
     if found == 0:
         raise DataError(f"No frequency follows the histories {where}. A MARK record is like '1010 1;'.")
     if options.groups is None and options.covariates is None:
@@ -167,40 +135,28 @@ def _refuse_words(cells: pd.DataFrame, origin: Origin, options: Options) -> None
                 )
 
 
-def _ids(text: bytes, comments: tuple[Array, Array], starts: Array, ends: Array, line_ends: Array) -> Array | None:
+def _ids(text: bytes, comments: Array, lines: Array, last_lines: Array) -> CommentTexts | None:
     """Return the one-line comment that shares a line with each record or, if every record has one, stands above it."""
-    opens, closes = comments
-    if not len(opens):
+    starts, stops, following, line = comments
+    n, usable = len(lines), line > 0
+    if not len(line) or (n > 1 and following[-1] == 0 and line[-1] < lines[0]):
         return None
-    line = np.searchsorted(line_ends, opens)
-    if len(starts) > 1 and line[-1] < np.searchsorted(line_ends, starts[0]):
-        return None
-    bounds = np.concatenate([[-1], line_ends, [len(text)]])
-    line_start, line_end = bounds[line], bounds[line + 1]
-    following = np.searchsorted(ends, opens)
-    before = np.append(starts, len(text) + 1)[following] < line_end
-    after = np.append(-2, ends)[following] > line_start
+    if np.array_equal(line[-n:], lines) and (np.diff(line[-n - 1 :]) > 0).all() and np.array_equal(lines, last_lines):
+        ids = CommentTexts(text, comments[:2, -n:])  # the usual file: each record has a line, and a comment on it
+        return ids if any(ids[row] for row in range(n)) else None
+    before = usable & (lines.take(following, mode="clip") <= line) & (following < n)
+    after = usable & (last_lines.take(following - 1, mode="clip") == line) & (following > 0)
     # Between two records on one line, a comment goes the way that the file's other comments do.
     before &= ~after | (np.count_nonzero(before & ~after) > np.count_nonzero(after & ~before))
-    usable = closes <= line_end
-    if (usable & (before | after)).any():
-        usable &= before | after
-        record = np.where(before, following, following - 1)
+    if (before | after).any():
+        usable, record = before | after, following - ~before
     else:
-        usable &= np.append(np.diff(following) > 0, True) & (following < len(starts))
+        usable &= np.append(np.diff(following) > 0, True) & (following < n)
         record = following
-        if np.count_nonzero(usable) < max(2, len(starts)):
+        if np.count_nonzero(usable) < max(2, n):
             return None
-    chosen = np.flatnonzero(usable)
-    chosen = chosen[np.diff(record[chosen], prepend=-1) > 0]
-    # Cut all the comments out at once, each with a line end in place of its closing star.
-    data = np.frombuffer(text, np.uint8).copy()
-    data[closes[chosen] - 2] = ord("\n")
-    lengths = np.diff(np.column_stack([opens[chosen] + 2, closes[chosen] - 1]).ravel(), prepend=0, append=len(data))
-    joined = data[np.repeat(np.arange(len(lengths)) % 2 == 1, lengths)].tobytes()
-    found = list(map(str.strip, joined.decode().split("\n")[:-1]))
-    ids = np.full(len(starts), None)
-    ids[record[chosen]] = [" ".join(text.split()) for text in found] if b"\t" in joined else found
-    if not all(found):
-        ids[ids == ""] = None
-    return ids if any(found) else None
+    chosen = np.flatnonzero(usable)[::-1]  # backwards, so that a record's first comment is the one that stays
+    spans, record = np.zeros((2, n), starts.dtype), record[chosen]
+    spans[0, record], spans[1, record] = starts[chosen], stops[chosen]
+    ids = CommentTexts(text, spans)
+    return ids if any(ids[row] for row in record) else None

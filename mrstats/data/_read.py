@@ -139,18 +139,17 @@ def _from_bytes(data: bytes, options: Options) -> CaptureHistories | MArray | DA
     head = _head(text)
     if _esurge.looks_like_esurge(head):
         options.allow(HISTORIES - {"covariates"} | TEXT - {"names"} | {"groups", "blank"}, "an E-SURGE file")
-        records = _esurge.read_esurge(one_final_newline(strip_comments(text)[0]), options, notes)
+        records = _esurge.read_esurge(one_final_newline(strip_comments(text)), options, notes)
     elif options.sep is None and options.names is None and _is_mark(head):
         _mark.adopt_written_options(text, options)
-        bare, opens, closes = strip_comments(text)
         if _mark_blocks.starts_with_block(head):
-            return _mark_blocks.read_blocks(bare, options)
+            return _mark_blocks.read_blocks(strip_comments(text), options)
         options.allow(HISTORIES | CELLS | {"groups", "encoding"}, "a MARK file")
-        records = _mark.read_histories(text, bare, (opens, closes), options, notes)
+        records = _mark.read_histories(text, options, notes)
     else:
         options.allow(LAYOUT | TEXT, "a text table (this is not a MARK file, whose records end in semicolons)")
         if re.match(rb"\s*/\*", text):
-            text = one_final_newline(strip_comments(text)[0])
+            text = one_final_newline(strip_comments(text))
         parts = read_delimited(text, options, notes, lambda name: column_role(name, options))
         return _from_table(name_columns(*parts, notes), options)
     if options.kind not in (None, "histories"):

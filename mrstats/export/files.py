@@ -15,14 +15,14 @@ from mrstats._version import __version__
 from mrstats.data._write import write_whole
 from mrstats.design.scope import caller_namespace
 from mrstats.estimate.parallel import one_blas_thread
-from mrstats.export import boosted, data, fits, models, posterior, selection
+from mrstats.export import boosted, data, fits, models, planning, posterior, selection
 from mrstats.export.archive import Unpacker, not_ours
 from mrstats.export.records import Fields, Loading, Writer, read_records
 
 FORMAT_VERSION = 1
 # For each earlier version, what turns its records into those of the next.
 MIGRATIONS: dict[int, Callable[[list[Fields]], list[Fields]]] = {}
-KINDS = [*data.KINDS, *models.KINDS, *fits.KINDS, *selection.KINDS, *boosted.KINDS, *posterior.KINDS]
+KINDS = [kind for module in (data, models, fits, selection, boosted, posterior, planning) for kind in module.KINDS]
 
 
 def save(result: Any, path: str | os.PathLike[str] | IO[bytes]) -> None:

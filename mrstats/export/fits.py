@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import pandas as pd
+
 from mrstats.estimate.crossval import Scores
 from mrstats.estimate.fit import Fit
 from mrstats.estimate.information import Information
@@ -11,6 +13,7 @@ from mrstats.export.records import Fields, Kind, Loading, numbers, typed
 from mrstats.models.base import Model
 from mrstats.results.bootstrap import Bootstrap
 from mrstats.results.fitted import Results
+from mrstats.results.lasso import LassoResults
 from mrstats.results.profile import Profile
 
 
@@ -110,8 +113,18 @@ def _read_bootstrap(fields: Fields, _: Loading) -> Bootstrap:
     )
 
 
+def _write_lasso(lasso: LassoResults) -> Fields:
+    return {"fit": lasso._penalised, "path": lasso.path, "betas": lasso.betas, "chosen": lasso._chosen}
+
+
+def _read_lasso(fields: Fields, _: Loading) -> LassoResults:
+    path, betas = (typed(fields, name, pd.DataFrame) for name in ("path", "betas"))
+    return LassoResults(typed(fields, "fit", Results), path, betas, typed(fields, "chosen", int))
+
+
 KINDS = [
     Kind("fit", Results, _write_fit, _read_fit),
     Kind("bootstrap", Bootstrap, _write_bootstrap, _read_bootstrap),
+    Kind("lasso", LassoResults, _write_lasso, _read_lasso),
     Kind("profile", Profile, lambda found: {"fit": found.results}, lambda f, _: Profile(typed(f, "fit", Results))),
 ]

@@ -24,6 +24,7 @@ def _write_posterior(posterior: Posterior) -> Fields:
         "target_accept": draws.target_accept,
         "seed": draws.seed,
         "diagnostics": posterior._diagnostics,
+        "doubts": posterior._doubts,
         "unidentified": posterior._unidentified,
     }
 
@@ -44,7 +45,7 @@ def _read_posterior(fields: Fields, _: Loading) -> Posterior:
         seed=typed(fields, "seed", int),
     )
     diagnostics = numbers(fields, "diagnostics", size + len(names), 3, finite=False)
-    return Posterior(model, draws, diagnostics, typed(fields, "unidentified", list))
+    return Posterior(model, draws, diagnostics, typed(fields, "doubts", list), typed(fields, "unidentified", list))
 
 
 def _write_check(check: PredictiveCheck) -> Fields:

@@ -3,6 +3,7 @@
 import dataclasses
 import datetime as dt
 import decimal
+import inspect
 import io
 import os
 import pickle
@@ -16,6 +17,15 @@ from saved_results import RESULTS, awkward_pups, fit, readings, simple_fit, spli
 
 import mrstats as mr
 from mrstats.design import columns, splines
+from mrstats.estimate.boosting import Path
+from mrstats.estimate.crossval import Scores
+from mrstats.estimate.fit import Fit
+from mrstats.estimate.information import Information
+from mrstats.estimate.optimise import Optimum
+from mrstats.estimate.sampling import Draws
+from mrstats.estimate.validation import Validation
+from mrstats.results.boosted import Record
+from mrstats.selection.ledger import Outcome
 from mrstats.export.files import KINDS
 from mrstats.models.latent.covariate import Covariate
 from mrstats.results.saving import Saveable
@@ -64,6 +74,22 @@ def test_every_class_with_a_save_method_has_a_record():
 
     held = tuple(kind.holds for kind in KINDS)
     assert [kind for kind in concrete(Saveable) if not issubclass(kind, held)] == []
+
+
+def test_no_part_of_a_result_is_left_out():
+    """A field with a default would be lost in silence. Give a new one a place in its record, then list it here."""
+    written = {
+        Fit: "optimum information smoothing criterion smoothing_settled starts scores",
+        Optimum: "theta penalty llf score information converged steps subspace",
+        Information: "covariance flat generic null shrinkage rivals",
+        Draws: "thetas hyperparameters hyperparameter_names statistics priors tune target_accept seed",
+        Record: "method draws nu menus path validation trials",
+        Path: "params llf chosen forests",
+        Validation: "nu iterations risk first helped mstop settled",
+        Outcome: "llf edf values regular failure refitted_from",
+        Scores: "smoothing by_fold grid folds",
+    }
+    assert {kind: " ".join(inspect.signature(kind).parameters) for kind in written} == written
 
 
 def test_a_loaded_fit_resamples_simulates_plots_and_pickles():
