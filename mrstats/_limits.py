@@ -9,6 +9,7 @@ MAX_ANIMALS = 10**15  # sums of frequencies stay exact in float64
 MAX_HISTORY_CELLS = 2 * 10**9  # rows x occasions
 MAX_ARRAY_CELLS = 10**8  # rows x columns of an m- or d-array
 MAX_GROUPS = 10_000  # frequency columns of a MARK file
+MAX_MARK_BYTES = 2 * 10**9  # the text of a MARK file
 MAX_UNPACKED_BYTES = 2**30  # a spreadsheet, an R file, a compressed file or a saved result, once unpacked
 MAX_MANIFEST_BYTES = 2**26  # the JSON of a saved result
 MAX_SHEET_CELLS = 5 * 10**7  # the rectangle that the cells of one sheet span

@@ -47,7 +47,12 @@ def constants():
 def constrained():
     """The intercept after two captures is the mean of those after one."""
     data = mr.CaptureHistories(SETS.voles(150).to_frame().assign(ch=lambda t: t.ch.str[:3]), drop_unseen=True)
-    return fit(mr.Closed, "p ~ 1", data, constraints=[[1, 1, 0], [-1, 0, 0], [0, 0, 0], [0, -1, 0], [0, 0, 1], [0, 0, 1], [0, 0, -2]])
+    return fit(
+        mr.Closed,
+        "p ~ 1",
+        data,
+        constraints=[[1, 1, 0], [-1, 0, 0], [0, 0, 0], [0, -1, 0], [0, 0, 1], [0, 0, 1], [0, 0, -2]],
+    )
 
 
 def search():
@@ -74,7 +79,9 @@ def posterior():
 RESULTS = {
     "fit": spline_fit,
     "constants": constants,
-    "formulaic": lambda: fit(mr.CJS, "phi ~ poly(weight, 2) + `sex`; p ~ {Time**2}", SETS.pups(200), engine="formulaic"),
+    "formulaic": lambda: fit(
+        mr.CJS, "phi ~ poly(weight, 2) + `sex`; p ~ {Time**2}", SETS.pups(200), engine="formulaic"
+    ),
     "confounded": lambda: fit(mr.CJS, "phi ~ time; p ~ time", SETS.pups(200).marray([])),
     "identity_link": lambda: fit(mr.CJS, "phi ~ time", SETS.pups(60), links={"phi": "identity"}),
     "cross_validation": lambda: mr.CJS.from_formula("phi ~ bs(weight, k=5)", SETS.pups(200)).fit(
@@ -92,7 +99,9 @@ RESULTS = {
     "popan": lambda: fit(mr.POPAN, "phi ~ 1", SETS.frogs(200)),
     "closed_constraints": constrained,
     "lasso": lambda: mr.Closed.from_formula("p ~ 1", SETS.voles(150)).fit_lasso([1.0, 10.0], folds=3),
-    "study": lambda: mr.Study(mr.CJS, "phi ~ 1", {"phi": 0.7, "p": 0.4}, n_occasions=4).evaluate(100, replicates=5, seed=1),
+    "study": lambda: mr.Study(mr.CJS, "phi ~ 1", {"phi": 0.7, "p": 0.4}, n_occasions=4).run(
+        100, replicates=5, seed=1
+    ),
     "bootstrap": lambda: spline_fit().bootstrap(8, seed=1),
     "profile": lambda: simple_fit().profile(),
     "search": search,
@@ -119,7 +128,9 @@ def readings(result):
         model = result.model
         for name in model._reported():
             found[f"estimates of {name}"] = result.estimates(name)
-        at = result.estimates(first := model._reported()[0]).drop(columns=["estimate", "se", "lower", "upper", "status"])
+        at = result.estimates(first := model._reported()[0]).drop(
+            columns=["estimate", "se", "lower", "upper", "status"]
+        )
         at = at.assign(weight=at["weight"] + 2.0) if "weight" in at else at
         found["prediction"] = result.predict(at, which=first)
         if type(model).__name__ in ("Closed", "POPAN", "RobustDesign"):

@@ -76,7 +76,9 @@ def read_histories(text: bytes, options: Options, notes: Notes) -> Records:
     if (at := fields.find(b'"')) >= 0:
         raise DataError(f"There is a quotation mark in line {lines[line_at(fields, at) - 1]}. A MARK record has none.")
     origin = Origin(lines, ids=_ids(text, comments, lines, last_lines))
-    cells = parse_regular(fields, " ", [expected_dtype("history", [first[0].decode()]), *[NUMBERS] * n_numbers], options)
+    cells = parse_regular(
+        fields, " ", [expected_dtype("history", [first[0].decode()]), *[NUMBERS] * n_numbers], options
+    )
     if cells is None or len(cells) != len(lines):
         raise DataError("The records cannot be split into a history and numbers.")
     codes = encode(cells.pop(0), origin, pad=options.pad, length=options.history_length)

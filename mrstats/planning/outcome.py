@@ -8,6 +8,7 @@ import pandas as pd
 
 from mrstats._errors import suggest
 from mrstats.results import style
+from mrstats.results.saving import Saveable
 from mrstats.results.summary import Summary, Table, facts, number
 
 if TYPE_CHECKING:
@@ -24,7 +25,7 @@ MEASURES = {
 }
 
 
-class StudyResults:
+class StudyResults(Saveable):
     """How well studies of each size would do.
 
     Attributes

@@ -24,11 +24,11 @@ from mrstats.estimate.information import Information
 from mrstats.estimate.optimise import Optimum
 from mrstats.estimate.sampling import Draws
 from mrstats.estimate.validation import Validation
-from mrstats.results.boosted import Record
-from mrstats.selection.ledger import Outcome
 from mrstats.export.files import KINDS
 from mrstats.models.latent.covariate import Covariate
+from mrstats.results.boosted import Record
 from mrstats.results.saving import Saveable
+from mrstats.selection.ledger import Outcome
 
 pytestmark = pytest.mark.filterwarnings("ignore::mrstats.IdentifiabilityWarning")
 
@@ -83,9 +83,9 @@ def test_no_part_of_a_result_is_left_out():
         Optimum: "theta penalty llf score information converged steps subspace",
         Information: "covariance flat generic null shrinkage rivals",
         Draws: "thetas hyperparameters hyperparameter_names statistics priors tune target_accept seed",
-        Record: "method draws nu menus path validation trials",
+        Record: "method draws nu menus path validation",
         Path: "params llf chosen forests",
-        Validation: "nu iterations risk first helped mstop settled",
+        Validation: "iterations risk criterion first stopping mstop trials",
         Outcome: "llf edf values regular failure refitted_from",
         Scores: "smoothing by_fold grid folds",
     }
@@ -126,7 +126,9 @@ def test_columns_keep_their_types():
         local=days.tz_localize("Europe/Paris"),
         month=days.to_period("M"),
         wait=days - days[0],
-        mixed=pd.Series([1, 1.0, True, "1", None, np.nan, dt.date(2020, 1, 2), decimal.Decimal("1.10"), "é\0", (1, 2)] * 6),
+        mixed=pd.Series(
+            [1, 1.0, True, "1", None, np.nan, dt.date(2020, 1, 2), decimal.Decimal("1.10"), "é\0", (1, 2)] * 6
+        ),
     )
     labels = [dt.date(2000 + t, 5, 1) for t in range(10)]
     result = fit(mr.CJS, "phi ~ size + rank; p ~ time", frame, occasions={"time": labels})

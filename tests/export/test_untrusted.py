@@ -110,7 +110,9 @@ def test_plain_formulas_pass(text):
 
 
 def test_formulaic_has_syntax_of_its_own():
-    screen("formulaic").formula("`my weight` + {weight**2} + poly(weight, 3) + C(sex, contr.treatment('M')) + (a + b)^2")
+    screen("formulaic").formula(
+        "`my weight` + {weight**2} + poly(weight, 3) + C(sex, contr.treatment('M')) + (a + b)^2"
+    )
     for text in ["{print(weight)}", "poly(weight, 10**9)", "`a'`", "C(sex, contr.__class__)"]:
         with pytest.raises(mr.DataError, match="trusted=True"):
             screen("formulaic").formula(text)
@@ -127,7 +129,9 @@ def test_conditions_are_screened(saved, nothing_evaluated):
     for text in ["time == 4", "time in [2, 3] and not sex == 'M' | `my age` >= 2", "1 < Time < 4", "Time % 2 == 0"]:
         screen().condition(text)
     for text in ["time.to_csv('x')", "time == 9**9**9", "sex * 10**12 == 1", "time == 1\nprint(1)", "time == 1 # x"]:
-        saved.put("model", "options", "fixed", {"type": "dict", "items": [["p", {"type": "dict", "items": [[text, 0]]}]]})
+        saved.put(
+            "model", "options", "fixed", {"type": "dict", "items": [["p", {"type": "dict", "items": [[text, 0]]}]]}
+        )
         with pytest.raises(mr.DataError, match=r"saved condition.*trusted=True"):
             mr.load(saved.stream())
 
@@ -146,7 +150,11 @@ def test_the_candidates_of_a_search_are_screened(take_apart, capsys, field, valu
 
 
 def test_a_second_formula_cannot_hide_in_a_name_or_a_text(saved, nothing_evaluated):
-    for name, text in [("phi", "1; p ~ print(weight)"), ("phi ~ print(weight); p", "1"), ("phi ~ print(weight) +", "1")]:
+    for name, text in [
+        ("phi", "1; p ~ print(weight)"),
+        ("phi ~ print(weight); p", "1"),
+        ("phi ~ print(weight) +", "1"),
+    ]:
         saved.record("model")["formulas"]["items"] = [[name, text]]
         with pytest.raises(mr.DataError, match="not for one parameter"):
             mr.load(saved.stream())
