@@ -73,7 +73,9 @@ class Average:
                 np.where(se > 0, self.floor + link.inverse(eta + s * spread), self.estimate) for s in (-z, z)
             )
         unknown = self.confounded + self.edge > 0.5
-        status = np.select([self.fixed, self.confounded > 0, unknown], [FIXED, CONFOUNDED, BOUNDARY], OK).astype(object)
+        # With no upper limit, a value on its boundary may be huge, and then a little weight moves the average.
+        edge = unknown | ((self.edge > 0) & np.isinf(link.high))
+        status = np.select([self.fixed, self.confounded > 0, edge], [FIXED, CONFOUNDED, BOUNDARY], OK).astype(object)
         se, lower, upper = (np.where(unknown, np.nan, column) for column in (se, lower, upper))
         return Inferred(self.estimate, se, lower, upper, status)
 

@@ -19,7 +19,9 @@ from mrstats.estimate.parallel import check_count, parallel_map, spawn_seeds
 from mrstats.results import style
 from mrstats.results.fitted import Results
 from mrstats.results.saving import Saveable
-from mrstats.results.summary import Summary, Table, facts, number
+from mrstats.results.notes import cell_names
+from mrstats.results.plots import label_places
+from mrstats.results.summary import Summary, Table, facts
 from mrstats.selection.expected import Counts, Expectations
 
 if TYPE_CHECKING:
@@ -219,8 +221,6 @@ class FitCheck(Saveable):
         -------
         matplotlib.axes.Axes
         """
-        from mrstats.results.plots import label_places
-
         if kind not in ("array", "histories"):
             raise ValueError(f"Unknown kind={kind!r}. {suggest(kind, ('array', 'histories'))}")
         ax = style.axes(ax, "Occasion of release" if kind == "array" else "Expected count", "Deviance residual")
@@ -251,8 +251,6 @@ class FitCheck(Saveable):
         -------
         statsmodels.iolib.summary.Summary
         """
-        from mrstats.results.notes import cell_names
-
         model, notes = self.results.model, []
         about = [*model._facts()[:2], ("Expected counts", "exact" if self._array.exact else "simulated")]
         try:
@@ -260,9 +258,9 @@ class FitCheck(Saveable):
         except DataError as error:
             notes.append(str(error))
         worst = self.array.iloc[np.argsort(-self.array["residual"].abs().to_numpy(), kind="stable")[:5]]
-        names = (name[1:-1] for name in cell_names("", worst.iloc[:, :-3]))
+        names = (name[1:-1].removesuffix(", found=") for name in cell_names("", worst.iloc[:, :-3]))
         values = worst.iloc[:, -3:].to_numpy()
-        rows = [[name, f"{o:.0f}", number(e, 2), f"{r:.2f}"] for name, (o, e, r) in zip(names, values, strict=True)]
+        rows = [[name, f"{o:.0f}", f"{e:.2f}", f"{r:.2f}"] for name, (o, e, r) in zip(names, values, strict=True)]
         table = Table(["Largest residuals of the array", "observed", "expected", "residual"], rows)
         return Summary(f"{type(model).__name__} fit check", model._formula_lines(), [facts(about), table], notes)
 

@@ -125,6 +125,8 @@ def search(
             raise FormulaError(f"{error} Nor is it an option. {hint if '?' in hint else ''}".strip()) from None
         raise
     sides = {name: right_hand_sides(texts, f"The candidates for {name}") for name, texts in given.items()}
+    if strategy == "all":
+        route.check_size(sides.values())
     held = {name: right_hand_sides([text], f"general[{name!r}]")[0] for name, text in (general or {}).items()}
     with one_blas_thread():
         space = ModelSpace(base, sides, held, namespace)

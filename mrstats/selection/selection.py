@@ -375,7 +375,7 @@ class Selection(Saveable, ABC):
         notes = self._notes()
         if len(self) > top:
             rows.append([f"{len(self) - top:,} more", "", "", "", "", f"{self._weight[top:].sum():.3f}"])
-        found = {name: self.importance(name) for name, own in self._formulas.items() if len(own) > 1}
+        found = {name: self.importance(name) for name, own in self._formulas.items() if sum(map(bool, own)) > 1}
         terms = [[f"{name}: {term}", f"{w:.3f}"] for name, series in found.items() for term, w in series.items()]
         notes += [series.attrs["note"] for series in found.values() if "note" in series.attrs]
         tables = [facts(about), Table(["", "edf", "llf", label, "delta", "weight"], rows)]

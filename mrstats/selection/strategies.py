@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence, Sized
 from dataclasses import dataclass
 
 import numpy as np
@@ -39,6 +39,11 @@ class Strategy:
             known = ["all", "plausible", *(f"{name}-first" for name in space.names)]
             raise ValueError(f"Unknown strategy={self.name!r}. {suggest(self.name, known)}")
 
+    def check_size(self, lists: Iterable[Sized]) -> None:
+        """Refuse to fit every combination of too many sub-models."""
+        advice = "Use strategy='plausible'." if self.name == "all" else "Raise min_weight, or lower max_delta."
+        check_limit(math.prod(map(len, lists)), MAX_MODELS, "models in the search", advice)
+
     def run(self, ledger: Ledger, criterion: Criterion, fit: Fit) -> tuple[list[Choice], list[Choice]]:
         """Return the models for inference, and those that were fitted only to screen."""
         sides = ledger.space.sides
@@ -50,8 +55,7 @@ class Strategy:
             fitted, lists = [], [side.candidates for side in sides]
             if self.name == "plausible":
                 fitted, lists = self._screen(ledger, criterion, fit)
-            advice = "Use strategy='plausible'." if self.name == "all" else "Raise min_weight, or lower max_delta."
-            check_limit(math.prod(map(len, lists)), MAX_MODELS, "models in the search", advice)
+            self.check_size(lists)
             chosen = list(itertools.product(*lists))
         screening = sorted(set(fitted).difference(chosen))
         fit(chosen + screening)
