@@ -113,7 +113,7 @@ def report(runs):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--replicates", type=int, default=100)
-    parser.add_argument("--bootstrap", type=int, default=200, help="resamples for each REML fit; 0 skips them")
+    parser.add_argument("--bootstrap", type=int, default=0, help="resamples for bootstrap bands around each REML fit")
     parser.add_argument("--n-jobs", type=int, default=1)
     arguments = parser.parse_args()
     seeds = spawn_seeds(2016, arguments.replicates)

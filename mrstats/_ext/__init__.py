@@ -31,13 +31,13 @@ if TYPE_CHECKING or not SIMD:
     from mrstats._ext.closed import ClosedCountKernel, ClosedKernel
     from mrstats._ext.engine import Engine
     from mrstats._ext.hmm import HMMKernel, ShareKernel
-    from mrstats._ext.latent import LatentKernel
+    from mrstats._ext.latent import LatentKernel, link_values
     from mrstats._ext.survival import ArrayKernel, HistoryKernel
 else:
     from mrstats._ext.closed_avx2 import ClosedCountKernel, ClosedKernel
     from mrstats._ext.engine_avx2 import Engine
     from mrstats._ext.hmm_avx2 import HMMKernel, ShareKernel
-    from mrstats._ext.latent_avx2 import LatentKernel
+    from mrstats._ext.latent_avx2 import LatentKernel, link_values
     from mrstats._ext.survival_avx2 import ArrayKernel, HistoryKernel
 
 __all__ = [
@@ -68,6 +68,7 @@ __all__ = [
     "boost",
     "cell_moments",
     "gradients_around",
+    "link_values",
     "split_records",
     "unix_line_ends",
 ]

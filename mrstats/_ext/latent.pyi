@@ -1,4 +1,8 @@
+from collections.abc import Sequence
+
 from mrstats._typing import Array
+
+def link_values(eta: Array, runs: Sequence[tuple[int, str]], fixed: Array, power: Array) -> tuple[Array, Array]: ...
 
 class LatentKernel:
     def __init__(

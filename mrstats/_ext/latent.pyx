@@ -13,15 +13,16 @@ is a *root*, and its beta is one factor of an animal's likelihood. One reverse p
 
 cimport cython
 from cpython.exc cimport PyErr_CheckSignals
-from libc.math cimport INFINITY, exp, isnan, log
+from libc.math cimport INFINITY, exp, isnan, log, pow
 from libc.stdint cimport int32_t, int64_t
 
 from mrstats._ext.base cimport Compiled, address
+from mrstats._ext.links cimport invert_link, raise_to
 from mrstats._ext.vector cimport Input, Output, add_scaled, dot, exp_in_range, fill, total
 
 import numpy as np
 
-from mrstats._ext.base import check_range, checked
+from mrstats._ext.base import LINK_CODES, check_range, checked
 
 # A density is never taken as less than exp(FLOOR) of its peak, which keeps slow subnormal numbers out of the sums.
 cdef double FLOOR = -150.0
@@ -124,6 +125,31 @@ cdef inline void pass_back(double seen, Input back, Input p, Input beta, Output 
     for i in range(n):
         by_p[i] += seen * back[i] * beta[i]
         by_beta[i] += back[i] * (missed + seen * p[i])
+
+
+def link_values(eta, runs, fixed, power):
+    """Return the values at the linear predictors `eta`, or `fixed` where that is a number, raised to `power`.
+
+    `runs` lists the length and the link of each stretch of `eta`. The second result is the derivative by `eta`.
+    """
+    cdef Py_ssize_t i, length, first = 0, n = len(eta)
+    values, slopes = checked(eta, float, (n,)).copy(), np.zeros(n)
+    fixed, power = checked(fixed, float, (n,)), checked(power, float, (n,))
+    cdef double* value = <double*> address(values)
+    cdef double* slope = <double*> address(slopes)
+    cdef const double* given = <double*> address(fixed)
+    cdef const double* exponent = <double*> address(power)
+    for length, link in runs:
+        if not 0 <= length <= n - first:
+            raise ValueError("the runs lie outside the predictors")
+        invert_link(LINK_CODES[link], value + first, slope + first, length)
+        first += length
+    for i in range(n):
+        if not isnan(given[i]):
+            value[i] = given[i] if exponent[i] == 1.0 else pow(given[i], exponent[i])
+        elif exponent[i] != 1.0:
+            raise_to(exponent[i], value + i, slope + i, 1)
+    return values, slopes
 
 
 @cython.final

@@ -8,10 +8,10 @@ import numpy as np
 from scipy import sparse
 
 from mrstats._errors import DataError
+from mrstats._ext import link_values
 from mrstats._limits import MAX_LATENT_ENTRIES, check_limit
 from mrstats._typing import Array
 from mrstats.design.design import Design
-from mrstats.design.links import Link
 from mrstats.design.units import Variable, distinct
 from mrstats.models.latent.covariate import Covariate
 
@@ -97,27 +97,9 @@ class Tables:
         self.size, self.places = int(edges[-1]), [t.place + edge for t, edge in zip(tables, edges[:-1], strict=True)]
         self.matrix = sparse.block_diag([table.matrix for table in tables], format="csr")
         self.transpose = self.matrix.T
-        self.runs: list[tuple[slice, Link]] = []
-        for table, first, end in zip(tables, edges[:-1], edges[1:], strict=True):
-            if self.runs and self.runs[-1][1] == table.link:
-                first = self.runs.pop()[0].start
-            self.runs.append((slice(first, end), table.link))
-        fixed, power = (np.concatenate([getattr(table, key) for table in tables]) for key in ("fixed", "power"))
-        self.fixed_at, self.power_at = np.flatnonzero(~np.isnan(fixed)), np.flatnonzero(np.isnan(fixed) & (power != 1))
-        self.fixed, self.power = fixed[self.fixed_at] ** power[self.fixed_at], power[self.power_at]
+        self.runs = [(len(table.fixed), table.link.name) for table in tables]
+        self.fixed, self.power = (np.concatenate([getattr(t, key) for t in tables]) for key in ("fixed", "power"))
 
     def __call__(self, theta: Array) -> tuple[Array, Array]:
         """Return the values, and their derivatives by their linear predictors."""
-        eta = self.matrix @ theta
-        values, slopes = np.empty(self.size), np.empty(self.size)
-        for run, link in self.runs:
-            value = link.inverse(eta[run])
-            slopes[run] = value * (1 - value) if link.name == "logit" else link.slope(eta[run])
-            # As in the engine, an estimated value stops just short of the ends of its range.
-            values[run] = value.clip(link.low + 1e-100, link.high - 2e-16)
-        if len(self.power):
-            base = values[self.power_at]
-            values[self.power_at] = raised = np.minimum(base**self.power, 1 - 1e-16)
-            slopes[self.power_at] *= self.power * raised / base
-        values[self.fixed_at] = self.fixed
-        return values, slopes
+        return link_values(self.matrix @ theta, self.runs, self.fixed, self.power)
