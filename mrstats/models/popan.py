@@ -14,8 +14,9 @@ from mrstats._ext import EntryKernel, Kernel
 from mrstats._typing import Array
 from mrstats.design.coefficients import Coefficients
 from mrstats.design.computed import Computed
-from mrstats.design.links import MULTINOMIAL, POSITIVE
-from mrstats.design.quantity import Quantity
+from mrstats.design.factors import locate
+from mrstats.design.links import LOGIT, MULTINOMIAL, POSITIVE
+from mrstats.design.quantity import LinearQuantity, Quantity
 from mrstats.design.shares import ShareQuantity, known_odds, shares
 from mrstats.design.units import APART, Units, distinct
 from mrstats.estimate.abundance import FittedAbundance, HorvitzThompson
@@ -187,31 +188,32 @@ class POPAN(EntryModel):
         return table.merge(pd.DataFrame({"time": self._occasions.labels[:-1]}), how="cross")
 
     def _entry(self, table: pd.DataFrame) -> Quantity:
-        """Return pent. A row takes the place of its own interval, or else of the one whose variables are nearest."""
+        """Return pent. A row with a time takes the place of that interval among all those of its group."""
         design, n, k = self._designs["pent"], len(table), self._occasions.n - 1
-        timed = timed_columns(design, table)
+        timed, embed = timed_columns(design, table), self._coefficients.embed
         own, own_fixed = design.rows(plain_columns(table), n)
-        others, kind = table.drop(columns=timed), np.zeros(n, int)
+        others, group = table.drop(columns=timed), np.zeros(n, int)
         if len(others.columns):
-            kind = others.groupby(list(others.columns), sort=False, dropna=False).ngroup().to_numpy()
-        every = self._intervals_of(others.iloc[np.unique(kind, return_index=True)[1]])
+            group = others.groupby(list(others.columns), sort=False, dropna=False).ngroup().to_numpy()
+        every = self._intervals_of(others.iloc[np.unique(group, return_index=True)[1]])
         matrix, fixed = design.rows(plain_columns(every), len(every))
-        matrix, fixed = matrix.reshape(len(every) // k, k, design.size)[kind], fixed.reshape(-1, k)[kind]
-        distance = 0.0 if "time" in table else 1e9 * ~np.isnan(fixed)
-        for name in ["time"] if "time" in table else [name for name in timed if name in design.variables]:
-            slots, given = design.cells.values([name], np.zeros(k, int), np.arange(k))[name], table[name].to_numpy()
-            if name in design.cells.orders:
-                distance = distance + (given.astype(str)[:, None] != slots.astype(str))
-            else:
-                distance = distance + np.nan_to_num(np.abs(given[:, None] - slots) / (np.nanstd(slots) or 1), nan=1e9)
-        if "time" in table and np.min(distance, axis=1).any():
-            raise DataError(
-                f"pent has no interval that starts at time {table['time'][np.min(distance, axis=1) > 0].iloc[0]}."
-            )
-        row, slot = np.arange(n), np.argmin(distance, axis=1)
-        matrix[row, slot], fixed[row, slot] = own, own_fixed
-        matrix = self._coefficients.embed("pent", np.pad(matrix, ((0, 0), (1, 0), (0, 0))).reshape(n * (k + 1), -1))
-        return ShareQuantity(table, matrix.reshape(n, k + 1, -1), self._known_odds(fixed), row, slot + 1)
+        matrix = np.pad(embed("pent", matrix).reshape(len(every) // k, k, -1), ((0, 0), (1, 0), (0, 0)))
+        fixed, row = fixed.reshape(-1, k), np.arange(n)
+        if "time" in table:
+            slot = locate(pd.Index(self._occasions.labels[:-1]), table["time"].to_numpy())
+            if (slot < 0).any():
+                raise DataError(f"pent has no interval that starts at time {table['time'][slot < 0].iloc[0]}.")
+            matrix, fixed = matrix[group], fixed[group]
+            matrix[row, slot + 1], fixed[row, slot] = embed("pent", own), own_fixed
+            return ShareQuantity(table, matrix, self._known_odds(fixed), row, slot + 1)
+        if not set(timed) & set(design.variables):
+            return ShareQuantity(table, matrix, self._known_odds(fixed), group, np.isnan(fixed).argmax(1)[group] + 1)
+        # A row that is no interval of the study has its own odds against the share present at the start.
+        at_start = ShareQuantity(table, matrix, self._known_odds(fixed), group, np.zeros(n, int))
+        odds = LinearQuantity(table, POSITIVE, embed("pent", own))
+        pent = Computed(table, LOGIT, [at_start, odds], lambda share, odds: np.minimum(share * odds, 1.0))
+        pent.fixed = own_fixed
+        return pent
 
     def _quantity(self, name: str | None, exog: Any = None) -> Quantity:
         groups = self._group_table

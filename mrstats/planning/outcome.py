@@ -9,7 +9,7 @@ import pandas as pd
 from mrstats._errors import suggest
 from mrstats.results import style
 from mrstats.results.saving import Saveable
-from mrstats.results.summary import Summary, Table, facts, number
+from mrstats.results.summary import Summary, Table, facts
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -65,7 +65,7 @@ class StudyResults(Saveable):
         tables = [facts([("Replicates", f"{self.replicates:,}"), ("Level", f"{1 - self.alpha:.0%}")])]
         columns = ["truth", "bias", "sd", "coverage", "usable"]
         for n, rows in self.estimates.groupby("n_animals"):
-            cells = [[row.quantity, *(number(getattr(row, c), 3) for c in columns)] for row in rows.itertuples()]
+            cells = [[row.quantity, *(f"{getattr(row, c):.3f}" for c in columns)] for row in rows.itertuples()]
             tables.append(Table([f"{n:,} animals", *columns], cells))
         tests = [
             [f"{r.term}, {r.n_animals:,} animals", f"{r.power:.3f}", f"{r.se:.3f}"] for r in self.power.itertuples()
