@@ -43,8 +43,7 @@ class Cells:
     rules : sequence of Rule
         The user's fixed cells.
     absent : ndarray of bool or None
-        Broadcasts to (n_strata, n_slots): cells that do not exist, as where nobody looked. Their value is
-        `absent_value`.
+        Broadcasts to (n_strata, n_slots): cells that do not exist, as where nobody looked. Their value is 0.
     power : ndarray or None, shape (n_slots,)
         The kernel gets each value raised to this.
     clock : tuple of str
@@ -66,7 +65,6 @@ class Cells:
     power: Array | None = None
     clock: tuple[str, ...] = ("time",)
     missing_advice: str = MISSING_ADVICE
-    absent_value: float = 0.0
 
     def add_standard_variables(self, first: Array, names: Collection[str]) -> Cells:
         """Add the covariates and the calendar's variables among `names`; `first` is each data row's first capture."""
@@ -117,7 +115,7 @@ class Cells:
             index, frame, n = self.tabulate(names, np.ones(self.shape, bool))
             values = apply_rules(self.rules, frame, n, self.parameter)[index].reshape(self.shape)
         if self.absent is not None:
-            values[np.broadcast_to(self.absent, self.shape)] = self.absent_value
+            values[np.broadcast_to(self.absent, self.shape)] = 0.0
         return values
 
     @cached_property

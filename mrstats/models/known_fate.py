@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 
 from mrstats._errors import DataError
-from mrstats._ext import Predictor
+from mrstats._ext import FateKernel, Predictor
 from mrstats._typing import Array
 from mrstats.data import CaptureHistories
 from mrstats.data._codes import DOT, ONE, TWO, ZERO
 from mrstats.design.cells import Cells
-from mrstats.design.design import constant_predictor
+from mrstats.estimate.likelihood import Likelihood
 from mrstats.models.base import Model
 from mrstats.models.records import Gaps, Records, check_codes, first_and_last, refuse_rows
 from mrstats.models.specification import Parameter
@@ -52,7 +52,7 @@ class KnownFate(SurvivalModel):
     """
 
     _later_codes = "1"
-    _recovery = "r"  # the joint model's kernels serve, with every animal seen and every death found
+    _recovery = "r"  # deaths are found, and gaps in the following are gaps in the search for them
     _states = Model._states  # none is hidden
 
     def _read(self, dataset: Any) -> CaptureHistories:
@@ -90,27 +90,27 @@ class KnownFate(SurvivalModel):
         return {"phi": PHI}
 
     def _cells_until(self, name: str, stop: Array) -> Cells:
-        """Return the cells, with survival 1 where an animal is not followed, so that those add nothing."""
+        """Return the cells, less those in which an animal was missing."""
         cells = super()._cells_until(name, stop)
         gaps = self._unsearched.by_stratum(self._units.leaders, np.arange(1, self._occasions.n))
         if gaps is None:
             return cells
         unknown = ~self._followed[self._histories.freq > 0].any(axis=0)
-        cells = replace(cells, absent=gaps, absent_value=1.0)
-        # An interval in which nobody was followed has no estimate, and must not be reported as one fixed at 1.
+        cells = replace(cells, absent=gaps)
+        # An interval in which nobody was followed has no estimate, and must not be reported as one fixed at 0.
         cells.animals = np.where(unknown & gaps, 0.0, cells.animals)
         return cells
 
-    @property
-    def _sign(self) -> Array:
-        if "sign" not in self._shared:
-            slots = np.arange(self._occasions.n - 1, dtype=np.int16)[:, None]
-            self._shared["sign"] = (slots < self._unit_records.last).view(np.int8)
-        return self._shared["sign"]
-
     def _kernel_designs(self) -> list[str | Predictor]:
-        certain = constant_predictor(1.0, self._cells["phi"].shape)
-        return ["phi", certain, certain]
+        return ["phi"]
+
+    def _make_likelihood(self) -> Likelihood:
+        shared, rows = self._shared, self._units.source
+        if "kernel" not in shared:
+            fate = self._followed.take(rows, axis=0).view(np.int8)
+            fate[self._histories.codes.take(rows, axis=0)[:, 1:] == TWO] = -1
+            shared["kernel"], shared["blocks"] = FateKernel(fate.T), self._units.blocks(fate.shape[1])
+        return self._kernel_likelihood(shared["kernel"], self._kernel_designs(), shared["blocks"])
 
     @property
     def _deaths(self) -> int:
