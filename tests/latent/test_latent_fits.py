@@ -1,3 +1,4 @@
+import itertools
 import pickle
 
 import numpy as np
@@ -102,6 +103,17 @@ def test_the_process_takes_formulas_and_fixed_values(fit):
 def test_a_term_that_some_bins_leave_undefined():
     model = build("phi ~ log(weight)", option=mr.AR1(by="age", bins=60, bounds=(-10, 40)))
     assert_allclose(model.fit().llf, build("phi ~ log(weight)").fit().llf, atol=1e-3)
+    assert build("phi ~ bs(weight, df=4)").fit().llf > build("phi ~ weight").fit().llf
+
+
+def test_boosting_and_sampling_approach_the_fit(fit):
+    pytest.importorskip("nutpie")
+    boosted = fit.model.boost(mstop=300, nu=0.8, validation=0, df=None)
+    with pytest.warns(ConvergenceWarning):  # the chain is short
+        posterior = fit.model.sample(100, chains=1, tune=150, seed=1)
+    for other, name in itertools.product((boosted, posterior), ("phi", "weight_mu", "weight_sigma")):
+        expected = fit.estimates(name)
+        assert (abs(other.estimates(name).estimate - expected.estimate) < expected.se).all()
 
 
 @pytest.mark.parametrize(

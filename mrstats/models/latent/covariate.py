@@ -164,6 +164,9 @@ class LatentCells(Cells):
     def of(cls, cells: Cells, covariate: Covariate, values: Array) -> LatentCells:
         """Return `cells` with the covariate's `values` by (occasion, unit), each gap taking the nearest before it."""
         filled = pd.DataFrame(values).ffill().bfill().fillna(covariate.mean).to_numpy()
+        slot, unit = cells.free_cells()
+        if not np.isnan(used := values[cells.occasion[slot], unit]).all():
+            filled = np.where(np.isnan(values), filled.clip(np.nanmin(used), np.nanmax(used)), values)
         own = {field.name: getattr(cells, field.name) for field in fields(Cells)}
         own["continuous"] = cells.continuous | {covariate.name: filled[cells.occasion]}
         own["discrete"] = {name: variable for name, variable in cells.discrete.items() if name != covariate.name}

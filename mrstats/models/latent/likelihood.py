@@ -57,7 +57,8 @@ class LatentLikelihood(Likelihood):
         trials = histories.trials if covariate.process is None else None
         designs = coefficients.designs
         grids = {name: np.zeros(1) if name in covariate.roles else bins.midpoints for name in designs}
-        self.tables = Tables([Table(d, covariate, histories.recorded, grids[k], trials) for k, d in designs.items()])
+        tables = [Table(d, covariate.name, histories.recorded, grids[k], trials) for k, d in designs.items()]
+        self.tables = Tables(tables)
         self.places = dict(zip(designs, self.tables.places, strict=True))
         self.constants = np.repeat([0.0, 1.0], bins.n)  # after the tables' values
         self.zeros, self.ones = self.tables.size, self.tables.size + bins.n

@@ -3,17 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import suppress
 
 import numpy as np
 from scipy import sparse
 
-from mrstats._errors import DataError
+from mrstats._errors import DataError, FormulaError
 from mrstats._ext import link_values
 from mrstats._limits import MAX_LATENT_ENTRIES, check_limit
 from mrstats._typing import Array
 from mrstats.design.design import Design
 from mrstats.design.units import Variable, distinct
-from mrstats.models.latent.covariate import Covariate
 
 ADVICE = "Use fewer bins, or round the other continuous covariates so that animals share their values."
 
@@ -24,7 +24,8 @@ class Table:
     Parameters
     ----------
     design : Design
-    covariate : Covariate
+    name : str
+        The latent covariate.
     recorded : ndarray, shape (n_occasions, n_units)
         The covariate, with NaN where it is missing.
     grid : ndarray
@@ -39,10 +40,8 @@ class Table:
     fixed, power : ndarray, shape (n_entries,)
     """
 
-    def __init__(
-        self, design: Design, covariate: Covariate, recorded: Array, grid: Array, needed: Array | None = None
-    ) -> None:
-        cells, name = design.cells, covariate.name
+    def __init__(self, design: Design, name: str, recorded: Array, grid: Array, needed: Array | None = None) -> None:
+        cells = design.cells
         slots = np.arange(cells.n_slots)[:, None]
         slot, unit = np.nonzero((slots >= cells.start) & (slots < cells.stop) & (True if needed is None else needed))
         cell = design.index[cells.units.stratum[unit], slot]
@@ -66,19 +65,26 @@ class Table:
             block, estimated = np.zeros((len(rows), design.size)), free[rows]
             if design.size and estimated.any():
                 frame = cells.values(design.variables, unit[rows[estimated]], slot[rows[estimated]])
-                block[estimated] = _rows_at(design, frame, covariate, x[first : first + step][estimated])
+                block[estimated] = _rows_at(design, frame, name, x[first : first + step][estimated])
             blocks.append(sparse.csr_array(block))
             entries += blocks[-1].nnz
             check_limit(entries, MAX_LATENT_ENTRIES, f"entries in the design of {cells.parameter}", ADVICE)
         self.matrix = sparse.vstack(blocks, format="csr")
 
 
-def _rows_at(design: Design, frame: dict[str, Array], covariate: Covariate, x: Array) -> Array:
-    """Return the working columns at `x`. A term such as log(weight) that some bin makes undefined is held level."""
-    try:
-        return design.rows(frame | {covariate.name: x}, len(x))[0]
-    except DataError:
-        return design.rows(frame | {covariate.name: x.clip(covariate.low, covariate.high)}, len(x))[0]
+def _rows_at(design: Design, frame: dict[str, Array], name: str, x: Array) -> Array:
+    """Return the working columns at `x`.
+
+    If some bin leaves a term undefined, as it can log(weight), the design is held level below the recorded values, and
+    if need be above them.
+    """
+    with suppress(DataError, FormulaError):
+        return design.rows(frame | {name: x}, len(x))[0]
+    recorded = design.cells.observed([name])[0][name]
+    x = np.maximum(x, recorded.min())
+    with suppress(DataError, FormulaError):
+        return design.rows(frame | {name: x}, len(x))[0]
+    return design.rows(frame | {name: np.minimum(x, recorded.max())}, len(x))[0]
 
 
 class Tables:
