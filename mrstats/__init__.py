@@ -12,6 +12,7 @@ from mrstats.models.latent.options import AR1, RandomWalk, Trinomial
 from mrstats.models.multistate import MultiState
 from mrstats.models.popan import POPAN
 from mrstats.models.pradel import Pradel
+from mrstats.models.robust.model import RobustDesign
 from mrstats.models.survival import CJS, MRR, DeadRecovery
 from mrstats.planning.study import Study
 from mrstats.selection.candidates import product, subsets
@@ -38,6 +39,7 @@ __all__ = [
     "MultiState",
     "Pradel",
     "RandomWalk",
+    "RobustDesign",
     "Study",
     "Trinomial",
     "__version__",

@@ -11,8 +11,9 @@ from mrstats.data import CaptureHistories, MArray
 from mrstats.data._codes import ONE, TWO, ZERO
 from mrstats.data._simulate import simulate_survival
 from mrstats.models.multistate_simulation import simulate_moves
+from mrstats.models.robust.simulate import simulate_robust
 
-__all__ = ["dipper", "ducks", "frogs", "hares", "pups", "sheep", "simulate_survival", "terns"]
+__all__ = ["dipper", "ducks", "frogs", "hares", "porpoises", "pups", "sheep", "simulate_survival", "terns"]
 
 
 def dipper() -> MArray:
@@ -224,3 +225,30 @@ def voles(n_animals: int = 400, *, seed: Seed = 1) -> CaptureHistories:
         caught[:, night] = rng.random(n_animals) < expit(level + 0.7 * caught.any(axis=1))
     seen = caught.any(axis=1)
     return CaptureHistories.from_arrays(caught[seen], covariates={"sex": sex[seen], "mass": mass[seen]})
+
+
+def porpoises(n_animals: int = 400, *, sigma: float = 0.0, seed: Seed = 1) -> CaptureHistories:
+    """Return simulated photo-identification histories of porpoises: 5 primary periods of 4 surveys each.
+
+    Survival is 0.9. An animal inside the study area leaves with probability 0.3, and one outside stays there with
+    probability 0.5. The capture probability is 0.35, 0.25, 0.4, 0.3 and 0.35 in the five periods.
+
+    Parameters
+    ----------
+    n_animals : int
+        The animals that ever live, not all of which are seen. On average 60% are there from the start, and 10% arrive
+        before each later period.
+    sigma : float
+        The SD of a lifelong normal effect on the logit of the capture probability.
+    seed : int, optional
+
+    Returns
+    -------
+    CaptureHistories
+        With ``sex``, which has no effect.
+    """
+    rng = np.random.default_rng(seed)
+    odds = np.repeat([35 / 65, 25 / 75, 40 / 60, 30 / 70, 35 / 65], 4)
+    p = expit(np.log(odds)[:, None] + sigma * rng.normal(size=n_animals))
+    caught = simulate_robust([4] * 5, [0.6, 0.1, 0.1, 0.1, 0.1], 0.9, 0.3, 0.5, p, rng)
+    return CaptureHistories.from_arrays(caught, covariates={"sex": rng.choice(["F", "M"], len(caught))})

@@ -33,6 +33,7 @@ if TYPE_CHECKING or not SIMD:
     from mrstats._ext.fate import FateKernel
     from mrstats._ext.hmm import HMMKernel, ShareKernel
     from mrstats._ext.latent import LatentKernel, link_values
+    from mrstats._ext.robust import GroupedKernel, RecruitKernel
     from mrstats._ext.survival import ArrayKernel, HistoryKernel
 else:
     from mrstats._ext.closed_avx2 import ClosedCountKernel, ClosedKernel
@@ -40,6 +41,7 @@ else:
     from mrstats._ext.fate_avx2 import FateKernel
     from mrstats._ext.hmm_avx2 import HMMKernel, ShareKernel
     from mrstats._ext.latent_avx2 import LatentKernel, link_values
+    from mrstats._ext.robust_avx2 import GroupedKernel, RecruitKernel
     from mrstats._ext.survival_avx2 import ArrayKernel, HistoryKernel
 
 __all__ = [
@@ -56,6 +58,7 @@ __all__ = [
     "EntryKernel",
     "FateKernel",
     "FidelityKernel",
+    "GroupedKernel",
     "HMMKernel",
     "HistoryKernel",
     "Kernel",
@@ -64,6 +67,7 @@ __all__ = [
     "LinearLearner",
     "Objective",
     "Predictor",
+    "RecruitKernel",
     "ShareKernel",
     "Target",
     "TreeLearner",

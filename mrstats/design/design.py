@@ -189,6 +189,12 @@ class Design:
         size = self.n_cells * self.columns.width
         return np.bincount(value, weight * theta[coefficient], size).reshape(self.n_cells, self.columns.width)
 
+    def cell_rows(self) -> Array:
+        """Return the working columns of every distinct cell, for a design with no continuous covariate."""
+        rows = np.zeros((len(self.fixed), self.size))
+        np.add.at(rows, self.entries[:2], self.entries[2])
+        return rows
+
     def pull_back(self, by_table: Array) -> Array:
         """Return the gradient by working coefficient, given that by the table `b`."""
         value, coefficient, weight = self.entries

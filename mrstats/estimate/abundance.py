@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from mrstats._typing import Array
 from mrstats.design.links import POSITIVE
@@ -18,6 +19,18 @@ TINY = 1e-300
 def log_normal_spread(cv: Array) -> Array:
     """Return the SD of the log of a log-normal variable with the coefficient of variation `cv`."""
     return np.sqrt(2 * np.log(np.hypot(1.0, cv)))
+
+
+def log_rising(start: Array, n: Array) -> tuple[Array, Array]:
+    """Return ``lgamma(start + n) - lgamma(start)`` and its derivative by `start`, without cancellation."""
+    large, end = start > 1e4, start + n
+    log_ratio = np.log1p(n / start)
+    stirling = (start - 0.5) * log_ratio + n * (np.log(end) - 1) - n / (12 * start * end)
+    slope = log_ratio + n / (2 * start * end) + (start**-2 - end**-2) / 12
+    return (
+        np.where(large, stirling, special.gammaln(end) - special.gammaln(start)),
+        np.where(large, slope, special.digamma(end) - special.digamma(start)),
+    )
 
 
 class Abundance(Quantity):

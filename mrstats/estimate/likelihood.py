@@ -99,12 +99,15 @@ class KernelLikelihood(Likelihood):
         super().__init__(coefficients, weights)
         self.kernel, self.names, self.blocks = kernel, list(names), blocks
 
-    def engine_for(self, kernel: Kernel, blocks: Array, weights: Array) -> Engine:
-        """Return an engine that joins these designs to a kernel."""
+    def predictors(self) -> tuple[list[Predictor], list[int]]:
+        """Return the predictor of each of the kernel's parameters, and where its coefficients start."""
         designs, slices = self.coefficients.designs, self.coefficients.slices
         predictors = [designs[name].predictor if isinstance(name, str) else name for name in self.names]
-        starts = [slices[name].start if isinstance(name, str) else 0 for name in self.names]
-        return Engine(kernel, predictors, starts, self.coefficients.size, blocks, weights, self.n_threads)
+        return predictors, [slices[name].start if isinstance(name, str) else 0 for name in self.names]
+
+    def engine_for(self, kernel: Kernel, blocks: Array, weights: Array) -> Engine:
+        """Return an engine that joins these designs to a kernel."""
+        return Engine(kernel, *self.predictors(), self.coefficients.size, blocks, weights, self.n_threads)
 
     def engine(self) -> Engine:
         """Return the engine with a row for each unit, whose `detail` gives gradients by cell."""

@@ -44,6 +44,17 @@ class Stratified:
 
 
 @dataclass
+class PoissonWeights:
+    """Draws animals with replacement, in a number that varies as the number caught would."""
+
+    weights: Array
+
+    def __call__(self, rng: np.random.Generator) -> Array:
+        """Return the number of times that each unit's animals were drawn."""
+        return rng.poisson(self.weights).astype(float)
+
+
+@dataclass
 class Reweighting:
     """Makes a replicate by drawing new weights."""
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
@@ -18,21 +17,10 @@ from mrstats.data._simulate import draw_histories
 from mrstats.design.cells import Cells
 from mrstats.design.occasions import TIME_VARIABLES
 from mrstats.design.units import Units
-from mrstats.estimate.resample import Resampler
+from mrstats.estimate.resample import PoissonWeights, Resampler
 from mrstats.models.records import refuse_rows
 from mrstats.models.specification import Parameter
 from mrstats.models.survival import SurvivalModel
-
-
-@dataclass
-class PoissonWeights:
-    """Draws animals with replacement, in a number that varies as the number caught would."""
-
-    weights: Array
-
-    def __call__(self, rng: np.random.Generator) -> Array:
-        """Return the number of times that each unit's animals were drawn."""
-        return rng.poisson(self.weights).astype(float)
 
 
 class EntryModel(SurvivalModel):

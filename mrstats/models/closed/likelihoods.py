@@ -7,10 +7,10 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
-from scipy import special
 
 from mrstats._ext import Callback, ClosedCountKernel, Objective
 from mrstats._typing import Array
+from mrstats.estimate.abundance import log_rising
 from mrstats.estimate.likelihood import KernelLikelihood, Likelihood
 from mrstats.estimate.mixed import MixedLikelihood
 from mrstats.models.closed.past import PastCells
@@ -51,18 +51,6 @@ class Groups:
         return np.bincount(self.leaders, values, len(self.of_unit))
 
 
-def _rising(start: Array, n: Array) -> tuple[Array, Array]:
-    """Return ``lgamma(start + n) - lgamma(start)`` and its derivative by `start`, without cancellation."""
-    large, end = start > 1e4, start + n
-    log_ratio = np.log1p(n / start)
-    stirling = (start - 0.5) * log_ratio + n * (np.log(end) - 1) - n / (12 * start * end)
-    slope = log_ratio + n / (2 * start * end) + (start**-2 - end**-2) / 12
-    return (
-        np.where(large, stirling, special.gammaln(end) - special.gammaln(start)),
-        np.where(large, slope, special.digamma(end) - special.digamma(start)),
-    )
-
-
 class FullEngine:
     """Adds the animals that were missed to the engine or the objective `seen`."""
 
@@ -75,7 +63,7 @@ class FullEngine:
         groups, log_q = self.groups, np.zeros(len(self.groups.of_unit))
         missed = groups.missed(theta)
         more = self.missed.reweighted(groups.on_leaders(missed)).engine().detail(theta, by_row_out=log_q, **options)
-        ways, slope = _rising(missed + 1, self.n)
+        ways, slope = log_rising(missed + 1, self.n)
         by_log = missed * (slope + np.maximum(log_q[groups.leaders], -1e300))
         return value + more[0] + float(ways.sum()), gradient + more[1] + by_log @ groups.matrix
 

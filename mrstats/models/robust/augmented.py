@@ -1,0 +1,107 @@
+"""Data augmentation: histories of zeros for the animals that were never seen or never existed, and counts among them."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Collection, Sequence
+
+import numpy as np
+import pandas as pd
+
+from mrstats._errors import DataError
+from mrstats._typing import Array
+from mrstats.data import CaptureHistories
+from mrstats.data._codes import ZERO
+from mrstats.design.units import Units, Variable, distinct
+from mrstats.estimate.abundance import TINY, Abundance
+from mrstats.estimate.likelihood import Likelihood
+
+
+class AugmentedUnits(Units):
+    """The units of `data`, and a history of zeros for each combination of the discrete covariates in use.
+
+    The zeros bring the animals to `size`, which the groups share in the ratio that they have in `original`.
+    """
+
+    def __init__(
+        self, data: CaptureHistories, original: CaptureHistories, size: int, names: Collection[str], factors: set[str]
+    ) -> None:
+        self._n_rows, n = len(data.freq), len(data.freq) + len(original.freq)
+        constant = [name for name in names if name not in original.varying]
+        groups = Units(original, np.zeros(len(original.freq), int), constant, factors).discrete
+        both = pd.concat([data.covariates, original.covariates], ignore_index=True)
+        group = distinct((Variable.of(both[name]).codes for name in groups), n)[0]
+        own, theirs = group[: self._n_rows], group[self._n_rows :]
+        sizes = np.round(np.bincount(theirs, original.freq, group.max() + 1).cumsum() * size / original.n_animals)
+        zeros = np.diff(sizes, prepend=0) - np.bincount(own, data.freq, len(sizes))
+        if (zeros < 0).any():
+            raise DataError(f"M={size:,} leaves no room for the animals that were seen. Make it larger.")
+        present, leaders = np.unique(own[data.freq > 0], return_index=True)
+        rows = np.append(np.arange(self._n_rows), np.flatnonzero(data.freq)[leaders])
+        padded = copy.copy(data)
+        padded.codes = np.vstack([data.codes, np.full((len(present), data.n_occasions), ZERO, np.uint8)])
+        padded.freq = np.append(data.freq, zeros[present].astype(np.int64))
+        padded.lost = np.append(data.lost, np.zeros(len(present), bool))
+        padded.covariates = data.covariates.iloc[rows].reset_index(drop=True)
+        padded.varying = {name: values[rows] for name, values in data.varying.items()}
+        super().__init__(padded, np.zeros(len(rows), int), names, factors)
+
+    @property
+    def of_row(self) -> Array:
+        """The unit of each row of the user's data."""
+        return super().of_row[: self._n_rows]
+
+
+class HiddenCount(Abundance):
+    """The number of animals to which something happened, seen or not: its expectation given all the histories.
+
+    Parameters
+    ----------
+    labels : DataFrame
+    likelihood : Likelihood
+        Of the histories.
+    terms : sequence of (Likelihood, ndarray, float)
+        For each row: the likelihood of the histories together with the event, the animals of each unit that count if
+        it happened to them, and the animals to which it is known to have happened.
+    """
+
+    def __init__(self, labels: pd.DataFrame, likelihood: Likelihood, terms: Sequence[tuple[Likelihood, Array, float]]):
+        super().__init__(labels, np.array([known for _, _, known in terms]))
+        self.likelihood, self.events = likelihood, [event for event, _, _ in terms]
+        self.weights = np.array([weights for _, weights, _ in terms])
+
+    def _chances(self, theta: Array) -> Array:
+        joint = {id(event): event for event in self.events}
+        logs = {key: event.by_unit(theta) for key, event in joint.items()}
+        marginal = np.maximum(self.likelihood.by_unit(theta), -1e300)
+        return np.exp(np.minimum([logs[id(event)] - marginal for event in self.events], 0.0))
+
+    def _mean(self, chances: Array) -> Array:
+        return np.maximum((self.weights * chances).sum(axis=1), 1e-100)
+
+    def eta(self, theta: Array) -> Array:
+        """Return the log of the number expected beyond those known."""
+        return np.log(self._mean(self._chances(theta)))
+
+    def jacobian(self, theta: Array) -> Array:
+        """Return the derivatives of `eta`."""
+        chances = self._chances(theta)
+        shares = self.weights * chances / self._mean(chances)[:, None]
+        return np.array(
+            [
+                event.reweighted(share).objective(theta)[1] - self.likelihood.reweighted(share).objective(theta)[1]
+                for event, share in zip(self.events, shares, strict=True)
+            ]
+        )
+
+    def extra_variance(self, theta: Array) -> Array:
+        """Return the variance that the histories leave at these coefficients."""
+        chances = self._chances(theta)
+        return (self.weights * chances * (1 - chances)).sum(axis=1) / self._mean(chances) ** 2
+
+    def resampled(self, thetas: Array, rng: np.random.Generator) -> Array:
+        """Return the log of a count drawn given the histories, for each row of `thetas`."""
+        animals = self.weights.round().astype(np.int64)
+        return np.log(np.maximum([rng.binomial(animals, self._chances(theta)).sum(axis=1) for theta in thetas], TINY))
+
+    posterior_etas = resampled

@@ -1,0 +1,158 @@
+"""The robust design as a trellis.
+
+A layer holds the states during one primary period. The codes have a column for each secondary occasion, then one for
+each primary period and, in the full-capture likelihood, another for each that can pin down the period of entry.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from mrstats._ext import HMMKernel
+from mrstats._typing import Array
+from mrstats.models.chains import ENDED, GONE, MISSED, SEEN, UNSEEN
+from mrstats.models.robust.periods import Periods
+from mrstats.models.trellis import ANY, RESCALE_AFTER, Segment, Trellis, after
+
+INSIDE, OUTSIDE, DEAD, WAITING = range(4)
+STATES = ("inside", "outside", "dead", "not entered")
+CAUGHT, NOT_CAUGHT, RECAUGHT, NOT_RECAUGHT = range(1, 5)  # on a secondary occasion, unless the record has ENDED
+ANY_TIME, NOW, LATER = range(3)  # of entry
+
+
+@dataclass
+class Chain:
+    """The shape of the model: what decides its trellis.
+
+    `behaviour` gives p a second slot on each occasion but a period's first, for an animal already caught in it.
+    `lead_in` gives the gammas a slot before the first interval.
+    """
+
+    periods: Periods
+    moves: bool
+    behaviour: bool
+    entry: bool
+    lead_in: bool
+
+    @cached_property
+    def p_occasion(self) -> Array:
+        """The occasion of each slot of p."""
+        occasion = np.arange(self.periods.n)
+        return np.repeat(occasion, 1 + self.behaviour * ~np.isin(occasion, self.periods.edges))
+
+    @cached_property
+    def p_slot(self) -> Array:
+        """The first slot of p on each occasion, and the number of slots."""
+        return np.searchsorted(self.p_occasion, np.arange(self.periods.n + 1))
+
+    @property
+    def n_slots(self) -> dict[str, int]:
+        """The kernel's parameters, in order."""
+        k = self.periods.n_primaries
+        own = {"phi": k - 1, "gamma2": k - 1 + self.lead_in, "gamma1": k - 1 + self.lead_in, "p": len(self.p_occasion)}
+        return own | ({"entry": k, "inside": k} if self.entry else {})
+
+    @property
+    def layers(self) -> Array:
+        """The layer of each primary period; long periods have more, for rescaling."""
+        return np.append(0, np.cumsum(-(-np.diff(self.periods.edges) // RESCALE_AFTER)))[:-1]
+
+    def codes(self, caught: Array, stop: Array) -> Array:
+        """Return the kernel's codes, given `caught` (n, n_occasions) and the occasion at which each record stops."""
+        periods = self.periods
+        detections = np.where(caught, np.uint8(CAUGHT), np.uint8(NOT_CAUGHT))
+        if self.behaviour:
+            earlier = np.cumsum(caught, axis=1, dtype=np.int16) - caught
+            detections[earlier > earlier[:, periods.edges[periods.primary]]] += RECAUGHT - CAUGHT
+        detections[np.arange(periods.n) > stop[:, None]] = ENDED
+        seen = periods.any_in_primary(caught)
+        later = np.logical_or.accumulate(seen[:, ::-1], axis=1)[:, ::-1]
+        ended = periods.edges[:-1] > stop[:, None]
+        primaries = np.select([seen, later, ended], [SEEN, MISSED, ENDED], GONE).astype(np.uint8)
+        return np.ascontiguousarray(np.hstack([detections, primaries, *[0 * primaries] * self.entry]).T)
+
+    def inside_at(self, codes: Array, t: int) -> Array:
+        """Return codes that also say that the animal was inside in period `t`."""
+        codes = codes.copy()
+        codes[self.periods.n + t] = SEEN
+        return codes
+
+    def entering_at(self, codes: Array, t: int) -> Array:
+        """Return codes that also say that the animal entered in period `t`."""
+        codes, column = codes.copy(), self.periods.n + self.periods.n_primaries
+        codes[column : column + t], codes[column + t] = LATER, NOW
+        return codes
+
+    @cached_property
+    def trellis(self) -> Trellis:
+        """The trellis of the histories."""
+        periods, trellis = self.periods, Trellis(3 + self.entry, self.n_slots)
+        if self.entry:
+            self._enter(trellis.entry(), 0, 0)
+        for t in range(periods.n_primaries):
+            if not self.entry:
+                trellis.entry().edge(0, after(INSIDE))
+                self._seen_in(trellis.condition(), t)
+            for begin in range(periods.edges[t], periods.edges[t + 1], RESCALE_AFTER):
+                step, end = trellis.step(), min(begin + RESCALE_AFTER, periods.edges[t + 1])
+                inside = self._detect(step, begin, end)
+                if end == periods.edges[t + 1] and t + 1 < periods.n_primaries:
+                    self._move(step, inside, t)
+                else:
+                    for state, node in enumerate([inside, *range(OUTSIDE, trellis.n_states)]):
+                        step.edge(node, after(state))
+        return trellis
+
+    def seen_kernel(self, n_rows: int) -> HMMKernel:
+        """Return a kernel of p alone, for the chance of being seen if inside in the period at which a block starts."""
+        trellis = Trellis(1, {"p": len(self.p_occasion)})
+        for t in range(self.periods.n_primaries):
+            self._seen_in(trellis.entry(), t)
+        return trellis.kernel(np.zeros((1, n_rows), np.uint8))
+
+    def _seen_in(self, segment: Segment, t: int) -> None:
+        unseen = 0
+        for slot in self.p_slot[self.periods.edges[t] : self.periods.edges[t + 1]]:
+            segment.edge(unseen, after(0), ("p", slot))
+            unseen = segment.edge(unseen, segment.node(), ("p", slot), no=ANY)
+
+    def _detect(self, step: Segment, begin: int, end: int) -> int:
+        node = INSIDE
+        for occasion in range(begin, end):
+            slot, target = self.p_slot[occasion], step.node()
+            step.edge(node, target, ("p", slot), column=occasion, yes=(CAUGHT, ENDED), no=(NOT_CAUGHT, ENDED))
+            if self.p_slot[occasion + 1] > slot + 1:
+                step.edge(node, target, ("p", slot + 1), column=occasion, yes=[RECAUGHT], no=[NOT_RECAUGHT])
+            node = target
+        return node
+
+    def _move(self, step: Segment, inside: int, t: int) -> None:
+        column = self.periods.n + t + 1
+        step.edge(DEAD, after(DEAD), column=column, yes=(GONE, ENDED))
+        for node, gamma in [(inside, "gamma2"), (OUTSIDE, "gamma1")][: 1 + self.moves]:
+            step.edge(node, after(DEAD), ("phi", t), column=column, no=(GONE, ENDED))
+            survivor = step.edge(node, step.node() if self.moves else after(INSIDE), ("phi", t))
+            if self.moves:
+                step.edge(survivor, after(INSIDE), (gamma, t + self.lead_in), no=ANY)
+                step.edge(survivor, after(OUTSIDE), (gamma, t + self.lead_in), column=column, yes=UNSEEN)
+        if self.entry:
+            self._enter(step, WAITING, t + 1)
+
+    def _enter(self, segment: Segment, waiting: int, t: int) -> None:
+        column, when = self.periods.n + t, self.periods.n + self.periods.n_primaries + t
+        recruit = segment.edge(waiting, segment.node(), ("entry", t), column=when, yes=(ANY_TIME, NOW))
+        late = segment.edge(waiting, segment.node(), ("entry", t), column=when, no=(ANY_TIME, LATER))
+        segment.edge(recruit, after(INSIDE), ("inside", t))
+        segment.edge(recruit, after(OUTSIDE), ("inside", t), column=column, no=UNSEEN)
+        segment.edge(late, after(WAITING), column=column, yes=UNSEEN)
+
+
+def recruits_inside(leave: Array, stay_out: Array, one_step: bool) -> Array:
+    """Return what a RecruitKernel passes on, given gammas of shape (n_primaries, m)."""
+    share = (1 - stay_out) / (1 - stay_out + leave + 1e-300)
+    for t in range(1, len(share) * one_step):
+        share[t] = share[t - 1] * (1 - leave[t]) + (1 - share[t - 1]) * (1 - stay_out[t])
+    return share

@@ -1,0 +1,187 @@
+"""The likelihoods of a robust design that are more than its trellis on the units."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from mrstats._ext import Callback, Engine, GroupedKernel, Kernel, Objective, Predictor
+from mrstats._typing import Array
+from mrstats.design.design import constant_predictor
+from mrstats.design.links import Link
+from mrstats.design.units import Units, distinct
+from mrstats.estimate.abundance import log_rising
+from mrstats.estimate.likelihood import KernelLikelihood, Likelihood
+from mrstats.estimate.mixed import MixedLikelihood
+from mrstats.models.robust.chain import Chain
+
+MOST_GROUPED_PRIMARIES = 50  # a GroupedKernel does not rescale
+
+
+class Patterns:
+    """The units in the groups of a GroupedKernel; `wrap` is whatever stands between that and the engine."""
+
+    def __init__(self, chain: Chain, units: Units, caught: Array, wrap: Callable[[Kernel], Kernel] | None) -> None:
+        self.chain, self.wrap = chain, wrap
+        self.unit, occasion = np.nonzero(caught)
+        self.cell, self.shape = units.stratum[self.unit] * np.int64(caught.shape[1]) + occasion, (-1, caught.shape[1])
+        seen, detections = chain.periods.any_in_primary(caught), caught.sum(axis=1)
+        pattern, leaders = distinct([units.stratum, *seen.T], len(units))
+        self.group, members = distinct([pattern, detections], len(units))
+        self.seen, self.detections, strata = seen[leaders], detections[members], np.arange(units.n_strata)
+        self.pattern_at = np.searchsorted(units.stratum[leaders], np.arange(units.n_strata + 1))
+        self.group_at = np.searchsorted(pattern[members], np.arange(len(leaders) + 1))
+        self.blocks = np.column_stack([strata, np.ones_like(strata), strata, np.zeros_like(strata)])
+
+    def kernel(self, weights: Array, n_nodes: int) -> Kernel:
+        """Return the kernel for these weights of the units."""
+        caught = np.bincount(self.cell, weights[self.unit], len(self.blocks) * self.shape[1]).reshape(self.shape)
+        groups = np.column_stack([self.detections, np.bincount(self.group, weights)])
+        n_slots, edges = [*self.chain.n_slots.values(), n_nodes, n_nodes], self.chain.periods.edges
+        kernel = GroupedKernel(n_slots, edges, caught, self.pattern_at, self.seen, self.group_at, groups)
+        return self.wrap(kernel) if self.wrap else kernel
+
+    def engine(self, likelihood: KernelLikelihood, n_nodes: int | None) -> Engine:
+        """Return the engine. With `n_nodes`, its coefficients go on with the nodes and then their log-masses."""
+        coefficients, n_strata = likelihood.coefficients, len(self.blocks)
+        predictors, starts = likelihood.predictors()
+        extra = constant_predictor(0.0, (n_strata, 1)) if n_nodes is None else _given_values(n_strata, n_nodes)
+        n, kernel = n_nodes or 0, self.kernel(likelihood.weights, n_nodes or 1)
+        starts += [coefficients.size, coefficients.size + n]
+        parts = [*predictors, extra, extra], starts, coefficients.size + 2 * n, self.blocks, np.ones(n_strata)
+        return Engine(kernel, *parts, likelihood.n_threads)
+
+
+def _given_values(n_strata: int, n: int) -> Predictor:
+    """Return a predictor whose slots are its coefficients."""
+    slots, ones = np.arange(n), np.ones(n)
+    columns = np.zeros((0, 0)), np.zeros((0, n, 0))
+    return Predictor("identity", np.tile(slots, (n_strata, 1)), np.nan * ones, ones, *columns, (slots, slots, ones), n)
+
+
+class GroupedLikelihood(KernelLikelihood):
+    """A likelihood whose cost does not depend on the number of animals."""
+
+    def __init__(self, *parts: Any, patterns: Patterns) -> None:
+        super().__init__(*parts)
+        self.patterns = patterns
+
+    def compile(self) -> Objective:
+        """Return the engine on the groups."""
+        return self.patterns.engine(self, None)
+
+    def compile_by_unit(self) -> Objective:
+        """Return the objective from the trellis."""
+        return super().compile()
+
+
+class GroupedMixture(GroupedLikelihood, MixedLikelihood):  # type: ignore[misc]
+    """The same with an individual effect on p."""
+
+    def compile(self) -> Objective:
+        """Return the objective."""
+        return Callback(_Integral(self), self.coefficients.size)
+
+
+@dataclass
+class _Integral:
+    likelihood: GroupedMixture
+    engines: dict[int, Engine] = field(default_factory=dict)  # by their number of nodes
+
+    def __call__(self, theta: Array) -> tuple[float, Array]:
+        (effect,), size = self.likelihood.effects, len(theta)
+        rule = effect.rule(theta, self.likelihood.finer)
+        n = len(rule.log_mass)
+        if n not in self.engines:
+            self.engines[n] = self.likelihood.patterns.engine(self.likelihood, n)
+        value, gradient = self.engines[n](np.concatenate([theta, rule.nodes[:, 0], rule.log_mass]))
+        by_value = gradient[size : size + n] @ rule.nodes_slope[:, 0]
+        if rule.mass_slope is not None:
+            by_value += gradient[size + n :] @ rule.mass_slope
+        return value, gradient[:size] + by_value @ effect.matrix
+
+
+@dataclass
+class Sizes:
+    """What the full likelihood knows about each group in each primary period, by (group, period) in that order.
+
+    The number missed is `fixed`, or ``exp(matrix @ theta)``. `p_matrix` and `p_fixed` give in the same way the
+    probabilities of first capture by (group, occasion), and `edges` says where each group's periods begin in them.
+    """
+
+    group: Array  # of each unit
+    seen: Array  # (n_units, n_primaries)
+    matrix: Array
+    fixed: Array
+    link: Link
+    p_matrix: Array
+    p_fixed: Array
+    edges: Array
+
+    def n_seen(self, weights: Array) -> Array:
+        """Return the number of animals seen."""
+        return np.column_stack([np.bincount(self.group, weights * column) for column in self.seen.T]).ravel()
+
+    def missed(self, theta: Array) -> Array:
+        """Return the number of animals inside that were not seen."""
+        return np.where(np.isnan(self.fixed), np.exp(np.minimum(self.matrix @ theta, 200.0)), self.fixed)
+
+    def log_q(self, theta: Array) -> tuple[Array, Array]:
+        """Return the log of the chance of being missed, and its derivatives."""
+        eta, free = self.p_matrix @ theta, np.isnan(self.p_fixed)
+        p = np.minimum(np.where(free, self.link.inverse(eta), self.p_fixed), 1 - 1e-16)
+        slopes = (free * self.link.slope(eta) / (p - 1))[:, None] * self.p_matrix
+        return np.minimum(np.add.reduceat(np.log1p(-p), self.edges), -1e-300), np.add.reduceat(slopes, self.edges)
+
+
+class FullLikelihood(KernelLikelihood):
+    """The conditional likelihood times the binomial probability of the number seen in each primary period."""
+
+    def __init__(self, conditional: KernelLikelihood, sizes: Sizes) -> None:
+        own = conditional
+        super().__init__(own.coefficients, own.weights, own.kernel, own.names, own.blocks)
+        self.conditional, self.sizes = conditional, sizes
+
+    def _conditional(self) -> Likelihood:
+        return self.conditional.reweighted(self.weights).threaded(self.n_threads)
+
+    def _with_binomials(self, conditional: Objective) -> Objective:
+        # A share of the animals, as in cross-validation, goes with that share of the number missed.
+        share = self.weights.sum() / self.conditional.weights.sum()
+        terms = _Binomials(conditional, self.sizes, self.sizes.n_seen(self.weights), share)
+        return Callback(terms, self.coefficients.size)
+
+    def compile(self) -> Objective:
+        """Return the objective."""
+        return self._with_binomials(self._conditional().objective)
+
+    def compile_by_unit(self) -> Objective:
+        """Return the objective from the trellis."""
+        return self._with_binomials(self.engine())
+
+    def score_span(self, theta: Array, n: int, rng: np.random.Generator) -> Array:
+        """Return random combinations of the conditional scores and the gradients of the numbers expected to be seen."""
+        missed, (log_q, slopes) = self.sizes.missed(theta), self.sizes.log_q(theta)
+        size = np.maximum(missed + self.sizes.n_seen(self.weights), 1e-300)
+        expected = np.exp(log_q)[:, None] * slopes + (np.expm1(log_q) * missed / size)[:, None] * self.sizes.matrix
+        return self._conditional().score_span(theta, n, rng) + rng.normal(size=(n, len(size))) @ expected
+
+
+@dataclass
+class _Binomials:
+    conditional: Objective
+    sizes: Sizes
+    n: Array
+    share: float
+
+    def __call__(self, theta: Array) -> tuple[float, Array]:
+        value, gradient = self.conditional(theta)
+        missed, (log_q, slopes) = self.share * self.sizes.missed(theta), self.sizes.log_q(theta)
+        ways, by_missed = log_rising(missed + 1, self.n)
+        seen = -np.expm1(log_q)
+        value += float(ways.sum() + self.n @ np.log(seen) + missed @ log_q)
+        by_log_q = missed - self.n * (1 - seen) / np.maximum(seen, 1e-150)
+        return value, gradient + by_log_q @ slopes + (missed * (by_missed + log_q)) @ self.sizes.matrix

@@ -1,0 +1,332 @@
+"""Pollock's robust design, with temporary emigration (Rankin et al. 2016)."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from mrstats._errors import DataError, FormulaError
+from mrstats._ext import HMMKernel, Kernel, Predictor, RecruitKernel
+from mrstats._typing import Array
+from mrstats.data import CaptureHistories
+from mrstats.data._codes import DOT, ONE, ZERO
+from mrstats.design.design import Design, constant_predictor
+from mrstats.design.quantity import Quantity
+from mrstats.design.units import distinct
+from mrstats.estimate.abundance import FittedAbundance, HorvitzThompson
+from mrstats.estimate.likelihood import KernelLikelihood, Likelihood
+from mrstats.estimate.resample import PoissonWeights, Resampler, Stratified
+from mrstats.estimate.states import KernelStates
+from mrstats.models.closed.size import split_animals
+from mrstats.models.robust.augmented import HiddenCount
+from mrstats.models.robust.chain import STATES, recruits_inside
+from mrstats.models.robust.layout import RobustLayout
+from mrstats.models.robust.likelihoods import (
+    MOST_GROUPED_PRIMARIES,
+    FullLikelihood,
+    GroupedLikelihood,
+    GroupedMixture,
+    Patterns,
+    Sizes,
+)
+from mrstats.models.robust.simulate import draw_captures
+from mrstats.results.summary import Table, number
+
+if TYPE_CHECKING:
+    from mrstats.results.fitted import Results
+
+CROWDED = 0.9  # the share of M that may enter before M starts to hold the population down
+
+
+class RobustDesign(RobustLayout):
+    """Pollock's robust design: closed secondary occasions within open primary periods.
+
+    Between primary periods an animal survives with probability ``phi``. It then leaves the study area with probability
+    ``gamma2`` if it was inside, and stays outside with probability ``gamma1`` if it was not. Animals inside are caught
+    with probability ``p`` on each secondary occasion. Formulas may use the numbers ``primary`` and, for ``p``,
+    ``secondary`` and ``b`` (1 if already caught in this primary period).
+
+    Parameters
+    ----------
+    formula : str or list of str
+    data : CaptureHistories or DataFrame
+    primaries : list of int
+        The number of secondary occasions in each primary period.
+    movement : {"markov", "random", "none"}
+        Random movement has one parameter, ``gamma``, in place of both.
+    likelihood : {"conditional", "full", "full-capture"}
+        The first, also called ``"first-capture"``, conditions on the primary period of first capture. The second adds
+        the number missed in each period, ``f0``. The third pads the data to `M` animals, which enter the population
+        with probability ``entry`` in each period. Only the first takes individual covariates other than groups.
+    recruitment : {"eigenvector", "one-step-back", "random"}, optional
+        For the full-capture likelihood, the share of recruits that start inside: the stationary share under the gammas
+        (the default), the expected share of the animals already there, or a parameter ``inside``.
+    M : int, optional
+        For the full-capture likelihood; by default three times the animals seen.
+    heterogeneity : str, int, or an object from `mrstats.mixing`, optional
+        For the full-capture likelihood, a lifelong individual effect on ``p``: ``"normal"``, or a number of classes.
+    intervals : sequence of float, optional
+        The time between each pair of primary periods. ``phi`` is per unit of time, and the gammas are not.
+    occasions : DataFrame or dict, optional
+        Covariates and labels, with a row for each primary period or for each secondary occasion.
+    age_classes, initial_age, links, fixed, engine, eval_env
+        As for `CJS`.
+
+    Examples
+    --------
+    >>> import mrstats as mr
+    >>> model = mr.RobustDesign.from_formula("p ~ C(primary)", mr.datasets.porpoises(), primaries=[4] * 5)
+    >>> model.fit().abundance().primary.tolist()
+    [1, 2, 3, 4, 5]
+    """
+
+    # The likelihood.
+
+    def _kernel_designs(self) -> dict[str, str | float]:
+        """Return the design behind each of the kernel's parameters, or its constant value."""
+        stand_in: str | float = "gamma" if self._movement == "random" else 0.0
+        return {k: k if k in self._parameters else stand_in if "gamma" in k else 1.0 for k in self._chain.n_slots}
+
+    def _wrap(self) -> Callable[[Kernel], Kernel] | None:
+        """Return what works out where recruits start, if the gammas decide it."""
+        one_step = self._recruitment == "one-step-back"
+        return partial(RecruitKernel, one_step=one_step) if self._chain.lead_in else None
+
+    @property
+    def _codes(self) -> Array:
+        if "codes" not in self._shared:
+            self._shared["codes"] = self._chain.codes(self._caught, self._stop)
+        return self._shared["codes"]
+
+    @property
+    def _trellis_kernel(self) -> HMMKernel:
+        if "kernel" not in self._shared:
+            self._shared["kernel"] = self._chain.trellis.kernel(self._codes)
+        return self._shared["kernel"]
+
+    def _parts(self, kernel: Kernel) -> tuple[Kernel, list[str | Predictor], Array]:
+        """Return the arguments of `_kernel_likelihood` for a kernel of the trellis."""
+        n_slots, n_strata, wrap = self._chain.n_slots, self._units.n_strata, self._wrap()
+        if "blocks" not in self._shared:
+            self._shared["blocks"] = self._units.blocks(sum(n_slots.values()))
+        names = [
+            own if isinstance(own, str) else constant_predictor(own, (n_strata, n_slots[name]))
+            for name, own in self._kernel_designs().items()
+        ]
+        return wrap(kernel) if wrap else kernel, names, self._shared["blocks"]
+
+    @property
+    def _groupable(self) -> bool:
+        p, periods = self._designs["p"], self._occasions
+        return (
+            all(design.columns.width == 1 for design in self._designs.values())
+            and p.link.name == "logit"
+            and not (self._chain.behaviour or (p.cells.fixed > 0).any() or self._histories.lost.any())
+            and periods.n_primaries <= MOST_GROUPED_PRIMARIES
+        )
+
+    def _make_likelihood(self) -> Likelihood:
+        if self._chain.entry:
+            self._refuse_unknowable("entry", list(self._designs))
+        parts = self._parts(self._trellis_kernel)
+        if not self._groupable:
+            likelihood = self._kernel_likelihood(*parts)
+        else:
+            if "patterns" not in self._shared:
+                self._shared["patterns"] = Patterns(self._chain, self._units, self._caught, self._wrap())
+            effects = [self._heterogeneity.effects(self._coefficients)] if self._heterogeneity else []
+            likelihood = (GroupedMixture if effects else GroupedLikelihood)(
+                self._coefficients, self._units.weights, *parts, *effects, patterns=self._shared["patterns"]
+            )
+        return FullLikelihood(likelihood, self._sizes()) if self._kind == "full" else likelihood
+
+    def _group_of_units(self, names: list[str]) -> tuple[Array, Array]:
+        """Return each unit's combination of the discrete covariates `names`, and a unit with each."""
+        units = self._units
+        return distinct((units.discrete[name].codes[units.stratum, 0] for name in names), len(units))
+
+    def _sizes(self) -> Sizes:
+        periods = self._occasions
+        group, leaders = self._group_of_units(self._refuse_unknowable("f0", ["p"]))
+
+        def rows(name: str, slots: Array) -> tuple[Array, Array]:
+            design = self._designs[name]
+            cell = design.index[self._units.stratum[leaders, None], slots].ravel()
+            return self._coefficients.embed(name, design.cell_rows()[cell]), design.fixed[cell]
+
+        edges = (np.arange(len(leaders))[:, None] * periods.n + periods.edges[:-1]).ravel()
+        missed, p = rows("f0", np.arange(periods.n_primaries)), rows("p", self._chain.p_slot[:-1])
+        return Sizes(group, periods.any_in_primary(self._caught), *missed, self._designs["p"].link, *p, edges)
+
+    def _resampler(self) -> Resampler:
+        if self._kind == "full-capture":
+            return Stratified(self._units.weights, self._group_of_units(self._refuse_unknowable("entry", []))[0])
+        return PoissonWeights(self._units.weights) if self._kind == "full" else super()._resampler()
+
+    def _likelihood_of(self) -> str:
+        text = f"a RobustDesign model with primaries={np.diff(self._occasions.edges).tolist()} and the {self._kind}"
+        groups = sorted(self._refuse_unknowable("f0", [])) if self._kind == "full" else []
+        size = f" with M={self._size}" * self._chain.entry
+        return f"{text} likelihood{size}" + (f" with f0 by {', '.join(groups)}" if groups else "")
+
+    @property
+    def _default_starts(self) -> int:
+        return 5 if self._heterogeneity and self._heterogeneity.classed else 1
+
+    # Abundance and recruits.
+
+    def _by_period(self, by: list[str]) -> tuple[pd.DataFrame, list[tuple[int, Array]]]:
+        """Return a row for each group and primary period, with the period and the group's animals in each unit."""
+        if self._kind == "conditional":
+            labels, weights = split_animals(self._units, by)
+        else:
+            size = "f0" if self._kind == "full" else "entry"
+            for name in (name for name in by if name not in self._refuse_unknowable(size, [])):
+                raise FormulaError(f"For numbers by {name!r}, add the formula '{size} ~ 0 + time:C({name})'.")
+            group, leaders = self._group_of_units(by)
+            labels = pd.DataFrame(self._cells[size].values(by, leaders), index=range(len(leaders)))
+            weights = [self._units.weights * (group == g) for g in range(len(leaders))]
+        clock = self._occasions.clock
+        labels = labels.rename(columns=lambda name: f"{name}_" if name in clock else name)
+        labels = labels.merge(pd.DataFrame(clock), how="cross")
+        return labels, [(t, own) for own in weights for t in range(self._occasions.n_primaries)]
+
+    def _hidden_count(self, by: list[str], recruits: bool) -> HiddenCount:
+        chain, (labels, rows) = self._chain, self._by_period(by)
+        pin = chain.entering_at if recruits else chain.inside_at
+        kernels = [chain.trellis.kernel(pin(self._codes, t)) for t in range(self._occasions.n_primaries)]
+        events = [self._kernel_likelihood(*self._parts(kernel)) for kernel in kernels]
+        known = self._occasions.any_in_primary(self._caught)
+        at_large = self._occasions.edges[:-1] <= self._stop[:, None]
+        if recruits:
+            known[:, 1:] = False
+        terms = [(events[t], own * (at_large & ~known)[:, t], own @ known[:, t]) for t, own in rows]
+        return HiddenCount(labels, self._likelihood, terms)
+
+    def _abundance(self, by: list[str]) -> Quantity:
+        if self._chain.entry:
+            return self._hidden_count(by, recruits=False)
+        labels, rows = self._by_period(by)
+        units, (_, _, blocks) = self._units, self._parts(self._trellis_kernel)
+        kernel, seen = self._chain.seen_kernel(len(units)), self._occasions.any_in_primary(self._caught)
+        chances = [
+            KernelLikelihood(self._coefficients, units.weights, kernel, ["p"], blocks * [1, 1, 1, 0] + [0, 0, 0, t])
+            for t in range(self._occasions.n_primaries)
+        ]
+        terms = [(chances[t], own * seen[:, t]) for t, own in rows]
+        if isinstance(self._likelihood, FullLikelihood):
+            sizes, period = self._likelihood.sizes, np.arange(seen.shape[1])
+            member = np.array([np.outer(np.bincount(sizes.group, own) > 0, period == t).ravel() for t, own in rows])
+            return FittedAbundance(HorvitzThompson(labels, terms), sizes.matrix, member, sizes.fixed)
+        some = [weights.any() for _, weights in terms]  # the estimator needs an animal to count from
+        return HorvitzThompson(labels[some].reset_index(drop=True), [t for t, s in zip(terms, some, strict=True) if s])
+
+    def _quantity(self, name: str | None, exog: Any = None) -> Quantity:
+        if name not in ("N", "recruits") or exog is not None:
+            return super()._quantity(name, exog)
+        if name == "recruits" and not self._chain.entry:
+            raise FormulaError("Recruits are estimated only with likelihood='full-capture'.")
+        by = [] if self._kind == "conditional" else self._refuse_unknowable("entry" if self._chain.entry else "f0", [])
+        return self._hidden_count(by, recruits=True) if name == "recruits" else self._abundance(by)
+
+    # Hidden states and simulation.
+
+    def _probabilities(
+        self, designs: Mapping[str, Design], theta: Array, units: Array, shifts: Mapping[str, Array]
+    ) -> list[Array]:
+        """Return the parameters of the trellis, each of shape (n_slots, len(units))."""
+        where, n_slots = self._coefficients.slices, self._chain.n_slots
+        values = {
+            name: designs[own].values(theta[where[own]], shifts.get(own, 0.0), units)
+            if isinstance(own, str)
+            else np.full((n_slots[name], len(units)), own)
+            for name, own in self._kernel_designs().items()
+        }
+        if self._chain.lead_in:
+            values["inside"] = recruits_inside(values["gamma2"], values["gamma1"], self._recruitment == "one-step-back")
+        return list(values.values())
+
+    def _states(self, theta: Array) -> KernelStates:
+        periods, kernel = self._occasions, self._trellis_kernel
+        span = self._units.start, periods.primary[self._stop] + 1
+        values, nodes = partial(self._probabilities, self._designs, theta), self._nodes(theta)
+        return KernelStates(STATES[: kernel.n_states], periods.clock, *span, kernel, values, nodes, self._chain.layers)
+
+    def _simulate(self, theta: Array, rng: np.random.Generator) -> CaptureHistories:
+        data, units, periods = self._histories, self._units, self._occasions
+        end = np.full(len(units), periods.n_primaries - 1)
+        own = {name for name in self._kernel_designs().values() if isinstance(name, str)}
+        designs = self._designs
+        if data.lost.any():
+            try:
+                designs = {name: designs[name].on(self._cells_until(name, end)) for name in own}
+            except DataError as error:
+                raise DataError(f"Simulation needs the covariates beyond a loss on capture. {error}") from None
+        rows = np.repeat(np.arange(len(data.freq)), rng.poisson(data.freq) if self._kind == "full" else data.freq)
+        unit = units.of_row[rows]
+        if self._chain.entry:  # each of the M takes the covariates of a real animal of its stratum
+            order, real = np.argsort(units.stratum[unit], kind="stable"), np.bincount(units.stratum[unit])
+            stratum = np.repeat(units.stratum, units.weights.astype(np.int64))
+            pick = order[(np.cumsum(real) - real)[stratum] + rng.integers(real[stratum])]
+            rows, unit = rows[pick], unit[pick]
+        column, chosen, shifts = unit, np.arange(len(units)), {}
+        if self._heterogeneity:
+            shifts = self._heterogeneity.draw(self._coefficients, theta, len(rows), rng)
+            column, chosen = np.arange(len(rows)), unit
+        values = dict(zip(self._chain.n_slots, self._probabilities(designs, theta, chosen, shifts), strict=True))
+        first = None if self._chain.entry else units.start[unit]
+        caught, lost = draw_captures(self._chain, values, column, first, self._records.loss_rates(data), rng)
+        dots = self._gaps.common if self._gaps.own is None else self._gaps.common | self._gaps.own[rows]
+        seen = caught.any(axis=1)
+        if not seen.any():
+            raise DataError("No animal was caught in the simulation.")
+        return self._like_rows(rows[seen], np.where(caught, ONE, np.where(dots, DOT, ZERO))[seen], lost=lost[seen])
+
+    # The summary.
+
+    def _crowding(self, thetas: Array) -> list[str]:
+        """Return a warning if nearly all of the M animals enter, in more than a few of `thetas`."""
+        if not self._chain.entry:
+            return []
+        entry, where = self._designs["entry"], self._coefficients.slices["entry"]
+        leaders = np.unique(self._units.stratum, return_index=True)[1]
+        some = thetas[:: -(-len(thetas) // 400)]
+        shares = [1 - (1 - entry.values(theta[where], 0.0, leaders)).prod(axis=0).min() for theta in some]
+        if (share := np.quantile(shares, 0.975)) < CROWDED:
+            return []
+        return [
+            f"Up to {share:.0%} of the M={self._size:,} animals enter the population, so M may be holding the "
+            f"estimates down. Try M={2 * self._size}; if that fills up too, the data do not bound the population."
+        ]
+
+    def _warnings(self, results: Results) -> list[tuple[str, type[Warning]]]:
+        return [*((note, UserWarning) for note in self._crowding(results._theta[None])), *super()._warnings(results)]
+
+    def _posterior_notes(self, thetas: Array) -> list[str]:
+        return [*self._crowding(thetas), *super()._posterior_notes(thetas)]
+
+    def _summary_tables(self, results: Results, alpha: float) -> list[Table]:
+        rows = []
+        for row in results.abundance(alpha=alpha).itertuples():
+            rest = [row.status, "", ""] if np.isnan(row.se) else [number(v, 2) for v in (row.se, row.lower, row.upper)]
+            rows.append([f"primary {row.primary}", number(row.estimate, 2), *rest])
+        return [Table(["Animals inside", "estimate", "std err", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"], rows)]
+
+    def _notes(self, results: Results) -> list[str]:
+        empty = np.flatnonzero(~self._occasions.any_in_primary(self._caught).any(axis=0)) + 1
+        if self._kind != "conditional" or not len(empty):
+            return super()._notes(results)
+        note = f"No animal was seen in primary period {', '.join(map(str, empty))}, which therefore has no abundance."
+        return [note, *super()._notes(results)]
+
+    def _facts(self) -> list[tuple[str, object]]:
+        size = [("Augmented to (M)", f"{self._size:,}")] * self._chain.entry
+        return [*super()._facts(), ("Primary periods", self._occasions.n_primaries), *size]
+
+    def _formula_lines(self) -> list[str]:
+        recruits = f"; recruitment: {self._recruitment}" * (self._chain.entry and self._chain.moves)
+        return [*super()._formula_lines(), f"Likelihood: {self._kind}; movement: {self._movement}{recruits}"]

@@ -1,0 +1,80 @@
+"""Simulating the histories of a robust design from probabilities."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from mrstats._typing import Array
+from mrstats.models.robust.chain import DEAD, INSIDE, OUTSIDE, WAITING, Chain
+from mrstats.models.robust.periods import Periods
+
+
+def draw_captures(
+    chain: Chain,
+    values: Mapping[str, Array],
+    column: Array,
+    first: Array | None,
+    losses: Array,
+    rng: np.random.Generator,
+) -> tuple[Array, Array]:
+    """Return whether each animal is caught on each occasion, and whether it is lost on capture.
+
+    `values` has the kernel's parameters, each of shape (n_slots, k), and `column` says which of the k each animal has.
+    Each is first caught in its primary period `first`; with None, the animals enter by chance and may never be seen.
+    `losses` is the chance that an animal caught on each occasion is not released.
+    """
+    periods, n = chain.periods, len(column)
+    state, caught, lost = np.full(n, WAITING), np.zeros((n, periods.n), bool), np.zeros(n, bool)
+
+    def happens(name: str, slot: int) -> Array:
+        return rng.random(n) < values[name][slot, column]
+
+    for t in range(periods.n_primaries):
+        if t:
+            slot = t - 1 + chain.lead_in
+            away = np.where(state == INSIDE, happens("gamma2", slot), happens("gamma1", slot))
+            state = np.where(state < DEAD, np.where(happens("phi", t - 1), away * OUTSIDE, DEAD), state)
+        occasions = np.arange(periods.edges[t], periods.edges[t + 1])
+        due = np.full(n, -1)  # the occasion of first capture, where that is known to be in this period
+        if first is None:
+            new = (state == WAITING) & happens("entry", t)
+            state[new] = ~happens("inside", t)[new] * OUTSIDE
+        else:
+            new = first == t
+            by_then = 1 - np.cumprod(1 - values["p"][chain.p_slot[occasions]][:, column[new]], axis=0)
+            state[new], due[new] = INSIDE, occasions[(by_then[:-1] <= rng.random(new.sum()) * by_then[-1]).sum(axis=0)]
+        before = np.zeros(n, bool)
+        for occasion in occasions:
+            slot = np.where(before, chain.p_slot[occasion + 1] - 1, chain.p_slot[occasion])
+            now = (state == INSIDE) & (occasion > due) & (rng.random(n) < values["p"][slot, column]) | (occasion == due)
+            caught[:, occasion], before = now, before | now
+            if losses[occasion]:
+                lost |= now & (rng.random(n) < losses[occasion])
+                state[lost] = DEAD
+    return caught, lost
+
+
+def simulate_robust(
+    primaries: Sequence[int],
+    arrivals: Sequence[float],
+    phi: float,
+    leave: float,
+    stay_out: float,
+    p: Array,
+    rng: np.random.Generator,
+) -> Array:
+    """Return the captures of those animals that are ever seen, given each one's `p` (n_occasions, n_animals).
+
+    `arrivals` is the share that enters in each primary period, inside with the stationary probability.
+    """
+    (n_occasions, n), k = p.shape, len(primaries)
+    chain = Chain(Periods(n_occasions, None, primaries, None, None), True, False, True, False)
+    entry = np.asarray(arrivals) / np.maximum(np.cumsum(arrivals[::-1])[::-1], 1e-300)
+    own: dict[str, Any] = {"phi": phi, "gamma2": leave, "gamma1": stay_out, "entry": entry[:, None]}
+    own["inside"] = (1 - stay_out) / (1 - stay_out + leave)
+    values = {name: np.broadcast_to(value, (k, n)) for name, value in own.items()} | {"p": p}
+    caught, _ = draw_captures(chain, values, np.arange(n), None, np.zeros(n_occasions), rng)
+    return caught[caught.any(axis=1)]
