@@ -18,7 +18,7 @@ def measure(n_animals, n_occasions=10):
     common.one_core()
     whole_fit(simulate(500, 5))
     data = simulate(n_animals, n_occasions)
-    (seconds,) = common.best_times(lambda: whole_fit(data), seconds=2.0, least=1 if n_animals > 10**6 else 2)
+    (seconds,) = common.best_times(lambda: whole_fit(data), seconds=2.0, least=1 if n_animals * n_occasions > 10**7 or n_occasions > 50 else 2)
     return seconds, common.peak_megabytes()
 
 
@@ -29,6 +29,12 @@ def run():
         common.row("CJS, 1,000,000 animals: whole fit", "12 fits of 100,000", large, 12 * small, 1),
         common.row("the same: peak memory", "1 GB", memory, 1000, 1, unit="MB"),
     ]
+
+
+def growth():
+    """Return the animals, occasions, seconds and peak MB of fits of many sizes."""
+    sizes = [(10**power, 10) for power in range(3, 8)] + [(100_000, t) for t in (5, 20, 50, 100, 200)]
+    return [(n, t, *common.in_fresh_process("scaling", f"measure({n}, {t})")) for n, t in sizes]
 
 
 if __name__ == "__main__":
