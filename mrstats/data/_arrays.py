@@ -15,6 +15,7 @@ from mrstats.data._array_table import array_parts
 from mrstats.data._columns import as_frame, whole_numbers
 from mrstats.data._options import Options
 from mrstats.data._origin import Origin, quote
+from mrstats.data._plots import plot_array
 from mrstats.data._records import Table
 from mrstats.data._summary import describe_array
 from mrstats.data._tabulate import tabulate
@@ -22,6 +23,9 @@ from mrstats.data._write import Target, write_csv, write_recoveries
 
 if TYPE_CHECKING:
     from mrstats.data._histories import CaptureHistories
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 class ReleaseArray:
@@ -173,6 +177,19 @@ class ReleaseArray:
     def summary(self) -> str:
         """Return text that shows the totals and each group's array."""
         return describe_array(self, full=True)
+
+    def plot(self, *, ax: Axes | None = None) -> Axes:
+        """Draw the share of each occasion's releases next encountered at each later one, all groups together.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        return plot_array(self, ax)
 
     def __repr__(self) -> str:
         return str(describe_array(self, full=False))

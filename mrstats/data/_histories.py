@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -17,10 +17,14 @@ from mrstats.data._columns import as_frame, stack, varying_columns, whole_number
 from mrstats.data._occasions import plain_label
 from mrstats.data._options import LAYOUT, Options
 from mrstats.data._origin import Origin, quote
+from mrstats.data._plots import plot_histories
 from mrstats.data._records import Records, Table
 from mrstats.data._summary import describe_histories
 from mrstats.data._table import from_table
 from mrstats.data._write import Target, write_csv, write_histories
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 class CaptureHistories:
@@ -264,6 +268,19 @@ class CaptureHistories:
     def summary(self) -> str:
         """Return text that shows the animals, occasions, groups, captures by occasion and the m-array."""
         return describe_histories(self, full=True)
+
+    def plot(self, *, ax: Axes | None = None) -> Axes:
+        """Draw the histories, a line for each animal (or for 600 evenly spaced ones), in order of first capture.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        return plot_histories(self, ax)
 
     def __repr__(self) -> str:
         return str(describe_histories(self, full=False))

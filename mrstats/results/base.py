@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
@@ -24,7 +25,46 @@ if TYPE_CHECKING:
     from mrstats.models.base import Model
 
 
-class Reporting(Saveable, ABC):
+class Presentable(Saveable, ABC):
+    """What single models and averages over models both draw and write from their tables."""
+
+    @abstractmethod
+    def abundance(self, *, by: str | Sequence[str] | None = None, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the size of the population."""
+
+    def plot_abundance(
+        self, *, by: str | Sequence[str] | None = None, alpha: float = 0.05, ax: Axes | None = None
+    ) -> Axes:
+        """Plot the size of the population over time, with its intervals.
+
+        Parameters
+        ----------
+        by, alpha
+            As for `abundance`.
+        ax : matplotlib.axes.Axes, optional
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        from mrstats.results.plots import plot_abundance
+
+        return plot_abundance(self.abundance(by=by, alpha=alpha), ax)
+
+    def report(self, path: str | os.PathLike[str], *, title: str | None = None) -> None:
+        """Write one self-contained HTML page: warnings, data, model, estimates, plots, fit tests and references.
+
+        Parameters
+        ----------
+        path : str or path
+        title : str, optional
+        """
+        from mrstats.export.report import write_report
+
+        write_report(self, path, title)
+
+
+class Reporting(Presentable):
     """Tables, predictions and plots of a fitted model's parameters."""
 
     model: Model

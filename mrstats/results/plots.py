@@ -8,14 +8,20 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from mrstats import _style as style
 from mrstats._errors import FormulaError, suggest
-from mrstats.results import style
+from mrstats._style import label_places
+from mrstats.results.prediction import RESULT_COLUMNS
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
     from mrstats.design.design import Design
+    from mrstats.models.base import Model
     from mrstats.results.base import Reporting
+
+MOST_SERIES = 10  # a factor with more levels is held at its first, unless `by` names it
+_HOLLOW = {"confounded": "X", "fixed": "s", "boundary": "o"}
 
 
 def plot_parameter(
@@ -32,9 +38,7 @@ def plot_parameter(
     design, table = results.model._designs[name], results.model._quantity(name).labels
     cells = design.cells
     numeric = [v for v in design.variables if is_numeric(design, v)]
-    if x is None:
-        x = next(iter([*(v for v in numeric if v != "Time"), *cells.clock[::-1], *table, "time"]))
-        x = x if x in table or not len(table.columns) else table.columns[0]
+    x = x or [*axis_choices(results.model, name), cells.clock[0]][0]
     if x not in table and x in cells.clock:  # a parameter that does not vary with time can still be drawn against it
         table = table.merge(pd.DataFrame(cells.tabulate([x], cells.animals > 0)[1]), how="cross")
     # The occasion settles its covariates: they follow time on the axis, and otherwise stand in for it.
@@ -46,7 +50,8 @@ def plot_parameter(
             table = table[np.isnan(results.model._quantity(name).fixed)]
         table = table[[v for v in table if v in design.variables or v not in (*timed, *ruled) or v == x]]
     others = [v for v in table if v != x and v not in following]
-    groups = [v for v in others if v not in numeric and v not in at and v not in timed] if by is None else by
+    factors = [v for v in others if v not in numeric and v not in at and (v not in timed or x in cells.clock)]
+    groups = [v for v in factors if table[v].nunique() <= MOST_SERIES] if by is None else by
     groups = [groups] if isinstance(groups, str) else list(groups)
     for variable in (x, *groups, *at):
         if variable not in table:
@@ -57,27 +62,25 @@ def plot_parameter(
     table = table.assign(**held).drop_duplicates()
 
     ax = style.axes(ax, x, f"{results.model._parameters[name].meaning} ({name})")
-    series = list(table.groupby(groups, sort=False, observed=True)) if groups else [((), table)]
+    series = _series(table, groups)
     places = pd.Index(cells.discrete[x].levels if x in cells.discrete else []).intersection(table[x], sort=False)
-    for i, (key, rows) in enumerate(series):
+    for i, (label, levels, rows) in enumerate(series):
         colour, marker, line = style.look(i)
-        label = ", ".join(f"{style.text(g)} = {style.text(level)}" for g, level in zip(groups, key, strict=True))
         if x in numeric:
-            grid = np.linspace(*span(design, x, dict(zip(groups, key, strict=True))), 200)
+            grid = np.linspace(*span(design, x, levels), 200)
             rows = rows.iloc[np.zeros(len(grid), int)].assign(**{x: grid})
         found = results.get_prediction(rows, which=name).summary_frame(alpha, simultaneous=simultaneous)
         if x in numeric:
             ax.fill_between(rows[x], found["lower"], found["upper"], color=colour, alpha=0.18, linewidth=0)
             ax.plot(rows[x], found["estimate"], color=colour, linestyle=line, label=label)
         else:
-            where = places.get_indexer(rows[x]) + 0.4 * ((i + 0.5) / len(series) - 0.5)
+            where = places.get_indexer(rows[x]) + _dodge(i, len(series))
             draw_points(ax, where, found, colour, marker, label, joined=x in (*timed, "age", "cohort"))
     if x not in numeric:
         label_places(ax, places)
     if held:
-        ax.set_title(", ".join(f"{style.text(k)} = {style.text(v)}" for k, v in held.items()), fontsize="medium")
-    if ax.get_legend_handles_labels()[0]:
-        ax.legend(frameon=False)
+        ax.set_title(_describe(held), fontsize="medium", wrap=True)
+    _legend(ax)
     return ax
 
 
@@ -91,18 +94,56 @@ def draw_points(ax: Axes, where: Any, found: pd.DataFrame, colour: str, marker: 
     for status in found["status"][~ok].unique():
         chosen = (found["status"] == status).to_numpy()
         known = status in ax.get_legend_handles_labels()[1]
-        shape = {"confounded": "X", "fixed": "s"}.get(status, "o")
+        shape = _HOLLOW.get(status, "o")
         ax.plot(
             where[chosen], found["estimate"][chosen], shape, color=colour, mfc="white", label="" if known else status
         )
 
 
-def label_places(ax: Axes, places: Sequence[Any] | pd.Index) -> None:
-    """Label the positions 0, 1, ... of the horizontal axis, thinning the labels so that they do not overlap."""
-    labels = [style.text(place) for place in places]
-    step = -(-len(labels) * (max(map(len, labels)) + 2) // 64)
-    ax.set_xticks(range(0, len(labels), step), labels[::step])
-    ax.set_xlim(-0.5, len(labels) - 0.5)
+def plot_abundance(table: pd.DataFrame, ax: Axes | None) -> Axes:
+    """Draw a table of abundance against time, or against its groups if it has no time."""
+    labels = [name for name in table if name not in RESULT_COLUMNS]
+    x = next((name for name in ("primary", "time", *labels) if name in labels), None)
+    places = pd.Index(pd.unique(table[x]) if x else ["all animals"])
+    groups = [name for name in labels if name not in (x, "time")]
+    ax = style.axes(ax, x or "", "Abundance")
+    for i, (label, _, rows) in enumerate(series := _series(table, groups)):
+        where = (places.get_indexer(rows[x]) if x else np.zeros(len(rows))) + _dodge(i, len(series))
+        draw_points(ax, where, rows, *style.look(i)[:2], label, joined=x in ("primary", "time"))
+    label_places(ax, places)
+    ax.set_ylim(bottom=0)
+    _legend(ax)
+    return ax
+
+
+def axis_choices(model: Model, name: str) -> list[str]:
+    """Return the variables worth plotting a parameter against, the best first."""
+    design, table = model._designs[name], model._quantity(name).labels
+    numeric = [v for v in design.variables if is_numeric(design, v) and v != "Time"]
+    clock = [v for v in design.cells.clock[:1] if v in table]
+    return [*numeric, *clock] or list(table.columns[:1])
+
+
+def _series(table: pd.DataFrame, groups: list[str]) -> list[tuple[str, dict[str, Any], pd.DataFrame]]:
+    """Return the legend's label, the levels and the rows of each group."""
+    found = []
+    for key, rows in table.groupby(groups, sort=False, observed=True) if groups else [((), table)]:
+        levels = dict(zip(groups, key, strict=True))
+        found.append((_describe(levels), levels, rows))
+    return found
+
+
+def _describe(values: Mapping[str, Any]) -> str:
+    return ", ".join(f"{style.text(name)} = {style.text(value)}" for name, value in values.items())
+
+
+def _dodge(i: int, n: int) -> float:
+    return 0.4 * ((i + 0.5) / n - 0.5)
+
+
+def _legend(ax: Axes) -> None:
+    handles = ax.get_legend_handles_labels()[0]
+    style.legend_beside(ax, sorted(handles, key=lambda handle: handle.get_label() in _HOLLOW))
 
 
 def is_numeric(design: Design, name: str) -> bool:

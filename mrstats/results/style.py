@@ -1,36 +1,5 @@
 """The look that all plots share."""
 
-from __future__ import annotations
+from mrstats._style import COLOURS, LINES, MARKERS, axes, look, text
 
-from typing import TYPE_CHECKING
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
-# The palette of Okabe and Ito, which readers with any common colour blindness can tell apart.
-COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
-MARKERS = ("o", "s", "^", "D", "v", "P")
-LINES = ("-", "--", "-.", ":")
-
-
-def look(i: int) -> tuple[str, str, str]:
-    """Return the colour, marker and line style of the `i`-th series."""
-    return COLOURS[i % len(COLOURS)], MARKERS[i % len(MARKERS)], LINES[i % len(LINES)]
-
-
-def text(label: object) -> str:
-    """Return a label from the data in a form that matplotlib will not read as mathematics."""
-    return (f"{label:.4g}" if isinstance(label, float) else str(label)).replace("$", r"\$")
-
-
-def axes(ax: Axes | None, xlabel: str, ylabel: str) -> Axes:
-    """Return `ax`, or new axes, with labels and the common style."""
-    if ax is None:
-        import matplotlib.pyplot as plt
-
-        ax = plt.subplots(figsize=(6.4, 4.0), layout="constrained")[1]
-    ax.set(xlabel=text(xlabel), ylabel=text(ylabel))
-    ax.spines[["top", "right"]].set_visible(False)
-    ax.grid(axis="y", color="0.92")
-    ax.set_axisbelow(True)
-    return ax
+__all__ = ["COLOURS", "LINES", "MARKERS", "axes", "look", "text"]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import keyword
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, cast
@@ -20,11 +20,10 @@ from mrstats.design.quantity import LinearQuantity, Quantity
 from mrstats.estimate.fit import Fit
 from mrstats.estimate.parallel import check_count, one_blas_thread
 from mrstats.models.base import Model, prediction_table
-from mrstats.results.base import Reporting
+from mrstats.results.base import Presentable, Reporting
 from mrstats.results.fitted import Results
 from mrstats.results.notes import listing
 from mrstats.results.prediction import Prediction, by_delta_method
-from mrstats.results.saving import Saveable
 from mrstats.results.summary import Summary, Table, facts
 from mrstats.selection import weights
 from mrstats.selection.average import Average, Share
@@ -36,7 +35,7 @@ if TYPE_CHECKING:
 NEGLIGIBLE = 1e-8  # the worst models, which together hold less weight than this, do not enter an average
 
 
-class Selection(Saveable, ABC):
+class Selection(Presentable):
     """Models ranked by an information criterion, as `mrstats.search` and `mrstats.compare` return them.
 
     Attributes

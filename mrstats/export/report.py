@@ -1,0 +1,166 @@
+"""A result as one self-contained HTML page."""
+
+from __future__ import annotations
+
+import base64
+import html
+import io
+import platform
+import warnings
+from collections.abc import Callable, Iterator
+from functools import partial
+from importlib.metadata import version
+from typing import Any
+
+import pandas as pd
+
+from mrstats._errors import DataError
+from mrstats._version import __version__
+from mrstats.data import CaptureHistories
+from mrstats.data._write import write_whole
+from mrstats.export.references import references
+from mrstats.models.base import Model
+from mrstats.models.survival import CJS
+from mrstats.results.boosted import Boosted
+from mrstats.results.bootstrap import Bootstrap
+from mrstats.results.plots import axis_choices
+from mrstats.results.posterior import Posterior
+from mrstats.results.summary import number
+from mrstats.selection.check import check_fit
+from mrstats.selection.gof import gof
+from mrstats.selection.selection import Selection
+
+MOST_ROWS = 200
+STYLE = """
+body { font: 15px/1.5 system-ui, sans-serif; color: #1a1a1a; background: white; max-width: 60rem; margin: 2rem auto;
+       padding: 0 1rem; }
+h2 { border-bottom: 1px solid #ccc; margin-top: 2.5rem; }
+section { overflow-x: auto; }
+table { border-collapse: collapse; margin: 1rem 0; font-variant-numeric: tabular-nums; }
+th, td { padding: 0.15rem 0.7rem; text-align: right; border-bottom: 1px solid #e5e5e5; }
+th { border-bottom-color: #888; }
+img { width: 40rem; max-width: 100%; }
+pre { overflow-x: auto; font-size: 13px; }
+nav a { margin-right: 1rem; color: #0072B2; }
+.remark { color: #555; }
+.warnings { border-left: 4px solid #D55E00; background: #fdf3ec; padding: 0.5rem 1rem 0.5rem 2rem; }
+"""
+
+
+def write_report(result: Any, path: Any, title: str | None) -> None:
+    """Do what the `report` method of a result describes."""
+    model = result.model
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        sections = {
+            "Data": list(_data(model)),
+            "Model": list(_model(result)),
+            "Estimates": list(_estimates(result)),
+            "Fit": list(_fit(result)),
+        }
+    raised = [str(warning.message) for warning in caught if issubclass(warning.category, UserWarning)]
+    notes = list(dict.fromkeys([*result.summary().notes, *raised]))
+    sections = {"Warnings and notes": [_list(notes, "warnings") if notes else _remark("None.")]} | sections
+    libraries = (f"{name} {version(name)}" for name in ("numpy", "scipy", "pandas", "statsmodels", model._spec.engine))
+    software = f"mrstats {__version__}, Python {platform.python_version()}, {', '.join(libraries)}."
+    sections |= {"Versions": [_remark(software)], "References": [_list(references(result))]}
+    title = html.escape(title or result.summary().title)
+    page = [
+        '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8">',
+        '<meta name="viewport" content="width=device-width, initial-scale=1">',
+        f"<title>{title}</title><style>{STYLE}</style></head><body><h1>{title}</h1><nav>",
+        *(f'<a href="#{name.split()[0]}">{name}</a>' for name in sections),
+        "</nav>",
+        *(
+            f'<section id="{name.split()[0]}"><h2>{name}</h2>{"".join(parts)}</section>'
+            for name, parts in sections.items()
+        ),
+        "</body></html>\n",
+    ]
+    write_whole("\n".join(page), path)
+
+
+def _remark(text: str) -> str:
+    return f'<p class="remark">{html.escape(text)}</p>'
+
+
+def _list(items: list[str], kind: str = "plain") -> str:
+    return f'<ul class="{kind}">' + "".join(f"<li>{html.escape(item)}</li>" for item in items) + "</ul>"
+
+
+def _table(frame: pd.DataFrame) -> str:
+    shown = frame.head(MOST_ROWS).to_html(index=False, border=0, na_rep="", float_format=number)
+    return shown + (_remark(f"The first {MOST_ROWS} of {len(frame):,} rows.") if len(frame) > MOST_ROWS else "")
+
+
+def _image(draw: Callable[..., Any], description: str) -> str:
+    """Draw on a figure of our own, so that none of the user's is touched and no window opens."""
+    from matplotlib.figure import Figure
+
+    figure, content = Figure(figsize=(6.4, 3.6), layout="constrained"), io.BytesIO()
+    draw(ax=figure.subplots())
+    figure.savefig(content, format="png", dpi=150, metadata={"Software": None})
+    encoded = base64.b64encode(content.getvalue()).decode()
+    return f'<p><img alt="{html.escape(description)}" src="data:image/png;base64,{encoded}"></p>'
+
+
+def _data(model: Model) -> Iterator[str]:
+    for data in model.dataset if isinstance(model.dataset, tuple) else [model.dataset]:
+        yield f"<pre>{html.escape(data.summary())}</pre>"
+        yield _image(data.plot, "The capture histories" if isinstance(data, CaptureHistories) else "The array")
+
+
+def _model(result: Any) -> Iterator[str]:
+    summary = result.summary()
+    summary.notes = []  # they head the page
+    yield summary.as_html()
+    if isinstance(result, Selection):
+        yield _image(result.plot_weights, "The weights of the best models")
+    if isinstance(result, Boosted) and result._record.validation is not None:
+        yield _image(result.plot_risk, "The held-out risk by iteration")
+
+
+def _estimates(result: Any) -> Iterator[str]:
+    model = result.model
+    for name in model._reported():
+        yield f"<h3>{html.escape(model._parameters[name].meaning)} ({html.escape(name)})</h3>"
+        yield _table(result.estimates(name))
+        for x in axis_choices(model, name)[:3]:
+            yield _image(partial(result.plot, name, x=x), f"{name} against {x}")
+    if type(model)._abundance is not Model._abundance:
+        yield "<h3>Abundance</h3>"
+        try:
+            table = result.abundance()
+        except DataError as error:
+            yield _remark(str(error))
+            return
+        yield _table(table)
+        if len(table) > 1:
+            yield _image(result.plot_abundance, "Abundance over time")
+
+
+def _fit(result: Any) -> Iterator[str]:
+    """Yield each check that suits the result, or the reason why it cannot be made."""
+    checks: list[Callable[[], Any]] = []
+    if isinstance(result.model, CJS) and not result.model._from_arrays:
+        yield _remark("The first tests ask whether phi ~ time; p ~ time would do. The second check is of this model.")
+        checks.append(partial(gof, result.model.dataset))
+    if isinstance(result, Posterior):
+        checks.append(partial(result.ppc, 500, seed=0, progress=False))
+    elif not isinstance(result, Boosted):
+        fit = (
+            result.best
+            if isinstance(result, Selection)
+            else result.results
+            if isinstance(result, Bootstrap)
+            else result
+        )
+        checks.append(partial(check_fit, fit))
+    if not checks:
+        yield _remark("A boosted fit is judged by its held-out risk.")
+    for make in checks:
+        try:
+            check = make()
+            yield check.summary().as_html() + (_image(check.plot, "Residuals") if hasattr(check, "plot") else "")
+        except ValueError as error:
+            yield _remark(f"Not checked: {error}")
