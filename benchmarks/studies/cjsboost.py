@@ -27,6 +27,10 @@ PAPER = {  # for phi and p
     "correlation with the truth, least": ("0.955", "0.708"),
     "slope on the truth, mean": ("0.778", "0.782"),
     "slope on the truth, least": ("0.618", "0.404"),
+    "root mean squared error of the logit": ("", ""),
+    "correlation, stopped by the held-out risk alone": ("0.979", "0.961"),
+    "slope, stopped by the held-out risk alone": ("0.778", "0.782"),
+    "root mean squared error, stopped by the held-out risk alone": ("", ""),
     "inclusion, true covariates": ("0.98", "0.96"),
     "inclusion, noise": ("0.32", "0.38"),
     "inclusion, `time` (no effect)": ("0.49", "0.75"),
@@ -38,17 +42,24 @@ PAPER = {  # for phi and p
 PAPER_RATES = [(0.342, 0), (0.237, 0), (0.053, 0), (0.026, 0), (0, 0), (0, 0), (0, 0), (0, 0), (0, 0.167)]
 
 
+def by_held_out(boosted):
+    """Return the fit that stopping="held-out" would give."""
+    return boosted.at(int(boosted.tuning["iteration"][boosted.tuning["risk"].idxmin()]))
+
+
 def dippers(n_jobs):
     data = mr.read(DIPPERS) if DIPPERS.exists() else mr.datasets.dipper()
     # The flood of p is that of the interval which ends at its occasion, as in the paper.
     occasions = {"time": range(1, 8), "flood": [0, 1, 1, 0, 0, 0, 0], "flooded": [0, 0, 1, 1, 0, 0, 0]}
     for_p = [side.replace("flood", "flooded") for side in MODELS]
-    with warnings.catch_warnings(action="ignore", category=mr.IdentifiabilityWarning):
-        fits = {"average of 64": mr.search(mr.CJS, data, phi=MODELS, p=for_p, strategy="all", occasions=occasions)}
+    warnings.simplefilter("ignore", mr.IdentifiabilityWarning)  # a few of the 64 confound the last phi and p
+    fits = {"average of 64": mr.search(mr.CJS, data, phi=MODELS, p=for_p, strategy="all", occasions=occasions)}
     for label, side in (("linear learners", LEARNERS), ("trees", "tree(time, sex, flood)")):
         formula = f"phi ~ {side}; p ~ {side.replace('flood', 'flooded')}"
         fits[label] = mr.CJS.from_formula(formula, data, occasions=occasions).boost(seed=1, n_jobs=n_jobs)
-        print(f"{label}: mstop {fits[label].mstop}, nu {fits[label].nu.round(4).to_dict()}")
+        sooner = fits[f"{label}, held-out risk alone"] = by_held_out(fits[label])
+        steps = fits[label].nu.round(4).to_dict()
+        print(f"{label}: mstop {fits[label].mstop} (held-out risk alone: {sooner.mstop}), nu {steps}")
     for name, times in (("phi", range(1, 7)), ("p", range(2, 8))):
         rows = [
             [label, sex, *(f"{value:.3f}" for value in fit.predict({"time": times, "sex": sex}, which=name))]
@@ -62,18 +73,21 @@ def replicate(seed):
     """Return the figures of one simulated study, by parameter, and the inclusion of every term."""
     rng = np.random.default_rng(seed)
     study = simulate(rng)
-    boosted = mr.CJS.from_formula(FORMULA, study.data).boost(nu=0.5, tuning="search", seed=rng, progress=False)
+    boosted = mr.CJS.from_formula(FORMULA, study.data).boost(nu=1.0, tuning="search", seed=rng, progress=False)
     animal, interval = np.nonzero(np.arange(1, N_OCCASIONS) >= study.first[:, None])
     figures, terms = {}, []
     for name, shift in (("phi", 1), ("p", 2)):
         cells = study.covariates.iloc[animal].assign(time=interval + shift)
-        truth, fitted = study.eta[name][animal], logit(boosted.predict(cells, which=name))
+        truth = study.eta[name][animal]
+        (correlation, slope, error), sooner = (
+            (np.corrcoef(truth, fitted)[0, 1], np.polyfit(truth, fitted, 1)[0], np.sqrt(np.mean((fitted - truth) ** 2)))
+            for fitted in (logit(fit.predict(cells, which=name)) for fit in (boosted, by_held_out(boosted)))
+        )
         true, noise = study.true[name], [term for term in NAMES if term not in study.true[name]]
         inclusion, early = boosted.inclusion(name), boosted.inclusion(name, iterations=boosted.mstop)
         stable = boosted.stability(name).loc[boosted.mstop]
         figures[name] = [
-            *[np.corrcoef(truth, fitted)[0, 1]] * 2,
-            *[np.polyfit(truth, fitted, 1)[0]] * 2,
+            *(correlation, correlation, slope, slope, error, *sooner),
             *(inclusion[true].mean(), inclusion[noise].mean(), inclusion["time"]),
             *(early[true].mean(), early[noise].mean(), (stable[true] == 1).mean(), (stable[noise] >= 0.95).mean()),
         ]

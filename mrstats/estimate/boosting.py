@@ -77,7 +77,7 @@ class Component:
             rows = np.zeros((learner.directions.shape[1], size))
             rows[:, self.where.start + learner.support] = learner.directions.T * self.design.basis.unit
             return rows
-        rows = np.zeros((bool(self.trees), size))
+        rows = np.zeros((1 if self.trees else 0, size))
         rows[:, self.where.start + self.n_linear : self.where.stop] = 1.0
         return rows
 

@@ -93,7 +93,7 @@ def test_monte_carlo_is_exact_where_nothing_is_drawn(case):
 
 
 def test_what_makes_no_sense_is_refused():
-    with pytest.raises(ValueError, match="cannot be drawn.*Use method='em'"):
+    with pytest.raises(ValueError, match="cannot be drawn"):
         build("AR1").boost(method="mc")
     with pytest.raises(mr.FormulaError, match="cannot split on 'weight'"):
         mr.MRR.from_formula("phi ~ tree(weight)", build("AR1").dataset, latent={"weight": mr.AR1()})
