@@ -196,6 +196,8 @@ class Boosted(Reporting):
     def inclusion(self, name: str | None = None, *, iterations: int | None = None, parts: bool = False) -> pd.Series:
         """Return each term's inclusion probability: its `stability`, averaged over the iterations.
 
+        It ranks a parameter's terms against each other. A term with no rivals is always chosen, effect or none.
+
         Parameters
         ----------
         name, parts
@@ -293,10 +295,13 @@ class Boosted(Reporting):
             about += [("Held-out risk", number(risk))]
         coefficients = Table(["", "coef"], [[name, number(value)] for name, value in params[params != 0].items()])
         empty = [f"{name}:{term}" for name, menu in record.menus.items() for term in menu.empty]
+        few = [name for name, menu in record.menus.items() if 0 < len(set(menu.terms) - {INTERCEPT}) < 3]
         notes = [
             self._unsettled_note,
             "Boosted estimates are shrunk and have no standard errors."
             + " debias() refits the terms that were chosen." * (validation is not None and not record.path.forests),
+            f"Every iteration chooses some learner, so with only one or two terms ({listing(few)}) a high inclusion "
+            "probability is no evidence of an effect." * (validation is not None and bool(few)),
             f"Coefficients that are still zero are not shown ({(params == 0).sum()})." * bool((params == 0).any()),
             f"These terms add nothing to those within them, and have no learner: {listing(empty)}." * bool(empty),
             "This model has no latent states to draw, so method='mc' is the same as 'em'."

@@ -33,7 +33,7 @@ def _finish(results: Boosted, ax: Axes, **legend: Any) -> Axes:
 
 def plot_risk(results: Boosted, ax: Axes | None) -> Axes:
     """Draw what `Boosted.plot_risk` describes, as changes from the intercept model so that the resamples line up."""
-    ax = style.axes(ax, "Iteration", "Change in risk (minus log-likelihood per animal)")
+    ax = style.axes(ax, "Iteration", "Change in risk, per animal")
     llf = results._record.path.llf
     if (validation := results._record.validation) is not None:
         risk = results.risk - results.risk.iloc[0]

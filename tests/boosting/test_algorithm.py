@@ -91,7 +91,7 @@ def test_iterations_are_the_papers_with_ridge_learners(study):
 
 
 def plain_tree(cells, u, rows, depth, alpha):
-    """The fitted values of a conditional-inference tree, which tries every split of the variable that it picks."""
+    """The fitted values of a conditional-inference tree. A factor's levels are split in the order of their means."""
     part, y = cells[rows], u[rows]
     w, fitted = part.freq.to_numpy(float), np.zeros(len(u))
     n, mean = w.sum(), np.average(y, weights=w)
@@ -106,7 +106,8 @@ def plain_tree(cells, u, rows, depth, alpha):
         if min(3 * p_values[name], 1) > alpha:
             break
         values, levels = cells[name], np.unique(part[name])
-        subsets = (levels[(bits >> np.arange(len(levels))) % 2 == 1] for bits in range(2 ** (len(levels) - 1)))
+        ranked = sorted(levels, key=lambda level, x=part[name]: np.average(y, weights=w * (x == level)))
+        subsets = (ranked[:k] for k in range(len(ranked)))
         splits = [values <= cut for cut in levels] if name == "x" else [values.isin(subset) for subset in subsets]
         if splits := [left.to_numpy() for left in splits if 7 <= w[left[rows]].sum() <= n - 7]:
             left = max(splits, key=lambda s: (w @ (s[rows] * (y - mean))) ** 2 / (w @ s[rows]) / (w @ ~s[rows]))
