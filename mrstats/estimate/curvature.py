@@ -34,8 +34,11 @@ def finite(matrix: Array) -> Array:
 
 def _eigh(matrix: Array) -> tuple[Array, Array]:
     """Do what `numpy.linalg.eigh` does, without the checks that cost more than a small matrix."""
-    values, vectors, failed = lapack.dsyevd(matrix, lower=1) if len(matrix) else (None, None, True)
-    return np.linalg.eigh(matrix) if failed else (values, vectors)
+    if len(matrix):
+        values, vectors, failed = lapack.dsyevd(matrix, lower=1)
+        if not failed:
+            return values, vectors
+    return np.linalg.eigh(matrix)
 
 
 class Spectrum(NamedTuple):

@@ -95,9 +95,9 @@ class Checkpoint:
                         ledger.enter(choice, Outcome(llf, edf, values, bool(regular), failure and str(failure), floor))
                 except (ValueError, TypeError):
                     raise DataError(f"Line {number} of the checkpoint {self.path} is damaged. {ADVICE}") from None
-        if (choice := ledger.first_changed()) is not None:
+        if (changed := ledger.first_changed()) is not None:
             raise DataError(
-                f"The checkpoint {self.path} was made when the formulas {self.space.texts(choice)} meant something "
+                f"The checkpoint {self.path} was made when the formulas {self.space.texts(changed)} meant something "
                 f"else: its estimates no longer give its log-likelihood. {ADVICE}"
             )
         return length

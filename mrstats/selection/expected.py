@@ -57,7 +57,7 @@ class Expectations:
     def _kind(self) -> Array:
         """The rows that agree in every covariate that the model or the groups use."""
         age = self.model._occasions.initial_age
-        names = [*self.groups, *self.model._spec.covariates, *([age] if age in self.data.covariates else [])]
+        names = [*self.groups, *self.model._spec.covariates, *([str(age)] if age in self.data.covariates else [])]
         return distinct(self._keys(names), len(self.data.freq))[0]
 
     def _log_probabilities(self, rows: Array, codes: Array, lost: Array, searched: Array) -> Array:

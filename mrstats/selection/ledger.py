@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from mrstats.selection.checkpoint import Checkpoint
 
 WORSE = 1e-4  # a log-likelihood this far below that of a nested model is not the maximum
+FAR_WORSE = 0.01  # and this far, after a refit, is more than the error of a numerical integral
 
 
 class Outcome(NamedTuple):
@@ -135,7 +136,7 @@ class Ledger:
             for outcome, (choice, _) in zip(parallel_map(self.fitter, jobs, **running), jobs, strict=True):
                 if choice in floors:
                     outcome = outcome._replace(refitted_from=floors[choice])
-                    if not (outcome.failure or outcome.llf > floors[choice] - WORSE):
+                    if not (outcome.failure or outcome.llf > floors[choice] - FAR_WORSE or self._penalised(choice)):
                         outcome = outcome._replace(failure="It fits worse than a model nested in it.")
                 self.enter(choice, outcome)
                 if checkpoint is not None:
@@ -145,6 +146,10 @@ class Ledger:
             floors = {choice: self.llf[self.rows[source]] for choice, source in sources.items()}
             jobs = [(c, self.space.carry(self.solution(source)[1], source, c)) for c, source in sources.items()]
             running = running | {"label": "Refitting"}
+
+    def _penalised(self, choice: Choice) -> bool:
+        """Whether a model has a penalty, which can rightly hold it below a model nested in it."""
+        return any(i in side.penalised for side, i in zip(self.space.sides, choice, strict=True))
 
     def _outdone(self, choices: Sequence[Choice]) -> dict[Choice, Choice]:
         """Return the models that failed or fit worse than one nested in them, with the best such one.
@@ -172,6 +177,6 @@ class Ledger:
                 better = values[top, there] > best[grid[at, there]]
                 mine = grid[at, there[better]]
                 best[mine], source[mine] = values[top, there][better], grid[top, there][better]
-        suspects = ((choices[row], row) for row in np.flatnonzero(best > llf + WORSE))
+        suspects = ((choices[row], row) for row in np.flatnonzero(best > llf + WORSE).tolist())
         untried = ((c, row) for c, row in suspects if best[row] > self.refitted_from[self.rows[c]] + WORSE)
-        return {choice: choices[source[row]] for choice, row in untried}
+        return {c: choices[source[row]] for c, row in untried if not (sound[row] and self._penalised(c))}

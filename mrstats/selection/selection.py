@@ -123,7 +123,7 @@ class Selection(Presentable):
     @cached_property
     def failures(self) -> dict[str, str]:
         """Why each model that failed did so."""
-        rows = np.flatnonzero(~self._numbers["converged"])
+        rows = np.flatnonzero(~self._numbers["converged"]).tolist()
         return {self._label(row): self._failure(self._order[row]) for row in rows}
 
     def results(self, row: int) -> Results:

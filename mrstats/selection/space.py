@@ -35,7 +35,8 @@ class SubModels:
     general : int
         The one to hold while another parameter's are screened. It need not be a candidate.
     nested : list of ndarray
-        For each sub-model, those that cannot fit better than it.
+        For each sub-model, those whose columns it spans.
+    penalised : list of int
     same : dict
         Sub-models that repeat an earlier one, with that one.
     failures : dict
@@ -47,6 +48,7 @@ class SubModels:
     general: int = 0
     general_nests_all: bool = True
     nested: list[Array] = field(default_factory=list)
+    penalised: list[int] = field(default_factory=list)
     same: dict[int, int] = field(default_factory=dict)
     failures: dict[int, str] = field(default_factory=dict)
 
@@ -136,8 +138,8 @@ class ModelSpace:
             covered = {i: np.isin(usable, spans[i]).sum() for i in sorted(usable, key=sizes.__getitem__)[-20:]}
             side.general = max(covered, key=lambda i: (covered[i] == len(usable), sizes[i], covered[i], not curves[i]))
             side.general_nests_all = bool(covered[side.general] == len(usable))
-        # A penalty can hold a larger model below a smaller one, so a penalised sub-model is compared only with itself.
-        side.nested = [spans[i] if i in spans and not curves[i] else np.array([i], np.int32) for i in range(n)]
+        side.nested = [spans.get(i, np.array([i], np.int32)) for i in range(n)]
+        side.penalised = [i for i in curves if curves[i]]
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_designs": {}, "_bytes": 0, "_layouts": {self._everything: self.whole}}

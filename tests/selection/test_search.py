@@ -162,6 +162,13 @@ def test_a_model_worse_than_one_nested_in_it_is_refitted_from_that_one(monkeypat
     assert_allclose(starts, right.query("phi == 'Time' and p == '1'").llf, atol=1e-8)
 
 
+def test_a_penalty_may_hold_a_model_below_one_nested_in_it(fitted):
+    table = search(phi=["Time", "re(time)"], p="1", smoothing=1e6).table.set_index("phi")
+    assert table.llf["re(time)"] < table.llf["Time"] - 0.01
+    assert table.converged.all()
+    assert len(fitted) == 2
+
+
 def test_results_do_not_depend_on_workers_and_survive_pickling(every):
     found = pickle.loads(pickle.dumps(search(n_jobs=2)))
     pd.testing.assert_frame_equal(found.table, every.table, check_exact=True)
