@@ -221,7 +221,7 @@ class Cells:
         """Return a user's table with the variables that follow from it: `age` from `Age`, and others from the time."""
         out = dict(frame)
         slots = {name: v.levels[v.codes[0]] for name, v in self.discrete.items() if self.by_slot(name)}
-        for clock in (self.clock, ("time",), ("Time",)):
+        for clock in (self.clock, self.clock[:-1] or self.clock, ("time",), ("Time",)):
             if not all(name in out and name in slots for name in clock):
                 continue
             levels = [pd.Index(self.discrete[name].levels) for name in clock]

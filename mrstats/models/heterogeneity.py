@@ -202,9 +202,7 @@ class Heterogeneity:
 def _link_rows(coefficients: Coefficients, name: str) -> tuple[Array, Array]:
     """Return the matrix and the constant that give the slots of a distribution's parameter on its link scale."""
     design = coefficients.designs[name]
-    cell, table = design.index[0], np.zeros((len(design.fixed), design.size))
-    value, coefficient, weight = design.entries
-    np.add.at(table, (value, coefficient), weight)
+    cell, table = design.index[0], design.cell_rows()
     fixed = design.fixed[cell]
     return coefficients.embed(name, table[cell]), np.where(np.isnan(fixed), 0.0, design.link(fixed))
 

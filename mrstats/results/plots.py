@@ -43,7 +43,8 @@ def plot_parameter(
         table = table.merge(pd.DataFrame(cells.tabulate([x], cells.animals > 0)[1]), how="cross")
     # The occasion settles its covariates: they follow time on the axis, and otherwise stand in for it.
     timed = [v for v in table if v in (*cells.clock, "time", "Time", *cells.occasions.table)]
-    following = [v for v in timed if v not in cells.clock] if x in cells.clock else []
+    settled = [v for v in timed if v != x and x in table and table.groupby(x)[v].nunique().max() == 1]
+    following = [v for v in timed if v not in cells.clock or v in settled] if x in cells.clock else []
     if x not in cells.clock:
         ruled = {variable for rule in cells.rules for variable in rule.variables}
         if ruled - set(design.variables) - {x}:

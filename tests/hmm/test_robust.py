@@ -241,6 +241,8 @@ def test_covariates_of_both_kinds_of_occasion_and_of_animals():
     ]
     assert fits[0].llf == pytest.approx(fits[1].llf)
     assert fits[0].abundance().time.tolist() == list(years["time"])
+    line = fits[0].plot("phi", x="time", by="age").lines[0].get_ydata()
+    np.testing.assert_allclose(line, fits[0].estimates("phi").query("age == 0").estimate)
     at = {"primary": 3, "Age": 1}
     assert fits[0].predict(at)[0] == pytest.approx(fits[0].predict({"rain": 4, "Age": 1})[0])
 
