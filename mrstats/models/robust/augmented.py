@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 
 import numpy as np
 import pandas as pd
@@ -63,12 +63,20 @@ class HiddenCount(Abundance):
     terms : sequence of (Likelihood, ndarray, float)
         For each row: the likelihood of the histories together with the event, the animals of each unit that count if
         it happened to them, and the animals to which it is known to have happened.
+    draw : callable
+        From posterior draws of the coefficients and a generator to draws of the whole counts.
     """
 
-    def __init__(self, labels: pd.DataFrame, likelihood: Likelihood, terms: Sequence[tuple[Likelihood, Array, float]]):
+    def __init__(
+        self,
+        labels: pd.DataFrame,
+        likelihood: Likelihood,
+        terms: Sequence[tuple[Likelihood, Array, float]],
+        draw: Callable[[Array, np.random.Generator], Array],
+    ) -> None:
         super().__init__(labels, np.array([known for _, _, known in terms]))
         self.likelihood, self.events = likelihood, [event for event, _, _ in terms]
-        self.weights = np.array([weights for _, weights, _ in terms])
+        self.weights, self.draw = np.array([weights for _, weights, _ in terms]), draw
 
     def _chances(self, theta: Array) -> Array:
         joint = {id(event): event for event in self.events}
@@ -104,4 +112,6 @@ class HiddenCount(Abundance):
         animals = self.weights.round().astype(np.int64)
         return np.log(np.maximum([rng.binomial(animals, self._chances(theta)).sum(axis=1) for theta in thetas], TINY))
 
-    posterior_etas = resampled
+    def posterior_etas(self, thetas: Array, rng: np.random.Generator) -> Array:
+        """Return the log of counts from whole paths, which unlike those of `resampled` are right jointly."""
+        return np.log(np.maximum(self.draw(thetas, rng) - self.floor, TINY))

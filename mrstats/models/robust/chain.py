@@ -80,6 +80,12 @@ class Chain:
         codes[self.periods.n + t] = SEEN
         return codes
 
+    def alive_at(self, codes: Array, t: int) -> Array:
+        """Return codes that also say that the animal had entered by period `t`, and was alive then."""
+        codes, column = codes.copy(), self.periods.n + t
+        codes[column, codes[column] == GONE], codes[column + self.periods.n_primaries] = MISSED, NOW
+        return codes
+
     def entering_at(self, codes: Array, t: int) -> Array:
         """Return codes that also say that the animal entered in period `t`."""
         codes, column = codes.copy(), self.periods.n + self.periods.n_primaries

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from functools import partial
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -23,6 +23,7 @@ from mrstats.estimate.resample import PoissonWeights, Resampler, Stratified
 from mrstats.estimate.states import KernelStates
 from mrstats.models.closed.size import split_animals
 from mrstats.models.robust.augmented import HiddenCount
+from mrstats.models.robust.census import COUNTS, Census
 from mrstats.models.robust.chain import STATES, recruits_inside
 from mrstats.models.robust.layout import RobustLayout
 from mrstats.models.robust.likelihoods import (
@@ -33,7 +34,9 @@ from mrstats.models.robust.likelihoods import (
     Patterns,
     Sizes,
 )
+from mrstats.models.robust.predictive import robust_tables
 from mrstats.models.robust.simulate import draw_captures
+from mrstats.results.checks import Counts
 from mrstats.results.summary import Table, number
 
 if TYPE_CHECKING:
@@ -195,21 +198,30 @@ class RobustDesign(RobustLayout):
         labels = labels.merge(pd.DataFrame(clock), how="cross")
         return labels, [(t, own) for own in weights for t in range(self._occasions.n_primaries)]
 
-    def _hidden_count(self, by: list[str], recruits: bool) -> HiddenCount:
+    def _hidden_count(self, by: list[str], name: str) -> HiddenCount:
         chain, (labels, rows) = self._chain, self._by_period(by)
-        pin = chain.entering_at if recruits else chain.inside_at
+        pin = {"N": chain.inside_at, "alive": chain.alive_at, "recruits": chain.entering_at}[name]
         kernels = [chain.trellis.kernel(pin(self._codes, t)) for t in range(self._occasions.n_primaries)]
         events = [self._kernel_likelihood(*self._parts(kernel)) for kernel in kernels]
         known = self._occasions.any_in_primary(self._caught)
         at_large = self._occasions.edges[:-1] <= self._stop[:, None]
-        if recruits:
+        if name == "recruits":
             known[:, 1:] = False
         terms = [(events[t], own * (at_large & ~known)[:, t], own @ known[:, t]) for t, own in rows]
-        return HiddenCount(labels, self._likelihood, terms)
+        strata = np.array([np.bincount(self._units.stratum, own) > 0 for _, own in rows])
+        draw = partial(self._census.draw, name, strata, np.array([t for t, _ in rows]))
+        return HiddenCount(labels, self._likelihood, terms, draw)
+
+    @cached_property
+    def _census(self) -> Census:
+        return Census(self)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: value for key, value in super().__getstate__().items() if key != "_census"}
 
     def _abundance(self, by: list[str]) -> Quantity:
         if self._chain.entry:
-            return self._hidden_count(by, recruits=False)
+            return self._hidden_count(by, "N")
         labels, rows = self._by_period(by)
         units, (_, _, blocks) = self._units, self._parts(self._trellis_kernel)
         kernel, seen = self._chain.seen_kernel(len(units)), self._occasions.any_in_primary(self._caught)
@@ -226,12 +238,13 @@ class RobustDesign(RobustLayout):
         return HorvitzThompson(labels[some].reset_index(drop=True), [t for t, s in zip(terms, some, strict=True) if s])
 
     def _quantity(self, name: str | None, exog: Any = None) -> Quantity:
-        if name not in ("N", "recruits") or exog is not None:
+        if name not in COUNTS or exog is not None:
             return super()._quantity(name, exog)
-        if name == "recruits" and not self._chain.entry:
-            raise FormulaError("Recruits are estimated only with likelihood='full-capture'.")
+        if name != "N" and not self._chain.entry:
+            what = {"alive": "The numbers alive", "recruits": "Recruits"}[name]
+            raise FormulaError(f"{what} are estimated only with likelihood='full-capture'.")
         by = [] if self._kind == "conditional" else self._refuse_unknowable("entry" if self._chain.entry else "f0", [])
-        return self._hidden_count(by, recruits=True) if name == "recruits" else self._abundance(by)
+        return self._abundance(by) if name == "N" else self._hidden_count(by, name)
 
     # Hidden states and simulation.
 
@@ -256,16 +269,22 @@ class RobustDesign(RobustLayout):
         values, nodes = partial(self._probabilities, self._designs, theta), self._nodes(theta)
         return KernelStates(STATES[: kernel.n_states], periods.clock, *span, kernel, values, nodes, self._chain.layers)
 
-    def _simulate(self, theta: Array, rng: np.random.Generator) -> CaptureHistories:
-        data, units, periods = self._histories, self._units, self._occasions
-        end = np.full(len(units), periods.n_primaries - 1)
+    def _lifelong_designs(self) -> Mapping[str, Design]:
+        """Return the designs on cells that go on to the last period, since a simulated animal may not be lost."""
+        if not self._histories.lost.any():
+            return self._designs
+        end = np.full(len(self._units), self._occasions.n_primaries - 1)
         own = {name for name in self._kernel_designs().values() if isinstance(name, str)}
-        designs = self._designs
-        if data.lost.any():
-            try:
-                designs = {name: designs[name].on(self._cells_until(name, end)) for name in own}
-            except DataError as error:
-                raise DataError(f"Simulation needs the covariates beyond a loss on capture. {error}") from None
+        try:
+            return {name: self._designs[name].on(self._cells_until(name, end)) for name in own}
+        except DataError as error:
+            raise DataError(f"Simulation needs the covariates beyond a loss on capture. {error}") from None
+
+    def _predictive_tables(self, thetas: Array, rng: np.random.Generator, progress: bool | None) -> list[Counts]:
+        return robust_tables(self, thetas, rng, progress)
+
+    def _simulate(self, theta: Array, rng: np.random.Generator) -> CaptureHistories:
+        data, units, designs = self._histories, self._units, self._lifelong_designs()
         rows = np.repeat(np.arange(len(data.freq)), rng.poisson(data.freq) if self._kind == "full" else data.freq)
         unit = units.of_row[rows]
         if self._chain.entry:  # each of the M takes the covariates of a real animal of its stratum
