@@ -79,7 +79,7 @@ class _Profile:
     def limit(self, side: int, z: float) -> float:
         """Return where the root of the deviance reaches `z` below (-1) or above (1) the estimate; NaN on failure."""
         link = self.quantity.link
-        edge = float(link(link.high if side > 0 else link.low))
+        edge = float(np.broadcast_to(link(link.high if side > 0 else link.low), len(self.quantity.labels))[self.row])
         if link.name == "sin":
             edge += np.pi * round(self.centre / np.pi)
         furthest = side * min(side * edge, max(side * self.centre, 0.0) + REACH * self.length)

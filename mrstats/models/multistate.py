@@ -223,6 +223,9 @@ class MultiState(Model):
     def _quantity(self, name: str | None, exog: Any = None) -> Quantity:
         name = self._parameter(name)
         design = self._designs[name]
+        if exog is not None:  # the states 1, 2, ... are text, but users will write them as numbers
+            exog = prediction_table(exog)
+            exog = exog.astype({key: str for key in ("state", "to_state") if key in exog})
         if not isinstance(design.cells, ShareCells):
             return super()._quantity(name, exog)
         keys = ["state", "to_state"] if name == "psi" else ["state"]
@@ -232,7 +235,7 @@ class MultiState(Model):
             table = pd.MultiIndex.from_product([states] * len(keys), names=keys).to_frame(index=False)
             table = table.merge(rest.drop_duplicates(), how="cross") if len(rest.columns) else table
         else:
-            table = prediction_table(exog)
+            table = exog
         frame, n, k = plain_columns(table), len(table), len(states)
         place = {}
         for key in keys:

@@ -36,7 +36,7 @@ class StateCodes(NamedTuple):
         unknown = _code("unknown", unknown)
         if dead is not None and dead == unknown:
             raise DataError(f"dead= and unknown= are both {dead!r}. Give each its own code.")
-        found = present(data.codes)
+        found = _codes_in_use(data)
         observable = tuple(code for code in found if code not in (".", "0", dead, unknown))
         if not observable:
             raise DataError("No animal was ever caught in a known state. Fit CJS or MRR instead.")
@@ -60,7 +60,7 @@ class StateCodes(NamedTuple):
 
     def check(self, data: CaptureHistories) -> None:
         """Refuse data with a code that these do not cover."""
-        for code in set(present(data.codes)) - {".", "0", self.dead, self.unknown, *self.observable}:
+        for code in set(_codes_in_use(data)) - {".", "0", self.dead, self.unknown, *self.observable}:
             refuse_rows(data, (data.codes == ord(code)).any(axis=1), f"has the state {code!r}, which the model lacks.")
 
     def events(self) -> Array:
@@ -88,6 +88,10 @@ class StateCodes(NamedTuple):
             moves = (frame["state"] != frame["to_state"])[rule.matches(frame, n)]
             rules.append(_only(rule, "state != to_state", keys) if moves.any() and not moves.all() else rule)
         return rules
+
+
+def _codes_in_use(data: CaptureHistories) -> str:
+    return present(data.codes if data.freq.all() else data.codes[data.freq > 0])
 
 
 def _only(rule: Rule, condition: str, variables: tuple[str, ...]) -> Rule:

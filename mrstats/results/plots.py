@@ -43,8 +43,10 @@ def plot_parameter(
         table = table.merge(pd.DataFrame(cells.tabulate([x], cells.animals > 0)[1]), how="cross")
     # The occasion settles its covariates: they follow time on the axis, and otherwise stand in for it.
     timed = [v for v in table if v in (*cells.clock, "time", "Time", *cells.occasions.table)]
-    settled = [v for v in timed if v != x and x in table and table.groupby(x)[v].nunique().max() == 1]
-    following = [v for v in timed if v not in cells.clock or v in settled] if x in cells.clock else []
+    finer = _finer_clocks(design, table, x) if x in cells.clock else []
+    following = [v for v in timed if v != x and v not in finer[:-1]] if x in cells.clock else []
+    if x in cells.clock and not finer:
+        table = table.drop_duplicates([v for v in table if v not in following])
     if x not in cells.clock:
         ruled = {variable for rule in cells.rules for variable in rule.variables}
         if ruled - set(design.variables) - {x}:
@@ -121,8 +123,16 @@ def axis_choices(model: Model, name: str) -> list[str]:
     """Return the variables worth plotting a parameter against, the best first."""
     design, table = model._designs[name], model._quantity(name).labels
     numeric = [v for v in design.variables if is_numeric(design, v) and v != "Time"]
-    clock = [v for v in design.cells.clock[:1] if v in table]
+    clock = [v for v in design.cells.clock if v in table and not _finer_clocks(design, table, v)][:1]
     return [*numeric, *clock] or list(table.columns[:1])
+
+
+def _finer_clocks(design: Design, table: pd.DataFrame, x: str) -> list[str]:
+    """Return the clocks that run within one value of the clock `x`, if the parameter changes with them."""
+    cells = design.cells
+    timed = [v for v in table if v != x and v in (*cells.clock, "Time", *cells.occasions.table)]
+    running = [v for v in timed if x in table and table.groupby(x)[v].nunique().max() > 1]
+    return [v for v in cells.clock if v in running] if set(running) & set(design.used_variables) else []
 
 
 def _series(table: pd.DataFrame, groups: list[str]) -> list[tuple[str, dict[str, Any], pd.DataFrame]]:

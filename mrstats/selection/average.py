@@ -82,6 +82,6 @@ class Average:
 
 def _interval_link(link: Link) -> Link:
     """Return a link that keeps an interval in range."""
-    if (link.low, link.high) == (0, 1) and (link.constrained or link.name == "sin"):
+    if (link.constrained or link.name == "sin") and (link.low, link.high) == (0, 1):
         return LOGIT
     return link

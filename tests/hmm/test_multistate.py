@@ -276,3 +276,21 @@ def test_states_of_survival_models(name, formula):
 def test_arrays_have_no_states():
     with pytest.raises(mr.DataError, match="Fit the histories"):
         mr.CJS.from_formula("phi ~ 1", mr.datasets.dipper()).fit().states()
+
+
+def test_digits_as_states_and_rows_without_animals():
+    frame = mr.datasets.terns(300).to_frame()
+    digits = frame.assign(ch=frame.ch.str.translate(str.maketrans("ABC", "123")))
+    digits.loc[len(digits)] = ["9000000", 0, 100.0]
+    results = mr.MultiState.from_formula("phi ~ state", digits).fit()
+    assert results.estimates("phi").state.tolist() == ["1", "2", "3"]
+    np.testing.assert_allclose(results.predict({"state": [1, 2, 3]}), results.estimates("phi").estimate)
+
+
+def test_profiles_and_averages_stay_within_what_fixed_moves_leave():
+    data, fixed = mr.datasets.terns(600), {"psi": {"state == 'A' and to_state == 'B'": 0.15}}
+    found = mr.search(mr.MultiState, data, psi=["1", "state:to_state"], fixed=fixed)
+    wald = found.best.estimates("psi")
+    for table in (found.best.profile().estimates("psi"), found.estimates("psi")):
+        np.testing.assert_allclose(table[["lower", "upper"]], wald[["lower", "upper"]], atol=0.02)
+        assert table.upper[0] < 0.85

@@ -291,3 +291,11 @@ def test_search_and_boosting(likelihood):
 def test_refusals(options, message):
     with pytest.raises(ValueError, match=message):
         mr.RobustDesign.from_formula("p ~ 1", mr.datasets.porpoises(50), **FIVE | options)
+
+
+@pytest.mark.parametrize(("formula", "x", "n_points"), [("time", "time", 20), ("C(primary)", "primary", 5)])
+def test_p_is_plotted_against_the_clock_that_it_follows(formula, x, n_points):
+    results = mr.RobustDesign.from_formula(f"p ~ {formula}", mr.datasets.porpoises(), **FIVE).fit()
+    ax = results.plot("p")
+    assert ax.get_xlabel() == x
+    np.testing.assert_allclose(ax.lines[0].get_ydata(), results.estimates("p").estimate[:: 20 // n_points])
