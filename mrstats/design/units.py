@@ -12,7 +12,7 @@ from mrstats._errors import DataError
 from mrstats._typing import Array
 from mrstats.data import CaptureHistories
 
-APART = "_apart"  # a covariate that only gives each unit a stratum of its own, and must change no likelihood
+APART = "_apart"  # among the covariates, gives each unit a stratum of its own; this must change no likelihood
 
 
 class Variable(NamedTuple):
@@ -118,7 +118,7 @@ class Units:
             raise DataError("Every history has frequency zero, so the data hold no animals.")
         self._rows = slice(None) if data.freq.all() else np.flatnonzero(data.freq)
         n = len(data.freq[self._rows])
-        discrete, continuous = _covariates(data, self._rows, covariates, categorical)
+        discrete, continuous = _covariates(data, self._rows, {*covariates} - {APART}, categorical)
         unmerged = _mostly_distinct(continuous.values(), n)
         for name in sorted(by_row):
             codes, levels, _ = discrete.pop(name)
@@ -139,6 +139,8 @@ class Units:
             parts += [Variable.of(column).codes for values in continuous.values() for column in columns_of(values)]
             self._unit, order = distinct(parts, n)
             self.weights = np.bincount(self._unit, data.freq[self._rows])
+        if APART in covariates:
+            stratum[order], leaders = np.arange(len(order)), order
         rows = np.arange(len(data.freq))[self._rows]
         self.source, self.leaders = rows[order], rows[leaders]
         self.stratum, self.start = stratum[order].astype(np.int32), start[order].astype(np.int32)

@@ -91,18 +91,20 @@ def make_booster(model: Model, df: Any = 1, draws: int | None = None) -> tuple[M
                 f"The {design.link.name} link does not keep {name} between 0 and 1, and neither would boosting. Use "
                 "the logit link, or another that does."
             )
+        if model._parameters[name].nuisance and (design.boost_only or design.curves):
+            raise FormulaError(
+                f"Boosting fits {name} in full and chooses none of its terms, so its formula cannot have a tree, a "
+                "learner(), a penalised spline or a random effect. Use plain terms."
+            )
     trees = {name: trees_of(design) for name, design in model._designs.items()}
     working = _by_unit(model) if any(trees.values()) else _pooled(model)
     designs, learners = {}, {}
     for name, design in working._designs.items():
         if trees[name]:
             cells, n = design.cells, int(np.prod(design.cells.shape))
-            if cells.n_slots == 1 and design.link.high > 1:
-                raise FormulaError(f"{name} belongs to a whole group, so a tree has no animals to split. Use factors.")
             cells.discrete[CELL] = Variable(np.arange(n).reshape(cells.shape), np.arange(n), False)
         design = unreduced(design, extra=[Term((f"tree({CELL})",))] if trees[name] else [])
-        parameter = model._parameters[name]
-        learners[name] = Learners(design, whole=parameter.nuisance and design.formula.text == parameter.default)
+        learners[name] = Learners(design, whole=model._parameters[name].nuisance)
         designs[name] = Saturated(design) if trees[name] else design
     working = working._with_designs(designs)
     slices, start = working._coefficients.slices, np.zeros(working._coefficients.size)
@@ -157,11 +159,8 @@ def _pooled(model: Model) -> Model:
 
 def _by_unit(model: Model) -> Model:
     """Return the model with a stratum for each distinct history, so that a tree can see the gradient in every cell."""
-    other, spec, histories = model._with_designs({}), copy.copy(model._spec), copy.copy(model._histories)
-    histories.covariates = histories.covariates.assign(**{APART: model._units.of_row})
-    spec.columns = [*spec.columns, APART]
-    spec.variables, spec.categorical = spec.variables | {APART}, spec.categorical | {APART}
-    other._spec, other._histories = spec, histories
+    other, spec = model._with_designs({}), copy.copy(model._spec)
+    other._spec, spec.columns, spec.variables = spec, [*spec.columns, APART], spec.variables | {APART}
     return _laid_out_again(other)
 
 

@@ -18,7 +18,7 @@ from mrstats.design.factors import locate
 from mrstats.design.links import LOGIT, MULTINOMIAL, POSITIVE
 from mrstats.design.quantity import LinearQuantity, Quantity
 from mrstats.design.shares import ShareQuantity, known_odds, shares
-from mrstats.design.units import APART, Units, distinct
+from mrstats.design.units import Units, distinct
 from mrstats.estimate.abundance import FittedAbundance, HorvitzThompson
 from mrstats.estimate.likelihood import KernelLikelihood, Likelihood
 from mrstats.models.base import BEING_SEEN, plain_columns, prediction_table
@@ -28,7 +28,7 @@ from mrstats.models.survival import PHI, P
 from mrstats.results.lifetime import timed_columns
 
 PENT = Parameter("Entry probability", ("b", "entry"), MULTINOMIAL, relinkable=False)
-N = Parameter("Superpopulation", (), POSITIVE, variables=(), relinkable=False)
+N = Parameter("Superpopulation", (), POSITIVE, variables=(), relinkable=False, nuisance=True)
 NAMES = ["phi", "p", "pent", "N"]
 
 
@@ -109,7 +109,7 @@ class POPAN(EntryModel):
         for name in self._group_table.columns[self._group_table.isna().any()]:
             where = self._histories.describe_row(units.leaders[self._group_table[name].isna()].min())
             raise DataError(f"The group {name!r} is missing in {where}. Fill it in, or give such animals a level.")
-        group = distinct((v.codes[:, 0] for name, v in units.discrete.items() if name != APART), units.n_strata)[0]
+        group = distinct((v.codes[:, 0] for v in units.discrete.values()), units.n_strata)[0]  # trees split strata
         self._n_seen = np.bincount(group[units.stratum], units.weights)[group]
         return units
 

@@ -25,7 +25,7 @@ class Parameter:
     default: str = "1"  # the right-hand side when the user gives none
     variables: tuple[str, ...] | None = None  # its design variables, if not all of the model's
     relinkable: bool = True
-    nuisance: bool = False  # whether boosting fits its default formula in full, with no choice of terms
+    nuisance: bool = False  # whether boosting fits its formula in full, with no choice of terms
     prior: Any = None  # the default prior of its value, if its range alone does not suggest one
     stands_for: str | None = None  # the estimate that is the number seen plus this parameter, if that has another name
 

@@ -12,6 +12,8 @@ from mrstats import datasets
 pytestmark = pytest.mark.filterwarnings("error")
 
 SHEEP = partial(datasets.sheep, n_occasions=5)
+PORPOISES, ROBUST = partial(datasets.porpoises, 150), {"primaries": [4] * 5, "movement": "random"}
+ENTRY = {"likelihood": "full-capture"}
 CASES = {  # the class, its data, the terms that are varied, the rest of the formula, and options
     "CJS": (mr.CJS, lambda: datasets.pups(300), "phi ~ sex + weight", "p ~ Time", {"intervals": [1, 2, 0.5] * 3}),
     "CJS, arrays": (mr.CJS, datasets.dipper, "phi ~ sex + Time", "", {"fixed": {"p": {"time == 1987": 0.9}}}),
@@ -27,10 +29,15 @@ CASES = {  # the class, its data, the terms that are varied, the rest of the for
     "Closed": (mr.Closed, lambda: datasets.voles(150), "p ~ b + mass", "", {}),
     "Closed, full": (mr.Closed, lambda: datasets.voles(150), "p ~ sex + Time", "f0 ~ sex", {"likelihood": "full"}),
     "Closed, classes": (mr.Closed, lambda: datasets.voles(500), "p ~ sex + Time", "", {"heterogeneity": 2}),
+    "Robust": (mr.RobustDesign, PORPOISES, "p ~ sex + primary", "", ROBUST),
+    "Robust, full": (mr.RobustDesign, PORPOISES, "p ~ primary", "", ROBUST | {"likelihood": "full"}),
+    "Robust, entry": (mr.RobustDesign, PORPOISES, "p ~ primary", "entry ~ I(primary == 1)", ROBUST | ENTRY),
     "AR1": (mr.MRR, lambda: SHEEP(100), "p ~ Time", "phi ~ weight", {"latent": {"weight": mr.AR1(bins=15)}}),
     "Trinomial": (mr.MRR, lambda: SHEEP(300), "p ~ Time", "phi ~ weight", {"latent": {"weight": mr.Trinomial()}}),
 }  # fmt: skip
-NO_STATES, NOT_DRAWN = ("Closed", "Closed, full", "Closed, classes"), ("AR1", "Trinomial")
+NO_STATES, NOT_DRAWN = ("KnownFate", "Closed", "Closed, full", "Closed, classes"), ("AR1", "Trinomial")
+
+STEPS = {"CJS, normal": 500, "AR1": 600}  # these are slow to evaluate
 
 
 @cache
@@ -43,13 +50,13 @@ def build(case, trees=False):
 @pytest.mark.parametrize("case", CASES)
 def test_linear_learners_converge_to_maximum_likelihood(case):
     model = build(case)
-    fit, boosted = model.fit(), model.boost(mstop=1500, nu=3, df=None, validation=0)
+    fit, boosted = model.fit(), model.boost(mstop=STEPS.get(case, 1500), nu=3, df=None, validation=0)
     assert boosted.llf == pytest.approx(fit.llf, abs=1e-4)
     assert boosted.at(0).llf < fit.llf - 0.01
     np.testing.assert_allclose(boosted.params[fit.params.index], fit.params, atol=0.02)
     for name in model._reported():
         np.testing.assert_allclose(boosted.estimates(name).estimate, fit.estimates(name).estimate, rtol=0.01, atol=2e-3)
-    if isinstance(model, mr.Closed | mr.POPAN):
+    if isinstance(model, mr.Closed | mr.POPAN | mr.RobustDesign):
         np.testing.assert_allclose(boosted.abundance().estimate, fit.abundance().estimate, rtol=5e-3)
 
 
@@ -74,7 +81,7 @@ def test_validation_and_debiasing(case, tmp_path):
     assert max(map(len, repr(boosted).splitlines())) <= 80
 
 
-@pytest.mark.parametrize("case", [case for case in CASES if case not in (*NO_STATES, *NOT_DRAWN, "KnownFate")])
+@pytest.mark.parametrize("case", [case for case in CASES if case not in (*NO_STATES, *NOT_DRAWN)])
 def test_drawn_gradients_average_to_the_exact_one(case):
     likelihood = build(case)._likelihood
     theta = likelihood.coefficients.start + 0.05 * np.sin(np.arange(likelihood.coefficients.size))
@@ -85,11 +92,11 @@ def test_drawn_gradients_average_to_the_exact_one(case):
     assert (np.abs(drawn.mean(axis=0) - exact) <= 4 * drawn.std(axis=0) / 20 + 1e-8).all()
 
 
-@pytest.mark.parametrize("case", [*NO_STATES, "KnownFate"])
+@pytest.mark.parametrize("case", NO_STATES)
 def test_monte_carlo_is_exact_where_nothing_is_drawn(case):
     em, mc = (build(case).boost(mstop=20, validation=0, method=method, draws=1) for method in ("em", "mc"))
     np.testing.assert_allclose(mc.params, em.params, atol=1e-10)
-    assert ("no latent states" in " ".join(mc.summary().notes)) == (case in NO_STATES)
+    assert "no latent states" in " ".join(mc.summary().notes)
 
 
 def test_what_makes_no_sense_is_refused():
@@ -97,7 +104,7 @@ def test_what_makes_no_sense_is_refused():
         build("AR1").boost(method="mc")
     with pytest.raises(mr.FormulaError, match="cannot split on 'weight'"):
         mr.MRR.from_formula("phi ~ tree(weight)", build("AR1").dataset, latent={"weight": mr.AR1()})
-    with pytest.raises(mr.FormulaError, match="N belongs to a whole group"):
+    with pytest.raises(mr.FormulaError, match="Boosting fits N in full"):
         mr.POPAN.from_formula("N ~ tree(sex)", build("POPAN").dataset).boost()
     with pytest.raises(mr.FormulaError, match="needs the intercept of p"):
         mr.Closed.from_formula("p ~ tree(mass)", build("Closed").dataset, heterogeneity="beta").boost()

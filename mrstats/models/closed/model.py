@@ -46,7 +46,7 @@ from mrstats.results.summary import Table, number
 LIKELIHOODS = ("conditional", "full", "plug-in")
 METHODS = ("direct", "em")
 P = Parameter("Capture probability")
-F0 = Parameter("Animals missed", link=POSITIVE, variables=(), relinkable=False, stands_for="N")
+F0 = Parameter("Animals missed", link=POSITIVE, variables=(), relinkable=False, stands_for="N", nuisance=True)
 
 
 class Closed(Model):

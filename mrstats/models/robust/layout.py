@@ -36,8 +36,8 @@ MOVEMENT = {
     "random": {"gamma": Parameter("Probability of being outside", ("Gamma", "GammaDoublePrime"), variables=BY_PRIMARY)},
     "none": {},
 }
-F0 = Parameter("Animals missed", (), POSITIVE, "0 + time", BY_PRIMARY, relinkable=False, stands_for="N")
-ENTRY = Parameter("Entry probability", ("psi",), default="0 + time", variables=BY_PRIMARY)
+F0 = Parameter("Animals missed", (), POSITIVE, "0 + time", BY_PRIMARY, relinkable=False, stands_for="N", nuisance=True)
+ENTRY = Parameter("Entry probability", ("psi",), default="0 + time", variables=BY_PRIMARY, nuisance=True)
 INSIDE = Parameter(
     "Share of recruits inside", ("lambda",), default="0 + time", variables=BY_PRIMARY, prior=stats.beta(4, 4)
 )
