@@ -68,9 +68,9 @@ class Trial:
             quantity = pilot._quantity(name)
             if (free := np.isnan(quantity.fixed)).any():
                 self.tables[name] = quantity.labels[free]
-        self.truths, self.names, self.derived = {}, {}, list[str]()
+        self.planned, self.names, self.derived = {}, {}, list[str]()
         for n, model in sized.items():
-            quantities = self._quantities(model, self._true)
+            quantities = self.planned[n] = self._quantities(model, self._true)
             if derive is not None:
                 labels = quantities["derived"].labels
                 self.derived = list(map(str, labels["name"])) if "name" in labels else cell_names("derived", labels)
@@ -78,18 +78,20 @@ class Trial:
                     self.derived = [f"derived[{label}]" for label in labels.index]
             named = ([] if name == "derived" else cell_names(name, q.labels) for name, q in quantities.items())
             self.names[n] = [*self.derived, *(cell for cells in named for cell in cells)]
-            self.truths[n] = np.concatenate([self._true(quantity) for quantity in quantities.values()])
 
     def _quantities(self, model: Model, point: Callable[[Quantity], Array]) -> dict[str, Quantity]:
         """Return all that is reported: any derived values first, and abundance last."""
         derived = {} if self.derive is None else {"derived": derived_quantity(model, point, self.derive, "identity")}
         return derived | {name: model._quantity(name, table) for name, table in self.tables.items()} | abundances(model)
 
-    def _true(self, quantity: Quantity) -> Array:
+    def _true(self, quantity: Quantity, abundance: Array | None = None) -> Array:
+        """Return the true values. Abundance is the number of animals, unless the replicate has drawn its own."""
         if isinstance(quantity, Abundance):
-            return np.asarray(quantity.floor, float)
+            if abundance is not None and len(abundance) != len(quantity.labels):
+                raise ValueError("This study knows only the true total, so derive= cannot split abundance with by=.")
+            return np.asarray(quantity.floor if abundance is None else abundance, float)
         if isinstance(quantity, Computed):
-            return np.ravel(quantity.function(*map(self._true, quantity.parts)))
+            return np.ravel(quantity.function(*(self._true(part, abundance) for part in quantity.parts)))
         return quantity.value_at(quantity.eta(self.theta))
 
     def __call__(self, item: tuple[int, np.random.SeedSequence]) -> Replicate | str:
@@ -106,11 +108,10 @@ class Trial:
         except DataError as error:
             return str(error)
         tables = [results._infer(quantity, self.alpha, False) for quantity in quantities]
-        found, truth, k = Inferred(*map(np.concatenate, zip(*tables, strict=True))), self.truths[n], len(self.derived)
+        found, k = Inferred(*map(np.concatenate, zip(*tables, strict=True))), len(self.derived)
+        truth = np.concatenate([self._true(quantity, abundance) for quantity in self.planned[n].values()])
         if len(found.estimate) != len(truth):
-            return "No animal of some group was caught."
-        if abundance is not None:
-            truth = np.append(truth[: -len(abundance)], abundance)
+            return "No animal was caught in some group or period."
         detected = [self._finds(results, columns) for columns in self.terms.values()]
         return Replicate(truth, found, np.array([*detected, *((found.lower[:k] > 0) | (found.upper[:k] < 0))], bool))
 
