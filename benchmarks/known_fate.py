@@ -31,7 +31,9 @@ def whole_fit(frame):
 def run():
     common.one_core()
     frame = simulate()
-    counts = pd.DataFrame({"mass": frame.mass, "survived": frame.ch.str.count("1") - 1, "died": frame.ch.str.count("2")})
+    counts = pd.DataFrame(
+        {"mass": frame.mass, "survived": frame.ch.str.count("1") - 1, "died": frame.ch.str.count("2")}
+    )
     with tempfile.TemporaryDirectory() as scratch:
         counts.to_csv(Path(scratch, "data.csv"), index=False)
         peer = common.last_json(["Rscript", Path(__file__).with_suffix(".R"), Path(scratch, "data.csv")])

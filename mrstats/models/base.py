@@ -335,6 +335,8 @@ class Model(LikelihoodModel, ABC):
         name = self._parameter(name)
         design = self._designs[name]
         table = design.distinct_cells() if exog is None else prediction_table(exog)
+        if self._heterogeneity and self._heterogeneity.classed and name == "pi":  # its design has no row for class 1
+            return self._heterogeneity.shares(None if exog is None else table, self._coefficients)
         matrix, fixed = design.rows(plain_columns(table), len(table))
         quantity = LinearQuantity(table, design.link, self._coefficients.embed(name, matrix), fixed)
         if self._heterogeneity is None:

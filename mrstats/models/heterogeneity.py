@@ -151,19 +151,21 @@ class Heterogeneity:
 
         Our own tables have a row for each latent class. A user's table names the class, or gets the mean over them.
         """
-        if name not in (*self.classed, "pi" if self.classed else None):
+        if name not in self.classed:
             return plain
         effect = self.effects(coefficients)[-1]
         numbers, labels = np.arange(1, self.n_classes + 1), plain.labels
-        if name == "pi":
-            labels = pd.DataFrame({CLASS: numbers}) if listed else labels
-            return Shares(labels, effect, self._class_of(labels))
         if not listed and CLASS not in labels:
             return ClassMean(plain, effect, self.classed.index(name))
         row = np.tile(np.arange(len(labels)), self.n_classes if listed else 1)
         if listed:
             labels = labels.iloc[row].reset_index(drop=True).assign(**{CLASS: np.repeat(numbers, len(labels))})
         return InClass(labels, plain, row, effect, self.classed.index(name), self._class_of(labels))
+
+    def shares(self, table: pd.DataFrame | None, coefficients: Coefficients) -> Quantity:
+        """Return the share of the animals in the classes that a user's table names, or else in each."""
+        labels = pd.DataFrame({CLASS: np.arange(1, self.n_classes + 1)}) if table is None else table
+        return Shares(labels, self.effects(coefficients)[-1], self._class_of(labels))
 
     def _class_of(self, labels: pd.DataFrame) -> Array:
         classes = locate(pd.Index(np.arange(1, self.n_classes + 1)), np.asarray(labels.get(CLASS, [0])))

@@ -25,6 +25,8 @@ class Animals:
         The codes that the model takes after a first capture.
     varying : collection of str
         The covariates that have a value for each occasion.
+    primaries : list of int or None
+        The lengths of any primary periods; `marking` is then by period.
     """
 
     def __init__(
@@ -35,12 +37,17 @@ class Animals:
         states: Sequence[str] | None,
         later: str,
         varying: Collection[str],
+        primaries: Sequence[int] | None,
     ) -> None:
         check_shape(1, n_occasions)
         self.n_occasions, self.varying = n_occasions, list(varying)
-        shares = np.ones(n_occasions - 1) if marking is None else np.asarray(marking, float)
-        if shares.ndim != 1 or len(shares) > n_occasions or not ((shares >= 0).all() and 0 < shares.sum() < np.inf):
-            raise DataError(f"marking must give the relative numbers marked at up to {n_occasions} occasions.")
+        self.starts = np.arange(n_occasions) if primaries is None else np.cumsum([0, *primaries[:-1]])
+        if primaries is not None and sum(primaries) != n_occasions:
+            raise DataError(f"n_occasions must be the sum of primaries, {sum(primaries)}, not {n_occasions}.")
+        k = len(self.starts)
+        shares = np.ones(k - (primaries is None)) if marking is None else np.asarray(marking, float)
+        if shares.ndim != 1 or len(shares) > k or not ((shares >= 0).all() and 0 < shares.sum() < np.inf):
+            raise DataError(f"marking must give the relative numbers marked at up to {k} occasions.")
         self.by_then = np.concatenate([[0.0], np.cumsum(shares) / shares.sum()])
         if states is not None and (not len(states) or any(len(str(s)) != 1 or str(s) in "0." for s in states)):
             raise DataError(f"states must be a list of single letters or digits other than 0, not {states!r}.")
@@ -61,7 +68,7 @@ class Animals:
         """Return `n` animals. What follows their first captures is noise, which only shows a model its cells."""
         check_shape(n, self.n_occasions)
         rng, place = np.random.default_rng(0), (np.arange(n) + 0.5) / n
-        first = np.searchsorted(self.by_then, place, side="right") - 1
+        first = self.starts[np.searchsorted(self.by_then, place, side="right") - 1]
         order = rng.permutation(len(self.kinds) * len(self.states))
         kind, state = np.divmod(order[np.arange(n) % len(order)], len(self.states))
         codes = rng.choice(self.later, (n, self.n_occasions)).astype(np.uint8)

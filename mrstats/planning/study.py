@@ -39,7 +39,7 @@ class Study:
         distribution from `scipy.stats`. Or a table with a row for each kind of animal.
     marking : sequence of float, optional
         The relative numbers first marked at each occasion, for models that condition on that. By default they are
-        equal at all but the last.
+        equal at all but the last. For `RobustDesign`, those that arrive in each primary period, by default equal.
     states : list of str, optional
         For `MultiState`, the states, in which equal numbers are marked.
     **options
@@ -68,9 +68,11 @@ class Study:
         if not (isinstance(model, type) and issubclass(model, Model)):
             raise TypeError(f"model must be a model class, such as mr.CJS, not {model!r}.")
         n_occasions, varying = check_count("n_occasions", n_occasions, 2), options.get("latent") or ()
-        self._animals = Animals(n_occasions, covariates, marking, states, model._later_codes, varying)
+        self._animals = Animals(
+            n_occasions, covariates, marking, states, model._later_codes, varying, options.get("primaries")
+        )
         self._model = model.from_formula(formula, self._animals.histories(max(PILOT, 20 * n_occasions)), **options)
-        if marking is not None and (self._model._given == BEING_SEEN or self._model._population_parameters):
+        if marking is not None and self._model._given == BEING_SEEN and "primaries" not in options:
             raise DataError(f"In this {model.__name__} model first captures follow from p, so leave out marking=.")
         self._theta = true_coefficients(self._model, truth)
 

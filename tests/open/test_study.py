@@ -40,6 +40,23 @@ def test_every_model_recovers_its_truth(name):
     assert truths.get("abundance", 10_000) == 10_000
 
 
+@pytest.mark.parametrize("likelihood", ["conditional", "full", "full-capture"])
+def test_a_robust_design_knows_how_many_were_inside(likelihood):
+    options = {"primaries": [3] * 3, "marking": [2, 1, 1], "movement": "random", "likelihood": likelihood}
+    study = mr.Study(mr.RobustDesign, "p ~ 1", {"phi": 0.8, "gamma": 0.2, "p": 0.4}, n_occasions=9, **options)
+    table = study.run(4000, replicates=4, derive=lambda v: v.abundance().sum(), seed=1).estimates
+    assert (table.bias.abs() < 4 * table.se / 2).all()
+    assert_allclose(table.truth.iloc[-3], 1600 if likelihood == "full-capture" else 2000, rtol=0.02)
+    assert_allclose(table.truth.iloc[0], table.truth.iloc[-3:].sum(), rtol=1e-12)
+
+
+def test_latent_classes_have_a_row_each():
+    study = mr.Study(mr.Closed, "p ~ 1", {"p": [0.2, 0.6], "pi": [0.7, 0.3]}, n_occasions=8, heterogeneity=2)
+    table = study.run(3000, replicates=2, seed=1).estimates.set_index("quantity")
+    assert_allclose(table.truth[["pi[mixture=1]", "pi[mixture=2]"]], [0.7, 0.3], rtol=1e-8)
+    assert (table.bias.abs() < 3 * table.se).all()
+
+
 def test_precision_and_power_match_binomial_theory():
     study = mr.Study(mr.KnownFate, "phi ~ sex", {"phi": [0.6, 0.7]}, n_occasions=2, covariates=SEXES)
     found = study.run(600, replicates=300, derive=lambda v: {"gap": v["phi"]["M"] - v["phi"]["F"]}, seed=1)

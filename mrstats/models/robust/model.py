@@ -87,6 +87,8 @@ class RobustDesign(RobustLayout):
     [1, 2, 3, 4, 5]
     """
 
+    _population_parameters = ("f0", "entry")
+
     # The likelihood.
 
     def _kernel_designs(self) -> dict[str, str | float]:
@@ -304,6 +306,20 @@ class RobustDesign(RobustLayout):
         if not seen.any():
             raise DataError("No animal was caught in the simulation.")
         return self._like_rows(rows[seen], np.where(caught, ONE, np.where(dots, DOT, ZERO))[seen], lost=lost[seen])
+
+    def _simulate_population(self, theta: Array, rng: np.random.Generator) -> tuple[CaptureHistories, Array]:
+        """Let each animal arrive in the period of its first capture: inside, unless the model says otherwise."""
+        if self._aged:
+            raise FormulaError("A planned robust design cannot use age or cohort, which count from first capture.")
+        data, periods = self._histories, self._occasions
+        rows, inside = np.repeat(np.arange(len(data.freq)), data.freq), np.zeros(periods.n_primaries)
+        shifts = self._heterogeneity.draw(self._coefficients, theta, len(rows), rng) if self._heterogeneity else {}
+        own = self._probabilities(self._designs, theta, self._units.of_row[rows], shifts)
+        entry = np.arange(periods.n_primaries)[:, None] == periods.primary[self._records.first[rows]]
+        values = {"inside": np.ones(entry.shape), **dict(zip(self._chain.n_slots, own, strict=True)), "entry": entry}
+        caught, _ = draw_captures(self._chain, values, np.arange(len(rows)), None, np.zeros(periods.n), rng, inside)
+        seen = caught.any(axis=1)
+        return self._like_rows(rows[seen], caught[seen]), inside
 
     # The summary.
 

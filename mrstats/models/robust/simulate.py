@@ -19,12 +19,14 @@ def draw_captures(
     first: Array | None,
     losses: Array,
     rng: np.random.Generator,
+    inside_out: Array | None = None,
 ) -> tuple[Array, Array]:
     """Return whether each animal is caught on each occasion, and whether it is lost on capture.
 
     `values` has the kernel's parameters, each of shape (n_slots, k), and `column` says which of the k each animal has.
     Each is first caught in its primary period `first`; with None, the animals enter by chance and may never be seen.
-    `losses` is the chance that an animal caught on each occasion is not released.
+    `losses` is the chance that an animal caught on each occasion is not released. `inside_out` receives the number
+    inside in each primary period.
     """
     periods, n = chain.periods, len(column)
     state, caught, lost = np.full(n, WAITING), np.zeros((n, periods.n), bool), np.zeros(n, bool)
@@ -46,6 +48,8 @@ def draw_captures(
             new = first == t
             by_then = 1 - np.cumprod(1 - values["p"][chain.p_slot[occasions]][:, column[new]], axis=0)
             state[new], due[new] = INSIDE, occasions[(by_then[:-1] <= rng.random(new.sum()) * by_then[-1]).sum(axis=0)]
+        if inside_out is not None:
+            inside_out[t] = (state == INSIDE).sum()
         before = np.zeros(n, bool)
         for occasion in occasions:
             slot = np.where(before, chain.p_slot[occasion + 1] - 1, chain.p_slot[occasion])
