@@ -31,17 +31,19 @@ if TYPE_CHECKING or not SIMD:
     from mrstats._ext.closed import ClosedCountKernel, ClosedKernel
     from mrstats._ext.engine import Engine
     from mrstats._ext.fate import FateKernel
-    from mrstats._ext.hmm import HMMKernel, ShareKernel
+    from mrstats._ext.hmm import HMMKernel
     from mrstats._ext.latent import LatentKernel, link_values
     from mrstats._ext.robust import GroupedKernel, RecruitKernel
+    from mrstats._ext.shares import ShareKernel
     from mrstats._ext.survival import ArrayKernel, HistoryKernel
 else:
     from mrstats._ext.closed_avx2 import ClosedCountKernel, ClosedKernel
     from mrstats._ext.engine_avx2 import Engine
     from mrstats._ext.fate_avx2 import FateKernel
-    from mrstats._ext.hmm_avx2 import HMMKernel, ShareKernel
+    from mrstats._ext.hmm_avx2 import HMMKernel
     from mrstats._ext.latent_avx2 import LatentKernel, link_values
     from mrstats._ext.robust_avx2 import GroupedKernel, RecruitKernel
+    from mrstats._ext.shares_avx2 import ShareKernel
     from mrstats._ext.survival_avx2 import ArrayKernel, HistoryKernel
 
 __all__ = [

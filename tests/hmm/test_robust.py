@@ -299,3 +299,15 @@ def test_p_is_plotted_against_the_clock_that_it_follows(formula, x, n_points):
     ax = results.plot("p")
     assert ax.get_xlabel() == x
     np.testing.assert_allclose(ax.lines[0].get_ydata(), results.estimates("p").estimate[:: 20 // n_points])
+
+
+@pytest.mark.parametrize(("likelihood", "size"), [("conditional", ""), ("full", "f0"), ("full-capture", "entry")])
+def test_trees_find_the_capture_probabilities(likelihood, size):
+    data, options = mr.datasets.porpoises(600), {"likelihood": likelihood, **FIVE}
+    groups = f"; {size} ~ 0 + time:sex" * bool(size)
+    best = mr.RobustDesign.from_formula("p ~ C(primary)" + groups, data, **options).fit()
+    model = mr.RobustDesign.from_formula("p ~ tree(primary, sex)" + groups, data, **options)
+    at = {"primary": [1, 2, 3, 4, 5], "sex": "F"}
+    # The zeros treble the cells of the full-capture likelihood, and so shorten each step.
+    boosted = model.boost(validation=0, mstop=600 if size == "entry" else 200, seed=1)
+    np.testing.assert_allclose(boosted.predict(at, which="p"), best.predict(at, which="p"), atol=0.05)

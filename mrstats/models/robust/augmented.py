@@ -1,4 +1,4 @@
-"""Data augmentation: histories of zeros for the animals that were never seen or never existed, and counts among them."""
+"""Data augmentation: histories of zeros for the animals never seen or never there, and counts among them."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from mrstats._errors import DataError
 from mrstats._typing import Array
 from mrstats.data import CaptureHistories
 from mrstats.data._codes import ZERO
-from mrstats.design.units import Units, Variable, distinct
+from mrstats.design.units import APART, Units, Variable, distinct
 from mrstats.estimate.abundance import TINY, Abundance
 from mrstats.estimate.likelihood import Likelihood
 
@@ -27,7 +27,7 @@ class AugmentedUnits(Units):
         self, data: CaptureHistories, original: CaptureHistories, size: int, names: Collection[str], factors: set[str]
     ) -> None:
         self._n_rows, n = len(data.freq), len(data.freq) + len(original.freq)
-        constant = [name for name in names if name not in original.varying]
+        constant = [name for name in names if name not in (*original.varying, APART)]
         groups = Units(original, np.zeros(len(original.freq), int), constant, factors).discrete
         both = pd.concat([data.covariates, original.covariates], ignore_index=True)
         group = distinct((Variable.of(both[name]).codes for name in groups), n)[0]
@@ -43,6 +43,8 @@ class AugmentedUnits(Units):
         padded.freq = np.append(data.freq, zeros[present].astype(np.int64))
         padded.lost = np.append(data.lost, np.zeros(len(present), bool))
         padded.covariates = data.covariates.iloc[rows].reset_index(drop=True)
+        if APART in names:
+            padded.covariates.loc[self._n_rows :, APART] = data.covariates[APART].max() + 1 + present
         padded.varying = {name: values[rows] for name, values in data.varying.items()}
         super().__init__(padded, np.zeros(len(rows), int), names, factors)
 

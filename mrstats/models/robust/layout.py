@@ -97,6 +97,9 @@ class RobustLayout(Model):
         parameters |= LIKELIHOODS[self._kind]
         if self._recruitment == "random" and self._movement != "none":
             parameters["inside"] = INSIDE
+        for name in parameters if self._kind == "full-capture" else parameters.keys() & {"f0"}:
+            own = parameters[name].variables or self._design_variables  # an animal never seen has no age or cohort
+            parameters[name] = replace(parameters[name], variables=tuple(v for v in own if v not in AGE_VARIABLES))
         return self._mix(heterogeneity, parameters, ("p",))
 
     def _make_units(self) -> Units:
