@@ -6,7 +6,7 @@ The first `n_occasions` slots are those of an animal that has not been caught, w
 of being caught at all.
 """
 
-from libc.math cimport INFINITY
+from libc.math cimport INFINITY, fabs
 from libc.stdint cimport int32_t
 
 from mrstats._ext.base cimport Block, Kernel
@@ -31,6 +31,35 @@ cdef inline void add_occasion(Input p, Output seen, Output missed, Py_ssize_t n)
         missed[i] *= 1.0 - p[i]
 
 
+cdef inline Py_ssize_t common_slot(const int32_t* path, Py_ssize_t n) noexcept nogil:
+    # The slot that all lanes use, or -1. Rows are sorted by their early captures, so large studies often have one.
+    cdef Py_ssize_t i
+    cdef int32_t differ = 0
+    for i in range(n):
+        differ |= path[i] ^ path[0]
+    return path[0] >> 1 if 0 <= differ <= 1 and path[0] >= 0 else -1
+
+
+cdef inline void outcomes_at(Input p, const int32_t* path, Output outcome, Py_ssize_t n) noexcept nogil:
+    cdef Py_ssize_t i
+    for i in range(n):
+        outcome[i] = p[i] - <double> <int32_t> (~path[i] & 1)
+
+
+cdef inline void multiply_by_size(Output product, Input x, Py_ssize_t n) noexcept nogil:
+    cdef Py_ssize_t i
+    for i in range(n):
+        product[i] *= fabs(x[i])
+
+
+cdef inline void divide(Input weight, Input outcome, Output slope, Py_ssize_t n) noexcept nogil:
+    cdef Py_ssize_t i
+    cdef double ratio
+    for i in range(n):
+        ratio = weight[i] / outcome[i]
+        slope[i] = ratio if fabs(outcome[i]) > 1e-290 else 0.0
+
+
 cdef inline void take_logs(Output product, Output loglike, Py_ssize_t n) noexcept nogil:
     cdef Py_ssize_t i
     for i in range(n):
@@ -46,12 +75,24 @@ cdef inline void by_missing(Input factor, Input p, Output gradient, Py_ssize_t n
         gradient[i] += ratio if p[i] < 1.0 else 0.0
 
 
+cdef inline void add_log_seen(Input seen, Input times, Input weight, Output loglike, Output missed,
+                              Py_ssize_t n) noexcept nogil:
+    # Leaves in `missed` the factor that `by_missing` takes.
+    cdef Py_ssize_t i
+    cdef double value
+    for i in range(n):
+        value = loglike[i] + times[i] * vlog(seen[i])
+        loglike[i] = value if seen[i] > 1e-290 else -INFINITY
+    for i in range(n):
+        value = times[i] * weight[i] * missed[i] / seen[i]
+        missed[i] = value if seen[i] > 1e-290 else 0.0
+
+
 cdef void add_zero_path(Block* block, Py_ssize_t n_occasions, int event, Input times, Output scratch) noexcept nogil:
     # Adds `times` the log of pi, or of 1 - pi for the event MISSED. `scratch` holds two numbers for each lane.
     cdef Py_ssize_t t, i, n = block.n
     cdef double* seen = scratch
     cdef double* factor = scratch + n
-    cdef double value, slope
     fill(seen, 0.0, n)
     fill(factor, 1.0, n)
     for t in range(n_occasions):
@@ -61,10 +102,7 @@ cdef void add_zero_path(Block* block, Py_ssize_t n_occasions, int event, Input t
             block.loglike[i] += times[i] * vlog(factor[i])
             factor[i] = -times[i] * block.weight[i]
     else:
-        for i in range(n):
-            value, slope = block.loglike[i] + times[i] * vlog(seen[i]), times[i] * block.weight[i] * factor[i] / seen[i]
-            block.loglike[i] = value if seen[i] > 1e-300 else -INFINITY
-            factor[i] = slope if seen[i] > 1e-300 else 0.0
+        add_log_seen(seen, times, block.weight, block.loglike, factor, n)
     for t in range(n_occasions if block.differentiate else 0):
         by_missing(factor, block.value[0][t], block.gradient[0] + t * n, n)
 
@@ -111,30 +149,30 @@ cdef class ClosedKernel(ZeroPathKernel):
             add_zero_path(block, self.n_occasions, self.event, block.scratch, block.scratch + block.n)
 
     cdef void add_history(self, Block* block) noexcept nogil:
-        cdef Py_ssize_t t, i, n = block.n
+        cdef Py_ssize_t t, i, slot, n = block.n
         cdef double** p = block.value[0]
         cdef double* product = block.scratch
-        cdef double* signed_outcome = product + n  # p if caught, and p - 1 if not
-        cdef double* gradient = block.gradient[0]
+        cdef double* outcome = product + n  # p if caught, and p - 1 if not
+        cdef double* slope = outcome + n
         cdef const int32_t* path
-        cdef double ratio
         fill(product, 1.0, n)
         for t in range(self.n_occasions):
             path = self.path + t * self.n_rows + block.row
-            for i in range(n):
-                signed_outcome[i] = p[path[i] >> 1][i] - <double> (~path[i] & 1) if path[i] >= 0 else 1.0
-            for i in range(n):
-                product[i] *= signed_outcome[i] if signed_outcome[i] > 0.0 else -signed_outcome[i]
+            slot = common_slot(path, n)
+            if slot >= 0:
+                outcomes_at(p[slot], path, outcome, n)
+            else:
+                for i in range(n):
+                    outcome[i] = p[path[i] >> 1][i] - <double> (~path[i] & 1) if path[i] >= 0 else 1.0
+            multiply_by_size(product, outcome, n)
             if (t + 1) % LOG_EVERY == 0 or t + 1 == self.n_occasions:
                 take_logs(product, block.loglike, n)
             if not block.differentiate:
                 continue
-            for i in range(n):
-                ratio = block.weight[i] / signed_outcome[i]
-                signed_outcome[i] = ratio if signed_outcome[i] != 0.0 else 0.0
-            for i in range(n):
+            divide(block.weight, outcome, block.gradient[0] + slot * n if slot >= 0 else slope, n)
+            for i in range(n if slot < 0 else 0):
                 if path[i] >= 0:
-                    gradient[(path[i] >> 1) * n + i] = signed_outcome[i]
+                    block.gradient[0][(path[i] >> 1) * n + i] = slope[i]
 
 
 cdef class ClosedCountKernel(ZeroPathKernel):

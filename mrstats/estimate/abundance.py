@@ -69,12 +69,15 @@ class HorvitzThompson(Abundance):
     def __init__(self, labels: pd.DataFrame, terms: Sequence[tuple[Likelihood, Array]]) -> None:
         super().__init__(labels, np.array([weights.sum() for _, weights in terms]))
         self.terms = list(terms)
+        self._latest: tuple[bytes, list[Array]] | None = None  # one table asks for the same odds several times
 
     def _odds(self, theta: Array) -> list[Array]:
         """Return the odds against each unit being seen, for each row."""
-        sources = {id(seen): seen for seen, _ in self.terms}
-        odds = {key: np.expm1(np.clip(-seen.by_unit(theta), 0.0, 150.0)) for key, seen in sources.items()}
-        return [odds[id(seen)] for seen, _ in self.terms]
+        if self._latest is None or self._latest[0] != theta.tobytes():
+            sources = {id(seen): seen for seen, _ in self.terms}
+            odds = {key: np.expm1(np.clip(-seen.by_unit(theta), 0.0, 150.0)) for key, seen in sources.items()}
+            self._latest = theta.tobytes(), [odds[id(seen)] for seen, _ in self.terms]
+        return self._latest[1]
 
     def moments(self, theta: Array) -> tuple[Array, Array]:
         """Return the arguments of `draw_missed` for each row."""

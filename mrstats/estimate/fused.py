@@ -1,8 +1,8 @@
 """The fused lasso over all pairs of some coefficients, with ties that are exact.
 
 While the classes of equal coefficients and their order stay the same, the penalty is linear, so a quasi-Newton search
-works on one value for each class. Two classes that meet are merged. At a stationary point, a minimum cut finds whether the
-likelihood pulls some part of a class away harder than the penalty holds it; if none, the point is optimal.
+works on one value for each class. Two classes that meet are merged. At a stationary point, a minimum cut finds whether
+the likelihood pulls some part of a class away harder than the penalty holds it; if none, the point is optimal.
 """
 
 from __future__ import annotations

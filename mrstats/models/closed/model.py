@@ -231,7 +231,9 @@ class Closed(Model):
         spec, data = self._spec, self._histories
         if self._partition is not None:
             spec.use([PARTITION])
-        return Units(data, np.zeros(len(data.freq), np.int16), spec.covariates, spec.categorical, self._gaps.keys)
+        caught, start = data.codes > ZERO, np.zeros(len(data.freq), np.int16)
+        early = caught.argmax(axis=1) * 256 + np.packbits(caught[:, :8], axis=1)[:, 0]
+        return Units(data, start, spec.covariates, spec.categorical, self._gaps.keys, early)
 
     def _make_cells(self, name: str) -> Cells:
         units, data, n_occasions = self._units, self._histories, self._occasions.n
