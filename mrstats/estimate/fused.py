@@ -132,13 +132,19 @@ class FusedLasso:
                 best, most = members[part], excess
         return best
 
-    def solve(self, rho: float, start: Array) -> Solution:
+    def _revived(self, x: Array) -> Array:
+        """Return `x` with any other coefficient that has run to a boundary drawn back, if it would now move inwards.
+
+        On the boundary itself, as for an SD that has vanished, there is no gradient to bring it back.
+        """
+        m, nearer = len(self.weights), x.copy()
+        usual = self.likelihood.coefficients.start[m:]
+        nearer[m:] = np.clip(x[m:], usual - 4, usual + 4)
+        return nearer if (nearer == x).all() else np.where(self._smooth(nearer)[1] * (nearer - x) > 0, nearer, x)
+
+    def _solve(self, rho: float, start: Array, curvature: Array) -> Solution:
         """Return the optimum that is reached from `start`."""
-        x, rank = start.copy(), np.unique(start[: len(self.weights)], return_inverse=True)[1]
-        # Another coefficient that has run to a boundary, as a vanished SD does, has no gradient to bring it back.
-        others = self.likelihood.coefficients.start[len(rank) :]
-        x[len(rank) :] = np.clip(x[len(rank) :], others - 6, others + 6)
-        curvature = self._curvature(x)
+        x, rank = self._revived(start), np.unique(start[: len(self.weights)], return_inverse=True)[1]
         for _ in range(50 + 10 * len(rank)):
             x, rank, settled = self._settle(x, rank, rho, curvature)
             if not settled or (part := self._split(x, rank, rho)) is None:
@@ -149,9 +155,9 @@ class FusedLasso:
 
     def path(self, rhos: Sequence[float], start: Array) -> list[Solution]:
         """Return the optimum for each of the falling `rhos`, each from the last one that converged."""
-        found = []
+        found, curvature = [], self._curvature(start)
         for rho in rhos:
-            found.append(self.solve(rho, start))
+            found.append(self._solve(rho, start, curvature))
             start = found[-1].x if found[-1].converged else start
         return found
 
