@@ -156,12 +156,13 @@ def comparison(replicates, lasso_replicates, n_jobs, heavy):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--replicates", type=int, default=1000, help="the comparisons use a fifth as many")
-    parser.add_argument("--lasso-replicates", type=int, default=20)
+    parser.add_argument(
+        "--replicates", type=int, default=1000, help="the plug-in uses a fifth, the comparisons a tenth"
+    )
+    parser.add_argument("--lasso-replicates", type=int, default=10)
     parser.add_argument("--n-jobs", type=int, default=None)
     options = parser.parse_args()
-    fewer = max(options.replicates // 5, 2)
     accuracy(options.replicates, options.n_jobs)
-    plug_in(fewer, options.n_jobs)
+    plug_in(max(options.replicates // 5, 2), options.n_jobs)
     for heavy in (False, True):
-        comparison(fewer, options.lasso_replicates, options.n_jobs, heavy)
+        comparison(max(options.replicates // 10, 2), options.lasso_replicates, options.n_jobs, heavy)

@@ -116,7 +116,11 @@ class LassoResults(Reporting):
         others = [[str(name), number(value)] for name, value in self.params.iloc[len(levels) :].items()]
         tables = [facts(about), Table(["Classes of partial histories", "size", "beta"], classes)]
         tables += [Table(["", "coef"], others), *self.model._summary_tables(self._penalised, alpha)]
-        notes = [*fit_notes(self._penalised), "Errors leave out the uncertainty of choosing the classes."]
+        caution = (
+            "Errors leave out the uncertainty of choosing the classes. Abundance rests on how the penalty ties the "
+            "all-zero histories to the others, which the data cannot decide: compare it with that of simple formulas."
+        )
+        notes = [*fit_notes(self._penalised), caution]
         if "cv" in self.path and self._chosen == len(self.path) - 1:
             notes.append("The smallest rho that was tried scored best. Try smaller ones.")
         return Summary("Fused lasso", self.model._formula_lines(), tables, notes)

@@ -81,7 +81,8 @@ def test_cross_validation_finds_a_markov_chain():
     data = mr.Closed.from_formula("p ~ prev", table).simulate([0.5, -1.5], seed=1)
     lasso = pickle.loads(pickle.dumps(mr.Closed.from_formula("p ~ 1", data).fit_lasso(folds=4)))
     assert lasso.rho == lasso.path.rho[lasso.path.cv.idxmax()] < lasso.path.rho[0]
-    assert all(len({history[-1:] == "1" for history in members}) == 1 for members in lasso.partition)
+    recaptures = lasso.betas.loc[lasso.rho].filter(like="1")  # the data say little about the all-zero histories
+    np.testing.assert_allclose(recaptures, np.where(recaptures.index.str.endswith("1"), -1.0, 0.5), atol=0.3)
     again = mr.Closed.from_formula("p ~ 1", data, partition=lasso.partition).fit()
     assert lasso.refit().llf == pytest.approx(again.llf)
     assert again.llf > lasso.llf
