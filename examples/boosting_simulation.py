@@ -34,11 +34,11 @@ linear = model(
 trees = model("tree(time, sex, flood)")
 candidates = ["1", "time", "sex", "flood", "time + sex", "time * sex", "flood + sex", "flood * sex"]
 for_p = [terms.replace("flood", "flooded") for terms in candidates]
-with warnings.catch_warnings(action="ignore", category=mr.IdentifiabilityWarning):  # the last phi and p are confounded
-    fits = {
-        "full model": model("time * sex").fit(),
-        "AICc average": mr.search(mr.CJS, data, phi=candidates, p=for_p, strategy="all", occasions=occasions),
-    }
+warnings.simplefilter("ignore", mr.IdentifiabilityWarning)  # the largest models confound the last phi and p
+fits = {
+    "full model": model("time * sex").fit(),
+    "AICc average": mr.search(mr.CJS, data, phi=candidates, p=for_p, strategy="all", occasions=occasions),
+}
 for label, boostable in (("linear", linear), ("trees", trees)):
     # The paper has 70 resamples. The Monte Carlo version reuses the tuning, as its steps average to the same.
     em = fits[f"{label}, EM"] = boostable.boost(validation=30, seed=1)

@@ -21,9 +21,13 @@ BEYOND = 1.5  # validation runs at least this many times as far as mstop, and in
 # The weight of the risk on all the data, beside the held-out risk, in each rule for stopping. A resample has only 63%
 # of the animals, so its held-out risk turns upward too soon; Efron (1983) corrects for that.
 STOPPING = {".632": 0.368, "held-out": 0.0}
+# The correction fails for a learner that memorises animals, such as re(id), which the held-out risk never feels. So it
+# may run only this many times as far as that risk falls.
+FURTHEST = 3
 NEGLIGIBLE = 1e-3  # a gain in the held-out log-likelihood of a whole sample that is not worth more iterations
 SPACING = 50  # the held-out risk is measured at every iteration up to this, and from there at that many to an e-fold
 TRIALS = 8  # of the step sizes; the paper finds seven to ten enough
+WIDEST = 128.0  # the largest ratio of two steps that is worth trying
 NEVER = 2**31 - 1
 
 
@@ -181,7 +185,8 @@ class Validator:
                 paths[:] = [self.booster.fit(trial.nu, int(trial.iterations[-1]), seed)]
             return (1 - share) * trial.risk.mean(axis=0) - share * paths[0].llf[trial.iterations] / n
 
-        mstop, tried = trial.settle(criterion), np.array([[*one.nu, one.best, one.least] for one in self.trials])
+        mstop = trial.settle(lambda: np.where(trial.iterations <= FURTHEST * trial.best, criterion(), np.inf))
+        tried = np.array([[*one.nu, one.best, one.least] for one in self.trials])
         return Validation(trial.iterations, trial.risk, criterion(), trial.first, stopping, mstop, tried), paths[0]
 
 
@@ -212,14 +217,17 @@ def search_ratio(validator: Validator, nu: Array, tuned: Array) -> Trial:
 
 
 def balance_steps(validator: Validator, nu: Array, tuned: Array) -> Trial:
-    """Adjust the steps until those of every parameter lower the held-out risk equally often (algorithm 2)."""
+    """Adjust the steps until those of every parameter lower the held-out risk equally often (algorithm 2).
+
+    Where no term matters much the counts are noise and the steps can run apart, so the best trial is kept.
+    """
     while True:
-        trial = validator(nu)
-        counts = np.log(trial.helped()[:, tuned] + 1.0)
-        change = np.median(counts - counts.mean(axis=1, keepdims=True), axis=0)
-        if np.ptp(change) < 0.05 or len(validator.trials) >= TRIALS:
-            return trial
-        nu = _shared_out(nu, tuned, nu[tuned] * np.exp(change))
+        counts = np.log(validator(nu).helped()[:, tuned] + 1.0)
+        change = np.clip(np.median(counts - counts.mean(axis=1, keepdims=True), axis=0), -1.0, 1.0)
+        shares = nu[tuned] * np.exp(change)
+        before, nu = nu, _shared_out(nu, tuned, np.maximum(shares, shares.max() / WIDEST))
+        if np.allclose(nu, before, rtol=0.025, atol=0.0) or len(validator.trials) >= TRIALS:
+            return validator.best()
 
 
 TUNERS: dict[str, Callable[[Validator, Array, Array], Trial]] = {"search": search_ratio, "balance": balance_steps}

@@ -241,11 +241,13 @@ class Boosted(Reporting):
                 f"debias cannot refit {next(iter(forests))} for {name}: trees have no coefficients to estimate. "
                 "Use the boosted estimates, or boost with linear learners and splines."
             )
-        for name, menu in self._record.menus.items():
-            if set(menu.learners) - {INTERCEPT} or model._designs[name].boost_only:
+        for name, design in model._designs.items():
+            menu, text = self._record.menus.get(name), "1" if design.boost_only else None
+            if menu and set(menu.learners) - {INTERCEPT}:
                 terms, parts = (self.inclusion(name, parts=parts) >= threshold for parts in (False, True))
-                design, constant = model._designs[name], INTERCEPT in menu.learners
+                constant = INTERCEPT in menu.learners
                 text = kept_formula(design, menu.factors, terms.index[terms], parts.index[parts], constant)
+            if text:
                 designs[name] = model._design(name, parse(text, design.formula.engine))
         return model._with_designs(designs).fit(**options)
 

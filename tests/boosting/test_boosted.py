@@ -129,6 +129,13 @@ def test_validation_goes_on_while_the_risk_falls(monkeypatch):
         dippers("flood").boost(mstop=3, **options)
 
 
+def test_a_learner_that_memorises_animals_does_not_prolong_the_fit(frame):
+    model = mr.CJS.from_formula("p ~ re(id)", frame[:60].assign(id=np.arange(60)))
+    fit = model.boost(validation=3, nu=1, seed=1)
+    assert fit.mstop <= 3 * fit.tuning["iteration"][0]
+    assert fit.path.llf.iloc[-1] > fit.llf + 1
+
+
 def test_the_ratio_search_steps_out_and_then_into_the_wider_interval():
     assert validation.next_ratio(np.array([1.0]), np.array([0.0])) == 0.5
     assert validation.next_ratio(np.array([1.0, 0.5]), np.array([0.0, 1.0])) == 2
