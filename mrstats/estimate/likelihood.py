@@ -23,7 +23,11 @@ class Likelihood(ABC):
     coefficients : Coefficients
         The designs, with their start values and penalties.
     weights : ndarray, shape (n_units,)
+    cell_information : float
+        A guess at the information in one animal's cell, which sizes the first steps of a search.
     """
+
+    cell_information = 0.1
 
     def __init__(self, coefficients: Coefficients, weights: Array) -> None:
         self.coefficients, self.weights, self.n_threads = coefficients, weights, 1

@@ -114,7 +114,8 @@ def _climb(
     """Alternate quasi-Newton searches with the observed information, which checks one and starts the next."""
     objective, (theta, inverse) = likelihood.objective, start
     if inverse is None:
-        inverse = Spectrum.of(0.1 * likelihood.coefficients.gram, penalty, subspace).inverse(1e-3)
+        guess = likelihood.cell_information * likelihood.coefficients.gram
+        inverse = Spectrum.of(guess, penalty, subspace).inverse(1e-3)
     steps, idle, converged, information, best = 0, 0, False, None, -np.inf
     while True:
         budget = min(40 + 2 * len(theta), max_steps - steps)

@@ -217,8 +217,11 @@ class MultiState(Model):
         shared, names = self._shared, list(self._parameters)
         if "kernel" not in shared:
             shared["kernel"] = ShareKernel(self._chain, [getattr(self._cells[k], "n_outcomes", 0) for k in names])
-            shared["blocks"] = self._units.blocks(sum(shared["kernel"].n_slots))
-        return KernelLikelihood(self._coefficients, self._units.weights, shared["kernel"], names, shared["blocks"])
+            # Each edge of the trellis is a short loop of its own, so longer blocks pay though they leave the cache.
+            shared["blocks"] = self._units.blocks(sum(shared["kernel"].n_slots) // 2)
+        found = KernelLikelihood(self._coefficients, self._units.weights, shared["kernel"], names, shared["blocks"])
+        found.cell_information = 0.06 / len(self._codes.states)  # an animal has a cell in every state, and is in one
+        return found
 
     def _quantity(self, name: str | None, exog: Any = None) -> Quantity:
         name = self._parameter(name)
