@@ -9,16 +9,16 @@ from Cython.Build import cythonize
 from setuptools import Extension, setup
 
 SOURCES = Path("mrstats/_ext")
-GENERATED = Path("build/cython")
 MSVC = sys.platform == "win32"
 X86 = sysconfig.get_platform().lower().endswith(("x86_64", "amd64")) and "arm64" not in os.environ.get("ARCHFLAGS", "")
-# MRSTATS_DEBUG=1 builds with bounds checks and AddressSanitizer.
+# MRSTATS_DEBUG=1 builds with bounds checks and AddressSanitizer; .ci/sanitise does that in a folder of its own.
 DEBUG = os.environ.get("MRSTATS_DEBUG") == "1"
+GENERATED = Path("build/cython-debug" if DEBUG else "build/cython")
 
 # The two -fno flags let loops with comparisons and square roots vectorise; unlike -ffast-math they change no result.
 FLAGS = ["/O2"] if MSVC else ["-O3", "-g0", "-fno-trapping-math", "-fno-math-errno", "-fno-wrapv", "-funroll-loops"]
 AVX2 = ["/arch:AVX2"] if MSVC else ["-mavx2", "-mfma"]
-SANITISE = ["-fsanitize=address", "-fno-omit-frame-pointer", "-g"] if DEBUG else []
+SANITISE = ["-fsanitize=address", "-fno-omit-frame-pointer", "-g1", "-O1", "-fno-unroll-loops"] if DEBUG else []
 
 
 def extension(name, source, flags):
@@ -51,7 +51,6 @@ setup(
         list(extensions()),
         build_dir=GENERATED.as_posix(),
         include_path=["."],
-        force=DEBUG,
         compiler_directives={
             "language_level": 3,
             "boundscheck": DEBUG,
