@@ -2,7 +2,7 @@
 
 cimport cython
 from cpython.exc cimport PyErr_CheckSignals
-from libc.math cimport INFINITY, M_PI, cos, exp, fabs, isfinite, lgamma, log, log1p, sqrt, tan, tanh
+from libc.math cimport INFINITY, M_PI, cos, exp, expm1, fabs, isfinite, lgamma, log, log1p, sqrt, tan, tanh
 from libc.stdint cimport int64_t
 from libc.string cimport memcpy
 
@@ -17,6 +17,8 @@ from mrstats._ext.base import check_range, checked
 cdef enum:
     NORMAL, STUDENT, BETA, GAMMA, INVERSE_GAMMA, LOGNORMAL, LOGUNIFORM, LOGISTIC, LAPLACE, PENALISED
 
+cdef double STIFFNESS = 3.0  # of a wall: its softness is this fraction of a unit of y
+
 FAMILY_CODES = {
     "norm": NORMAL, "t": STUDENT, "beta": BETA, "gamma": GAMMA, "invgamma": INVERSE_GAMMA, "lognorm": LOGNORMAL,
     "loguniform": LOGUNIFORM, "logistic": LOGISTIC, "laplace": LAPLACE, "penalised": PENALISED,
@@ -25,13 +27,14 @@ FAMILY_CODES = {
 # One free number y with its prior. Its coordinate is c = origin + unit * (y, exp(y) or expit(y), by its number of
 # bounds), its value is the inverse link of c, and (value - loc) / scale has the family's standard density with shapes
 # a and b. A beta's shapes are the values of the elements `shapes` and `shapes + 1`, unless that is negative.
+# With a positive `span`, y is first replaced by `unbend(y, span)`.
 ctypedef struct Element:
     int64_t family, link, n_bounds, shapes
-    double origin, unit, loc, scale, a, b
+    double origin, unit, loc, scale, a, b, span
 
 ELEMENT = np.dtype(
     [(name, np.int64) for name in ("family", "link", "n_bounds", "shapes")]
-    + [(name, float) for name in ("origin", "unit", "loc", "scale", "a", "b")]
+    + [(name, float) for name in ("origin", "unit", "loc", "scale", "a", "b", "span")]
 )
 
 
@@ -86,6 +89,21 @@ cdef inline double log_expit_slope(double x, double* slope_out) noexcept nogil:
     cdef double e = exp(-fabs(x))
     slope_out[0] = (e - 1.0) / (e + 1.0) if x > 0.0 else (1.0 - e) / (e + 1.0)
     return -fabs(x) - 2.0 * log1p(e)
+
+
+cdef inline double softplus(double x) noexcept nogil:
+    return max(x, 0.0) + log1p(exp(-fabs(x)))
+
+
+cdef inline double unbend(double y, double span, double* slope_out, double* bend_out) noexcept nogil:
+    # The logit of a share that is y / span, but for soft walls at 0 and 1; its slope; and the slope of the log of that.
+    cdef double t = STIFFNESS * y, k = STIFFNESS * span, size = log(-expm1(-k))
+    cdef double under = softplus(-t), over = softplus(t - k)
+    cdef double below = softplus(size + t - over), above = softplus(size + k - t - under)
+    cdef double rate = exp(size - under - over)
+    slope_out[0] = STIFFNESS * k * (rate / below) / above
+    bend_out[0] = STIFFNESS * (exp(-over) - exp(-under) - rate / below + rate / above)
+    return log(below / above)
 
 
 cdef inline double log_link_slope(int64_t link, double c, double* slope_out) noexcept nogil:
@@ -207,13 +225,17 @@ cdef class Density(Objective):
 
     cdef inline double place(self, Py_ssize_t j) noexcept nogil:
         cdef const Element* e = self.elements + j
-        cdef double y = self.y[j], result = 0.0, slope = 1.0
+        cdef double y = self.y[j], result = 0.0, slope = 1.0, inner = 1.0, bend = 0.0
+        if e.span > 0.0:
+            y = unbend(y, e.span, &inner, &bend)
         if e.n_bounds == 1:
             result, self.by_y[j] = y, 1.0
             y = slope = exp(y)
         elif e.n_bounds == 2:
             result = log_expit_slope(y, self.by_y + j)
             y, slope = 1.0 / (1.0 + exp(-y)), exp(result)
+        if e.span > 0.0:
+            result, slope, self.by_y[j] = result + log(inner), slope * inner, self.by_y[j] * inner + bend
         self.value[j] = self.coordinate[j] = e.origin + e.unit * y
         self.coordinate_slope[j] = e.unit * slope
         invert_link(e.link, self.value + j, self.value_slope + j, 1)

@@ -286,7 +286,7 @@ class JointPrior:
             n_bounds, origin, unit = c.mapping()
             shapes = -1 if c.shapes is None else self.hyperparameters[c.shapes.name]
             codes = FAMILY_CODES[c.prior.family], LINK_CODES[c.link.name], n_bounds, shapes
-            elements[j] = (*codes, origin, unit, c.prior.loc, c.prior.scale, *(*c.prior.shapes, 0.0, 0.0)[:2])
+            elements[j] = (*codes, origin, unit, c.prior.loc, c.prior.scale, *(*c.prior.shapes, 0.0, 0.0)[:2], 0.0)
         rows = {j: c.row for j, c in enumerate(self.coordinates) if c.row is not None}
         matrix = np.array(list(rows.values()))
         norms = np.linalg.norm(matrix, axis=1)

@@ -8,8 +8,9 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy import special
 
-from mrstats._ext import Density, ascend
+from mrstats._ext import LINK_CODES, Density, ascend
 from mrstats._limits import MAX_POSTERIOR_ENTRIES, check_limit
 from mrstats._typing import Array, Seed
 from mrstats.estimate.curvature import Spectrum, observed_information
@@ -20,6 +21,7 @@ from mrstats.estimate.parallel import check_count, one_blas_thread, parallel_map
 from mrstats.estimate.prior import JointPrior
 
 LEAST_CURVATURE = 0.02  # of a free number: no prior is taken to be wider than an SD of 7, until the sampler adapts
+VAGUE_LOGIT = 0.3  # the SD above which the logit of a probability is far from linear
 SECONDS_WORTH_PROCESSES = 12.0
 
 
@@ -95,12 +97,30 @@ def _centre(density: Density, y: Array) -> tuple[Array, Array]:
     return y, _data_information(density, y)
 
 
+def _straightened(density: Density, y: Array, covariance: Array) -> tuple[Density, Array]:
+    """Return the density with each poorly known probability on its own scale instead of the logit, and the new `y`.
+
+    Such a probability often trades off against others along a line that runs into 0 or 1. The logit bends that line
+    and stretches its end into a long tail, along which chains mix slowly.
+    """
+    likelihood, elements, *rest = density.arguments
+    m, elements = density.n_scales, elements.copy()
+    sd = np.append(np.zeros(m), np.sqrt(np.diag(covariance)))
+    logits = (elements["n_bounds"] == 2) | ((elements["n_bounds"] == 0) & (elements["link"] == LINK_CODES["logit"]))
+    chosen, share = logits & (sd > VAGUE_LOGIT), special.expit(y)
+    elements["span"][chosen] = 1 / np.maximum(share * (1 - share) * sd, 1e-8)[chosen]
+    return Density(likelihood, elements, *rest), np.where(chosen, share * elements["span"], y)
+
+
 def whitened(density: Density, start: Array) -> Density:
     """Return the density in coordinates where it is about standard normal, and stays so as the scales change."""
     m, n = density.n_scales, density.size
     if not np.isfinite(density(start)[0]):
         raise ImpossibleStartError
     y, information = _centre(density, start)
+    other, moved = _straightened(density, y, Spectrum.of(information, _precision(density, y)[m:]).inverse(1e-8))
+    if (moved != y).any() and np.isfinite(other(moved)[0]):
+        density, (y, information) = other, _centre(other, moved)
     precision = _precision(density, y)
     curvature = np.eye(n) * 4.0
     curvature[m:, m:] = information + np.diag(precision[m:])
