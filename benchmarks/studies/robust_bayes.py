@@ -215,7 +215,9 @@ def calibration(replicates, n_jobs):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--parts", nargs="+", default=["dolphins", "simulations", "calibration"])
-    parser.add_argument("--replicates", type=int, default=100, help="of the simulations; calibration takes 5 times this")
+    parser.add_argument(
+        "--replicates", type=int, default=100, help="of the simulations; calibration takes 5 times this"
+    )
     parser.add_argument("--n-jobs", type=int, default=1)
     parser.add_argument("--dolphins", type=Path, default=DOLPHINS)
     arguments, start = parser.parse_args(), time.process_time()

@@ -2,10 +2,10 @@
 
 import numpy as np
 import pytest
-from scipy import integrate, stats
+from scipy import integrate, special, stats
 
 import mrstats as mr
-from mrstats._ext import Callback
+from mrstats._ext import Callback, Density
 from mrstats.estimate.sampling import whitened
 from mrstats.results.posterior import joint_prior
 
@@ -93,7 +93,7 @@ def test_whitening_is_a_change_of_variables():
     model = mr.CJS.from_formula("phi ~ te(weight, Time, k=4) + sex; p ~ re(time) + weight", data)
     prior = joint_prior(model, {"p:weight": stats.norm(0, 0.1)})
     plain = prior.density(model._likelihood.objective)
-    white = whitened(plain, prior.start())
+    white = Density(*plain.arguments[:5], whitened(plain, prior.start()).arguments[5])
 
     def free_numbers(z):
         values = white.expand(z[None])[1][0]
@@ -106,6 +106,17 @@ def test_whitening_is_a_change_of_variables():
         gaps.append(white(z)[0] - plain(free_numbers(z))[0] - np.linalg.slogdet(jacobian)[1])
     assert np.ptp(gaps) < 1e-5
     assert_gradient(white, z)
+
+
+@pytest.mark.parametrize("dist", [stats.beta(2, 0.8), stats.uniform(0.8, 0.2)])
+@pytest.mark.parametrize("span", [0.5, 6.0])
+def test_a_probability_on_its_own_scale_keeps_its_distribution(dist, span):
+    likelihood, elements, *rest = prior_alone(one_coefficient(), {"phi": dist}).arguments
+    elements["span"] = span
+    density = Density(likelihood, elements, *rest)
+    assert_distribution(density, special.expit, dist.cdf, np.linspace(-3, span + 3, 601))
+    for y in (-4.0, 0.3, span + 1):
+        assert_gradient(density, np.array([y]))
 
 
 def test_default_priors_ignore_units_origin_and_reference_level():

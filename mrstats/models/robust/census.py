@@ -1,56 +1,124 @@
-"""Counts of the animals in each hidden state, drawn for a posterior of the full-capture likelihood."""
+"""Counts of the animals in each hidden state, drawn for a posterior of the full-capture likelihood.
+
+Given its individual effect, an animal's path depends only on the primary periods in which it was seen. So animals are
+drawn in groups, by multinomials, at a cost that does not grow with M.
+"""
 
 from __future__ import annotations
 
 import hashlib
-from typing import TYPE_CHECKING
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from mrstats._limits import MAX_STATE_CELLS, check_limit
 from mrstats._typing import Array
-from mrstats.models.robust.chain import DEAD, INSIDE, WAITING
+from mrstats.design.design import Design
+from mrstats.design.units import distinct
+from mrstats.models.robust.chain import DEAD, INSIDE, OUTSIDE, WAITING, Chain
 
 if TYPE_CHECKING:
     from mrstats.models.robust.model import RobustDesign
 
 COUNTS = ("N", "alive", "recruits")
+GROUPS_AT_ONCE = 5000
 
 
-def each_animal(model: RobustDesign) -> Array:
-    """Return the unit of every animal, the histories of zeros included."""
-    weights = model._units.weights
-    check_limit(weights.sum() * model._occasions.n, MAX_STATE_CELLS, "states to draw (animals x occasions)")
-    return np.repeat(np.arange(len(weights)), weights.astype(np.int64))
+class Groups(NamedTuple):
+    """Animals that are alike at one posterior draw: a unit of each group, its animals, and its parameters (slot, m)."""
+
+    unit: Array
+    size: Array
+    values: dict[str, Array]
+
+
+def missed(chain: Chain, p: Array) -> Array:
+    """Return the chance that an animal inside is not caught in each primary period, shape (n_primaries, m)."""
+    return np.multiply.reduceat(1 - p[chain.p_slot[:-1]], chain.periods.edges[:-1], axis=0)
+
+
+def _moves(chain: Chain, values: Mapping[str, Array], t: int) -> Array:
+    """Return the transition matrices into period `t`, shape (4, 4, m)."""
+    entry, inside = values["entry"][t], values["inside"][t]
+    moves = np.zeros((4, 4, len(entry)))
+    moves[WAITING, [INSIDE, OUTSIDE, WAITING]], moves[DEAD, DEAD] = (entry * inside, entry * (1 - inside), 1 - entry), 1
+    for state, name in ((INSIDE, "gamma2"), (OUTSIDE, "gamma1")) if t else ():
+        phi, away = values["phi"][t - 1], values[name][t - 1 + chain.lead_in]
+        moves[state, [INSIDE, OUTSIDE, DEAD]] = phi * (1 - away), phi * away, 1 - phi
+    return moves
 
 
 class Census:
-    """Draws one path for each animal and each posterior draw, so that all the counts agree with one another."""
+    """Draws whole paths, so that all the counts of one posterior draw agree with one another."""
 
     def __init__(self, model: RobustDesign) -> None:
-        self.model = model
+        self.model, units, periods = model, model._units, model._occasions
+        self.seen = periods.any_in_primary(model._caught).T
+        self.at_large = periods.edges[:-1, None] <= model._stop
+        lost = units.data.lost[units.source]
+        alike = [np.arange(len(units))] if units.continuous else [units.stratum, lost, *self.seen]
+        self.pattern, self.leaders = distinct(alike, len(units))
         self._latest: tuple[bytes, Array] | None = None
 
+    def groups(self, designs: Mapping[str, Design], theta: Array, rng: np.random.Generator) -> Groups:
+        """Return the groups, after drawing each animal's individual effect given its history."""
+        model, nodes = self.model, self.model._nodes(theta)
+        sizes = model._units.weights.astype(np.int64)[:, None]
+        if nodes is not None:
+            sizes = rng.multinomial(sizes[:, 0], (nodes.posterior / nodes.posterior.sum(axis=0)).T)
+        table = np.zeros((len(self.leaders), sizes.shape[1]), np.int64)
+        np.add.at(table, self.pattern, sizes)
+        pattern, node = np.nonzero(table)
+        shifts = {} if nodes is None else {name: shift[node] for name, shift in nodes.shifts.items()}
+        values = model._probabilities(designs, theta, self.leaders[pattern], shifts)
+        return Groups(self.leaders[pattern], table[pattern, node], dict(zip(model._chain.n_slots, values, strict=True)))
+
+    def paths(self, groups: Groups, rng: np.random.Generator) -> Array:
+        """Return each group's animals in each state, shape (n_primaries, 4, m). One lost on capture is then dead."""
+        chain, (unit, size, values) = self.model._chain, groups
+        seen, at_large, unseen = self.seen[:, unit], self.at_large[:, unit], missed(chain, values["p"])
+        # Backwards: the chance of each move together with the rest of the record.
+        ahead, joint = np.ones((4, len(unit))), []
+        for t in reversed(range(len(seen))):
+            ahead[INSIDE] *= np.where(seen[t] | ~at_large[t], 1.0, unseen[t])
+            ahead[INSIDE + 1 :] *= ~seen[t]
+            joint.append(_moves(chain, values, t) * ahead)
+            ahead = joint[-1].sum(axis=1)
+            ahead /= np.maximum(ahead.max(axis=0), 1e-300)
+        counts = np.zeros((len(seen) + 1, 4, len(unit)), np.int64)
+        counts[0, WAITING] = size
+        for t, moves in enumerate(reversed(joint)):
+            for state, before in enumerate(counts[t]):
+                own = np.flatnonzero(before)
+                chances = moves[state][:, own]
+                counts[t + 1][:, own] += rng.multinomial(before[own], (chances / chances.sum(axis=0)).T).T
+        return np.where(at_large[:, None], counts[1:], size * (np.arange(4) == DEAD)[:, None])
+
     def _count(self, thetas: Array, rng: np.random.Generator) -> Array:
-        """Return the counts, shape (n_draws, len(COUNTS), n_strata, n_primaries)."""
-        model, unit = self.model, each_animal(self.model)
-        at_large = model._occasions.edges[:-1] <= model._stop[unit, None]
-        starts = np.searchsorted(model._units.stratum[unit], np.arange(model._units.n_strata))
-        found = []
-        for theta in thetas:
-            path = model._states(theta).draw(unit, rng)
-            flags = [(path == INSIDE) & at_large, (path < DEAD) & at_large, (path != WAITING) | ~at_large]
-            found.append(np.add.reduceat(flags, starts, axis=1, dtype=np.int64))
-        counts = np.array(found)
-        counts[:, -1] = np.diff(counts[:, -1], axis=-1, prepend=0)
-        return counts
+        """Return the counts, shape (n_draws, n_strata, len(COUNTS), n_primaries)."""
+        model, waiting = self.model, list[Groups]()
+        found = np.zeros((len(thetas), model._units.n_strata, len(COUNTS), len(self.seen)), np.int64)
+        for i, theta in enumerate(thetas, 1):
+            waiting.append(self.groups(model._designs, theta, rng))
+            if len(waiting) * len(waiting[0].unit) < GROUPS_AT_ONCE and i < len(thetas):
+                continue
+            units, sizes, values = zip(*waiting, strict=True)
+            joined = {name: np.hstack([own[name] for own in values]) for name in values[0]}
+            groups = Groups(np.concatenate(units), np.concatenate(sizes), joined)
+            counts = self.paths(groups, rng)
+            recruits = np.diff(groups.size - counts[:, WAITING], axis=0, prepend=0)
+            wanted = np.array([counts[:, INSIDE], counts[:, INSIDE] + counts[:, OUTSIDE], recruits])
+            draw = np.repeat(np.arange(i - len(waiting), i), [len(own) for own in units])
+            np.add.at(found, (draw, model._units.stratum[groups.unit]), np.moveaxis(wanted, 2, 0))
+            waiting = []
+        return found
 
     def draw(self, name: str, strata: Array, periods: Array, thetas: Array, rng: np.random.Generator) -> Array:
         """Return one of COUNTS, shape (n_draws, n), for rows that each have some `strata` (n, n_strata) and a period.
 
-        The paths are kept until the draws or the random numbers change, since each table of a posterior needs them.
+        The counts are kept until the draws or the random numbers change, since each table of a posterior needs them.
         """
         key = hashlib.sha256(thetas.tobytes() + repr(rng.bit_generator.state).encode()).digest()
         if self._latest is None or self._latest[0] != key:
             self._latest = key, self._count(thetas, rng)
-        return (self._latest[1][:, COUNTS.index(name)][:, :, periods] * strata.T).sum(axis=1)
+        return (self._latest[1][:, :, COUNTS.index(name), periods] * strata.T).sum(axis=1)

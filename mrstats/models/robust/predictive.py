@@ -9,7 +9,7 @@ import numpy as np
 
 from mrstats._typing import Array
 from mrstats.estimate.parallel import progress_bar
-from mrstats.models.robust.census import each_animal
+from mrstats.models.robust.census import missed
 from mrstats.models.robust.chain import INSIDE, Chain
 from mrstats.results.checks import Counts
 
@@ -17,27 +17,21 @@ if TYPE_CHECKING:
     from mrstats.models.robust.model import RobustDesign
 
 
-def _missed(chain: Chain, p: Array) -> Array:
-    """Return the chance that an animal inside is not caught in each primary period, shape (n_primaries, m)."""
-    return np.multiply.reduceat(1 - p[chain.p_slot[:-1]], chain.periods.edges[:-1], axis=0)
-
-
 def _between(chain: Chain, values: Mapping[str, Array], released: Array, rng: np.random.Generator) -> list[Array]:
-    """Return the expected m-array and a replicate, row after row, given who was `released` (n_primaries, m)."""
-    k, missed = chain.periods.n_primaries, _missed(chain, values["p"])
+    """Return the expected m-array and a replicate, row after row, given the numbers `released` (n_primaries, m)."""
+    k, unseen = chain.periods.n_primaries, missed(chain, values["p"])
     expected, replicate = [], []
     for t in range(k - 1):
-        own = np.flatnonzero(released[t])
         inside, outside, cells = 1.0, 0.0, []
         for u in range(t, k - 1):
-            phi, leave, stay = values["phi"][u, own], *(values[g][u + chain.lead_in, own] for g in ("gamma2", "gamma1"))
+            phi, leave, stay = values["phi"][u], *(values[name][u + chain.lead_in] for name in ("gamma2", "gamma1"))
             back, outside = phi * (inside * (1 - leave) + outside * (1 - stay)), phi * (inside * leave + outside * stay)
-            inside = back * missed[u + 1, own]
+            inside = back * unseen[u + 1]
             cells.append(back - inside)
-        by_then = np.cumsum(cells, axis=0)
-        expected += [*np.sum(cells, axis=1), len(own) - by_then[-1].sum()]
-        replicate += list(np.bincount((by_then <= rng.random(len(own))).sum(axis=0), minlength=k - t))
-    return [np.array(expected), np.array(replicate)]
+        chances = np.column_stack([*cells, np.maximum(1 - np.sum(cells, axis=0), 0.0)])
+        expected.append(released[t] @ chances)
+        replicate.append(rng.multinomial(released[t], chances).sum(axis=0))
+    return [np.concatenate(expected), np.concatenate(replicate)]
 
 
 def _within(chain: Chain, p: Array, present: Array, rng: np.random.Generator) -> list[Array]:
@@ -62,29 +56,27 @@ def _within(chain: Chain, p: Array, present: Array, rng: np.random.Generator) ->
 
 def robust_tables(model: RobustDesign, thetas: Array, rng: np.random.Generator, progress: bool | None) -> list[Counts]:
     """Return both tables. Each draw first gives every animal its individual effect and its states."""
-    chain, periods, unit, designs = model._chain, model._occasions, each_animal(model), model._lifelong_designs()
-    k, labels, caught, stop = periods.n_primaries, periods.primary_labels, model._caught[unit], model._stop[unit]
-    seen = periods.any_in_primary(caught).T
-    lost = model._units.data.lost[model._units.source[unit]] & (periods.primary[stop] == np.arange(k)[:, None])
+    chain, periods, census, designs = model._chain, model._occasions, model._census, model._lifelong_designs()
+    k, labels, units, seen = periods.n_primaries, periods.primary_labels, model._units, census.seen
+    lost = units.data.lost[units.source] & (periods.primary[model._stop] == np.arange(k)[:, None])
     released, found = seen & ~lost, []
     with progress_bar(len(thetas), "Simulating", progress) as bar:
         for theta in thetas:
-            shifts: dict[str, Array] = {}
+            unit, size, values = groups = census.groups(designs, theta, rng)
             if chain.entry:
-                states = model._states(theta)
-                node = states.draw_nodes(unit, rng)
-                shifts = {name: nodes[node] for name, nodes in states.nodes.shifts.items()}
-                present = (states.draw(unit, rng, node).T == INSIDE) & (periods.edges[:-1, None] <= stop)
-            values = dict(zip(chain.n_slots, model._probabilities(designs, theta, unit, shifts), strict=True))
-            if not chain.entry:  # each animal seen stands for itself and for those like it that were missed
-                present = seen * rng.geometric(np.clip(1 - _missed(chain, values["p"]), 1e-12, 1.0))
-            found.append(_between(chain, values, released, rng) + _within(chain, values["p"], 1 * present, rng))
+                present = census.paths(groups, rng)[:, INSIDE]
+            else:  # the animals seen stand for themselves and for those like them that were missed
+                chance = np.clip(1 - missed(chain, values["p"]), 1e-9, 1.0)
+                present = seen[:, unit] * (size + rng.negative_binomial(size, chance))
+            found.append(
+                _between(chain, values, released[:, unit] * size, rng) + _within(chain, values["p"], present, rng)
+            )
             bar.update()
     between, between_again, within, within_again = map(np.array, zip(*found, strict=True))
-    later = np.vstack([seen, np.ones(len(unit), bool)])
-    m_array = [np.bincount(later[t + 1 :, released[t]].argmax(axis=0), minlength=k - t) for t in range(k - 1)]
+    later = np.vstack([seen, np.ones(len(units), bool)])
+    m_array = [np.bincount(later[t + 1 :].argmax(axis=0), units.weights * released[t], k - t) for t in range(k - 1)]
     moves = [f"{labels[t]} to {to}" for t in range(k - 1) for to in (*labels[t + 1 :], "never")]
-    catches = np.insert(caught.sum(axis=0), periods.edges[1:], seen.sum(axis=1))
+    catches = np.insert(units.weights @ model._caught, periods.edges[1:], seen @ units.weights)
     surveys = [
         f"{label}, {what}"
         for label, size in zip(labels, np.diff(periods.edges), strict=True)
