@@ -86,7 +86,7 @@ class Information:
             edge |= link.near_edge(value, 1e-6)
         pinned = edge & (value > 0.5)  # a product of probabilities that is 1 pins each of them; one that is 0 does not
         if quantity.composite:  # it runs away, or stops moving, where its parts reach their edges
-            se = np.sqrt(np.abs((jacobian @ self.covariance * jacobian).sum(axis=1)))
+            se = np.sqrt(np.abs((jacobian @ self.covariance * jacobian).sum(axis=1)) + quantity.extra_variance(theta))
             edge = flat | (se * link.slope(link(value)) <= 1e-7 * np.abs(value)) | np.isinf(value)
         confounded = flat & ~edge
         if self.null.size:

@@ -9,18 +9,53 @@ from typing import Any, ClassVar
 import numpy as np
 
 from mrstats._errors import DataError, suggest
-from mrstats._ext import HistoryKernel
+from mrstats._ext import EntryKernel, HistoryKernel, Kernel
 from mrstats._typing import Array
 from mrstats.data import CaptureHistories
 from mrstats.data._codes import DOT, ZERO
 from mrstats.data._simulate import draw_histories
 from mrstats.design.cells import Cells
+from mrstats.design.coefficients import Coefficients
 from mrstats.design.occasions import TIME_VARIABLES
 from mrstats.design.units import Units
+from mrstats.estimate.likelihood import KernelLikelihood
 from mrstats.estimate.resample import PoissonWeights, Resampler
 from mrstats.models.records import refuse_rows
 from mrstats.models.specification import Parameter
 from mrstats.models.survival import SurvivalModel
+
+
+class EntryLikelihood(KernelLikelihood):
+    """A likelihood in which an occasion with no new animal says something: that few or none were there to be caught.
+
+    `first_only` is the kernel for histories that end at first capture.
+    """
+
+    def __init__(
+        self, coefficients: Coefficients, units: Units, kernel: Kernel, first_only: Kernel, blocks: Array
+    ) -> None:
+        super().__init__(coefficients, units.weights, kernel, list(coefficients.designs), blocks)
+        self.first_only, self.group, self.start = first_only, units.stratum, units.start
+
+    def _observed_span(self, theta: Array, n: int, rng: np.random.Generator) -> Array:
+        return super().score_span(theta, n, rng)
+
+    def score_span(self, theta: Array, n: int, rng: np.random.Generator) -> Array:
+        """Return combinations of the histories' scores, and of those of the first captures that never happened."""
+        span, present = self._observed_span(theta, n, rng), np.flatnonzero(self.weights)
+        never = np.ones((self.group[-1] + 1, len(self.kernel.first_slot)), bool)
+        never[self.group[present], self.start[present]] = False
+        ones = np.ones(len(self.weights))
+        for group, first in zip(*np.unique(self.group[present], return_index=True), strict=True):
+            for start in np.flatnonzero(never[group]):
+                # Set against a real history of the group, so that the terms which they share cancel.
+                (value, score), (_, real) = (
+                    self.engine_for(kernel, np.array([[present[first], 1, group, t]]), ones)(theta)
+                    for kernel, t in ((self.first_only, start), (self.kernel, self.start[present[first]]))
+                )
+                if np.isfinite(value):
+                    span += np.outer(rng.normal(size=n), score - real)
+        return span
 
 
 class EntryModel(SurvivalModel):
@@ -94,9 +129,12 @@ class EntryModel(SurvivalModel):
         )
         return cells.add_standard_variables(self._records.first, self._spec.variables)
 
-    def _after_first_capture(self) -> HistoryKernel:
-        records = self._unit_records
-        return HistoryKernel(None, self._sign, records.last, records.stop, records.found)
+    def _kernels(self, form: str, *arguments: Any) -> list[Kernel]:
+        """Return the EntryKernels of the whole histories, and of their first captures alone."""
+        records, sign = self._unit_records, self._sign
+        whole = HistoryKernel(None, sign, records.last, records.stop, records.found)
+        nothing = HistoryKernel(None, 0 * sign, 0 * records.last, 0 * records.stop, records.found)
+        return [EntryKernel(form, after, *arguments) for after in (whole, nothing)]
 
     @property
     def nobs(self) -> int:

@@ -22,27 +22,27 @@ from mrstats.design.units import Units, distinct
 from mrstats.estimate.abundance import FittedAbundance, HorvitzThompson
 from mrstats.estimate.likelihood import KernelLikelihood, Likelihood
 from mrstats.models.base import BEING_SEEN, plain_columns, prediction_table
-from mrstats.models.entry import EntryModel
+from mrstats.models.entry import EntryLikelihood, EntryModel
 from mrstats.models.specification import Parameter
 from mrstats.models.survival import PHI, P
 from mrstats.results.lifetime import timed_columns
 
 PENT = Parameter("Entry probability", ("b", "entry"), MULTINOMIAL, relinkable=False)
 N = Parameter("Superpopulation", (), POSITIVE, variables=(), relinkable=False, nuisance=True)
-NAMES = ["phi", "p", "pent", "N"]
 
 
-class SuperpopulationLikelihood(KernelLikelihood):
+class SuperpopulationLikelihood(EntryLikelihood):
     """POPAN's likelihood. Other weights scale each group's number never seen as they do its number seen.
 
     So the coefficients mean the same in a resample, and in a training set as in the animals held out from it.
     """
 
-    def __init__(self, coefficients: Coefficients, units: Units, kernel: Kernel, seen: Kernel, blocks: Array) -> None:
-        super().__init__(coefficients, units.weights, kernel, NAMES, blocks)
-        self.seen, self.group = KernelLikelihood(coefficients, units.weights, seen, NAMES, blocks), units.stratum
+    def __init__(self, coefficients: Coefficients, units: Units, kernels: Sequence[Kernel], blocks: Array) -> None:
+        whole, first_only, seen = kernels
+        super().__init__(coefficients, units, whole, first_only, blocks)
+        self.seen = KernelLikelihood(coefficients, units.weights, seen, self.names, blocks)
 
-    def score_span(self, theta: Array, n: int, rng: np.random.Generator) -> Array:
+    def _observed_span(self, theta: Array, n: int, rng: np.random.Generator) -> Array:
         """Return combinations of the scores of the expected counts of the histories.
 
         The binomial for the number seen says a little about N and the chance of being seen apart from their product.
@@ -128,9 +128,9 @@ class POPAN(EntryModel):
             fixed = self._cells["pent"].fixed
             self._known_odds(fixed)
             rest = np.zeros(n), self._occasions.intervals, self._n_seen[units.stratum], ~np.isnan(fixed)[units.stratum]
-            shared["kernels"] = [EntryKernel("pent", after, *rest) for after in (self._after_first_capture(), None)]
+            shared["kernels"] = [*self._kernels("pent", *rest), EntryKernel("pent", None, *rest)]
             shared["blocks"] = units.blocks(3 * n)
-        return SuperpopulationLikelihood(self._coefficients, units, *shared["kernels"], shared["blocks"])
+        return SuperpopulationLikelihood(self._coefficients, units, shared["kernels"], shared["blocks"])
 
     def _likelihood_of(self) -> str:
         groups = list(self._group_table.columns)

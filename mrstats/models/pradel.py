@@ -9,15 +9,14 @@ from typing import Any
 import numpy as np
 
 from mrstats._errors import FormulaError
-from mrstats._ext import EntryKernel
 from mrstats._typing import Array
 from mrstats.design.computed import Computed
 from mrstats.design.links import LOGIT, POSITIVE, REAL
 from mrstats.design.quantity import Quantity
 from mrstats.estimate.distributions import lognormal
-from mrstats.estimate.likelihood import KernelLikelihood, Likelihood
+from mrstats.estimate.likelihood import Likelihood
 from mrstats.models.base import BEING_SEEN, prediction_table
-from mrstats.models.entry import EntryModel
+from mrstats.models.entry import EntryLikelihood, EntryModel
 from mrstats.models.specification import Parameter, name_table
 from mrstats.models.survival import PHI, P
 from mrstats.priors import HalfT
@@ -82,11 +81,11 @@ class Pradel(EntryModel):
 
     def _make_likelihood(self) -> Likelihood:
         shared, intervals = self._shared, self._occasions.intervals
-        if "kernel" not in shared:
-            shared["kernel"] = EntryKernel(self._form, self._after_first_capture(), self._loss_rates(), intervals)
-            shared["blocks"] = self._units.blocks(sum(shared["kernel"].n_slots))
-        names = ["phi", "p", self._form]
-        return KernelLikelihood(self._coefficients, self._units.weights, shared["kernel"], names, shared["blocks"])
+        if "kernels" not in shared:
+            shared["kernels"] = self._kernels(self._form, self._loss_rates(), intervals)
+            shared["blocks"] = self._units.blocks(3 * self._occasions.n)
+        whole, first_only = shared["kernels"]
+        return EntryLikelihood(self._coefficients, self._units, whole, first_only, shared["blocks"])
 
     def _entering(self, theta: Array, values: Mapping[str, Array]) -> Array:
         phi, own, length = values["phi"], values[self._form], self._occasions.intervals[:, None]
@@ -126,7 +125,12 @@ class Pradel(EntryModel):
         notes = super()._notes(results)
         if self._form == "growth":
             recruitment = self._quantity("recruitment")
-            if below := cell_names("recruitment", recruitment.labels[results._point(recruitment) < 0]):
+            if not results.converged:
+                notes.append(
+                    "If some occasion has no new animals, growth runs into a limit there that its link does not know "
+                    "of. Give recruitment or seniority the formula instead; estimates('growth') still works."
+                )
+            elif below := cell_names("recruitment", recruitment.labels[results._point(recruitment) < 0]):
                 notes.append(
                     f"Growth is below survival, which makes {listing(below)} negative. A formula for recruitment or "
                     "seniority in place of growth rules that out."

@@ -49,14 +49,15 @@ def cumulative_survival(model: Model, start: Any, at: Mapping[str, Any] | None) 
     """Return the chance that an animal marked at the occasion `start` is alive at each later one."""
     design, table = model._designs[model._parameter("phi")], model._quantity("phi").labels
     occasions, at = design.cells.occasions, dict(at or {})
-    labels = list(occasions.labels[:-1])
+    times = getattr(occasions, "primary_labels", occasions.labels)  # in a robust design, survival is between periods
+    labels, elapsed = list(times[:-1]), np.append(0.0, np.cumsum(occasions.intervals))
     if start is not None and start not in labels:
         raise DataError(f"start must be an occasion before the last, from {labels[0]} to {labels[-1]}, not {start!r}.")
     first = 0 if start is None else labels.index(start)
     path = pd.DataFrame({"time": labels[first:]})
     if {"age", "Age"} & set(table):
         age = at.pop("Age", design.cells.discrete["Age"].levels.min())
-        path["Age"] = tidy(age + occasions.elapsed[first:-1] - occasions.elapsed[first])
+        path["Age"] = tidy(age + elapsed[first:-1] - elapsed[first])
     settled = {"cohort": labels[first], "new": 0}
     path = path.assign(**{k: v for k, v in settled.items() if k in table and k in model._design_variables})
     groups = _held_at(table.drop(columns=[*timed_columns(design, table), *AGE_VARIABLES, *path], errors="ignore"), at)
@@ -65,7 +66,7 @@ def cumulative_survival(model: Model, start: Any, at: Mapping[str, Any] | None) 
         cell = cells[~informed].iloc[0].to_dict()
         raise DataError(f"No animal informs phi at {cell}. Choose another start= or at=, or simplify its formula.")
     intervals = occasions.intervals[first:]
-    ends = groups.merge(pd.DataFrame({"time": occasions.labels[first + 1 :]}), how="cross")
+    ends = groups.merge(pd.DataFrame({"time": times[first + 1 :]}), how="cross")
     return Computed(
         ends,
         LOGIT,

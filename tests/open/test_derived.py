@@ -89,6 +89,14 @@ def test_age_classes_and_unequal_intervals():
     assert_allclose(results.life_expectancy(at={"weight": 20}).estimate, expected, rtol=1e-3)
 
 
+def test_a_robust_design_counts_primary_periods_and_the_noise_in_abundance():
+    options = {"primaries": [4] * 5, "intervals": [1, 2, 0.5, 1]}
+    results = mr.RobustDesign.from_formula("phi ~ 1; p ~ 1", mr.datasets.porpoises(), **options).fit()
+    assert_allclose(results.cumulative_survival().estimate, results.predict().item() ** np.array([1, 3, 3.5, 4.5]))
+    assert_allclose(results.derive(lambda v: v.abundance()).se, results.abundance().se, rtol=1e-6)
+    assert results.derive(lambda v: v.abundance()[5] / v.abundance()[1]).status.item() == "ok"
+
+
 def test_cells_that_no_animal_informs_are_not_used():
     results = mr.CJS.from_formula("phi ~ age * time", mr.datasets.pups(500), age_classes=[0, 1]).fit()
     assert results.life_expectancy().time.min() == 2

@@ -116,6 +116,15 @@ def test_everyone_seen_puts_n_on_its_boundary():
     assert (results.converged, round(table.estimate.item(), 3), table.status.item()) == (True, 38, "boundary")
 
 
+def test_occasions_with_no_new_animals_are_boundaries():
+    histories = ["1111", "1110", "1100", "1000", "1011", "1101", "0111", "0100"]
+    data = pd.DataFrame({"ch": histories, "freq": [30, 20, 20, 20, 9, 9, 4, 3]})
+    popan, pradel = mr.POPAN.from_formula("pent ~ time", data).fit(), mr.Pradel.from_formula("f ~ time", data).fit()
+    assert (popan.edf, pradel.edf) == (6, 5)
+    assert list(popan.estimates("pent").status[1:]) == list(pradel.estimates("f").status[1:]) == ["boundary"] * 2
+    assert set(popan.abundance().status) == set(pradel.estimates("growth").status) == {"ok"}
+
+
 def test_fits_with_different_groups_are_not_compared(fit):
     data = fit.model.dataset
     with pytest.raises(mr.DataError, match="groups="):
