@@ -18,9 +18,9 @@ from mrstats.estimate.fit import find_optimum
 from mrstats.estimate.parallel import check_count, parallel_map, spawn_seeds
 from mrstats.results import style
 from mrstats.results.fitted import Results
-from mrstats.results.saving import Saveable
 from mrstats.results.notes import cell_names
 from mrstats.results.plots import label_places
+from mrstats.results.saving import Saveable
 from mrstats.results.summary import Summary, Table, facts
 from mrstats.selection.expected import Counts, Expectations
 

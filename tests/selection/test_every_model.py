@@ -73,6 +73,14 @@ CASES = {  # class, data, candidates, options, the parameter to average, and whe
     "pradel": ("Pradel", sets.frogs, {"p": ["1", "sex"], "recruitment": ["1", "Time"]}, {}, "growth", True),
     "popan": ("POPAN", sets.frogs, {"p": ["1", "sex"], "pent": ["1", "Time"], "N": ["sex"]}, {}, "pent", True),
     "closed": ("Closed", sets.voles, {"p": mr.subsets("b + mass + sex")}, {}, "p", True),
+    "robust": (
+        "RobustDesign",
+        lambda: sets.porpoises(200),
+        {"phi": ["1", "Time"], "p": ["1", "b"]},
+        {"primaries": [4] * 5, "movement": "random"},
+        "p",
+        False,
+    ),
     "full": ("Closed", sets.voles, {"p": ["1", "b", "time"]}, {"likelihood": "full"}, "p", True),
     "classes": ("Closed", sets.voles, {"p": ["1", "Time"]}, {"heterogeneity": 2}, "p", True),
 }
@@ -142,7 +150,7 @@ def test_expected_counts_are_the_mean_of_simulated_ones(case, monkeypatch):
     monkeypatch.setattr(type(found.best.model), "_given", None)
     other = mr.check_fit(found.best, seed=1)
     for kind, table in zip(kinds, tables, strict=True):
-        both = table.merge(getattr(other, kind), on=list(table.columns[:-2])).query("expected_x > 2")
+        both = table.merge(getattr(other, kind), on=list(table.columns[:-2])).query("expected_x > 1")
         z = (both.expected_x - both.expected_y) / np.sqrt(both.expected_x / other._n_sets)
         assert len(z) > 4
         assert np.sqrt((z**2).mean()) < (1.6 if table.attrs["exact"] else 2.2)

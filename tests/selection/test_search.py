@@ -134,7 +134,7 @@ def test_c_hat_switches_to_qaicc_and_inflates_errors():
 def test_a_model_that_fails_stays_in_the_table_without_weight():
     frame = PUPS.to_frame()
     frame.loc[3, "weight"] = np.nan
-    with pytest.warns(ConvergenceWarning, match="2 of 6 models failed.*'weight', which is missing"):
+    with pytest.warns(ConvergenceWarning, match=r"2 of 6 models failed.*'weight', which is missing"):
         found = search(frame, phi=["1", "weight", "sex"], p=["1", "c"])
     assert found.table.converged.tolist() == [True] * 4 + [False] * 2
     assert found.table.weight[4:].tolist() == [0, 0]
@@ -142,7 +142,7 @@ def test_a_model_that_fails_stays_in_the_table_without_weight():
     assert found.estimates("phi").status.tolist() == ["ok", "ok"]
     with pytest.raises(mr.DataError, match="no results"):
         found.results(5)
-    with pytest.raises(mr.DataError, match="No model could be ranked.*did not converge"):
+    with pytest.raises(mr.DataError, match=r"No model could be ranked.*did not converge"):
         search(maxiter=0, phi="a", p="c")
 
 
@@ -231,7 +231,7 @@ def test_refusals(options, message):
 
 def test_the_number_of_models_is_limited_before_any_is_fitted(monkeypatch, fitted):
     monkeypatch.setattr("mrstats.selection.strategies.MAX_MODELS", 63)
-    with pytest.raises(mr.DataError, match="Too many models in the search: 64.*plausible"):
+    with pytest.raises(mr.DataError, match=r"Too many models in the search: 64.*plausible"):
         search()
     assert not fitted
 
