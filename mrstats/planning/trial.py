@@ -63,11 +63,12 @@ class Trial:
         self, pilot: Model, theta: Array, sized: dict[int, Model], derive: Callable[[Any], Any] | None, alpha: float
     ) -> None:
         self.theta, self.sized, self.derive, self.alpha = theta, sized, derive, alpha
-        self.terms, self.tables = testable_terms(pilot), {}
+        # Every replicate has the pilot's coefficients, so these quantities serve them all.
+        self.terms, self.parameters = testable_terms(pilot), {}
         for name in (name for name in pilot._reported() if name not in pilot._population_parameters):
             quantity = pilot._quantity(name)
             if (free := np.isnan(quantity.fixed)).any():
-                self.tables[name] = quantity.labels[free]
+                self.parameters[name] = pilot._quantity(name, quantity.labels[free])
         self.planned, self.names, self.derived = {}, {}, list[str]()
         for n, model in sized.items():
             quantities = self.planned[n] = self._quantities(model, self._true)
@@ -82,7 +83,7 @@ class Trial:
     def _quantities(self, model: Model, point: Callable[[Quantity], Array]) -> dict[str, Quantity]:
         """Return all that is reported: any derived values first, and abundance last."""
         derived = {} if self.derive is None else {"derived": derived_quantity(model, point, self.derive, "identity")}
-        return derived | {name: model._quantity(name, table) for name, table in self.tables.items()} | abundances(model)
+        return derived | self.parameters | abundances(model)
 
     def _true(self, quantity: Quantity, abundance: Array | None = None) -> Array:
         """Return the true values. Abundance is the number of animals, unless the replicate has drawn its own."""
