@@ -57,7 +57,7 @@ class Case(NamedTuple):
     def keywords(self, frame):
         options = dict(self.options or {})
         if self.model.__name__ == "RobustDesign":
-            options["secondary"] = [2] * (len(frame["ch"].iloc[0]) // 2)
+            options["primaries"] = [2] * (len(frame["ch"].iloc[0]) // 2)
         return options
 
     def build(self, terms, frame, more=""):
@@ -74,6 +74,8 @@ CASES = {
     "MultiState": Case(mr.MultiState, code=sites),
     "POPAN": Case(mr.POPAN),
     "Pradel": Case(mr.Pradel),
+    "RobustDesign": Case(mr.RobustDesign, options={"movement": "random"}),
+    "RobustDesign-full-capture": Case(mr.RobustDesign, options={"movement": "none", "likelihood": "full-capture"}),
     "Closed": Case(mr.Closed, "p", closed=True),
     "Closed-full": Case(mr.Closed, "p", options={"likelihood": "full"}, closed=True),
     "Closed-normal": Case(mr.Closed, "p", options={"heterogeneity": "normal"}, closed=True),

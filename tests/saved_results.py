@@ -97,6 +97,7 @@ RESULTS = {
     "closed": lambda: fit(mr.Closed, "p ~ b + mass", SETS.voles(150), heterogeneity=mr.mixing.StudentT(df=5)),
     "closed_classes": lambda: fit(mr.Closed, "p ~ 1", SETS.voles(150), heterogeneity=2, likelihood="full"),
     "popan": lambda: fit(mr.POPAN, "phi ~ 1", SETS.frogs(200)),
+    "robust_design": lambda: fit(mr.RobustDesign, "p ~ I(primary**2) + b", SETS.porpoises(), primaries=[4] * 5),
     "closed_constraints": constrained,
     "lasso": lambda: mr.Closed.from_formula("p ~ 1", SETS.voles(150)).fit_lasso([1.0, 10.0], folds=3),
     "study": lambda: mr.Study(mr.CJS, "phi ~ 1", {"phi": 0.7, "p": 0.4}, n_occasions=4).run(
