@@ -9,9 +9,19 @@ import numpy as np
 import pandas as pd
 
 from mrstats._errors import DataError
+from mrstats._limits import MAX_SIMULATED_CELLS, check_limit
 from mrstats._typing import Array, Seed
 from mrstats.data._codes import DOT, ONE, TWO, ZERO, check_shape
 from mrstats.data._histories import CaptureHistories
+
+
+def animal_rows(counts: Array, n_occasions: int) -> Array:
+    """Return the row of the data that each simulated animal is like, given how many there are of each."""
+    size, advice = counts.sum(dtype=float) * n_occasions, "Simulation draws each animal's history; arrays avoid that."
+    check_limit(size, MAX_SIMULATED_CELLS, "animals times occasions to simulate", advice)
+    if not size:
+        raise DataError("No animal was caught in the simulated study.")
+    return np.repeat(np.arange(len(counts)), counts)
 
 
 def draw_histories(

@@ -15,6 +15,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from mrstats._limits import MAX_REPLICATES, check_limit
 from mrstats._typing import Array, Seed
 
 Item = TypeVar("Item")
@@ -26,6 +27,7 @@ LARGEST_BATCH = 250
 
 def spawn_seeds(seed: Seed, n: int) -> list[np.random.SeedSequence]:
     """Return an independent seed for each of `n` tasks."""
+    check_limit(n, MAX_REPLICATES, "replicates")
     if isinstance(seed, np.random.Generator):
         seed = int(seed.integers(2**63))
     root = seed if isinstance(seed, np.random.SeedSequence) else np.random.SeedSequence(seed)

@@ -16,6 +16,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from mrstats._errors import DataError, FormulaError, warn
 from mrstats._ext import Kernel, Predictor
+from mrstats._limits import MAX_REPLICATES, check_limit
 from mrstats._typing import Array, Seed
 from mrstats.data import CaptureHistories, as_data
 from mrstats.design.cells import Cells
@@ -647,6 +648,7 @@ class Model(LikelihoodModel, ABC):
         """Return the fit from working coefficients, or from the model's own start. Searches call this too."""
         theta = self._coefficients.start if start is None else start
         n = self._default_starts if starts is None else check_count("starts", starts)
+        check_limit(n, MAX_REPLICATES, "starts")
         others = self._other_starts(n - 1, np.random.default_rng(seed)) if n > 1 else []
         try:
             return fit_from(self._likelihood.threaded(n_threads), smoothing, WarmStart(theta), others, max_steps)

@@ -13,6 +13,7 @@ from mrstats._ext import FateKernel, Predictor
 from mrstats._typing import Array
 from mrstats.data import CaptureHistories
 from mrstats.data._codes import DOT, ONE, TWO, ZERO
+from mrstats.data._simulate import animal_rows
 from mrstats.design.cells import Cells
 from mrstats.estimate.likelihood import Likelihood
 from mrstats.models.base import Model
@@ -144,7 +145,7 @@ class KnownFate(SurvivalModel):
 
     def _simulate(self, theta: Array, rng: np.random.Generator) -> CaptureHistories:
         data = self._histories
-        rows = np.repeat(np.arange(len(data.freq)), data.freq)
+        rows = animal_rows(data.freq, data.n_occasions)
         phi = self._lifelong_designs()["phi"].values(theta).T[self._units.of_row[rows]]
         followed = self._schedule(rows, rng)
         dies = followed & (rng.random(followed.shape) >= phi)

@@ -14,6 +14,7 @@ from mrstats._ext import HMMKernel, ShareKernel
 from mrstats._typing import Array
 from mrstats.data import CaptureHistories
 from mrstats.data._codes import DOT, ONE, TWO, searched_dead
+from mrstats.data._simulate import animal_rows
 from mrstats.design.cells import Cells
 from mrstats.design.design import Design
 from mrstats.design.factors import locate
@@ -282,7 +283,7 @@ class MultiState(Model):
         except DataError as error:
             raise DataError(f"Simulation needs the covariates at every occasion after first capture. {error}") from None
         values = dict(zip(designs, self._probabilities(designs, theta, np.arange(n_units), {}), strict=True))
-        rows = np.repeat(np.arange(len(data.freq)), data.freq)
+        rows = animal_rows(data.freq, data.n_occasions)
         first = records.first[rows]
         state = self._codes.events()[data.codes[rows, first]].astype(int) - SEEN
         dots = (data.codes[rows] == DOT) | self._unsurveyed.common

@@ -9,9 +9,10 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from mrstats._errors import DataError, FormulaError, suggest
+from mrstats._errors import DataError, FormulaError, IdentifiabilityWarning, suggest
 from mrstats._ext import EntryKernel, Kernel
 from mrstats._typing import Array
+from mrstats.data._simulate import animal_rows
 from mrstats.design.coefficients import Coefficients
 from mrstats.design.computed import Computed
 from mrstats.design.factors import locate
@@ -23,6 +24,7 @@ from mrstats.estimate.abundance import FittedAbundance, HorvitzThompson
 from mrstats.estimate.likelihood import KernelLikelihood, Likelihood
 from mrstats.models.base import BEING_SEEN, plain_columns, prediction_table
 from mrstats.models.entry import EntryLikelihood, EntryModel
+from mrstats.models.records import never_recaptured
 from mrstats.models.specification import Parameter
 from mrstats.models.survival import PHI, P
 from mrstats.results.lifetime import timed_columns
@@ -156,15 +158,16 @@ class POPAN(EntryModel):
         return shares(np.where(np.isnan(known), np.pad(values["pent"].T, ((0, 0), (1, 0))), known)).T
 
     def _draw_rows(self, theta: Array, seen: Array, rng: np.random.Generator) -> Array:
-        units, freq, rows = self._units, self._histories.freq, []
+        units, freq = self._units, self._histories.freq
         sizes = self._n_seen[units.stratum] + self._values(theta)["N"][0]
         group = np.where(freq > 0, units.stratum[units.of_row], -1)
+        counts = np.zeros_like(freq)
         for g, unit in enumerate(np.searchsorted(units.stratum, np.arange(units.n_strata))):
             if not sizes[unit] < 1e15:
                 raise DataError("N is without limit at these coefficients, so there is no population to simulate.")
             own, n = np.flatnonzero(group == g), rng.binomial(round(sizes[unit]), min(seen[unit], 1.0))
-            rows.append(np.repeat(own, rng.multinomial(n, freq[own] / freq[own].sum())))
-        return np.concatenate(rows)
+            counts[own] = rng.multinomial(n, freq[own] / freq[own].sum())
+        return animal_rows(counts, self._occasions.n)
 
     def _members(self, table: pd.DataFrame) -> Array:
         """Return whether each group belongs to each row of a table, going by the columns that they share."""
@@ -248,6 +251,8 @@ class POPAN(EntryModel):
         return Computed(rows.merge(pd.DataFrame({"time": occasions.labels}), how="cross"), POSITIVE, parts, alive)
 
     def _warnings(self, results: Any) -> list[tuple[str, type[Warning]]]:
+        if doubt := never_recaptured(self._histories):
+            return [(doubt, IdentifiabilityWarning)]
         groups = list(self._group_table.columns)
         if self._designs["N"].size >= len(self._group_table):
             return []

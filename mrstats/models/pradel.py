@@ -10,6 +10,7 @@ import numpy as np
 
 from mrstats._errors import FormulaError
 from mrstats._typing import Array
+from mrstats.data._simulate import animal_rows
 from mrstats.design.computed import Computed
 from mrstats.design.links import LOGIT, POSITIVE, REAL
 from mrstats.design.quantity import Quantity
@@ -99,7 +100,7 @@ class Pradel(EntryModel):
 
     def _draw_rows(self, theta: Array, seen: Array, rng: np.random.Generator) -> Array:
         freq = self._histories.freq
-        return np.repeat(np.arange(len(freq)), rng.poisson(freq))
+        return animal_rows(rng.poisson(freq), self._occasions.n)
 
     def _quantity(self, name: str | None, exog: Any = None) -> Quantity:
         form = name_table(FORMS).get(str(name), self._form)
@@ -134,6 +135,11 @@ class Pradel(EntryModel):
                 notes.append(
                     f"Growth is below survival, which makes {listing(below)} negative. A formula for recruitment or "
                     "seniority in place of growth rules that out."
+                )
+            if not results.converged:
+                notes.append(
+                    "If few animals are new after the first occasion, the fit stops where growth falls to survival. A "
+                    "formula for recruitment or seniority in place of growth can reach that boundary."
                 )
         if self._histories.lost.any():
             notes.append("Growth is what it would be without the losses on capture, whose rates are taken as known.")

@@ -27,6 +27,13 @@ def refuse_rows(data: CaptureHistories, bad: Array, problem: str) -> None:
         raise DataError(f"The history {history} in {data.describe_row(row)}{more} {problem}")
 
 
+def never_recaptured(data: CaptureHistories) -> str | None:
+    """Return a warning for a model of abundance, if no animal was caught twice."""
+    if ((data.codes > ZERO).sum(axis=1)[data.freq > 0] > 1).any():
+        return None
+    return "No animal was caught twice, so the data cannot show how many were missed. The abundance means nothing."
+
+
 def check_codes(data: CaptureHistories, model: str, allowed: str) -> None:
     """Refuse detection codes other than `allowed`. Data with a single code, of any kind but 2, mean "seen" by it."""
     if data.codes.max() <= ONE:

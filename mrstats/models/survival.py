@@ -13,7 +13,7 @@ from mrstats._ext import FidelityKernel, HistoryKernel, Predictor
 from mrstats._typing import Array
 from mrstats.data import CaptureHistories, DArray, MArray
 from mrstats.data._codes import DOT, TWO, ZERO
-from mrstats.data._simulate import draw_histories
+from mrstats.data._simulate import animal_rows, draw_histories
 from mrstats.design.cells import Cells
 from mrstats.design.design import Design, constant_predictor
 from mrstats.design.formula import split_formulas
@@ -219,7 +219,7 @@ class SurvivalModel(Model):
     def _simulate(self, theta: Array, rng: np.random.Generator) -> Any:
         data, unit = self._histories, self._units.of_row
         designs = self._lifelong_designs()
-        rows = np.zeros(0, int) if self._from_arrays else np.repeat(np.arange(len(unit)), data.freq)
+        rows = np.zeros(0, int) if self._from_arrays else animal_rows(data.freq, data.n_occasions)
         column, effects, chosen = unit[rows], {}, np.arange(len(self._units))
         if self._heterogeneity:  # each animal then has a column of its own
             effects = self._heterogeneity.draw(self._coefficients, theta, len(rows), rng)

@@ -13,6 +13,7 @@ from mrstats._ext import ClosedKernel
 from mrstats._typing import Array, Seed
 from mrstats.data import CaptureHistories
 from mrstats.data._codes import DOT, ONE, ZERO
+from mrstats.data._simulate import animal_rows
 from mrstats.design.cells import Cells
 from mrstats.design.design import Design
 from mrstats.design.formula import Formula, Term
@@ -37,7 +38,7 @@ from mrstats.models.closed.past import PARTITION, PastCells, Slots, past_variabl
 from mrstats.models.closed.simulate import NumberSeenVaries, draw_captures, draw_seen
 from mrstats.models.closed.size import doubt_about, split_animals
 from mrstats.models.heterogeneity import spans_constant
-from mrstats.models.records import Gaps, check_codes, first_and_last, refuse_rows
+from mrstats.models.records import Gaps, check_codes, first_and_last, never_recaptured, refuse_rows
 from mrstats.models.specification import Parameter
 from mrstats.results.fitted import Results
 from mrstats.results.lasso import LassoResults
@@ -377,7 +378,7 @@ class Closed(Model):
         return super()._quantity(name, exog)
 
     def _warnings(self, results: Results) -> list[tuple[str, type[Warning]]]:
-        doubt = doubt_about(self._abundance([]), results)
+        doubt = never_recaptured(self._histories) or doubt_about(self._abundance([]), results)
         return [*([(doubt, IdentifiabilityWarning)] if doubt else []), *super()._warnings(results)]
 
     def _summary_tables(self, results: Results, alpha: float) -> list[Table]:
@@ -416,9 +417,7 @@ class Closed(Model):
             group = likelihood.groups.of_unit
             stands_for = 1 + (likelihood.groups.missed(theta) / np.bincount(group, units.weights))[group]
         of_row = units.of_row
-        rows = np.repeat(np.arange(len(of_row)), draw_seen(data.freq * stands_for[of_row], pi[of_row], rng))
-        if not len(rows):
-            raise DataError("No animal was caught in the simulated study.")
+        rows = animal_rows(draw_seen(data.freq * stands_for[of_row], pi[of_row], rng), data.n_occasions)
         unit, effect = of_row[rows], np.zeros(len(rows))
         if isinstance(seen, MixedLikelihood):  # those seen tend to be those that are easy to catch
             nodes, posterior = seen.posterior(theta)

@@ -9,6 +9,7 @@ import numpy as np
 from mrstats._typing import Array
 from mrstats.data import CaptureHistories
 from mrstats.data._codes import DOT, ONE, TWO, ZERO
+from mrstats.data._simulate import animal_rows
 from mrstats.models.latent.covariate import Covariate, at_captures
 from mrstats.models.records import Records
 
@@ -32,7 +33,7 @@ def histories(model: WithLatent, covariate: Covariate, theta: Array, rng: np.ran
     """
     assert covariate.process is not None
     data, name, intervals = model._histories, covariate.name, model._occasions.intervals
-    rows = np.repeat(np.arange(len(data.freq)), data.freq)
+    rows = animal_rows(data.freq, data.n_occasions)
     unit, first, n = model._units.of_row[rows], model._records.first[rows], len(rows)
     end, slices = np.full(len(model._units), data.n_occasions - 1), model._coefficients.slices
     designs = {role: model._designs[role].on(model._cells_until(role, end)) for role in covariate.roles}
@@ -60,7 +61,7 @@ def trials(model: WithLatent, covariate: Covariate, theta: Array, rng: np.random
     (for its age) and the one value.
     """
     data, of_row, slices = model._histories, model._units.of_row, model._coefficients.slices
-    animals = np.repeat(np.arange(len(data.freq)), data.freq)
+    animals = animal_rows(data.freq, data.n_occasions)
     animal, slot = np.nonzero(model._latent_histories().trials.T[of_row[animals]])
     rows, each = animals[animal], np.arange(len(animal))
     unit = of_row[rows]
