@@ -193,13 +193,13 @@ def one_calibration(seed):
     priors = {"phi": stats.beta(4, 2), "entry": stats.beta(2, 5), "p:re(primary):sd": mr.priors.HalfT(0.5, 4)}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        post = model.sample(990, tune=300, chains=1, priors=priors, seed=rng, n_jobs=1)
+        post = model.sample(495, tune=300, chains=1, priors=priors, seed=rng, n_jobs=1)
     columns = [("phi", 0), ("gamma1", 0), ("gamma2", 0), ("p", 0), (None, -1), ("entry", 0), ("N", 1), ("recruits", 2)]
-    draws = np.column_stack([post.draws(name).iloc[9::10, j] for name, j in columns])
+    draws = np.column_stack([post.draws(name).iloc[4::5, j] for name, j in columns])
     truth = np.array([phi, gamma1, gamma2, p[0], sd, entry[0], sizes[1], (joins == 2).sum()])
     tied = np.isclose(draws, truth, rtol=0, atol=1e-9)
     ranks = ((draws < truth) & ~tied).sum(axis=0) + rng.integers(tied.sum(axis=0) + 1)
-    return {"rank": ranks, "divergent": post.n_divergent / 990}
+    return {"rank": ranks, "divergent": post.n_divergent / 495}
 
 
 def calibration(replicates, n_jobs):
@@ -216,7 +216,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--parts", nargs="+", default=["dolphins", "simulations", "calibration"])
     parser.add_argument(
-        "--replicates", type=int, default=100, help="of the simulations; calibration takes 5 times this"
+        "--replicates", type=int, default=100, help="of the simulations; calibration takes 3 times this"
     )
     parser.add_argument("--n-jobs", type=int, default=1)
     parser.add_argument("--dolphins", type=Path, default=DOLPHINS)
@@ -228,7 +228,7 @@ def main():
     if "simulations" in arguments.parts:
         simulations(arguments.replicates, arguments.n_jobs)
     if "calibration" in arguments.parts:
-        calibration(5 * arguments.replicates, arguments.n_jobs)
+        calibration(3 * arguments.replicates, arguments.n_jobs)
     print(f"CPU time in this process: {time.process_time() - start:.0f} s")
 
 

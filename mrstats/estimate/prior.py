@@ -329,7 +329,7 @@ def _distinct_rows(design: Design) -> tuple[Array, Array] | None:
 
 
 def _own_effects(design: Design, terms: Mapping[Term, list[int]]) -> tuple[Array, dict[Term, Array]]:
-    """Take out of each term the terms within it.
+    """Take out of each term the terms within it: those of fewer of its variables, and earlier ones of the same.
 
     Returns the matrix from the user's coefficients to those of the new columns, and for each term a square root of
     the mean cross-products of its new columns.
@@ -339,8 +339,11 @@ def _own_effects(design: Design, terms: Mapping[Term, list[int]]) -> tuple[Array
     root = np.sqrt(np.maximum(values, 0.0))[:, None] * vectors.T
     columns = linalg.solve_triangular(design.basis.transform, root.T, trans="T").T
     mixing, roots = np.eye(design.size), {}
+    factors = design.basis.encoding.factors
+    uses = {term: {variable for code in term.factors for variable in factors[code].variables} for term in terms}
     for term, own in terms.items():
-        within = [c for other, theirs in terms.items() if set(other.factors) < set(term.factors) for c in theirs]
+        lower = [t for t in terms if uses[t] < uses[term] or (uses[t] == uses[term] and terms[t][0] < own[0])]
+        within = [c for other in lower for c in terms[other]]
         triangle, k = np.asarray(np.linalg.qr(columns[:, within + own], mode="r")), len(within)
         roots[term] = triangle[k:, k:]
         if within:

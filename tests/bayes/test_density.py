@@ -122,7 +122,7 @@ def test_a_probability_on_its_own_scale_keeps_its_distribution(dist, span):
 def test_default_priors_ignore_units_origin_and_reference_level():
     frame = mr.datasets.pups(200).to_frame()
     other = frame.assign(weight=1000 * frame.weight + 5e4, sex=frame.sex.map({"F": "z", "M": "a"}))
-    formula, found = "phi ~ sex * weight; p ~ {} + bs(weight, k=5)", []
+    formula, found = "phi ~ sex * weight + I(weight ** 2); p ~ {} + bs(weight, k=5)", []
     for data, time in ((frame, "time"), (other, "C(time, Treatment(5))")):
         model = mr.CJS.from_formula(formula.format(time), data)
         prior = joint_prior(model, None)
