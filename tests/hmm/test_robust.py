@@ -311,3 +311,21 @@ def test_trees_find_the_capture_probabilities(likelihood, size):
     # The zeros treble the cells of the full-capture likelihood, and so shorten each step.
     boosted = model.boost(validation=0, mstop=600 if size == "entry" else 200, seed=1)
     np.testing.assert_allclose(boosted.predict(at, which="p"), best.predict(at, which="p"), atol=0.05)
+
+
+@pytest.mark.parametrize(("effect", "spread"), [("normal", 1.2), ("t", 0.5), ("laplace", 0.5), ("beta", 0.0), (3, 0.0)])
+def test_groups_agree_with_the_trellis_for_any_effect(effect, spread):
+    options = {"likelihood": "full-capture", "heterogeneity": effect, **FIVE}
+    model = mr.RobustDesign.from_formula("p ~ time", mr.datasets.porpoises(100), **options)
+    theta = model._coefficients.start + np.random.default_rng(0).normal(0, 0.3, len(model.exog_names))
+    theta[-1] += spread + 0.5
+    grouped, each = model._likelihood.objective(theta), model._likelihood.compile_by_unit()(theta)
+    assert grouped[0] == pytest.approx(each[0], rel=1e-11)
+    np.testing.assert_allclose(grouped[1], each[1], rtol=1e-8, atol=1e-8)
+
+
+def test_zeros_that_cannot_happen_are_refused():
+    data, fixed = mr.CaptureHistories(["1111", "1100"]), {"p": 1, "entry": 1}
+    options = {"primaries": [2, 2], "movement": "none", "likelihood": "full-capture", "fixed": fixed}
+    with pytest.raises(mr.DataError, match="no histories of zeros"):
+        mr.RobustDesign.from_formula("phi ~ 1", data, **options).fit()

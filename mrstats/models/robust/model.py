@@ -167,6 +167,14 @@ class RobustDesign(RobustLayout):
         missed, p = rows("f0", np.arange(periods.n_primaries)), rows("p", self._chain.p_slot[:-1])
         return Sizes(group, periods.any_in_primary(self._caught), *missed, self._designs["p"].link, *p, edges)
 
+    def _impossible(self, theta: Array) -> DataError:
+        impossible = self._units.source[~np.isfinite(self._likelihood.by_unit(theta))]
+        if len(impossible) and impossible.min() >= len(self._histories.freq):
+            return DataError(
+                "fixed= makes it certain that every animal is seen, so there can be no histories of zeros."
+            )
+        return super()._impossible(theta)
+
     def _resampler(self) -> Resampler:
         if self._kind == "full-capture":
             return Stratified(self._units.weights, self._group_of_units(self._refuse_unknowable("entry", []))[0])
