@@ -202,8 +202,8 @@ cdef class GroupedKernel(Kernel):
         cdef double* log_q
         fill(m.ones, 1.0, n)
         for j in range(n):
-            m.node[j] = block.value[self.nodes_at][j][i]
-            m.odds[j] = vexp(min(m.node[j], 600.0))
+            m.node[j] = min(block.value[self.nodes_at][j][i], 300.0)  # capture is certain long before this
+            m.odds[j] = vexp(m.node[j])
         for t in range(self.n_primaries):
             now, log_q = m.period + t, m.log_q + t * n
             if t + 1 < self.n_primaries:

@@ -59,7 +59,7 @@ class ShareCells(Cells):
     @cached_property
     def fixed(self) -> Array:
         """The odds of each (stratum, slot) that is not estimated, and NaN for the rest."""
-        given = Cells.fixed.func(self).reshape(self.shape[0], -1, self.n_outcomes)
+        given = super().fixed.reshape(self.shape[0], -1, self.n_outcomes)
         return known_odds(given, self.reference, self.parameter).reshape(self.shape)
 
     def to_frame(self) -> pd.DataFrame:

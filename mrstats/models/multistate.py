@@ -254,8 +254,8 @@ class MultiState(Model):
         free, matrix = np.isnan(odds).ravel(), np.zeros((n * k, design.size))
         if free.any():
             matrix[free] = design.rows({key: column[free] for key, column in outcomes.items()}, int(free.sum()))[0]
-        matrix = self._coefficients.embed(name, matrix).reshape(n, k, self._coefficients.size)
-        return ShareQuantity(table, matrix, odds, np.arange(n), place[keys[-1]])
+        log_odds = self._coefficients.embed(name, matrix).reshape(n, k, self._coefficients.size)
+        return ShareQuantity(table, log_odds, odds, np.arange(n), place[keys[-1]])
 
     def _probabilities(
         self, designs: Mapping[str, Design], theta: Array, units: Array, shifts: Mapping[str, Array]

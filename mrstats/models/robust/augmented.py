@@ -43,8 +43,6 @@ class AugmentedUnits(Units):
         padded.freq = np.append(data.freq, zeros[present].astype(np.int64))
         padded.lost = np.append(data.lost, np.zeros(len(present), bool))
         padded.covariates = data.covariates.iloc[rows].reset_index(drop=True)
-        if APART in names:
-            padded.covariates.loc[self._n_rows :, APART] = data.covariates[APART].max() + 1 + present
         padded.varying = {name: values[rows] for name, values in data.varying.items()}
         super().__init__(padded, np.zeros(len(rows), int), names, factors)
 

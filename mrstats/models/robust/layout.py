@@ -112,8 +112,9 @@ class RobustLayout(Model):
             begin = periods.edges[first] * (self._kind == "conditional")
             self._gaps = Gaps.of(data.codes == DOT, begin - 1, records.stop, data.freq > 0)
         if self._gaps.own is not None and self._kind != "conditional":
+            row = int(self._gaps.own.any(axis=1).argmax())
             raise DataError(
-                f"The dots of the history in {data.describe_row(self._gaps.own.any(axis=1).argmax())} are not those of "
+                f"The dots of the history in {data.describe_row(row)} are not those of "
                 "all the others, and the effort for animals never seen is unknown. Use likelihood='conditional'."
             )
         if entry:

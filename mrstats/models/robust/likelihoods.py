@@ -78,7 +78,7 @@ class GroupedLikelihood(KernelLikelihood):
         return super().compile()
 
 
-class GroupedMixture(GroupedLikelihood, MixedLikelihood):  # type: ignore[misc]
+class GroupedMixture(GroupedLikelihood, MixedLikelihood):
     """The same with an individual effect on p."""
 
     def compile(self) -> Objective:

@@ -186,10 +186,6 @@ class RobustDesign(RobustLayout):
         size = f" with M={self._size}" * self._chain.entry
         return f"{text} likelihood{size}" + (f" with f0 by {', '.join(groups)}" if groups else "")
 
-    @property
-    def _default_starts(self) -> int:
-        return 5 if self._heterogeneity and self._heterogeneity.classed else 1
-
     # Abundance and recruits.
 
     def _by_period(self, by: list[str]) -> tuple[pd.DataFrame, list[tuple[int, Array]]]:
@@ -217,7 +213,7 @@ class RobustDesign(RobustLayout):
         at_large = self._occasions.edges[:-1] <= self._stop[:, None]
         if name == "recruits":
             known[:, 1:] = False
-        terms = [(events[t], own * (at_large & ~known)[:, t], own @ known[:, t]) for t, own in rows]
+        terms = [(events[t], own * (at_large & ~known)[:, t], float(own @ known[:, t])) for t, own in rows]
         strata = np.array([np.bincount(self._units.stratum, own) > 0 for _, own in rows])
         draw = partial(self._census.draw, name, strata, np.array([t for t, _ in rows]))
         return HiddenCount(labels, self._likelihood, terms, draw)

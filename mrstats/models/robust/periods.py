@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from numbers import Integral
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -84,7 +84,7 @@ class Periods(Occasions):
 def _sizes(primaries: Any, n_occasions: int) -> list[int]:
     example = "the number of secondary occasions in each primary period, such as primaries=[3, 3, 4]"
     sizes = list(primaries) if np.ndim(primaries) == 1 else []
-    if not sizes or not all(isinstance(s, Integral | float) and s >= 1 and s % 1 == 0 for s in sizes):
+    if not sizes or not all(isinstance(s, Real) and float(s) >= 1 and float(s).is_integer() for s in sizes):
         raise DataError(f"RobustDesign needs {example}" + ("." if primaries is None else f", not {primaries!r}."))
     if sum(sizes) != n_occasions:
         raise DataError(
