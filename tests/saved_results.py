@@ -1,11 +1,19 @@
-"""A result of each kind, from simulated data, and everything that a user can read from one."""
+"""A result of each kind, from simulated data, and everything that a user can read from one.
+
+Run as a script, it writes the fixtures that the current version of the format does not have yet.
+"""
+
+import json
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 
 import mrstats as mr
+from mrstats.export.files import FORMAT_VERSION
 
+FILES = Path(__file__).parent / "export" / "files"
 SETS = mr.datasets
 AGES = {"age_classes": [0, 1]}
 
@@ -141,3 +149,30 @@ def readings(result):
     if hasattr(result, "inclusion"):
         found["inclusion"] = result.inclusion("phi")
     return {name: value for name, value in found.items() if value is not None}
+
+
+def plain_readings(result):
+    """Return the readings as lists of numbers and text, by reading and column. Long ones are thinned."""
+    found = {}
+    for name, value in readings(result).items():
+        table = value if isinstance(value, pd.DataFrame) else pd.Series(value).rename("value").to_frame()
+        table = table.iloc[:: -(-len(table) // 12) or 1, :12]
+        found[f"{name}: rows"] = list(map(str, table.index))
+        for key, column in table.items():
+            is_number = column.dtype.kind in "iuf"
+            found[f"{name}: {key}"] = [float(f"{v:.10g}") if is_number else str(v) for v in column]
+    return found
+
+
+def write_fixtures():
+    folder = FILES / f"v{FORMAT_VERSION}"
+    folder.mkdir(parents=True, exist_ok=True)
+    for name, make in RESULTS.items():
+        if not (folder / f"{name}.mrs").exists():
+            result = make()
+            result.save(folder / f"{name}.mrs")
+            (folder / f"{name}.json").write_text(json.dumps(plain_readings(result)) + "\n", "utf-8")
+
+
+if __name__ == "__main__":
+    write_fixtures()

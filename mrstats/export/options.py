@@ -30,7 +30,7 @@ def public_name(value: Any) -> str | None:
 
 
 def encode_option(value: Any) -> dict[str, Any] | None:
-    """Return the type and the fields of an option object, a scipy distribution, or NumPy or one of its functions."""
+    """Return the type and the fields of an option object, of NumPy, or of one of its functions."""
     if value is np:
         return {"type": "numpy", "name": None}
     if name := next((name for name in NUMPY_FUNCTIONS if value is getattr(np, name)), None):
@@ -38,17 +38,7 @@ def encode_option(value: Any) -> dict[str, Any] | None:
     if dataclasses.is_dataclass(value) and (name := public_name(value)):
         arguments = {field.name: getattr(value, field.name) for field in dataclasses.fields(value) if field.init}
         return {"type": "option", "name": name, "arguments": arguments}
-    name = getattr(getattr(value, "dist", None), "name", None)
-    if isinstance(name, str) and type(value.dist) is type(_distribution(name)):
-        return {"type": "distribution", "name": name, "positional": list(value.args), "arguments": value.kwds}
     return None
-
-
-def _distribution(name: str) -> Any:
-    from scipy import stats
-
-    found = vars(stats).get(name)
-    return found if isinstance(found, stats.rv_continuous | stats.rv_discrete) else None
 
 
 def decode_option(kind: str, fields: dict[str, Any]) -> Any:
@@ -58,6 +48,4 @@ def decode_option(kind: str, fields: dict[str, Any]) -> Any:
         return np if name is None else getattr(np, name)
     if kind == "option" and dataclasses.is_dataclass(option := public_classes().get(name)):
         return option(**fields["arguments"])
-    if kind == "distribution" and (family := _distribution(name)) is not None:
-        return family(*fields["positional"], **fields["arguments"])
     raise ValueError(f"it holds an unknown {kind}, {name!r}")
