@@ -125,7 +125,9 @@ def separation(case):
     once = np.arange(len(seen)) % 4 == 0
     seen[once] &= seen[once].cumsum(axis=1) == 1
     frame = case.frame(seen, g=np.where(once, "b", "a"))
-    return case.build("g", frame.assign(ch=frame["ch"].mask(once & (case.code is not fates), frame["ch"].str.replace("2", "0"))))
+    return case.build(
+        "g", frame.assign(ch=frame["ch"].mask(once & (case.code is not fates), frame["ch"].str.replace("2", "0")))
+    )
 
 
 def long_study(case):

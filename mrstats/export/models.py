@@ -29,7 +29,19 @@ from mrstats.export.values import Encoder, UnsaveableError
 from mrstats.models.base import Model
 
 # The design variables that hold numbers in every model, and those that do if the occasions' labels do.
-NUMERIC_VARIABLES = ("Time", "Age", "age", "prev", "new", "primary", "secondary", "b", "count", "since", *(f"prev{i}" for i in range(2, 100)))
+NUMERIC_VARIABLES = (
+    "Time",
+    "Age",
+    "age",
+    "prev",
+    "new",
+    "primary",
+    "secondary",
+    "b",
+    "count",
+    "since",
+    *(f"prev{i}" for i in range(2, 100)),
+)
 LABELLED_VARIABLES = ("time", "cohort")
 # Of a log-likelihood, where coefficients are on the user's scale: a covariate near 1e9 leaves them few digits.
 USER_SCALE_ROUNDING = 1e-4

@@ -150,7 +150,11 @@ class POPAN(EntryModel):
         likelihood = self._likelihood
         assert isinstance(likelihood, SuperpopulationLikelihood)
         seen, missed, n = likelihood.seen.by_unit(theta), self._values(theta)["N"][0], self._n_seen[self._units.stratum]
-        never = special.xlogy(missed, -np.expm1(seen)) + special.gammaln(n + missed + 1) - special.gammaln(missed + 1)
+        never = (
+            missed * np.log(np.maximum(-np.expm1(seen), 1e-300))
+            + special.gammaln(n + missed + 1)
+            - special.gammaln(missed + 1)
+        )
         return np.asarray(likelihood.by_unit(theta) - never / n - seen)
 
     def _entering(self, theta: Array, values: Mapping[str, Array]) -> Array:

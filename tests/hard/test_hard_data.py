@@ -14,6 +14,7 @@ pytestmark = pytest.mark.filterwarnings("ignore", "error::RuntimeWarning")
 each_model = pytest.mark.parametrize("name", CASES)
 # These describe the animals never seen as well, so they take groups, by options of their own, and no covariates.
 GROUPS_ONLY = ("POPAN", "Closed-full", "RobustDesign-full-capture")
+REFUSED = [("CJS-latent", "no_recaptures"), ("Closed-full", "separation"), ("RobustDesign-full-capture", "separation")]
 REFUSALS = "for the animals (that were )?(never seen|missed)|cannot show how 'w' changes"
 
 
@@ -30,22 +31,16 @@ def assert_no_stray_nan(result):
     assert " nan" not in result.summary().as_text()
 
 
-def built(make, name):
-    try:
-        return make(CASES[name])
-    except (mr.DataError, mr.FormulaError) as error:
-        pytest.ExceptionInfo.from_exception(error).match(REFUSALS)
-        return None
-
-
 @each_model
 @pytest.mark.parametrize("make", DEGENERATE, ids=lambda make: make.__name__)
 def test_degenerate_data(name, make):
-    if (model := built(make, name)) is None:
+    if (name, make.__name__) in REFUSED:
+        with pytest.raises((mr.DataError, mr.FormulaError), match=REFUSALS):
+            make(CASES[name]).fit()
         return
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
-        result = model.fit()
+        result = make(CASES[name]).fit()
     assert np.isfinite([result.llf, result.edf, *result.params]).all()
     assert_no_stray_nan(result)
     notes = " ".join(result.summary().notes)
@@ -86,7 +81,7 @@ def test_awkward_covariates_change_no_fit(name, change):
     frame = alter(ordinary(case))
     if name in GROUPS_ONLY and (name != "POPAN" or plain == "x"):
         with pytest.raises((mr.DataError, mr.FormulaError), match=REFUSALS):
-            case.build(terms, frame)
+            case.build(terms, frame).fit()
         return
     result, expected = case.build(terms, frame).fit(), plain_fit(name, plain)
     assert result.converged
@@ -96,7 +91,9 @@ def test_awkward_covariates_change_no_fit(name, change):
     assert ("Aliased columns were dropped" in " ".join(result.summary().notes)) == (terms != plain)
 
 
-@pytest.mark.parametrize("name", [name for name in CASES if name not in ("RobustDesign-full-capture", "Closed-classes")])
+@pytest.mark.parametrize(
+    "name", [name for name in CASES if name not in ("RobustDesign-full-capture", "Closed-classes")]
+)
 def test_500_occasions(name):
     result = long_study(CASES[name]).fit()
     assert result.converged

@@ -69,7 +69,10 @@ CALLS = {
     "iterations": (lambda: cjs("phi ~ sex").boost(mstop=10**10, validation=0), "Too many"),
     "resamples": (lambda: cjs("phi ~ sex").boost(validation=10**10), "Too many"),
     "study": (lambda: mr.Study(mr.CJS, "phi ~ 1", {"phi": 0.7, "p": 0.4}, n_occasions=10**7), "Too many occasions"),
-    "study size": (lambda: mr.Study(mr.CJS, "phi ~ 1", {"phi": 0.7, "p": 0.4}, n_occasions=4).simulate(10**12), "Too many"),
+    "study size": (
+        lambda: mr.Study(mr.CJS, "phi ~ 1", {"phi": 0.7, "p": 0.4}, n_occasions=4).simulate(10**12),
+        "Too many",
+    ),
 }
 
 

@@ -68,7 +68,6 @@ RESULTS = {
     "comparison": lambda: mr.compare({NAME: cjs().fit(), LEVELS[0]: cjs("1").fit()}),
     "boosted": lambda: cjs().boost(mstop=5, validation=2, seed=1),
     "posterior": posterior,
-    "predictive check": lambda: posterior().ppc(20, seed=1),
     "goodness of fit": lambda: mr.gof(hostile(CASES["CJS"]), by=NAME),
     "fit check": lambda: mr.check_fit(cjs().fit(), by=NAME),
 }

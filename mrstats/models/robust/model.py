@@ -14,6 +14,7 @@ from mrstats._ext import HMMKernel, Kernel, Predictor, RecruitKernel
 from mrstats._typing import Array
 from mrstats.data import CaptureHistories
 from mrstats.data._codes import DOT, ONE, ZERO
+from mrstats.data._simulate import animal_rows
 from mrstats.design.design import Design, constant_predictor
 from mrstats.design.quantity import Quantity
 from mrstats.design.units import distinct
@@ -291,7 +292,7 @@ class RobustDesign(RobustLayout):
 
     def _simulate(self, theta: Array, rng: np.random.Generator) -> CaptureHistories:
         data, units, designs = self._histories, self._units, self._lifelong_designs()
-        rows = np.repeat(np.arange(len(data.freq)), rng.poisson(data.freq) if self._kind == "full" else data.freq)
+        rows = animal_rows(rng.poisson(data.freq) if self._kind == "full" else data.freq, data.n_occasions)
         unit = units.of_row[rows]
         if self._chain.entry:  # each of the M takes the covariates of a real animal of its stratum
             order, real = np.argsort(units.stratum[unit], kind="stable"), np.bincount(units.stratum[unit])
@@ -316,7 +317,7 @@ class RobustDesign(RobustLayout):
         if self._aged:
             raise FormulaError("A planned robust design cannot use age or cohort, which count from first capture.")
         data, periods = self._histories, self._occasions
-        rows, inside = np.repeat(np.arange(len(data.freq)), data.freq), np.zeros(periods.n_primaries)
+        rows, inside = animal_rows(data.freq, data.n_occasions), np.zeros(periods.n_primaries)
         shifts = self._heterogeneity.draw(self._coefficients, theta, len(rows), rng) if self._heterogeneity else {}
         own = self._probabilities(self._designs, theta, self._units.of_row[rows], shifts)
         entry = np.arange(periods.n_primaries)[:, None] == periods.primary[self._records.first[rows]]
