@@ -70,9 +70,8 @@ class Tree(Factor):
             raise FormulaError(f"{code} has no option {min(options)!r}: it takes depth, alpha and min_leaf.")
         if not (isinstance(self.depth, Integral) and 1 <= int(self.depth) <= MAX_TREE_DEPTH):
             raise FormulaError(f"depth in {code} must be a whole number from 1 to {MAX_TREE_DEPTH}.")
-        if not (
-            isinstance(self.alpha, Real) and isinstance(self.min_leaf, Real) and 0 < self.alpha <= 1 <= self.min_leaf
-        ):
+        numbers = isinstance(self.alpha, Real) and isinstance(self.min_leaf, Real)
+        if not (numbers and 0 < float(self.alpha) <= 1 <= float(self.min_leaf)):
             raise FormulaError(f"{code} needs 0 < alpha <= 1 and min_leaf >= 1.")
         slots, rows = cells.free_cells()
         frame = cells.values(self.variables, rows, slots)

@@ -87,7 +87,7 @@ class Component:
         if not linear:
             return []
         triangle, sizes = root(self.design, weights), np.array([learner.directions.shape[1] for learner in linear])
-        values, rotations = np.zeros((len(linear), sizes.max())), {}
+        values, rotations = np.zeros((len(linear), sizes.max())), dict[int, Array]()
         for k in np.unique(sizes):
             alike = np.flatnonzero(sizes == k)
             columns = np.array([triangle[:, linear[i].support] @ linear[i].directions for i in alike])
@@ -186,8 +186,8 @@ class Booster:
         link, objective = part.design.link, self.likelihood.objective
         if link.high == 1 or not len(baseline):
             return 1.0
-        slopes = [[objective(self._start + h * row)[1] for row in baseline] for h in (-1e-4, 1e-4)]
-        bend = np.nan_to_num(np.subtract(*slopes) @ baseline.T / 2e-4, posinf=0.0, neginf=0.0)
+        below, above = (np.array([objective(self._start + h * row)[1] for row in baseline]) for h in (-1e-4, 1e-4))
+        bend = np.nan_to_num((below - above) @ baseline.T / 2e-4, posinf=0.0, neginf=0.0)
         steepest = max(np.linalg.eigvalsh(bend)[-1], 1.0)
         return float(LOGIT_CURVATURE * part.n_cells * part.design.basis.unit**2 / steepest)
 

@@ -48,7 +48,7 @@ def run_boost(
     choices = ("method", method, METHODS), ("tuning", tuning, (None, *TUNERS)), ("stopping", stopping, (*STOPPING,))
     for option, value, known in choices:
         if value not in known:
-            raise ValueError(f"Unknown {option}={value!r}. {suggest(value, filter(None, known))}")
+            raise ValueError(f"Unknown {option}={value!r}. {suggest(str(value), filter(None, known))}")
     draws, validation = check_count("draws", draws), check_count("validation", validation, 0)
     if mstop is not None and check_count("mstop", mstop, 0) > MAX_BOOST_ITERATIONS and validation:
         raise ValueError(f"Validation runs at most {MAX_BOOST_ITERATIONS:,} iterations. Lower mstop and raise nu.")
@@ -165,7 +165,7 @@ def _by_unit(model: Model) -> Model:
 
 
 def _positive(option: str, value: Any, largest: float) -> float:
-    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < value <= largest:
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) <= largest:
         limit = f" and at most {largest:g}" * (largest < np.inf)
         raise ValueError(f"{option} must be a number above 0{limit}, not {value!r}.")
     return float(value)
