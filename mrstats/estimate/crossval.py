@@ -118,7 +118,7 @@ def split(likelihood: Likelihood, folds: int | None, rng: np.random.Generator) -
         fold = np.arange(k) if folds is None else rng.permutation(n) % k
         np.add.at(counts, (fold[row], units.of_row), units.data.freq)
     else:  # deal the animals out like cards, cohort by cohort
-        counts[np.arange(len(units)) % k, np.lexsort([rng.random(len(units)), units.start])] = 1.0
+        counts[np.arange(len(units)) % k, np.argsort(units.start + rng.random(len(units)))] = 1.0
         many = units.weights > 1  # dealing equal histories evenly would make all the folds alike
         counts[:, many] = rng.multinomial(units.weights[many].astype(np.int64), np.full(k, 1 / k)).T
     if np.array_equal(likelihood.weights, units.weights):

@@ -75,6 +75,16 @@ def test_the_unit_of_time_changes_no_fit(fit):
     assert_allclose((1 - days.predict(which="weight_eta")) ** 365, 1 - years.predict(which="weight_eta"), rtol=1e-4)
 
 
+def test_an_ar1_fit_reaches_a_negative_pull():
+    rng = np.random.default_rng(2)
+    w = 10 + rng.normal(1, 1, (300, 6)).cumsum(axis=1)
+    codes = mr.datasets.simulate_survival(np.ones(300, int), 6, phi=0.85, p=0.7, seed=rng).codes
+    data = mr.CaptureHistories.from_arrays(codes, varying={"w": np.where(codes == ord("1"), w, np.nan)})
+    results = mr.CJS.from_formula("phi ~ w", data, latent={"w": mr.AR1()}).fit()
+    assert results.converged
+    assert results.params["w_eta:Intercept"] < -0.01
+
+
 def test_frequencies_equal_repeated_rows():
     freq = 1 + np.arange(200) % 3
     a, b = (build(data=d).fit() for d in (changed(freq=freq), changed(rows=np.repeat(np.arange(200), freq))))

@@ -67,7 +67,8 @@ class Covariate:
         self.name, self.option = name, option = _only_entry(given, data)
         self.process = option if isinstance(option, Process) else None
         values = at_captures(name, data, records)
-        refuse_rows(data, np.isinf(values).any(axis=1), f"has an infinite {name!r}. Leave it blank if it is unknown.")
+        infinite = np.asarray(np.isinf(values).any(axis=1))
+        refuse_rows(data, infinite, f"has an infinite {name!r}. Leave it blank if it is unknown.")
         self.n_unused = int(data.freq @ (np.isnan(values) & ~pd.isna(data.varying[name])).sum(axis=1))
         row, occasion = np.nonzero(~np.isnan(values) & (data.freq > 0)[:, None])
         x, weights = values[row, occasion], data.freq[row]

@@ -118,7 +118,7 @@ class LatentLikelihood(Likelihood):
         chunk = np.arange(n) // max(1, min(4_000_000 // m, 400_000_000 // m**2) // n_occasions)
         value = Variable.of(x).codes
         parts, after, count = [], np.full(n, -1), 0
-        self.node = np.full(x.shape, -1)  # of each (occasion, unit), where the covariate is missing
+        node_of = np.full(x.shape, -1)  # of each (occasion, unit), where the covariate is missing
         for t in range(n_occasions - 1, -1, -1):
             moving = (data.first <= t) & (t < data.stop)
             unit = np.flatnonzero(moving | ((t == data.stop) & ~data.found & np.isnan(x[t])))
@@ -134,11 +134,11 @@ class LatentLikelihood(Likelihood):
             node, leaders = distinct([key[hidden] for key in keys], int(hidden.sum()))
             kept = np.concatenate([np.flatnonzero(hidden)[leaders], np.flatnonzero(~hidden)])
             parts.append((steps[kept], ends[kept]))
-            after = self.node[t]
+            after = node_of[t]
             after[unit[hidden]] = count + node
             count += len(kept)
         steps, units = self._blank(np.arange(n)), np.arange(n)
-        steps[:, PROCESS], steps[:, NEXT] = initial, self.node[data.first, units]
+        steps[:, PROCESS], steps[:, NEXT] = initial, node_of[data.first, units]
         parts.append((steps, np.column_stack([np.zeros(n), x[data.first, units]])))
         steps, ends = map(np.concatenate, zip(*parts, strict=True))
         root = ~np.isnan(ends[:, 0])
@@ -149,7 +149,7 @@ class LatentLikelihood(Likelihood):
         position = np.append(np.argsort(order), -1)
         edges = np.searchsorted(section[order], np.arange(2 * chunk[-1] + 3))
         steps[:, NEXT] = np.where(steps[:, NEXT] < 0, -1, position[steps[:, NEXT]] - edges[section - root])
-        self.node = None if share else position[self.node]
+        self.node = None if share else position[node_of]
         return steps[order], ends[order], np.column_stack([edges[:-1:2], edges[1::2], edges[2::2]])
 
     def _run(self, weights: Array, theta: Array, moments: bool = False) -> tuple[Array, Array, Array]:

@@ -20,6 +20,7 @@ from mrstats.design.links import REAL
 from mrstats.design.occasions import AGE_VARIABLES, TIME_VARIABLES
 from mrstats.design.units import Units
 from mrstats.estimate.distributions import normal
+from mrstats.estimate.fit import Fit
 from mrstats.estimate.likelihood import Likelihood
 from mrstats.estimate.states import States
 from mrstats.models.latent import report, simulate
@@ -46,7 +47,7 @@ class WithLatent(SurvivalModel):
 
     _latent: Covariate | None = None
 
-    def _configure(  # type: ignore[override]
+    def _configure(
         self, formula: str | Sequence[str], *, latent: Any = None, **options: Any
     ) -> Mapping[str, Parameter]:
         parameters = dict(super()._configure(formula, **options))
@@ -130,6 +131,34 @@ class WithLatent(SurvivalModel):
             return super()._make_likelihood()
         parts = self._coefficients, self._units.weights, self._latent, self._latent_histories()
         return LatentLikelihood(*parts, self._latent.bins)
+
+    def _estimate(self, smoothing: Any, start: Array | None, *limits: Any, **options: Any) -> Fit:
+        found = super()._estimate(smoothing, start, *limits, **options)
+        across = None if found.converged else self._across_zero(found.optimum.theta)
+        if across is None:
+            return found
+        other = super()._estimate(smoothing, across, *limits, **options)
+        return other if other.converged else found
+
+    def _across_zero(self, theta: Array) -> Array | None:
+        """Return a start on the other side of eta = 0, for an AR1 whose search stalled there; otherwise None.
+
+        Only ``eta * mu`` matters near 0, so a search cannot cross it: mu would have to pass through infinity.
+        """
+        covariate = self._latent
+        if covariate is None or f"{covariate.name}_eta" not in covariate.roles:
+            return None
+        mu, eta = (self._quantity(name) for name in covariate.moves[:2])
+        pull, level = eta.eta(theta), mu.eta(theta)
+        if eta.link != REAL or not eta.labels.equals(mu.labels):
+            return None
+        stalled = (np.abs(pull) < 1e-3) & np.isnan(eta.fixed) & np.isnan(mu.fixed)
+        if not stalled.any():
+            return None
+        new_pull = np.where(stalled, -np.copysign(0.02, pull), pull)
+        new_level = np.where(stalled, covariate.mean + (level - covariate.mean) * -np.abs(pull) / 0.02, level)
+        rows, change = np.vstack([eta.jacobian(theta), mu.jacobian(theta)]), np.r_[new_pull - pull, new_level - level]
+        return theta + np.linalg.lstsq(rows, change, rcond=None)[0]
 
     @property
     def nobs(self) -> int:

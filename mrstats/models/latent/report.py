@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from mrstats._errors import DataError, IdentifiabilityWarning
@@ -94,7 +93,7 @@ def bin_doubts(likelihood: LatentLikelihood, theta: Array, covariance: Array) ->
         except DataError as error:
             return [*found, f"The bins of {covariate.name!r} could not be checked against more. {error}"]
         score = score - own_score
-        shift = np.sqrt(max(score @ covariance @ score, 0.0))
+        shift = max(float(score @ covariance @ score), 0.0) ** 0.5
         if not (abs(llf - own_llf) < LLF_CHANGE and shift < ESTIMATE_CHANGE):
             found.append(
                 f"{change} of {covariate.name!r} would change the log-likelihood by {llf - own_llf:.2g}, and "
