@@ -147,7 +147,7 @@ def boost(case, tmp_path):
 
 
 def sample(case, tmp_path):
-    posterior = case.fit.model.sample(draws=500, tune=300, chains=2, seed=1)
+    posterior = case.fit.model.sample(seed=1, n_jobs=1)
     assert (np.abs(posterior.params - case.fit.params) < 0.4 * case.fit.bse).all()
     assert_allclose(posterior.bse, case.fit.bse, rtol=0.2)
 

@@ -62,7 +62,9 @@ def one_blas_thread() -> AbstractContextManager[Any]:
 
 def progress_bar(total: int, label: str, progress: bool | None) -> Any:
     """Return a tqdm bar. By default it appears after a second, in a terminal or a notebook."""
-    from tqdm.auto import tqdm
+    with warnings.catch_warnings():  # without ipywidgets, a notebook simply gets the text bar
+        warnings.filterwarnings("ignore", "IProgress not found")
+        from tqdm.auto import tqdm
 
     watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
     shown = watched if progress is None else progress

@@ -114,7 +114,7 @@ def plot_abundance(table: pd.DataFrame, ax: Axes | None) -> Axes:
         where = (places.get_indexer(rows[x]) if x else np.zeros(len(rows))) + _dodge(i, len(series))
         draw_points(ax, where, rows, *style.look(i)[:2], label, joined=x in ("primary", "time"))
     label_places(ax, places)
-    ax.set_ylim(bottom=0)
+    ax.set_ylim(0, 1.05 * ax.get_ylim()[1])
     _legend(ax)
     return ax
 
