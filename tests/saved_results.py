@@ -75,7 +75,7 @@ def comparison():
 
 
 def boosted(formula="phi ~ bs(weight, k=6) + sex + age; p ~ time"):
-    return mr.CJS.from_formula(formula, SETS.pups(200), **AGES).boost(mstop=30, validation=4, seed=1)
+    return mr.CJS.from_formula(formula, SETS.pups(200), **AGES).boost(mstop=30, nu=0.5, validation=4, seed=1)
 
 
 def posterior():

@@ -89,9 +89,8 @@ def _read(fields: Fields, _: Loading) -> Boosted:
     model, mstop = typed(fields, "model", Model), typed(fields, "mstop", int)
     menus = {name: _read_menu(menu) for name, menu in fields["learners"].items()}
     for name, menu in menus.items():  # debias() writes these into a formula, so they must be the model's own
-        if {code for terms in menu.factors.values() for term in terms for code in term} - {
-            *model._designs[name].formula.factors
-        }:
+        codes = {code for terms in menu.factors.values() for term in terms for code in term}
+        if not codes.issubset(model._designs[name].formula.factors):
             raise ValueError(f"the learners of {name} are not those of its formula")
     params = numbers(fields, "params", None, sum(len(menu.columns) for menu in menus.values()))
     path = Path(

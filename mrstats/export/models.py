@@ -9,7 +9,6 @@ from __future__ import annotations
 import copy
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -27,6 +26,7 @@ from mrstats.export.records import Fields, Kind, Loading, Outside, numbers, type
 from mrstats.export.screening import Screen, untrusted
 from mrstats.export.values import Encoder, UnsaveableError
 from mrstats.models.base import Model
+from mrstats.models.closed.past import PARTITION
 
 # The design variables that hold numbers in every model, and those that do if the occasions' labels do.
 NUMERIC_VARIABLES = (
@@ -43,6 +43,7 @@ NUMERIC_VARIABLES = (
     *(f"prev{i}" for i in range(2, 100)),
 )
 LABELLED_VARIABLES = ("time", "cohort")
+TEXT_VARIABLES = ("state", "to_state", "history", PARTITION)  # which no saved constant may pass for a number
 # Of a log-likelihood, where coefficients are on the user's scale: a covariate near 1e9 leaves them few digits.
 USER_SCALE_ROUNDING = 1e-4
 
@@ -119,11 +120,10 @@ def _read_model(fields: Fields, loading: Loading) -> Model:
         raise ValueError("a formula is not for one parameter")
     if not loading.trusted:
         _screen_model(screen_for(fields["data"], options, constants), formulas, options)
-    build = partial(kind, lines, fields["data"], eval_env=constants)
-    model = build(**options)
+    model = kind(lines, fields["data"], eval_env=constants, **options)
     if (bins := fields["latent_bins"]) is not None and not np.allclose(_bins(model) or 0, bins, 1e-12, 0):
         latent = {name: replace(process, bins=bins[0], bounds=bins[1:]) for name, process in options["latent"].items()}
-        model = build(**options | {"latent": latent})
+        model = kind(lines, fields["data"], eval_env=constants, **options | {"latent": latent})
     # A model that came from a search or from boosting keeps the variables of the terms that it left out.
     variables, discrete = typed(fields, "variables", list), typed(fields, "discrete_variables", list)
     if set(variables) - model._spec.variables or set(discrete) - model._spec.categorical:
@@ -176,7 +176,7 @@ def screen_for(dataset: Any, options: Mapping[str, Any], constants: Mapping[str,
     variables = [*columns, *((name, labels) for name in LABELLED_VARIABLES)]
     other = {str(name) for name, values in variables if values.dtype.kind not in "iuf" and values.dtype != bool}
     numeric = {*(str(name) for name, _ in variables), *NUMERIC_VARIABLES} - other
-    names = {*(str(name) for name, _ in columns), *LABELLED_VARIABLES}
+    names = {*(str(name) for name, _ in columns), *LABELLED_VARIABLES, *TEXT_VARIABLES}
     return Screen(options.get("engine", "patsy"), names, numeric, constants)
 
 

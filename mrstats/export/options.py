@@ -16,7 +16,7 @@ def public_classes() -> dict[str, type]:
     """Return the package's public classes by the name that users know, such as "CJS" or "mixing.StudentT"."""
     import mrstats
 
-    found = {}
+    found: dict[str, type] = {}
     for name in mrstats.__all__:
         value = getattr(mrstats, name)
         inner = {f"{name}.{key}": getattr(value, key) for key in getattr(value, "__all__", ())}

@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple, TypeAlias, TypeVar
+from typing import Any, NamedTuple, TypeAlias, TypeVar, cast
 
 import numpy as np
 
@@ -95,14 +95,14 @@ def read_records(
     return built[-1]
 
 
-def typed(fields: Fields, name: str, kind: type[T]) -> T:
-    """Return a field, refusing one of another type."""
+def typed(fields: Fields, name: str, kind: Callable[..., T]) -> T:
+    """Return a field, refusing one that is not of the class `kind`, which may be abstract."""
     value = fields[name]
     if kind is float and type(value) is int:
         value = float(value)
-    if not isinstance(value, kind):
+    if not isinstance(value, cast(type, kind)):
         raise ValueError(f"its field {name!r} is not of type {kind.__name__}")
-    return value
+    return cast(T, value)
 
 
 def numbers(fields: Fields, name: str, *shape: int | None, finite: bool = True, dtype: type | None = float) -> Array:

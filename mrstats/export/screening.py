@@ -24,6 +24,7 @@ from mrstats.design.formula import parse, quote_backticks, statements, syntax
 from mrstats.design.scope import BOOST_ONLY, PENALISED, engine_names
 
 MAX_LENGTH = 20_000  # characters of one formula or condition
+MAX_TEXT = 1000  # characters of a constant, which np.where repeats for every row
 MAX_TERMS = 50_000  # a bound on what a formula expands to
 MAX_WIDTH = 100  # the degrees of freedom, degree or knots of an unpenalised spline
 
@@ -84,7 +85,7 @@ class Screen:
     ----------
     engine : str
     columns : collection of str
-        The names of the data's covariates.
+        The names of the data's covariates, and of the design variables that may hold text.
     numeric : collection of str
         The variables that are known to hold numbers.
     constants : mapping
@@ -178,8 +179,7 @@ class Screen:
     def _name(self, name: str) -> Value:
         is_column = name in self.columns and name not in self._called
         if name in self.constants:
-            # A design variable of the same name would take its place, so it must be safe as either.
-            if is_column or callable(self.constants[name]) or self.constants[name] is np:
+            if name in self.columns or callable(self.constants[name]) or self.constants[name] is np:
                 raise _RefusedError(f"uses {name}")
             return _constant(self.constants[name])
         if name in _CONTRASTS and not is_column:
@@ -290,8 +290,8 @@ class Screen:
 def _constant(value: Any) -> Value:
     if isinstance(value, float) or (isinstance(value, int) and abs(value) < 2**53):
         return Value(Kind.NUMBER, float(value))
-    if isinstance(value, int):
-        raise _RefusedError("holds a huge number")
+    if isinstance(value, int) or (isinstance(value, str | bytes) and len(value) > MAX_TEXT):
+        raise _RefusedError("holds a huge number or text")
     if isinstance(value, list | tuple):
         return Value(Kind.CONSTANT, sum(v.size if v.kind is Kind.CONSTANT else 1 for v in map(_constant, value)))
     return Value(Kind.CONSTANT, len(value) if isinstance(value, set | dict) else np.size(value))

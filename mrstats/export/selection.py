@@ -88,8 +88,8 @@ def _read_search(fields: Fields, loading: Loading) -> Search:
     for row, choice in enumerate(fitted):
         outcome = Outcome(llf[row], edf[row], values[row].tolist(), bool(regular[row]), failures.get(row), floor[row])
         ledger.enter(choice, outcome)
-    if (choice := ledger.first_changed()) is not None:
-        raise changed(f"the estimates of {' and '.join(space.texts(choice))} no longer give their log-likelihood")
+    if (suspect := ledger.first_changed()) is not None:
+        raise changed(f"the estimates of {' and '.join(space.texts(suspect))} no longer give their log-likelihood")
     strategy = Strategy(typed(fields, "strategy", str), fields["min_weight"], fields["max_delta"])
     ranked, screened = (_choices(fields, name, space) for name in ("ranked", "screened"))
     return Search(ledger, strategy, _read_criterion(fields), ranked, screened)

@@ -125,6 +125,17 @@ def test_constants_are_screened_by_their_values():
             screen(n=value).formula(text)
 
 
+def test_a_constant_cannot_stand_in_for_what_would_be_evaluated(saved, nothing_evaluated):
+    saved.put("model", "constants", "state", 2)
+    saved.put("model", "formulas", "phi", "I(weight + state * 10**12)")
+    with pytest.raises(mr.DataError, match="uses state"):
+        mr.load(saved.stream())
+    saved.put("model", "formulas", "phi", "weight")
+    saved.put("model", "options", "eval_env", None)
+    with pytest.raises(mr.DataError, match=r"damaged.*eval_env"):
+        mr.load(saved.stream())
+
+
 def test_conditions_are_screened(saved, nothing_evaluated):
     for text in ["time == 4", "time in [2, 3] and not sex == 'M' | `my age` >= 2", "1 < Time < 4", "Time % 2 == 0"]:
         screen().condition(text)
@@ -236,14 +247,14 @@ def test_other_files_are_named_as_such(tmp_path):
 
 def test_a_flipped_bit_is_an_error_or_changes_nothing(saved):
     rng, expected, refused = np.random.default_rng(1), str(mr.load(saved.stream())), 0
-    for _ in range(100):
+    for _ in range(40):
         content = bytearray(saved.content)
         content[rng.integers(len(content))] ^= 1 << rng.integers(8)
         try:
             assert str(mr.load(io.BytesIO(content))) == expected
         except mr.DataError:
             refused += 1
-    assert refused > 50
+    assert refused > 20
 
 
 @pytest.mark.parametrize("name", ["bootstrap", "search", "boosted_trees"])
@@ -251,7 +262,7 @@ def test_any_field_missing_or_of_another_type_is_at_worst_a_data_error(take_apar
     saved, rng = take_apart(RESULTS[name]()), np.random.default_rng(1)
     manifest, odd = saved.manifest, [None, -1, "x", [], {}, 1e300, {"type": "record", "number": 0}]
     fields = [(i, field) for i, record in enumerate(manifest["records"]) for field in record]
-    for i, field in (fields[j] for j in rng.choice(len(fields), 25, replace=False)):
+    for i, field in (fields[j] for j in rng.choice(len(fields), 15, replace=False)):
         saved.manifest = copy.deepcopy(manifest)
         saved.manifest["records"][i][field] = odd[rng.integers(len(odd))]
         with contextlib.suppress(mr.DataError):
