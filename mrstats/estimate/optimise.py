@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -39,6 +40,9 @@ class Optimum:
     steps: int
     subspace: Array | None = None  # the directions left free by cells at the edge of a log or identity link's range
     _spectrum: Spectrum | None = field(default=None, init=False, repr=False, compare=False)
+
+    def __post_init__(self) -> None:
+        self.converged = self.converged and math.isfinite(self.llf)
 
     @property
     def value(self) -> float:
