@@ -47,9 +47,9 @@ def run():
     data = mr.read(DOLPHINS)
     theirs, their_seconds = by_jags(data)
     post, seconds = by_us(fixed_effects, data)
-    theirs = pd.concat([theirs.filter(regex=rf"^{name}(\[|$)") for name in "phi gamma1 gamma2 p a b".split()], axis=1)
-    shapes = [post.draws().filter(like=f"p:{name}[") for name in "ab"]
-    ours = pd.concat([*map(post.draws, ["phi", "gamma1", "gamma2", "p"]), *shapes], axis=1)
+    names = ["phi", "gamma1", "gamma2", "p"]
+    theirs = pd.concat([theirs.filter(regex=rf"^{name}(\[|$)") for name in (*names, "a", "b")], axis=1)
+    ours = pd.concat([*map(post.draws, names), *(post.draws().filter(like=f"p:{name}[") for name in "ab")], axis=1)
     our_ess, their_ess = least_ess(ours, 4), least_ess(theirs, 2)
     gaps = np.abs(ours.mean().to_numpy() - theirs.mean().to_numpy()) / ours.std().to_numpy()
     np.testing.assert_array_less(gaps, 4 * np.sqrt(1 / our_ess + 1 / their_ess))

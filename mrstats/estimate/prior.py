@@ -164,9 +164,10 @@ class JointPrior:
             )
             self._say(each + about, default.text, True)
             return [Coordinate(default, design.link, row) for row in rows]
-        link, floors = reported
+        link, floors, covered = reported
+        subject = each + key + " (not those that follow from these)" * (not covered)
         if isinstance(prior, BetaGamma):
-            return self._beta_gamma(name, prior, each + key, link, rows, cells[1])
+            return self._beta_gamma(name, prior, subject, link, rows, cells[1])
         text = None
         if prior is None and floors.all():
             text = f"1 / {key}, from the number seen to {MOST_TIMES_SEEN:,} times that"
@@ -177,7 +178,7 @@ class JointPrior:
             priors = [Distribution.of(prior.dist if isinstance(prior, OnProbability) else prior, key)] * len(rows)
         ranges = [replace(link, low=link.low + floor, high=link.high + floor) for floor in floors]
         chosen = [Distribution.of(own).within(limits, key) for own, limits in zip(priors, ranges, strict=True)]
-        self._say(each + key, text or "; ".join(dict.fromkeys(own.text for own in chosen)), prior is None)
+        self._say(subject, text or "; ".join(dict.fromkeys(own.text for own in chosen)), prior is None)
         return [Coordinate(own.less(floor), link, row) for own, floor, row in zip(chosen, floors, rows, strict=True)]
 
     def _beta_gamma(
@@ -302,20 +303,23 @@ def _inverse_link(name: str, design: Design) -> str:
     return f"the odds of {name}" if design.link == MULTINOMIAL else name
 
 
-def _as_reported(quantity: Quantity, rows: Array, theta: Array) -> tuple[Link, Array] | None:
+def _as_reported(quantity: Quantity, rows: Array, theta: Array) -> tuple[Link, Array, bool] | None:
     """Return the link and the floors that make each of `rows @ theta` an estimate that users see, if there are any.
 
-    That is so for one of two shares, and for a population that is the number seen plus a parameter.
+    That is so for one of two shares, and for a population that is the number seen plus a parameter. The flag is
+    whether they cover the whole table, which may also have the other share, or further latent classes.
     """
     if type(quantity) is LinearQuantity:
-        return quantity.link, np.zeros(len(rows))
+        return quantity.link, np.zeros(len(rows)), True
     if np.ndim(quantity.link.high):
         return None
     points = theta + np.random.default_rng(0).normal(scale=0.1, size=(2, len(theta)))
     same = np.isclose((points @ rows.T)[:, :, None], quantity.etas(points)[:, None], rtol=0, atol=1e-9).all(axis=0)
     floor = np.broadcast_to(quantity.floor, same.shape[1])
     floors = [np.unique(floor[own & np.isnan(quantity.fixed)]) for own in same]
-    return (quantity.link, np.concatenate(floors)) if all(len(own) == 1 for own in floors) else None
+    if any(len(own) != 1 for own in floors):
+        return None
+    return quantity.link, np.concatenate(floors), bool(same.any(axis=0)[np.isnan(quantity.fixed)].all())
 
 
 def _distinct_rows(design: Design) -> tuple[Array, Array] | None:

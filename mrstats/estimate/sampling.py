@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from mrstats._errors import FormulaError
 from mrstats._ext import LINK_CODES, Density, ascend
 from mrstats._limits import MAX_POSTERIOR_ENTRIES, check_limit
 from mrstats._typing import Array, Seed
@@ -116,7 +117,10 @@ def whitened(density: Density, start: Array) -> Density:
     """Return the density in coordinates where it is about standard normal, and stays so as the scales change."""
     m, n = density.n_scales, density.size
     if not np.isfinite(density(start)[0]):
-        raise ImpossibleStartError
+        raise FormulaError(
+            "The middle of the priors puts a parameter out of its range, or makes the data impossible. Check that each "
+            "prior for a coefficient is on the scale of its link."
+        )
     y, information = _centre(density, start)
     other, moved = _straightened(density, y, Spectrum.of(information, _precision(density, y)[m:]).inverse(1e-8))
     if (moved != y).any() and np.isfinite(other(moved)[0]):
@@ -186,6 +190,8 @@ def sample(
     library("nutpie")
     steps = check_count("chains", chains) * (settings.draws + settings.tune)
     check_limit(steps * (len(prior.coordinates) + 20), MAX_POSTERIOR_ENTRIES, "numbers in the draws", "Take fewer.")
+    if not np.isfinite(likelihood.objective(likelihood.coefficients.start)[0]):
+        raise ImpossibleStartError
     later, *seeds = spawn_seeds(seed, chains + 1)
     with one_blas_thread():
         density = whitened(prior.density(likelihood.objective), prior.start())

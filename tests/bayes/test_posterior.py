@@ -167,6 +167,13 @@ def test_a_missing_library_gives_the_install_command(monkeypatch):
         mr.CJS.from_formula("phi ~ 1", SMALL).sample()
 
 
+def test_priors_that_leave_the_range_are_refused():
+    with pytest.raises(mr.FormulaError, match="middle of the priors"):
+        mr.CJS.from_formula("phi ~ 1", SMALL, links={"phi": "log"}).sample(
+            priors={"phi:Intercept": stats.uniform(1, 2)}
+        )
+
+
 def test_impossible_data_are_named():
     with pytest.raises(mr.DataError, match="1010"):
         mr.CJS.from_formula("phi ~ 1", SMALL, fixed={"p": {"time == 2": 1}}).sample()
