@@ -215,9 +215,7 @@ def calibration(replicates, n_jobs):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--parts", nargs="+", default=["dolphins", "simulations", "calibration"])
-    parser.add_argument(
-        "--replicates", type=int, default=100, help="of the simulations; calibration takes 3 times this"
-    )
+    parser.add_argument("--replicates", type=int, default=100, help="of the simulations; calibration takes twice this")
     parser.add_argument("--n-jobs", type=int, default=1)
     parser.add_argument("--dolphins", type=Path, default=DOLPHINS)
     arguments, start = parser.parse_args(), time.process_time()
@@ -228,7 +226,7 @@ def main():
     if "simulations" in arguments.parts:
         simulations(arguments.replicates, arguments.n_jobs)
     if "calibration" in arguments.parts:
-        calibration(3 * arguments.replicates, arguments.n_jobs)
+        calibration(2 * arguments.replicates, arguments.n_jobs)
     print(f"CPU time in this process: {time.process_time() - start:.0f} s")
 
 
