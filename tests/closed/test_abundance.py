@@ -82,8 +82,13 @@ def test_the_bootstrap_has_both_parts_of_the_variance(kind, formula, likelihood)
 
 @pytest.mark.parametrize(
     "options",
-    [{}, {"likelihood": "full"}, {"heterogeneity": "normal"}, {"heterogeneity": 2}]
-    + [{"heterogeneity": "normal", "likelihood": "plug-in"}],
+    [
+        {},
+        {"likelihood": "full"},
+        {"heterogeneity": "normal"},
+        {"heterogeneity": 2},
+        {"heterogeneity": "normal", "likelihood": "plug-in"},
+    ],
 )
 def test_simulated_histories_have_the_probabilities_of_the_likelihood(options):
     table = all_histories(4, freq=2000)

@@ -65,7 +65,7 @@ def test_the_lasso_on_the_papers_data(shared, name, rho, figures, classes):
     assert row.classes == len(lasso.partition) == classes
     assert [lasso.llf, lasso.abundance().estimate[0]] == pytest.approx([row.llf, row.N], rel=1e-9)
     if classes == 8:
-        expected = "000/001 010 100/ 101 110 111/10/0 11 011/00/01/1".split("/")
+        expected = ["000", "001 010 100", " 101 110 111", "10", "0 11 011", "00", "01", "1"]
         assert sorted(map(" ".join, lasso.partition)) == sorted(expected)
 
 

@@ -108,7 +108,7 @@ class ExpectationMaximisation:
             if gain < STOP:
                 return second, value, steps + 2
             move, bend = first - theta, second - 2 * first + theta
-            length = min(longest, np.linalg.norm(move) / max(np.linalg.norm(bend), 1e-300))
+            length = min(longest, float(np.linalg.norm(move) / (np.linalg.norm(bend) + 1e-300)))
             leap = theta + 2 * length * move + length**2 * bend
             theta, steps = second, steps + 2
             if length > 1 and np.abs(leap - second).max() < 2 and np.isfinite(self._value(leap)):

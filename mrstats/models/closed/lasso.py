@@ -46,7 +46,7 @@ def _histories(model: Closed) -> tuple[list[str], Array, list[str]]:
     cells = model._with_variables(["history"])._p_cells
     variable = cells.slots.variables["history"]
     order = np.argsort(variable.codes[0])
-    names, free = variable.levels[variable.codes[0, order]], cells.free.any(axis=0)[order]
+    names, free = variable.levels[variable.codes[0, order]], np.asarray(cells.free.any(axis=0))[order]
     advice = "The lasso penalises every pair of them. Pool occasions, or compare formulas with mr.search."
     check_limit(free.sum(), MAX_FUSED_HISTORIES, "partial histories", advice)
     return list(names[free]), cells.outcomes(cells.units.weights).sum(axis=(0, 2))[order][free], list(names[~free])

@@ -91,7 +91,7 @@ class Closed(Model):
     _population_parameters = ("f0",)
     _method = "direct"
 
-    def fit(self, start_params: Any = None, *, method: str = "direct", **options: Any) -> Results:  # type: ignore[override]
+    def fit(self, start_params: Any = None, *, method: str = "direct", **options: Any) -> Results:
         """Maximise the likelihood.
 
         Parameters
@@ -303,7 +303,7 @@ class Closed(Model):
             shared[str(key)] = ClosedKernel(str(key), cells.slots.path, cells.n_slots)
         if "blocks" not in shared:
             shared["blocks"] = self._units.blocks(cells.n_slots)
-        likelihood = self._kernel_likelihood(shared[event], ["p"], shared["blocks"], given and shared[given])
+        likelihood = self._kernel_likelihood(shared[event], ["p"], shared["blocks"], shared[given] if given else None)
         if event in ("history", "conditional") and not self._heterogeneity and self._designs["p"].columns.width == 1:
             return CountLikelihood(likelihood, cells, event == "conditional")
         return likelihood
@@ -339,7 +339,7 @@ class Closed(Model):
                 )
         if self._gaps.own is not None:
             problem = "has a '.' that others lack, which the full likelihood cannot use. Use the conditional one."
-            refuse_rows(self._histories, self._gaps.own.any(axis=1), problem)
+            refuse_rows(self._histories, np.asarray(self._gaps.own.any(axis=1)), problem)
         group, leaders = distinct((units.discrete[name].codes[units.stratum, 0] for name in names), len(units))
         matrix, fixed = design.rows(design.cells.values(names, leaders), len(leaders))
         return Groups(group, leaders, self._coefficients.embed("f0", matrix), fixed)
@@ -426,7 +426,7 @@ class Closed(Model):
             effect = self._heterogeneity.draw(self._coefficients, theta, len(unit), rng)["p"]
         detected = data.codes > ZERO
         losses = np.bincount(first_and_last(detected)[1], data.freq * data.lost, data.n_occasions)
-        losses /= np.maximum(data.freq @ detected, 1)
+        losses = losses / np.maximum(data.freq @ detected, 1)
         own = theta[self._coefficients.slices["p"]]
         caught, lost = draw_captures(self._designs["p"], own, unit, effect, losses, rng)
         codes = np.where(caught.T, ONE, np.where(data.codes[rows] == DOT, DOT, ZERO))
