@@ -136,33 +136,41 @@ def plug_in(replicates, n_jobs):
     show(f"likelihood='plug-in', {replicates} replicates", ["mean bias", "RMSE", "coverage"], rows)
 
 
-def comparison(replicates, lasso_replicates, n_jobs, heavy):
+def comparison(replicates, n_jobs, heavy):
     rows = []
     for scenario in SCENARIOS[:-1]:
         errors = [*study(rivals, scenario, replicates, n_jobs, heavy).T]
         errors.append(study(true_partition, scenario, replicates, n_jobs, heavy)[:, 0])
-        if lasso_replicates and scenario.n_occasions == 4:
-            errors.append(study(lasso, scenario, lasso_replicates, n_jobs, heavy)[:, 0])
-        ours = [f"{np.median(np.abs(error)):.1f}" for error in errors]
-        papers = scenario.table3 if heavy else scenario.table1
-        rows.append([scenario, *(f"{a} ({b:.1f})" for a, b in itertools.zip_longest(ours, papers, fillvalue="-"))])
+        papers = (scenario.table3 if heavy else scenario.table1)[:-1]
+        cells = [f"{np.median(np.abs(error)):.1f} ({paper:.1f})" for error, paper in zip(errors, papers, strict=True)]
+        rows.append([scenario, *cells])
     title = f"{'t' if heavy else 'Normal'} effects: median error (the paper's Table {3 if heavy else 1})"
-    show(
-        f"{title}, {replicates} replicates, {lasso_replicates} for the lasso",
-        [*RIVALS, "true partition", "lasso"],
-        rows,
-    )
+    show(f"{title}, {replicates} replicates", [*RIVALS, "true partition"], rows)
+
+
+def with_lasso(replicates, n_jobs, cases):
+    rows = []
+    for scenario, heavy in cases:
+        error, covered, _ = study(lasso, scenario, replicates, n_jobs, heavy).T
+        known = study(true_partition, scenario, replicates, n_jobs, heavy)[:, 0]
+        figures = error.mean(), np.median(np.abs(error)), (scenario.table3 if heavy else scenario.table1)[-1]
+        figures += np.median(np.abs(known)), covered.mean()
+        rows.append([scenario, "t" if heavy else "normal", *(f"{value:.2f}" for value in figures)])
+    header = ["effects", "mean bias", "median error", "paper", "true partition, same data", "coverage"]
+    show(f"The lasso, {replicates} replicates", header, rows)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "--replicates", type=int, default=1000, help="the plug-in uses a fifth, the comparisons a tenth"
-    )
+    parser.add_argument("--replicates", type=int, default=1000, help="the plug-in likelihood gets a fifth as many")
+    parser.add_argument("--rival-replicates", type=int, default=50)
     parser.add_argument("--lasso-replicates", type=int, default=10)
+    parser.add_argument("--lasso-everywhere", action="store_true", help="every scenario, and not only the second")
     parser.add_argument("--n-jobs", type=int, default=None)
     options = parser.parse_args()
     accuracy(options.replicates, options.n_jobs)
     plug_in(max(options.replicates // 5, 2), options.n_jobs)
     for heavy in (False, True):
-        comparison(max(options.replicates // 10, 2), options.lasso_replicates, options.n_jobs, heavy)
+        comparison(options.rival_replicates, options.n_jobs, heavy)
+    cases = itertools.product(SCENARIOS[:-1], (False, True)) if options.lasso_everywhere else [(SCENARIOS[1], False)]
+    with_lasso(options.lasso_replicates, options.n_jobs, cases)
