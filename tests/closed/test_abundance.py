@@ -146,7 +146,7 @@ def test_em_that_stops_early_says_so():
         ("p ~ history", all_histories(3, freq=[9, 7, 5, 8, 4, 6, 3]), {}, "not identified"),
         ("p ~ time", COUNTS, {"heterogeneity": "normal"}, "not identified"),
         ("p ~ b", pd.DataFrame({"ch": ["101", "110", "010", "011", "001"], "freq": [3, 2, 5, 3, 12]}), {}, "runs away"),
-        ("p ~ 1", ["100", "010", "001", "010"], {}, "runs away"),
+        ("p ~ 1", ["100", "010", "001", "010"], {}, "No animal was caught twice"),
     ],
 )
 def test_abundance_that_cannot_be_estimated(formula, data, options, message):
