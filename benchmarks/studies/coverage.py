@@ -62,12 +62,12 @@ PLANS = {
 }
 
 
-def measure(name, replicates, seed, n_jobs):
+def measure(name, replicates, seed, n_jobs, scale=1):
     """Return the table of one plan, with a row for each quantity."""
     model, formula, truth, options, n_animals = PLANS[name]
     study = mr.Study(model, formula, truth, **{"n_occasions": 6} | options)
     seed = np.random.SeedSequence([seed, list(PLANS).index(name)])
-    return study.run(n_animals, replicates=replicates, seed=seed, n_jobs=n_jobs).estimates
+    return study.run(n_animals * scale, replicates=replicates, seed=seed, n_jobs=n_jobs).estimates
 
 
 def span(values, digits):
@@ -75,10 +75,10 @@ def span(values, digits):
     return low if low == high else f"{low} to {high}"
 
 
-def main(names, replicates, seed, n_jobs):
+def main(names, replicates, seed, n_jobs, scale):
     rows, outside, n_cells = [], [], 0
     for name in names:
-        table = measure(name, replicates, seed, n_jobs)
+        table = measure(name, replicates, seed, n_jobs, scale)
         n_cells += len(table)
         parameters = table.quantity.str.partition("[")[0]
         for i, (parameter, cells) in enumerate(table.groupby(parameters, sort=False)):
@@ -97,6 +97,7 @@ if __name__ == "__main__":
     parser.add_argument("--replicates", type=int, default=1000)
     parser.add_argument("--n-jobs", type=int, default=None)
     parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--scale", type=int, default=1, help="multiplies the number of animals")
     parser.add_argument("--only", nargs="+", choices=PLANS, default=list(PLANS), metavar="MODEL")
     options = parser.parse_args()
-    main(options.only, options.replicates, options.seed, options.n_jobs)
+    main(options.only, options.replicates, options.seed, options.n_jobs, options.scale)
