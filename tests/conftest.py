@@ -1,7 +1,12 @@
+import signal
 from pathlib import Path
 
 import hypothesis
 import pytest
+
+# A shell starts a background job with Ctrl-C ignored, and the tests of interrupts would then never end.
+if signal.getsignal(signal.SIGINT) is signal.SIG_IGN:
+    signal.signal(signal.SIGINT, signal.default_int_handler)
 
 hypothesis.settings.register_profile("quick", derandomize=True, max_examples=25, deadline=None, database=None)
 hypothesis.settings.load_profile("quick")
