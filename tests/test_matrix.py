@@ -184,7 +184,7 @@ def test_the_table_has_every_model_class():
 
 @pytest.mark.parametrize("model", ["CJS", "MRR", "DeadRecovery", "KnownFate", "MultiState", "Pradel"])
 def test_models_without_abundance_say_so(model):
-    with pytest.raises(TypeError, match="does not estimate abundance|not its size"):
+    with pytest.raises(TypeError, match=r"does not estimate abundance|not its size"):
         CASES[model].fit.abundance()
 
 
