@@ -63,7 +63,9 @@ def draw(rows, growth):
 
     figure, panes = plt.subplots(2, 2, figsize=(8, 5.5), sharex="col", layout="constrained")
     series = (sorted(g for g in growth if g[1] == 10), sorted(g for g in growth if g[0] == 100_000))
-    for column, (label, points) in enumerate(zip(("animals (10 occasions)", "occasions (100,000 animals)"), series, strict=True)):
+    for column, (label, points) in enumerate(
+        zip(("animals (10 occasions)", "occasions (100,000 animals)"), series, strict=True)
+    ):
         for row, measure in enumerate(("seconds", "peak memory (MB)")):
             ax = _style.axes(panes[row, column], label * row, measure)
             ax.loglog([p[column] for p in points], [p[2 + row] for p in points], "o-", color=_style.COLOURS[0])

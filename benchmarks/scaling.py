@@ -18,7 +18,9 @@ def measure(n_animals, n_occasions=10):
     common.one_core()
     whole_fit(simulate(500, 5))
     data = simulate(n_animals, n_occasions)
-    (seconds,) = common.best_times(lambda: whole_fit(data), seconds=2.0, least=1 if n_animals * n_occasions > 10**7 or n_occasions > 50 else 2)
+    (seconds,) = common.best_times(
+        lambda: whole_fit(data), seconds=2.0, least=1 if n_animals * n_occasions > 10**7 or n_occasions > 50 else 2
+    )
     return seconds, common.peak_megabytes()
 
 

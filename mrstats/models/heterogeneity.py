@@ -30,7 +30,7 @@ from mrstats.models.specification import Parameter, name_table
 from mrstats.priors import HalfT
 
 if TYPE_CHECKING:
-    from mrstats.models.base import Model
+    from mrstats.models.structure import Structure
 
 CLASS = "mixture"  # the variable that numbers the latent classes
 ACCURACY = 1e-3  # of the log-likelihood
@@ -98,7 +98,7 @@ class Heterogeneity:
         self.start_values[name] = start
         return name
 
-    def cells(self, model: Model, name: str) -> Cells:
+    def cells(self, model: Structure, name: str) -> Cells:
         """Return the cells of one of `parameters`: a slot for each class after the first, or a single one."""
         n_slots, units = self.n_classes - 1 if self.parameters[name].variables else 1, model._units
         rules = model._spec.rules[name]
@@ -113,7 +113,7 @@ class Heterogeneity:
             name, units, model._occasions, occasion, start, start + n_slots, classes, {}, rules, clock=(CLASS,)
         )
 
-    def design(self, model: Model, name: str, formula: Formula) -> Design:
+    def design(self, model: Structure, name: str, formula: Formula) -> Design:
         """Return the design of one of `parameters`."""
         parameter = self.parameters[name]
         if formula.text.strip() != parameter.default:

@@ -26,12 +26,13 @@ from mrstats.design.shares import ShareCells, ShareQuantity, known_odds, shares
 from mrstats.design.units import Units, Variable
 from mrstats.estimate.likelihood import KernelLikelihood, Likelihood
 from mrstats.estimate.states import KernelStates, States
-from mrstats.models.base import FIRST_CAPTURE, Model, plain_columns, prediction_table
+from mrstats.models.base import Model
 from mrstats.models.chains import SEEN, UNKNOWN, event_codes, multistate_kernel
 from mrstats.models.multistate_codes import StateCodes
 from mrstats.models.multistate_simulation import draw_state_histories
 from mrstats.models.records import Gaps, Records
 from mrstats.models.specification import Parameter
+from mrstats.models.structure import FIRST_CAPTURE, plain_columns, prediction_table
 
 VARIABLES = (*TIME_VARIABLES, *AGE_VARIABLES, "state")
 PARAMETERS = {

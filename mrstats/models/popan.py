@@ -22,10 +22,10 @@ from mrstats.design.shares import ShareQuantity, known_odds, shares
 from mrstats.design.units import Units, distinct
 from mrstats.estimate.abundance import FittedAbundance, HorvitzThompson
 from mrstats.estimate.likelihood import KernelLikelihood, Likelihood
-from mrstats.models.base import BEING_SEEN, plain_columns, prediction_table
 from mrstats.models.entry import EntryLikelihood, EntryModel
 from mrstats.models.records import never_recaptured
 from mrstats.models.specification import Parameter
+from mrstats.models.structure import BEING_SEEN, plain_columns, prediction_table
 from mrstats.models.survival import PHI, P
 from mrstats.results.lifetime import timed_columns
 

@@ -16,9 +16,9 @@ from mrstats.design.links import LOGIT, POSITIVE, REAL
 from mrstats.design.quantity import Quantity
 from mrstats.estimate.distributions import lognormal
 from mrstats.estimate.likelihood import Likelihood
-from mrstats.models.base import BEING_SEEN, prediction_table
 from mrstats.models.entry import EntryLikelihood, EntryModel
 from mrstats.models.specification import Parameter, name_table
+from mrstats.models.structure import BEING_SEEN, prediction_table
 from mrstats.models.survival import PHI, P
 from mrstats.priors import HalfT
 from mrstats.results.notes import cell_names, listing

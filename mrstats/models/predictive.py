@@ -17,7 +17,7 @@ from mrstats.models.arrays import ArrayHistories
 from mrstats.results.checks import Counts
 
 if TYPE_CHECKING:
-    from mrstats.models.base import Model
+    from mrstats.models.structure import Structure
 
 Tally = dict[tuple[int, int], float]  # counts by row and column
 NEVER = 2**30
@@ -65,7 +65,7 @@ def _table(
     return Counts(name, meaning, [label(*cell) for cell in cells], counts[0], expected[0], counts[1:], expected[1:])
 
 
-def simulated_tables(model: Model, thetas: Array, rng: np.random.Generator, progress: bool | None) -> list[Counts]:
+def simulated_tables(model: Structure, thetas: Array, rng: np.random.Generator, progress: bool | None) -> list[Counts]:
     """Return the tables of the data and of a data set simulated from each row of `thetas`."""
     data = model._histories
     found = [_tallies(data)]

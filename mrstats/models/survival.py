@@ -22,7 +22,7 @@ from mrstats.design.units import Units
 from mrstats.estimate.likelihood import Likelihood
 from mrstats.estimate.states import States
 from mrstats.models.arrays import ArrayHistories, ArrayLikelihood, Tally
-from mrstats.models.base import FIRST_CAPTURE, Model
+from mrstats.models.base import Model
 from mrstats.models.latent.model import WithLatent
 from mrstats.models.marking import (
     MARKING_VARIABLES,
@@ -33,6 +33,7 @@ from mrstats.models.marking import (
 )
 from mrstats.models.records import Gaps, Records, check_codes, refuse_rows
 from mrstats.models.specification import Parameter, name_table
+from mrstats.models.structure import FIRST_CAPTURE
 from mrstats.models.survival_states import survival_states
 
 PHI = Parameter("Survival", ("Phi", "S"))

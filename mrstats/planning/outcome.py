@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
+from mrstats import _style as style
 from mrstats._errors import suggest
-from mrstats.results import style
 from mrstats.results.saving import Saveable
 from mrstats.results.summary import Summary, Table, facts
 

@@ -11,7 +11,8 @@ import pandas as pd
 from mrstats._errors import DataError
 from mrstats._typing import Seed
 from mrstats.estimate.parallel import check_count, parallel_map, spawn_seeds
-from mrstats.models.base import BEING_SEEN, Model
+from mrstats.models.base import Model
+from mrstats.models.structure import BEING_SEEN
 from mrstats.planning.animals import Animals
 from mrstats.planning.outcome import StudyResults
 from mrstats.planning.trial import Trial

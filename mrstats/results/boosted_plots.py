@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from mrstats import _style as style
 from mrstats._errors import FormulaError, suggest
 from mrstats._typing import Array
-from mrstats.results import style
-from mrstats.results.plots import is_numeric, label_places, span
+from mrstats.results.plots import is_numeric, span
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -149,7 +149,7 @@ def plot_partial(results: Boosted, name: str, x: Sequence[str], by: str | None, 
         level = f"{style.text(by)} = {style.text(axes[1][i])}" if by else None
         ax.plot(axes[0] if numeric[0] else range(len(column)), column, color=colour, label=level, **look)
     if not numeric[0]:
-        label_places(ax, list(axes[0]))
+        style.label_places(ax, list(axes[0]))
     if by:
         ax.legend(frameon=False)
     return ax

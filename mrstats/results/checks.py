@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from mrstats import _style as style
 from mrstats._errors import suggest
 from mrstats._typing import Array
-from mrstats.results import style
 from mrstats.results.saving import Saveable
 from mrstats.results.summary import Summary, Table
 

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from mrstats import _style as style
 from mrstats._typing import Array
 from mrstats.design.quantity import Quantity
-from mrstats.results import style
 from mrstats.results.base import Reporting
 from mrstats.results.fitted import Results
 from mrstats.results.notes import fit_notes
@@ -125,7 +125,7 @@ class LassoResults(Reporting):
             notes.append("The smallest rho that was tried scored best. Try smaller ones.")
         return Summary("Fused lasso", self.model._formula_lines(), tables, notes)
 
-    def plot(self, name: str | None = None, *, ax: Axes | None = None, **options: Any) -> Axes:  # type: ignore[override]
+    def plot(self, name: str | None = None, *, ax: Axes | None = None, **options: Any) -> Axes:
         """Plot the lasso's path, with a line at the chosen `rho`.
 
         Parameters

@@ -10,7 +10,6 @@ import pandas as pd
 
 from mrstats import _style as style
 from mrstats._errors import FormulaError, suggest
-from mrstats._style import label_places
 from mrstats.results.prediction import RESULT_COLUMNS
 
 if TYPE_CHECKING:
@@ -80,7 +79,7 @@ def plot_parameter(
             where = places.get_indexer(rows[x]) + _dodge(i, len(series))
             draw_points(ax, where, found, colour, marker, label, joined=x in (*timed, "age", "cohort"))
     if x not in numeric:
-        label_places(ax, places)
+        style.label_places(ax, places)
     if held:
         ax.set_title(_describe(held), fontsize="medium", wrap=True)
     _legend(ax)
@@ -113,7 +112,7 @@ def plot_abundance(table: pd.DataFrame, ax: Axes | None) -> Axes:
     for i, (label, _, rows) in enumerate(series := _series(table, groups)):
         where = (places.get_indexer(rows[x]) if x else np.zeros(len(rows))) + _dodge(i, len(series))
         draw_points(ax, where, rows, *style.look(i)[:2], label, joined=x in ("primary", "time"))
-    label_places(ax, places)
+    style.label_places(ax, places)
     ax.set_ylim(0, 1.05 * ax.get_ylim()[1])
     _legend(ax)
     return ax

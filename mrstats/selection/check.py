@@ -11,15 +11,14 @@ import pandas as pd
 from scipy import special
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
+from mrstats import _style as style
 from mrstats._errors import DataError, suggest, warn
 from mrstats._typing import Array, Seed
 from mrstats.data._columns import as_list, require
 from mrstats.estimate.fit import find_optimum
 from mrstats.estimate.parallel import check_count, parallel_map, spawn_seeds
-from mrstats.results import style
 from mrstats.results.fitted import Results
 from mrstats.results.notes import cell_names
-from mrstats.results.plots import label_places
 from mrstats.results.saving import Saveable
 from mrstats.results.summary import Summary, Table, facts
 from mrstats.selection.expected import Counts, Expectations
@@ -240,7 +239,7 @@ class FitCheck(Saveable):
             ax.plot(
                 at[rows] + 0.2 * (i - 1), table["residual"][rows], marker, color=colour, label=label, alpha=0.7, ms=4
             )
-        label_places(ax, labels[:-1])
+        style.label_places(ax, labels[:-1])
         ax.legend(frameon=False, ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1.0), title="Next encountered")
         return ax
 

@@ -19,8 +19,9 @@ from mrstats.data import CaptureHistories
 from mrstats.data._codes import DOT, ZERO, decode, present
 from mrstats.design.units import Variable, columns_of, distinct
 from mrstats.models.arrays import ArrayHistories
-from mrstats.models.base import FIRST_CAPTURE, Model
+from mrstats.models.base import Model
 from mrstats.models.records import Gaps, Records
+from mrstats.models.structure import FIRST_CAPTURE
 
 MOST_CELLS = 3 * 10**7  # in the histories made up for an exact answer; past this it is simulated
 JOINED_ROWS = 20_000

@@ -19,7 +19,8 @@ from mrstats.design.formula import Formula, parse
 from mrstats.design.quantity import LinearQuantity, Quantity
 from mrstats.estimate.fit import Fit
 from mrstats.estimate.parallel import check_count, one_blas_thread
-from mrstats.models.base import Model, prediction_table
+from mrstats.models.base import Model
+from mrstats.models.structure import prediction_table
 from mrstats.results.base import Presentable, Reporting
 from mrstats.results.fitted import Results
 from mrstats.results.notes import listing

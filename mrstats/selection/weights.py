@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from mrstats import _style as style
 from mrstats._typing import Array
 from mrstats.design.formula import Formula
-from mrstats.results import style
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -189,3 +189,8 @@ def test_arrays_that_a_model_cannot_use():
 def test_an_id_as_a_factor_is_refused_at_once():
     with pytest.raises(mr.DataError, match=r"levels of C.ring.*id"):
         cjs("phi ~ C(ring)", pd.DataFrame({"ch": "110", "ring": range(5000)}))
+
+
+def test_an_unknown_option_gets_the_nearest_name():
+    with pytest.raises(TypeError, match=r"CJS has no option 'age_class'\. Did you mean 'age_classes'"):
+        cjs("phi ~ age", age_class=[0, 1])

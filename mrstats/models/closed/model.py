@@ -29,7 +29,7 @@ from mrstats.estimate.mixed import MixedLikelihood
 from mrstats.estimate.optimise import WarmStart
 from mrstats.estimate.parallel import check_count, one_blas_thread
 from mrstats.estimate.resample import Reweighting
-from mrstats.models.base import BEING_SEEN, Model
+from mrstats.models.base import Model
 from mrstats.models.closed.em import ExpectationMaximisation
 from mrstats.models.closed.lasso import fit_lasso
 from mrstats.models.closed.likelihoods import CountLikelihood, FullLikelihood, Groups, PluggedIn
@@ -40,6 +40,7 @@ from mrstats.models.closed.size import doubt_about, split_animals
 from mrstats.models.heterogeneity import spans_constant
 from mrstats.models.records import Gaps, check_codes, first_and_last, never_recaptured, refuse_rows
 from mrstats.models.specification import Parameter
+from mrstats.models.structure import BEING_SEEN
 from mrstats.results.fitted import Results
 from mrstats.results.lasso import LassoResults
 from mrstats.results.summary import Table, number
