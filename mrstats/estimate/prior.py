@@ -101,7 +101,7 @@ class JointPrior:
         self.coefficients, self.lines, self._subjects = coefficients, list[str](), subjects
         self._scale_names = [f"{label}:sd" for label in coefficients.penalty_labels]
         self._given = self._by_known_name(given)
-        self._penalised = coefficients.penalties.any(axis=0)
+        self._penalised = np.asarray(coefficients.penalties.any(axis=0))
         scales, rest = [], []
         for name, design in coefficients.designs.items():
             if not design.size:
@@ -216,8 +216,8 @@ class JointPrior:
         for key in (key for key, flag in zip(keys, self._penalised[where], strict=True) if flag and key in self._given):
             raise FormulaError(f"{key} is penalised. Give a prior for its scale: one of {self._scale_names}.")
         terms: dict[Term, list[int]] = {}
-        for c in np.flatnonzero(~self._penalised[where]):
-            terms.setdefault(design.terms[c], []).append(int(c))
+        for c in map(int, np.flatnonzero(~self._penalised[where])):
+            terms.setdefault(design.terms[c], []).append(c)
         effects, roots = _own_effects(design, terms)
         effects = effects @ transform
         flat = np.zeros(self.coefficients.size)
@@ -234,7 +234,7 @@ class JointPrior:
             elif left:
                 # The columns of `root` give each coefficient's share of independent normal numbers.
                 root = linalg.inv(roots[term])[left] / np.sqrt(len(columns))
-                rows = linalg.solve(np.linalg.qr(root.T, mode="r").T, effects[columns][left])
+                rows = linalg.solve(np.asarray(np.linalg.qr(root.T, mode="r")).T, effects[columns][left])
                 found += [Coordinate(normal(float(row @ flat), effect), row=row) for row in rows]
                 defaulted.append(term.label)
         if defaulted:
@@ -314,7 +314,7 @@ def _as_reported(quantity: Quantity, rows: Array, theta: Array) -> tuple[Link, A
     if np.ndim(quantity.link.high):
         return None
     points = theta + np.random.default_rng(0).normal(scale=0.1, size=(2, len(theta)))
-    same = np.isclose((points @ rows.T)[:, :, None], quantity.etas(points)[:, None], rtol=0, atol=1e-9).all(axis=0)
+    same = np.abs((points @ rows.T)[:, :, None] - quantity.etas(points)[:, None]).max(axis=0) < 1e-9
     floor = np.broadcast_to(quantity.floor, same.shape[1])
     floors = [np.unique(floor[own & np.isnan(quantity.fixed)]) for own in same]
     if any(len(own) != 1 for own in floors):

@@ -90,7 +90,7 @@ def _centre(density: Density, y: Array) -> tuple[Array, Array]:
         steps = np.zeros(n)
         for j in range(m):
             slope = (_precision(density, y + 1e-5 * (np.arange(n) == j)) - precision) / 1e-5
-            informed = np.abs(slope) @ (1 / np.where(precision > 0, precision, 1.0) - np.diag(inverse))
+            informed = float(np.abs(slope) @ (1 / np.where(precision > 0, precision, 1.0) - np.diag(inverse)))
             steps[j] = np.clip((gradient[j] - 0.5 * slope @ np.diag(inverse)) / (2 + max(informed, 0.0)), -1, 1)
         if turn and np.abs(steps).max() < 0.02:
             break
@@ -132,7 +132,8 @@ def whitened(density: Density, start: Array) -> Density:
     root = np.linalg.cholesky(curvature[::-1, ::-1])[::-1, ::-1].T
     coupling = np.diag(root)[:, None] * root
     own = np.maximum(np.diag(coupling) - precision, 0.0)
-    return Density(*density.arguments[:5], (coupling @ y, own, np.tril(coupling, -1)))
+    likelihood, elements, penalties, entries, walls, _ = density.arguments
+    return Density(likelihood, elements, penalties, entries, walls, (coupling @ y, own, np.tril(coupling, -1)))
 
 
 @dataclass

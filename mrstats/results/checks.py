@@ -122,7 +122,8 @@ class PredictiveCheck(Saveable):
         for i, name in enumerate([check] if check else self._meanings):
             colour, marker, _ = style.look(i)
             label = f"{name} (p = {self.p_values[name]:.2f})"
-            ax.scatter(*self._discrepancies[name], s=9, color=colour, marker=marker, alpha=0.4, lw=0, label=label)
+            data, replicate = self._discrepancies[name]
+            ax.scatter(data, replicate, s=9, color=colour, marker=marker, alpha=0.4, lw=0, label=label)
         ax.axline((0, 0), slope=1, color="0.3", linewidth=0.8)
         ax.set(xlim=(0, None), ylim=(0, None))
         ax.legend(frameon=False, markerscale=2)

@@ -65,7 +65,7 @@ def run_sampling(
 
 def _unidentified(model: Model) -> list[str]:
     """Return the names of the estimates that the likelihood cannot separate from others."""
-    generic, null = confounded_directions(model._likelihood, ~model._coefficients.penalties.any(axis=0))
+    generic, null = confounded_directions(model._likelihood, model._coefficients.penalties.sum(axis=0) == 0)
     found = []
     for name in model._reported() if null.size else ():
         quantity = model._quantity(name)
