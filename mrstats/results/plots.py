@@ -65,7 +65,8 @@ def plot_parameter(
 
     ax = style.axes(ax, x, f"{results.model._parameters[name].meaning} ({name})")
     series = _series(table, groups)
-    places = pd.Index(cells.discrete[x].levels if x in cells.discrete else []).intersection(table[x], sort=False)
+    order = cells.discrete[x].levels if x in cells.discrete else table[x].unique()  # latent classes are not cells
+    places = pd.Index(order).intersection(table[x], sort=False)
     for i, (label, levels, rows) in enumerate(series):
         colour, marker, line = style.look(i)
         if x in numeric:

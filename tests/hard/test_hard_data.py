@@ -4,6 +4,7 @@ import functools
 import io
 import warnings
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from hard_data import CASES, DEGENERATE, EQUIVALENTS, always_seen, empty_occasion, long_study, no_recaptures, ordinary
@@ -67,6 +68,14 @@ def test_nobody_is_caught_on_an_empty_occasion(name):
     table = empty_occasion(CASES[name]).fit().estimates("p")
     assert set(table.loc[table["time"] == 4, "status"]) == {"boundary"}
     assert ((table["estimate"] < 1e-6) == (table["time"] == 4)).all()
+
+
+@each_model
+def test_a_fit_with_nothing_estimable_can_be_plotted(name):
+    result = always_seen(CASES[name]).fit()
+    for parameter in result.model._reported():
+        assert result.plot(parameter).lines
+    plt.close("all")
 
 
 @functools.cache
