@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple, TypeAlias, TypeVar, cast
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -15,7 +15,6 @@ from mrstats.export.options import decode_option, encode_option
 from mrstats.export.values import Decoder, Encoder, UnsaveableError
 
 Fields: TypeAlias = dict[str, Any]
-T = TypeVar("T")
 
 
 class Kind(NamedTuple):
@@ -95,14 +94,14 @@ def read_records(
     return built[-1]
 
 
-def typed(fields: Fields, name: str, kind: Callable[..., T]) -> T:
-    """Return a field, refusing one that is not of the class `kind`, which may be abstract."""
+def typed(fields: Fields, name: str, kind: type) -> Any:
+    """Return a field, refusing one that is not of the class `kind`."""
     value = fields[name]
     if kind is float and type(value) is int:
         value = float(value)
-    if not isinstance(value, cast(type, kind)):
+    if not isinstance(value, kind):
         raise ValueError(f"its field {name!r} is not of type {kind.__name__}")
-    return cast(T, value)
+    return value
 
 
 def numbers(fields: Fields, name: str, *shape: int | None, finite: bool = True, dtype: type | None = float) -> Array:
