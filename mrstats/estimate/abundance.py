@@ -92,7 +92,7 @@ class HorvitzThompson(Abundance):
     def jacobian(self, theta: Array) -> Array:
         """Return the derivatives of `eta`."""
         rows = [
-            seen.reweighted(weights * (1 + odds) / -max(weights @ odds, 1e-100)).objective(theta)[1]
+            seen.reweighted(weights * (1 + odds) / -max(float(weights @ odds), 1e-100)).objective(theta)[1]
             for (seen, weights), odds in zip(self.terms, self._odds(theta), strict=True)
         ]
         return np.array(rows)

@@ -82,9 +82,12 @@ class Information:
         link = quantity.link
         value, flat = link.inverse(quantity.eta(theta)), self.is_flat(jacobian)
         edge = flat & link.near_edge(value, 1e-3)
-        if link.constrained or link.name == "sin":  # these reach the edge at a finite linear predictor
+        if finite_edge := link.constrained or link.name == "sin":  # these reach it at a finite linear predictor
             edge |= link.near_edge(value, 1e-6)
         pinned = edge & (value > 0.5)  # a product of probabilities that is 1 pins each of them; one that is 0 does not
+        if self.null.size and not finite_edge:  # and the product is 1 only if all the others ran to their edges too
+            partners = np.abs(quantity.jacobian(self.generic) @ self.null @ self.null.T) > 1e-6
+            pinned &= ~(partners & (np.abs(theta - self.generic) < 4)).any(axis=1)
         if quantity.composite:  # it runs away, or stops moving, where its parts reach their edges
             se = np.sqrt(np.abs((jacobian @ self.covariance * jacobian).sum(axis=1)) + quantity.extra_variance(theta))
             edge = flat | (se * link.slope(link(value)) <= 1e-7 * np.abs(value)) | np.isinf(value)

@@ -84,7 +84,7 @@ class MixedEngine:
             more = self.given.detail(theta, by_row_out=divisor, **options)
             value = value + more[0] if math.isfinite(more[0]) else -math.inf
             gradient, by_node, by_mass = gradient + more[1], by_node + more[2], by_mass + more[3]
-            if by_row_out is not None:
+            if by_row_out is not None and divisor is not None:
                 np.subtract(by_row_out, divisor, out=by_row_out, where=by_row_out > -np.inf)
         if options.get("gradient", True):
             grid.add_gradient(by_node, by_mass, gradient)

@@ -148,3 +148,8 @@ def test_a_fit_that_did_not_converge_says_so():
         results = mr.CJS.from_formula("phi ~ time; p ~ sex", DIPPER).fit(maxiter=1)
     assert not results.converged
     assert "did not converge" in results.summary().as_text()
+
+
+def test_a_confounded_estimate_that_drifts_to_an_edge_is_still_called_confounded():
+    results = mr.POPAN.from_formula("phi ~ time; p ~ time; pent ~ time", mr.datasets.frogs()).fit()
+    assert (results.edf, statuses(results, "phi"), statuses(results, "p")) == (18, "oooooc", "coooooc")
