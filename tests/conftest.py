@@ -2,6 +2,7 @@ import signal
 from pathlib import Path
 
 import hypothesis
+import matplotlib.pyplot as plt
 import pytest
 
 # A shell starts a background job with Ctrl-C ignored, and the tests of interrupts would then never end.
@@ -10,6 +11,13 @@ if signal.getsignal(signal.SIGINT) is signal.SIG_IGN:
 
 hypothesis.settings.register_profile("quick", derandomize=True, max_examples=25, deadline=None, database=None)
 hypothesis.settings.load_profile("quick")
+plt.switch_backend("agg")
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    plt.close("all")
 
 
 @pytest.fixture(scope="session")

@@ -3,7 +3,6 @@
 import re
 from pathlib import Path
 
-import matplotlib.pyplot as plt
 import pytest
 
 ROOT = Path(__file__).resolve().parent.parent
@@ -23,4 +22,3 @@ def test_code_runs(page, tmp_path, monkeypatch):
     for block in BLOCK.finditer(text):
         padding = "\n" * text.count("\n", 0, block.start(1))  # so that a traceback has the page's line numbers
         exec(compile(padding + block[1], str(page), "exec"), namespace)
-    plt.close("all")

@@ -3,7 +3,6 @@
 from dataclasses import dataclass, field
 from functools import cached_property
 
-import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
@@ -163,7 +162,6 @@ def plot(case, tmp_path):
     ax = case.fit.plot(case.name, x=case.x)
     x, y = ax.lines[0].get_data()
     assert_allclose(y, case.fit.predict({case.x: x}, which=case.name))
-    plt.close(ax.figure)
 
 
 METHODS = [fit, splines, re, bootstrap, simulate, search, boost, sample, save_and_load, plot]

@@ -66,9 +66,22 @@ class Factor:
             result = Categorical(frame[self.variables[0]])
         if isinstance(result, Categorical):
             self._set_levels(result, orders)
+            self._refuse_numbers_as_text()
         else:
             self._width = result.shape[1]
         return self._encode([result], frame)
+
+    def _refuse_numbers_as_text(self) -> None:
+        """Refuse a measurement that one stray word has made a factor, with a coefficient for each value."""
+        assert self.levels is not None
+        if self.expressions[0].is_variable and len(self.levels) > 10 and self.levels.dtype.kind == "O":
+            numbers = pd.to_numeric(self.levels.astype(object), errors="coerce")
+            if (numbers % 1 > 0).mean() > 0.5:
+                words = self.levels[numbers.isna()]
+                raise DataError(
+                    f"{self.code} holds numbers stored as text{f', and {words[0]!r}' if len(words) else ''}. Convert "
+                    f"the column to numbers, or write C({self.code}) if its values really are categories."
+                )
 
     def _set_levels(self, result: Categorical, orders: Mapping[str, Array]) -> None:
         found = pd.Index(pd.unique(result.values)).dropna()

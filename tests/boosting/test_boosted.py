@@ -1,6 +1,5 @@
 """Learners, tuning, inference and output."""
 
-import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
@@ -191,7 +190,6 @@ def test_plots(boosted):
     assert np.corrcoef(effect, -(z**2))[0, 1] > 0.95
     assert boosted.plot_partial("phi", x=["x", "z"]).get_ylabel() == "z"
     assert len(boosted.plot_partial("p", x="time", by="sex").lines) == 2
-    plt.close("all")
 
 
 @pytest.mark.parametrize(

@@ -194,3 +194,10 @@ def test_an_id_as_a_factor_is_refused_at_once():
 def test_an_unknown_option_gets_the_nearest_name():
     with pytest.raises(TypeError, match=r"CJS has no option 'age_class'\. Did you mean 'age_classes'"):
         cjs("phi ~ age", age_class=[0, 1])
+
+
+def test_a_measurement_stored_as_text_is_not_taken_for_a_factor():
+    frame = FRAME.assign(x=[*FRAME.x[:-1].round(1).astype(str), "lost"]).assign(ch=lambda f: "1" + f.ch)
+    with pytest.raises(mr.DataError, match=r"x holds numbers stored as text, and 'lost'.*C\(x\)"):
+        cjs("phi ~ x", frame)
+    assert "phi:C(x)[T.lost]" in cjs("phi ~ C(x)", frame).exog_names

@@ -23,12 +23,6 @@ def results():
     return mr.CJS.from_formula("phi ~ sex + x + rain; p ~ Time", FRAME, **options).fit()
 
 
-@pytest.fixture(autouse=True)
-def close_figures():
-    yield
-    plt.close("all")
-
-
 def test_statistics(results):
     assert isinstance(results, LikelihoodModelResults)
     assert isinstance(results.model, LikelihoodModel)

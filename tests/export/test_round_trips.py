@@ -9,7 +9,6 @@ import os
 import pickle
 import zipfile
 
-import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
@@ -99,7 +98,6 @@ def test_a_loaded_fit_resamples_simulates_plots_and_pickles():
     pd.testing.assert_frame_equal(loaded.bootstrap(3, seed=1).replicates, result.bootstrap(3, seed=1).replicates)
     ours, theirs = ([line.get_ydata() for line in r.plot("phi", x="weight").lines] for r in (loaded, result))
     np.testing.assert_array_equal(ours, theirs)
-    plt.close("all")
     assert loaded.model.dataset.summary() == result.model.dataset.summary()
     assert loaded.model.dataset.describe_row(3) == result.model.dataset.describe_row(3)
 

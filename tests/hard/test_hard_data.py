@@ -4,7 +4,6 @@ import functools
 import io
 import warnings
 
-import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from hard_data import CASES, DEGENERATE, EQUIVALENTS, always_seen, empty_occasion, long_study, no_recaptures, ordinary
@@ -75,7 +74,6 @@ def test_a_fit_with_nothing_estimable_can_be_plotted(name):
     result = always_seen(CASES[name]).fit()
     for parameter in result.model._reported():
         assert result.plot(parameter).lines
-    plt.close("all")
 
 
 @functools.cache

@@ -4,7 +4,6 @@ import csv
 import io
 import re
 
-import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from hard_data import CASES, ordinary
@@ -38,7 +37,6 @@ def assert_inert(summary):
 
 def assert_draws(ax):
     ax.figure.canvas.draw()  # matplotlib would fail on the unknown command in $\oops$
-    plt.close("all")
 
 
 @pytest.mark.parametrize("name", [name for name in CASES if "full" not in name and not re.search("normal|class", name)])

@@ -12,12 +12,6 @@ import mrstats as mr
 pytestmark = pytest.mark.filterwarnings("ignore::mrstats.IdentifiabilityWarning")
 
 
-@pytest.fixture(autouse=True)
-def close_figures():
-    yield
-    plt.close("all")
-
-
 def report_of(result, folder, **options):
     result.report(folder / "report.html", **options)
     return (folder / "report.html").read_text("utf-8")

@@ -1,6 +1,5 @@
 """Averages, cumulative weights, and comparisons and tests of fits made by hand."""
 
-import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -63,7 +62,6 @@ def test_cumulative_weights():
     bars = [bar.get_width() for bar in found.plot_weights(top=3).patches]
     assert_allclose(bars, [*table.weight[:3], table.weight[3:].sum()], rtol=1e-12)
     assert found.plot("phi").get_ylabel() == "Survival (phi)"
-    plt.close("all")
 
 
 def test_compare_averages_fits_with_their_own_occasions_and_age_classes():

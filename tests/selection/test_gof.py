@@ -2,7 +2,6 @@
 
 import itertools
 
-import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
@@ -111,7 +110,6 @@ def test_expected_counts_and_fletcher_against_a_plain_calculation():
     assert_allclose(check.fletcher, pearson / (31 - 5 - 2) / (observed / expected).mean(), rtol=1e-9)
     assert len(check.plot().lines) == 6
     assert check.plot("histories").get_xscale() == "log"
-    plt.close("all")
 
 
 def test_expected_counts_allow_for_losses_and_skipped_occasions():
