@@ -38,17 +38,13 @@ def repeated_work():
 
 
 def run():
-    weight = {"weight": mr.AR1(by="age", bins=25)}
     rows = [
         threads("CJS, 1,000,000 animals", mr.CJS.from_formula(FORMULA, simulate(1_000_000))),
         threads(
             "multistate, 100,000 animals",
             mr.MultiState.from_formula("phi ~ state + mass; psi ~ state:to_state", mr.datasets.terns(100_000)),
         ),
-        threads(
-            "latent covariate, 20,000 animals",
-            mr.MRR.from_formula("phi ~ bs(weight)", mr.datasets.sheep(20_000), age_classes=[0, 1], latent=weight),
-        ),
+        threads("closed, 1,000,000 animals", mr.Closed.from_formula("p ~ time + b + weight", simulate(1_000_000))),
     ]
     for work, (_, do) in repeated_work().items():
         pd.testing.assert_frame_equal(do(1), do(2), check_exact=True)  # which also starts the workers

@@ -53,10 +53,14 @@ class Information:
         """Analyse an optimum that has its observed information."""
         values, vectors = optimum.spectrum()
         size, largest = len(optimum.theta), max(values[-1], 0.0) if len(values) else 0.0
-        if len(values) == size and (not size or values[0] >= max(1e-2, 1e-5 * largest)):
+        weakest, plain = values[0] if len(values) else np.inf, optimum.penalty == 0
+        if weakest >= 1e-2 and not plain.all():  # only the unpenalised coefficients can be confounded
+            assert optimum.information is not None
+            weakest = np.linalg.eigvalsh(optimum.information[np.ix_(plain, plain)]).min(initial=np.inf)
+        if len(values) == size and weakest >= max(1e-2, 1e-5 * largest):
             covariance, none = vectors / values @ vectors.T, np.zeros((size, 0))
             return cls(covariance, none, optimum.theta, none, covariance.diagonal() * optimum.penalty, none.T)
-        generic, null = confounded_directions(likelihood, optimum.penalty == 0)
+        generic, null = confounded_directions(likelihood, plain)
         flat = values < FLAT
         # The search stops a little short, which leaves a ridge with a trace of curvature.
         flat[: null.shape[1] + flat.sum()] |= values[: null.shape[1] + flat.sum()] < 1e-6 * largest * null.any()

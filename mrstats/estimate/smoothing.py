@@ -31,6 +31,11 @@ def smoothing_range(coefficients: Coefficients) -> tuple[Array, Array, Array]:
     return low, np.clip(middle, low, np.maximum(low, high)), np.maximum(low, high)
 
 
+def _solve(factor: Array, right: Array) -> Array:
+    # LAPACK directly: for matrices this small, scipy's checks cost more than the solve.
+    return linalg.lapack.dpotrs(factor, right, lower=True)[0]
+
+
 class _Local:
     """A criterion (to minimise, on the scale of the log-likelihood) as a function of log smoothing, near one fit."""
 
@@ -48,30 +53,26 @@ class _Local:
         self.score = optimum.penalty * optimum.theta
         self.tilt = np.zeros(len(values))
 
-    def _factor(self, penalty: Array) -> tuple[Array, bool]:
-        matrix = self.information + np.diag(penalty + 1e-9 + 1e-13 * np.diag(self.information))
-        return linalg.cho_factor(matrix, lower=True, check_finite=False)
-
-    def covariance(self, penalty: Array) -> Array:
-        return linalg.cho_solve(self._factor(penalty), np.eye(len(penalty)), check_finite=False)
+    def _factor(self, penalty: Array) -> Array:
+        return np.linalg.cholesky(self.information + np.diag(penalty + 1e-9 + 1e-13 * np.diag(self.information)))
 
     def move(self, rho: Array) -> Array:
         """Return the predicted change in the estimates."""
         penalty = np.exp(rho) @ self.penalties
-        return linalg.cho_solve(self._factor(penalty), self.score - penalty * self.optimum.theta, check_finite=False)
+        return _solve(self._factor(penalty), self.score - penalty * self.optimum.theta)
 
     def __call__(self, rho: Array, gradient: bool = True) -> tuple[float, Array]:
         parts = np.exp(rho)[:, None] * self.penalties
         penalty, on = parts.sum(axis=0), self.penalised
         factor = self._factor(penalty)
-        move = linalg.cho_solve(factor, self.score - penalty * self.optimum.theta, check_finite=False)
+        move = _solve(factor, self.score - penalty * self.optimum.theta)
         theta = self.optimum.theta + move
         value = move @ (self.tilt - self.score + 0.5 * self.information @ move) - self.optimum.llf
         if self.reml:
-            value += 0.5 * penalty @ theta**2 + np.log(np.diag(factor[0])).sum() - 0.5 * np.log(penalty[on]).sum()
+            value += 0.5 * penalty @ theta**2 + np.log(np.diag(factor)).sum() - 0.5 * np.log(penalty[on]).sum()
             if not gradient:
                 return value, rho
-        columns = linalg.cho_solve(factor, np.eye(len(theta))[:, on], check_finite=False)
+        columns = _solve(factor, np.eye(len(theta))[:, on])
         covariance = columns[on]
         if self.reml:
             slope = 0.5 * (theta[on] ** 2 + np.diag(covariance) - 1 / penalty[on]) - theta[on] * (self.tilt @ columns)

@@ -77,7 +77,7 @@ def simulated_tables(model: Structure, thetas: Array, rng: np.random.Generator, 
             found.append(_tallies(new))
             bar.update()
     moves, captures, firsts = zip(*found, strict=True)
-    times = list(range(1, data.n_occasions + 1)) if data.labels is None else list(data.labels)
+    times = list(model._occasions.labels if model._occasions.n == data.n_occasions else range(1, data.n_occasions + 1))
     coded = len({event % 256 for tally in moves for cell in tally for event in cell if event != NEVER}) > 1
 
     def event(code: int) -> str:
