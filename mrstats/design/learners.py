@@ -135,10 +135,10 @@ class Learners:
                 constant = np.zeros(self._design.size)
                 if any(self._design.columns.z_of[own]):  # indicators that are stored by animal
                     if len(own) == np.prod([len(factors[code].coding(True)[1]) for code in codes]):
-                        constant[own] = np.linalg.lstsq(self._on_grid(codes)[:, own], np.ones(len(own)))[0]
+                        constant[own] = np.linalg.lstsq(self._on_grid(codes)[:, own], np.ones(len(own)), rcond=None)[0]
                         return constant
                     continue
-                constant[own] = np.linalg.lstsq(table[:, own], np.ones(len(table)))[0]
+                constant[own] = np.linalg.lstsq(table[:, own], np.ones(len(table)), rcond=None)[0]
                 if np.allclose(table @ constant, 1.0, rtol=0.0, atol=1e-9):
                     return constant
         return None

@@ -121,7 +121,9 @@ class Trial:
         values, covariance = results.params.to_numpy()[columns], results.normalized_cov_params[np.ix_(columns, columns)]
         if not np.isfinite(covariance).all():
             return False
-        return bool(values @ np.linalg.lstsq(covariance, values)[0] > special.chdtri(len(columns), self.alpha))
+        return bool(
+            values @ np.linalg.lstsq(covariance, values, rcond=None)[0] > special.chdtri(len(columns), self.alpha)
+        )
 
     def tabulate(self, n: int, found: Sequence[Replicate | str]) -> tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame]:
         """Return the rows of `StudyResults` for one size."""
