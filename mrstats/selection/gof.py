@@ -93,7 +93,7 @@ def _with_pvalues(table: pd.DataFrame) -> pd.DataFrame:
     z = np.where(table["test"].isin(SIGNED), table["root"] / np.sqrt(df), np.nan)
     tail = np.where(table["test"] == "3.SR", special.ndtr(-z), 2 * special.ndtr(-np.abs(z)))
     return table.drop(columns="root").assign(
-        pvalue=special.chdtrc(np.where(df > 0, df, np.nan), table["statistic"].to_numpy()), z=z, z_pvalue=tail
+        pvalue=np.where(df > 0, special.chdtrc(df, table["statistic"].to_numpy()), np.nan), z=z, z_pvalue=tail
     )
 
 
