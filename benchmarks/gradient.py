@@ -11,8 +11,8 @@ from benchmarks.cjs_data import FORMULA, plain_arrays, simulate
 def jax_gradient(data):
     """Return the compiled value and gradient.
 
-    One unrolled backward recursion, with its masks made beforehand, is the fastest form that we know: `lax.scan`, or
-    the textbook product times chi, takes up to four times as long.
+    One unrolled backward recursion, with its masks made beforehand, is the fastest of the forms that we tried, which
+    include `lax.scan` and the textbook product times chi.
     """
     import jax
     import jax.numpy as jnp
@@ -49,11 +49,17 @@ def measure():
 
 
 def run():
+    # By default glibc returns JAX's large buffers to the system after each call, and most of its time is page faults.
+    keep = {"MALLOC_MMAP_THRESHOLD_": str(2**30), "MALLOC_TRIM_THRESHOLD_": str(2**31 - 1)}
     rows = []
-    for path, switch, target in (("AVX2", "1", 12), ("baseline", "0", None)):
-        ours, peer = common.in_fresh_process("gradient", "measure()", MRSTATS_SIMD=switch)
-        work = f"CJS, 100,000 animals: value and gradient ({path} build)"
-        rows.append(common.row(work, "jitted JAX", ours / 10, peer / 10, target))
+    for build, peer, environment, target in (
+        ("AVX2", "jitted JAX", {}, 12),
+        ("AVX2", "jitted JAX, with `malloc` tuned to keep its buffers", keep, 12),
+        ("baseline", "jitted JAX", {"MRSTATS_SIMD": "0"}, None),
+    ):
+        ours, theirs = common.in_fresh_process("gradient", "measure()", **environment)
+        work = f"CJS, 100,000 animals: value and gradient ({build} build)"
+        rows.append(common.row(work, peer, ours / 10, theirs / 10, target))
     return rows
 
 

@@ -22,18 +22,16 @@ def threads(work, model):
 
 
 def repeated_work():
-    """Return, for each kind of work, its number of tasks and a function of `n_jobs` that returns a table."""
-    model = mr.CJS.from_formula(FORMULA, simulate(20_000))
-    results, pups = model.fit(), mr.datasets.pups(3000)
-    terms = mr.subsets("sex + weight + Time + age + I(weight**2)")
-    booster = mr.CJS.from_formula("phi ~ bs(weight) + sex + age; p ~ time + sex", pups, age_classes=[0, 1])
+    """Return, for work of several seconds, its number of tasks and a function of `n_jobs` that returns a table."""
+    data = simulate(50_000)
+    data.covariates["wing"] = np.random.default_rng(2).normal(size=50_000)
+    results, terms = mr.CJS.from_formula(FORMULA, data).fit(), mr.subsets("weight + wing + time + I(weight**2)")
+    formula = "phi ~ bs(weight) + sex + age; p ~ time + sex"
+    booster = mr.CJS.from_formula(formula, mr.datasets.pups(3000), age_classes=[0, 1])
     return {
-        "bootstrap of 20,000 animals": (1000, lambda n: results.bootstrap(1000, seed=1, n_jobs=n).replicates),
-        "search with 3,000 animals": (
-            1024,
-            lambda n: mr.search(mr.CJS, pups, phi=terms, p=terms, age_classes=[0, 1], n_jobs=n).table,
-        ),
-        "boosting with 3,000 animals": (70, lambda n: booster.boost(mstop=1000, nu=0.1, seed=1, n_jobs=n).risk),
+        "bootstrap of 50,000 animals": (1000, lambda n: results.bootstrap(1000, seed=1, n_jobs=n).replicates),
+        "search with 50,000 animals": (256, lambda n: mr.search(mr.CJS, data, phi=terms, p=terms, n_jobs=n).table),
+        "boosting with 3,000 animals": (70, lambda n: booster.boost(mstop=200, nu=0.1, seed=1, n_jobs=n).risk),
     }
 
 
@@ -48,7 +46,7 @@ def run():
     ]
     for work, (_, do) in repeated_work().items():
         pd.testing.assert_frame_equal(do(1), do(2), check_exact=True)  # which also starts the workers
-        ours, peer = common.best_times(lambda do=do: do(2), lambda do=do: do(1), least=2, clock=time.perf_counter)
+        ours, peer = common.best_times(lambda do=do: do(2), lambda do=do: do(1), least=1, clock=time.perf_counter)
         rows.append(common.row(f"{work}: two workers", "one worker", ours, peer, 1.7))
     return rows
 
