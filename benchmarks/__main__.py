@@ -58,7 +58,7 @@ def draw(rows, growth):
     ax.plot([r["target"] for r in rows], places, "|", color=_style.COLOURS[1], markersize=14, mew=2, label="target")
     ax.set_yticks(places, [f"{r['work']}\nagainst {r['peer']}".replace("`", "") for r in rows], fontsize=8)
     ax.set(xscale="log", xlim=(1, None))
-    ax.legend(frameon=False)
+    ax.legend(frameon=False, loc="lower right")
     ax.figure.savefig(PAGE.with_name("performance-ratios.png"), dpi=100)
 
     figure, panes = plt.subplots(2, 2, figsize=(8, 5.5), sharex="col", layout="constrained")
