@@ -73,12 +73,12 @@ def test_row_order_units_and_reference_level_change_nothing(frame, seed, scale, 
     other = frame.assign(x=scale * (frame.x + 1000), z=scale * frame.z, noise=scale * frame.noise)
     other = other.assign(site=pd.Categorical(frame.site, list(order)), sex=pd.Categorical(frame.sex, ["M", "F"]))
     one, two = (
-        mr.CJS.from_formula(formula, data.sample(frac=1, random_state=state)).boost(mstop=150, nu=2, validation=0)
+        mr.CJS.from_formula(formula, data.sample(frac=1, random_state=state)).boost(mstop=150, nu=0.5, validation=0)
         for data, state in ((frame, 0), (other, seed))
     )
     for name in ("phi", "p"):
         expected = one.predict(frame.assign(time=3), which=name)
-        np.testing.assert_allclose(two.predict(other.assign(time=3), which=name), expected, atol=1e-7)
+        np.testing.assert_allclose(two.predict(other.assign(time=3), which=name), expected, rtol=0, atol=1e-9)
 
 
 def test_a_term_can_be_in_several_learners_and_aliased_with_others():
