@@ -8,7 +8,9 @@ theme:
   palette:
     primary: blue grey
     accent: blue
-  features: [content.code.copy, navigation.footer, navigation.sections]
+  features: [content.code.copy, navigation.footer, navigation.sections, toc.integrate]
+
+extra_css: [extra.css]
 
 markdown_extensions:
   - admonition
