@@ -50,18 +50,22 @@ CALLS = {
 
 def main():
     warnings.simplefilter("ignore")
-    signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell may have started us with it ignored
+    if any(argument.startswith("sample") for argument in sys.argv[1:]):
+        cjs("phi ~ 1", 50).sample(10, chains=1)  # so that Ctrl-C meets the sampler, and not the import of it
     for argument in sys.argv[1:]:
         name, _, n_jobs = argument.partition(":")
         call = CALLS[name]()
         try:
+            signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell may have started us with it ignored
             print("started", flush=True)
             call(**{"n_jobs": int(n_jobs)} if n_jobs else {})
         except KeyboardInterrupt:
+            signal.signal(signal.SIGINT, signal.SIG_IGN)
             # While the exception is alive, as it stays in a notebook, so are the frames that it passed through.
             stopped, workers = time.monotonic(), len(multiprocessing.active_children())
             print(json.dumps({"stopped": stopped, "workers": workers, "llf": cjs("phi ~ 1", 50).fit().llf}), flush=True)
 
 
 if __name__ == "__main__":
-    main()
+    # Without an explicit exit, CPython ends by SIGINT if an interrupt once left an exec(), though it was caught later.
+    sys.exit(main())

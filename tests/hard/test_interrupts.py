@@ -3,6 +3,7 @@
 import contextlib
 import json
 import os
+import select
 import signal
 import subprocess
 import sys
@@ -22,7 +23,13 @@ def test_ctrl_c():
             for call in calls:
                 assert child.stdout.readline() == "started\n", call
                 time.sleep(1.5 if call in ("bootstrap:2", "sample") else 0.4)  # any moment must do; this is mid-call
-                child.send_signal(signal.SIGINT)
+                # Python drops an interrupt that lands in a destructor, so press again rather than wait for ever.
+                for _ in range(3):
+                    child.send_signal(signal.SIGINT)
+                    if select.select([child.stdout], [], [], 60)[0]:
+                        break
+                else:
+                    pytest.fail(f"{call} did not stop")
                 report = json.loads(child.stdout.readline())
                 assert report["workers"] == 0, call
                 assert report["llf"] < 0, call
