@@ -5,23 +5,22 @@ from __future__ import annotations
 import io
 import os
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from contextlib import nullcontext
 from pathlib import Path
 from typing import IO, Any
 
-from mrstats._errors import DataError, FormulaError
+from mrstats._errors import DataError, FormulaError, warn
 from mrstats._version import __version__
 from mrstats.data._write import write_whole
 from mrstats.design.scope import caller_namespace
 from mrstats.estimate.parallel import one_blas_thread
 from mrstats.export import boosted, data, fits, models, planning, posterior, selection
 from mrstats.export.archive import Unpacker, not_ours
+from mrstats.export.migrations import MIGRATIONS
 from mrstats.export.records import Fields, Loading, Writer, read_records
 
-FORMAT_VERSION = 1
-# For each earlier version, what turns its records into those of the next.
-MIGRATIONS: dict[int, Callable[[list[Fields]], list[Fields]]] = {}
+FORMAT_VERSION = 2
 KINDS = [kind for module in (data, models, fits, selection, boosted, posterior, planning) for kind in module.KINDS]
 
 
@@ -66,6 +65,11 @@ def load(
     DataError
         If the file is cut off, damaged, too large or from a later format, or needs `trusted`.
 
+    Warns
+    -----
+    UserWarning
+        If an earlier release fitted the model under a rule that has since been corrected.
+
     Examples
     --------
     >>> import io, mrstats as mr
@@ -80,7 +84,10 @@ def load(
     with Path(path).expanduser().open("rb") if isinstance(path, str | os.PathLike) else nullcontext(path) as stream:
         if not hasattr(stream, "seek") or isinstance(stream, io.TextIOBase):
             raise TypeError(f"load takes a path or a file opened with 'rb', not {type(path).__name__}.")
-        return _read(stream, loading)
+        result = _read(stream, loading)
+    for note in dict.fromkeys(loading.notes):
+        warn(note)
+    return result
 
 
 def _read(stream: IO[bytes], loading: Loading, outside: list[Any] | None = None) -> Any:

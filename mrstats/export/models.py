@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 
 from mrstats._errors import DataError
+from mrstats._legacy import OPTION as LEGACY_OPTION
 from mrstats._typing import Array
 from mrstats.data import CaptureHistories
 from mrstats.design.design import Design
@@ -83,7 +84,8 @@ def _write_model(model: Model) -> Fields:
         "class": name,
         "data": model.dataset,
         "formulas": formulas,
-        "options": model._options,
+        "options": {name: value for name, value in model._options.items() if name != LEGACY_OPTION},
+        "legacy": model._legacy.active,
         "constants": write_constants(model, formulas.values()),
         "variables": sorted(model._spec.variables),
         "discrete_variables": sorted(model._spec.categorical),
@@ -114,6 +116,8 @@ def _read_model(fields: Fields, loading: Loading) -> Model:
     if not issubclass(kind, Model):
         raise ValueError(f"{fields['class']} is not a model")
     formulas, options = typed(fields, "formulas", dict), typed(fields, "options", dict)
+    if typed(fields, "legacy", bool):
+        options = options | {LEGACY_OPTION: True}
     constants = read_constants(fields, loading)
     lines = [f"{name} ~ {text}" for name, text in formulas.items()]
     if any("~" in name for name in formulas) or any(len(statements(line)) != 1 for line in lines):
@@ -132,6 +136,7 @@ def _read_model(fields: Fields, loading: Loading) -> Model:
     if model._coefficients.penalty_labels != fields["smoothing_labels"]:
         raise changed("its smooth terms differ")
     verify(model, numbers(fields, "probe", model._coefficients.size), typed(fields, "probe_llf", float))
+    loading.notes.extend(model._legacy.notes)
     return model
 
 

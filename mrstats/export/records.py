@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -28,10 +28,11 @@ class Kind(NamedTuple):
 
 @dataclass(frozen=True)
 class Loading:
-    """What the caller of `load` gave."""
+    """What the caller of `load` gave, and what to warn the caller of."""
 
     trusted: bool
     namespace: Mapping[str, Any]
+    notes: list[str] = field(default_factory=list)
 
 
 @dataclass(frozen=True)

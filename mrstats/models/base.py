@@ -13,6 +13,8 @@ from statsmodels.base.model import LikelihoodModel
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from mrstats._errors import DataError, FormulaError, suggest, warn
+from mrstats._legacy import OPTION as LEGACY_OPTION
+from mrstats._legacy import Legacy
 from mrstats._typing import Array, Seed
 from mrstats.data import as_data
 from mrstats.design.occasions import AGE_VARIABLES
@@ -61,11 +63,14 @@ class Model(Structure, LikelihoodModel):
         eval_env: Mapping[str, Any] | None = None,
         **options: Any,
     ) -> None:
-        self._check_options(options)
         self._options = copy.deepcopy({"links": links, "fixed": fixed, "engine": engine, **options})
+        self._legacy = Legacy(options.pop(LEGACY_OPTION, False))
+        self._check_options(options)
         self._take(as_data(data))
         parameters = self._configure(formula, **options)
-        self._spec = Specification(parameters, self._design_variables, self._histories, self._occasions, engine)
+        self._spec = Specification(
+            parameters, self._design_variables, self._histories, self._occasions, engine, self._legacy
+        )
         self._spec.read(formula, links, fixed, eval_env if isinstance(eval_env, Mapping) else caller_namespace())
         self._lay_out()
         self._designs = {name: self._design(name, parsed) for name, parsed in self._spec.formulas.items()}

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from mrstats._errors import FormulaError
+from mrstats._legacy import Legacy
 from mrstats.data import CaptureHistories
 from mrstats.design.fixed import Rule, parse_rules
 from mrstats.design.formula import Formula, parameter_named, parse, split_formulas
@@ -47,6 +48,7 @@ class Specification:
     data, occasions
         The sources of all other variables.
     engine : str
+    legacy : Legacy
     """
 
     def __init__(
@@ -56,7 +58,9 @@ class Specification:
         data: CaptureHistories,
         occasions: Occasions,
         engine: str,
+        legacy: Legacy,
     ) -> None:
+        self.legacy = legacy
         self.parameters, self.engine = dict(parameters), engine
         self.design_variables, self.names = list(design_variables), name_table(parameters)
         self.columns = [*map(str, data.covariates.columns), *data.varying]

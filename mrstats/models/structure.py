@@ -14,6 +14,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from mrstats._errors import DataError, FormulaError
 from mrstats._ext import Kernel, Predictor
+from mrstats._legacy import Legacy
 from mrstats._limits import MAX_REPLICATES, check_limit
 from mrstats._typing import Array, Seed
 from mrstats.data import CaptureHistories
@@ -53,6 +54,7 @@ class Structure(ABC):
     _occasions: Occasions
     _heterogeneity: Heterogeneity | None = None
     _options: dict[str, Any]
+    _legacy: Legacy
     _spec: Specification
     _designs: dict[str, Design]
 
@@ -356,7 +358,8 @@ class Structure(ABC):
             remarks = [f"{design.link.label or design.link.name} link"] if design.link.name != "logit" else []
             remarks += [f"fixed at {r.value:g}" + (f" where {r.condition}" if r.condition else "") for r in rules]
             lines.append(f"{name} ~ {design.formula.text}" + (f"  ({'; '.join(remarks)})" if remarks else ""))
-        return lines + (self._heterogeneity.describe() if self._heterogeneity else [])
+        lines += self._heterogeneity.describe() if self._heterogeneity else []
+        return lines + self._legacy.notes
 
 
 def prediction_table(exog: Any) -> pd.DataFrame:
