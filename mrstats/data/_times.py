@@ -1,0 +1,119 @@
+"""The labels of occasions as calendar times: their order, and the time between them."""
+
+from __future__ import annotations
+
+import datetime
+import re
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from mrstats._typing import Array
+from mrstats.data._dates import date_readings
+
+YEARS = (1700, 2200)  # numbers outside this range are not taken for calendar years
+DAYS_IN = {"years": 365.25, "months": 365.25 / 12, "weeks": 7.0, "days": 1.0}
+_CLOCK = re.compile(r"[T ](\d{1,2}):(\d\d)(?::(\d\d))?\S* ?([AP]M)?", re.I)
+_YEAR = re.compile(r"\d{4}(?:\.\d+)?")
+_SEASON = re.compile(r"(\d{4}) ?[-/–_] ?(\d\d|\d{4})")
+
+
+@dataclass(frozen=True)
+class Times:
+    """One reading of some labels as times.
+
+    Attributes
+    ----------
+    days : ndarray
+        The time of each label, in days.
+    months : ndarray or None
+        The same in calendar months, if the labels are years or months or all fall on one day of the month. Such steps
+        count as equal, whatever their number of days.
+    """
+
+    days: Array
+    months: Array | None = None
+
+    @property
+    def order(self) -> Array:
+        """The positions of the labels, from the earliest to the latest."""
+        return np.argsort(self.days, kind="stable")
+
+    @property
+    def rising(self) -> bool:
+        """Whether each label is later than the one before."""
+        return bool((np.diff(self.days) > 0).all())
+
+    def elapsed(self, unit: str) -> Array:
+        """Return the time from the first label to each, in one of the units of `DAYS_IN`."""
+        if self.months is not None and unit in ("years", "months"):
+            return (self.months - self.months[0]) / (12 if unit == "years" else 1)
+        return (self.days - self.days[0]) / DAYS_IN[unit]
+
+
+def label_times(labels: Iterable[object]) -> list[Times]:
+    """Return each way to read all the labels as years, as months of stated years, or as full dates.
+
+    There is none for other labels, such as "May" or 3, and there are several if days and months could be swapped.
+    """
+    texts = [_text(label) for label in labels]
+    if not texts:
+        return []
+    if (years := _years(texts)) is not None:
+        return [Times(DAYS_IN["years"] * years, 12 * years)]
+    readings: list[pd.DatetimeIndex] = []
+    for days in date_readings([_spaced(text) for text in texts]).values():
+        if not any(days.equals(other) for other in readings):
+            readings.append(days)
+    return [_of_days(days, texts) for days in readings]
+
+
+def _text(label: object) -> str:
+    if isinstance(label, pd.Period):
+        label = label.start_time
+    if isinstance(label, np.datetime64 | datetime.date):
+        return str(pd.Timestamp(label).replace(tzinfo=None) if pd.notna(label) else "").removesuffix(" 00:00:00")
+    if isinstance(label, float | np.floating):
+        return str(float(label)).removesuffix(".0")
+    return str(label).strip()
+
+
+def _years(texts: Sequence[str]) -> Array | None:
+    """Return the years that labels such as 1981, 1981.5 or 1981-82 stand for."""
+    seasons = [found for text in texts if (found := _SEASON.fullmatch(text))]
+    if len(seasons) == len(texts) and all(str(int(found[1]) + 1).endswith(found[2]) for found in seasons):
+        texts = [found[1] for found in seasons]
+    if not all(_YEAR.fullmatch(text) for text in texts):
+        return None
+    years = np.array(texts, float)
+    hundredths = np.round(100 * (years % 1), 6)
+    if np.isin(hundredths, np.arange(1, 13)).all():  # 2019.11 and 2020.01 are a November and a January
+        years = np.floor(years) + (hundredths - 1) / 12
+    return years if years.min() >= YEARS[0] and years.max() <= YEARS[1] else None
+
+
+def _spaced(text: str) -> str:
+    """Return 20170501 as 2017-05-01 and 201705 as 2017-05, and other labels as they are."""
+    found = re.fullmatch(r"((?:19|20)\d\d)(\d\d)(\d\d)?", text)
+    return "-".join(filter(None, found.groups())) if found else text
+
+
+def _of_days(days: pd.DatetimeIndex, texts: Sequence[str]) -> Times:
+    numbers = days.to_numpy("datetime64[D]").astype(float)
+    if not days.is_unique:  # the time of day counts only where it tells occasions apart
+        return Times(numbers + np.array([_share_of_day(text) for text in texts]))
+    if (days.is_month_end | (days.day == days.day.max())).all():
+        return Times(numbers, np.asarray(12 * days.year + days.month, float))
+    return Times(numbers)
+
+
+def _share_of_day(text: str) -> float:
+    found = _CLOCK.search(text)
+    if found is None:
+        return 0.0
+    hours = int(found[1])
+    if found[4]:
+        hours = hours % 12 + (12 if found[4].upper() == "PM" else 0)
+    return (hours + int(found[2]) / 60 + int(found[3] or 0) / 3600) / 24
