@@ -57,6 +57,8 @@ class CaptureHistories:
     coding : {None, "LDLD"}
         How the source was coded. LDLD pairs become 0/1/2 histories with one more position, at which nobody looked
         for live animals: it holds a dot or a 2.
+    left_out : dict of str
+        The columns of the source that are not among the covariates, each with the reason.
     """
 
     codes: Array
@@ -66,6 +68,7 @@ class CaptureHistories:
     varying: dict[str, Array]
     labels: list[Any] | None
     coding: str | None
+    left_out: dict[str, str]
 
     def __init__(self, frame: Any, **options: Any) -> None:
         settings = Options.of(options)
@@ -106,6 +109,7 @@ class CaptureHistories:
         self.varying = records.varying
         self.labels = records.labels
         self.coding = coding
+        self.left_out = records.left_out
         self._searched_dead = searched_dead
         self._origin = records.origin
         self._id_column = records.id_column

@@ -126,6 +126,7 @@ def _constants(
         constant[name] = column.iloc[np.where(rows >= 0, rows, first)].reset_index(drop=True)
         if (column.isna().to_numpy() & (rows[animal] >= 0)).any():
             filled.append(name)
+    table.left_out |= {name: changes_within(name) for name in changing}
     if changing:
         example = next((name for name in changing if name.casefold() in wanted), next(iter(changing)))
         table.notes.warn(
@@ -135,6 +136,11 @@ def _constants(
     if filled:
         table.notes.append(f"Missing in some of an animal's rows and taken from its others: {listing(filled, 20)}.")
     return constant
+
+
+def changes_within(name: str) -> str:
+    """Return why a column is not a covariate, and the way to keep it."""
+    return f"it changes within an animal; mr.read(..., varying=[{name!r}]) keeps it by occasion"
 
 
 def _refuse_detection_column(frame: pd.DataFrame, complete: bool, options: Options) -> None:

@@ -20,6 +20,7 @@ class Table:
     origin: Origin
     notes: Notes = field(default_factory=Notes)
     raw: bool = False
+    left_out: dict[str, str] = field(default_factory=dict)
 
 
 @dataclass
@@ -34,6 +35,7 @@ class Records:
     labels: list[Any] | None = None
     varying: dict[str, Array] = field(default_factory=dict)
     notes: Notes = field(default_factory=Notes)
+    left_out: dict[str, str] = field(default_factory=dict)
 
     def take(self, rows: Array) -> Records:
         """Return the records that an index or a mask selects."""

@@ -39,6 +39,7 @@ def from_table(table: Table, options: Options) -> Records:
         raise DataError("A table with a row per capture needs id= as well as occasion=.")
     else:
         records = from_long(table, id_column, freq_column, options)
+    records.left_out = table.left_out
     for name in ("ch", "freq"):
         if name in records.covariates and name + "_" not in records.covariates:
             records.covariates = records.covariates.rename(columns={name: name + "_"})

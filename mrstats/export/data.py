@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import replace
 from functools import partial
 
@@ -10,6 +11,7 @@ import pandas as pd
 
 from mrstats.data import CaptureHistories, DArray, MArray
 from mrstats.data._arrays import ReleaseArray
+from mrstats.data._long import changes_within
 from mrstats.data._origin import Origin
 from mrstats.export.records import Fields, Kind, Loading, typed
 
@@ -37,6 +39,7 @@ def _write_histories(data: CaptureHistories) -> Fields:
         "ids": data.ids,
         "id_column": data._id_column,
         "notes": list(data._notes),
+        "left_out": data.left_out,
     } | _write_origin(data._origin)
 
 
@@ -51,7 +54,15 @@ def _read_histories(fields: Fields, _: Loading) -> CaptureHistories:
     data.covariates, data._id_column = _covariates(fields, len(data.freq)), fields["id_column"]
     data._origin = _with_places(data._origin, fields, len(data.freq))
     data._notes.extend(map(str, fields["notes"]))
+    left_out = _noted_as_left_out(data._notes) if fields["left_out"] is None else typed(fields, "left_out", dict)
+    data.left_out = {str(name): str(reason) for name, reason in left_out.items()}
     return data
+
+
+def _noted_as_left_out(notes: list[str]) -> dict[str, str]:
+    """Return the columns that a file of format 1 names only in a note."""
+    lists = [note.partition(" (see ")[0] for note in notes if note.startswith("Left out because they change")]
+    return {name: changes_within(name) for names in lists for name in re.findall(r"'([^']*)'", names)}
 
 
 def _covariates(fields: Fields, n: int) -> pd.DataFrame:
