@@ -8,7 +8,8 @@ the likelihood pulls some part of a class away harder than the penalty holds it;
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +21,9 @@ from mrstats.estimate.likelihood import Likelihood
 LEVEL = 1e-12  # twice the gain that another Newton step predicts
 REFRESH = 25  # steps between exact second derivatives
 HOLDS = 1e-4  # a smaller excess of pull over hold splits nothing
+FAR = 4.0  # a coefficient further than this from its usual start may have run to a boundary
+STILL = 1e-7  # and it has, if its gradient is smaller than this
+FEW = 11  # up to this many members, trying every part costs less than setting up a flow
 
 
 class Solution(NamedTuple):
@@ -27,6 +31,19 @@ class Solution(NamedTuple):
 
     x: Array
     converged: bool
+
+
+class Place(NamedTuple):
+    """Where a path has got to: its last point that converged, and the information about it, if that is known."""
+
+    x: Array
+    curvature: Array | None = None
+
+
+@cache
+def _every_part(k: int) -> Array:
+    """Return a row of 0 and 1 for each subset of `k` members, the empty one first."""
+    return (np.arange(2**k)[:, None] >> np.arange(k) & 1).astype(float)
 
 
 def strongest_part(pull: Array, hold: Array) -> Array:
@@ -38,6 +55,10 @@ def strongest_part(pull: Array, hold: Array) -> Array:
     # If each pair can carry its share of the difference in pull, the class holds.
     if (np.abs(pull - pull[:, None]) <= k * hold).all():
         return np.zeros(k, bool)
+    if k <= FEW:
+        parts = _every_part(k)
+        excess = parts @ pull - (parts @ hold * (1 - parts)).sum(axis=1)
+        return parts[excess[:-1].argmax()] > 0  # the whole class is no part
     graph = np.zeros((k + 2, k + 2))
     graph[:k, :k], graph[k, :k], graph[:k, k + 1] = hold, np.maximum(pull, 0.0), np.maximum(-pull, 0.0)
     capacity = np.rint(np.minimum(graph / total, 1.0) * 2**29).astype(np.int32)  # the solver takes integers
@@ -57,6 +78,7 @@ class FusedLasso:
     to_working: Array
     weights: Array
     ridge: Array
+    _latest: tuple[bytes, float, Array] | None = field(default=None, init=False, repr=False)
 
     def reweighted(self, weights: Array) -> FusedLasso:
         """Return the problem for other weights of the units."""
@@ -68,9 +90,13 @@ class FusedLasso:
         return float((self.weights * np.abs(fused - fused[:, None])).sum() / 2)
 
     def _smooth(self, x: Array) -> tuple[float, Array]:
-        theta = self.to_working @ x
-        value, gradient = self.likelihood.objective(theta)
-        return value - 0.5 * self.ridge @ theta**2, (gradient - self.ridge * theta) @ self.to_working
+        """Return the objective without the lasso's penalty, and its gradient. Each search starts where one ended."""
+        if self._latest is None or self._latest[0] != x.tobytes():
+            theta = self.to_working @ x
+            value, gradient = self.likelihood.objective(theta)
+            value = value - 0.5 * self.ridge @ theta**2
+            self._latest = x.tobytes(), value, (gradient - self.ridge * theta) @ self.to_working
+        return self._latest[1:]
 
     def _resistance(self, rank: Array) -> Array:
         """Return the gradient of `penalty` from the pairs in different classes."""
@@ -83,6 +109,12 @@ class FusedLasso:
         values, vectors = np.linalg.eigh(basis.T @ (information + np.diag(self.ridge)) @ basis)
         return vectors * np.maximum(np.abs(values), 1e-7) @ vectors.T
 
+    def _stranded(self, x: Array, gradient: Array) -> Array:
+        """Return which of the other coefficients are on a boundary. Their long, idle moves would shorten every step."""
+        m = len(self.weights)
+        far = np.abs(x[m:] - self.likelihood.coefficients.start[m:]) > FAR
+        return far & (np.abs(gradient[m:]) < STILL)
+
     def _settle(self, x: Array, rank: Array, rho: float, curvature: Array) -> tuple[Array, Array, bool]:
         """Return the best point with these classes in this order, or with some merged, and its classes.
 
@@ -94,6 +126,7 @@ class FusedLasso:
                 curvature[:] = self._curvature(x)
             k = int(rank.max()) + 1
             spread = np.eye(k + len(x) - m)[np.append(rank, np.arange(k, k + len(x) - m))]
+            spread = spread[:, np.append(np.ones(k, bool), ~self._stranded(x, gradient))]
             linear = rho * self._resistance(rank) @ spread[:m]
             slope = gradient @ spread - linear
             move = np.linalg.solve(spread.T @ curvature @ spread, slope)
@@ -139,7 +172,7 @@ class FusedLasso:
         """
         m, nearer = len(self.weights), x.copy()
         usual = self.likelihood.coefficients.start[m:]
-        nearer[m:] = np.clip(x[m:], usual - 4, usual + 4)
+        nearer[m:] = np.clip(x[m:], usual - FAR, usual + FAR)
         return nearer if (nearer == x).all() else np.where(self._smooth(nearer)[1] * (nearer - x) > 0, nearer, x)
 
     def _solve(self, rho: float, start: Array, curvature: Array) -> Solution:
@@ -155,11 +188,17 @@ class FusedLasso:
 
     def path(self, rhos: Sequence[float], start: Array) -> list[Solution]:
         """Return the optimum for each of the falling `rhos`, each from the last one that converged."""
-        found, curvature = [], self._curvature(start)
+        return self.follow(rhos, Place(start))[0]
+
+    def follow(self, rhos: Sequence[float], place: Place) -> tuple[list[Solution], Place]:
+        """Return the path onwards from `place`, and the place at which it ends."""
+        start = place.x
+        curvature = self._curvature(start) if place.curvature is None else place.curvature.copy()
+        found = []
         for rho in rhos:
             found.append(self._solve(rho, start, curvature))
             start = found[-1].x if found[-1].converged else start
-        return found
+        return found, Place(start, curvature)
 
     def fusing_rho(self, x: Array) -> float:
         """Return the least rho at which `x`, the best point with all the coefficients equal, is optimal."""
@@ -180,12 +219,11 @@ class HeldOut:
     problem: FusedLasso
     rhos: Array
 
-    def __call__(self, fold: tuple[Array, Array]) -> tuple[Array, Array]:
-        """Given the weights left out and a start, return the scores (NaN where a fit failed) and the last point."""
+    def __call__(self, fold: tuple[Array, Place]) -> tuple[Array, Place]:
+        """Given the weights left out and a start, return the scores (NaN where a fit failed) and the last place."""
         (held_out, start), whole = fold, self.problem.likelihood
         # The penalty keeps its size relative to the likelihood of the animals that remain.
         rhos, chosen = self.rhos * (1 - held_out.sum() / whole.weights.sum()), held_out > 0
-        path = self.problem.reweighted(whole.weights - held_out).path(rhos.tolist(), start)
+        path, last = self.problem.reweighted(whole.weights - held_out).follow(rhos.tolist(), start)
         scores = [held_out[chosen] @ whole.by_unit(self.problem.to_working @ x)[chosen] for x, _ in path]
-        last = next((x for x, converged in reversed(path) if converged), start)
         return np.where([converged for _, converged in path], scores, np.nan), last

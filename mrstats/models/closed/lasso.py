@@ -14,7 +14,7 @@ from mrstats._typing import Array, Seed
 from mrstats.estimate.crossval import TIE, split
 from mrstats.estimate.curvature import observed_information
 from mrstats.estimate.fit import Fit
-from mrstats.estimate.fused import FusedLasso, HeldOut, Solution
+from mrstats.estimate.fused import FusedLasso, HeldOut, Place, Solution
 from mrstats.estimate.information import Information
 from mrstats.estimate.optimise import MAX_STEPS, Optimum
 from mrstats.estimate.parallel import check_count, parallel_map
@@ -107,17 +107,16 @@ class Lasso:
     def scores(self, rhos: Array, held_out: list[Array], stop_early: bool, **running: Any) -> Array:
         """Return the log-likelihood of each set of animals held out (rows) at each rho, or at the first few.
 
-        With `stop_early` it ends once a whole stretch scores clearly below the best, since the smaller values of rho
-        are the slow ones.
+        With `stop_early` it ends once a whole stretch scores below the best, since the smaller values of rho are the
+        slow ones. Stopping at the first fall, as the paper does, would miss a rise after a dip.
         """
-        starts, scores = [self.start] * len(held_out), np.zeros((len(held_out), 0))
+        starts, scores = [Place(self.start)] * len(held_out), np.zeros((len(held_out), 0))
         for stretch in np.split(rhos, range(STRETCH, len(rhos), STRETCH)) if stop_early else [rhos]:
             folds = list(zip(held_out, starts, strict=True))
             found = list(parallel_map(HeldOut(self.problem, stretch), folds, label="Cross-validation", **running))
             starts, scores = [last for _, last in found], np.hstack([scores, [own for own, _ in found]])
             mean = np.nan_to_num(scores.mean(axis=0), nan=-np.inf)
-            behind = scores[:, [mean.argmax()]] - scores[:, -len(stretch) :]
-            if (behind.mean(axis=0) > behind.std(axis=0, ddof=1) / np.sqrt(len(scores))).all():
+            if mean[-len(stretch) :].max() < mean.max() - TIE:
                 break
         return scores
 
