@@ -11,51 +11,69 @@ import pandas as pd
 from mrstats._typing import Array
 from mrstats.design.links import Link
 from mrstats.design.quantity import Quantity
+from mrstats.design.tracing import known_values
 
 STEP = 1e-5  # of the central differences, on the link scale
 FURTHEST = 1e100  # stands in for an infinite linear predictor
+FURTHEST_LOG = 700.0  # the same where the link is a logarithm, whose inverse must not overflow
 
 
 class Computed(Quantity):
-    """A `function` of the values of `parts`, one for each row of `labels`, with intervals on the scale of `link`."""
+    """A `function` of the values of `parts`, one for each row of `labels`, with intervals on the scale of `link`.
+
+    A value is fixed only if the function's arithmetic takes nothing from an estimate; see `mrstats.design.tracing`.
+    A caller that knows the structure can give `fixed` instead.
+    """
 
     composite = True
 
     def __init__(
-        self, labels: pd.DataFrame, link: Link, parts: Sequence[Quantity], function: Callable[..., Array]
+        self,
+        labels: pd.DataFrame,
+        link: Link,
+        parts: Sequence[Quantity],
+        function: Callable[..., Array],
+        fixed: Array | None = None,
     ) -> None:
-        super().__init__(labels, link)
-        self.parts, self.function = list(parts), function
-        if any((~np.isnan(part.fixed)).any() for part in self.parts):
-            self.fixed = self._settled_values()
+        if fixed is None:
+            fixed = known_values(function, [part.fixed for part in parts], len(labels))
+        super().__init__(labels, link, fixed)
+        self.parts = list(parts)
+        self.function = function
 
-    def _settled_values(self) -> Array:
-        """Return the values that follow from fixed cells alone, and NaN for the rest."""
-        rng = np.random.default_rng(0)
-        first, second = (
-            [part.value_at(part.link(rng.uniform(0.3, 0.7, len(part.fixed)))) for part in self.parts] for _ in range(2)
-        )
-        moved = [np.where(np.isnan(part.fixed), v, 0.9 * v + 0.04) for part, v in zip(self.parts, first, strict=True)]
-        value, other, unfixed = (self._apply([v[None] for v in point])[0] for point in (first, second, moved))
-        return np.where((value == other) & (value != unfixed), value, np.nan)
-
-    def _apply(self, values: Sequence[Array]) -> Array:
-        """Return the function at each row of the parts' values."""
+    def _values(self, etas: Sequence[Array]) -> Array:
+        """Return the function at each row of the parts' linear predictors."""
+        values = [part.value_at(eta) for part, eta in zip(self.parts, etas, strict=True)]
         with np.errstate(all="ignore"):
             found = [self.function(*point) for point in zip(*values, strict=True)]
         return np.array(found, float).reshape(len(found), len(self.labels))
 
-    def _values(self, etas: Sequence[Array]) -> Array:
-        return self._apply([part.value_at(eta) for part, eta in zip(self.parts, etas, strict=True)])
+    def _linked(self, values: Array) -> Array:
+        furthest = FURTHEST if self.link.name == "identity" else FURTHEST_LOG
+        return np.clip(self.link(values), -furthest, furthest)
 
-    def _linked(self, etas: Sequence[Array]) -> Array:
-        furthest = FURTHEST if self.link.name == "identity" else 700.0
-        return np.clip(self.link(self._values(etas)), -furthest, furthest)
+    def _drawn(self, etas: Sequence[Array]) -> Array:
+        """Return the linked values of draws, all of which the link must be able to take."""
+        values = self._values(etas)
+        linked = self._linked(values)
+        outside = np.isnan(linked) & ~np.isnan(values)
+        if outside.any():
+            raise ValueError(
+                f"In some draws the function gives {values[outside][0]:g}, which link={self.link.name!r} cannot take. "
+                "Leave out link=, which only the delta method needs."
+            )
+        return linked
 
     def _slopes(self, theta: Array, above: Sequence[Array], below: Sequence[Array]) -> Array:
         """Return central differences, taken on the values, which stay finite where their link may not."""
+        moves = np.any([(up != down).any(axis=1) for up, down in zip(above, below, strict=True)], axis=0)
+        pairs = [
+            _in_range(part, up[moves], down[moves]) for part, up, down in zip(self.parts, above, below, strict=True)
+        ]
+        slopes = np.zeros((len(moves), len(self.labels)))
         with np.errstate(all="ignore"):
-            slopes = (self._values(above) - self._values(below)) / (2 * STEP * self.link.slope(self.eta(theta)))
+            change = self._values([up for up, _ in pairs]) - self._values([down for _, down in pairs])
+            slopes[moves] = change / (2 * STEP * self.link.slope(self.eta(theta)))
         return np.where(np.abs(slopes) < FURTHEST, slopes, 0.0).T
 
     def eta(self, theta: Array) -> Array:
@@ -64,28 +82,43 @@ class Computed(Quantity):
 
     def etas(self, thetas: Array) -> Array:
         """Return the values on the link scale for each draw."""
-        return self._linked([part.etas(thetas) for part in self.parts])
+        return self._linked(self._values([part.etas(thetas) for part in self.parts]))
 
-    def resampled(self, thetas: Array, rng: np.random.Generator) -> Array:
+    def resampled(self, thetas: Array, rng: np.random.Generator, scale: float = 1.0) -> Array:
         """Return the function of the parts' refits. Each part gets the random numbers that it would get alone."""
-        return self._linked([part.resampled(thetas, copy.deepcopy(rng)) for part in self.parts])
+        return self._drawn([part.resampled(thetas, copy.deepcopy(rng), scale) for part in self.parts])
 
     def posterior_etas(self, thetas: Array, rng: np.random.Generator) -> Array:
         """Return the function of the parts' draws, with random numbers as in `resampled`."""
-        return self._linked([part.posterior_etas(thetas, copy.deepcopy(rng)) for part in self.parts])
+        return self._drawn([part.posterior_etas(thetas, copy.deepcopy(rng)) for part in self.parts])
 
     def jacobian(self, theta: Array) -> Array:
         """Return the derivatives by central differences."""
         steps = STEP * np.eye(len(theta))
-        above, below = ([part.etas(theta + sign * steps) for part in self.parts] for sign in (1, -1))
+        above = [part.etas(theta + steps) for part in self.parts]
+        below = [part.etas(theta - steps) for part in self.parts]
         return self._slopes(theta, above, below)
 
     def extra_variance(self, theta: Array) -> Array | float:
-        """Return the variance that the parts would keep if the coefficients were known, taking them as independent."""
-        extra = np.concatenate([np.broadcast_to(part.extra_variance(theta), len(part.fixed)) for part in self.parts])
-        if not (noisy := np.flatnonzero(extra > 0)).size:
+        """Return the variance that the parts would keep if the coefficients were known."""
+        noisy = [k for k, part in enumerate(self.parts) if np.any(part.extra_variance(theta))]
+        if not noisy:
             return 0.0
+        covariance = np.block([[self.parts[j].extra_covariance(self.parts[k], theta) for k in noisy] for j in noisy])
+        sizes = [len(part.fixed) for part in self.parts]
+        owner = np.repeat(np.arange(len(sizes)), sizes)
+        steps = STEP * np.eye(len(owner))[np.isin(owner, noisy)]
         eta = np.concatenate([part.eta(theta) for part in self.parts])
-        steps, edges = STEP * (noisy[:, None] == np.arange(len(eta))), np.cumsum([len(p.fixed) for p in self.parts])
-        above, below = (np.hsplit(eta + sign * steps, edges[:-1]) for sign in (1, -1))
-        return self._slopes(theta, above, below) ** 2 @ extra[noisy]
+        edges = np.cumsum(sizes)[:-1]
+        slopes = self._slopes(theta, np.hsplit(eta + steps, edges), np.hsplit(eta - steps, edges))
+        return np.maximum((slopes @ covariance * slopes).sum(axis=1), 0.0)
+
+
+def _in_range(part: Quantity, above: Array, below: Array) -> tuple[Array, Array]:
+    """Return both ends of a difference, moved inside the range if the link would cut one of them off."""
+    link = part.link
+    if not link.constrained:
+        return above, below
+    over = np.maximum(np.maximum(above, below) - link(link.high), 0.0)
+    under = np.maximum(link(link.low) - np.minimum(above, below), 0.0)
+    return above - over + under, below - over + under

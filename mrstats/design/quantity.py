@@ -36,8 +36,11 @@ class Quantity(ABC):
         """Return `eta` for each row of `thetas`, shape (n_draws, n)."""
         return np.array([self.eta(theta) for theta in thetas]).reshape(len(thetas), len(self.labels))
 
-    def resampled(self, thetas: Array, rng: np.random.Generator) -> Array:
-        """Return `eta` for bootstrap refits, with a draw of any variation that the coefficients do not carry."""
+    def resampled(self, thetas: Array, rng: np.random.Generator, scale: float = 1.0) -> Array:
+        """Return `eta` for bootstrap refits, with a draw of any variation that the coefficients do not carry.
+
+        The variance of that draw is multiplied by `scale`, the fit's c-hat.
+        """
         return self.etas(thetas)
 
     def needs_identified(self, theta: Array, generic: Array) -> Array:
@@ -47,6 +50,12 @@ class Quantity(ABC):
     def extra_variance(self, theta: Array) -> Array | float:
         """Return the variance on the link scale that would remain if the coefficients were known."""
         return 0.0
+
+    def extra_covariance(self, other: Quantity, theta: Array) -> Array:
+        """Return the covariance of that variation with `other`'s, shape (n, m). By default all rows are independent."""
+        if other is self:
+            return np.diag(np.broadcast_to(self.extra_variance(theta), len(self.fixed)))
+        return np.zeros((len(self.fixed), len(other.fixed)))
 
     def posterior_etas(self, thetas: Array, rng: np.random.Generator) -> Array:
         """Return `eta` for posterior draws. A quantity with `extra_variance` adds a draw of that variation."""

@@ -45,14 +45,15 @@ class Abundance(Quantity):
         return eta - half, eta + half
 
 
-def draw_missed(mean: Array, squares: Array, rng: np.random.Generator) -> Array:
+def draw_missed(mean: Array, squares: Array, rng: np.random.Generator, scale: float = 1.0) -> Array:
     """Draw the number of animals missed, given the probabilities pi with which those seen were caught.
 
     With the odds ``f = (1 - pi) / pi`` of each animal seen, `mean` is the sum of f and `squares` that of its square.
-    The draw is negative binomial with the variance ``mean + squares``, the sum of ``(1 - pi) / pi**2``.
+    The draw is negative binomial with the variance ``mean + squares``, the sum of ``(1 - pi) / pi**2``, times `scale`.
     """
-    scale = np.maximum(squares, TINY) / np.maximum(mean, 1e-150)
-    rate = rng.gamma(mean / scale, scale)
+    beyond_poisson = scale * squares + (scale - 1) * mean
+    spread = np.maximum(beyond_poisson, TINY) / np.maximum(mean, 1e-150)
+    rate = rng.gamma(mean / spread, spread)
     return np.where(rate < 1e12, rng.poisson(np.minimum(rate, 1e12)), rate)
 
 
@@ -102,14 +103,14 @@ class HorvitzThompson(Abundance):
         mean, squares = self.moments(theta)
         return (1 + squares / mean) / mean
 
-    def resampled(self, thetas: Array, rng: np.random.Generator) -> Array:
+    def resampled(self, thetas: Array, rng: np.random.Generator, scale: float = 1.0) -> Array:
         """Return a draw of the log of the number missed for each refit, evaluated on the original animals.
 
         The refits carry the uncertainty in pi, and the draw that in the number seen. A sum over a replicate's own
         animals would count the differences between their pi twice.
         """
         mean, squares = np.moveaxis(np.array([self.moments(theta) for theta in thetas]), 1, 0)
-        return np.log(np.maximum(draw_missed(mean, squares, rng), TINY))
+        return np.log(np.maximum(draw_missed(mean, squares, rng, scale), TINY))
 
     def posterior_etas(self, thetas: Array, rng: np.random.Generator) -> Array:
         """Return the same draws. If all share one pi, they are exact for a prior of 1 / N on the total."""
@@ -149,6 +150,6 @@ class FittedAbundance(Abundance):
         missed = self._missed(theta)
         return missed / missed.sum(axis=1, keepdims=True) @ self.matrix
 
-    def resampled(self, thetas: Array, rng: np.random.Generator) -> Array:
+    def resampled(self, thetas: Array, rng: np.random.Generator, scale: float = 1.0) -> Array:
         """Return draws from each refit's pi; its own number missed goes with the number that it saw, not with ours."""
-        return self.counted.resampled(thetas, rng)
+        return self.counted.resampled(thetas, rng, scale)

@@ -13,6 +13,7 @@ from mrstats._typing import Array
 from mrstats.design.computed import Computed
 from mrstats.design.links import LOGIT, POSITIVE, REAL
 from mrstats.design.quantity import LinearQuantity, Quantity
+from mrstats.design.tracing import TracedSeries
 
 if TYPE_CHECKING:
     from mrstats.models.base import Model
@@ -75,12 +76,14 @@ class Values:
 
 
 def _labelled(values: Array, index: pd.Index | None) -> Any:
-    return values[0] if index is None else pd.Series(values, index)
+    if index is None:
+        return values[0]
+    return TracedSeries(values, index) if values.dtype == object else pd.Series(values, index)
 
 
-def _flatten(found: Any) -> Array:
+def _flatten(found: Any, dtype: type = float) -> Array:
     try:
-        return np.hstack([np.asarray(x, float) for x in (found.values() if isinstance(found, Mapping) else [found])])
+        return np.hstack([np.asarray(x, dtype) for x in (found.values() if isinstance(found, Mapping) else [found])])
     except (TypeError, ValueError):
         raise TypeError(
             f"The function must return a number, a list, a Series or a dict of numbers, not {found!r}."
@@ -117,7 +120,7 @@ def derived_quantity(
                 raise ValueError("The function must read the same parameters whatever their values: read them first.")
             return _labelled(given[key], used[key][1])
 
-        return _flatten(function(Values(model, source)))
+        return _flatten(function(Values(model, source)), values[0].dtype.type)
 
     with np.errstate(all="ignore"):
         found = function(Values(model, at_estimates))

@@ -102,12 +102,15 @@ def life_expectancy(model: Model, at: Mapping[str, Any] | None) -> Quantity:
     def remaining(phi: Array) -> Array:
         hazard, left = np.abs(np.log(phi)).reshape(len(groups), -1), np.zeros((len(groups), len(ages) + 1))
         for k in range(len(ages) - 1, -1, -1):
-            through = np.where(hazard[:, k] > 0, np.exp(-hazard[:, k] * widths[k]), float(k + 1 < len(ages)))
-            within = np.where(hazard[:, k] > 0, -np.expm1(-hazard[:, k] * widths[k]) / hazard[:, k], widths[k])
-            left[:, k] = within + np.where(through > 0, through * left[:, k + 1], 0.0)
+            through = np.where(hazard[:, k] == 0, float(k + 1 < len(ages)), np.exp(-hazard[:, k] * widths[k]))
+            within = np.where(hazard[:, k] == 0, widths[k], -np.expm1(-hazard[:, k] * widths[k]) / hazard[:, k])
+            left[:, k] = within + np.where(through == 0, 0.0, through * left[:, k + 1])
         return left[:, :-1].ravel()[row[complete]]
 
-    return Computed(table[complete].reset_index(drop=True), POSITIVE, [model._quantity("phi", cells)], remaining)
+    phi = model._quantity("phi", cells)
+    with np.errstate(all="ignore"):
+        fixed = remaining(phi.fixed)  # the NaN of an estimated cell reaches every age that depends on it
+    return Computed(table[complete].reset_index(drop=True), POSITIVE, [phi], remaining, fixed)
 
 
 def transients(model: Model) -> Quantity:

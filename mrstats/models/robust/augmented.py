@@ -107,11 +107,14 @@ class HiddenCount(Abundance):
         chances = self._chances(theta)
         return (self.weights * chances * (1 - chances)).sum(axis=1) / self._mean(chances) ** 2
 
-    def resampled(self, thetas: Array, rng: np.random.Generator) -> Array:
-        """Return the log of a count drawn given the histories, for each row of `thetas`."""
-        animals = self.weights.round().astype(np.int64)
-        return np.log(np.maximum([rng.binomial(animals, self._chances(theta)).sum(axis=1) for theta in thetas], TINY))
+    def resampled(self, thetas: Array, rng: np.random.Generator, scale: float = 1.0) -> Array:
+        """Return the log of counts from whole paths drawn given the histories, so that they are right jointly."""
+        counts = self.draw(thetas, rng) - self.floor
+        if scale != 1:
+            means = np.exp(self.etas(thetas))
+            counts = means + np.sqrt(scale) * (counts - means)
+        return np.log(np.maximum(counts, TINY))
 
     def posterior_etas(self, thetas: Array, rng: np.random.Generator) -> Array:
-        """Return the log of counts from whole paths, which unlike those of `resampled` are right jointly."""
-        return np.log(np.maximum(self.draw(thetas, rng) - self.floor, TINY))
+        """Return the same draws."""
+        return self.resampled(thetas, rng)
