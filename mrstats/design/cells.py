@@ -218,7 +218,10 @@ class Cells:
             )
 
     def complete(self, frame: Frame) -> dict[str, Array]:
-        """Return a user's table with the variables that follow from it: `age` from `Age`, and others from the time."""
+        """Return a user's table with the variables that follow from it: `age` from `Age`, and others from the time.
+
+        They are missing in a row whose time is no occasion, and absent if no row's is.
+        """
         out = dict(frame)
         slots = {name: v.levels[v.codes[0]] for name, v in self.discrete.items() if self.by_slot(name)}
         for clock in (self.clock, self.clock[:-1] or self.clock, ("time",), ("Time",)):
@@ -229,10 +232,36 @@ class Cells:
             given = [locate(index, out[name]) + 1 for index, name in zip(levels, clock, strict=True)]
             group, leaders = distinct(map(np.concatenate, zip(own, given, strict=True)), self.n_slots + len(given[0]))
             slot = leaders[group[self.n_slots :]]
-            if (slot < self.n_slots).all():
-                for name, values in slots.items():
-                    if pd.Series(values).equals(pd.Series(values[leaders[group[: self.n_slots]]])):
-                        out.setdefault(name, values[slot])
-        if "Age" in out and "age" not in out and "age" in self.discrete and not pd.isna(out["Age"]).any():
-            out["age"] = age_class(out["Age"], self.occasions.age_classes)
+            known = slot < self.n_slots
+            if len(known) and not known.any():
+                continue
+            for name, values in slots.items():
+                if name not in out and pd.Series(values).equals(pd.Series(values[leaders[group[: self.n_slots]]])):
+                    out[name] = _spread(values[slot[known]], known)
+        if "Age" in out and "age" not in out and "age" in self.discrete:
+            known = ~pd.isna(out["Age"])
+            out["age"] = _spread(age_class(out["Age"][known], self.occasions.age_classes), known)
         return out
+
+    def fixed_at(self, frame: Frame, n: int) -> Array:
+        """Return the value that `fixed=` gives each row of a completed table, or NaN.
+
+        A condition on the occasion or the age does not apply to a row that has none.
+        """
+        used = dict.fromkeys(name for rule in self.rules for name in rule.variables if name in frame)
+        timed = [name for name in used if name == "age" or (name in self.discrete and self.by_slot(name))]
+        missing = {name: pd.isna(frame[name]) for name in timed}
+        pattern, leaders = distinct(missing.values(), n)
+        values = np.full(n, np.nan)
+        for number, leader in enumerate(leaders):
+            rows = pattern == number
+            known = {name: frame[name][rows] for name in used if name not in missing or not missing[name][leader]}
+            values[rows] = apply_rules(self.rules, known, int(rows.sum()))
+        return values
+
+
+def _spread(values: Array, known: Array) -> Array:
+    """Return a column that has `values` in the rows `known`, and is missing in the others."""
+    if known.all():
+        return values
+    return pd.Series(values, index=np.flatnonzero(known)).reindex(np.arange(len(known))).to_numpy()

@@ -119,6 +119,13 @@ class Columns:
                 root = (np.sqrt(values)[:, :, None] * vectors.transpose(0, 2, 1)) @ unscale
             yield run, root[:, :, where] * self.table[run, None, columns]
 
+    def triangle(self, moments: Array, columns: Array) -> Array:
+        """Return a triangular matrix that has the weighted cross-products of some columns."""
+        triangle = np.zeros((0, len(columns)))
+        for _, root in self.roots(moments, columns) if len(columns) else ():
+            triangle = np.asarray(np.linalg.qr(np.vstack([triangle, root.reshape(-1, len(columns))]), mode="r"))
+        return triangle
+
     def coordinates(self, moments: Array, penalised: Array) -> tuple[Array, Array]:
         """Return the columns that are not aliased with earlier ones, and a triangular matrix that mixes them.
 
@@ -126,10 +133,7 @@ class Columns:
         are always kept and only rescaled, so that the penalty stays diagonal.
         """
         plain = np.flatnonzero(~penalised)
-        triangle = np.zeros((0, len(plain)))
-        for _, root in self.roots(moments, plain) if len(plain) else ():
-            triangle = np.asarray(np.linalg.qr(np.vstack([triangle, root.reshape(-1, len(plain))]), mode="r"))
-        independent, triangle = _independent(triangle)
+        independent, triangle = independent_columns(self.triangle(moments, plain))
         kept = np.sort(np.concatenate([plain[independent], np.flatnonzero(penalised)]))
         transform = np.eye(len(kept))
         place = np.searchsorted(kept, plain[independent])
@@ -172,7 +176,7 @@ class Columns:
         return value, coefficient, weight
 
 
-def _independent(triangle: Array) -> tuple[Array, Array]:
+def independent_columns(triangle: Array) -> tuple[Array, Array]:
     """Return the columns of a QR factor that earlier ones do not span, and their own square factor."""
     norms = np.linalg.norm(triangle, axis=0)
     n = len(norms)

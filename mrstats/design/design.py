@@ -12,12 +12,12 @@ import pandas as pd
 from mrstats._errors import DataError
 from mrstats._ext import Predictor
 from mrstats._typing import Array
+from mrstats.design.aliases import Aliases
 from mrstats.design.cells import Cells
 from mrstats.design.columns import Columns
 from mrstats.design.encoding import Curve, Encoding
 from mrstats.design.expression import Frame
 from mrstats.design.factors import Factor, RandomEffect, locate, make_factor
-from mrstats.design.fixed import apply_rules
 from mrstats.design.formula import Formula, Term, outer_call
 from mrstats.design.links import Link
 from mrstats.design.scope import Scope
@@ -218,23 +218,41 @@ class Design:
 
     def rows(self, frame: Frame, n: int) -> tuple[Array, Array]:
         """Return the working columns (n, size) and the fixed values (n,), or NaN, at the rows of a user's table."""
-        cells, frame = self.cells, self.cells.complete(frame)
-        fixed = apply_rules(cells.rules, frame, n)
+        columns, fixed = self._encoded(frame, n)
+        return columns[:, self.basis.kept] @ self.basis.transform, fixed
+
+    @cached_property
+    def aliases(self) -> Aliases:
+        """The unpenalised columns that repeat earlier ones in the estimated cells."""
+        plain = np.flatnonzero(~self.basis.encoding.penalised_columns())
+        total = self._moments[:, 0, 0].sum()
+        root = self.columns.triangle(self._moments, plain) / np.sqrt(total or 1.0)
+        return Aliases.of(root, plain, len(self.basis.encoding.names))
+
+    def uninformed(self, frame: Frame, n: int) -> Array:
+        """Return whether the value at each row of a user's table rests on a column that the data cannot inform."""
+        if not self.n_cells or not len(self.aliases.repeated):
+            return np.zeros(n, bool)
+        return self.aliases.broken_by(self._encoded(frame, n)[0])
+
+    def _encoded(self, frame: Frame, n: int) -> tuple[Array, Array]:
+        """Return all the encoding's columns, which are 0 in a fixed row, and the fixed values."""
+        cells, encoding = self.cells, self.basis.encoding
+        frame = cells.complete(frame)
+        fixed = cells.fixed_at(frame, n)
         if all(name in frame for name in cells.clock) and (closed := self._closed_slots()).any():
             own = cells.values(cells.clock, np.zeros(closed.sum(), int), np.flatnonzero(closed))
             for slot in zip(*own.values(), strict=True):
                 at = [locate(pd.Index([value]), frame[name]) == 0 for name, value in zip(own, slot, strict=True)]
                 fixed[np.all(at, axis=0)] = 0.0
         free = np.isnan(fixed)
-        matrix, factors = np.zeros((n, self.size)), self.basis.encoding.factors
         if not self.n_cells and free.any():
             raise DataError(f"{cells.parameter} is not estimated anywhere, so only its fixed cells can be predicted.")
+        columns = np.zeros((n, len(encoding.names)))
         if free.any():
-            values = {code: f.evaluate(self._needed(f, frame, free)) for code, f in factors.items()}
-            matrix[free] = (
-                self.basis.encoding.matrix(values, int(free.sum()))[:, self.basis.kept] @ self.basis.transform
-            )
-        return matrix, fixed
+            values = {code: f.evaluate(self._needed(f, frame, free)) for code, f in encoding.factors.items()}
+            columns[free] = encoding.matrix(values, int(free.sum()))
+        return columns, fixed
 
     def _needed(self, factor: Factor, frame: Frame, rows: Array) -> Frame:
         for name in factor.variables:
