@@ -16,6 +16,8 @@ from mrstats.design.tracing import known_values
 STEP = 1e-5  # of the central differences, on the link scale
 FURTHEST = 1e100  # stands in for an infinite linear predictor
 FURTHEST_LOG = 700.0  # the same where the link is a logarithm, whose inverse must not overflow
+# Shifts of an uninformed part on its link scale. They are far apart, so that a maximum or a threshold notices one.
+UPSETS = (-8.0, -0.7, 0.7, 8.0)
 
 
 class Computed(Quantity):
@@ -98,6 +100,20 @@ class Computed(Quantity):
         above = [part.etas(theta + steps) for part in self.parts]
         below = [part.etas(theta - steps) for part in self.parts]
         return self._slopes(theta, above, below)
+
+    def uninformed_at(self, theta: Array) -> Array:
+        """Return whether each value changes when a part that no data inform takes another value."""
+        masks = [part.uninformed_at(theta) for part in self.parts]
+        if not any(mask.any() for mask in masks):
+            return self.uninformed
+        rng = np.random.default_rng(0)  # unequal shifts, which cannot cancel in a difference
+        shifts = np.array([0.0, *UPSETS])[:, None]
+        etas = [
+            part.eta(theta) + shifts * mask * rng.uniform(0.5, 1.0, len(mask))
+            for part, mask in zip(self.parts, masks, strict=True)
+        ]
+        values = self._values(etas)
+        return np.asarray((values[1:] != values[0]).any(axis=0) & np.isnan(self.fixed))
 
     def extra_variance(self, theta: Array) -> Array | float:
         """Return the variance that the parts would keep if the coefficients were known."""

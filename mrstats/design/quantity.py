@@ -23,6 +23,7 @@ class Quantity(ABC):
     def __init__(self, labels: pd.DataFrame, link: Link, fixed: Array | None = None, floor: Array | float = 0.0):
         self.labels, self.link, self.floor = labels, link, floor
         self.fixed = np.full(len(labels), np.nan) if fixed is None else fixed
+        self.uninformed = np.zeros(len(labels), bool)  # the rows that need a column which no cell of the data has
 
     @abstractmethod
     def eta(self, theta: Array) -> Array:
@@ -46,6 +47,10 @@ class Quantity(ABC):
     def needs_identified(self, theta: Array, generic: Array) -> Array:
         """Return the Jacobian, at a generic point, of what the data must identify for the values at `theta` to hold."""
         return self.jacobian(generic)
+
+    def uninformed_at(self, theta: Array) -> Array:
+        """Return whether each value rests on a prediction that no data inform. Every kind of result must say so."""
+        return self.uninformed
 
     def extra_variance(self, theta: Array) -> Array | float:
         """Return the variance on the link scale that would remain if the coefficients were known."""

@@ -254,6 +254,7 @@ class InClass(LinearQuantity):
     ) -> None:
         steps = effect.rule(np.zeros(effect.matrix.shape[1])).nodes_slope[chosen, target]
         super().__init__(labels, plain.link, plain.matrix[row] + steps @ effect.matrix, plain.fixed[row])
+        self.uninformed = plain.uninformed[row]
         self.constant = steps @ np.clip(effect.constant, -700.0, 700.0)
 
     def eta(self, theta: Array) -> Array:
@@ -271,6 +272,7 @@ class ClassMean(Quantity):
     def __init__(self, plain: LinearQuantity, effect: Effect, target: int) -> None:
         super().__init__(plain.labels, plain.link, plain.fixed)
         self.matrix, self.effect, self.target = plain.matrix, effect, target
+        self.uninformed = plain.uninformed
 
     def eta(self, theta: Array) -> Array:
         """Return the link of the mean."""

@@ -18,6 +18,7 @@ from mrstats.results.prediction import Inferred, Prediction
 from mrstats.results.process import process_variance
 from mrstats.results.saving import Saveable
 from mrstats.results.summary import Summary
+from mrstats.results.uninformed import warn_of_uninformed
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -143,6 +144,7 @@ class Reporting(Presentable):
         Series
         """
         quantity = self.model._quantity(which, exog)
+        warn_of_uninformed(self.model._parameter(which), quantity, self.model._coefficients.start)
         return pd.Series(self._point(quantity), index=quantity.labels.index, name=self.model._parameter(which))
 
     def get_prediction(self, exog: Any = None, *, which: str | None = None) -> Prediction:

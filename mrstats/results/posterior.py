@@ -15,7 +15,7 @@ from mrstats._limits import MAX_POSTERIOR_ENTRIES, check_limit
 from mrstats._typing import Array, Seed
 from mrstats.design.quantity import Quantity
 from mrstats.estimate.diagnostics import DIAGNOSTICS, LARGEST_R_HAT, LEAST_ESS, diagnose
-from mrstats.estimate.information import FIXED, OK, confounded_directions, leans
+from mrstats.estimate.information import CONFOUNDED, FIXED, OK, confounded_directions, leans
 from mrstats.estimate.nuts import library
 from mrstats.estimate.parallel import check_count, one_blas_thread
 from mrstats.estimate.prior import JointPrior, Subject
@@ -179,7 +179,9 @@ class Posterior(Reporting):
             etas, free = self._etas(part), np.isnan(part.fixed)
             mean = np.where(free, part.value_at(etas).mean(axis=0), part.fixed)
             found.append((mean, *from_draws(part, etas, alpha, simultaneous), np.where(free, OK, FIXED).astype(object)))
-        inferred = Inferred(*map(np.concatenate, zip(*found, strict=True))).honest()
+        inferred = Inferred(*map(np.concatenate, zip(*found, strict=True)))
+        inferred.status[quantity.uninformed_at(self._thetas.mean(axis=0))] = CONFOUNDED
+        inferred = inferred.honest()
         if np.isinf(quantity.link.high).all() and alpha <= 0.1 and (inferred.estimate > inferred.upper + 1).any():
             warn(
                 "The posterior has so long a tail that its mean lies above the interval, and the mean and SD come from "
