@@ -21,6 +21,7 @@ LEARNERS = (
     "time + sex + flood + learner(time + sex) + time:sex + learner(flood + sex) + flood:sex"
     " + bs(Time, k=5) + bs(Time, k=5):sex"
 )
+N_SEEDS = 5
 THRESHOLDS = (0.55, 0.65, 0.75, 0.8, 0.85, 0.9, 0.95, 0.99)
 PAPER = {  # for phi and p
     "correlation with the truth, mean": ("0.979", "0.961"),
@@ -47,6 +48,18 @@ def by_held_out(boosted):
     return boosted.at(int(boosted.tuning["iteration"][boosted.tuning["risk"].idxmin()]))
 
 
+def by_each_rule(model, seed, n_jobs):
+    """Return the fit of each stopping rule. The steps are tuned once, since the rule has no part in that."""
+    first = model.boost(stopping="median", seed=seed, n_jobs=n_jobs)
+    others = {rule: model.boost(nu=first.nu, stopping=rule, seed=seed, n_jobs=n_jobs) for rule in ("held-out", ".632")}
+    return {"median": first} | others
+
+
+def flood_survival(boosted):
+    """Return survival in each of the two flood years, averaged over the sexes."""
+    return np.mean([boosted.predict({"time": [2, 3], "sex": sex}, which="phi") for sex in ("Female", "Male")], axis=0)
+
+
 def dippers(n_jobs):
     data = mr.read(DIPPERS) if DIPPERS.exists() else mr.datasets.dipper()
     # The flood of p is that of the interval which ends at its occasion, as in the paper.
@@ -54,12 +67,16 @@ def dippers(n_jobs):
     for_p = [side.replace("flood", "flooded") for side in MODELS]
     warnings.simplefilter("ignore", mr.IdentifiabilityWarning)  # a few of the 64 confound the last phi and p
     fits = {"average of 64": mr.search(mr.CJS, data, phi=MODELS, p=for_p, strategy="all", occasions=occasions)}
+    floods = []
     for label, side in (("linear learners", LEARNERS), ("trees", "tree(time, sex, flood)")):
-        formula = f"phi ~ {side}; p ~ {side.replace('flood', 'flooded')}"
-        fits[label] = mr.CJS.from_formula(formula, data, occasions=occasions).boost(seed=1, n_jobs=n_jobs)
-        sooner = fits[f"{label}, held-out risk alone"] = by_held_out(fits[label])
-        steps = fits[label].nu.round(4).to_dict()
-        print(f"{label}: mstop {fits[label].mstop} (held-out risk alone: {sooner.mstop}), nu {steps}")
+        model = mr.CJS.from_formula(f"phi ~ {side}; p ~ {side.replace('flood', 'flooded')}", data, occasions=occasions)
+        runs = [by_each_rule(model, seed, n_jobs) for seed in range(1, N_SEEDS + 1)]
+        fits[label] = runs[0]["median"]
+        for rule in runs[0]:
+            survival = np.array([flood_survival(run[rule]) for run in runs])
+            cells = [f"{year.mean():.3f} ({year.min():.3f}-{year.max():.3f})" for year in survival.T]
+            floods.append([label, f'`"{rule}"`', *cells])
+    print(common.markdown(["learners", "`stopping`", "first flood year", "second flood year"], floods))
     for name, times in (("phi", range(1, 7)), ("p", range(2, 8))):
         rows = [
             [label, sex, *(f"{value:.3f}" for value in fit.predict({"time": times, "sex": sex}, which=name))]

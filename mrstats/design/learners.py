@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -200,35 +200,3 @@ class Learners:
         within = linalg.orth(np.column_stack([np.full(len(grid), float(self.constant is not None)), grid[:, margins]]))
         _, values, rotation = np.linalg.svd(grid[:, own] - within @ (within.T @ grid[:, own]), full_matrices=False)
         return rotation.T * np.divide(1.0, values, out=np.zeros(len(values)), where=values > 1e-9)
-
-
-def kept_formula(
-    design: Design,
-    terms: Mapping[str, list[tuple[str, ...]]],
-    kept: Collection[str],
-    parts: Collection[str],
-    constant: bool,
-) -> str:
-    """Return a formula with the `kept` labels of `terms`, and the terms that they were centred on.
-
-    A curve is replaced by its variable if it is a line: if its linear part is among the learners `parts`, and no
-    non-linear part is.
-    """
-    chosen = [frozenset(factors) for label in kept for factors in terms[label]]
-    bent = [label for label in kept if label + NONLINEAR in parts or label + LINEAR not in parts]
-    curved = [frozenset(factors) for label in bent for factors in terms[label]]
-
-    def written(code: str, is_curved: bool) -> str:
-        factor = design.basis.encoding.factors[code]
-        if is_curved or not isinstance(factor, Smooth) or np.sum(factor.margins[0].penalty == 0) != 2:
-            return code
-        (first, *others) = factor.expressions
-        return code if others else first.code if first.is_variable else f"I({first.code})"
-
-    found = [
-        ":".join(written(code, any(other >= set(factors) for other in curved)) for code in factors)
-        for group in terms.values()
-        for factors in group
-        if any(other >= set(factors) for other in chosen)
-    ]
-    return " + ".join(dict.fromkeys(["0"] * (not constant) + found)) or "1"

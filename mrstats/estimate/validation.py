@@ -18,9 +18,10 @@ from mrstats.estimate.resample import Resampler
 
 FIRST_LENGTH = 100  # iterations, before the first look at the held-out risk
 BEYOND = 1.5  # validation runs at least this many times as far as mstop, and inclusion is averaged that far
-# The weight of the risk on all the data, beside the held-out risk, in each rule for stopping. A resample has only 63%
-# of the animals, so its held-out risk turns upward too soon; Efron (1983) corrects for that.
-STOPPING = {".632": 0.368, "held-out": 0.0}
+STOPPING = (".632", "held-out", "median")
+# The weight of the risk on all the data, beside the held-out risk, in the first rule. A resample has only 63% of the
+# animals, so its held-out risk turns upward too soon; Efron (1983) corrects for that.
+APPARENT = 0.368
 # The correction fails for a learner that memorises animals, such as re(id), which the held-out risk never feels. So it
 # may run only this many times as far as that risk falls.
 FURTHEST = 3
@@ -51,7 +52,7 @@ class Validation:
 
     iterations: Array  # (n_checkpoints,)
     risk: Array  # (n_resamples, n_checkpoints): minus the held-out log-likelihood, for each animal
-    criterion: Array  # (n_checkpoints,): what `mstop` minimises
+    criterion: Array  # (n_checkpoints,): what `mstop` minimises; for the median rule, the mean of `risk`
     first: Array  # (n_resamples, n_parameters, most learners): the iteration that first chose each learner, or NEVER
     stopping: str
     mstop: int
@@ -111,7 +112,7 @@ class Trial:
         self._sizes = np.array([sample.weights.sum() for sample in validator.samples])
         self.first = np.array(NEVER)
         self._extend(validator.length)
-        self.best = self.settle(lambda: self.risk.mean(axis=0))
+        self.best = self.settle(lambda: self.lowest(self.risk.mean(axis=0)))
         self.least = float(self.risk[:, np.searchsorted(self.iterations, self.best)].mean())
 
     def _extend(self, length: int) -> None:
@@ -132,11 +133,19 @@ class Trial:
         if not np.isfinite(self.risk[:, 0]).all():
             raise DataError("Some held-out histories are impossible under the intercept model of their resample.")
 
-    def settle(self, criterion: Callable[[], Array]) -> int:
-        """Go on until `criterion()`, which has a value for each checkpoint, stops falling; return where it did."""
+    def lowest(self, risk: Array) -> int:
+        """Return the iteration at which a risk, with a value for each checkpoint, stops falling."""
+        return int(self.iterations[np.argmax(risk <= np.nanmin(risk) + NEGLIGIBLE / self._sizes.mean())])
+
+    def median(self) -> int:
+        """Return the median of the resamples' own best iterations, rounded up."""
+        return int(np.ceil(np.median([self.lowest(risk) for risk in self.risk])))
+
+    def settle(self, choose: Callable[[], int]) -> int:
+        """Go on until the iterations reach well past the one that `choose()` picks from them, and return that one."""
         while True:
-            values, last = criterion(), self.iterations[-1]
-            best = int(self.iterations[np.argmax(values <= np.nanmin(values) + NEGLIGIBLE / self._sizes.mean())])
+            best = choose()
+            last = self.iterations[-1]
             if BEYOND * best <= last or last >= MAX_BOOST_ITERATIONS:
                 return best
             self._extend(min(int(max(BEYOND * best, 1.1 * last)) + 1, MAX_BOOST_ITERATIONS))
@@ -178,14 +187,19 @@ class Validator:
 
     def finish(self, trial: Trial, stopping: str, seed: np.random.SeedSequence) -> tuple[Validation, Path]:
         """Fit all the data with the steps of `trial`, and choose where to stop."""
-        paths, share, n = list[Path](), STOPPING[stopping], self.booster.likelihood.weights.sum()
+        paths: list[Path] = []
+        share = APPARENT if stopping == ".632" else 0.0
+        n = self.booster.likelihood.weights.sum()
 
         def criterion() -> Array:
             if not paths or len(paths[0].chosen) < trial.iterations[-1]:
                 paths[:] = [self.booster.fit(trial.nu, int(trial.iterations[-1]), seed)]
             return (1 - share) * trial.risk.mean(axis=0) - share * paths[0].llf[trial.iterations] / n
 
-        mstop = trial.settle(lambda: np.where(trial.iterations <= FURTHEST * trial.best, criterion(), np.inf))
+        def least() -> int:
+            return trial.lowest(np.where(trial.iterations <= FURTHEST * trial.best, criterion(), np.inf))
+
+        mstop = trial.settle(trial.median if stopping == "median" else least)
         tried = np.array([[*one.nu, one.best, one.least] for one in self.trials])
         return Validation(trial.iterations, trial.risk, criterion(), trial.first, stopping, mstop, tried), paths[0]
 

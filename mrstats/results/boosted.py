@@ -15,7 +15,8 @@ from mrstats._errors import FormulaError, warn
 from mrstats._typing import Array
 from mrstats.design.factors import Factor
 from mrstats.design.formula import parse
-from mrstats.design.learners import INTERCEPT, kept_formula, unreduced
+from mrstats.design.kept import kept_formula
+from mrstats.design.learners import INTERCEPT, unreduced
 from mrstats.design.quantity import Quantity
 from mrstats.design.trees import trees_of
 from mrstats.estimate.boosting import Path
@@ -219,8 +220,9 @@ class Boosted(Reporting):
     def debias(self, threshold: float = 0.8, **options: Any) -> Results:
         """Refit by maximum likelihood, with the terms whose inclusion probability is at least `threshold`.
 
-        An interaction keeps the terms within it, and a curve whose non-linear part falls short becomes a line. The
-        refit's errors and intervals do not allow for the choice of terms.
+        An interaction keeps the terms within it, and a curve whose non-linear part falls short becomes a line:
+        ``bs(cohort)`` becomes ``I(cohort)``, and ``te(x, z)`` becomes ``x * z``. The refit's errors and intervals do
+        not allow for the choice of terms.
 
         Parameters
         ----------

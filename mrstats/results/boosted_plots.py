@@ -39,7 +39,7 @@ def plot_risk(results: Boosted, ax: Axes | None) -> Axes:
         risk = results.risk - results.risk.iloc[0]
         ax.plot(risk, color=GREY, linewidth=0.5)[0].set_label("held out, each resample")
         ax.plot(risk.mean(axis=1), color=style.COLOURS[0], linewidth=2.2, label="held out, mean")
-        if validation.stopping != "held-out":
+        if validation.stopping == ".632":
             blend = validation.criterion - validation.criterion[0]
             ax.plot(risk.index, blend, color=style.COLOURS[2], linestyle="-.", label=f"{validation.stopping} estimate")
     fitted = (llf[0] - llf) / results._source._likelihood.weights.sum()
