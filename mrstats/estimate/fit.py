@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -19,10 +19,20 @@ from mrstats.estimate.optimise import MAX_STEPS, Optimum, WarmStart, maximise
 from mrstats.estimate.smoothing import STIFFEST, select_smoothing
 
 CRITERIA = ("reml", "aicp", "cv")
+WIDE, PLAIN = BANDS = ("wide", "plain")
 
 
 class ImpossibleStartError(ValueError):
     """Some history has probability zero at the start values."""
+
+
+@dataclass(frozen=True)
+class Choosing:
+    """How to choose the smoothing. It can stand wherever the user's `smoothing=` does."""
+
+    criterion: str
+    c_hat: float = 1.0
+    plan: Plan = field(default_factory=Plan)
 
 
 @dataclass
@@ -36,6 +46,8 @@ class Fit:
     smoothing_settled: bool = True
     starts: Array | None = None  # if there were several: the penalised llf that each reached, and whether it converged
     scores: Scores | None = None  # if cross-validation chose the smoothing
+    c_hat: float = 1.0  # the overdispersion that the choice of smoothing allowed for
+    bands: str = WIDE  # whether real-scale errors are to allow for that choice
 
     @property
     def converged(self) -> bool:
@@ -63,11 +75,27 @@ def given_smoothing(coefficients: Coefficients, smoothing: Any) -> Array:
 
 def criterion_of(smoothing: Any) -> str | None:
     """Return the name of the way to choose the smoothing, or None if `smoothing` gives its values."""
+    if isinstance(smoothing, Choosing):
+        return smoothing.criterion
     if not isinstance(smoothing, str):
-        return "cv" if isinstance(smoothing, Plan) else None
+        return None
     if smoothing.lower() not in CRITERIA:
         raise FormulaError(f"Unknown smoothing={smoothing!r}. {suggest(smoothing, CRITERIA)}")
     return smoothing.lower()
+
+
+def choosing(smoothing: Any, c_hat: float = 1.0, plan: Plan | None = None) -> Any:
+    """Return a `Choosing` if `smoothing` names a criterion, and otherwise `smoothing` itself."""
+    if not isinstance(smoothing, str):
+        return smoothing
+    return Choosing(str(criterion_of(smoothing)), c_hat, plan or Plan())
+
+
+def check_bands(bands: str) -> str:
+    """Return `bands`, refusing what is not one of `BANDS`."""
+    if bands not in BANDS:
+        raise ValueError(f"Unknown bands={bands!r}. {suggest(str(bands), BANDS)}")
+    return bands
 
 
 def _search(
@@ -78,13 +106,16 @@ def _search(
     max_steps: int,
     initial: Array | None,
 ) -> tuple[Array, Optimum, bool, Scores | None]:
-    coefficients, criterion = likelihood.coefficients, criterion_of(smoothing)
-    if criterion == "cv" and coefficients.curves:
-        plan = smoothing if isinstance(smoothing, Plan) else Plan()
-        return cross_validate(likelihood, plan, start, max_steps, initial)
-    if criterion and coefficients.curves:
-        return *select_smoothing(likelihood, criterion, start, max_steps, initial), None
-    values = np.zeros(0) if criterion else given_smoothing(coefficients, smoothing)
+    coefficients = likelihood.coefficients
+    how = choosing(smoothing)
+    if not isinstance(how, Choosing):
+        values = given_smoothing(coefficients, smoothing)
+    elif not coefficients.curves:
+        values = np.zeros(0)
+    elif how.criterion == "cv":
+        return cross_validate(likelihood, how.plan, start, max_steps, initial, how.c_hat)
+    else:
+        return *select_smoothing(likelihood, how.criterion, start, max_steps, initial, how.c_hat), None
     penalty = values @ coefficients.penalties
     return values, maximise(likelihood, penalty, start, confirm=confirm, max_steps=max_steps), True, None
 
@@ -110,4 +141,5 @@ def fit(
     if optimum.information is None:
         raise ImpossibleStartError
     criterion = criterion_of(smoothing) if len(values) else None
-    return Fit(optimum, Information.at(likelihood, optimum), values, criterion, settled, scores=scores)
+    c_hat = smoothing.c_hat if isinstance(smoothing, Choosing) else 1.0
+    return Fit(optimum, Information.at(likelihood, optimum), values, criterion, settled, scores=scores, c_hat=c_hat)

@@ -11,7 +11,7 @@ import numpy as np
 from mrstats._errors import DataError
 from mrstats._typing import Array
 from mrstats.estimate.crossval import Plan
-from mrstats.estimate.fit import Fit, find_optimum
+from mrstats.estimate.fit import Choosing, Fit, find_optimum
 from mrstats.estimate.likelihood import Likelihood
 
 
@@ -81,9 +81,8 @@ class Refit:
         self, likelihood: Likelihood, fit: Fit, replicate: Callable[[np.random.Generator], Likelihood], reselect: bool
     ) -> None:
         self.replicate, self.start, self.initial = replicate, fit.optimum.warm_start(likelihood), fit.smoothing
-        self.smoothing: Any = (fit.criterion or "reml") if reselect else fit.smoothing
-        if reselect and fit.criterion == "cv":
-            self.smoothing = Plan() if fit.scores is None else Plan(fit.scores.grid, fit.scores.folds)
+        plan = Plan() if fit.scores is None else Plan(fit.scores.grid, fit.scores.folds)
+        self.smoothing: Any = Choosing(fit.criterion or "reml", fit.c_hat, plan) if reselect else fit.smoothing
 
     def __call__(self, seed: np.random.SeedSequence) -> Replicate:
         """Return the refit of the replicate that `seed` gives."""
@@ -94,7 +93,9 @@ class Refit:
             return Replicate(None, failure=str(error))
         if not _informs_every_column(likelihood):
             return Replicate(None, failure="no animal in the replicate informs some coefficient")
-        smoothing = replace(self.smoothing, seed=rng) if isinstance(self.smoothing, Plan) else self.smoothing
+        smoothing = self.smoothing
+        if isinstance(smoothing, Choosing):
+            smoothing = replace(smoothing, plan=replace(smoothing.plan, seed=rng))
         _, optimum, settled = find_optimum(likelihood, smoothing, self.start, confirm=False, initial=self.initial)
         if not (optimum.converged and settled):
             return Replicate(None, failure="the fit did not converge")

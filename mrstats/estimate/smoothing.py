@@ -4,6 +4,9 @@ Near a fit the log-likelihood is almost quadratic, so either criterion can be mi
 algebra alone. The model is then refitted at that choice, and the two steps alternate until they agree. The criteria
 also depend on how the information changes as the estimates move; that third-derivative term is added once the search is
 close, which makes the answer that of the exact Laplace criterion (Wood 2011).
+
+With overdispersion, the criteria divide the penalised log-likelihood by `c_hat`. The smoothing still multiplies a
+penalty on the log-likelihood itself, so the variance of a random effect is `c_hat` over it.
 """
 
 from __future__ import annotations
@@ -18,14 +21,18 @@ from mrstats.estimate.likelihood import Likelihood
 from mrstats.estimate.optimise import Optimum, WarmStart, maximise
 
 STIFFEST = 1e14  # stands in for infinite smoothing
+# Gains in a criterion, on the scale of the log-likelihood.
+CLOSE = 0.3  # with less than this left, the third-derivative term matters
+SETTLED = 1e-4  # and with less than this, no estimate would change visibly
+SHORTEST = 0.02  # a step in log smoothing that is too short to matter
 
 
-def smoothing_range(coefficients: Coefficients) -> tuple[Array, Array, Array]:
+def smoothing_range(coefficients: Coefficients, c_hat: float = 1.0) -> tuple[Array, Array, Array]:
     """Return the lowest, a middling and the highest useful log smoothing for each penalty."""
     penalties, information = coefficients.penalties, np.maximum(0.1 * np.diag(coefficients.gram), 1e-3)
     with np.errstate(divide="ignore"):
         balance = np.log(information) - np.log(penalties)
-    low = np.log(1e-3 / penalties.max(axis=1))
+    low = np.log(1e-3 * c_hat / penalties.max(axis=1))
     high = np.where(penalties > 0, balance, -np.inf).max(axis=1) + 12.0
     middle = np.array([np.median(row[np.isfinite(row)]) for row in balance]) - 1.0
     return low, np.clip(middle, low, np.maximum(low, high)), np.maximum(low, high)
@@ -39,9 +46,12 @@ def _solve(factor: Array, right: Array) -> Array:
 class _Local:
     """A criterion (to minimise, on the scale of the log-likelihood) as a function of log smoothing, near one fit."""
 
-    def __init__(self, criterion: str, penalties: Array, optimum: Optimum) -> None:
+    def __init__(self, criterion: str, penalties: Array, optimum: Optimum, c_hat: float) -> None:
         assert optimum.information is not None
-        self.reml, self.penalties, self.optimum = criterion == "reml", penalties, optimum
+        self.reml = criterion == "reml"
+        self.penalties = penalties
+        self.optimum = optimum
+        self.c_hat = c_hat
         self.penalised = penalties.any(axis=0)
         # Negative curvature would let the determinant run to zero. Flat directions get a constant in its place, and
         # so drop out.
@@ -67,19 +77,22 @@ class _Local:
         factor = self._factor(penalty)
         move = _solve(factor, self.score - penalty * self.optimum.theta)
         theta = self.optimum.theta + move
-        value = move @ (self.tilt - self.score + 0.5 * self.information @ move) - self.optimum.llf
+        llf = self.optimum.llf + move @ (self.score - 0.5 * self.information @ move)
+        value = move @ self.tilt - llf / self.c_hat
         if self.reml:
-            value += 0.5 * penalty @ theta**2 + np.log(np.diag(factor)).sum() - 0.5 * np.log(penalty[on]).sum()
+            value += 0.5 * penalty @ theta**2 / self.c_hat
+            value += np.log(np.diag(factor)).sum() - 0.5 * np.log(penalty[on]).sum()
             if not gradient:
                 return value, rho
         columns = _solve(factor, np.eye(len(theta))[:, on])
         covariance = columns[on]
         if self.reml:
-            slope = 0.5 * (theta[on] ** 2 + np.diag(covariance) - 1 / penalty[on]) - theta[on] * (self.tilt @ columns)
+            slope = 0.5 * (theta[on] ** 2 / self.c_hat + np.diag(covariance) - 1 / penalty[on])
+            slope -= theta[on] * (self.tilt @ columns)
         else:
             value -= np.diag(covariance) @ penalty[on]
             slope = covariance**2 @ penalty[on] - np.diag(covariance)
-            slope += theta[on] * ((penalty * theta - self.tilt) @ columns)
+            slope += theta[on] * ((penalty * theta / self.c_hat - self.tilt) @ columns)
         return value, parts[:, on] @ slope
 
     def measure_tilt(self, likelihood: Likelihood) -> Array:
@@ -131,36 +144,45 @@ class _Local:
 
 
 def select_smoothing(
-    likelihood: Likelihood, criterion: str, start: WarmStart | None, max_steps: int, initial: Array | None = None
+    likelihood: Likelihood,
+    criterion: str,
+    start: WarmStart | None,
+    max_steps: int,
+    initial: Array | None = None,
+    c_hat: float = 1.0,
 ) -> tuple[Array, Optimum, bool]:
     """Return the smoothing that "reml" or "aicp" chooses, the fit there, and whether the search settled."""
     penalties = likelihood.coefficients.penalties
-    low, rho, high = smoothing_range(likelihood.coefficients)
+    low, rho, high = smoothing_range(likelihood.coefficients, c_hat)
     if initial is not None:
         rho = np.clip(np.log(np.maximum(initial, 1e-300)), low, high)
     optimum = maximise(likelihood, np.exp(rho) @ penalties, start, max_steps=max_steps)
     if optimum.information is None:
         return np.exp(rho), optimum, False
-    local = _Local(criterion, penalties, optimum)
-    reach, tilted_at, settled, looked_afar = 6.0, None, False, False
+    local = _Local(criterion, penalties, optimum, c_hat)
+    reach = 6.0
+    tilted_at = None
+    settled = looked_afar = blocked = False
     for attempt in range(40):
         value = local(rho, gradient=False)[0]
         bounds = np.maximum(low, rho - reach), np.minimum(high, rho + 4 * reach)
         proposal, predicted = local.minimise(rho, *bounds, scan=attempt < 3)
-        if value - predicted < 0.3 and (tilted_at is None or tilted_at - value > 0.3):
+        if value - predicted < CLOSE and (tilted_at is None or tilted_at - value > CLOSE):
             local.tilt, tilted_at = local.measure_tilt(likelihood), value
             proposal, predicted = local.minimise(rho, *bounds, scan=False)
-        if value - predicted < 1e-4 and not looked_afar:
-            (proposal, predicted), looked_afar = local.rival(rho, low, high), True
-        if value - predicted < 1e-4 or reach < 0.02:
-            settled = True
+        if value - predicted < SETTLED and not looked_afar:
+            proposal, predicted = local.rival(rho, low, high)
+            looked_afar = True
+        if value - predicted < SETTLED or reach < SHORTEST:
+            settled = value - predicted < SETTLED or not blocked  # refits that fail are no sign of a minimum
             break
         penalty = np.exp(proposal) @ penalties
         warm = WarmStart(optimum.theta + local.move(proposal), optimum.warm_start(likelihood, penalty).inverse)
         if not np.isfinite(likelihood.objective(warm.theta)[0]):
             warm = warm._replace(theta=optimum.theta)
         trial = maximise(likelihood, penalty, warm, max_steps=max_steps)
-        better = _Local(criterion, penalties, trial) if trial.converged else None
+        blocked = not trial.converged
+        better = None if blocked else _Local(criterion, penalties, trial, c_hat)
         if better is not None and (better(proposal, gradient=False)[0] < value + 1e-5 or not optimum.converged):
             better.tilt = local.tilt
             rho, optimum, local = proposal, trial, better

@@ -45,17 +45,27 @@ def check_alpha(alpha: float) -> float:
 
 
 def by_delta_method(
-    quantity: Quantity, theta: Array, information: Information, alpha: float, simultaneous: bool, scale: float = 1.0
+    quantity: Quantity,
+    theta: Array,
+    information: Information,
+    alpha: float,
+    simultaneous: bool,
+    scale: float = 1.0,
+    covariance: Array | None = None,
 ) -> Inferred:
-    """Return estimates whose intervals are normal on the link scale, with the variance multiplied by `scale`."""
+    """Return estimates whose intervals are normal on the link scale, with the variance multiplied by `scale`.
+
+    `covariance`, from `band_covariance`, takes the place of that of `information`.
+    """
+    covariance = information.covariance if covariance is None else covariance
     eta, jacobian = quantity.eta(theta), quantity.jacobian(theta)
     status = information.status(quantity, theta, jacobian)
-    variance = ((jacobian @ information.covariance) * jacobian).sum(axis=1) + quantity.extra_variance(theta)
+    variance = ((jacobian @ covariance) * jacobian).sum(axis=1) + quantity.extra_variance(theta)
     se = np.sqrt(scale * np.maximum(variance, 0.0))
     z = float(-special.ndtri(check_alpha(alpha) / 2))
     if simultaneous and (varies := (status == OK) & (variance > 0)).any():
         # The quantile of the largest standardised error. The seed is fixed, as this is quadrature and not sampling.
-        values, vectors = np.linalg.eigh(information.covariance)
+        values, vectors = np.linalg.eigh(covariance)
         root = jacobian[varies] @ (vectors * np.sqrt(np.maximum(values, 0.0))) / np.sqrt(variance[varies])[:, None]
         rng = np.random.default_rng(0)
         largest = [np.abs(root @ rng.normal(size=(len(theta), 500))).max(axis=0) for _ in range(20)]
