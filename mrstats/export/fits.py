@@ -5,7 +5,7 @@ from __future__ import annotations
 import pandas as pd
 
 from mrstats.estimate.crossval import Scores
-from mrstats.estimate.fit import Fit
+from mrstats.estimate.fit import Fit, check_bands
 from mrstats.estimate.information import Information
 from mrstats.estimate.optimise import Optimum
 from mrstats.export.models import verify
@@ -34,6 +34,8 @@ def _write_fit(results: Results) -> Fields:
         "smoothing": fit.smoothing,
         "smoothing_criterion": fit.criterion,
         "smoothing_converged": fit.smoothing_settled,
+        "smoothing_c_hat": fit.c_hat,
+        "bands": fit.bands,
         "covariance": information.covariance,
         "flat_directions": information.flat,
         "generic_point": information.generic,
@@ -76,6 +78,8 @@ def _read_fit(fields: Fields, _: Loading) -> Results:
         smoothing_settled=typed(fields, "smoothing_converged", bool),
         starts=None if fields["starts"] is None else numbers(fields, "starts", None, 2, finite=False),
         scores=None if fields["cross_validation"] is None else _read_scores(fields["cross_validation"]),
+        c_hat=typed(fields, "smoothing_c_hat", float),
+        bands=check_bands(typed(fields, "bands", str)),
     )
     results = model._results_class(model, fit)
     results.scale = typed(fields, "c_hat", float)

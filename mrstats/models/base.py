@@ -249,6 +249,7 @@ class Model(Structure, LikelihoodModel):
         grid: Any = None,
         folds: int | None = None,
         c_hat: float = 1.0,
+        bands: str = "wide",
         starts: int | None = None,
         seed: Seed = 0,
         maxiter: int = MAX_STEPS,
@@ -273,7 +274,11 @@ class Model(Structure, LikelihoodModel):
             has one for each row.
         c_hat : float
             The overdispersion, from `mrstats.gof` or `mrstats.check_fit`. It multiplies the variances, and the summary
-            gives QAICc. It changes no estimate.
+            gives QAICc. It also weakens the data in the choice of smoothing, so curves come out smoother and random
+            effects smaller. With no smoothing to choose, it changes no estimate.
+        bands : {"wide", "plain"}
+            Whether real-scale errors and intervals allow for the smoothing having been chosen from the data, or take
+            it as known. Smoothing that you give is always taken as known.
         starts : int, optional
             Search from this many points, the usual one and others at random, and keep the best fit. The default is 1,
             but more for models that often have local optima. See the results' `starts`.
@@ -301,14 +306,15 @@ class Model(Structure, LikelihoodModel):
         """
         self._refuse_boost_only()
         scale = check_c_hat(c_hat)
-        if estimator.criterion_of(smoothing) == "cv":
-            smoothing = Plan(grid, folds, seed, n_jobs, progress)
-        elif grid is not None or folds is not None:
+        estimator.check_bands(bands)
+        if estimator.criterion_of(smoothing) != "cv" and (grid is not None or folds is not None):
             raise FormulaError(f"grid and folds are options of smoothing='cv', not of smoothing={smoothing!r}.")
+        smoothing = estimator.choosing(smoothing, scale, Plan(grid, folds, seed, n_jobs, progress))
         start = None if start_params is None else self._working(start_params)
         with one_blas_thread():
             steps, threads = check_count("maxiter", maxiter, 0), count_threads(n_threads)
             found = self._estimate(smoothing, start, steps, threads, starts, seed)
+        found.bands = bands
         results = self._results_class(self, found)
         results.scale = scale
         results._warn()

@@ -26,7 +26,14 @@ KINDS = ("nonparametric", "parametric")
 
 
 def run_bootstrap(
-    results: Results, n: int, kind: str | None, reselect: bool, seed: Seed, n_jobs: int | None, progress: bool | None
+    results: Results,
+    n: int,
+    kind: str | None,
+    reselect: bool,
+    bands: str | None,
+    seed: Seed,
+    n_jobs: int | None,
+    progress: bool | None,
 ) -> Bootstrap:
     """Do what `Results.bootstrap` describes."""
     model = results.model

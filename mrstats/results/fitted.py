@@ -15,12 +15,14 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from mrstats._errors import IdentifiabilityWarning, warn
 from mrstats._typing import Array, Seed
 from mrstats.design.quantity import Quantity
-from mrstats.estimate.fit import Fit
+from mrstats.estimate.bands import band_covariance
+from mrstats.estimate.fit import WIDE, Fit
 from mrstats.estimate.information import BOUNDARY, CONFOUNDED, OK
 from mrstats.results import notes
 from mrstats.results.base import Reporting
 from mrstats.results.bootstrap import Bootstrap, run_bootstrap
 from mrstats.results.criteria import information_criterion
+from mrstats.results.curves import curve_table, smooth_tests
 from mrstats.results.prediction import Inferred, by_delta_method, check_alpha
 from mrstats.results.profile import Profile
 from mrstats.results.states import state_table
@@ -144,7 +146,7 @@ class Results(Reporting, LikelihoodModelResults):
 
     @property
     def smoothing(self) -> pd.Series:
-        """The smoothing parameter of each curve; for a random effect, one over its variance."""
+        """The smoothing parameter of each curve; for a random effect, `c_hat` over its variance."""
         return pd.Series(self._fit.smoothing, index=self.model._coefficients.penalty_labels, name="smoothing")
 
     @property
@@ -163,6 +165,15 @@ class Results(Reporting, LikelihoodModelResults):
         curves, shrinkage = self.model._coefficients.curves, self._fit.information.shrinkage
         edf = [len(curve.columns) - shrinkage[curve.columns].sum() for curve in curves]
         return pd.Series(edf, index=[curve.label for curve in curves], name="edf", dtype=float)
+
+    @property
+    def smooth_tests(self) -> pd.DataFrame:
+        """A test of no effect for each penalised term: ``edf``, and a chi-square ``statistic``, ``df`` and ``pvalue``.
+
+        A curve has the Wald test of reduced rank of Wood (2013), and a random effect the score test of no variance. A
+        term that is confounded or on a boundary has NaN. To test whether a curve is straight, use `mrstats.lr_test`.
+        """
+        return smooth_tests(self, self._fit, self.model._coefficients)
 
     def _estimable(self, rows: Array) -> Array:
         """Return whether each linear function of the working coefficients has a standard error."""
@@ -250,8 +261,14 @@ class Results(Reporting, LikelihoodModelResults):
             self._as_arrays(), r_matrix, cov_p, invcov, **{"scalar": True} | options
         )
 
+    @property
+    def _band_covariance(self) -> Array:
+        """The covariance of the working coefficients for real-scale errors, before `scale` is applied."""
+        return band_covariance(self._fit, self.model._coefficients, self.scale)
+
     def _infer(self, quantity: Quantity, alpha: float, simultaneous: bool) -> Inferred:
-        return by_delta_method(quantity, self._theta, self._fit.information, alpha, simultaneous, self.scale)
+        information, covariance = self._fit.information, self._band_covariance
+        return by_delta_method(quantity, self._theta, information, alpha, simultaneous, self.scale, covariance)
 
     def _point(self, quantity: Quantity) -> Array:
         return quantity.value_at(quantity.eta(self._theta))
@@ -314,11 +331,14 @@ class Results(Reporting, LikelihoodModelResults):
         *,
         kind: str | None = None,
         reselect: bool = False,
+        bands: str | None = None,
         seed: Seed = None,
         n_jobs: int | None = None,
         progress: bool | None = None,
     ) -> Bootstrap:
         """Refit the model to `n` replicates of the data.
+
+        The replicates allow for `c_hat`, and for the levels of ``re()`` being a random draw.
 
         Parameters
         ----------
@@ -329,6 +349,9 @@ class Results(Reporting, LikelihoodModelResults):
             arrays.
         reselect : bool
             Choose the smoothing again for each replicate, instead of holding it.
+        bands : {"wide", "plain"}, optional
+            Whether the replicates of a curve allow for the bias of smoothing and for its choice, or are the bare
+            refits, whose bands are too narrow. By default as in `fit`.
         seed : int, optional
             The result depends on this, and not on `n_jobs`.
         n_jobs : int, optional
@@ -340,7 +363,7 @@ class Results(Reporting, LikelihoodModelResults):
         -------
         Bootstrap
         """
-        return run_bootstrap(self, n, kind, reselect, seed, n_jobs, progress)
+        return run_bootstrap(self, n, kind, reselect, bands, seed, n_jobs, progress)
 
     def profile(self) -> Profile:
         """Return the fit with profile-likelihood intervals in place of Wald intervals.
@@ -380,16 +403,6 @@ class Results(Reporting, LikelihoodModelResults):
                 rows.append([name, number(value), *rest])
         return Table(["", "coef", *header], rows)
 
-    def _curve_table(self) -> Table:
-        smoothing, rows = iter(self._fit.smoothing), []
-        curves = self.model._coefficients.curves
-        for curve, edf in zip(curves, self.smooth_edf if curves else (), strict=True):
-            h = [next(smoothing) for _ in curve.penalty_labels]
-            sd = f"{h[0] ** -0.5:.3g}" if curve.random and h[0] else ""
-            rows.append([curve.label, str(len(curve.columns)), f"{edf:.2f}", ", ".join(f"{v:.4g}" for v in h), sd])
-        width = 5 if any(curve.random for curve in curves) else 4
-        return Table(["Smooth terms", "columns", "edf", "smoothing", "SD"][:width], [row[:width] for row in rows])
-
     def _facts(self) -> list[tuple[str, object]]:
         penalised, q = len(self._fit.smoothing) > 0, "Q" * (self.scale != 1)
         chosen = {"reml": "REML", "aicp": "AICp", "cv": "cross-validation", None: "given"}.get(
@@ -399,6 +412,7 @@ class Results(Reporting, LikelihoodModelResults):
             *self.model._facts(),
             ("Sample size", f"{self.nobs:,}"),
             *([("Smoothing", chosen)] if penalised else []),
+            *([("Bands", self._fit.bands)] if self._fit.criterion and self._fit.bands != WIDE else []),
             ("Converged", "yes" if self.converged else "NO"),
             ("Log-likelihood", f"{self.llf:.3f}"),
             ("Parameters (edf)", f"{self.edf:.2f}" if penalised else f"{self.edf:.0f}"),
@@ -427,7 +441,8 @@ class Results(Reporting, LikelihoodModelResults):
         ]
         columns += [[number(v, 3) for v in limit] for limit in self.conf_int(alpha).to_numpy().T]
         header = ["std err", "z", "P>|z|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
-        tables = [facts(self._facts()), self._coefficient_table(header, columns), self._curve_table()]
+        tables = [facts(self._facts()), self._coefficient_table(header, columns)]
+        tables.append(curve_table(self, self.model._coefficients))
         tables += self.model._summary_tables(self, alpha)
         return Summary(
             f"{type(self.model).__name__} results", self.model._formula_lines(), tables, notes.fit_notes(self)
