@@ -11,7 +11,7 @@ from mrstats.estimate.optimise import Optimum
 from mrstats.export.models import verify
 from mrstats.export.records import Fields, Kind, Loading, numbers, typed
 from mrstats.models.base import Model
-from mrstats.results.bootstrap import Bootstrap
+from mrstats.results.bootstrap import Bootstrap, replicates_from
 from mrstats.results.fitted import Results
 from mrstats.results.lasso import LassoResults
 from mrstats.results.profile import Profile
@@ -103,18 +103,20 @@ def _write_bootstrap(bootstrap: Bootstrap) -> Fields:
         "failures": bootstrap.failures,
         "method": bootstrap.kind,
         "reselect": bool(bootstrap.reselect),
+        "bands": bootstrap.bands,
+        "bare_refits": False,
     }
 
 
 def _read_bootstrap(fields: Fields, _: Loading) -> Bootstrap:
     results = typed(fields, "fit", Results)
-    return Bootstrap(
-        results,
-        numbers(fields, "thetas", None, len(results._theta)),
-        {str(cause): int(count) for cause, count in fields["failures"].items()},
-        typed(fields, "method", str),
-        typed(fields, "reselect", bool),
-    )
+    thetas = numbers(fields, "thetas", None, len(results._theta))
+    kind = typed(fields, "method", str)
+    bands = check_bands(typed(fields, "bands", str))
+    if typed(fields, "bare_refits", bool):
+        thetas = replicates_from(results, thetas, kind, bands, seed=0)
+    failures = {str(cause): int(count) for cause, count in fields["failures"].items()}
+    return Bootstrap(results, thetas, failures, kind, typed(fields, "reselect", bool), bands)
 
 
 def _write_lasso(lasso: LassoResults) -> Fields:

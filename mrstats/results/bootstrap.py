@@ -12,7 +12,10 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from mrstats._errors import DataError, suggest, warn
 from mrstats._typing import Array, Seed
 from mrstats.design.quantity import Quantity
-from mrstats.estimate.parallel import check_count, parallel_map, spawn_seeds
+from mrstats.estimate.fit import WIDE, check_bands
+from mrstats.estimate.information import OK
+from mrstats.estimate.parallel import check_count, one_blas_thread, parallel_map, spawn_seeds
+from mrstats.estimate.replicates import complete, dispersion_shown
 from mrstats.estimate.resample import Refit
 from mrstats.results.base import Reporting
 from mrstats.results.notes import fit_notes
@@ -36,21 +39,50 @@ def run_bootstrap(
     progress: bool | None,
 ) -> Bootstrap:
     """Do what `Results.bootstrap` describes."""
-    model = results.model
-    kind = kind or ("parametric" if model._from_arrays else "nonparametric")
+    model, fit = results.model, results._fit
+    if kind is None:
+        kind = "parametric" if model._from_arrays else "nonparametric"
     if kind not in KINDS:
-        raise ValueError(f"Unknown kind={kind!r}. {suggest(kind, KINDS)}")
-    refit = Refit(model._likelihood, results._fit, model._replicator(kind, results._theta), reselect)
-    seeds = spawn_seeds(seed, check_count("The number of replicates", n, 2))
+        raise ValueError(f"Unknown kind={kind!r}. {suggest(str(kind), KINDS)}")
+    bands = fit.bands if bands is None else check_bands(bands)
+    if not results.converged:
+        warn(f"The bootstrap starts from a fit that did not converge. {results._convergence_note}", ConvergenceWarning)
+    refit = Refit(model._likelihood, fit, model._replicator(kind, results._theta), reselect)
+    *seeds, last = spawn_seeds(seed, check_count("The number of replicates", n, 2) + 1)
     replicates = list(parallel_map(refit, seeds, n_jobs=n_jobs, progress=progress, label="Bootstrap"))
-    thetas = [replicate.theta for replicate in replicates if replicate.theta is not None]
+    refits = [replicate.theta for replicate in replicates if replicate.theta is not None]
     failures = dict(Counter(replicate.failure for replicate in replicates if replicate.failure).most_common())
-    if len(thetas) < 2:
-        raise DataError(f"The bootstrap failed in {n - len(thetas)} of {n} replicates: {next(iter(failures))}")
-    bootstrap = Bootstrap(results, np.array(thetas), failures, kind, reselect)
+    if len(refits) < 2:
+        raise DataError(f"The bootstrap failed in {n - len(refits)} of {n} replicates: {next(iter(failures))}")
+    thetas = replicates_from(results, np.array(refits), kind, bands, last)
+    bootstrap = Bootstrap(results, thetas, failures, kind, reselect, bands)
     if note := bootstrap._failure_note:
         warn(note, ConvergenceWarning)
     return bootstrap
+
+
+def replicates_from(results: Results, refits: Array, kind: str, bands: str, seed: Seed) -> Array:
+    """Return bare refits with the overdispersion, the redrawn levels and the smoothing's error that they lack."""
+    model, fit = results.model, results._fit
+    simulated = kind == "parametric"
+    with one_blas_thread():
+        shown = 1.0
+        if results.c_hat > 1 and not simulated:
+            shown = dispersion_shown(fit, model._replicator(kind, results._theta))
+        rng = np.random.default_rng(seed)
+        return complete(
+            refits, fit, model._coefficients, rng, c_hat=results.c_hat, shown=shown, simulated=simulated, bands=bands
+        )
+
+
+def _overdispersed(quantity: Quantity, etas: Array, theta: Array, c_hat: float, rng: np.random.Generator) -> Array:
+    """Return draws in which what varies apart from the coefficients, such as the number missed, has `c_hat` too."""
+    alone = quantity.link.inverse(quantity.resampled(np.tile(theta, (len(etas), 1)), rng))
+    varies = np.isfinite(alone).all(axis=0) & (alone != alone[0]).any(axis=0)
+    more = np.sqrt(c_hat - 1) * (alone[:, varies] - alone[:, varies].mean(axis=0))
+    values = quantity.link.inverse(etas)
+    values[:, varies] += more
+    return np.where(varies, quantity.link(np.clip(values, quantity.link.low, quantity.link.high)), etas)
 
 
 class Bootstrap(Reporting):
@@ -59,6 +91,9 @@ class Bootstrap(Reporting):
     Estimates are those of the original fit; errors and percentile intervals come from the replicates. Anything that is
     confounded or on a boundary in the original fit has none, because the replicates would not vary as they should.
 
+    A replicate is a refit, moved by the variation that new animals alone do not give: that of `c_hat`, of new levels
+    for each ``re()``, and with wide bands that of the smoothing.
+
     Attributes
     ----------
     results : Results
@@ -66,13 +101,22 @@ class Bootstrap(Reporting):
     kind : {"nonparametric", "parametric"}
     reselect : bool
         Whether the smoothing was chosen again for each replicate.
+    bands : {"wide", "plain"}
+        Whether the replicates allow for the bias of smoothing and for its choice.
     failures : dict
         The number of replicates that failed, by cause. They are left out of every interval.
     """
 
-    def __init__(self, results: Results, thetas: Array, failures: dict[str, int], kind: str, reselect: bool) -> None:
-        self.results, self.model, self._thetas = results, results.model, thetas
-        self.failures, self.kind, self.reselect = failures, kind, reselect
+    def __init__(
+        self, results: Results, thetas: Array, failures: dict[str, int], kind: str, reselect: bool, bands: str = WIDE
+    ) -> None:
+        self.results = results
+        self.model = results.model
+        self.failures = failures
+        self.kind = kind
+        self.reselect = reselect
+        self.bands = bands
+        self._thetas = thetas
 
     @property
     def n_failed(self) -> int:
@@ -112,8 +156,11 @@ class Bootstrap(Reporting):
 
     def _infer(self, quantity: Quantity, alpha: float, simultaneous: bool) -> Inferred:
         original = self.results._infer(quantity, alpha, False)
-        etas = quantity.resampled(self._thetas, np.random.default_rng(0))  # so that a table is the same each time
-        etas[:, original.status != "ok"] = 0.0
+        rng = np.random.default_rng(0)  # so that a table is the same each time
+        etas = quantity.resampled(self._thetas, rng)
+        if self.results.c_hat > 1:
+            etas = _overdispersed(quantity, etas, self.results._theta, self.results.c_hat, rng)
+        etas[:, original.status != OK] = 0.0
         se, lower, upper = from_draws(quantity, etas, alpha, simultaneous)
         return original._replace(se=se, lower=lower, upper=upper).honest()
 
@@ -143,6 +190,9 @@ class Bootstrap(Reporting):
         about = [("Kind", self.kind), ("Replicates", len(self._thetas) + self.n_failed), ("Failed", self.n_failed)]
         if len(self.results.smoothing):
             about.append(("Smoothing", "chosen again" if self.reselect else "held"))
+            about.append(("Bands", self.bands))
+        if self.results.c_hat > 1:
+            about.append(("c-hat", f"{self.results.c_hat:.3f}"))
         columns = [[number(v) for v in column] for column in (self.bse, *self.conf_int(alpha).to_numpy().T)]
         table = self.results._coefficient_table(["std err", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"], columns)
         notes = [note for note in (self._failure_note, *fit_notes(self.results)) if note]
