@@ -19,6 +19,7 @@ MAX_STATES = 50  # live states of a multistate model
 MAX_TRANSITIONS = 10**6  # states x states x occasions
 MAX_STATE_CELLS = 2 * 10**8  # rows of a table of state probabilities
 MAX_COEFFICIENTS = 2000  # of one parameter
+MAX_TERMS = 5000  # that one formula expands to
 MAX_SUBMODELS = 20_000  # of one parameter, in a search
 MAX_MODELS = 2_000_000  # that one search fits
 MAX_BINS = 1000  # of a latent covariate

@@ -13,7 +13,8 @@ import patsy
 from mrstats._errors import FormulaError
 from mrstats._typing import Array
 from mrstats.design.formula import names_in, syntax
-from mrstats.design.scope import Categorical, Scope, engine_names
+from mrstats.design.rfunctions import Categorical, Polynomial, bind
+from mrstats.design.scope import Scope, engine_names
 
 Frame: TypeAlias = Mapping[str, Array]  # equally long columns of plain values
 
@@ -30,7 +31,8 @@ class Expression:
         )
         self.is_variable &= len(self.variables) == 1
         self._state: dict[str, Any] = {}
-        self._compiled = code
+        self._python, self._bound = bind(code, scope, scope.legacy, term=True)
+        self._compiled = self._python
 
     def __getstate__(self) -> dict[str, Any]:
         # patsy's transforms refuse to be pickled, though they hold only plain values.
@@ -47,24 +49,29 @@ class Expression:
 
     def _environment(self, frame: Frame) -> dict[str, Any]:
         data = {name: pd.Series(frame[name], name=name, copy=True) for name in self.variables}
-        called = names_in(self.code).functions
+        called = names_in(self._python).functions
         named = {name: column for name, column in data.items() if name not in called}
-        return engine_names(self.engine) | self.scope | named | {"Q": data.__getitem__}
+        return engine_names(self.engine) | self.scope | named | self._bound | {"Q": data.__getitem__}
 
     def learn(self, sample: Callable[[tuple[str, ...]], Frame]) -> None:
         """Fix the state of any transforms, on the values that `sample(variables)` returns."""
         if self.is_variable:
             return
         known = engine_names(self.engine) | self.scope
-        functions = [known.get(name) for name in names_in(self.code).functions]
+        functions = [known.get(name) for name in names_in(self._python).functions]
         marks = ("__patsy_stateful_transform__", "__is_stateful_transform__")
-        if not any(hasattr(function, mark) for function in functions for mark in marks):
+        stateful = any(hasattr(function, mark) for function in functions for mark in marks)
+        has_poly = any(isinstance(function, Polynomial) for function in self._bound.values())
+        if not (stateful or has_poly):
             return
         frame = sample(self.variables)
-        if self.engine == "formulaic":
+        if stateful and self.engine == "patsy":
+            self._memorise(frame)
+        if has_poly or self.engine == "formulaic":
             self(frame)
-            return
-        factor, state = patsy.EvalFactor(self.code), dict[str, Any]()
+
+    def _memorise(self, frame: Frame) -> None:
+        factor, state = patsy.EvalFactor(self._python), dict[str, Any]()
         try:
             environment = patsy.EvalEnvironment([self._environment(frame)])
             for step in range(factor.memorize_passes_needed(state, environment)):
@@ -92,7 +99,7 @@ class Expression:
             return eval(self._compiled, self._environment(frame) | self._state)
         from formulaic.utils.stateful_transforms import stateful_eval
 
-        result = stateful_eval(self.code, self._environment(frame), None, self._state, None)
+        result = stateful_eval(self._python, self._environment(frame), None, self._state, None)
         return getattr(result, "__wrapped__", result)
 
     def check_by_row(self, frame: Frame, result: Categorical | Array) -> None:
@@ -124,7 +131,8 @@ class Expression:
 
     def _failure(self, error: Exception) -> FormulaError:
         cause = error.__cause__ if isinstance(error, patsy.PatsyError) and error.__cause__ else error
-        return FormulaError(f"Cannot evaluate the term {self.code}: {type(cause).__name__}: {cause}")
+        kind = "" if isinstance(cause, FormulaError) else f"{type(cause).__name__}: "
+        return FormulaError(f"Cannot evaluate the term {self.code}: {kind}{cause}")
 
 
 def _classify(result: Any) -> Categorical | Array:

@@ -20,7 +20,8 @@ from mrstats._limits import MAX_COEFFICIENTS, check_limit
 from mrstats._typing import Array
 from mrstats.design.expression import Expression, Frame
 from mrstats.design.formula import outer_call, syntax
-from mrstats.design.scope import Categorical, Scope, engine_names
+from mrstats.design.rfunctions import Categorical, bind, with_reference
+from mrstats.design.scope import Scope, engine_names
 from mrstats.design.splines import PSpline
 
 
@@ -66,22 +67,9 @@ class Factor:
             result = Categorical(frame[self.variables[0]])
         if isinstance(result, Categorical):
             self._set_levels(result, orders)
-            self._refuse_numbers_as_text()
         else:
             self._width = result.shape[1]
         return self._encode([result], frame)
-
-    def _refuse_numbers_as_text(self) -> None:
-        """Refuse a measurement that one stray word has made a factor, with a coefficient for each value."""
-        assert self.levels is not None
-        if self.expressions[0].is_variable and len(self.levels) > 10 and self.levels.dtype.kind == "O":
-            numbers = pd.to_numeric(self.levels.astype(object), errors="coerce")
-            if (numbers % 1 > 0).mean() > 0.5:
-                words = self.levels[numbers.isna()]
-                raise DataError(
-                    f"{self.code} holds numbers stored as text{f', and {words[0]!r}' if len(words) else ''}. Convert "
-                    f"the column to numbers, or write C({self.code}) if its values really are categories."
-                )
 
     def _set_levels(self, result: Categorical, orders: Mapping[str, Array]) -> None:
         found = pd.Index(pd.unique(result.values)).dropna()
@@ -93,6 +81,8 @@ class Factor:
                 break
         else:
             self.levels = found.sort_values(key=None if found.dtype != object else lambda x: x.map(str))
+        if result.reference is not None:
+            self.levels = with_reference(self.levels, result.reference, self.code)
         if result.contrast is not None and len(self.levels) > 1:
             levels = self.levels.tolist()
             try:
@@ -241,6 +231,8 @@ def make_factor(code: str, engine: str, scope: Scope, variables: Collection[str]
     if function not in ("bs", "s", "te", "re") or not isinstance(call, ast.Call):
         return Factor(code, [expression(code)])
     keywords = {str(keyword.arg): ast.unparse(keyword.value) for keyword in call.keywords}
+    if function == "s" and keywords.get("bs") == "'re'":
+        raise FormulaError(f"{code} is mgcv's random effect. Write re({', '.join(map(ast.unparse, call.args))}).")
     if function == "bs" and (len(call.args) > 1 or keywords.keys() & {"df", "knots"}):
         return Factor(code, [expression(code)])
     if function == "te" and any(outer_call(ast.unparse(argument)) in ("cr", "cc", "bs") for argument in call.args):
@@ -263,16 +255,20 @@ def constant_options(code: str, engine: str, scope: Scope, advice: str = "") -> 
     call = syntax(code)
     assert isinstance(call, ast.Call)
     try:
-        return {str(key.arg): eval(ast.unparse(key.value), engine_names(engine) | scope) for key in call.keywords}
+        options = {}
+        for keyword in call.keywords:
+            python, bound = bind(ast.unparse(keyword.value), scope, scope.legacy)
+            options[str(keyword.arg)] = eval(python, engine_names(engine) | scope | bound)
+        return options
     except Exception as error:
         raise FormulaError(f"The options of {code} must be constants ({error}). {advice}".rstrip()) from error
 
 
 def locate(levels: pd.Index, values: Array) -> Array:
-    """Return the position of each value among `levels`, or -1. The number 3 and the text "3" match."""
+    """Return the position of each value among `levels`, or -1. The number 3 and the texts "3" and "3 " match."""
     codes = levels.get_indexer(values)
     if (codes < 0).any():
         as_text = levels.astype(str)
         if as_text.is_unique:
-            codes = np.where(codes < 0, as_text.get_indexer(pd.Index(values).astype(str)), codes)
+            codes = np.where(codes < 0, as_text.get_indexer(pd.Index(values).astype(str).str.strip()), codes)
     return codes

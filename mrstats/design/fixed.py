@@ -2,22 +2,32 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
+from functools import partial
 from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from mrstats._errors import FormulaError, suggest
+from mrstats._errors import FormulaError
+from mrstats._legacy import Legacy
 from mrstats._typing import Array
+from mrstats.design.advice import R_FUNCTIONS, unknown_variable
 from mrstats.design.expression import Frame
-from mrstats.design.formula import names_in, quote_backticks
+from mrstats.design.formula import names_in
 from mrstats.design.links import Link
+from mrstats.design.pieces import pieces
+from mrstats.design.rfunctions import Categorical, bind
+from mrstats.design.rsyntax import as_python
+from mrstats.design.scope import TRUTH
+
+# What a condition may use besides its variables and the functions of `DataFrame.query`.
+_NAMES = {"np": np, "I": np.asarray, "C": np.asarray, **TRUTH}
 
 
 class Rule(NamedTuple):
-    """Sets the cells that meet a condition, written as for `DataFrame.query`; with no condition, all of them."""
+    """Sets the cells that meet a condition, written as in R or for `DataFrame.query`; with none, all of them."""
 
     condition: str | None
     variables: tuple[str, ...]
@@ -29,12 +39,44 @@ class Rule(NamedTuple):
             return np.ones(n, bool)
         table = pd.DataFrame({name: frame[name] for name in self.variables})
         try:
-            result = np.asarray(table.eval(self.condition, engine="python", local_dict={}, global_dict={}))
+            python, bound = bind(condition_code(self.condition), {}, Legacy())
+            names = {name: value for name, value in (_NAMES | {"Q": table.get}).items() if name not in table}
+            names |= {name: partial(_plain, function) for name, function in bound.items()}
+            result = np.asarray(table.eval(python, engine="python", local_dict={}, global_dict={}, resolvers=[names]))
         except Exception as error:
             raise FormulaError(f"Cannot evaluate the condition '{self.condition}' in fixed=: {error}") from error
         if result.dtype != bool or result.shape != (n,):
             raise FormulaError(f"'{self.condition}' in fixed= must be true or false for each cell, as 'time == 4' is.")
         return result
+
+
+def _plain(function: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
+    """Call one of R's functions in a condition, where a factor is compared by its values."""
+    result = function(*arguments, **options)
+    return result.values if isinstance(result, Categorical) else result
+
+
+def condition_code(condition: str) -> str:
+    """Return a condition as the Python expression that is evaluated."""
+    try:
+        if "=" in pieces(condition):
+            equal = " ".join("==" if piece == "=" else piece for piece in pieces(condition))
+            raise FormulaError(f"a test of equality takes two signs, as in {equal!r}.")
+        return as_python(condition)
+    except FormulaError as error:
+        raise FormulaError(f"Cannot parse the condition '{condition}' in fixed=: {error}") from None
+
+
+def _variables_of(condition: str, variables: Collection[str]) -> tuple[str, ...]:
+    names = names_in(condition_code(condition))
+    for name in names.functions:
+        if name in R_FUNCTIONS and not hasattr(np, name):
+            raise FormulaError(f"Unknown function {name!r} in the condition '{condition}'. {R_FUNCTIONS[name]}")
+    for name in names.values:
+        if name not in variables and name not in ("np", *TRUTH):
+            hint = unknown_variable(name, condition, variables)
+            raise FormulaError(f"Unknown variable {name!r} in the condition '{condition}'. {hint}")
+    return tuple(name for name in names.values if name in variables)
 
 
 def parse_rules(parameter: str, given: Any, link: Link, variables: Collection[str]) -> list[Rule]:
@@ -43,16 +85,11 @@ def parse_rules(parameter: str, given: Any, link: Link, variables: Collection[st
     for condition, value in given.items() if isinstance(given, Mapping) else [(None, given)]:
         if not (isinstance(value, Real) and link.low <= float(value) <= link.high and np.isfinite(float(value))):
             raise FormulaError(f"fixed= must set {parameter} between {link.low:g} and {link.high:g}, not to {value!r}.")
-        names = () if condition is None else names_in(quote_backticks(str(condition))).values
+        names = () if condition is None else _variables_of(str(condition), variables)
         if condition is not None and not names:
             raise FormulaError(
                 f"The keys of fixed[{parameter!r}] are conditions such as 'time == 4', not {condition!r}."
             )
-        for name in names:
-            if name not in variables:
-                raise FormulaError(
-                    f"Unknown variable {name!r} in the condition '{condition}'. {suggest(name, variables)}"
-                )
         rules.append(Rule(condition, names, float(value)))
     return rules
 

@@ -5,13 +5,18 @@ from __future__ import annotations
 import ast
 import re
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import NamedTuple
 
 import patsy
 
 from mrstats._errors import FormulaError, suggest
+from mrstats._legacy import Legacy
+from mrstats.design.advice import formulas_for_name, unknown_parameter
+from mrstats.design.algebra import Translation, translate
+from mrstats.design.pieces import inside, pieces
 
 ENGINES = ("patsy", "formulaic")
 # Strings are matched too, so that a backtick inside one is left alone.
@@ -40,11 +45,12 @@ class Names(NamedTuple):
 
 @dataclass(frozen=True)
 class Formula:
-    """The right-hand side of one parameter's formula."""
+    """The right-hand side of one parameter's formula: as it was written, and as its engine read it."""
 
     text: str
     engine: str
     terms: tuple[Term, ...]
+    translation: Translation = field(compare=False)
 
     @property
     def factors(self) -> list[str]:
@@ -75,6 +81,8 @@ def split_formulas(
             raise FormulaError(f"{statement!r} is not a formula. Write 'parameter ~ terms', as in '{example} ~ time'.")
         if not strict and left not in parameters:
             continue
+        if "(" in left:
+            raise FormulaError(formulas_for_name(statement, parameters))
         name = parameter_named(left, parameters)
         if name in sides:
             raise FormulaError(f"{name} has two formulas: '{sides[name]}' and '{right}'. Join their terms with +.")
@@ -85,9 +93,7 @@ def split_formulas(
 def parameter_named(name: str, parameters: Mapping[str, str]) -> str:
     """Return the parameter that `name` or its alias stands for."""
     if name not in parameters:
-        known = ", ".join(dict.fromkeys(parameters.values()))
-        hint = suggest(name, parameters)
-        raise FormulaError(f"Unknown parameter {name!r}: this model has {known}. {hint if '?' in hint else ''}".strip())
+        raise FormulaError(unknown_parameter(name, parameters))
     return parameters[name]
 
 
@@ -108,13 +114,35 @@ def statements(text: str) -> list[str]:
     return found
 
 
-@lru_cache(maxsize=4096)
-def parse(text: str, engine: str = "patsy") -> Formula:
-    """Return the terms of a right-hand side: the intercept, then the rest by degree and order of appearance."""
+def parse(text: str, engine: str = "patsy", legacy: Legacy | None = None) -> Formula:
+    """Return the terms of a right-hand side: the intercept, then the rest by degree and order of appearance.
+
+    With an active `legacy`, a text that is valid as Python is read as that, whatever it would mean in R.
+    """
     if engine not in ENGINES:
         raise FormulaError(f"Unknown engine {engine!r}. {suggest(engine, ENGINES)}")
+    if legacy is None or not legacy.active:
+        return _parse(text, engine, translate(text, engine))
+    try:
+        old = _parse(text, engine, Translation(text, ()))
+        for code in old.factors:
+            outer_call(code)  # which refuses what is not Python
+    except FormulaError:
+        return parse(text, engine)
+    with suppress(FormulaError):
+        if (new := parse(text, engine)).terms == old.terms:
+            return new
+    legacy.keeps(
+        f"In '{text}', an operator was not read as in R: ^ was a bitwise exclusive or, | a bitwise or that came before "
+        "any comparison, and a %in% b the same as b/a. Fit the model again to have R's meaning."
+    )
+    return old
+
+
+@lru_cache(maxsize=4096)
+def _parse(text: str, engine: str, translation: Translation) -> Formula:
     terms: dict[frozenset[str], Term] = {}
-    for factors in _parse_terms(text, engine):
+    for factors in _parse_terms(translation.text, engine):
         groups = [code for code in factors if outer_call(code) == "learner"]
         if not groups:
             terms.setdefault(frozenset(factors), Term(factors))
@@ -123,13 +151,14 @@ def parse(text: str, engine: str = "patsy") -> Formula:
         else:
             for inner in filter(None, _parse_terms(groups[0][len("learner(") : -1], engine)):
                 terms[frozenset(inner)] = Term(inner, groups[0])
-    return Formula(text, engine, tuple(sorted(terms.values(), key=lambda term: len(term.factors))))
+    return Formula(text, engine, tuple(sorted(terms.values(), key=lambda term: len(term.factors))), translation)
 
 
-def learner_terms(text: str, engine: str) -> dict[str, list[tuple[str, ...]]]:
+def learner_terms(formula: Formula) -> dict[str, list[tuple[str, ...]]]:
     """Return each term or `learner(...)` as written, with the terms in it. A term may be in several."""
     found = {}
-    for factors in sorted(filter(None, _parse_terms(text, engine)), key=len):
+    engine = formula.engine
+    for factors in sorted(filter(None, _parse_terms(formula.translation.text, engine)), key=len):
         inner = _parse_terms(factors[0][len("learner(") : -1], engine) if outer_call(factors[0]) == "learner" else None
         found[":".join(factors)] = [factors] if inner is None else list(filter(None, inner))
     return {label: terms for label, terms in found.items() if terms}
@@ -149,14 +178,29 @@ def _parse_terms(text: str, engine: str) -> list[tuple[str, ...]]:
 def _formulaic_terms(text: str) -> list[tuple[str, ...]]:
     import formulaic
 
+    hidden: dict[str, str] = {}
+
+    def without_learners(part: str) -> str:
+        """Put a name in the place of each learner with a colon, which formulaic would read as Python."""
+        items = pieces(part)
+        for i, piece in enumerate(items):
+            if (within := inside(piece)) is not None:
+                items[i] = f"({without_learners(within)})"
+            elif piece.startswith("learner(") and ":" in piece:
+                items[i] = f"_learner_{len(hidden)}"
+                hidden[items[i]] = piece.replace(" : ", ":")
+        return " ".join(items)
+
     def code(expression: str, method: str) -> str:
+        if expression in hidden:
+            return hidden[expression]
         if method == "lookup" and not expression.isidentifier():
             return f"Q({expression!r})"
         return quote_backticks(expression)
 
     return [
         tuple(code(factor.expr, factor.eval_method.value) for factor in term.factors if factor.expr != "1")
-        for term in formulaic.Formula(text, _ordering="none")
+        for term in formulaic.Formula(without_learners(text) if "learner(" in text else text, _ordering="none")
     ]
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import linalg
@@ -34,7 +34,7 @@ def unreduced(design: Design, more: Mapping[str, Factor] | None = None, extra: S
     `more` has factors that have already learnt from the data, and `extra` terms to add to the formula.
     """
     other = copy.copy(design)
-    other.formula = Formula(design.formula.text, design.formula.engine, (*design.formula.terms, *extra))
+    other.formula = replace(design.formula, terms=(*design.formula.terms, *extra))
     encoding = _OwnColumns(other.formula, {**design.basis.encoding.factors, **(more or {})})
     n = len(encoding.names) if design.n_cells else 0
     other.basis = Basis(encoding, np.arange(n), np.eye(n), design.basis.unit)
@@ -62,7 +62,7 @@ class Linear:
 
 def written_terms(formula: Formula) -> dict[str, list[tuple[str, ...]]]:
     """Return the terms of each learner, by its label."""
-    groups = learner_terms(formula.text, formula.engine)
+    groups = learner_terms(formula)
     for label, terms in groups.items():
         trees = [code for term in terms for code in term if outer_call(code) == "tree"]
         if trees and terms != [(label,)]:

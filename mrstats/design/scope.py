@@ -7,31 +7,22 @@ import copy
 import importlib
 from collections import ChainMap
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
 from types import ModuleType
 from typing import Any
 
 import numpy as np
 import patsy.builtins
 
-from mrstats._errors import FormulaError, caller, suggest
+from mrstats._errors import FormulaError, caller
+from mrstats._legacy import Legacy
+from mrstats.design.advice import unknown_function, unknown_variable
 from mrstats.design.formula import Formula, names_in, outer_call
+from mrstats.design.rfunctions import FUNCTIONS, categorical
 
 PENALISED = ("bs", "s", "te", "re")
 BOOST_ONLY = ("tree", "learner")
-
-
-@dataclass
-class Categorical:
-    """The result of `C(values, contrast, levels)`, under either engine."""
-
-    values: Any
-    contrast: Any = None
-    levels: Any = None
-
-
-def _categorical(data: Any, contrast: Any = None, levels: Any = None, *, contrasts: Any = None) -> Categorical:
-    return Categorical(data, contrasts if contrast is None else contrast, levels)
+MATHS = ("log", "log2", "log10", "log1p", "exp", "sqrt")
+TRUTH = {"TRUE": True, "FALSE": False}
 
 
 def engine_names(engine: str) -> dict[str, Any]:
@@ -41,7 +32,7 @@ def engine_names(engine: str) -> dict[str, Any]:
         from formulaic.transforms import TRANSFORMS
 
         names = dict(TRANSFORMS)
-    return names | {"np": np, "log": np.log, "exp": np.exp, "sqrt": np.sqrt, "C": _categorical}
+    return names | {name: getattr(np, name) for name in MATHS} | TRUTH | {"np": np, "C": categorical}
 
 
 def caller_namespace() -> Mapping[str, Any]:
@@ -53,6 +44,20 @@ def caller_namespace() -> Mapping[str, Any]:
 class Scope(dict[str, Any]):
     """The functions and constants that formulas took from the user's namespace, as they were at the time."""
 
+    def __init__(self, values: Mapping[str, Any] | None = None, legacy: Legacy | None = None) -> None:
+        super().__init__(values or {})
+        self.legacy = legacy or Legacy()
+
+    @property
+    def factor_makers(self) -> list[str]:
+        """The functions that make categories of their argument."""
+        return ["C", *(name for name in ("factor", "relevel") if not callable(self.get(name)))]
+
+    @property
+    def text_readers(self) -> list[str]:
+        """The functions that may well be meant for text: those for categories, and the user's own."""
+        return [*self.factor_makers, "re", *(name for name, value in self.items() if callable(value))]
+
     def capture(self, formula: Formula, variables: Iterable[str], namespace: Mapping[str, Any], where: str) -> None:
         """Take what `formula` needs from `namespace`, and refuse names that mean nothing."""
         variables = list(variables)
@@ -63,16 +68,17 @@ class Scope(dict[str, Any]):
             for name in names.functions:
                 if name not in (special, "C", "I", "Q") and callable(namespace.get(name)):
                     self[name] = namespace[name]
-                elif name != special and name not in own and not hasattr(builtins, name):
-                    known = [*own, *PENALISED, *BOOST_ONLY]
-                    raise FormulaError(f"Unknown function {name!r} in '{where}'. {suggest(name, known)}")
+                elif name not in (special, *own, *FUNCTIONS) and not hasattr(builtins, name):
+                    known = [*FUNCTIONS, *MATHS, *PENALISED, *BOOST_ONLY, *(n for n in own if callable(own[n]))]
+                    hint = unknown_function(name, dict.fromkeys(known))
+                    raise FormulaError(f"Unknown function {name!r} in '{where}'. {hint}")
             uses_data = any(name in variables for name in names.values)
             for name in (name for name in names.values if name not in variables):
                 outside = name in namespace or name in own or hasattr(builtins, name)
                 if not outside or name in names.quoted or (not uses_data and name not in own):
                     raise FormulaError(
                         f"Unknown variable {name!r} in '{where}': it is not a covariate, a column of occasions= or a "
-                        f"design variable. {suggest(name, variables)}"
+                        f"design variable. {unknown_variable(name, code, variables)}"
                     )
                 if name in namespace:
                     value = namespace[name]
@@ -82,8 +88,8 @@ class Scope(dict[str, Any]):
 
     def __reduce__(self) -> tuple[Any, ...]:
         modules = {name: value.__name__ for name, value in self.items() if isinstance(value, ModuleType)}
-        return _restore, ({name: value for name, value in self.items() if name not in modules}, modules)
+        return _restore, ({name: value for name, value in self.items() if name not in modules}, modules, self.legacy)
 
 
-def _restore(values: dict[str, Any], modules: dict[str, str]) -> Scope:
-    return Scope(values | {name: importlib.import_module(module) for name, module in modules.items()})
+def _restore(values: dict[str, Any], modules: dict[str, str], legacy: Legacy | None = None) -> Scope:
+    return Scope(values | {name: importlib.import_module(module) for name, module in modules.items()}, legacy)

@@ -63,7 +63,7 @@ def _is_plain(value: Any) -> bool:
 def write_constants(model: Model, texts: Iterable[str]) -> dict[str, Any]:
     """Return what some formulas of a model took from the user's namespace."""
     spec = model._spec
-    found = [names_in(code) for text in texts for code in parse(text, spec.engine).factors]
+    found = [names_in(code) for text in texts for code in parse(text, spec.engine, spec.legacy).factors]
     used, own = {name for names in found for name in (*names.values, *names.functions)}, engine_names(spec.engine)
     taken = {name: value for name, value in spec.scope.items() if name in used and value is not own.get(name, own)}
     return {name: value if _is_plain(value) else Outside(value) for name, value in taken.items()}
@@ -182,7 +182,7 @@ def screen_for(dataset: Any, options: Mapping[str, Any], constants: Mapping[str,
     other = {str(name) for name, values in variables if values.dtype.kind not in "iuf" and values.dtype != bool}
     numeric = {*(str(name) for name, _ in variables), *NUMERIC_VARIABLES} - other
     names = {*(str(name) for name, _ in columns), *LABELLED_VARIABLES, *TEXT_VARIABLES}
-    return Screen(options.get("engine", "patsy"), names, numeric, constants)
+    return Screen(options.get("engine", "patsy"), names, numeric, constants, options.get(LEGACY_OPTION, False))
 
 
 def in_coordinates(model: Model, coordinates: Mapping[str, Fields]) -> Model:

@@ -18,12 +18,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mrstats._errors import DataError
+from mrstats._errors import DataError, FormulaError
+from mrstats._legacy import Legacy
 from mrstats._limits import MAX_COEFFICIENTS
-from mrstats.design.formula import parse, quote_backticks, statements, syntax
-from mrstats.design.scope import BOOST_ONLY, PENALISED, engine_names
+from mrstats.design.algebra import translate
+from mrstats.design.fixed import condition_code
+from mrstats.design.formula import parse, statements, syntax
+from mrstats.design.rfunctions import FUNCTIONS
+from mrstats.design.scope import BOOST_ONLY, PENALISED, TRUTH, engine_names
 
 MAX_LENGTH = 20_000  # characters of one formula or condition
+MAX_TRANSLATED = 5 * MAX_LENGTH  # and once R's ranges and nestings are written out
 MAX_TEXT = 1000  # characters of a constant, which np.where repeats for every row
 MAX_TERMS = 50_000  # a bound on what a formula expands to
 MAX_WIDTH = 100  # the degrees of freedom, degree or knots of an unpenalised spline
@@ -40,7 +45,7 @@ _OF_TWO = (
 )
 MATHS = dict.fromkeys(_OF_ONE.split(), 1) | dict.fromkeys(_OF_TWO.split(), 2) | {"clip": 3}
 NUMPY_FUNCTIONS = (*MATHS, "where", "isin", "digitize")
-_BARE_MATHS = ("abs", "round", "log", "log2", "log10", "exp", "exp2", "sqrt")
+_BARE_MATHS = ("abs", "round", "log", "log2", "log10", "log1p", "exp", "exp2", "sqrt")
 _SCALINGS = ("center", "standardize", "scale")
 _BASES = ("bs", "cr", "cs", "cc", "poly", "te")
 _CONTRASTS = ("Treatment", "Sum", "Helmert", "Diff", "Poly", "ContrastMatrix")
@@ -90,11 +95,19 @@ class Screen:
         The variables that are known to hold numbers.
     constants : mapping
         The saved values of other names.
+    legacy : bool
+        Whether the model follows the rules of format 1, and so reads its formulas as Python where it can.
     """
 
     def __init__(
-        self, engine: str, columns: Collection[str], numeric: Collection[str], constants: Mapping[str, Any]
+        self,
+        engine: str,
+        columns: Collection[str],
+        numeric: Collection[str],
+        constants: Mapping[str, Any],
+        legacy: bool = False,
     ) -> None:
+        self.legacy = legacy
         self.engine, self.columns, self.numeric, self.constants = engine, columns, numeric, constants
         self._reserved = {*engine_names(engine), *vars(builtins)}
 
@@ -104,7 +117,8 @@ class Screen:
 
     def condition(self, text: str) -> None:
         """Refuse a condition that is not plain."""
-        self._guarded("condition", text, lambda text: self._expression(quote_backticks(text)))
+        bare = Screen(self.engine, self.columns, self.numeric, {})  # a condition sees no constant
+        self._guarded("condition", text, lambda text: bare._expression(condition_code(text)))
 
     def _guarded(self, noun: str, text: str, check: Callable[[str], None]) -> None:
         try:
@@ -123,9 +137,14 @@ class Screen:
     def _formula(self, text: str) -> None:
         if len(statements(f"x ~ {text}")) != 1 or "~" in _outside_calls(text):
             raise _RefusedError("is not one right-hand side")
-        if _most_terms(_outside_calls(text)) > MAX_TERMS:
-            raise _RefusedError("may expand to too many terms")
-        for code in parse(text, self.engine).factors:
+        if self.legacy:
+            _bound_terms(text)
+        try:
+            _bound_terms(translate(text, "patsy").text)  # in which every power stands as it was written
+        except FormulaError:
+            if not self.legacy:
+                raise
+        for code in parse(text, self.engine, Legacy(self.legacy)).factors:
             self._expression(code)
 
     def _expression(self, code: str) -> None:
@@ -154,7 +173,10 @@ class Screen:
                 return found._replace(size=-found.size) if isinstance(sign, ast.USub) else found
             case ast.UnaryOp(operand=operand):
                 return self._logic([operand], not isinstance(node.op, ast.Not))
-            case ast.BinOp(op=ast.BitAnd() | ast.BitOr() | ast.BitXor()):
+            case ast.BinOp(op=ast.BitXor()):  # a power in floats, unless it joins conditions
+                kinds = {self._value(side).kind for side in (node.left, node.right)}
+                return Value(Kind.NUMBERS if kinds - {Kind.NUMBER} == {Kind.NUMBERS} else Kind.COLUMN)
+            case ast.BinOp(op=ast.BitAnd() | ast.BitOr()):
                 return self._logic([node.left, node.right], True)
             case ast.BinOp(op=op) if type(op) in _ARITHMETIC:
                 return self._arithmetic(_ARITHMETIC[type(op)], [node.left, node.right])
@@ -182,6 +204,8 @@ class Screen:
             if name in self.columns or callable(self.constants[name]) or self.constants[name] is np:
                 raise _RefusedError(f"uses {name}")
             return _constant(self.constants[name])
+        if name in TRUTH and name not in self.columns:
+            return Value(Kind.NUMBER, float(TRUTH[name]))
         if name in _CONTRASTS and not is_column:
             return Value(Kind.CONSTANT)
         if name.startswith("__") or (name in self._reserved and not is_column):
@@ -229,6 +253,8 @@ class Screen:
                 return f"np.{name}"
             case ast.Attribute(value=ast.Name(id="contr"), attr=name) if name in _CONTRASTS_OF_FORMULAIC:
                 return None if "contr" in self.columns or "contr" in self.constants else "contrast"
+            case ast.Name(id=name) if name in FUNCTIONS and not callable(self.constants.get(name)):
+                return "np.where" if name == "ifelse" else name
             case ast.Name(id=name) if name in self.constants:
                 return next((f"np.{n}" for n in NUMPY_FUNCTIONS if self.constants[name] is getattr(np, n)), None)
             case ast.Name(id=name):
@@ -255,14 +281,20 @@ class Screen:
                     return Value(Kind.NUMBERS if numbers else Kind.COLUMN)
             case "np.isin" | "np.digitize", [inner, table], _:
                 self._of([inner], Kind.NUMBERS, Kind.COLUMN)
-                self._of([table], Kind.CONSTANT)
+                self._of([table], Kind.CONSTANT, Kind.NUMBER)
+                return Value(Kind.NUMBERS)
+            case "c", _, []:
+                return self._value(ast.List(arguments))
+            case "np.log", [inner, *base], _ if len(base) + len(options) == 1 and ast.unparse(node.func) == "log":
+                self._of([*base, *(keyword.value for keyword in node.keywords)], Kind.NUMBER)
+                self._of([inner], Kind.NUMBERS)
                 return Value(Kind.NUMBERS)
             case _, _, [] if 0 < len(arguments) <= MATHS.get(name[3:], 0) - (name == "np.round") and name[:3] == "np.":
                 return self._arithmetic(getattr(np, name[3:]), arguments)
             case "contrast", _, _:
                 self._of(arguments, Kind.NUMBER, Kind.CONSTANT)
                 return Value(Kind.CONSTANT)
-            case "C", [inner, *rest], _:
+            case "C" | "factor" | "relevel", [inner, *rest], _:
                 self._of([inner], Kind.NUMBERS, Kind.COLUMN)
                 self._of(rest, Kind.NUMBER, Kind.CONSTANT)
                 return Value(Kind.COLUMN)
@@ -311,6 +343,13 @@ def _outside_calls(text: str) -> list[str]:
         else:
             tokens.append(token)
     return tokens
+
+
+def _bound_terms(text: str) -> None:
+    if len(text) > MAX_TRANSLATED:
+        raise _RefusedError("is very long")
+    if _most_terms(_outside_calls(text)) > MAX_TERMS:
+        raise _RefusedError("may expand to too many terms")
 
 
 def _most_terms(tokens: list[str]) -> float:

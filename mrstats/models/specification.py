@@ -6,12 +6,13 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from mrstats._errors import FormulaError
+from mrstats._errors import DataError, FormulaError
 from mrstats._legacy import Legacy
 from mrstats.data import CaptureHistories
 from mrstats.design.fixed import Rule, parse_rules
 from mrstats.design.formula import Formula, parameter_named, parse, split_formulas
 from mrstats.design.links import LOGIT, Link
+from mrstats.design.measurements import column_of, numbers_as_text, taken_as_they_are
 from mrstats.design.occasions import Occasions
 from mrstats.design.scope import Scope
 
@@ -61,13 +62,16 @@ class Specification:
         legacy: Legacy,
     ) -> None:
         self.legacy = legacy
+        self._data = data
+        self._occasions = occasions
+        self._checked: set[str] = set()  # columns that are known to be no measurement stored as text
         self.parameters, self.engine = dict(parameters), engine
         self.design_variables, self.names = list(design_variables), name_table(parameters)
         self.columns = [*map(str, data.covariates.columns), *data.varying]
         self.occasion_columns = list(occasions.table)
         if isinstance(occasions.initial_age, str) and occasions.initial_age in design_variables:
             self.columns = [name for name in self.columns if name != occasions.initial_age]
-        self.scope = Scope()
+        self.scope = Scope(legacy=legacy)
         self.formulas: dict[str, Formula] = {}
         self.rules: dict[str, list[Rule]] = {name: [] for name in parameters}
         self.variables: set[str] = set()  # all that are in use
@@ -101,15 +105,27 @@ class Specification:
 
     def parse(self, name: str, text: str, namespace: Mapping[str, Any]) -> Formula:
         """Parse a right-hand side for the parameter `name`, and note the variables that it uses."""
-        formula, available = parse(text, self.engine), self.available(name)
+        formula, available = parse(text, self.engine, self.legacy), self.available(name)
         self.scope.capture(formula, available, namespace, f"{name} ~ {text}")
         used = [variable for variable in formula.names() if variable in available]
         self.use(
             used,
-            [variable for variable in formula.names(only=("C", "re")) if variable in available],
+            [variable for variable in formula.names(only=(*self.scope.factor_makers, "re")) if variable in available],
             f"'{name} ~ {text}'",
         )
+        for code in formula.factors:
+            for variable in taken_as_they_are(code, self.scope.text_readers):
+                self._refuse_numbers_as_text(variable)
         return formula
+
+    def _refuse_numbers_as_text(self, name: str) -> None:
+        """Refuse a measurement that one stray word would make a factor, with a coefficient for each value."""
+        if name in self._checked or name not in (*self.columns, *self.occasion_columns):
+            return
+        odd = numbers_as_text(name, column_of(name, self._data, self._occasions))
+        if odd and odd.is_measurement and not self.legacy.keeps(odd.message):
+            raise DataError(odd.message)
+        self._checked.add(name)
 
     def use(self, variables: Collection[str], categorical: Collection[str] = (), where: str = "the model") -> None:
         """Note that `variables` are in use, refusing a name that has two meanings."""

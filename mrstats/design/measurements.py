@@ -1,0 +1,83 @@
+"""Telling a measurement that is stored as text from a factor whose levels are numbered."""
+
+from __future__ import annotations
+
+import ast
+import re
+from collections.abc import Collection
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from mrstats.data import CaptureHistories
+from mrstats.design.formula import names_in, syntax
+from mrstats.design.occasions import Occasions
+
+FEWEST_NUMBERS = 3  # with fewer values, a factor and a slope are the same model
+MOST_CODES = 10  # numbered sites or classes seldom have more levels than this
+RARE = 0.05  # a word in less than this share of the rows is more like a slip than a class
+_PLACEHOLDER = re.compile(r"\W*|n[./]?[admr]\.?|nan|null|none|unk\w*\.?|miss\w*|no data|not? \w+|#.*", re.I)
+
+
+class NumbersAsText(NamedTuple):
+    """What is odd about a column of text, most of whose distinct values are numbers."""
+
+    message: str
+    is_measurement: bool  # whether it can hardly be meant as a factor
+    has_word: bool
+
+
+def column_of(name: str, data: CaptureHistories, occasions: Occasions) -> pd.Series | None:
+    """Return the values of a user's variable, in the rows that hold animals."""
+    if name in data.varying:
+        return pd.Series(data.varying[name][data.freq > 0].ravel())
+    if name in data.covariates:
+        return data.covariates[name][data.freq > 0]
+    return occasions.table.get(name)
+
+
+def taken_as_they_are(code: str, wrappers: Collection[str]) -> tuple[str, ...]:
+    """Return the names in a factor, unless it says how to read text: by a test, a method or one of `wrappers`."""
+    for node in ast.walk(syntax(code)):
+        match node:
+            case ast.Compare(ops=[ast.Eq() | ast.NotEq()], comparators=[ast.Constant(value=str())]):
+                return ()
+            case ast.Attribute(value=owner, attr=method) if method == "isin" or ast.unparse(owner) != "np":
+                return ()
+            case ast.Call(func=ast.Name(id=function)) if function in wrappers:
+                return ()
+    return names_in(code).values
+
+
+def numbers_as_text(name: str, column: pd.Series | None) -> NumbersAsText | None:
+    """Return what is odd about a column that would be a factor though it holds numbers, or None if nothing is."""
+    if column is None or column.dtype.kind != "O":
+        return None
+    counts = column.value_counts(sort=False)
+    counts = counts[counts > 0]
+    texts = pd.Series([str(value).strip() for value in counts.index], dtype=object)
+    numbers = pd.to_numeric(texts.str.replace(",", "."), errors="coerce").to_numpy(float)
+    is_word = ~np.isfinite(numbers)
+    words = texts[is_word].tolist()
+    n_numbers = len(texts) - len(words)
+    placeholders = [word for word in words if _PLACEHOLDER.fullmatch(word)]
+    if n_numbers < FEWEST_NUMBERS or n_numbers <= 2 * (len(words) - len(placeholders)):
+        return None
+    many = n_numbers > MOST_CODES
+    fractions = (numbers[~is_word] % 1 > 0).sum() > len(texts) / 2
+    has_decimals = bool(fractions and len(texts) > MOST_CODES)
+    if isinstance(column.dtype, pd.CategoricalDtype) and not has_decimals:
+        return None
+    rare = bool(words) and counts[is_word].sum() < RARE * counts.sum()
+    if not (many or rare or placeholders or has_decimals or (fractions and words)):
+        return None
+    written = name if name.isidentifier() else f"`{name}`"
+    stray = f", and {(placeholders or words)[0]!r}" if words else ""
+    message = (
+        f"{name} holds numbers stored as text{stray}, so as a factor it has {len(texts)} levels. Convert the column to "
+        f"numbers, as with pd.to_numeric(column, errors='coerce'), or write C({written}) if its values really are "
+        "categories."
+    )
+    is_measurement = has_decimals or bool(words and (many or fractions or placeholders))
+    return NumbersAsText(message, is_measurement, bool(words))
