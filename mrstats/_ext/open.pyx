@@ -41,8 +41,9 @@ cdef class EntryKernel(Kernel):
 
     The parameters are phi, p (one slot for each occasion) and the entry parameter that `form` names.
 
-    For Pradel's (1996) three forms the probability is conditional on being caught at all. `lost` (n_occasions) is the
-    share of the animals caught that is removed, and `intervals` turns recruitment per unit of time into growth.
+    For Pradel's (1996) three forms the probability is conditional on being caught at all. `lost` is the share of the
+    animals caught that is removed: (n_occasions) for all rows, or (n_rows, n_occasions). `intervals` turns recruitment
+    per unit of time into growth.
 
     For "pent" (Schwarz and Arnason 1996) the values are odds against being present at the start, except where `given`
     (n_rows, n_intervals) says that they are fixed probabilities. A fourth parameter is the number never seen. Each row
@@ -54,6 +55,7 @@ cdef class EntryKernel(Kernel):
     cdef bint whole
     cdef int form
     cdef Py_ssize_t n_occasions
+    cdef Py_ssize_t lost_stride
     cdef const double* lost
     cdef const double* intervals
     cdef const double* seen
@@ -66,7 +68,8 @@ cdef class EntryKernel(Kernel):
             raise ValueError(f"the inner kernel must take phi and p for {end} intervals")
         self.form, self.after, self.n_occasions, self.whole = FORMS[form], after, end + 1, after is not None
         self.n_rows = after.n_rows if self.whole else len(seen)
-        self.lost = <double*> self.hold(lost, float, (end + 1,))
+        self.lost_stride = end + 1 if np.ndim(lost) == 2 else 0
+        self.lost = <double*> self.hold(lost, float, tuple([self.n_rows, end + 1] if self.lost_stride else [end + 1]))
         self.intervals = <double*> self.hold(intervals, float, (end,))
         self.n_slots = (end, end + 1, end)
         if self.form == PENT:
@@ -178,6 +181,7 @@ cdef class EntryKernel(Kernel):
         # `work`: the population before it, its growth, and the derivatives of that by phi and by the entry parameter.
         cdef Py_ssize_t t
         cdef double phi, x, length, unit, growth, by_phi, by_x, released, size = 1.0
+        cdef const double* lost = self.lost + (block.row + i) * self.lost_stride
         entering_out[0] = 1.0
         for t in range(self.n_occasions - 1):
             phi, x, length = block.value[0][t][i], block.value[2][t][i], self.intervals[t]
@@ -193,19 +197,20 @@ cdef class EntryKernel(Kernel):
                 by_x = length * growth / (unit + x)
                 by_phi = by_x * unit / (length * phi) if phi > 0.0 else 0.0
             work[4 * t], work[4 * t + 1], work[4 * t + 2], work[4 * t + 3] = size, growth, by_phi, by_x
-            released = size * (1.0 - self.lost[t] * block.value[1][t][i])
+            released = size * (1.0 - lost[t] * block.value[1][t][i])
             entering_out[t + 1], size = released * (growth - phi), released * growth
 
     cdef void recruit_back(self, Block* block, Py_ssize_t i, const double* by_entering, double* work) noexcept nogil:
         cdef Py_ssize_t t, at
         cdef double kept, size, growth, by_growth, by_released, by_size = 0.0
+        cdef const double* lost = self.lost + (block.row + i) * self.lost_stride
         for t in range(self.n_occasions - 2, -1, -1):
             size, growth, at = work[4 * t], work[4 * t + 1], t * block.n + i
-            kept = 1.0 - self.lost[t] * block.value[1][t][i]
+            kept = 1.0 - lost[t] * block.value[1][t][i]
             by_growth = size * kept * (by_size + by_entering[t + 1])
             by_released = by_size * growth + by_entering[t + 1] * (growth - block.value[0][t][i])
             block.gradient[0][at] += by_growth * work[4 * t + 2] - by_entering[t + 1] * size * kept
-            block.gradient[1][at] -= by_released * size * self.lost[t]
+            block.gradient[1][at] -= by_released * size * lost[t]
             block.gradient[2][at] = by_growth * work[4 * t + 3]
             by_size = by_released * kept
 

@@ -68,6 +68,11 @@ class ArrayHistories(CaptureHistories):
         head = self.arrays[0]
         rows, example = np.unique(self.array_row, return_index=True)
         phi, p, found, fidelity = (values[:, example].T for values in (phi, p, found, fidelity))
+        for array in self.arrays:  # the example of a row may have been encountered before its occasions with no survey
+            if isinstance(array, MArray):
+                p = p * array.surveyed[rows]
+            else:
+                found = found * array.surveyed[rows]
         live, dead, inside, outside = np.zeros_like(phi), np.zeros_like(phi), np.zeros(len(rows)), np.zeros(len(rows))
         for t in range(phi.shape[1]):
             inside = inside + (head.cohort[rows] == t)

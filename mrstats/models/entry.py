@@ -20,6 +20,8 @@ from mrstats.design.occasions import TIME_VARIABLES
 from mrstats.design.units import Units
 from mrstats.estimate.likelihood import KernelLikelihood
 from mrstats.estimate.resample import PoissonWeights, Resampler
+from mrstats.models.effort import leading_dots
+from mrstats.models.losses import remove_losses
 from mrstats.models.records import refuse_rows
 from mrstats.models.specification import Parameter
 from mrstats.models.survival import SurvivalModel
@@ -112,6 +114,29 @@ class EntryModel(SurvivalModel):
         )
         return dots & ~looked
 
+    def _dots(self) -> Array:
+        if self._skipped is None:
+            return np.zeros(self._histories.codes.shape, bool)
+        return np.asarray(self._skipped[self._units.stratum[self._units.of_row]])
+
+    def _groups_in_use(self) -> list[str]:
+        return sorted({*super()._groups_in_use(), *self._groups})
+
+    def _warnings(self, results: Any) -> list[tuple[str, type[Warning]]]:
+        found, data, units = super()._warnings(results), self._histories, self._units
+        if self._skipped is None:
+            return found
+        ignored = leading_dots(data, self._records.first) & ~self._skipped[units.stratum[units.of_row]]
+        if not ignored.any():
+            return found
+        row, occasion = np.argwhere(ignored)[0]
+        message = (
+            f"The dot at occasion {self._occasions.labels[occasion]} in {data.describe_row(row)} is read as a 0, since "
+            "others of its group were caught then. If nobody looked for this animal, as at a site that joined the "
+            "study late, the estimates are wrong: name the covariate that says so in groups=. Otherwise write 0."
+        )
+        return [*found, (message, UserWarning)]
+
     def _make_cells(self, name: str) -> Cells:
         occasions, units = self._occasions, self._units
         n_slots = {"p": occasions.n, "N": 1}.get(name, occasions.n - 1)
@@ -171,6 +196,7 @@ class EntryModel(SurvivalModel):
         rows = self._draw_rows(theta, by_then[-1], rng)
         unit = self._units.of_row[rows]
         first = (rng.random(len(rows)) * by_then[-1, unit] >= by_then[:-1, unit]).sum(axis=0)
-        dots = None if self._skipped is None else self._skipped[self._units.stratum[unit]]
-        codes, lost = draw_histories(first, unit, phi, p[1:], 0 * phi, rng, dots, None, self._loss_rates())
+        dots = self._effort().dots[rows]
+        codes = draw_histories(first, unit, phi, p[1:], 0 * phi, rng, dots)[0]
+        lost = remove_losses(codes, np.where(dots, DOT, ZERO), self._loss_rates().like(rows), rng)
         return self._like_rows(rows, codes, lost=lost)

@@ -13,7 +13,7 @@ from mrstats._errors import DataError
 from mrstats._ext import HMMKernel, ShareKernel
 from mrstats._typing import Array
 from mrstats.data import CaptureHistories
-from mrstats.data._codes import DOT, ONE, TWO, searched_dead
+from mrstats.data._codes import ONE, TWO, searched_dead
 from mrstats.data._simulate import animal_rows
 from mrstats.design.cells import Cells
 from mrstats.design.design import Design
@@ -287,9 +287,8 @@ class MultiState(Model):
         rows = animal_rows(data.freq, data.n_occasions)
         first = records.first[rows]
         state = self._codes.events()[data.codes[rows, first]].astype(int) - SEEN
-        dots = (data.codes[rows] == DOT) | self._unsurveyed.common
-        searched = np.broadcast_to(self._searched, data.codes.shape)[rows]
-        unit, losses = self._units.of_row[rows], records.loss_rates(data)
+        dots, searched = self._effort().take(rows)
+        unit, losses = self._units.of_row[rows], self._loss_rates().like(rows)
         codes, lost = draw_state_histories(self._codes, first, state, unit, values, rng, dots, searched, losses)
         return self._like_rows(rows, codes, lost=lost, coding=data.coding, searched_dead=searched)
 

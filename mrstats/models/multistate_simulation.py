@@ -9,6 +9,7 @@ import numpy as np
 
 from mrstats._typing import Array
 from mrstats.data._codes import DOT, ZERO
+from mrstats.models.losses import Rates
 from mrstats.models.multistate_codes import StateCodes
 
 
@@ -21,12 +22,12 @@ def draw_state_histories(
     rng: np.random.Generator,
     dots: Array,
     searched: Array,
-    losses: Array,
+    losses: Rates,
 ) -> tuple[Array, Array]:
     """Return the codes of animals first caught at `first` in `state`, and whether each was lost on capture.
 
     `values` has the parameters of `multistate_kernel`, each of shape (n_slots, k); with ``pi``, the first states are
-    drawn as well. The other arguments are as for `draw_histories`.
+    drawn as well. `losses` has a row for each animal. The other arguments are as for `draw_histories`.
     """
     n_states, n_observable = len(meaning.states), len(meaning.observable)
     letters = np.frombuffer("".join(meaning.observable).encode(), np.uint8)
@@ -56,7 +57,7 @@ def draw_state_histories(
         if meaning.unknown:
             doubtful = caught if "pi" in values else seen
             codes[doubtful[~happens("delta", t, doubtful, n_observable)], t] = ord(meaning.unknown)
-        lost[caught[rng.random(len(caught)) < losses[t]]] = True
+        lost[caught[rng.random(len(caught)) < losses.at(t, caught, first[caught] < t, codes[caught, t])]] = True
         alive = np.concatenate([alive, new])
         alive = alive[~lost[alive]]
     return codes, lost
@@ -70,5 +71,5 @@ def simulate_moves(
     values = {"phi": phi.T, "p": np.reshape(p, (-1, 1)), "psi": np.reshape(psi, (-1, 1))}
     values = {name: np.tile(v, (n_occasions - 1, n // v.shape[1])) for name, v in values.items()}
     state, nowhere = rng.integers(len(states), size=n), np.zeros((n, n_occasions), bool)
-    meaning, losses = StateCodes(tuple(states)), np.zeros(n_occasions)
+    meaning, losses = StateCodes(tuple(states)), Rates.never(n, n_occasions)
     return draw_state_histories(meaning, first, state, np.arange(n), values, rng, nowhere, nowhere, losses)[0]

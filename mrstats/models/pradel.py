@@ -17,6 +17,7 @@ from mrstats.design.quantity import Quantity
 from mrstats.estimate.distributions import lognormal
 from mrstats.estimate.likelihood import Likelihood
 from mrstats.models.entry import EntryLikelihood, EntryModel
+from mrstats.models.losses import Captures, share_removed
 from mrstats.models.specification import Parameter, name_table
 from mrstats.models.structure import BEING_SEEN, prediction_table
 from mrstats.models.survival import PHI, P
@@ -28,6 +29,10 @@ FORMS = {
     "recruitment": Parameter("Recruits for each animal", ("f",), POSITIVE),
     "growth": Parameter("Population growth", ("Lambda", "lambda"), POSITIVE),
 }
+POOLED_LOSSES = (
+    "It pools the rate of loss on capture over groups that differ in it, which biases the growth of each. Build the "
+    "model again from its formula to give each group its own rate."
+)
 
 
 def convert(source: str, target: str, phi: Array, value: Array) -> Array:
@@ -48,7 +53,7 @@ class Pradel(EntryModel):
     formula : str or list of str
     data : CaptureHistories or DataFrame
     groups : str or list of str, optional
-        Covariates that say which animals share their dots, if no formula uses them.
+        Covariates that say which animals share their dots and their rates of loss on capture, if no formula uses them.
     intervals, occasions, links, fixed, engine, eval_env
         As for `CJS`. There are no age variables, since age is not known before first capture.
 
@@ -80,12 +85,27 @@ class Pradel(EntryModel):
         own = {"recruitment": HalfT(per_interval, 3), "growth": lognormal(1.0, per_interval)}
         return own.get(name) or super()._default_prior(name)
 
+    def _removed(self) -> Array:
+        """Return the share of the animals caught that were not released, by (unit, occasion), or by occasion for all.
+
+        New and marked animals count alike, since it is the size of the whole population that the losses change.
+        """
+        if not self._histories.lost.any():
+            return np.zeros(self._occasions.n)
+        captures, rows = Captures.with_losses(self._histories, self._records), self._units.source
+        pooled = share_removed(captures, [])[0]
+        own = share_removed(captures, self._groups_in_use())[rows]
+        if (own == pooled)[:, :-1].all() or self._legacy.keeps(POOLED_LOSSES):
+            return pooled
+        return own
+
     def _make_likelihood(self) -> Likelihood:
-        shared, intervals = self._shared, self._occasions.intervals
-        if "kernels" not in shared:
-            shared["kernels"] = self._kernels(self._form, self._loss_rates(), intervals)
+        shared = self._shared
+        key = f"kernels by {self._groups_in_use()}" if self._histories.lost.any() else "kernels"
+        if key not in shared:
+            shared[key] = self._kernels(self._form, self._removed(), self._occasions.intervals)
             shared["blocks"] = self._units.blocks(3 * self._occasions.n)
-        whole, first_only = shared["kernels"]
+        whole, first_only = shared[key]
         return EntryLikelihood(self._coefficients, self._units, whole, first_only, shared["blocks"])
 
     def _entering(self, theta: Array, values: Mapping[str, Array]) -> Array:
@@ -94,7 +114,7 @@ class Pradel(EntryModel):
             growth = (phi ** (1 / length) + own) ** length
         else:
             growth = convert(self._form, "growth", phi, own)
-        kept = 1 - self._loss_rates()[:-1, None] * values["p"][:-1]
+        kept = 1 - np.atleast_2d(self._removed()).T[:-1] * values["p"][:-1]
         size = np.cumprod(np.vstack([np.ones(phi.shape[1]), (kept * growth)[:-1]]), axis=0)
         return np.vstack([size[0], size * kept * (growth - phi)])
 
@@ -122,6 +142,18 @@ class Pradel(EntryModel):
     def _abundance(self, by: list[str]) -> Quantity:
         raise TypeError("Pradel estimates the rate at which a population changes, not its size. Fit POPAN for that.")
 
+    def _warnings(self, results: Any) -> list[tuple[str, type[Warning]]]:
+        found, groups = super()._warnings(results), self._groups_in_use() if self._histories.lost.any() else []
+        overlooked = [name for name in self._loss_rates().groups if name not in groups]
+        if not overlooked:
+            return found
+        message = (
+            f"The share of the animals that are lost on capture differs with {listing(overlooked)}, which this model "
+            f"does not use. Give groups={[*self._groups, *overlooked]}, so that each group has its own rate; without "
+            "it, a comparison with a model that does use it mistakes the losses for an effect."
+        )
+        return [*found, (message, UserWarning)]
+
     def _notes(self, results: Any) -> list[str]:
         notes = super()._notes(results)
         if self._form == "growth":
@@ -142,5 +174,7 @@ class Pradel(EntryModel):
                     "formula for recruitment or seniority in place of growth can reach that boundary."
                 )
         if self._histories.lost.any():
-            notes.append("Growth is what it would be without the losses on capture, whose rates are taken as known.")
+            groups = self._groups_in_use() if self._removed().ndim > 1 else []
+            rates = f"rates by {listing(groups)}" if groups else "rates"
+            notes.append(f"Growth is what it would be without the losses on capture, whose {rates} are taken as known.")
         return notes

@@ -79,12 +79,6 @@ class Records(NamedTuple):
         """Return the first occasion at which each animal is no longer part of the study: one removed has no state."""
         return np.where(self.found, n_occasions, self.stop + 1)
 
-    def loss_rates(self, data: CaptureHistories) -> Array:
-        """Return the share of the animals caught at each occasion that were not released."""
-        n = data.n_occasions
-        caught = data.freq @ (data.codes > ZERO) - np.bincount(self.stop, data.freq * self.found, n)
-        return np.bincount(self.last, data.freq * (data.lost & ~self.found), n) / np.maximum(caught, 1)
-
     def start_values(self, weights: Array, recaptures: Array, intervals: Array) -> dict[str, float]:
         """Return rough values of phi, p, r and f, at which every history is possible."""
         survived = weights @ (self.last - self.first) + 1
@@ -126,6 +120,10 @@ class Gaps(NamedTuple):
     def keys(self) -> list[Array]:
         """What must be equal within a stratum."""
         return [] if self.own is None else [self.own[:, self.own.any(axis=0)]]
+
+    def by_row(self, n_rows: int) -> Array:
+        """Return whether each (row, occasion) is a gap."""
+        return np.tile(self.common, (n_rows, 1)) if self.own is None else self.own | self.common
 
     def by_stratum(self, leaders: Array, occasion: Array) -> Array | None:
         """Return whether each (stratum, slot) is a gap, given a row of each stratum; None if there is no gap."""

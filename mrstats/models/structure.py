@@ -34,8 +34,12 @@ from mrstats.estimate.prior import weak_prior
 from mrstats.estimate.resample import Resampler, Reweighting, Stratified
 from mrstats.estimate.starts import fit_from, random_starts
 from mrstats.estimate.states import Nodes, States
+from mrstats.models.effort import Effort, searched_for_dead, unsurveyed
+from mrstats.models.groups import groups_in_use
 from mrstats.models.heterogeneity import Heterogeneity
+from mrstats.models.losses import Rates, loss_rates
 from mrstats.models.predictive import simulated_tables
+from mrstats.models.records import Gaps, Records
 from mrstats.models.specification import Parameter, Specification
 from mrstats.results.checks import Counts
 from mrstats.results.fitted import Results
@@ -52,6 +56,7 @@ class Structure(ABC):
     _later_codes: ClassVar[str] = "01"  # what may follow a first capture in the stand-in data of a planned study
     _population_parameters: ClassVar[tuple[str, ...]] = ()  # those that count the animals never seen
     _occasions: Occasions
+    _records: Records
     _heterogeneity: Heterogeneity | None = None
     _options: dict[str, Any]
     _legacy: Legacy
@@ -288,6 +293,30 @@ class Structure(ABC):
             labels=data.labels,
             **attributes,
         )
+
+    def _groups_in_use(self) -> list[str]:
+        """Return the covariates by which the model tells groups of animals apart."""
+        return groups_in_use(self._histories, self._designs.values())
+
+    def _loss_rates(self) -> Rates:
+        """Return the chance that an animal like each row of the data is not released after a capture."""
+        groups = self._groups_in_use() if self._histories.lost.any() else []
+        key = f"losses by {groups}"
+        if key not in self._shared:
+            self._shared[key] = loss_rates(self._histories, self._records, groups)
+        return self._shared[key]
+
+    def _effort(self) -> Effort:
+        """Return where an animal like each row of the data would be looked for, however long it lived."""
+        if "effort" not in self._shared:
+            searched = searched_for_dead(self._histories, self._records, self._death_coding()[1])
+            self._shared["effort"] = Effort(self._dots(), searched)
+        return self._shared["effort"]
+
+    def _dots(self) -> Array:
+        """Return the `dots` of `_effort`. A model that counts those before first capture overrides this."""
+        data, records = self._histories, self._records
+        return unsurveyed(data, records) | Gaps.of_dots(data, records.first, records.stop - records.found).common
 
     def _nodes(self, theta: Array) -> Nodes | None:
         """Return the nodes of the individual effects, if there are any, with each unit's probability of each."""

@@ -24,6 +24,7 @@ from mrstats.estimate.states import States
 from mrstats.models.arrays import ArrayHistories, ArrayLikelihood, Tally
 from mrstats.models.base import Model
 from mrstats.models.latent.model import WithLatent
+from mrstats.models.losses import remove_losses
 from mrstats.models.marking import (
     MARKING_VARIABLES,
     either_way,
@@ -235,21 +236,10 @@ class SurvivalModel(Model):
         if isinstance(data, ArrayHistories):
             stays = np.ones_like(phi) if fidelity is None else fidelity
             return data.redrawn(phi[:, unit], p[:, unit], found[:, unit], stays[:, unit], rng)
-        dots = (data.codes[rows] == DOT) | self._unsurveyed.common
-        searched = np.broadcast_to(data.searched_dead, data.codes.shape)[rows]
-        codes, lost = draw_histories(
-            self._records.first[rows],
-            column,
-            phi,
-            p,
-            found,
-            rng,
-            dots,
-            searched,
-            self._loss_rates(),
-            p_again,
-            fidelity,
-        )
+        dots, searched = self._effort().take(rows)
+        first = self._records.first[rows]
+        codes = draw_histories(first, column, phi, p, found, rng, dots, searched, p_again=p_again, fidelity=fidelity)[0]
+        lost = remove_losses(codes, np.where(dots, DOT, ZERO), self._loss_rates().like(rows), rng, TWO)
         return self._like_rows(rows, codes, lost=lost, coding=data.coding, searched_dead=searched)
 
     @property
@@ -258,10 +248,6 @@ class SurvivalModel(Model):
 
     def _death_coding(self) -> tuple[int | None, Array]:
         return TWO if self._recovery else None, self._histories.searched_dead
-
-    def _loss_rates(self) -> Array:
-        """Return the share of the animals caught at each occasion that were not released."""
-        return self._records.loss_rates(self._histories)
 
     def _states(self, theta: Array) -> States:
         return survival_states(self, theta)

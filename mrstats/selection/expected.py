@@ -20,6 +20,7 @@ from mrstats.data._codes import DOT, ZERO, decode, present
 from mrstats.design.units import Variable, columns_of, distinct
 from mrstats.models.arrays import ArrayHistories
 from mrstats.models.base import Model
+from mrstats.models.losses import Captures, share_removed
 from mrstats.models.records import Gaps, Records
 from mrstats.models.structure import FIRST_CAPTURE
 
@@ -154,7 +155,7 @@ class Expectations:
         data, records = self.data, self.records
         if not data.lost.any():
             return 1.0
-        rates, alive = records.loss_rates(data), np.isin(data.codes[rows], self.live)
+        rates, alive = share_removed(Captures.with_losses(data, records), [])[0], np.isin(data.codes[rows], self.live)
         ends = (np.arange(data.n_occasions) == records.last[rows, None]) & (data.lost & ~records.found)[rows, None]
         return np.asarray(np.where(ends, rates, np.where(alive, 1 - rates, 1.0)).prod(axis=1))
 

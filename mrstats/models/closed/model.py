@@ -37,8 +37,10 @@ from mrstats.models.closed.partition import ClassRows, Partition
 from mrstats.models.closed.past import PARTITION, PastCells, Slots, past_variables
 from mrstats.models.closed.simulate import NumberSeenVaries, draw_captures, draw_seen
 from mrstats.models.closed.size import doubt_about, split_animals
+from mrstats.models.effort import unsurveyed
+from mrstats.models.groups import sum_by_group
 from mrstats.models.heterogeneity import spans_constant
-from mrstats.models.records import Gaps, check_codes, first_and_last, never_recaptured, refuse_rows
+from mrstats.models.records import Gaps, Records, check_codes, first_and_last, never_recaptured, refuse_rows
 from mrstats.models.specification import Parameter
 from mrstats.models.structure import BEING_SEEN
 from mrstats.results.fitted import Results
@@ -49,6 +51,10 @@ LIKELIHOODS = ("conditional", "full", "plug-in")
 METHODS = ("direct", "em")
 P = Parameter("Capture probability")
 F0 = Parameter("Animals missed", link=POSITIVE, variables=(), relinkable=False, stands_for="N", nuisance=True)
+PADDED_LOSSES = (
+    "It takes the padding after a loss on capture for the effort that was made, so those animals have a wrong chance "
+    "of being caught at all. Build the model again from its formula."
+)
 
 
 class Closed(Model):
@@ -201,7 +207,12 @@ class Closed(Model):
         n_rows, n_occasions = dataset.codes.shape
         if n_occasions < 2:
             raise DataError("Closed needs at least two occasions. For counts of captures, use mr.count_estimators.")
-        self._gaps = Gaps.of_dots(dataset, np.full(n_rows, -1), np.full(n_rows, n_occasions))
+        self._records = Records.of(dataset, None)
+        start, written = np.full(n_rows, -1), dataset.codes == DOT
+        dots = unsurveyed(dataset, self._records, start)
+        if (dots != written)[dataset.freq > 0].any() and self._legacy.keeps(PADDED_LOSSES):
+            dots = written
+        self._gaps = Gaps.of(dots, start, np.full(n_rows, n_occasions), dataset.freq > 0)
         return dataset
 
     def _configure(  # type: ignore[override]
@@ -338,10 +349,17 @@ class Closed(Model):
                     f"The full likelihood needs {name!r} for the animals that were missed. Use the conditional "
                     f"likelihood, or {remedy}."
                 )
-        if self._gaps.own is not None:
-            problem = "has a '.' that others lack, which the full likelihood cannot use. Use the conditional one."
-            refuse_rows(self._histories, np.asarray(self._gaps.own.any(axis=1)), problem)
         group, leaders = distinct((units.discrete[name].codes[units.stratum, 0] for name in names), len(units))
+        if self._gaps.own is not None:
+            dots = self._gaps.own[units.source]
+            lacked = sum_by_group(group, ~dots) > 0
+            odd = np.zeros(len(self._histories.freq), bool)
+            odd[units.source] = (dots & lacked[group]).any(axis=1)
+            problem = (
+                "has a '.' that others of its group lack, so the effort for the animals missed is unknown. Name the "
+                "covariate that explains the dots in the formula for f0, or use the conditional likelihood."
+            )
+            refuse_rows(self._histories, odd, problem)
         matrix, fixed = design.rows(design.cells.values(names, leaders), len(leaders))
         return Groups(group, leaders, self._coefficients.embed("f0", matrix), fixed)
 
@@ -407,6 +425,9 @@ class Closed(Model):
         population = float(total.value_at(total.eta(theta))[0])
         return Reweighting(self._likelihood, NumberSeenVaries(self._units.weights, population))
 
+    def _dots(self) -> Array:
+        return self._gaps.by_row(len(self._histories.freq))
+
     def _simulate_population(self, theta: Array, rng: np.random.Generator) -> tuple[CaptureHistories, None]:
         return self._simulate(theta, rng, everyone=True), None
 
@@ -425,10 +446,8 @@ class Closed(Model):
             effect = nodes[(posterior.cumsum(axis=0)[:-1, unit] < rng.random(len(unit))).sum(axis=0), 0]
         elif self._heterogeneity:
             effect = self._heterogeneity.draw(self._coefficients, theta, len(unit), rng)["p"]
-        detected = data.codes > ZERO
-        losses = np.bincount(first_and_last(detected)[1], data.freq * data.lost, data.n_occasions)
-        losses = losses / np.maximum(data.freq @ detected, 1)
+        losses = self._loss_rates().like(rows)
         own = theta[self._coefficients.slices["p"]]
         caught, lost = draw_captures(self._designs["p"], own, unit, effect, losses, rng)
-        codes = np.where(caught.T, ONE, np.where(data.codes[rows] == DOT, DOT, ZERO))
+        codes = np.where(caught.T, ONE, np.where(self._effort().dots[rows], DOT, ZERO))
         return self._like_rows(rows, codes, lost=lost)

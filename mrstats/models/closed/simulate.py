@@ -15,6 +15,7 @@ from mrstats._typing import Array
 from mrstats.design.design import Design
 from mrstats.design.units import distinct
 from mrstats.models.closed.past import Past, PastCells
+from mrstats.models.losses import Rates
 
 RAREST = 1e-9  # a smaller share seen gives the same, Poisson, number
 
@@ -40,13 +41,17 @@ class NumberSeenVaries:
         return rng.multinomial(seen, self.weights / n).astype(float)
 
 
-def _capture_probability(design: Design, theta: Array, t: int, unit: Array, effect: Array, past: Past) -> Array:
+def _capture_probability(
+    design: Design, theta: Array, t: int, unit: Array, effect: Array, past: Past, lost: Array
+) -> Array:
     """Return p at occasion `t` for animals like the units `unit`, whose past need not occur in the data."""
     cells, p = design.cells, np.zeros(len(unit))
     stratum = cells.units.stratum[unit]
-    animals = np.arange(len(unit))
+    animals = np.flatnonzero(~lost)
     if cells.absent is not None:
-        animals = animals[~np.broadcast_to(cells.absent, cells.shape)[stratum, t]]
+        animals = animals[~np.broadcast_to(cells.absent, cells.shape)[stratum[animals], t]]
+    if not len(animals):
+        return p
     kind = unit if cells.continuous else stratum
     group, leaders = distinct([kind[animals], *past.codes(animals)], len(animals))
     names = [name for name in design.used_variables if name not in past.names]
@@ -58,29 +63,30 @@ def _capture_probability(design: Design, theta: Array, t: int, unit: Array, effe
 
 
 def draw_captures(
-    design: Design, theta: Array, unit: Array, effect: Array, losses: Array, rng: np.random.Generator
+    design: Design, theta: Array, unit: Array, effect: Array, losses: Rates, rng: np.random.Generator
 ) -> tuple[Array, Array]:
     """Return the captures (n_occasions, n) of animals that are seen at least once, and whether each was removed.
 
-    `losses` is the chance that an animal caught at each occasion is not released.
+    `losses` has a row for each animal.
     """
     cells, n = design.cells, len(unit)
     assert isinstance(cells, PastCells)
     names, n_occasions = cells.slots.variables.keys() & set(design.used_variables), cells.occasions.n
     never, ahead = Past(names, n, cells.partition), np.zeros((n_occasions + 1, n))
+    lost = np.zeros(n, bool)
     for t in range(n_occasions):
-        ahead[t] = _capture_probability(design, theta, t, unit, effect, never)
+        ahead[t] = _capture_probability(design, theta, t, unit, effect, never, lost)
         never.advance(np.zeros(n, bool))
     for t in reversed(range(n_occasions)):  # the chance of a first capture at t or later
         ahead[t] += (1 - ahead[t]) * ahead[t + 1]
-    past, lost = Past(names, n, cells.partition), np.zeros(n, bool)
+    past = Past(names, n, cells.partition)
     for t in range(n_occasions):
         try:
-            p = _capture_probability(design, theta, t, unit, effect, past)
+            p = _capture_probability(design, theta, t, unit, effect, past, lost)
         except (DataError, FormulaError) as error:
             raise DataError(f"A simulated animal has a past for which the model has no estimate. {error}") from None
-        caught = (rng.random(n) * np.where(past.count > 0, 1.0, ahead[t]) < p) & ~lost
-        if losses[t]:
-            lost |= caught & (rng.random(n) < losses[t])
+        caught = rng.random(n) * np.where(past.count > 0, 1.0, ahead[t]) < p
+        if (chance := losses.at(t, np.arange(n), past.count > 0)).any():
+            lost |= caught & (rng.random(n) < chance)
         past.advance(caught)
     return np.array(past.caught), lost

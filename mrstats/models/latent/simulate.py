@@ -11,6 +11,7 @@ from mrstats.data import CaptureHistories
 from mrstats.data._codes import DOT, ONE, TWO, ZERO
 from mrstats.data._simulate import animal_rows
 from mrstats.models.latent.covariate import Covariate, at_captures
+from mrstats.models.losses import Captures, Rates
 from mrstats.models.records import Records
 
 if TYPE_CHECKING:
@@ -20,7 +21,7 @@ if TYPE_CHECKING:
 def _copies(model: WithLatent, rows: Array, codes: Array, lost: Array, name: str, values: Array) -> CaptureHistories:
     """Return one animal for each of the data's `rows`, with these histories and these values of the covariate."""
     data = model._histories
-    searched = np.broadcast_to(data.searched_dead, data.codes.shape)[rows]
+    searched = model._effort().searched[rows]
     copies = model._like_rows(rows, codes, lost=lost, coding=data.coding, searched_dead=searched)
     copies.varying[name] = values
     return copies
@@ -29,12 +30,12 @@ def _copies(model: WithLatent, rows: Array, codes: Array, lost: Array, name: str
 def histories(model: WithLatent, covariate: Covariate, theta: Array, rng: np.random.Generator) -> CaptureHistories:
     """Draw each animal's covariate at every occasion, then its history, and then hide what would not be recorded.
 
-    A value is recorded at a first capture, and at a later one, as often as it was in the data.
+    A value is recorded as often as it was in the data at that occasion, in that group, for new or for marked animals.
     """
     assert covariate.process is not None
     data, name, intervals = model._histories, covariate.name, model._occasions.intervals
     rows = animal_rows(data.freq, data.n_occasions)
-    unit, first, n = model._units.of_row[rows], model._records.first[rows], len(rows)
+    unit, first = model._units.of_row[rows], model._records.first[rows]
     end, slices = np.full(len(model._units), data.n_occasions - 1), model._coefficients.slices
     designs = {role: model._designs[role].on(model._cells_until(role, end)) for role in covariate.roles}
     values = {role: design.values(theta[slices[role]]) for role, design in designs.items()}
@@ -46,10 +47,8 @@ def histories(model: WithLatent, covariate: Covariate, theta: Array, rng: np.ran
         path[t + 1, marked] = rng.normal(intercept + slope * path[t, marked], np.exp(log_sd))
     known = model._known_covariate(_copies(model, rows, data.codes[rows], data.lost[rows], name, path.T))
     new = known._simulate(theta[: known._coefficients.size], rng)
-    recorded = ~np.isnan(at_captures(name, data, model._records))
-    at_first = data.freq @ recorded[np.arange(len(recorded)), model._records.first]
-    later = (data.freq @ recorded.sum(axis=1) - at_first) / max(model._units.weights @ model._recaptures(), 1)
-    rate = np.where(np.arange(data.n_occasions) == first[:, None], at_first / n, later)
+    recorded = Captures.of(data, model._records, ~np.isnan(at_captures(name, data, model._records)))
+    rate = Rates.of(recorded, model._groups_in_use()).like(rows).along(new.codes, TWO)
     new.varying[name] = np.where(rng.random(rate.shape) < rate, at_captures(name, new, Records.of(new)), np.nan)
     return new
 
@@ -68,9 +67,11 @@ def trials(model: WithLatent, covariate: Covariate, theta: Array, rng: np.random
     designs = model._designs | {"p": model._designs["p"].on(model._cells_until("p", model._known_stop()))}
     values = {name: design.values(theta[slices[name]])[slot, unit] for name, design in designs.items()}
     fate, phi = rng.random(len(rows)), values["phi"]
-    codes = np.where(data.codes[rows] == DOT, DOT, ZERO).astype(np.uint8)
+    dots = model._effort().dots[rows]
+    p = values["p"] * ~dots[each, slot + 1]
+    codes = np.where(dots, DOT, ZERO).astype(np.uint8)
     codes[each, model._records.first[rows]] = codes[each, slot] = ONE
-    for code, happens in ((ONE, fate < phi * values["p"]), (TWO, 1 - fate < (1 - phi) * values.get("r", 0.0))):
+    for code, happens in ((ONE, fate < phi * p), (TWO, 1 - fate < (1 - phi) * values.get("r", 0.0))):
         codes[each[happens], slot[happens] + 1] = code
     recorded = np.full(codes.shape, np.nan)
     recorded[each, slot] = model._recorded()[slot, unit]

@@ -20,6 +20,7 @@ from mrstats.design.links import POSITIVE
 from mrstats.design.occasions import AGE_VARIABLES, TIME_VARIABLES
 from mrstats.design.units import Units, Variable
 from mrstats.models.base import Model
+from mrstats.models.effort import leading_dots, unsurveyed
 from mrstats.models.records import Gaps, Records, check_codes, first_and_last
 from mrstats.models.robust.augmented import AugmentedUnits
 from mrstats.models.robust.chain import Chain
@@ -43,6 +44,10 @@ INSIDE = Parameter(
 )
 LIKELIHOODS = {"conditional": {}, "first-capture": {}, "full": {"f0": F0}, "full-capture": {"entry": ENTRY}}
 RECRUITMENT = ("eigenvector", "one-step-back", "random")
+DOTS_AFTER_A_LOSS = (
+    "It ignores the dots that follow a loss on capture in the same primary period, so those animals count for too few "
+    "in the abundance. Build the model again from its formula."
+)
 
 
 def _choice(option: str, value: Any, known: Any) -> str:
@@ -107,10 +112,7 @@ class RobustLayout(Model):
         first, entry = periods.primary[records.first], self._kind == "full-capture"
         if not data.freq[periods.primary[records.stop] > first].any():
             raise DataError("No animal was released before the last primary period, so nothing tells of survival.")
-        self._gaps = Gaps(np.zeros(periods.n, bool), None)
-        if data.codes.min() <= DOT:
-            begin = periods.edges[first] * (self._kind == "conditional")
-            self._gaps = Gaps.of(data.codes == DOT, begin - 1, records.stop, data.freq > 0)
+        self._gaps = self._find_gaps()
         if self._gaps.own is not None and self._kind != "conditional":
             row = int(self._gaps.own.any(axis=1).argmax())
             raise DataError(
@@ -127,6 +129,31 @@ class RobustLayout(Model):
         lead_in = entry and "inside" not in self._parameters
         self._chain = Chain(periods, self._movement != "none", "b" in spec.variables, entry, lead_in)
         return units
+
+    def _find_gaps(self) -> Gaps:
+        """Return where nobody looked. The rest of its period matters to an animal that is lost, through its p*."""
+        data, periods, records = self._histories, self._occasions, self._records
+        if data.codes.min() > DOT:
+            return Gaps(np.zeros(periods.n, bool), None)
+        first, counted = periods.primary[records.first], data.freq > 0
+        begin = periods.edges[first] if self._kind == "conditional" else np.zeros_like(first)
+        until_lost = Gaps.of(data.codes == DOT, begin - 1, records.stop, counted)
+        if self._kind != "conditional":
+            return until_lost
+        dots = unsurveyed(data, records, begin) | until_lost.common
+        gaps = Gaps.of(dots, begin - 1, np.full_like(begin, periods.n), counted)
+        changed = gaps.by_row(len(first)) != until_lost.by_row(len(first))
+        in_likelihood = counted[:, None] & (periods.primary == first[:, None])
+        if (changed & in_likelihood).any() and self._legacy.keeps(DOTS_AFTER_A_LOSS):
+            return until_lost
+        return gaps
+
+    def _dots(self) -> Array:
+        data, periods = self._histories, self._occasions
+        dots = self._gaps.by_row(len(data.freq))
+        if self._kind != "conditional":
+            return dots
+        return np.asarray(dots | leading_dots(data, periods.edges[periods.primary[self._records.first]]))
 
     def _make_cells(self, name: str) -> Cells:
         return self._cells_until(name, self._occasions.primary[self._stop])

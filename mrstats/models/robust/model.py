@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable, Mapping
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
@@ -9,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from mrstats._errors import DataError, FormulaError
+from mrstats._errors import DataError, FormulaError, warn
 from mrstats._ext import HMMKernel, Kernel, Predictor, RecruitKernel
 from mrstats._typing import Array
 from mrstats.data import CaptureHistories
@@ -23,9 +24,11 @@ from mrstats.estimate.likelihood import KernelLikelihood, Likelihood
 from mrstats.estimate.resample import PoissonWeights, Resampler, Stratified
 from mrstats.estimate.states import KernelStates
 from mrstats.models.closed.size import split_animals
+from mrstats.models.losses import Rates
 from mrstats.models.robust.augmented import HiddenCount
 from mrstats.models.robust.census import COUNTS, Census
 from mrstats.models.robust.chain import STATES, recruits_inside
+from mrstats.models.robust.coverage import Coverage
 from mrstats.models.robust.layout import RobustLayout
 from mrstats.models.robust.likelihoods import (
     MOST_GROUPED_PRIMARIES,
@@ -227,6 +230,19 @@ class RobustDesign(RobustLayout):
         return {key: value for key, value in super().__getstate__().items() if key != "_census"}
 
     def _abundance(self, by: list[str]) -> Quantity:
+        if note := self._coverage(by).note:
+            warn(note)
+        return self._inside(by)
+
+    def _coverage(self, by: list[str]) -> Coverage:
+        """Return how far the surveys of each primary period reached the animals of each group of `by`."""
+        if self._kind != "conditional" or self._histories.codes.min() > DOT:
+            return Coverage()
+        split_animals(self._units, by)  # which refuses what is no covariate
+        return Coverage.of(self._histories, self._occasions, self._effort().dots, self._records, by)
+
+    def _inside(self, by: list[str]) -> Quantity:
+        """Return the number of animals inside, by group and primary period."""
         if self._chain.entry:
             return self._hidden_count(by, "N")
         labels, rows = self._by_period(by)
@@ -241,7 +257,10 @@ class RobustDesign(RobustLayout):
             sizes, period = self._likelihood.sizes, np.arange(seen.shape[1])
             member = np.array([np.outer(np.bincount(sizes.group, own) > 0, period == t).ravel() for t, own in rows])
             return FittedAbundance(HorvitzThompson(labels, terms), sizes.matrix, member, sizes.fixed)
-        some = [weights.any() for _, weights in terms]  # the estimator needs an animal to count from
+        some = np.array([weights.any() for _, weights in terms])  # the estimator needs an animal to count from
+        some[self._coverage(by).withheld] = False
+        if not some.any():
+            raise DataError("In every primary period some animals were not looked for. Use abundance(by=...).")
         return HorvitzThompson(labels[some].reset_index(drop=True), [t for t, s in zip(terms, some, strict=True) if s])
 
     def _quantity(self, name: str | None, exog: Any = None) -> Quantity:
@@ -305,8 +324,8 @@ class RobustDesign(RobustLayout):
             column, chosen = np.arange(len(rows)), unit
         values = dict(zip(self._chain.n_slots, self._probabilities(designs, theta, chosen, shifts), strict=True))
         first = None if self._chain.entry else units.start[unit]
-        caught, lost = draw_captures(self._chain, values, column, first, self._records.loss_rates(data), rng)
-        dots = self._gaps.common if self._gaps.own is None else self._gaps.common | self._gaps.own[rows]
+        caught, lost = draw_captures(self._chain, values, column, first, self._loss_rates().like(rows), rng)
+        dots = self._effort().dots[rows]
         seen = caught.any(axis=1)
         if not seen.any():
             raise DataError("No animal was caught in the simulation.")
@@ -322,7 +341,8 @@ class RobustDesign(RobustLayout):
         own = self._probabilities(self._designs, theta, self._units.of_row[rows], shifts)
         entry = np.arange(periods.n_primaries)[:, None] == periods.primary[self._records.first[rows]]
         values = {"inside": np.ones(entry.shape), **dict(zip(self._chain.n_slots, own, strict=True)), "entry": entry}
-        caught, _ = draw_captures(self._chain, values, np.arange(len(rows)), None, np.zeros(periods.n), rng, inside)
+        no_losses = Rates.never(len(rows), periods.n)
+        caught, _ = draw_captures(self._chain, values, np.arange(len(rows)), None, no_losses, rng, inside)
         seen = caught.any(axis=1)
         return self._like_rows(rows[seen], caught[seen]), inside
 
@@ -351,17 +371,26 @@ class RobustDesign(RobustLayout):
 
     def _summary_tables(self, results: Results, alpha: float) -> list[Table]:
         rows = []
-        for row in results.abundance(alpha=alpha).itertuples():
+        with warnings.catch_warnings():  # the summary has it among its notes
+            warnings.filterwarnings("ignore", "In primary period")
+            try:
+                totals = results.abundance(alpha=alpha)
+            except DataError:
+                return []
+        for row in totals.itertuples():
             rest = [row.status, "", ""] if np.isnan(row.se) else [number(v, 2) for v in (row.se, row.lower, row.upper)]
             rows.append([f"primary {row.primary}", number(row.estimate, 2), *rest])
         return [Table(["Animals inside", "estimate", "std err", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"], rows)]
 
     def _notes(self, results: Results) -> list[str]:
         empty = np.flatnonzero(~self._occasions.any_in_primary(self._caught).any(axis=0)) + 1
+        notes = super()._notes(results)
+        if skipped := self._coverage([]).note:
+            notes = [skipped, *notes]
         if self._kind != "conditional" or not len(empty):
-            return super()._notes(results)
+            return notes
         note = f"No animal was seen in primary period {', '.join(map(str, empty))}, which therefore has no abundance."
-        return [note, *super()._notes(results)]
+        return [note, *notes]
 
     def _facts(self) -> list[tuple[str, object]]:
         size = [("Augmented to (M)", f"{self._size:,}")] * self._chain.entry

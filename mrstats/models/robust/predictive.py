@@ -34,24 +34,45 @@ def _between(chain: Chain, values: Mapping[str, Array], released: Array, rng: np
     return [np.concatenate(expected), np.concatenate(replicate)]
 
 
-def _within(chain: Chain, p: Array, present: Array, rng: np.random.Generator) -> list[Array]:
+def _within(
+    chain: Chain, p: Array, present: Array, losses: Array, marked: Array, rng: np.random.Generator
+) -> list[Array]:
     """Return the expected catches and a replicate: on each occasion of a period, and then of distinct animals.
 
-    `present` (n_primaries, m) is the number of animals inside that have each column of `p`.
+    `present` (n_primaries, m) is the number of animals inside that have each column of `p`, and `marked` says whether
+    they were seen in an earlier period. `losses` (m, 2, n_occasions) is the chance of loss, if new and if marked.
     """
     edges, expected, replicate = chain.periods.edges, [], []
     for t, animals in enumerate(present):
         own = np.flatnonzero(animals)
         size = fresh = mean_fresh = animals[own]
+        released, mean_released = np.zeros_like(size), np.zeros(len(size))
         for occasion in range(edges[t], edges[t + 1]):
             first, again = p[chain.p_slot[occasion], own], p[chain.p_slot[occasion + 1] - 1, own]
-            new = rng.binomial(fresh, first)
-            expected.append(mean_fresh @ first + (size - mean_fresh) @ again)
-            replicate.append(new.sum() + rng.binomial(size - fresh, again).sum())
-            fresh, mean_fresh = fresh - new, mean_fresh * (1 - first)
+            new, old = rng.binomial(fresh, first), rng.binomial(released, again)
+            mean_new, mean_old = mean_fresh * first, mean_released * again
+            expected.append(mean_new.sum() + mean_old.sum())
+            replicate.append(new.sum() + old.sum())
+            lose_new, lose_old = losses[own, marked[t, own].astype(int), occasion], losses[own, 1, occasion]
+            released = released + new - rng.binomial(new, lose_new) - rng.binomial(old, lose_old)
+            mean_released = mean_released + mean_new * (1 - lose_new) - mean_old * lose_old
+            fresh, mean_fresh = fresh - new, mean_fresh - mean_new
         expected.append((size - mean_fresh).sum())
         replicate.append((size - fresh).sum())
     return [np.array(expected), np.array(replicate)]
+
+
+def _unit_losses(model: RobustDesign) -> Array:
+    """Return each unit's chance of being lost, shape (n_units, 2, n_occasions): the mean of those of its animals."""
+    rates, units, freq = model._loss_rates(), model._units, model._histories.freq
+    rows = np.flatnonzero(freq)
+    unit = units.of_row[rows]
+    animals = np.zeros((len(units), len(rates.table)))
+    np.add.at(animals, (unit, rates.group[rows]), freq[rows])
+    for never_seen in np.flatnonzero(animals.sum(axis=1) == 0):  # a history of zeros is like the rest of its stratum
+        animals[never_seen] = animals[units.stratum == units.stratum[never_seen]].sum(axis=0)
+    shares = animals / np.maximum(animals.sum(axis=1, keepdims=True), 1)
+    return np.minimum(np.tensordot(shares, rates.table[..., 0], 1), 1.0)
 
 
 def robust_tables(model: RobustDesign, thetas: Array, rng: np.random.Generator, progress: bool | None) -> list[Counts]:
@@ -60,6 +81,7 @@ def robust_tables(model: RobustDesign, thetas: Array, rng: np.random.Generator, 
     k, labels, units, seen = periods.n_primaries, periods.primary_labels, model._units, census.seen
     lost = units.data.lost[units.source] & (periods.primary[model._stop] == np.arange(k)[:, None])
     released, found = seen & ~lost, []
+    losses, marked = _unit_losses(model), np.cumsum(seen, axis=0) > seen
     with progress_bar(len(thetas), "Simulating", progress) as bar:
         for theta in thetas:
             unit, size, values = groups = census.groups(designs, theta, rng)
@@ -68,9 +90,8 @@ def robust_tables(model: RobustDesign, thetas: Array, rng: np.random.Generator, 
             else:  # the animals seen stand for themselves and for those like them that were missed
                 chance = np.clip(1 - missed(chain, values["p"]), 1e-9, 1.0)
                 present = seen[:, unit] * (size + rng.negative_binomial(size, chance))
-            found.append(
-                _between(chain, values, released[:, unit] * size, rng) + _within(chain, values["p"], present, rng)
-            )
+            moves_drawn = _between(chain, values, released[:, unit] * size, rng)
+            found.append(moves_drawn + _within(chain, values["p"], present, losses[unit], marked[:, unit], rng))
             bar.update()
     between, between_again, within, within_again = map(np.array, zip(*found, strict=True))
     later = np.vstack([seen, np.ones(len(units), bool)])

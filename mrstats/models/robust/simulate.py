@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from mrstats._typing import Array
+from mrstats.models.losses import Rates
 from mrstats.models.robust.chain import DEAD, INSIDE, OUTSIDE, WAITING, Chain
 from mrstats.models.robust.periods import Periods
 
@@ -17,7 +18,7 @@ def draw_captures(
     values: Mapping[str, Array],
     column: Array,
     first: Array | None,
-    losses: Array,
+    losses: Rates,
     rng: np.random.Generator,
     inside_out: Array | None = None,
 ) -> tuple[Array, Array]:
@@ -25,11 +26,11 @@ def draw_captures(
 
     `values` has the kernel's parameters, each of shape (n_slots, k), and `column` says which of the k each animal has.
     Each is first caught in its primary period `first`; with None, the animals enter by chance and may never be seen.
-    `losses` is the chance that an animal caught on each occasion is not released. `inside_out` receives the number
-    inside in each primary period.
+    `losses` has a row for each animal. `inside_out` receives the number inside in each primary period.
     """
     periods, n = chain.periods, len(column)
     state, caught, lost = np.full(n, WAITING), np.zeros((n, periods.n), bool), np.zeros(n, bool)
+    marked = np.zeros(n, bool)
 
     def happens(name: str, slot: int) -> Array:
         return rng.random(n) < values[name][slot, column]
@@ -55,9 +56,10 @@ def draw_captures(
             slot = np.where(before, chain.p_slot[occasion + 1] - 1, chain.p_slot[occasion])
             now = (state == INSIDE) & (occasion > due) & (rng.random(n) < values["p"][slot, column]) | (occasion == due)
             caught[:, occasion], before = now, before | now
-            if losses[occasion]:
-                lost |= now & (rng.random(n) < losses[occasion])
+            if (chance := losses.at(occasion, np.arange(n), marked)).any():
+                lost |= now & (rng.random(n) < chance)
                 state[lost] = DEAD
+            marked |= now
     return caught, lost
 
 
@@ -80,5 +82,5 @@ def simulate_robust(
     own: dict[str, Any] = {"phi": phi, "gamma2": leave, "gamma1": stay_out, "entry": entry[:, None]}
     own["inside"] = (1 - stay_out) / (1 - stay_out + leave)
     values = {name: np.broadcast_to(value, (k, n)) for name, value in own.items()} | {"p": p}
-    caught, _ = draw_captures(chain, values, np.arange(n), None, np.zeros(n_occasions), rng)
+    caught, _ = draw_captures(chain, values, np.arange(n), None, Rates.never(n, n_occasions), rng)
     return caught[caught.any(axis=1)]
