@@ -12,7 +12,7 @@ import pandas as pd
 from mrstats._errors import DataError
 from mrstats._ext import Predictor
 from mrstats._typing import Array
-from mrstats.design.aliases import Aliases
+from mrstats.design.aliases import ROUNDING, Aliases
 from mrstats.design.cells import Cells
 from mrstats.design.columns import Columns
 from mrstats.design.encoding import Curve, Encoding
@@ -167,6 +167,12 @@ class Design:
     def gram(self) -> Array:
         """X'WX for the working columns."""
         return self._own_products[0]
+
+    @property
+    def spans_constant(self) -> bool:
+        """Whether the design can shift all its cells alike."""
+        gram, sums, total = self.cross_products()
+        return bool(self.size and sums @ np.linalg.lstsq(gram, sums, rcond=None)[0] > total * (1 - ROUNDING))
 
     @cached_property
     def start(self) -> Array:

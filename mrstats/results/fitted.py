@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-import copy
+from collections.abc import Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
+from scipy import linalg, special
 from statsmodels.base.model import LikelihoodModelResults
+from statsmodels.stats.contrast import ContrastResults, MultiCompResult, WaldTestResults
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from mrstats._errors import IdentifiabilityWarning, warn
@@ -23,10 +24,12 @@ from mrstats.results.base import Reporting
 from mrstats.results.bootstrap import Bootstrap, run_bootstrap
 from mrstats.results.criteria import information_criterion
 from mrstats.results.curves import curve_table, smooth_tests
+from mrstats.results.hypotheses import Estimated, Wald, joint_test, parse_hypotheses
 from mrstats.results.prediction import Inferred, by_delta_method, check_alpha
 from mrstats.results.profile import Profile
 from mrstats.results.states import state_table
 from mrstats.results.summary import Summary, Table, facts, number
+from mrstats.results.terms import combined_rows, pairwise_tests, term_tests, terms_table
 
 if TYPE_CHECKING:
     from mrstats.models.base import Model
@@ -200,6 +203,8 @@ class Results(Reporting, LikelihoodModelResults):
         -------
         DataFrame, or ndarray if any argument is given
         """
+        if other is not None and r_matrix is None:
+            raise ValueError("other can be given only with r_matrix.")
         if cov_p is not None or column is not None:
             cov_p = self.cov_params(scale=scale) if cov_p is None else cov_p
             return super().cov_params(r_matrix, column, scale, np.asarray(cov_p), other)
@@ -227,8 +232,9 @@ class Results(Reporting, LikelihoodModelResults):
 
     @property
     def pvalues(self) -> pd.Series:
-        """The two-sided normal p-values of the coefficients."""
-        return self._series(2 * special.ndtr(-np.abs(self.tvalues.to_numpy())))
+        """The two-sided p-values of the coefficients: normal, unless ``use_t`` has been set."""
+        below = -np.abs(self.tvalues.to_numpy())
+        return self._series(2 * (special.stdtr(self.df_resid, below) if self.use_t else special.ndtr(below)))
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return Wald intervals for the coefficients, in the columns 0 and 1.
@@ -242,23 +248,136 @@ class Results(Reporting, LikelihoodModelResults):
         -------
         DataFrame
         """
-        half = np.outer(self.bse.to_numpy(), [1, -1]) * special.ndtri(check_alpha(alpha) / 2)
+        tail = check_alpha(alpha) / 2
+        quantile = special.stdtrit(self.df_resid, tail) if self.use_t else special.ndtri(tail)
+        half = np.outer(self.bse.to_numpy(), [1, -1]) * quantile
         return pd.DataFrame(self.params.to_numpy()[:, None] + half, index=self.params.index)
 
-    def _as_arrays(self) -> Results:
-        """Return a copy whose `params` is an array, as statsmodels' tests expect."""
-        plain = copy.copy(self)
-        plain.params = self.params.to_numpy()
-        return plain
+    def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> ContrastResults:
+        """Test linear hypotheses one by one, such as ``"phi:sex[T.Male] = 0"``; the arguments are statsmodels'.
 
-    def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
-        """Test linear hypotheses one by one, such as ``"phi:sex[T.Male] = 0"``; the arguments are statsmodels'."""
-        return LikelihoodModelResults.t_test(self._as_arrays(), r_matrix, cov_p, use_t)
+        A hypothesis about something that is confounded or on a boundary gets NaN.
+        """
+        rows, values = parse_hypotheses(r_matrix, self.model.exog_names)
+        if cov_p is None:
+            variance = np.diag(self.cov_params(rows))
+        else:
+            variance = (rows @ np.asarray(cov_p, float) * rows).sum(axis=1)
+        effect = rows @ self._transform @ self._theta
+        shape = (1, 1) if len(rows) == 1 else (len(rows),)  # as in statsmodels
+        sd = np.sqrt(variance).reshape(shape)
+        statistic = (effect - values) / sd
+        if self.use_t if use_t is None else use_t:
+            return ContrastResults(effect=effect, t=statistic, sd=sd, df_denom=self.df_resid)
+        return ContrastResults(effect=effect, statistic=statistic, sd=sd, df_denom=self.df_resid, distribution="norm")
 
-    def wald_test(self, r_matrix: Any, cov_p: Any = None, invcov: Any = None, **options: Any) -> Any:
-        """Test linear hypotheses jointly; the arguments are statsmodels'."""
-        return LikelihoodModelResults.wald_test(
-            self._as_arrays(), r_matrix, cov_p, invcov, **{"scalar": True} | options
+    @property
+    def _estimated(self) -> Estimated:
+        information, subspace = self._fit.information, self._fit.optimum.subspace
+        unsure = [information.flat, information.null]
+        if subspace is not None:
+            unsure.append(linalg.null_space(subspace.T))
+        return Estimated(self._theta, self._transform, information.covariance * self.scale, np.hstack(unsure))
+
+    def wald_test(
+        self,
+        r_matrix: Any,
+        cov_p: Any = None,
+        invcov: Any = None,
+        use_f: bool | None = None,
+        df_constraints: int | None = None,
+        scalar: bool | None = True,
+    ) -> ContrastResults:
+        """Test linear hypotheses jointly; the arguments are statsmodels'.
+
+        Raises
+        ------
+        ValueError
+            If a hypothesis involves something that is confounded or on a boundary.
+        """
+        test = joint_test(self._estimated, *parse_hypotheses(r_matrix, self.model.exog_names), cov_p, invcov)
+        if df_constraints is not None:
+            test = test._replace(df=df_constraints)
+        use_f = self.use_t if use_f is None else use_f
+        return test.as_statsmodels(self.df_resid if use_f else None, scalar=bool(scalar))
+
+    def _term_tests(self) -> dict[str, Wald]:
+        return term_tests(self._estimated, self.model._coefficients, self.smooth_tests)
+
+    def wald_test_terms(
+        self,
+        skip_single: bool = False,
+        extra_constraints: Sequence[tuple[str, Any]] | None = None,
+        combine_terms: Sequence[str] | None = None,
+        scalar: bool | None = None,
+    ) -> WaldTestResults:
+        """Test each term of the formulas as a whole.
+
+        The null is that the formula can do without the term. So ``0 + sex`` is tested as ``sex`` is, and a term that
+        repeats others has no test. Beside an interaction, a term is tested at the other variable's reference level. A
+        penalised term has its test from `smooth_tests`.
+
+        Parameters
+        ----------
+        skip_single : bool
+            Whether to leave out the terms that have one degree of freedom.
+        extra_constraints : list of (str, hypothesis), optional
+            Further rows: a name, and anything that `wald_test` takes.
+        combine_terms : list of str, optional
+            For each, a further row that tests together all the terms with it in their names.
+        scalar : bool, optional
+            For statsmodels' sake. The table always holds plain numbers.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.WaldTestResults
+            Its ``table`` has ``statistic``, ``pvalue`` and ``df_constraint``.
+
+        Warns
+        -----
+        IdentifiabilityWarning
+            If part of a term is confounded or on a boundary. The rest is tested, on fewer degrees of freedom.
+        """
+        estimated = self._estimated
+        tests = [(label, test) for label, test in self._term_tests().items() if test.asked > 1 or not skip_single]
+        for part in [combine_terms] if isinstance(combine_terms, str) else combine_terms or ():
+            tests.append((part, estimated.wald(combined_rows(self.model._coefficients, part))))
+        for label, given in extra_constraints or ():
+            tests.append((label, estimated.wald(*parse_hypotheses(given, self.model.exog_names))))
+        return terms_table(tests, self.df_resid if self.use_t else None)
+
+    def t_test_pairwise(
+        self,
+        term_name: str,
+        method: str | Sequence[str] = "hs",
+        alpha: float = 0.05,
+        factor_labels: Sequence[object] | None = None,
+    ) -> MultiCompResult:
+        """Test each pair of a factor's levels on the link scale, with a correction for their number.
+
+        Parameters
+        ----------
+        term_name : str
+            Such as ``"phi:time"``.
+        method : str or list of str
+            The correction, as in `statsmodels.stats.multitest.multipletests`.
+        alpha : float
+            The size of the tests, and one minus the coverage of the uncorrected intervals.
+        factor_labels : list, optional
+            Names for the levels.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.MultiCompResult
+            Its ``result_frame`` has a row for each pair. One that the data cannot test has NaN, and is not counted.
+        """
+        methods = [method] if isinstance(method, str) else method
+        return pairwise_tests(self, self.model._coefficients, term_name, methods, check_alpha(alpha), factor_labels)
+
+    def initialize(self, model: Model, params: Any, **kwargs: Any) -> None:
+        """Refuse: other coefficients would not go with this fit's errors and likelihood."""
+        raise NotImplementedError(
+            "A fit cannot be given other coefficients. Use model.predict(params), or model.fit(start_params=params)."
         )
 
     @property
@@ -440,7 +559,8 @@ class Results(Reporting, LikelihoodModelResults):
             [f"{v:.3f}" for v in self.pvalues],
         ]
         columns += [[number(v, 3) for v in limit] for limit in self.conf_int(alpha).to_numpy().T]
-        header = ["std err", "z", "P>|z|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+        letter = "t" if self.use_t else "z"
+        header = ["std err", letter, f"P>|{letter}|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
         tables = [facts(self._facts()), self._coefficient_table(header, columns)]
         tables.append(curve_table(self, self.model._coefficients))
         tables += self.model._summary_tables(self, alpha)

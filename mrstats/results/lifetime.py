@@ -8,13 +8,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from mrstats._errors import DataError, FormulaError, suggest
+from mrstats._errors import DataError, FormulaError, IdentifiabilityWarning, suggest, warn
 from mrstats._typing import Array
 from mrstats.design.computed import Computed
 from mrstats.design.design import Design
 from mrstats.design.links import LOGIT, POSITIVE, REAL
-from mrstats.design.occasions import AGE_VARIABLES, tidy
+from mrstats.design.occasions import AGE_VARIABLES, age_class, tidy
 from mrstats.design.quantity import Quantity
+from mrstats.results.notes import listing
 
 if TYPE_CHECKING:
     from mrstats.models.base import Model
@@ -37,12 +38,12 @@ def _held_at(table: pd.DataFrame, at: Mapping[str, Any] | None) -> pd.DataFrame:
 
 
 def _informed(design: Design, table: pd.DataFrame) -> Array:
-    """Return whether each row's prediction rests on data: not if it is a new cell that may need a dropped column."""
-    if not design.dropped or not design.table:
-        return np.ones(len(table), bool)
-    frame = design.cells.complete({str(name): np.asarray(column) for name, column in table.items()})
-    wanted, known = (pd.MultiIndex.from_arrays([x[name] for name in design.table]) for x in (frame, design.table))
-    return wanted.isin(known) | ~np.isnan(design.rows(frame, len(table))[1])
+    """Return whether each row's prediction rests on data: not if it needs a dropped column."""
+    return ~design.uninformed(_columns(table), len(table))
+
+
+def _columns(table: pd.DataFrame) -> dict[str, Array]:
+    return {str(name): np.asarray(column) for name, column in table.items()}
 
 
 def cumulative_survival(model: Model, start: Any, at: Mapping[str, Any] | None) -> Quantity:
@@ -79,6 +80,31 @@ def _residents(table: pd.DataFrame, model: Model) -> pd.DataFrame:
     return table[table["new"] == 0] if "new" in table and "new" in model._design_variables else table
 
 
+def _life_table_ages(design: Design, clock: str, seen: Array) -> Array:
+    """Return the ages at which survival may change: those `seen` in the data, and those that they skip."""
+    occasions = design.cells.occasions
+    classes = np.zeros(0) if occasions.age_classes is None else occasions.age_classes
+    classes = classes[classes > seen[0]]
+    if clock == "age" and occasions.age_classes is not None:
+        return tidy(np.union1d(seen, classes))
+    # An age that was seen tells of one interval at the most, so a longer step to the next is a gap.
+    step = np.median(occasions.intervals)
+    gaps = np.flatnonzero(tidy(np.diff(seen)) > tidy(occasions.intervals).max())
+    ages = np.concatenate([seen, *(np.arange(seen[k], seen[k + 1] - step / 2, step) for k in gaps)])
+    if "age" in design.used_variables:
+        ages = np.concatenate([ages, np.setdiff1d(classes, age_class(ages, occasions.age_classes))])
+    return np.unique(tidy(ages))
+
+
+def _has_level(design: Design, cells: pd.DataFrame) -> bool:
+    """Whether the formula can be evaluated at cells of one age: not if that age is a level that the data lack."""
+    try:
+        design.rows(_columns(cells), len(cells))
+    except DataError:
+        return False
+    return True
+
+
 def life_expectancy(model: Model, at: Mapping[str, Any] | None) -> Quantity:
     """Return the expected time left to live, at each cell of phi."""
     design = model._designs[model._parameter("phi")]
@@ -86,20 +112,34 @@ def life_expectancy(model: Model, at: Mapping[str, Any] | None) -> Quantity:
     clock = next((name for name in ("Age", "age") if name in table), None)
     if clock is None:
         return Computed(table, POSITIVE, [model._quantity("phi", table)], lambda phi: 1 / np.abs(np.log(phi)))
-    ages = np.unique(model._quantity("phi").labels[clock])
+    ages = _life_table_ages(design, clock, np.unique(model._quantity("phi").labels[clock]))
     others = [name for name in table if name not in ("Age", "age")]
     groups = _distinct(table[others])
     cells = groups.merge(pd.DataFrame({clock: ages}), how="cross")
     row = pd.MultiIndex.from_frame(cells).get_indexer(pd.MultiIndex.from_frame(table[[*others, clock]]))
     if (row < 0).any():
         raise FormulaError(f"at= can set {clock} only to one of {ages.tolist()}.")
-    informed = _informed(design, cells).reshape(len(groups), -1)
+    design.rows(_columns(table), len(table))  # refuses a value of at= that the formula cannot take
+    reached = np.array([_has_level(design, cells[cells[clock] == age]) for age in ages])
+    known = np.tile(reached, len(groups))
+    informed = known.copy()
+    informed[known] = _informed(design, cells[known])
+    informed = informed.reshape(len(groups), -1)
     complete = np.logical_and.accumulate(informed[:, ::-1], axis=1)[:, ::-1].ravel()[row]
+    if not reached.all():
+        problem = f"No animal informs phi at {clock} {listing([f'{age:g}' for age in ages[~reached]])}"
+        advice = "Join that age to a neighbour with age_classes=."
+        if not complete.any():
+            raise DataError(f"{problem}, so life expectancy cannot be estimated. {advice}")
+        warn(
+            f"{problem}, so younger animals have no life expectancy and are left out. {advice}", IdentifiabilityWarning
+        )
     if not complete.any():
         raise DataError("The data do not inform phi at every later age for any of its cells. Simplify its formula.")
     widths = np.append(np.diff(ages), np.inf)
 
-    def remaining(phi: Array) -> Array:
+    def remaining(known_phi: Array) -> Array:
+        phi = known_phi[np.cumsum(known) - 1]  # any value will do at an age that no row depends on
         hazard, left = np.abs(np.log(phi)).reshape(len(groups), -1), np.zeros((len(groups), len(ages) + 1))
         for k in range(len(ages) - 1, -1, -1):
             through = np.where(hazard[:, k] == 0, float(k + 1 < len(ages)), np.exp(-hazard[:, k] * widths[k]))
@@ -107,7 +147,7 @@ def life_expectancy(model: Model, at: Mapping[str, Any] | None) -> Quantity:
             left[:, k] = within + np.where(through == 0, 0.0, through * left[:, k + 1])
         return left[:, :-1].ravel()[row[complete]]
 
-    phi = model._quantity("phi", cells)
+    phi = model._quantity("phi", cells[known])
     with np.errstate(all="ignore"):
         fixed = remaining(phi.fixed)  # the NaN of an estimated cell reaches every age that depends on it
     return Computed(table[complete].reset_index(drop=True), POSITIVE, [phi], remaining, fixed)

@@ -21,6 +21,9 @@ from mrstats.results.prediction import check_alpha
 if TYPE_CHECKING:
     from mrstats.results.base import Reporting
 
+FEWEST = 3  # estimates from which a variance is worth giving
+TIED = 1e-8  # rows of the design, of length 1, that differ by less than this differ only by rounding
+
 
 def variance_components(estimates: Array, covariance: Array, alpha: float) -> dict[str, float]:
     """Return the mean, and the variance at which the weighted residual sum of squares has its expected value."""
@@ -54,6 +57,19 @@ def _covariance(results: Reporting, quantity: Quantity, rows: Array) -> Array:
     return (variance - own - own[:, None]) / 2
 
 
+def _separate(slopes: Array, rows: Array, name: str) -> Array:
+    """Return one of each set of `rows` that share a value, refusing rows that are tied together in any other way."""
+    own = slopes[rows] / np.linalg.norm(slopes[rows], axis=1, keepdims=True)
+    apart = np.linalg.norm(own[:, None] - own, axis=2)
+    first = ~np.tril(apart < TIED, -1).any(axis=1)
+    if first.any() and np.linalg.matrix_rank(own[first], tol=TIED) < first.sum():
+        raise FormulaError(
+            f"The formula for {name} ties its values at different times together, and the process variance needs a "
+            "free estimate for each. Put time itself in the formula."
+        )
+    return rows[first]
+
+
 def process_variance(results: Reporting, name: str, alpha: float) -> pd.DataFrame:
     """Do what `Reporting.process_variance` describes."""
     model, name = results.model, results.model._parameter(name)
@@ -71,13 +87,17 @@ def process_variance(results: Reporting, name: str, alpha: float) -> pd.DataFram
     if edge := cell_names(name, labels[found.status == BOUNDARY]):
         message = f"{listing(edge)} on a boundary had to be left out, so the process variance is too small."
         warn(message, IdentifiabilityWarning)
-    others, table = [column for column in labels if column not in timed], []
+    others = [column for column in labels if column not in timed]
+    slopes = quantity.jacobian(model._coefficients.start)
+    table = []
     for key, group in labels.groupby(others, sort=False, observed=True) if others else [((), labels)]:
-        rows = group.index[found.status[group.index] == OK].to_numpy()
-        if len(rows) >= 3 and (np.linalg.eigvalsh(covariance := _covariance(results, quantity, rows)) > 0).all():
+        rows = _separate(slopes, group.index[found.status[group.index] == OK].to_numpy(), name)
+        parts = {}
+        if len(rows) >= FEWEST:
+            covariance = _covariance(results, quantity, rows)
+            if not np.isfinite(covariance).all() or np.linalg.eigvalsh(covariance)[0] <= 0:
+                raise DataError(f"This result gives no covariance for the estimates of {name}. Use that of fit().")
             parts = variance_components(found.estimate[rows], covariance, alpha)
-        else:
-            parts = {}
         table.append(dict(zip(others, key, strict=True)) | {"n_times": len(rows)} | parts)
     if not any("estimate" in row for row in table):
         raise DataError(f"The process variance needs at least three separate estimates of {name}, each with an error.")

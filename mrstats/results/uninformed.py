@@ -12,9 +12,10 @@ def warn_of_uninformed(name: str, quantity: Quantity, theta: Array) -> None:
     """Warn if some rows of the parameter `name` need a column that the data could not inform."""
     rows = quantity.uninformed_at(theta)
     if rows.any():
+        cells = listing(cell_names(name, quantity.labels[rows]), 3)
         warn(
-            f"The data have no such combination of values as {listing(cell_names(name, quantity.labels[rows]), 3)}, and "
-            "the formula cannot reach it from those that they have. The prediction there depends on how the formula "
-            "is written; get_prediction calls it confounded. Leave out those rows, or simplify the formula.",
+            f"No data inform {cells}: the formula cannot reach that combination of values from those that occur. The "
+            "prediction depends on how the formula is written, and get_prediction calls it confounded. Leave out "
+            "those rows, or simplify the formula.",
             IdentifiabilityWarning,
         )
