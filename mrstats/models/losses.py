@@ -167,5 +167,5 @@ def remove_losses(codes: Array, blank: Array, rates: Rates, rng: np.random.Gener
     if not rates.table.any():
         return np.zeros(len(codes), bool)
     removed = np.logical_or.accumulate(rng.random(codes.shape) < rates.along(codes, dead), axis=1)
-    np.copyto(codes[:, 1:], blank[:, 1:], where=removed[:, :-1])
+    np.copyto(codes[:, 1:], blank[:, 1:].astype(np.uint8), where=removed[:, :-1])
     return removed[:, -1]

@@ -21,14 +21,17 @@ def test_likelihood_and_gradient(form):
     frame = awkward_frogs().iloc[:60]
     model = mr.Pradel.from_formula(f"phi ~ x; p ~ sex + Time; {form} ~ time + x", frame, intervals=INTERVALS)
     params, weights = nudged(model, size=0.03), frame.freq.abs().to_numpy()
-    caught = weights @ np.array([[code == "1" for code in ch] for ch in frame.ch])
-    mu = 1 - np.bincount(frame.ch.str.rindex("1"), weights * (frame.freq < 0), 7) / caught
+    mu = {}
+    for sex in "FM":
+        own = weights * (frame.sex == sex).to_numpy()
+        caught = own @ np.array([[code == "1" for code in ch] for ch in frame.ch])
+        mu[sex] = 1 - np.bincount(frame.ch.str.rindex("1"), own * (frame.freq < 0), 7) / np.maximum(caught, 1)
     expected = []
     for row in frame.itertuples():
         phi, own = (by_time(model, params, name, range(1, 7), x=row.x) for name in ("phi", form))
         gamma = {"seniority": own, "recruitment": phi / (phi + own), "growth": phi / own}[form]
         p = by_time(model, params, "p", range(1, 8), sex=row.sex) * [code != "." for code in row.ch]
-        expected.append(pradel_probability(row.ch, phi**INTERVALS, p, gamma**INTERVALS, mu, row.freq < 0))
+        expected.append(pradel_probability(row.ch, phi**INTERVALS, p, gamma**INTERVALS, mu[row.sex], row.freq < 0))
     assert_allclose(model.loglikeobs(params), np.log(expected), rtol=1e-10)
     assert_allclose(model.score(params), finite_differences(model.loglike, params), rtol=1e-5, atol=1e-5)
 
