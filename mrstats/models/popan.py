@@ -23,6 +23,7 @@ from mrstats.design.units import Units, distinct
 from mrstats.estimate.abundance import FittedAbundance, HorvitzThompson
 from mrstats.estimate.likelihood import KernelLikelihood, Likelihood
 from mrstats.models.entry import EntryLikelihood, EntryModel
+from mrstats.models.identity import Subject
 from mrstats.models.records import never_recaptured
 from mrstats.models.specification import Parameter
 from mrstats.models.structure import BEING_SEEN, plain_columns, prediction_table
@@ -133,6 +134,10 @@ class POPAN(EntryModel):
             shared["kernels"] = [*self._kernels("pent", *rest), EntryKernel("pent", None, *rest)]
             shared["blocks"] = units.blocks(3 * n)
         return SuperpopulationLikelihood(self._coefficients, units, shared["kernels"], shared["blocks"])
+
+    def _subject(self) -> Subject:
+        groups = list(self._group_table.columns)
+        return Subject("a POPAN model", tuple(groups), f" with groups={groups}")
 
     def _likelihood_of(self) -> str:
         groups = list(self._group_table.columns)
