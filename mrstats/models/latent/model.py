@@ -23,6 +23,7 @@ from mrstats.estimate.distributions import normal
 from mrstats.estimate.fit import Fit
 from mrstats.estimate.likelihood import Likelihood
 from mrstats.estimate.states import States
+from mrstats.models.identity import Subject
 from mrstats.models.latent import report, simulate
 from mrstats.models.latent.covariate import Covariate, LatentCells, at_captures
 from mrstats.models.latent.likelihood import Histories, LatentLikelihood
@@ -207,6 +208,17 @@ class WithLatent(SurvivalModel):
     def _default_prior(self, name: str) -> Any:
         role = None if self._latent is None else self._latent.roles.get(name)
         return normal(role.start, 4 * role.unit) if role and role.link == REAL else super()._default_prior(name)
+
+    def _subject(self) -> Subject:
+        plain = super()._subject()
+        if self._latent is None:
+            return plain
+        name = self._latent.name
+        values = at_captures(name, self._histories, self._records)
+        if self._latent.process is None:
+            kind = f"{plain.kind} given the captures with a recorded value"
+            return Subject(kind, detail=f" of {name!r}", given=~np.isnan(values))
+        return Subject(f"{plain.kind} together with the recorded values", detail=f" of {name!r}", measured=values)
 
     def _likelihood_of(self) -> str:
         if self._latent is None:
