@@ -17,6 +17,7 @@ from mrstats.data._simulate import animal_rows
 from mrstats.design.cells import Cells
 from mrstats.estimate.likelihood import Likelihood
 from mrstats.models.base import Model
+from mrstats.models.identity import Subject
 from mrstats.models.records import Gaps, Records, check_codes, first_and_last, refuse_rows
 from mrstats.models.specification import Parameter
 from mrstats.models.survival import PHI, SurvivalModel
@@ -162,6 +163,9 @@ class KnownFate(SurvivalModel):
     @property
     def _given(self) -> str | None:
         return None  # a history also records when the animal was followed, which is not modelled
+
+    def _subject(self) -> Subject:
+        return Subject("a KnownFate model", given=self._followed)
 
     def _facts(self) -> list[tuple[str, object]]:
         return [*super()._facts(), ("Deaths", f"{self._deaths:,}"), ("Coding", "LDLD" if self._pairs else "0/1/2")]
