@@ -18,6 +18,7 @@ from mrstats._legacy import Legacy
 from mrstats._limits import MAX_REPLICATES, check_limit
 from mrstats._typing import Array, Seed
 from mrstats.data import CaptureHistories
+from mrstats.data._snapshot import editable
 from mrstats.design.cells import Cells
 from mrstats.design.coefficients import Coefficients
 from mrstats.design.design import Design
@@ -37,6 +38,7 @@ from mrstats.estimate.states import Nodes, States
 from mrstats.models.effort import Effort, searched_for_dead, unsurveyed
 from mrstats.models.groups import groups_in_use
 from mrstats.models.heterogeneity import Heterogeneity
+from mrstats.models.identity import Identity, Subject, searched_after_marking
 from mrstats.models.losses import Rates, loss_rates
 from mrstats.models.predictive import simulated_tables
 from mrstats.models.records import Gaps, Records
@@ -46,6 +48,7 @@ from mrstats.results.fitted import Results
 from mrstats.results.notes import listing
 from mrstats.results.summary import Table
 
+CACHED = ("_coefficients", "_likelihood", "dataset")  # what a copy of a model works out again
 FIRST_CAPTURE, BEING_SEEN = "first capture", "being seen"
 
 
@@ -110,6 +113,17 @@ class Structure(ABC):
 
     def _abundance(self, by: list[str]) -> Quantity:
         raise TypeError(f"{type(self).__name__} conditions on first capture, so it does not estimate abundance.")
+
+    def _subject(self) -> Subject:
+        """Return what `llf` is the probability of, besides the histories."""
+        dead, searched = self._death_coding()
+        given = None if dead is None else searched_after_marking(self._histories, searched, dead)
+        return Subject(f"a {type(self).__name__} model", given=given)
+
+    @property
+    def _identity(self) -> Identity:
+        """What must agree between two models for their likelihoods to be compared."""
+        return Identity.of(self._histories, self._subject())
 
     def _likelihood_of(self) -> str:
         """Return, for messages, what `llf` is the probability of. Fits can be compared only if they agree in this."""
@@ -205,7 +219,7 @@ class Structure(ABC):
     # Building and rebuilding.
 
     def _take(self, dataset: Any) -> None:
-        self.dataset = dataset
+        self._dataset = dataset
         self._from_arrays = not isinstance(dataset, CaptureHistories)
         self._histories = self._read(dataset)
 
@@ -246,10 +260,15 @@ class Structure(ABC):
         other._spec = copy.copy(self._spec)
         other._spec.variables, other._spec.categorical = set(self._spec.variables), set(self._spec.categorical)
         other._spec.use(variables, categorical)
-        return other._with_data(self.dataset)
+        return other._with_data(self._dataset)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {key: value for key, value in vars(self).items() if key not in ("_coefficients", "_likelihood")}
+        return {key: value for key, value in vars(self).items() if key not in CACHED}
+
+    @cached_property
+    def dataset(self) -> Any:
+        """A copy of the data as they were when the model was built."""
+        return editable(self._dataset)
 
     @cached_property
     def _coefficients(self) -> Coefficients:
@@ -375,7 +394,7 @@ class Structure(ABC):
         )
 
     def _facts(self) -> list[tuple[str, object]]:
-        data = self.dataset[0] if isinstance(self.dataset, tuple) else self.dataset
+        data = self._dataset[0] if isinstance(self._dataset, tuple) else self._dataset
         return [("Animals", f"{data.n_animals:,}"), ("Occasions", data.n_occasions)]
 
     def _formula_lines(self) -> list[str]:
