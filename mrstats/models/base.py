@@ -17,6 +17,7 @@ from mrstats._legacy import OPTION as LEGACY_OPTION
 from mrstats._legacy import Legacy
 from mrstats._typing import Array, Seed
 from mrstats.data import as_data
+from mrstats.data._snapshot import snapshot
 from mrstats.design.occasions import AGE_VARIABLES
 from mrstats.design.scope import caller_namespace
 from mrstats.estimate import fit as estimator
@@ -46,7 +47,7 @@ class Model(Structure, LikelihoodModel):
     Attributes
     ----------
     dataset : CaptureHistories, MArray, DArray or a pair of arrays
-        The data as they were given.
+        A copy of the data as they were given. No later edit, of this or of the original, changes an estimate.
     """
 
     _results_class: ClassVar[type[Results]] = Results
@@ -63,10 +64,11 @@ class Model(Structure, LikelihoodModel):
         eval_env: Mapping[str, Any] | None = None,
         **options: Any,
     ) -> None:
+        options = copy.deepcopy(options)  # as with the data, no later edit of the user's may reach the model
         self._options = copy.deepcopy({"links": links, "fixed": fixed, "engine": engine, **options})
         self._legacy = Legacy(options.pop(LEGACY_OPTION, False))
         self._check_options(options)
-        self._take(as_data(data))
+        self._take(snapshot(as_data(data)))
         parameters = self._configure(formula, **options)
         self._spec = Specification(
             parameters, self._design_variables, self._histories, self._occasions, engine, self._legacy
@@ -131,7 +133,7 @@ class Model(Structure, LikelihoodModel):
     @property
     def endog(self) -> Array:
         """The ASCII codes of the histories."""
-        return self._histories.codes
+        return self._histories.codes.copy()
 
     @property
     def data(self) -> SimpleNamespace:
