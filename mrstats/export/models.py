@@ -18,6 +18,7 @@ from mrstats._errors import DataError
 from mrstats._legacy import OPTION as LEGACY_OPTION
 from mrstats._typing import Array
 from mrstats.data import CaptureHistories
+from mrstats.data._snapshot import snapshot
 from mrstats.design.design import Design
 from mrstats.design.formula import names_in, parse, statements
 from mrstats.design.scope import engine_names
@@ -75,6 +76,11 @@ def _bins(model: Model) -> list[float] | None:
     return None if covariate is None or covariate.process is None else list(covariate.bins)
 
 
+def _data(model: Model) -> Any:
+    """Return what `model.dataset` shows, without making a copy for each model of the same data."""
+    return snapshot(model.dataset) if "dataset" in vars(model) else model._dataset
+
+
 def _write_model(model: Model) -> Fields:
     name, probe = public_name(model), _probe(model)
     if name is None:
@@ -82,7 +88,7 @@ def _write_model(model: Model) -> Fields:
     formulas = {name: design.formula.text for name, design in model._designs.items()}
     return {
         "class": name,
-        "data": model.dataset,
+        "data": _data(model),
         "formulas": formulas,
         "options": {name: value for name, value in model._options.items() if name != LEGACY_OPTION},
         "legacy": model._legacy.active,
