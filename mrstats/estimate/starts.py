@@ -9,31 +9,20 @@ from typing import Any
 import numpy as np
 
 from mrstats._typing import Array
-from mrstats.estimate.constraints import in_range
+from mrstats.estimate.constraints import scattered
 from mrstats.estimate.fit import Fit, fit
 from mrstats.estimate.likelihood import Likelihood
 from mrstats.estimate.optimise import MAX_STEPS, WarmStart, maximise
 
 SAME = 1e-3  # two optima whose log-likelihoods differ by less are one
-SPREAD = 1.5  # the SD of a random start, on the link scale
+SPREAD = 1.5  # the SD of a random start, in natural units
 
 
 def random_starts(likelihood: Likelihood, n: int, rng: np.random.Generator) -> list[Array]:
     """Return `n` points scattered about the default start, at which every history is possible."""
     coefficients = likelihood.coefficients
-    spread = np.zeros(coefficients.size)
-    for design, where in zip(coefficients.designs.values(), coefficients.slices.values(), strict=True):
-        spread[where] = SPREAD / np.sqrt(max(1, len(set(design.terms))))
-    spread[coefficients.penalties.any(axis=0)] = 0.0
-    points = []
-    for noise in spread * rng.normal(size=(n, coefficients.size)):
-        for _ in range(30):
-            theta = coefficients.start + noise
-            if in_range(coefficients, theta) and np.isfinite(likelihood.objective(theta)[0]):
-                break
-            noise /= 2
-        points.append(theta)
-    return points
+    spread = np.where(coefficients.penalties.any(axis=0), 0.0, SPREAD)
+    return [scattered(likelihood, noise) for noise in spread * rng.normal(size=(n, coefficients.size))]
 
 
 def fit_from(
@@ -48,9 +37,11 @@ def fit_from(
         return found
     penalty = found.optimum.penalty
     optima = [found.optimum, *(maximise(likelihood, penalty, WarmStart(t), max_steps=max_steps) for t in others)]
-    values, converged = np.array([o.value for o in optima]), np.array([o.converged for o in optima])
+    values = np.array([optimum.value for optimum in optima])
+    converged = np.array([optimum.converged for optimum in optima])
     as_good = values > values.max() - SAME
-    best = int(np.argmax(as_good * (1 + converged)))
+    sound = as_good & converged
+    best = int(np.argmax(sound if sound.any() else as_good))  # the first, so that the usual start wins a tie
     if best:
         found = fit(likelihood, smoothing, WarmStart(optima[best].theta), max_steps)
     return replace(found, starts=np.column_stack([values, converged]))
@@ -61,7 +52,8 @@ def starts_note(starts: Array | None) -> tuple[str | None, int]:
     if starts is None:
         return None, 1
     below = starts[:, 0].max() - starts[:, 0]
-    agreeing, lower = int((below < SAME).sum()), below[(below >= SAME) & (starts[:, 1] > 0)]
+    agreeing = int((below < SAME).sum())
+    lower = below[(below >= SAME) & (starts[:, 1] > 0)]
     if agreeing == len(starts):
         return None, agreeing
     parts = []
@@ -69,7 +61,7 @@ def starts_note(starts: Array | None) -> tuple[str | None, int]:
         parts.append(f"{len(lower)} ended at local optima, the nearest {lower.min():.3f} lower in log-likelihood")
     if failed := len(starts) - agreeing - len(lower):
         parts.append(f"{failed} did not converge")
-    advice = " A better optimum may exist: try more starts." * (agreeing == 1)
+    advice = " A better optimum may exist: try more starts." if agreeing == 1 else ""
     return (
         f"The starts disagree: {agreeing} of {len(starts)} reached the best fit, which is the one reported, and "
         f"{' and '.join(parts)}.{advice}"

@@ -1,0 +1,112 @@
+"""The scores of a model's possible histories, from which `mrstats.estimate.rank` counts its parameters."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from mrstats._errors import DataError, FormulaError
+from mrstats._typing import Array
+from mrstats.design.design import Design
+from mrstats.design.units import distinct
+from mrstats.estimate.likelihood import Likelihood
+from mrstats.models.possible import Reach, Variants, variants
+
+if TYPE_CHECKING:
+    from mrstats.models.structure import Structure
+
+# From the widest to the narrowest. A wide one may need what the model lacks: a covariate after an animal's death, or a
+# coefficient for an age or a past that no real animal had. The last keeps to the cells of the real animals.
+REACHES = (Reach(True, True), Reach(False, True), Reach(False, False))
+
+
+class _Layout:
+    """A model laid out on variants of its histories. Models that differ only in their designs share one."""
+
+    def __init__(self, model: Structure, found: Variants) -> None:
+        self.model = model._on_variants(found.data)
+        self.family = found.family
+        self.unit = self.model._units.of_row
+        self._designs: WeakKeyDictionary[Design, Design | None] = WeakKeyDictionary()
+
+    def likelihood(self, designs: dict[str, Design]) -> Likelihood | None:
+        """Return the likelihood of the variants, or None if the designs say nothing about some of their cells."""
+        moved = {}
+        for name, design in designs.items():
+            if design not in self._designs:
+                self._designs[design] = self._moved(name, design)
+            if (own := self._designs[design]) is None:
+                return None
+            moved[name] = own
+        return self.model._with_designs(moved)._likelihood.of_histories()
+
+    def _moved(self, name: str, design: Design) -> Design | None:
+        try:
+            moved = design.on(self.model._cells[name])
+        except (DataError, FormulaError):
+            return None
+        if not design.n_cells and moved.n_cells:
+            return None
+        return None if design.dropped and _needs_dropped_column(moved) else moved
+
+    def contrasts(self, possible: Array, rng: np.random.Generator) -> Array:
+        """Return random weights for the units that sum to 0 over the `possible` variants of each animal.
+
+        Whatever its variants share then cancels, such as the terms for the number of animals seen.
+        """
+        counted = possible[self.unit]
+        weights = rng.normal(size=len(counted)) * counted
+        means = np.bincount(self.family, weights) / np.maximum(np.bincount(self.family, counted), 1)
+        return np.bincount(self.unit, weights - means[self.family] * counted, len(possible))
+
+
+def _needs_dropped_column(design: Design) -> bool:
+    """Whether a design's cells tell apart columns that were dropped on the data that it was learnt from."""
+    moments = design.columns.moments(design.cells.units.weights)
+    kept = design.columns.coordinates(moments, design.basis.encoding.penalised_columns())[0]
+    return not np.isin(kept, design.basis.kept).all()
+
+
+class _Layouts(dict[tuple[Reach, tuple[str, ...]], _Layout | None]):
+    """The layouts made so far, by their reach and their groups."""
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return _Layouts, ()  # another process makes its own faster than it could be sent these
+
+
+class PossibleScores:
+    """Gives random combinations of the scores of the histories that a model's releases could have had."""
+
+    def __init__(self, model: Structure) -> None:
+        self.model = model
+
+    def __call__(self, theta: Array, n: int, rng: np.random.Generator) -> Array:
+        """Return `n` combinations at the working coefficients `theta`, shape (n, size)."""
+        for reach in REACHES:
+            layout = self._layout(reach)
+            likelihood = None if layout is None else layout.likelihood(self.model._designs)
+            if layout is None or likelihood is None:
+                continue
+            possible = np.isfinite(likelihood.by_unit(theta))  # fixed cells rule some out
+            return np.array([likelihood.reweighted(layout.contrasts(possible, rng)).objective(theta)[1] for _ in range(n)])
+        return np.zeros((0, len(theta)))
+
+    def _layout(self, reach: Reach) -> _Layout | None:
+        model = self.model
+        data = model._histories
+        units = model._units
+        # Who is released is judged within the groups that these designs tell apart, whatever else the units do.
+        used = {name for design in model._designs.values() for name in design.used_variables}
+        groups = tuple(sorted(used & units.discrete.keys() - data.varying.keys())) if data.lost.any() else ()
+        layouts = model._shared.setdefault("possible", _Layouts())
+        if (reach, groups) not in layouts:
+            stratum = units.stratum[units.of_row]
+            group = distinct((units.discrete[name].codes[stratum, 0] for name in groups), len(stratum))[0]
+            found = variants(data, units, model._outcomes(), reach, group, model._from_arrays)
+            try:
+                layouts[reach, groups] = _Layout(model, found)
+            except (DataError, FormulaError):
+                layouts[reach, groups] = None
+        return layouts[reach, groups]  # type: ignore[no-any-return]
