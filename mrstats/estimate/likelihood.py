@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any, Self
 
@@ -25,12 +25,17 @@ class Likelihood(ABC):
     weights : ndarray, shape (n_units,)
     cell_information : float
         A guess at the information in one animal's cell, which sizes the first steps of a search.
+    possible_scores : callable or None
+        Like `score_span`, for the histories that the same releases could have given. The model supplies it.
     """
 
     cell_information = 0.1
+    possible_scores: Callable[[Array, int, np.random.Generator], Array] | None = None
 
     def __init__(self, coefficients: Coefficients, weights: Array) -> None:
-        self.coefficients, self.weights, self.n_threads = coefficients, weights, 1
+        self.coefficients = coefficients
+        self.weights = weights
+        self.n_threads = 1
 
     @abstractmethod
     def compile(self) -> Objective:
@@ -77,8 +82,12 @@ class Likelihood(ABC):
         """
         raise ValueError("The latent states of this model cannot be drawn. Use method='em', which averages over them.")
 
+    def of_histories(self) -> Likelihood:
+        """Return the part that is a weighted sum over the histories, without any term for the numbers seen."""
+        return self
+
     def score_span(self, theta: Array, n: int, rng: np.random.Generator) -> Array:
-        """Return `n` random combinations of the histories' scores, shape (n, size).
+        """Return `n` random combinations of the observed histories' scores, shape (n, size).
 
         Their rank is that of the Jacobian of the log-probabilities. A likelihood that is not linear in the weights
         overrides this.

@@ -109,6 +109,10 @@ class FullLikelihood(KernelLikelihood):
         """Return the log-probability of each history given that it was seen, since no animal owns the other terms."""
         return self.conditional.by_unit(theta)
 
+    def of_histories(self) -> Likelihood:
+        """Return the conditional likelihood."""
+        return self.conditional
+
     def score_span(self, theta: Array, n: int, rng: np.random.Generator) -> Array:
         """Return random combinations of the conditional scores and the gradients of the numbers expected to be seen."""
         groups, missed = self.groups, self.groups.missed(theta)

@@ -162,6 +162,10 @@ class FullLikelihood(KernelLikelihood):
         """Return the objective from the trellis."""
         return self._with_binomials(self.engine())
 
+    def of_histories(self) -> Likelihood:
+        """Return the conditional likelihood."""
+        return self.conditional
+
     def score_span(self, theta: Array, n: int, rng: np.random.Generator) -> Array:
         """Return random combinations of the conditional scores and the gradients of the numbers expected to be seen."""
         missed, (log_q, slopes) = self.sizes.missed(theta), self.sizes.log_q(theta)
