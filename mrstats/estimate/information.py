@@ -5,8 +5,8 @@ The information can be singular for three reasons:
 - Parameters that enter every possible history's probability only in combination are *confounded* by the structure of
   the model. This lowers the count: see `mrstats.estimate.rank`.
 - An estimate on a *boundary* is identified, but the likelihood is flat there on the link scale.
-- These particular data can leave a ridge, as when nobody is caught at one occasion and only the product of the survivals
-  around it is known. Such estimates are called confounded too, but they count, as those on a boundary do.
+- These particular data can leave a ridge, as when nobody is caught at one occasion and only the product of the
+  survivals around it is known. Such estimates are called confounded too, but they count, as those on a boundary do.
 """
 
 from __future__ import annotations

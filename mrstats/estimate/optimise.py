@@ -132,6 +132,15 @@ def maximise(
     return optimum
 
 
+def measure(likelihood: Likelihood, optimum: Optimum) -> None:
+    """Work out the information afresh at an optimum that another search found, without moving it."""
+    units = ruler_of(likelihood.coefficients).units
+    score = likelihood.objective(optimum.theta)[1]
+    optimum.information = finite(observed_information(likelihood.objective, optimum.theta, score, units))
+    optimum.root = None
+    optimum.sharpen(likelihood)
+
+
 class _Search:
     """The searches for the maximum of one penalised likelihood."""
 

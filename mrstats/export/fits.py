@@ -7,7 +7,8 @@ import pandas as pd
 from mrstats.estimate.crossval import Scores
 from mrstats.estimate.fit import Fit, check_bands
 from mrstats.estimate.information import Information
-from mrstats.estimate.optimise import Optimum
+from mrstats.estimate.optimise import Optimum, measure
+from mrstats.estimate.ruler import ruler_of
 from mrstats.export.models import verify
 from mrstats.export.records import Fields, Kind, Loading, numbers, typed
 from mrstats.models.base import Model
@@ -62,14 +63,7 @@ def _read_fit(fields: Fields, _: Loading) -> Results:
         subspace=None if fields["free_directions"] is None else numbers(fields, "free_directions", n, None),
     )
     verify(model, optimum.theta, optimum.llf)
-    information = Information(
-        covariance=numbers(fields, "covariance", n, n),
-        flat=numbers(fields, "flat_directions", n, None),
-        generic=numbers(fields, "generic_point", n),
-        null=numbers(fields, "confounded_directions", n, None),
-        shrinkage=numbers(fields, "shrinkage", n),
-        rivals=numbers(fields, "rivals", None, n),
-    )
+    information = _read_information(fields, model, optimum)
     fit = Fit(
         optimum,
         information,
@@ -84,6 +78,26 @@ def _read_fit(fields: Fields, _: Loading) -> Results:
     results = model._results_class(model, fit)
     results.scale = typed(fields, "c_hat", float)
     return results
+
+
+def _read_information(fields: Fields, model: Model, optimum: Optimum) -> Information:
+    n = len(optimum.theta)
+    ruler = ruler_of(model._coefficients)
+    saved = Information(
+        covariance=numbers(fields, "covariance", n, n),
+        flat=numbers(fields, "flat_directions", n, None),
+        generic=numbers(fields, "generic_point", n),
+        null=numbers(fields, "confounded_directions", n, None),
+        shrinkage=numbers(fields, "shrinkage", n),
+        rivals=numbers(fields, "rivals", None, n),
+        ruler=ruler,
+    )
+    if not model._legacy.active:
+        optimum.root = ruler.root
+        return saved
+    # Version 1 counted over the observed histories, and judged what is flat by the size of the whole study.
+    measure(model._likelihood, optimum)
+    return Information.at(model._likelihood, optimum)
 
 
 def _write_scores(scores: Scores) -> Fields:

@@ -90,7 +90,9 @@ class PossibleScores:
             if layout is None or likelihood is None:
                 continue
             possible = np.isfinite(likelihood.by_unit(theta))  # fixed cells rule some out
-            return np.array([likelihood.reweighted(layout.contrasts(possible, rng)).objective(theta)[1] for _ in range(n)])
+            return np.array(
+                [likelihood.reweighted(layout.contrasts(possible, rng)).objective(theta)[1] for _ in range(n)]
+            )
         return np.zeros((0, len(theta)))
 
     def _layout(self, reach: Reach) -> _Layout | None:

@@ -15,10 +15,12 @@ from mrstats._limits import MAX_POSTERIOR_ENTRIES, check_limit
 from mrstats._typing import Array, Seed
 from mrstats.design.quantity import Quantity
 from mrstats.estimate.diagnostics import DIAGNOSTICS, LARGEST_R_HAT, LEAST_ESS, diagnose
-from mrstats.estimate.information import CONFOUNDED, FIXED, OK, confounded_directions, leans
+from mrstats.estimate.information import CONFOUNDED, FIXED, NULL_LEAK, OK
 from mrstats.estimate.nuts import library
 from mrstats.estimate.parallel import check_count, one_blas_thread
 from mrstats.estimate.prior import JointPrior, Subject
+from mrstats.estimate.rank import confounded_directions
+from mrstats.estimate.ruler import ruler_of
 from mrstats.estimate.sampling import Draws, Settings, sample
 from mrstats.results.base import Reporting
 from mrstats.results.checks import PredictiveCheck
@@ -69,7 +71,8 @@ def _unidentified(model: Model) -> list[str]:
     found = []
     for name in model._reported() if null.size else ():
         quantity = model._quantity(name)
-        found += cell_names(name, quantity.labels[leans(quantity.jacobian(generic), null, 1e-7)])
+        confounded = ruler_of(model._coefficients).leans(quantity.jacobian(generic), null, NULL_LEAK)
+        found += cell_names(name, quantity.labels[confounded])
     return found
 
 

@@ -8,12 +8,15 @@ from typing import Any, Self
 
 import numpy as np
 
-from mrstats._ext import Callback, ClosedCountKernel, Objective
+from mrstats._ext import Callback, ClosedCountKernel, ClosedKernel, Objective
 from mrstats._typing import Array
 from mrstats.estimate.abundance import log_rising
 from mrstats.estimate.likelihood import KernelLikelihood, Likelihood
 from mrstats.estimate.mixed import MixedLikelihood
 from mrstats.models.closed.past import PastCells
+
+# With this many missed for each one seen, their number times the rounding error of log(1 - pi) would hide a runaway.
+MOSTLY_MISSED = 100.0
 
 
 class CountLikelihood(KernelLikelihood):
@@ -58,14 +61,26 @@ class FullEngine:
         self.seen, self.groups = seen, likelihood.groups
         self.missed = likelihood.missed.threaded(likelihood.n_threads)
         self.n = np.bincount(self.groups.of_unit, likelihood.weights)
+        self.likelihood = likelihood
 
     def _add_missed(self, theta: Array, value: float, gradient: Array, **options: Any) -> tuple[float, Array]:
-        groups, log_q = self.groups, np.zeros(len(self.groups.of_unit))
+        groups = self.groups
         missed = groups.missed(theta)
-        more = self.missed.reweighted(groups.on_leaders(missed)).engine().detail(theta, by_row_out=log_q, **options)
+        rare = missed > MOSTLY_MISSED * np.maximum(self.n, 1)
+        by_row = np.zeros(len(groups.of_unit))
+        engine = self.missed.reweighted(groups.on_leaders(missed * ~rare)).engine()
+        more, more_gradient = engine.detail(theta, by_row_out=by_row, **options)[:2]
+        log_q = by_row[groups.leaders]
+        if rare.any():  # work from the chance of being seen, which keeps its digits however small it is
+            being_seen = self.likelihood.being_seen()
+            pi = np.minimum(np.exp(being_seen.by_unit(theta)[groups.leaders]), np.nextafter(1, 0))
+            log_q = np.where(rare, np.log1p(-pi), log_q)
+            by_log_pi = groups.on_leaders(-missed * rare * pi / (1 - pi))
+            more += missed[rare] @ log_q[rare]
+            more_gradient += being_seen.reweighted(by_log_pi).engine().detail(theta, **options)[1]
         ways, slope = log_rising(missed + 1, self.n)
-        by_log = missed * (slope + np.maximum(log_q[groups.leaders], -1e300))
-        return value + more[0] + float(ways.sum()), gradient + more[1] + by_log @ groups.matrix
+        by_log = missed * (slope + np.maximum(log_q, -1e300))
+        return value + more + float(ways.sum()), gradient + more_gradient + by_log @ groups.matrix
 
     def __call__(self, theta: Array) -> tuple[float, Array]:
         """Return the value and the gradient."""
@@ -93,6 +108,12 @@ class FullLikelihood(KernelLikelihood):
         self.missed, units = copy.copy(missed), groups.leaders
         strata = self.coefficients.designs["p"].cells.units.stratum[units]
         self.missed.blocks = np.column_stack([units, np.ones_like(units), strata, np.zeros_like(units)])
+
+    def being_seen(self) -> KernelLikelihood:
+        """Return the complement of `missed`."""
+        other = copy.copy(self.missed)
+        other.kernel = ClosedKernel("seen", *self.missed.kernel.arguments[1:])
+        return other
 
     def _seen(self) -> KernelLikelihood:
         return self.histories.reweighted(self.weights).threaded(self.n_threads)
