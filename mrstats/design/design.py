@@ -186,7 +186,8 @@ class Design:
             theta[0] = level / self.basis.transform[0, 0]
         elif self.size:
             plain = np.flatnonzero(~self.basis.encoding.penalised_columns()[self.basis.kept])
-            theta[plain] = np.linalg.solve(self.gram[np.ix_(plain, plain)], level * self._own_products[1][plain])
+            gram = self.gram[np.ix_(plain, plain)]  # singular on simulated data that lack a level
+            theta[plain] = np.linalg.lstsq(gram, level * self._own_products[1][plain], rcond=None)[0]
         return theta
 
     def push(self, theta: Array) -> Array:

@@ -209,16 +209,10 @@ def _link_rows(coefficients: Coefficients, name: str) -> tuple[Array, Array]:
     return coefficients.embed(name, table[cell]), np.where(np.isnan(fixed), 0.0, design.link(fixed))
 
 
-def spans_constant(design: Design) -> bool:
-    """Whether a design can shift all its cells alike."""
-    gram, sums, total = design.cross_products()
-    return bool(design.size and sums @ np.linalg.lstsq(gram, sums, rcond=None)[0] > total * (1 - 1e-8))
-
-
 def _intercept_row(coefficients: Coefficients, name: str) -> Array:
     """Return the first coefficient of a design, which must be the level of its reference cell."""
     design = coefficients.designs[name]
-    if design.link.name != "logit" or not spans_constant(design):
+    if design.link.name != "logit" or not design.spans_constant:
         raise FormulaError(f"A logit-beta effect needs the logit link, and an intercept in the formula for {name}.")
     return coefficients.embed(name, design.basis.transform[:1])
 

@@ -18,7 +18,6 @@ from mrstats.data._simulate import animal_rows
 from mrstats.design.cells import Cells
 from mrstats.design.design import Design
 from mrstats.design.factors import locate
-from mrstats.design.fixed import apply_rules
 from mrstats.design.links import MULTINOMIAL
 from mrstats.design.occasions import AGE_VARIABLES, TIME_VARIABLES, Occasions
 from mrstats.design.quantity import Quantity
@@ -250,13 +249,18 @@ class MultiState(Model):
             frame[key] = states.to_numpy(object)[place[key]]
         outcomes = {key: column.repeat(k) for key, column in frame.items()} | {keys[-1]: np.tile(states, n)}
         outcomes = design.cells.complete(outcomes)
-        given = apply_rules(design.cells.rules, outcomes, n * k).reshape(n, k)
+        given = design.cells.fixed_at(outcomes, n * k).reshape(n, k)
         odds = known_odds(given, place["state"] if name == "psi" else 0, name)
         free, matrix = np.isnan(odds).ravel(), np.zeros((n * k, design.size))
+        uninformed = np.zeros(n * k, bool)
         if free.any():
-            matrix[free] = design.rows({key: column[free] for key, column in outcomes.items()}, int(free.sum()))[0]
+            estimated = {key: column[free] for key, column in outcomes.items()}
+            matrix[free] = design.rows(estimated, int(free.sum()))[0]
+            uninformed[free] = design.uninformed(estimated, int(free.sum()))
         log_odds = self._coefficients.embed(name, matrix).reshape(n, k, self._coefficients.size)
-        return ShareQuantity(table, log_odds, odds, np.arange(n), place[keys[-1]])
+        quantity = ShareQuantity(table, log_odds, odds, np.arange(n), place[keys[-1]])
+        quantity.uninformed = uninformed.reshape(n, k).any(axis=1) & np.isnan(quantity.fixed)
+        return quantity
 
     def _probabilities(
         self, designs: Mapping[str, Design], theta: Array, units: Array, shifts: Mapping[str, Array]

@@ -200,6 +200,15 @@ class POPAN(EntryModel):
         return table.merge(pd.DataFrame({"time": self._occasions.labels[:-1]}), how="cross")
 
     def _entry(self, table: pd.DataFrame) -> Quantity:
+        """Return pent. A row is uninformed if any interval of its group is, since they all share one total."""
+        design, quantity = self._designs["pent"], self._entry_shares(table)
+        every = self._intervals_of(table.drop(columns=timed_columns(design, table)))
+        uninformed = design.uninformed(plain_columns(every), len(every)).reshape(len(table), -1).any(axis=1)
+        uninformed |= design.uninformed(plain_columns(table), len(table))
+        quantity.uninformed = uninformed & np.isnan(quantity.fixed)
+        return quantity
+
+    def _entry_shares(self, table: pd.DataFrame) -> Quantity:
         """Return pent. A row with a time takes the place of that interval among all those of its group."""
         design, n, k = self._designs["pent"], len(table), self._occasions.n - 1
         timed, embed = timed_columns(design, table), self._coefficients.embed

@@ -42,6 +42,7 @@ from mrstats.models.identity import Identity, Subject, searched_after_marking
 from mrstats.models.losses import Rates, loss_rates
 from mrstats.models.predictive import simulated_tables
 from mrstats.models.records import Gaps, Records
+from mrstats.models.settings import setting_lines
 from mrstats.models.specification import Parameter, Specification
 from mrstats.results.checks import Counts
 from mrstats.results.fitted import Results
@@ -296,8 +297,10 @@ class Structure(ABC):
         table = design.distinct_cells() if exog is None else prediction_table(exog)
         if self._heterogeneity and self._heterogeneity.classed and name == "pi":  # its design has no row for class 1
             return self._heterogeneity.shares(None if exog is None else table, self._coefficients)
-        matrix, fixed = design.rows(plain_columns(table), len(table))
+        frame = plain_columns(table)
+        matrix, fixed = design.rows(frame, len(table))
         quantity = LinearQuantity(table, design.link, self._coefficients.embed(name, matrix), fixed)
+        quantity.uninformed = design.uninformed(frame, len(table))
         if self._heterogeneity is None:
             return quantity
         return self._heterogeneity.reported(name, quantity, self._coefficients, exog is None)
@@ -407,6 +410,11 @@ class Structure(ABC):
             remarks += [f"fixed at {r.value:g}" + (f" where {r.condition}" if r.condition else "") for r in rules]
             lines.append(f"{name} ~ {design.formula.text}" + (f"  ({'; '.join(remarks)})" if remarks else ""))
         lines += self._heterogeneity.describe() if self._heterogeneity else []
+        return lines + self._setting_lines()
+
+    def _setting_lines(self) -> list[str]:
+        """Return what a reader needs, besides the formulas, to know what the numbers mean."""
+        lines = setting_lines(self._options, self._occasions, self._spec.variables, self._spec.scope)
         return lines + self._legacy.notes
 
 

@@ -36,7 +36,7 @@ class StudyResults(Saveable):
         those that gave it an interval, whose share of all replicates is ``usable``: the mean ``se``, and the intervals'
         ``coverage`` and median ``width``.
     power : DataFrame
-        A row for each size and ``term``: the share of all replicates in which a Wald test finds it, with the Monte
+        A row for each size and ``term``: the share of all replicates in which the fit's `wald_test_terms` finds it, with the Monte
         Carlo error ``se``. For a derived value, the test is whether its interval leaves out 0.
     failures : DataFrame
         The ``count`` of replicates that gave no fit, by size and ``cause``.
@@ -62,7 +62,7 @@ class StudyResults(Saveable):
         -------
         statsmodels.iolib.summary.Summary
         """
-        tables = [facts([("Replicates", f"{self.replicates:,}"), ("Level", f"{1 - self.alpha:.0%}")])]
+        tables = [facts([("Replicates", f"{self.replicates:,}"), ("Level", f"{100 * (1 - self.alpha):g}%")])]
         columns = ["truth", "bias", "sd", "coverage", "usable"]
         for n, rows in self.estimates.groupby("n_animals"):
             cells = [[row.quantity, *(f"{getattr(row, c):.3f}" for c in columns)] for row in rows.itertuples()]

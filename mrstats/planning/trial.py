@@ -10,17 +10,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from mrstats._errors import DataError
 from mrstats._typing import Array
 from mrstats.design.computed import Computed
+from mrstats.design.contrasts import plain_terms, term_contrasts
 from mrstats.design.quantity import Quantity
 from mrstats.estimate.abundance import Abundance
 from mrstats.estimate.information import CONFOUNDED, OK
 from mrstats.models.base import Model
 from mrstats.results.derived import derived_quantity
-from mrstats.results.fitted import Results
 from mrstats.results.notes import cell_names
 from mrstats.results.prediction import Inferred
 
@@ -33,16 +32,17 @@ def abundances(model: Model) -> dict[str, Quantity]:
     return found
 
 
-def testable_terms(model: Model) -> dict[str, list[int]]:
-    """Return the coefficients of each term of the formulas, but for intercepts and penalised terms."""
-    coefficients, terms = model._coefficients, dict[str, list[int]]()
-    curved = {int(column) for curve in coefficients.curves for column in curve.columns}
+def testable_terms(model: Model) -> list[str]:
+    """Return the labels of the tests of terms, but for intercepts and for terms that only repeat others."""
     own = model._heterogeneity.parameters if model._heterogeneity else ()
-    for name, design in coefficients.designs.items():
-        for column, term in enumerate(design.terms, coefficients.slices[name].start):
-            if term.factors and column not in curved and name not in (*model._population_parameters, *own):
-                terms.setdefault(f"{name}:{term.label}", []).append(column)
-    return terms
+    labels = []
+    for name, design in model._designs.items():
+        if name in (*model._population_parameters, *own):
+            continue
+        terms = [term for term in plain_terms(design) if term.factors and len(term_contrasts(design, [term]))]
+        labels += [f"{name}:{term.label}" for term in terms]
+        labels += [f"{name}:{curve.label}" for curve in design.curves]
+    return labels
 
 
 class Replicate(NamedTuple):
@@ -113,17 +113,9 @@ class Trial:
         truth = np.concatenate([self._true(quantity, abundance) for quantity in self.planned[n].values()])
         if len(found.estimate) != len(truth):
             return "No animal was caught in some group or period."
-        detected = [self._finds(results, columns) for columns in self.terms.values()]
+        tests = results._term_tests()
+        detected = [label in tests and tests[label].pvalue < self.alpha for label in self.terms]
         return Replicate(truth, found, np.array([*detected, *((found.lower[:k] > 0) | (found.upper[:k] < 0))], bool))
-
-    def _finds(self, results: Results, columns: list[int]) -> bool:
-        """Whether a Wald test rejects that these coefficients are all 0. Without errors there is no test."""
-        values, covariance = results.params.to_numpy()[columns], results.normalized_cov_params[np.ix_(columns, columns)]
-        if not np.isfinite(covariance).all():
-            return False
-        return bool(
-            values @ np.linalg.lstsq(covariance, values, rcond=None)[0] > special.chdtri(len(columns), self.alpha)
-        )
 
     def tabulate(self, n: int, found: Sequence[Replicate | str]) -> tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame]:
         """Return the rows of `StudyResults` for one size."""

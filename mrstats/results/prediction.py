@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from mrstats._errors import warn
 from mrstats._typing import Array
 from mrstats.design.quantity import Quantity
 from mrstats.estimate.information import FIXED, OK, Information
@@ -41,6 +42,10 @@ def check_alpha(alpha: float) -> float:
     """Return `alpha`, refusing a value that is not a tail probability."""
     if not 0 < alpha < 1:
         raise ValueError(f"alpha must lie between 0 and 1 (0.05 gives 95% intervals), not {alpha!r}.")
+    if alpha > 0.5:
+        warn(
+            f"alpha={alpha:g} gives {100 * (1 - alpha):g}% intervals. For {100 * alpha:g}%, write alpha={1 - alpha:g}."
+        )
     return alpha
 
 

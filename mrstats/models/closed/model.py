@@ -39,7 +39,6 @@ from mrstats.models.closed.simulate import NumberSeenVaries, draw_captures, draw
 from mrstats.models.closed.size import doubt_about, split_animals
 from mrstats.models.effort import unsurveyed
 from mrstats.models.groups import sum_by_group
-from mrstats.models.heterogeneity import spans_constant
 from mrstats.models.records import Gaps, Records, check_codes, first_and_last, never_recaptured, refuse_rows
 from mrstats.models.specification import Parameter
 from mrstats.models.structure import BEING_SEEN
@@ -279,7 +278,7 @@ class Closed(Model):
             first = [*[Term(())] * partition.has_constant, Term((f"beta({PARTITION})",))]
         terms = (*first, *(term for term in formula.terms if term.factors and term not in first))
         design = super()._design(name, replace(formula, terms=terms))
-        if not partition.has_constant and len(terms) > 1 and spans_constant(design):
+        if not partition.has_constant and len(terms) > 1 and design.spans_constant:
             raise FormulaError(
                 "These constraints fix the level of beta, but a factor or a spline in the formula would bring back a "
                 "free intercept. Write it as numeric columns."
