@@ -82,15 +82,20 @@ class Loosening:
     def one_more_edf(self, most: float, random: bool) -> float:
         """Return the factor, up to `most`, that gives the curve one more degree of freedom.
 
-        A random effect with well-measured levels has few to gain, at the price of a huge variance. So its variance
-        rises by no more than turns a normal interval into Student's, for the effective number of levels.
+        One is about half the standard error of a straight curve's edf. The edf of a random effect is less certain,
+        as all its levels can gain at once, so it takes half of its own error. But where the levels are well
+        measured, they gain little at the price of a huge variance. So the variance rises by no more than turns a normal
+        interval into Student's, for the effective number of levels.
         """
         room = self.gain(most) if most > 1 else 0.0
         if room < NO_ROOM:
             return 1.0
-        target = min(1.0, MOST_OF_ROOM * room)
+        edf = 1 - self.shrinkage
+        error = float(edf @ self.shrinkage * np.sqrt(2 / (edf @ edf)))
+        step = max(1.0, error / 2) if random else 1.0
+        target = min(step, MOST_OF_ROOM * room)
         factor = float(np.exp(optimize.brentq(lambda x: self.gain(np.exp(x)) - target, 0.0, np.log(most))))
-        levels = float((1 - self.shrinkage).sum())
+        levels = float(edf.sum())
         if random and levels > FEWEST_LEVELS:
             factor = min(factor, float(special.stdtrit(levels, 0.975) / special.ndtri(0.975)) ** 2)
         return factor

@@ -54,6 +54,11 @@ class Fit:
         """Whether both the estimates and the smoothing settled."""
         return self.optimum.converged and self.smoothing_settled
 
+    def choosing(self, c_hat: float) -> Choosing:
+        """Return the way to choose the smoothing again, as it was chosen for this fit; REML if it was given."""
+        plan = Plan() if self.scores is None else Plan(self.scores.grid, self.scores.folds)
+        return Choosing(self.criterion or "reml", c_hat, plan)
+
 
 def given_smoothing(coefficients: Coefficients, smoothing: Any) -> Array:
     """Return one value for each penalty, from a number, a sequence, or a mapping by label."""

@@ -4,13 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from mrstats._errors import DataError
 from mrstats._typing import Array
-from mrstats.estimate.crossval import Plan
 from mrstats.estimate.fit import Choosing, Fit, find_optimum
 from mrstats.estimate.likelihood import Likelihood
 
@@ -75,14 +74,22 @@ class Replicate(NamedTuple):
 
 
 class Refit:
-    """A task that makes one replicate from a seed and refits it, starting from the original fit."""
+    """A task that makes one replicate from a seed and refits it, starting from the original fit.
+
+    The smoothing is held, unless `choosing` says how to choose it again.
+    """
 
     def __init__(
-        self, likelihood: Likelihood, fit: Fit, replicate: Callable[[np.random.Generator], Likelihood], reselect: bool
+        self,
+        likelihood: Likelihood,
+        fit: Fit,
+        replicate: Callable[[np.random.Generator], Likelihood],
+        choosing: Choosing | None,
     ) -> None:
-        self.replicate, self.start, self.initial = replicate, fit.optimum.warm_start(likelihood), fit.smoothing
-        plan = Plan() if fit.scores is None else Plan(fit.scores.grid, fit.scores.folds)
-        self.smoothing: Any = Choosing(fit.criterion or "reml", fit.c_hat, plan) if reselect else fit.smoothing
+        self.replicate = replicate
+        self.start = fit.optimum.warm_start(likelihood)
+        self.smoothing = fit.smoothing
+        self.choosing = choosing
 
     def __call__(self, seed: np.random.SeedSequence) -> Replicate:
         """Return the refit of the replicate that `seed` gives."""
@@ -93,10 +100,10 @@ class Refit:
             return Replicate(None, failure=str(error))
         if not _informs_every_column(likelihood):
             return Replicate(None, failure="no animal in the replicate informs some coefficient")
-        smoothing = self.smoothing
-        if isinstance(smoothing, Choosing):
-            smoothing = replace(smoothing, plan=replace(smoothing.plan, seed=rng))
-        _, optimum, settled = find_optimum(likelihood, smoothing, self.start, confirm=False, initial=self.initial)
+        smoothing: Array | Choosing = self.smoothing
+        if self.choosing is not None:
+            smoothing = replace(self.choosing, plan=replace(self.choosing.plan, seed=rng))
+        _, optimum, settled = find_optimum(likelihood, smoothing, self.start, confirm=False, initial=self.smoothing)
         if not (optimum.converged and settled):
             return Replicate(None, failure="the fit did not converge")
         return Replicate(optimum.theta, optimum.llf)

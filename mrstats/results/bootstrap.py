@@ -47,7 +47,8 @@ def run_bootstrap(
     bands = fit.bands if bands is None else check_bands(bands)
     if not results.converged:
         warn(f"The bootstrap starts from a fit that did not converge. {results._convergence_note}", ConvergenceWarning)
-    refit = Refit(model._likelihood, fit, model._replicator(kind, results._theta), reselect)
+    choosing = fit.choosing(results.c_hat) if reselect else None
+    refit = Refit(model._likelihood, fit, model._replicator(kind, results._theta), choosing)
     *seeds, last = spawn_seeds(seed, check_count("The number of replicates", n, 2) + 1)
     replicates = list(parallel_map(refit, seeds, n_jobs=n_jobs, progress=progress, label="Bootstrap"))
     refits = [replicate.theta for replicate in replicates if replicate.theta is not None]
@@ -73,16 +74,6 @@ def replicates_from(results: Results, refits: Array, kind: str, bands: str, seed
         return complete(
             refits, fit, model._coefficients, rng, c_hat=results.c_hat, shown=shown, simulated=simulated, bands=bands
         )
-
-
-def _overdispersed(quantity: Quantity, etas: Array, theta: Array, c_hat: float, rng: np.random.Generator) -> Array:
-    """Return draws in which what varies apart from the coefficients, such as the number missed, has `c_hat` too."""
-    alone = quantity.link.inverse(quantity.resampled(np.tile(theta, (len(etas), 1)), rng))
-    varies = np.isfinite(alone).all(axis=0) & (alone != alone[0]).any(axis=0)
-    more = np.sqrt(c_hat - 1) * (alone[:, varies] - alone[:, varies].mean(axis=0))
-    values = quantity.link.inverse(etas)
-    values[:, varies] += more
-    return np.where(varies, quantity.link(np.clip(values, quantity.link.low, quantity.link.high)), etas)
 
 
 class Bootstrap(Reporting):
@@ -157,9 +148,7 @@ class Bootstrap(Reporting):
     def _infer(self, quantity: Quantity, alpha: float, simultaneous: bool) -> Inferred:
         original = self.results._infer(quantity, alpha, False)
         rng = np.random.default_rng(0)  # so that a table is the same each time
-        etas = quantity.resampled(self._thetas, rng)
-        if self.results.c_hat > 1:
-            etas = _overdispersed(quantity, etas, self.results._theta, self.results.c_hat, rng)
+        etas = quantity.resampled(self._thetas, rng, self.results.c_hat)
         etas[:, original.status != OK] = 0.0
         se, lower, upper = from_draws(quantity, etas, alpha, simultaneous)
         return original._replace(se=se, lower=lower, upper=upper).honest()
