@@ -23,7 +23,7 @@ from mrstats.models.base import Model
 from mrstats.models.survival import CJS
 from mrstats.results.boosted import Boosted
 from mrstats.results.bootstrap import Bootstrap
-from mrstats.results.plots import axis_choices
+from mrstats.results.layout import axis_choices
 from mrstats.results.posterior import Posterior
 from mrstats.results.summary import number
 from mrstats.selection.check import check_fit

@@ -20,7 +20,7 @@ from mrstats.design.learners import INTERCEPT, unreduced
 from mrstats.design.quantity import Quantity
 from mrstats.design.trees import trees_of
 from mrstats.estimate.boosting import Path
-from mrstats.estimate.information import FIXED, OK
+from mrstats.estimate.information import CONFOUNDED, FIXED, OK
 from mrstats.estimate.parallel import check_count
 from mrstats.estimate.validation import BEYOND, Validation
 from mrstats.results import boosted_plots
@@ -159,7 +159,8 @@ class Boosted(Reporting):
         return quantity.value_at(quantity.eta(self._theta))
 
     def _infer(self, quantity: Quantity, alpha: float, simultaneous: bool) -> Inferred:
-        status = np.where(np.isnan(quantity.fixed), OK, FIXED)
+        status = np.where(np.isnan(quantity.fixed), OK, FIXED).astype(object)
+        status[quantity.uninformed_at(self._theta)] = CONFOUNDED
         return Inferred(self._point(quantity), quantity.fixed, quantity.fixed, quantity.fixed, status).honest()
 
     def _first_chosen(self, name: str | None, parts: bool) -> pd.DataFrame:
@@ -381,7 +382,7 @@ class Boosted(Reporting):
         x : str or pair of str
             A variable; or two numeric ones, for a map.
         by : str, optional
-            Draw a line for each level of this.
+            Draw a line for each level or value of this, as in `plot`.
 
         Returns
         -------

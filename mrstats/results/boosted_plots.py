@@ -11,7 +11,7 @@ import pandas as pd
 from mrstats import _style as style
 from mrstats._errors import FormulaError, suggest
 from mrstats._typing import Array
-from mrstats.results.plots import is_numeric, span
+from mrstats.results.layout import is_numeric, span, values_to_compare
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -102,7 +102,8 @@ def partial_effect(results: Boosted, name: str, grid: pd.DataFrame) -> Array:
     model = results.model
     design, theta = model._designs[name], results._theta[model._coefficients.slices[name]]
     cells, given = design.cells, {str(key): column.to_numpy() for key, column in grid.items()}
-    given = cells.complete(given)  # the occasion brings its covariates with it
+    # The occasion brings its covariates with it, but a number that only passes through the occasions does not.
+    given = {key: values for key, values in cells.complete(given).items() if not pd.isna(values).any()}
     slots, rows = cells.free_cells()
     total = np.cumsum(cells.units.weights[rows])
     picks = np.searchsorted(total, total[-1] * (np.arange(AVERAGED) + 0.5) / AVERAGED)
@@ -131,9 +132,11 @@ def plot_partial(results: Boosted, name: str, x: Sequence[str], by: str | None, 
         if variable not in design.variables:
             raise FormulaError(f"{name} does not depend on {variable!r}. {suggest(variable, design.variables)}")
     numeric = [is_numeric(design, variable) for variable in variables]
-    if len(set(variables)) < len(variables) or (len(x) != 1 and numeric != [True, True]) or (by and numeric[-1]):
-        raise FormulaError("Give x one variable, with another that has levels as by; or two numeric ones, and no by.")
-    axes = [_values(design, variable, 120 if len(x) == 1 else 30) for variable in variables]
+    if len(set(variables)) < len(variables) or (len(x) != 1 and numeric != [True, True]):
+        raise FormulaError("Give x one variable, and another as by if you like; or two numeric ones, and no by.")
+    axes = [_values(design, variable, 120 if len(x) == 1 else 30) for variable in x]
+    if by:
+        axes.append(values_to_compare(design.cells, by) if numeric[-1] else _values(design, by, 0))
     grid = pd.MultiIndex.from_product(axes, names=variables).to_frame(index=False)
     effect = partial_effect(results, name, grid).reshape(len(axes[0]), -1)
     label = f"Partial effect on {name} ({design.link.name} scale)"
@@ -146,6 +149,9 @@ def plot_partial(results: Boosted, name: str, x: Sequence[str], by: str | None, 
     for i, column in enumerate(effect.T):
         colour, marker, line = style.look(i)
         look: dict[str, Any] = {"linestyle": line} if numeric[0] else {"marker": marker, "linestyle": ""}
+        if by and numeric[0]:  # a level has a curve only where it has data
+            low, high = span(design, x[0], {by: axes[1][i]})
+            column = np.where((low <= axes[0]) & (axes[0] <= high), column, np.nan)
         level = f"{style.text(by)} = {style.text(axes[1][i])}" if by else None
         ax.plot(axes[0] if numeric[0] else range(len(column)), column, color=colour, label=level, **look)
     if not numeric[0]:
