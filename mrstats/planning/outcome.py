@@ -36,8 +36,8 @@ class StudyResults(Saveable):
         those that gave it an interval, whose share of all replicates is ``usable``: the mean ``se``, and the intervals'
         ``coverage`` and median ``width``.
     power : DataFrame
-        A row for each size and ``term``: the share of all replicates in which the fit's `wald_test_terms` finds it, with the Monte
-        Carlo error ``se``. For a derived value, the test is whether its interval leaves out 0.
+        A row for each size and ``term``: the share of all replicates in which `wald_test_terms` finds it, with
+        the Monte Carlo error ``se``. For a derived value, the test is whether its interval leaves out 0.
     failures : DataFrame
         The ``count`` of replicates that gave no fit, by size and ``cause``.
     replicates : int
