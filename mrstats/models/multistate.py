@@ -27,6 +27,7 @@ from mrstats.estimate.likelihood import KernelLikelihood, Likelihood
 from mrstats.estimate.states import KernelStates, States
 from mrstats.models.base import Model
 from mrstats.models.chains import SEEN, UNKNOWN, event_codes, multistate_kernel
+from mrstats.models.identity import Subject
 from mrstats.models.multistate_codes import StateCodes
 from mrstats.models.multistate_simulation import draw_state_histories
 from mrstats.models.records import Gaps, Records
@@ -302,6 +303,12 @@ class MultiState(Model):
 
     def _death_coding(self) -> tuple[int | None, Array]:
         return ord(self._codes.dead) if self._codes.dead else None, self._searched
+
+    def _subject(self) -> Subject:
+        plain = super()._subject()
+        if "pi" not in self._parameters:
+            return plain
+        return Subject(f"{plain.kind} together with what was recorded at first capture", given=plain.given)
 
     def _facts(self) -> list[tuple[str, object]]:
         return [*super()._facts(), ("States", len(self._codes.states))]
