@@ -24,6 +24,7 @@ from mrstats.estimate.likelihood import KernelLikelihood, Likelihood
 from mrstats.estimate.resample import PoissonWeights, Resampler, Stratified
 from mrstats.estimate.states import KernelStates
 from mrstats.models.closed.size import split_animals
+from mrstats.models.identity import Subject
 from mrstats.models.losses import Rates
 from mrstats.models.robust.augmented import HiddenCount
 from mrstats.models.robust.census import COUNTS, Census
@@ -183,6 +184,14 @@ class RobustDesign(RobustLayout):
         if self._kind == "full-capture":
             return Stratified(self._units.weights, self._group_of_units(self._refuse_unknowable("entry", []))[0])
         return PoissonWeights(self._units.weights) if self._kind == "full" else super()._resampler()
+
+    def _subject(self) -> Subject:
+        primaries = np.diff(self._occasions.edges).tolist()
+        kind = f"a RobustDesign model with primaries={primaries} and the {self._kind} likelihood"
+        if self._chain.entry:
+            return Subject(f"{kind} with M={self._size}")
+        groups = tuple(sorted(self._refuse_unknowable("f0", []))) if self._kind == "full" else ()
+        return Subject(kind, groups, f" with f0 by {', '.join(groups)}" if groups else "")
 
     def _likelihood_of(self) -> str:
         text = f"a RobustDesign model with primaries={np.diff(self._occasions.edges).tolist()} and the {self._kind}"
