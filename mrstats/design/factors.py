@@ -208,6 +208,10 @@ class Smooth(Factor):
         basis -= self._centre
         return basis
 
+    def argument(self, j: int, frame: Frame) -> Array:
+        """Return the values of the curve's variable number `j`."""
+        return self._column(self.expressions[j](frame), frame)
+
     def _column(self, result: Categorical | Array, frame: Frame) -> Array:
         numbers = self._numbers(result, frame)
         if numbers.shape[1] != 1:

@@ -95,21 +95,21 @@ def binned_pvalue(design: Design, curve: Curve, scores: Array, information: floa
         else:  # the level or the number that multiplies the curve
             own = part._replace(pick=part.pick[[curve.columns[0] - run.start]])
             multiplier = own.columns(factor.evaluate(frame))[:, 0]
+            multiplier = multiplier / (np.abs(multiplier).max() or 1.0)
             score = score * multiplier
             weight = weight * multiplier**2
     assert smooth is not None
 
     sizes = finer_sizes(smooth)
     places, bases = [], []
-    for margin, expression, size in zip(smooth.margins, smooth.expressions, sizes, strict=True):
+    for j, (margin, size) in enumerate(zip(smooth.margins, sizes, strict=True)):
         width = (margin.high - margin.low) / size
-        places.append(np.clip((smooth.column(expression(frame), frame) - margin.low) / width, 0, size - 1).astype(int))
+        places.append(np.clip((smooth.argument(j, frame) - margin.low) / width, 0, size - 1).astype(int))
         bases.append(margin.basis(margin.low + width * (np.arange(size) + 0.5), np.arange(margin.k)))
     basis = reduce(np.kron, bases)
     n_bins, n_old = basis.shape
     place = np.ravel_multi_index(places, sizes)
-    unit_size = np.sqrt(cells.units.weights.sum() / max(weight.sum(), np.finfo(float).tiny) * cells.n_slots)
-    columns = np.hstack([basis, np.sqrt(n_bins) * np.eye(n_bins)]) * unit_size
+    columns = np.hstack([basis, np.sqrt(n_bins) * np.eye(n_bins)])
     gram = columns.T * np.bincount(place, weight, n_bins) @ columns
     by_column = np.bincount(place, score, n_bins) @ columns
     return score_pvalue(by_column, information * gram, np.arange(n_old), n_old + np.arange(n_bins))

@@ -1,20 +1,18 @@
 """Whether each curve has enough B-splines for the shape in the data.
 
 An edf near `k` is no test: a basis that is far too coarse gives a straight line. So each curve is screened by the score
-of the columns that a larger basis would add, which costs one gradient. Only a curve that fails is refitted with that
+of the detail that a larger basis would add, which costs one gradient. Only a curve that fails is refitted with that
 basis, and it is reported only if the AIC then falls clearly.
 """
 
 from __future__ import annotations
 
 import ast
-import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy import special
 
 from mrstats._errors import DataError
 from mrstats._typing import Array
@@ -22,17 +20,15 @@ from mrstats.design.design import Design
 from mrstats.design.factors import Smooth
 from mrstats.design.formula import Term, syntax
 from mrstats.estimate import fit as estimator
+from mrstats.estimate.basis_scores import binned_pvalue, cell_information, cell_scores, finer_sizes, score_pvalue
 from mrstats.estimate.optimise import WarmStart
 from mrstats.estimate.parallel import one_blas_thread
 
 if TYPE_CHECKING:
     from mrstats.models.base import Model
 
-GROWTH = 3  # the larger basis has about this many times the columns
 SCREEN = 0.01  # the share of sound fits that pay for a refit
 CLEAR_GAIN = 10.0  # in AIC: a model this far behind has essentially no support (Burnham and Anderson 2004)
-REPEATED = 1e-9  # relative to the largest, an eigenvalue of X'X that only says that columns repeat
-NOTHING_NEW = 0.05  # added columns with less edf than this repeat the old ones, as when a variable has few values
 
 
 def basis_notes(model: Model, fit: estimator.Fit, c_hat: float) -> list[str]:
@@ -61,7 +57,7 @@ def _larger(design: Design, code: str) -> str:
     factor, call = design.basis.encoding.factors[code], syntax(code)
     assert isinstance(factor, Smooth)
     assert isinstance(call, ast.Call)
-    sizes = [math.ceil(margin.k * GROWTH ** (1 / len(factor.margins))) for margin in factor.margins]
+    sizes = finer_sizes(factor)
     size = ast.keyword("k", syntax(str(sizes[0] if len(set(sizes)) == 1 else sizes)))
     keywords = [size, *(keyword for keyword in call.keywords if keyword.arg != "k")]
     return ast.unparse(ast.Call(call.func, call.args, keywords))
@@ -83,51 +79,45 @@ def _carried(model: Model, theta: Array, other: Model) -> Array:
 
 
 def _suspects(model: Model, fit: estimator.Fit, c_hat: float) -> list[tuple[str, str]]:
-    """Return the parameter and the code of each curve whose larger basis has a large score."""
-    assert fit.optimum.information is not None
-    n_curves = sum(not curve.random for curve in model._coefficients.curves)
-    suspects = []
+    """Return the parameter and the code of each curve that fails the screen."""
+    found = []
     for name, design in model._designs.items():
         factors = design.basis.encoding.factors
-        added = {
-            _swapped(term, code, _larger(design, code)): code
-            for term in design.formula.terms
-            for code in term.factors
-            if isinstance(factors.get(code), Smooth)
-        }
-        if not added:
+        terms = design.formula.terms
+        code_of = {term.label: code for term in terms for code in term.factors if isinstance(factors.get(code), Smooth)}
+        if not any(curve.term in code_of for curve in design.curves):
             continue
-        wider = _with_terms(model, name, [*design.formula.terms, *added])
-        where = wider._coefficients.slices[name]
-        score = wider._likelihood.objective(_carried(model, fit.optimum.theta, wider))[1][where]
-        both = wider._designs[name]
-        old = np.isin(both.names, design.names)
-        # The information in the new columns is taken to be, cell for cell, that in the old penalised ones.
-        penalised = design.basis.encoding.penalised_columns()[design.basis.kept]
-        own = fit.optimum.information.diagonal()[model._coefficients.slices[name]]
-        information = both.gram * np.abs(own[penalised]).sum() / design.gram.diagonal()[penalised].sum()
-        code_of = {term.label: code for term, code in added.items()}
-        for curve in (curve for curve in both.curves if curve.term in code_of):
-            if _score_pvalue(score / c_hat, information / c_hat, old, curve.columns) < SCREEN / n_curves:
-                suspects.append((name, code_of[curve.term]))
-    return list(dict.fromkeys(suspects))
+        information = cell_information(model._likelihood, fit.optimum, name) / c_hat
+        scores = cell_scores(model._likelihood, fit.optimum, name)
+        if scores is None:
+            tests = _added_columns(model, fit.optimum.theta, name, code_of, information, c_hat)
+        else:
+            curves = [curve for curve in design.basis.encoding.curves if curve.term in code_of]
+            tests = [(code_of[c.term], binned_pvalue(design, c, scores / c_hat, information)) for c in curves]
+        found += [(name, code, pvalue) for code, pvalue in tests]
+    return list(dict.fromkeys((name, code) for name, code, pvalue in found if pvalue < SCREEN / len(found)))
 
 
-def _score_pvalue(score: Array, information: Array, old: Array, new: Array) -> float:
-    """Return the p-value of the score of the columns `new`, beyond what the `old` could take up.
-
-    Each new B-spline has a ridge worth about two animals, so that one animal in a tail cannot make the case.
-    """
-    cross = information[np.ix_(new, old)]
-    regression = cross @ np.linalg.pinv(information[np.ix_(old, old)], REPEATED, hermitian=True)
-    values, vectors = np.linalg.eigh(information[np.ix_(new, new)] - regression @ cross.T)
-    values = np.maximum(values, 0.0)
-    edf = values / (values + len(new))
-    if edf.sum() < NOTHING_NEW:
-        return 1.0
-    statistic = ((score[new] - regression @ score[old]) @ vectors) ** 2 @ (1 / (values + len(new)))
-    scale = edf @ edf / edf.sum()
-    return float(special.chdtrc(edf.sum() / scale, statistic / scale))
+def _added_columns(
+    model: Model, theta: Array, name: str, code_of: Mapping[str, str], information: float, c_hat: float
+) -> list[tuple[str, float]]:
+    """Return each curve's code and p-value for a likelihood with no score by cell, by building the larger basis."""
+    design = model._designs[name]
+    added = {
+        _swapped(term, code, _larger(design, code)): code
+        for term in design.formula.terms
+        if (code := code_of.get(term.label))
+    }
+    wider = _with_terms(model, name, [*design.formula.terms, *added])
+    both = wider._designs[name]
+    score = wider._likelihood.objective(_carried(model, theta, wider))[1][wider._coefficients.slices[name]]
+    old = np.flatnonzero(np.isin(both.names, design.names))
+    return [
+        (code, score_pvalue(score / c_hat, information * both.gram, old, curve.columns))
+        for term, code in added.items()
+        for curve in both.curves
+        if curve.term == term.label
+    ]
 
 
 def _gain(model: Model, fit: estimator.Fit, c_hat: float, name: str, code: str) -> float:
