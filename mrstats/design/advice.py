@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import re
 from collections.abc import Collection, Iterable, Mapping
+from typing import NamedTuple
 
 from mrstats._errors import suggest
 
 _NUMBERS = "Write I(1 * (x > 0)) for a condition, or Time for the time as a number; convert other columns in the data."
 _TENSOR = "Write te(x, z)."
 _NUMPY = ("sin", "cos", "tan", "tanh", "floor", "trunc", "sign", "expm1")
+_READER_OPTIONS = ("pad", "drop_unseen", "id", "occasion", "coding", "varying", "covariates", "na_values")
 
 R_FUNCTIONS = {
     "offset": "There are no offsets. Give the variable a coefficient, as in log(effort), or set values with fixed=.",
@@ -52,6 +54,13 @@ R_SIGNS = {
     "%/%": "for whole division write //, as in I(Time // 2).",
     "$": "name a column by itself, as weight and not data$weight.",
 }
+
+
+class Caution(NamedTuple):
+    """A note for the summary on how a model was understood. One that is `urgent` is also warned of."""
+
+    text: str
+    urgent: bool = False
 
 
 def random_slope(written: str) -> str:
@@ -107,3 +116,18 @@ def formulas_for_name(statement: str, parameters: Mapping[str, str]) -> str:
     formulas = [f"{parameters.get(name, name)} ~ {terms.strip()}" for name, terms in parts]
     example = "; ".join(formulas) or f"{next(iter(parameters.values()))} ~ time"
     return f"{statement!r} is not a formula. Write 'parameter ~ terms' for each parameter, as in {example!r}."
+
+
+def unknown_option(name: str, value: object, known: Collection[str]) -> str:
+    """Return what to do about an option that a model does not have. `known` are those that it has."""
+    if name == "begin_time":
+        first = value if isinstance(value, int) else 1981
+        return f"Label the occasions with occasions=range({first}, {first} + n), where n is their number."
+    if name == "groups":
+        groups = " + ".join(map(str, value)) if isinstance(value, list | tuple) else value
+        return f"It is not needed: put the variable in a formula, as in 'p ~ {groups}'."
+    if name in _READER_OPTIONS:
+        return f"It is an option of the reader: pass mr.read(table, {name}={value!r}, ...) as the data."
+    if name == "model_parameters":
+        return "Give the formulas first, as in 'phi ~ time; p ~ 1'."
+    return suggest(name, known)

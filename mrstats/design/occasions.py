@@ -10,11 +10,16 @@ import numpy as np
 import pandas as pd
 
 from mrstats._errors import DataError, suggest
+from mrstats._legacy import Legacy
 from mrstats._typing import Array
+from mrstats.design.advice import Caution
+from mrstats.design.occasion_table import OccasionTable
+from mrstats.design.spacing import intervals_in, refuse_intervals_of_rows, unevenness
 from mrstats.design.units import Units, Variable
 
 TIME_VARIABLES = ("time", "Time")
-AGE_VARIABLES = ("age", "Age", "cohort")
+AGE_VARIABLES = ("age", "Age", "cohort", "Cohort")
+YIELDING_VARIABLES = ("Cohort", "session")  # RMark's, which give way to a user's column or constant of the same name
 
 
 def tidy(values: Array) -> Array:
@@ -34,7 +39,19 @@ def _numbers(name: str, values: Any) -> Array:
 
 
 class Occasions:
-    """Labels, intervals, covariates and age classes of `n` occasions. `noun` is what messages call one."""
+    """Labels, intervals, covariates and age classes of `n` occasions. `noun` is what messages call one.
+
+    Attributes
+    ----------
+    table : dict of Series
+        The covariates of the occasions. Those in `built_in` are not the user's.
+    dates : list or None
+        The year or the date of each occasion, if any source has them.
+    cautions : list of Caution
+        How ``occasions=`` and ``intervals=`` were understood.
+    uneven : Caution or None
+        What to say wherever the intervals matter, if they were taken as equal against the evidence of the labels.
+    """
 
     def __init__(
         self,
@@ -46,18 +63,23 @@ class Occasions:
         age_classes: Any = None,
         initial_age: float | str | None = 0,
         noun: str = "occasion",
+        legacy: Legacy | None = None,
     ) -> None:
         self.n = n
-        self.intervals = np.ones(n - 1) if intervals is None else _numbers("intervals", intervals)
-        if len(self.intervals) != n - 1:
-            raise DataError(
-                f"intervals has {len(self.intervals)} entries, but {n} {noun}s need {n - 1}: one between each pair."
-            )
-        if (self.intervals <= 0).any():
-            raise DataError(f"Each interval must be positive, and number {np.argmin(self.intervals > 0) + 1} is not.")
-        self.elapsed = np.concatenate([[0.0], np.cumsum(self.intervals)])
-        self.table = self._table(occasions, labels, noun)
+        self.legacy = legacy or Legacy()
+        given = OccasionTable(occasions, n, labels, noun, self.legacy)
+        self.cautions = given.cautions
+        self.table = given.columns
         self.labels = np.asarray(self.table.pop("time"))
+        self.built_in: list[str] = []
+        self.dates = given.dates
+        self.intervals = self.space(intervals, self.dates or self.labels.tolist(), noun)
+        self.elapsed = np.concatenate([[0.0], np.cumsum(self.intervals)])
+        if given.sorted_by is not None and not isinstance(intervals, str | None):
+            refuse_intervals_of_rows(self.intervals, given.sorted_by)
+            self.cautions.append(
+                Caution("intervals= runs from the earliest occasion, not down the rows of occasions=.")
+            )
         self.age_classes = None if age_classes is None else tidy(_numbers("age_classes", age_classes))
         if self.age_classes is not None and (not len(self.age_classes) or (np.diff(self.age_classes) <= 0).any()):
             raise DataError(f"age_classes must be the classes' lower bounds in rising order, not {age_classes!r}.")
@@ -67,27 +89,20 @@ class Occasions:
         ):
             raise DataError(f"initial_age must be a number or the name of a column, not {initial_age!r}.")
 
-    def _table(self, occasions: Any, labels: Sequence[Any] | None, noun: str) -> dict[str, pd.Series]:
-        default = pd.Series(np.arange(1, self.n + 1) if labels is None else list(labels))
-        if occasions is None:
-            return {"time": default}
-        try:
-            frame = pd.DataFrame(occasions.to_pandas() if hasattr(occasions, "to_pandas") else occasions)
-        except (TypeError, ValueError) as error:
-            raise DataError(f"occasions must be a table with a row for each {noun}: {error}") from None
-        if len(frame) != self.n:
-            raise DataError(
-                f"occasions has {len(frame)} rows, and the data have {self.n} {noun}s. Give a row for each; a value "
-                "that no parameter uses may be missing."
-            )
-        table = {"time": default} | {str(name): column.reset_index(drop=True) for name, column in frame.items()}
-        if table["time"].isna().any() or not table["time"].is_unique:
-            raise DataError(f"The column 'time' of occasions must give each {noun} a label of its own.")
-        if labels is not None and list(labels) != list(range(1, self.n + 1)):
-            own, given = list(map(str, labels)), list(table["time"].astype(str))
-            if own != given and set(own) & set(given):
-                raise DataError(f"The 'time' labels of occasions, {given}, do not line up with the data's, {own}.")
-        return table
+    def space(self, intervals: Any, dates: Sequence[Any], noun: str) -> Array:
+        """Return the time between the `noun`s that have these dates or other labels, and set `uneven`."""
+        n = len(dates)
+        self.uneven = unevenness(dates, noun) if intervals is None else None
+        if intervals is None:
+            return np.ones(n - 1)
+        if isinstance(intervals, str):
+            return intervals_in(intervals, dates, noun)
+        steps = _numbers("intervals", intervals)
+        if len(steps) != n - 1:
+            raise DataError(f"intervals has {len(steps)} entries, but {n} {noun}s need {n - 1}: one between each pair.")
+        if (steps <= 0).any():
+            raise DataError(f"Each interval must be positive, and number {np.argmin(steps > 0) + 1} is not.")
+        return steps
 
     def keys(self, data: Any, first: Array, names: Collection[str]) -> list[Array]:
         """Return what must be equal within a stratum, for the rows of `data`, if the variables `names` are used."""
@@ -121,18 +136,30 @@ class Occasions:
         for name in self.table.keys() & set(names):
             variable = Variable.of(self.table[name])
             found[name] = variable._replace(codes=variable.codes[None, occasion])
-        if set(names) & set(AGE_VARIABLES):
+        own = self._own_columns(units, names)
+        if set(names) & set(AGE_VARIABLES) - own:
             cohort = first[units.leaders][:, None]
             initial: Any = self.initial_age
             if isinstance(initial, str):
                 initial = self._initial_ages(units.data, units.leaders)[:, None]
             age = tidy(initial + np.maximum(elapsed - self.elapsed[cohort], 0))
-            found["cohort"] = Variable(cohort, self.labels, True)
-            found["Age"] = Variable.of(age, False)
+            aged = {"cohort": Variable(cohort, self.labels, True), "Age": Variable.of(age, False)}
+            if "Cohort" in names:
+                aged["Cohort"] = Variable.of(tidy(self.elapsed[cohort]), False)
             if "age" in names:
                 reached = occasion >= cohort + occasion.min(initial=self.n)
-                found["age"] = Variable.of(age_class(np.where(reached, age, age.max()), self.age_classes), True)
+                aged["age"] = Variable.of(age_class(np.where(reached, age, age.max()), self.age_classes), True)
+            found |= {name: variable for name, variable in aged.items() if name not in own}
         return found
+
+    def _own_columns(self, units: Units, names: Collection[str]) -> set[str]:
+        """Return the user's columns that are named like a variable of age, in a model that has no such variable."""
+        own = set(names) & set(AGE_VARIABLES) & {*units.discrete, *units.continuous, *self.table}
+        for name in sorted(own - set(YIELDING_VARIABLES)):
+            fault = f"The column {name!r} was replaced by a design variable of that name. Fit the model again."
+            if self.legacy.keeps(fault):
+                own.remove(name)
+        return own
 
 
 def age_class(age: Array, classes: Array | None) -> Array:

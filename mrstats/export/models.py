@@ -21,6 +21,7 @@ from mrstats.data import CaptureHistories
 from mrstats.data._snapshot import snapshot
 from mrstats.design.design import Design
 from mrstats.design.formula import names_in, parse, statements
+from mrstats.design.occasion_table import as_table
 from mrstats.design.scope import engine_names
 from mrstats.export.archive import Packer
 from mrstats.export.options import encode_option, public_classes, public_name
@@ -34,6 +35,7 @@ from mrstats.models.closed.past import PARTITION
 NUMERIC_VARIABLES = (
     "Time",
     "Age",
+    "Cohort",
     "age",
     "prev",
     "new",
@@ -181,13 +183,19 @@ def screen_for(dataset: Any, options: Mapping[str, Any], constants: Mapping[str,
     columns: list[tuple[Any, Any]] = list(data.covariates.items())
     if isinstance(data, CaptureHistories):
         columns += data.varying.items()
-    calendar = pd.DataFrame(options.get("occasions"))
+    calendar = as_table(options.get("occasions"))
     columns += [(name, column) for name, column in calendar.items() if name != "time"]
-    labels = calendar["time"] if "time" in calendar else pd.Series(data.labels or [1])
-    variables = [*columns, *((name, labels) for name in LABELLED_VARIABLES)]
+    sources = [calendar["time"]] if "time" in calendar else []
+    # Only a column `time` with a row for each occasion is sure to replace the data's labels, under every rule.
+    if len(calendar) != data.n_occasions or "time" not in pd.DataFrame(options.get("occasions")):
+        sources.append(pd.Series(data.labels or [1]))
+    labelled = list(LABELLED_VARIABLES)
+    if "primaries" in options and ("session" not in constants or any(s.dtype.kind not in "iuf" for s in sources)):
+        labelled.append("session")
+    variables = [*columns, *((name, labels) for name in labelled for labels in sources)]
     other = {str(name) for name, values in variables if values.dtype.kind not in "iuf" and values.dtype != bool}
     numeric = {*(str(name) for name, _ in variables), *NUMERIC_VARIABLES} - other
-    names = {*(str(name) for name, _ in columns), *LABELLED_VARIABLES, *TEXT_VARIABLES}
+    names = {*(str(name) for name, _ in columns), *labelled, *TEXT_VARIABLES}
     return Screen(options.get("engine", "patsy"), names, numeric, constants, options.get(LEGACY_OPTION, False))
 
 

@@ -12,12 +12,14 @@ import pandas as pd
 from statsmodels.base.model import LikelihoodModel
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from mrstats._errors import DataError, FormulaError, suggest, warn
+from mrstats._errors import DataError, FormulaError, warn
 from mrstats._legacy import OPTION as LEGACY_OPTION
 from mrstats._legacy import Legacy
 from mrstats._typing import Array, Seed
 from mrstats.data import as_data
 from mrstats.data._snapshot import snapshot
+from mrstats.design.advice import unknown_option
+from mrstats.design.cautions import cautions_of, warn_of
 from mrstats.design.occasions import AGE_VARIABLES
 from mrstats.design.scope import caller_namespace
 from mrstats.estimate import fit as estimator
@@ -68,21 +70,25 @@ class Model(Structure, LikelihoodModel):
         self._options = copy.deepcopy({"links": links, "fixed": fixed, "engine": engine, **options})
         self._legacy = Legacy(options.pop(LEGACY_OPTION, False))
         self._check_options(options)
+        if isinstance(data, str) and "~" in data:
+            raise FormulaError(f"The formula comes first: {type(self).__name__}.from_formula({data!r}, data).")
         self._take(snapshot(as_data(data)))
         parameters = self._configure(formula, **options)
+        left_out = (self._dataset[0] if isinstance(self._dataset, tuple) else self._dataset).left_out
         self._spec = Specification(
-            parameters, self._design_variables, self._histories, self._occasions, engine, self._legacy
+            parameters, self._design_variables, self._histories, self._occasions, engine, self._legacy, left_out
         )
         self._spec.read(formula, links, fixed, eval_env if isinstance(eval_env, Mapping) else caller_namespace())
         self._lay_out()
         self._designs = {name: self._design(name, parsed) for name, parsed in self._spec.formulas.items()}
+        warn_of(cautions_of(self._designs.values()), self._legacy)
 
     @classmethod
     def _check_options(cls, options: Mapping[str, Any]) -> None:
         functions = [Model.__init__, *(vars(kind)["_configure"] for kind in cls.__mro__ if "_configure" in vars(kind))]
         known = [name for function in functions for name in function.__kwdefaults__ or ()]
         for name in (name for name in options if name not in known):
-            raise TypeError(f"{cls.__name__} has no option {name!r}. {suggest(name, known)}")
+            raise TypeError(f"{cls.__name__} has no option {name!r}. {unknown_option(name, options[name], known)}")
 
     @classmethod
     def from_formula(cls, formula: str | Sequence[str], data: Any, **options: Any) -> Self:

@@ -9,11 +9,11 @@ from typing import Any
 from mrstats._errors import DataError, FormulaError
 from mrstats._legacy import Legacy
 from mrstats.data import CaptureHistories
-from mrstats.design.fixed import Rule, parse_rules
-from mrstats.design.formula import Formula, parameter_named, parse, split_formulas
+from mrstats.design.fixed import Rule, condition_code, parse_rules
+from mrstats.design.formula import Formula, names_in, parameter_named, parse, split_formulas
 from mrstats.design.links import LOGIT, Link
 from mrstats.design.measurements import column_of, numbers_as_text, taken_as_they_are
-from mrstats.design.occasions import Occasions
+from mrstats.design.occasions import YIELDING_VARIABLES, Occasions
 from mrstats.design.scope import Scope
 
 
@@ -50,6 +50,8 @@ class Specification:
         The sources of all other variables.
     engine : str
     legacy : Legacy
+    left_out : mapping of str
+        The columns that the reader left out, each with the reason.
     """
 
     def __init__(
@@ -60,17 +62,21 @@ class Specification:
         occasions: Occasions,
         engine: str,
         legacy: Legacy,
+        left_out: Mapping[str, str],
     ) -> None:
         self.legacy = legacy
         self._data = data
+        self._left_out = left_out
         self._occasions = occasions
         self._checked: set[str] = set()  # columns that are known to be no measurement stored as text
         self.parameters, self.engine = dict(parameters), engine
         self.design_variables, self.names = list(design_variables), name_table(parameters)
         self.columns = [*map(str, data.covariates.columns), *data.varying]
-        self.occasion_columns = list(occasions.table)
+        self.occasion_columns = [name for name in occasions.table if name not in occasions.built_in]
         if isinstance(occasions.initial_age, str) and occasions.initial_age in design_variables:
             self.columns = [name for name in self.columns if name != occasions.initial_age]
+        for name in set(YIELDING_VARIABLES) & set(self.design_variables) & {*self.columns, *self.occasion_columns}:
+            self.design_variables.remove(name)
         self.scope = Scope(legacy=legacy)
         self.formulas: dict[str, Formula] = {}
         self.rules: dict[str, list[Rule]] = {name: [] for name in parameters}
@@ -81,7 +87,9 @@ class Specification:
     def available(self, name: str) -> list[str]:
         """Return the variables that a parameter's formula may use."""
         own = self.parameters[name].variables
-        return [*self.columns, *self.occasion_columns, *(self.design_variables if own is None else own)]
+        yielded = set(YIELDING_VARIABLES) - set(self.design_variables)
+        built_in = [variable for variable in (self.design_variables if own is None else own) if variable not in yielded]
+        return [*self.columns, *self.occasion_columns, *built_in]
 
     def _by_parameter(self, option: str, given: Any, example: str) -> dict[str, Any]:
         if given is not None and not isinstance(given, Mapping):
@@ -96,6 +104,8 @@ class Specification:
                 raise FormulaError(f"The link of {name} cannot be changed in this model.")
             self.parameters[name] = replace(parameter, link=replace(parameter.link, name=str(link).lower()))
         for name, value in self._by_parameter("fixed", fixed, "{'p': {'time == 4': 0}}").items():
+            for condition in value if isinstance(value, Mapping) else ():
+                self._refuse_left_out(names_in(condition_code(str(condition))).values, f"the condition '{condition}'")
             self.rules[name] = parse_rules(name, value, self.parameters[name].link, self.available(name))
             for rule in self.rules[name]:
                 self.use(rule.variables, rule.variables, f"the condition '{rule.condition}'")
@@ -105,7 +115,11 @@ class Specification:
 
     def parse(self, name: str, text: str, namespace: Mapping[str, Any]) -> Formula:
         """Parse a right-hand side for the parameter `name`, and note the variables that it uses."""
-        formula, available = parse(text, self.engine, self.legacy), self.available(name)
+        formula = parse(text, self.engine, self.legacy)
+        if text != self.parameters[name].default:
+            self._refuse_left_out(formula.names(), f"'{name} ~ {text}'")
+        self._yield_to_constants(formula, self.available(name), namespace)
+        available = self.available(name)
         self.scope.capture(formula, available, namespace, f"{name} ~ {text}")
         used = [variable for variable in formula.names() if variable in available]
         self.use(
@@ -117,6 +131,37 @@ class Specification:
             for variable in taken_as_they_are(code, self.scope.text_readers):
                 self._refuse_numbers_as_text(variable)
         return formula
+
+    def _refuse_left_out(self, names: Collection[str], where: str) -> None:
+        """Refuse the name of a column that the reader left out, for which something else of that name would stand."""
+        for name in names:
+            if name not in self._left_out or name in (*self.columns, *self.occasion_columns):
+                continue
+            message = (
+                f"{name!r} in {where} is a column that was left out when the data were read, because "
+                f"{self._left_out[name].rstrip('.')}."
+            )
+            if name in self.design_variables:
+                message += f" If you mean the built-in variable {name}, rename or remove the column before reading."
+            if not self.legacy.keeps(f"{message} This model does not use that column."):
+                raise FormulaError(message)
+
+    def _yield_to_constants(self, formula: Formula, available: Collection[str], namespace: Mapping[str, Any]) -> None:
+        """Give up a name of RMark's to the user's constant, where a term combines it with another variable."""
+        yielding = set(YIELDING_VARIABLES) & set(self.design_variables)
+        for code in formula.factors:
+            names = set(names_in(code).values)
+            if not names & set(available) - yielding:
+                continue
+            for name in names & yielding & set(self.design_variables):
+                if name not in namespace or callable(namespace[name]):
+                    continue
+                if name in self.variables:
+                    raise FormulaError(
+                        f"{name!r} in {code} is both your constant and a built-in design variable that the model uses. "
+                        "Rename the constant."
+                    )
+                self.design_variables.remove(name)
 
     def _refuse_numbers_as_text(self, name: str) -> None:
         """Refuse a measurement that one stray word would make a factor, with a coefficient for each value."""

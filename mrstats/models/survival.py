@@ -89,6 +89,7 @@ class SurvivalModel(Model):
             occasions=occasions,
             age_classes=age_classes,
             initial_age=initial_age,
+            legacy=self._legacy,
         )
         parameters = with_marking_variables(self._own_parameters(formula), self._design_variables)
         if heterogeneity is not None and "p" not in parameters:
@@ -115,7 +116,7 @@ class SurvivalModel(Model):
 
     def _make_units(self) -> Units:
         spec, data, first = self._spec, self._histories, self._records.first
-        aged = sorted(spec.variables & {*AGE_VARIABLES, *self._marking})
+        aged = sorted(spec.variables & set(spec.design_variables) & {*AGE_VARIABLES, *self._marking})
         if aged and self._from_arrays and MArray in self._arrays:
             raise FormulaError(
                 f"{aged[0]!r} needs each animal's earlier captures, which an m-array does not keep: its "

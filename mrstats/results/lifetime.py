@@ -59,9 +59,11 @@ def cumulative_survival(model: Model, start: Any, at: Mapping[str, Any] | None) 
     if {"age", "Age"} & set(table):
         age = at.pop("Age", design.cells.discrete["Age"].levels.min())
         path["Age"] = tidy(age + elapsed[first:-1] - elapsed[first])
-    settled = {"cohort": labels[first], "new": 0}
-    path = path.assign(**{k: v for k, v in settled.items() if k in table and k in model._design_variables})
-    groups = _held_at(table.drop(columns=[*timed_columns(design, table), *AGE_VARIABLES, *path], errors="ignore"), at)
+    settled = {"cohort": labels[first], "Cohort": elapsed[first], "new": 0}
+    built_in = model._spec.design_variables
+    path = path.assign(**{k: v for k, v in settled.items() if k in table and k in built_in})
+    aged = [name for name in AGE_VARIABLES if name in built_in]
+    groups = _held_at(table.drop(columns=[*timed_columns(design, table), *aged, *path], errors="ignore"), at)
     cells = groups.merge(path, how="cross")
     if not (informed := _informed(design, cells)).all():
         cell = cells[~informed].iloc[0].to_dict()

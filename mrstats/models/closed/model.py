@@ -231,7 +231,9 @@ class Closed(Model):
         if partition is not None and constraints is not None:
             raise FormulaError("partition= and constraints= are two ways to say one thing. Give one of them.")
         self._kind = "conditional" if likelihood == "plug-in" and heterogeneity is None else likelihood
-        self._occasions = Occasions(data.n_occasions, labels=data.labels, intervals=intervals, occasions=occasions)
+        self._occasions = Occasions(
+            data.n_occasions, labels=data.labels, intervals=intervals, occasions=occasions, legacy=self._legacy
+        )
         self._partition = None if partition is None else Partition.of_lists(partition, data.n_occasions)
         if constraints is not None:
             self._partition = Partition.of_constraints(constraints, data.n_occasions)

@@ -27,7 +27,7 @@ from mrstats.models.robust.chain import Chain
 from mrstats.models.robust.periods import Periods
 from mrstats.models.specification import Parameter
 
-BY_PRIMARY = (*TIME_VARIABLES, *AGE_VARIABLES, "primary")
+BY_PRIMARY = (*TIME_VARIABLES, *AGE_VARIABLES, "primary", "session")
 PHI = Parameter("Survival", ("Phi", "S"), variables=BY_PRIMARY)
 MOVEMENT = {
     "markov": {
@@ -86,7 +86,9 @@ class RobustLayout(Model):
     ) -> Mapping[str, Parameter]:
         data = self._original = self._histories
         ages = {"age_classes": age_classes, "initial_age": initial_age}
-        self._occasions = Periods(data.n_occasions, data.labels, primaries, intervals, occasions, **ages)
+        self._occasions = Periods(data.n_occasions, data.labels, primaries, intervals, occasions, self._legacy, **ages)
+        if "session" not in (*data.covariates, *data.varying):
+            self._occasions.add_session()
         self._movement = _choice("movement", movement, MOVEMENT)
         self._kind = _choice("likelihood", likelihood, LIKELIHOODS).replace("first-capture", "conditional")
         for option, value in {"recruitment": recruitment, "M": M, "heterogeneity": heterogeneity}.items():
@@ -183,6 +185,8 @@ class RobustLayout(Model):
             cells = replace(cells, rules=rules, power=power, clock=("primary", "time"))
         first = periods.edges[periods.primary[(units.data.codes > ZERO).argmax(axis=1)]] if self._aged else start
         cells.add_standard_variables(first, self._spec.variables)
+        if name != "p" and "session" in cells.discrete and "session" in periods.built_in:
+            cells.discrete["session"] = cells.discrete["time"]  # which has a level for the interval before the study
         if "cohort" in cells.discrete:
             cells.discrete["cohort"] = Variable(
                 periods.primary[first[units.leaders, None]], periods.primary_labels, True

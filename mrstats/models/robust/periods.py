@@ -9,15 +9,20 @@ import numpy as np
 import pandas as pd
 
 from mrstats._errors import DataError
+from mrstats._legacy import Legacy
 from mrstats._typing import Array
+from mrstats.design.occasion_table import as_table
 from mrstats.design.occasions import Occasions, tidy
 from mrstats.design.units import Variable
+
+NOUN = "primary period"
 
 
 class Periods(Occasions):
     """The secondary occasions, between which time passes only from one primary period to the next.
 
-    `occasions` has a row for each primary period or for each secondary occasion.
+    `occasions` has a row for each primary period or for each secondary occasion. Where dates give the intervals,
+    those run between the first days of the periods.
 
     Attributes
     ----------
@@ -29,23 +34,49 @@ class Periods(Occasions):
         For the primary periods.
     """
 
-    def __init__(self, n: int, labels: Any, primaries: Any, intervals: Any, occasions: Any, **ages: Any) -> None:
+    def __init__(
+        self,
+        n: int,
+        labels: Any,
+        primaries: Any,
+        intervals: Any,
+        occasions: Any,
+        legacy: Legacy | None = None,
+        **ages: Any,
+    ) -> None:
         sizes = _sizes(primaries, n)
         self.n_primaries, self.edges = len(sizes), np.append(0, np.cumsum(sizes))
         self.primary = np.repeat(np.arange(len(sizes)), sizes)
-        n_rows = _n_rows(occasions)
-        if n_rows not in (None, len(sizes), n):
+        n_rows = n if occasions is None else len(as_table(occasions))
+        by_primary = occasions is not None and n_rows == len(sizes)
+        try:
+            super().__init__(n, labels=labels, occasions=None if by_primary else occasions, legacy=legacy, **ages)
+        except DataError as error:
+            if n_rows in (len(sizes), n):
+                raise
             raise DataError(
                 f"occasions has {n_rows} rows. Give one for each of the {len(sizes)} primary periods, or for each of "
                 f"the {n} secondary occasions."
-            )
-        by_primary = n_rows == len(sizes)
+            ) from error
         outer = Occasions(
-            len(sizes), intervals=intervals, occasions=occasions if by_primary else None, noun="primary period"
+            len(sizes),
+            intervals=None if isinstance(intervals, str) else intervals,
+            occasions=occasions if by_primary else None,
+            noun=NOUN,
+            legacy=legacy,
         )
-        super().__init__(n, labels=labels, occasions=None if by_primary else occasions, **ages)
         self.table |= {name: column.iloc[self.primary].reset_index(drop=True) for name, column in outer.table.items()}
-        self.primary_labels, self.intervals, self.elapsed = outer.labels, outer.intervals, outer.elapsed[self.primary]
+        self.cautions += outer.cautions
+        self.primary_labels = outer.labels
+        first_days = [(self.dates or self.labels.tolist())[start] for start in self.edges[:-1]]
+        self.intervals = self.space(intervals, outer.dates or first_days, NOUN)
+        self.elapsed = np.append(0.0, np.cumsum(self.intervals))[self.primary]
+
+    def add_session(self) -> None:
+        """Offer RMark's ``session``, the primary period as a factor, unless ``occasions=`` has such a column."""
+        if "session" not in self.table:
+            self.table["session"] = pd.Series(pd.Categorical.from_codes(self.primary, pd.Index(self.primary_labels)))
+            self.built_in.append("session")
 
     @property
     def clock(self) -> dict[str, Array]:
@@ -93,10 +124,3 @@ def _sizes(primaries: Any, n_occasions: int) -> list[int]:
     if len(sizes) < 2:
         raise DataError("A robust design needs at least two primary periods. Fit Closed to a single one.")
     return [int(size) for size in sizes]
-
-
-def _n_rows(occasions: Any) -> int | None:
-    try:
-        return None if occasions is None else len(pd.DataFrame(occasions) if isinstance(occasions, dict) else occasions)
-    except (TypeError, ValueError):
-        return None  # Occasions says what is wrong
