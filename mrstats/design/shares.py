@@ -30,11 +30,11 @@ def shares(odds: Array) -> Array:
     return fixed + rest * free / np.maximum(free.sum(axis=-1, keepdims=True), 1e-300)
 
 
-def known_odds(fixed: Array, reference: Array | int, name: str) -> Array:
+def known_odds(fixed: Array, reference: Array | int, name: str, stand_in: bool = True) -> Array:
     """Return the odds of the cells that are not estimated, and NaN for the rest.
 
     `fixed` (..., k) has probabilities or NaN. The cell `reference` (...) of each distribution has odds 1; where it is
-    fixed, the first cell that is not takes its place.
+    fixed or -1, the first cell that is not fixed takes its place, or without `stand_in` all of those are estimated.
     """
     rest = 1 - np.nansum(fixed, axis=-1, keepdims=True)
     free = np.isnan(fixed) & (rest > ROUNDING)
@@ -42,25 +42,28 @@ def known_odds(fixed: Array, reference: Array | int, name: str) -> Array:
         values = ", ".join(f"{v:g}" for v in fixed[bad[..., 0]][0] if not np.isnan(v))
         raise FormulaError(f"fixed= gives {name} the probabilities {values} for outcomes that must sum to 1.")
     cell = np.arange(fixed.shape[-1])
-    first = (free * (1 + (cell == np.asarray(reference)[..., None]))).argmax(axis=-1)
-    return np.where(free, np.where(cell == first[..., None], 1.0, np.nan), -np.nan_to_num(fixed))
+    own = free & (cell == np.asarray(reference)[..., None])
+    lacking = ~own.any(axis=-1, keepdims=True) & (stand_in | (free.sum(axis=-1, keepdims=True) == 1))
+    own |= lacking & (cell == free.argmax(axis=-1)[..., None])
+    return np.where(free, np.where(own, 1.0, np.nan), -np.nan_to_num(fixed))
 
 
 @dataclass
 class ShareCells(Cells):
     """Cells in which each run of `n_outcomes` slots is one distribution, and `fixed` holds odds.
 
-    `reference` is the position in each run of the cell that has no coefficient.
+    `reference` is the position in each run of the cell that has no coefficient; `stand_in` is as for `known_odds`.
     """
 
     n_outcomes: int = 1
     reference: Array | int = 0
+    stand_in: bool = True
 
     @cached_property
     def fixed(self) -> Array:
         """The odds of each (stratum, slot) that is not estimated, and NaN for the rest."""
         given = super().fixed.reshape(self.shape[0], -1, self.n_outcomes)
-        return known_odds(given, self.reference, self.parameter).reshape(self.shape)
+        return known_odds(given, self.reference, self.parameter, self.stand_in).reshape(self.shape)
 
     def to_frame(self) -> pd.DataFrame:
         """Return the cells that are estimated or fixed; the reference is neither."""

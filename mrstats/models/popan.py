@@ -15,7 +15,9 @@ from mrstats._typing import Array
 from mrstats.data._simulate import animal_rows
 from mrstats.design.coefficients import Coefficients
 from mrstats.design.computed import Computed
+from mrstats.design.design import Design
 from mrstats.design.factors import locate
+from mrstats.design.formula import Formula
 from mrstats.design.links import LOGIT, MULTINOMIAL, POSITIVE
 from mrstats.design.quantity import LinearQuantity, Quantity
 from mrstats.design.shares import ShareQuantity, known_odds, shares
@@ -24,6 +26,7 @@ from mrstats.estimate.abundance import FittedAbundance, HorvitzThompson
 from mrstats.estimate.likelihood import KernelLikelihood, Likelihood
 from mrstats.models.entry import EntryLikelihood, EntryModel
 from mrstats.models.identity import Subject
+from mrstats.models.individuals import are_animals, refuse
 from mrstats.models.records import never_recaptured
 from mrstats.models.specification import Parameter
 from mrstats.models.structure import BEING_SEEN, plain_columns, prediction_table
@@ -115,6 +118,15 @@ class POPAN(EntryModel):
         group = distinct((v.codes[:, 0] for v in units.discrete.values()), units.n_strata)[0]  # trees split strata
         self._n_seen = np.bincount(group[units.stratum], units.weights)[group]
         return units
+
+    def _bears_on_abundance(self, name: str) -> bool:
+        return True
+
+    def _design(self, name: str, formula: Formula) -> Design:
+        design = super()._design(name, formula)
+        if name == "N" and are_animals(self._units.stratum, self._units.weights):
+            refuse(f"The grouping by {', '.join(self._group_table.columns)}", self._spec)
+        return design
 
     def _start_value(self, name: str) -> float:
         if name == "N":
@@ -269,13 +281,14 @@ class POPAN(EntryModel):
         return Computed(rows.merge(pd.DataFrame({"time": occasions.labels}), how="cross"), POSITIVE, parts, alive)
 
     def _warnings(self, results: Any) -> list[tuple[str, type[Warning]]]:
+        found = super()._warnings(results)
         if doubt := never_recaptured(self._histories):
-            return [(doubt, IdentifiabilityWarning)]
+            return [*found, (doubt, IdentifiabilityWarning)]
         groups = list(self._group_table.columns)
         if self._designs["N"].size >= len(self._group_table):
-            return []
+            return found
         message = (
             f"The formula for N ties together the numbers never seen in the groups by {', '.join(groups)}, as it does "
             f"in MARK. To give each group its own, write N ~ {' * '.join(groups)}."
         )
-        return [(message, UserWarning)]
+        return [*found, (message, UserWarning)]

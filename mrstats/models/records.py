@@ -92,6 +92,18 @@ class Records(NamedTuple):
         return {"phi": per_unit, "p": np.clip(0.85 * seen / survived, 0.02, 0.8), "r": r, "f": f}
 
 
+class Trials(NamedTuple):
+    """Releases that are followed for one interval: the row of the data and the slot of each, and what became of it.
+
+    `outcome` is 0 for no encounter, 1 for alive and 2 for dead, and `chances` (n, 3) has the probability of each.
+    """
+
+    row: Array
+    slot: Array
+    outcome: Array
+    chances: Array
+
+
 class Gaps(NamedTuple):
     """The occasions at which nobody looked: for everyone (n_occasions,), and otherwise by row, or None."""
 

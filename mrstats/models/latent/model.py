@@ -12,7 +12,7 @@ import pandas as pd
 from mrstats._errors import DataError, FormulaError, warn
 from mrstats._typing import Array
 from mrstats.data import CaptureHistories
-from mrstats.data._codes import ZERO
+from mrstats.data._codes import TWO, ZERO
 from mrstats.design.cells import Cells
 from mrstats.design.design import Design
 from mrstats.design.formula import Formula
@@ -28,6 +28,7 @@ from mrstats.models.latent import report, simulate
 from mrstats.models.latent.covariate import Covariate, LatentCells, at_captures
 from mrstats.models.latent.likelihood import Histories, LatentLikelihood
 from mrstats.models.latent.states import Lifetimes, value_table
+from mrstats.models.records import Trials
 from mrstats.models.specification import Parameter
 from mrstats.results.fitted import Results
 from mrstats.results.summary import Table
@@ -182,6 +183,19 @@ class WithLatent(SurvivalModel):
             return super()._simulate(theta, rng)
         draw = simulate.trials if self._latent.process is None else simulate.histories
         return draw(self, self._latent, theta, rng)
+
+    def _trials(self, theta: Array) -> Trials | None:
+        if self._latent is None or self._latent.process is not None:
+            return None
+        data, unit = self._histories, self._units.of_row
+        row, slot = np.nonzero(self._latent_histories().trials.T[unit] & (data.freq > 0)[:, None])
+        code = data.codes[row, slot + 1]
+        outcome = np.select([code == TWO, code > ZERO], [2, 1], 0)
+        return Trials(row, slot, outcome, simulate.trial_chances(self, theta, row, slot))
+
+    @property
+    def _forecasts(self) -> bool:
+        return self._latent is None
 
     def _posterior(self, theta: Array) -> tuple[Array, Array, Array]:
         likelihood = self._likelihood

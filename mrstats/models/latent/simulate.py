@@ -53,25 +53,33 @@ def histories(model: WithLatent, covariate: Covariate, theta: Array, rng: np.ran
     return new
 
 
+def trial_chances(model: WithLatent, theta: Array, row: Array, slot: Array) -> Array:
+    """Return the chances that releases are not encountered within their intervals, recaptured, and found dead."""
+    unit, slices = model._units.of_row[row], model._coefficients.slices
+    designs = model._designs | {"p": model._designs["p"].on(model._cells_until("p", model._known_stop()))}
+    values = {name: design.values(theta[slices[name]])[slot, unit] for name, design in designs.items()}
+    surveyed = ~model._effort().dots[row, slot + 1]
+    recaptured = values["phi"] * values["p"] * surveyed
+    found = (1 - values["phi"]) * values.get("r", 0.0)
+    return np.column_stack([1 - recaptured - found, recaptured, found])
+
+
 def trials(model: WithLatent, covariate: Covariate, theta: Array, rng: np.random.Generator) -> CaptureHistories:
     """Draw a new outcome for each release that the trinomial likelihood uses.
 
     Nothing says how the covariate would change, so each release is a row of its own, with the animal's first capture
     (for its age) and the one value.
     """
-    data, of_row, slices = model._histories, model._units.of_row, model._coefficients.slices
+    data, of_row = model._histories, model._units.of_row
     animals = animal_rows(data.freq, data.n_occasions)
     animal, slot = np.nonzero(model._latent_histories().trials.T[of_row[animals]])
     rows, each = animals[animal], np.arange(len(animal))
     unit = of_row[rows]
-    designs = model._designs | {"p": model._designs["p"].on(model._cells_until("p", model._known_stop()))}
-    values = {name: design.values(theta[slices[name]])[slot, unit] for name, design in designs.items()}
-    fate, phi = rng.random(len(rows)), values["phi"]
-    dots = model._effort().dots[rows]
-    p = values["p"] * ~dots[each, slot + 1]
-    codes = np.where(dots, DOT, ZERO).astype(np.uint8)
+    _, recaptured, found = trial_chances(model, theta, rows, slot).T
+    fate = rng.random(len(rows))
+    codes = np.where(model._effort().dots[rows], DOT, ZERO).astype(np.uint8)
     codes[each, model._records.first[rows]] = codes[each, slot] = ONE
-    for code, happens in ((ONE, fate < phi * p), (TWO, 1 - fate < (1 - phi) * values.get("r", 0.0))):
+    for code, happens in ((ONE, fate < recaptured), (TWO, 1 - fate < found)):
         codes[each[happens], slot[happens] + 1] = code
     recorded = np.full(codes.shape, np.nan)
     recorded[each, slot] = model._recorded()[slot, unit]

@@ -1,0 +1,85 @@
+"""Refusing terms that give single animals values of their own, in a model that counts the animals never caught.
+
+Such a term has no level for an animal that was missed, so it takes the hard-to-catch animals to be like those caught.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from mrstats._errors import FormulaError
+from mrstats._typing import Array
+from mrstats.data import CaptureHistories
+from mrstats.data._codes import detected
+from mrstats.design.cells import Cells
+from mrstats.design.factors import RandomEffect, make_factor
+from mrstats.design.formula import Formula, outer_call
+from mrstats.design.rfunctions import Categorical
+from mrstats.design.units import Variable, distinct
+from mrstats.models.specification import Specification
+
+FEW_ANIMALS = 3  # a level with no more than this was nearly missed altogether, as others like it must have been
+MANY_LEVELS = 10  # fewer such levels are a few rare groups
+LARGE_SHARE = 0.25  # of the animals, in such levels, at which abundance is clearly too low
+FEWEST_ANIMALS = 4  # for a level of each to be more than two or three groups that happen to be small
+
+
+def are_animals(level: Array, weights: Array) -> bool:
+    """Whether the levels of rows with `weights` animals are single animals, or nearly."""
+    sizes = np.bincount(level, weights)
+    sizes = sizes[sizes > 0]
+    small = sizes[sizes <= FEW_ANIMALS]
+    if len(sizes) >= FEWEST_ANIMALS and (sizes == 1).all():
+        return True
+    return bool(len(small) >= MANY_LEVELS and small.sum() >= LARGE_SHARE * sizes.sum())
+
+
+def _levels(code: str, formula: Formula, cells: Cells, spec: Specification, data: CaptureHistories) -> list[Array]:
+    """Return each unit's level in each part of a factor that sorts the animals into categories."""
+    known = cells.discrete.keys() | cells.continuous.keys()
+    own = [name for name in known if name in spec.covariates and name in data.covariates]
+    if outer_call(code) == "tree":  # it splits the levels into a few sets
+        return []
+    factor, found = make_factor(code, formula.engine, spec.scope, known), []
+    for expression in factor.expressions:
+        names = list(expression.variables)
+        if not names or not set(names) <= set(own):
+            continue
+        frame = cells.values(names, slice(None))
+        complete = ~np.any([pd.isna(column) for column in frame.values()], axis=0)
+        if not complete.any():
+            continue
+        expression.learn(cells.sample)
+        result = expression({name: column[complete] for name, column in frame.items()})
+        bare_factor = expression.is_variable and names[0] in cells.orders
+        if isinstance(result, Categorical) or bare_factor or isinstance(factor, RandomEffect):
+            level = np.zeros(len(complete), int)
+            level[complete] = 1 + Variable.of(result.values if isinstance(result, Categorical) else result[:, 0]).codes
+            found.append(level)
+    return found
+
+
+def refuse_animal_terms(formula: Formula, cells: Cells, spec: Specification) -> None:
+    """Refuse a term of the formula whose levels are single animals, or nearly."""
+    units = cells.units
+    if units.n_strata < FEWEST_ANIMALS:  # no term has finer levels than the strata
+        return
+    seen = units.weights * detected(units.data.codes)[units.source]
+    if not are_animals(units.stratum, seen):
+        return
+    for term in formula.terms:
+        levels = [level for code in term.factors for level in _levels(code, formula, cells, spec, units.data)]
+        if levels and are_animals(distinct(levels, len(units))[0], seen):
+            refuse(f"The term {term.label} in the formula for {cells.parameter}", spec)
+
+
+def refuse(what: str, spec: Specification) -> None:
+    """Refuse `what`, whose levels are animals, unless the model was saved with it."""
+    message = (
+        f"{what} has a level for each animal, or nearly. The animals that were never caught have none, so abundance "
+        "would be too low and its interval too narrow. For differences between animals, use heterogeneity='normal', "
+        "which Closed has, and RobustDesign with likelihood='full-capture'. Otherwise pool the levels."
+    )
+    if not spec.legacy.keeps(message):
+        raise FormulaError(message)
