@@ -22,6 +22,7 @@ from mrstats.estimate.likelihood import KernelLikelihood
 from mrstats.estimate.resample import PoissonWeights, Resampler
 from mrstats.models.effort import leading_dots
 from mrstats.models.losses import remove_losses
+from mrstats.models.possible import Outcomes
 from mrstats.models.records import refuse_rows
 from mrstats.models.specification import Parameter
 from mrstats.models.survival import SurvivalModel
@@ -169,6 +170,10 @@ class EntryModel(SurvivalModel):
     @property
     def _given(self) -> str | None:
         return None
+
+    def _outcomes(self) -> Outcomes:
+        """Let a first capture be at any occasion. `EntryLikelihood.score_span` compares those with each other."""
+        return Outcomes(True, *self._death_coding(), period=np.zeros(self._occasions.n, int), by_first=True)
 
     def _resampler(self) -> Resampler:
         return PoissonWeights(self._units.weights)

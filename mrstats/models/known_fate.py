@@ -18,6 +18,7 @@ from mrstats.design.cells import Cells
 from mrstats.estimate.likelihood import Likelihood
 from mrstats.models.base import Model
 from mrstats.models.identity import Subject
+from mrstats.models.possible import Outcomes
 from mrstats.models.records import Gaps, Records, check_codes, first_and_last, refuse_rows
 from mrstats.models.specification import Parameter
 from mrstats.models.survival import PHI, SurvivalModel
@@ -102,6 +103,10 @@ class KnownFate(SurvivalModel):
         # An interval in which nobody was followed has no estimate, and must not be reported as one fixed at 0.
         cells.animals = np.where(unknown & gaps, 0.0, cells.animals)
         return cells
+
+    def _outcomes(self) -> Outcomes:
+        """Let an animal die in any interval in which it was followed."""
+        return Outcomes(False, TWO, np.pad(self._followed, ((0, 0), (1, 0))))
 
     def _kernel_designs(self) -> list[str | Predictor]:
         return ["phi"]

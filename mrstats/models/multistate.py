@@ -30,6 +30,7 @@ from mrstats.models.chains import SEEN, UNKNOWN, event_codes, multistate_kernel
 from mrstats.models.identity import Subject
 from mrstats.models.multistate_codes import StateCodes
 from mrstats.models.multistate_simulation import draw_state_histories
+from mrstats.models.possible import Outcomes
 from mrstats.models.records import Gaps, Records
 from mrstats.models.specification import Parameter
 from mrstats.models.structure import FIRST_CAPTURE, plain_columns, prediction_table
@@ -309,6 +310,9 @@ class MultiState(Model):
         if "pi" not in self._parameters:
             return plain
         return Subject(f"{plain.kind} together with what was recorded at first capture", given=plain.given)
+
+    def _outcomes(self) -> Outcomes:
+        return Outcomes(True, *self._death_coding(), first_state="pi" in self._parameters)
 
     def _facts(self) -> list[tuple[str, object]]:
         return [*super()._facts(), ("States", len(self._codes.states))]

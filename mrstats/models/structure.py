@@ -35,11 +35,13 @@ from mrstats.estimate.prior import weak_prior
 from mrstats.estimate.resample import Resampler, Reweighting, Stratified
 from mrstats.estimate.starts import fit_from, random_starts
 from mrstats.estimate.states import Nodes, States
+from mrstats.models.counting import PossibleScores
 from mrstats.models.effort import Effort, searched_for_dead, unsurveyed
 from mrstats.models.groups import groups_in_use
 from mrstats.models.heterogeneity import Heterogeneity
 from mrstats.models.identity import Identity, Subject, searched_after_marking
 from mrstats.models.losses import Rates, loss_rates
+from mrstats.models.possible import Outcomes
 from mrstats.models.predictive import simulated_tables
 from mrstats.models.records import Gaps, Records
 from mrstats.models.settings import setting_lines
@@ -167,6 +169,10 @@ class Structure(ABC):
         """Return the code for found dead, if there is one, and where the dead were searched for."""
         return None, self._histories.searched_dead
 
+    def _outcomes(self) -> Outcomes:
+        """Return what could have happened to the animals, over which the parameters are counted."""
+        return Outcomes(self._later_codes != "0", *self._death_coding())
+
     def _summary_tables(self, results: Results, alpha: float) -> list[Table]:
         """Return further tables for a fit's summary."""
         return []
@@ -255,6 +261,15 @@ class Structure(ABC):
         other._designs = {name: design.on(other._cells[name]) for name, design in self._designs.items()}
         return other
 
+    def _on_variants(self, data: CaptureHistories) -> Self:
+        """Return the model's units and cells for histories that its animals could have had. Its designs stay."""
+        other = self._with_designs({})
+        other._spec = copy.copy(self._spec)
+        other._legacy = other._spec.legacy = Legacy(self._legacy.active)  # their faults are not the user's
+        other._take(data)
+        other._lay_out()
+        return other
+
     def _with_variables(self, variables: Sequence[str], categorical: Sequence[str] = ()) -> Self:
         """Return the model laid out for further variables."""
         other = self._with_designs({})
@@ -277,7 +292,9 @@ class Structure(ABC):
 
     @cached_property
     def _likelihood(self) -> Likelihood:
-        return self._make_likelihood()
+        likelihood = self._make_likelihood()
+        likelihood.possible_scores = PossibleScores(self._with_designs({}))
+        return likelihood
 
     @property
     def _parameters(self) -> dict[str, Parameter]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar
 
@@ -32,6 +33,7 @@ from mrstats.models.marking import (
     marking_variables,
     with_marking_variables,
 )
+from mrstats.models.possible import Outcomes
 from mrstats.models.records import Gaps, Records, check_codes, refuse_rows
 from mrstats.models.specification import Parameter, name_table
 from mrstats.models.structure import FIRST_CAPTURE
@@ -249,6 +251,9 @@ class SurvivalModel(Model):
 
     def _death_coding(self) -> tuple[int | None, Array]:
         return TWO if self._recovery else None, self._histories.searched_dead
+
+    def _outcomes(self) -> Outcomes:
+        return replace(super()._outcomes(), stop=self._known_stop())
 
     def _states(self, theta: Array) -> States:
         return survival_states(self, theta)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -28,6 +29,7 @@ from mrstats.models.latent import report, simulate
 from mrstats.models.latent.covariate import Covariate, LatentCells, at_captures
 from mrstats.models.latent.likelihood import Histories, LatentLikelihood
 from mrstats.models.latent.states import Lifetimes, value_table
+from mrstats.models.possible import Outcomes
 from mrstats.models.records import Trials
 from mrstats.models.specification import Parameter
 from mrstats.results.fitted import Results
@@ -244,6 +246,11 @@ class WithLatent(SurvivalModel):
     @property
     def _given(self) -> str | None:
         return super()._given if self._latent is None else None
+
+    def _outcomes(self) -> Outcomes:
+        if self._latent is None or self._latent.process is None:
+            return super()._outcomes()
+        return replace(super()._outcomes(), measured=self._latent.name)
 
     def _posterior_notes(self, thetas: Array) -> list[str]:
         notes, likelihood = super()._posterior_notes(thetas), self._likelihood
