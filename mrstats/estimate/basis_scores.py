@@ -1,6 +1,6 @@
 """Score tests of whether a curve has missed detail that is finer than its B-splines.
 
-They only screen: the information in a cell is taken to be the same for every cell.
+They only screen: the information in a cell is taken to be the same for all the cells of a curve.
 """
 
 from __future__ import annotations
@@ -12,6 +12,7 @@ import numpy as np
 from scipy import special
 
 from mrstats._typing import Array
+from mrstats.design.coefficients import Coefficients
 from mrstats.design.design import Design
 from mrstats.design.encoding import Curve
 from mrstats.design.factors import Smooth
@@ -29,13 +30,12 @@ def finer_sizes(factor: Smooth) -> list[int]:
     return [math.ceil(margin.k * GROWTH ** (1 / len(factor.margins))) for margin in factor.margins]
 
 
-def cell_information(likelihood: Likelihood, optimum: Optimum, name: str) -> float:
-    """Return the mean information in one animal's cell of a parameter, judged by its penalised columns."""
+def cell_information(coefficients: Coefficients, optimum: Optimum) -> dict[str, float]:
+    """Return, by the label of each curve, the mean information in one animal's cell."""
     assert optimum.information is not None
-    coefficients = likelihood.coefficients
-    columns = np.arange(coefficients.size)[coefficients.slices[name]]
-    columns = columns[coefficients.penalties[:, columns].any(axis=0)]
-    return float(np.abs(optimum.information.diagonal()[columns]).sum() / coefficients.gram.diagonal()[columns].sum())
+    information, squares = np.abs(optimum.information.diagonal()), coefficients.gram.diagonal()
+    sums = {c.label: (information[c.columns].sum(), squares[c.columns].sum()) for c in coefficients.curves}
+    return {label: float(total / size) if size else 0.0 for label, (total, size) in sums.items()}
 
 
 def score_pvalue(score: Array, information: Array, old: Array, new: Array) -> float:
@@ -67,7 +67,7 @@ def cell_scores(likelihood: Likelihood, optimum: Optimum, name: str) -> Array | 
     return scores if whole else None
 
 
-def binned_pvalue(design: Design, curve: Curve, scores: Array, information: float) -> float:
+def binned_pvalue(design: Design, scores: Array, curve: Curve, information: float) -> float:
     """Return the p-value for adding to `curve` a step for each of some narrow bins of its variables.
 
     `curve` is one of the encoding's, `scores` are from `cell_scores`, and `information` is that in one cell.

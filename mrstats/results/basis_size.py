@@ -8,8 +8,9 @@ basis, and it is reported only if the AIC then falls clearly.
 from __future__ import annotations
 
 import ast
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -17,6 +18,7 @@ import numpy as np
 from mrstats._errors import DataError
 from mrstats._typing import Array
 from mrstats.design.design import Design
+from mrstats.design.encoding import Curve
 from mrstats.design.factors import Smooth
 from mrstats.design.formula import Term, syntax
 from mrstats.estimate import fit as estimator
@@ -80,44 +82,50 @@ def _carried(model: Model, theta: Array, other: Model) -> Array:
 
 def _suspects(model: Model, fit: estimator.Fit, c_hat: float) -> list[tuple[str, str]]:
     """Return the parameter and the code of each curve that fails the screen."""
+    information = cell_information(model._coefficients, fit.optimum)
+    pvalue: Callable[[Curve, float], float]
     found = []
     for name, design in model._designs.items():
-        factors = design.basis.encoding.factors
-        terms = design.formula.terms
-        code_of = {term.label: code for term in terms for code in term.factors if isinstance(factors.get(code), Smooth)}
-        if not any(curve.term in code_of for curve in design.curves):
+        curves = [curve for curve in design.basis.encoding.curves if not curve.random]
+        if not curves:
             continue
-        information = cell_information(model._likelihood, fit.optimum, name) / c_hat
         scores = cell_scores(model._likelihood, fit.optimum, name)
         if scores is None:
-            tests = _added_columns(model, fit.optimum.theta, name, code_of, information, c_hat)
+            pvalue = _AddedColumns(model, fit.optimum.theta, name, c_hat).pvalue
         else:
-            curves = [curve for curve in design.basis.encoding.curves if curve.term in code_of]
-            tests = [(code_of[c.term], binned_pvalue(design, c, scores / c_hat, information)) for c in curves]
-        found += [(name, code, pvalue) for code, pvalue in tests]
-    return list(dict.fromkeys((name, code) for name, code, pvalue in found if pvalue < SCREEN / len(found)))
+            pvalue = partial(binned_pvalue, design, scores / c_hat)
+        for curve in curves:
+            found.append((name, _code(design, curve), pvalue(curve, information[f"{name}:{curve.label}"] / c_hat)))
+    return list(dict.fromkeys((name, code) for name, code, p in found if p < SCREEN / len(found)))
 
 
-def _added_columns(
-    model: Model, theta: Array, name: str, code_of: Mapping[str, str], information: float, c_hat: float
-) -> list[tuple[str, float]]:
-    """Return each curve's code and p-value for a likelihood with no score by cell, by building the larger basis."""
-    design = model._designs[name]
-    added = {
-        _swapped(term, code, _larger(design, code)): code
-        for term in design.formula.terms
-        if (code := code_of.get(term.label))
-    }
-    wider = _with_terms(model, name, [*design.formula.terms, *added])
-    both = wider._designs[name]
-    score = wider._likelihood.objective(_carried(model, theta, wider))[1][wider._coefficients.slices[name]]
-    old = np.flatnonzero(np.isin(both.names, design.names))
-    return [
-        (code, score_pvalue(score / c_hat, information * both.gram, old, curve.columns))
-        for term, code in added.items()
-        for curve in both.curves
-        if curve.term == term.label
-    ]
+def _code(design: Design, curve: Curve) -> str:
+    """Return the ``bs`` or ``te`` in a curve's term."""
+    encoding = design.basis.encoding
+    return next(code for code in encoding.terms[curve.columns[0]].factors if isinstance(encoding.factors[code], Smooth))
+
+
+class _AddedColumns:
+    """The screen for a likelihood that has no score by cell: the larger bases are built, beside the fitted ones."""
+
+    def __init__(self, model: Model, theta: Array, name: str, c_hat: float) -> None:
+        self.design = design = model._designs[name]
+        terms = list(design.formula.terms)
+        for curve in (curve for curve in design.basis.encoding.curves if not curve.random):
+            code = _code(design, curve)
+            terms.append(_swapped(design.basis.encoding.terms[curve.columns[0]], code, _larger(design, code)))
+        wider = _with_terms(model, name, terms)
+        self.both = wider._designs[name]
+        gradient = wider._likelihood.objective(_carried(model, theta, wider))[1]
+        self.score = gradient[wider._coefficients.slices[name]] / c_hat
+
+    def pvalue(self, curve: Curve, information: float) -> float:
+        """Return the p-value for the larger basis of `curve`, given the information in one cell."""
+        code = _code(self.design, curve)
+        label = curve.label.replace(code, _larger(self.design, code), 1)
+        new = next(other.columns for other in self.both.curves if other.label == label)
+        old = np.flatnonzero(np.isin(self.both.names, self.design.names))
+        return score_pvalue(self.score, information * self.both.gram, old, new)
 
 
 def _gain(model: Model, fit: estimator.Fit, c_hat: float, name: str, code: str) -> float:
