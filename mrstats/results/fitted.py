@@ -21,6 +21,7 @@ from mrstats.estimate.fit import WIDE, Fit
 from mrstats.estimate.information import BOUNDARY, CONFOUNDED, OK
 from mrstats.results import notes
 from mrstats.results.base import Reporting
+from mrstats.results.basis_size import basis_notes
 from mrstats.results.bootstrap import Bootstrap, run_bootstrap
 from mrstats.results.criteria import information_criterion
 from mrstats.results.curves import curve_table, smooth_tests
@@ -72,6 +73,12 @@ class Results(Reporting, LikelihoodModelResults):
             warn(note, IdentifiabilityWarning)
         for message, category in self._model_warnings:
             warn(message, category)
+        for message in self._basis_notes:
+            warn(message)
+
+    @cached_property
+    def _basis_notes(self) -> list[str]:
+        return basis_notes(self.model, self._fit, self.scale)
 
     @cached_property
     def _model_warnings(self) -> list[tuple[str, type[Warning]]]:

@@ -10,6 +10,7 @@ import pandas as pd
 
 from mrstats.estimate.information import BOUNDARY, CONFOUNDED
 from mrstats.estimate.starts import starts_note
+from mrstats.results.curves import stale_smoothing
 
 if TYPE_CHECKING:
     from mrstats.results.fitted import Results
@@ -72,6 +73,8 @@ def fit_notes(results: Results) -> list[str]:
         starts_note(results._fit.starts)[0],
         identifiability(results),
         *(note for note, _ in results._model_warnings),
+        stale_smoothing(results._fit, results.c_hat),
+        *results._basis_notes,
     ]
     if boundary := results._troubled[BOUNDARY]:
         notes.append(
