@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import ast
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from numbers import Real
 from typing import Any
 
@@ -18,7 +18,7 @@ from mrstats.design.cells import Cells
 from mrstats.design.design import Design
 from mrstats.design.fixed import condition_code
 from mrstats.design.formula import names_in, syntax
-from mrstats.design.measurements import MOST_CODES, column_of, numbers_as_text
+from mrstats.design.measurements import FEWEST_NUMBERS, MOST_CODES, column_of, numbers_as_text
 
 ELAPSED_VARIABLES = ("Time", "Age", "age", "Cohort")  # those that are computed from the intervals
 MOST_AGES = 5  # with a curve for each; more are seldom all informed, and their plot cannot be read
@@ -43,9 +43,10 @@ def warn_of(cautions: Iterable[Caution], legacy: Legacy) -> None:
             warn(caution.text)
 
 
-def notes_of(designs: Iterable[Design], legacy: Legacy) -> list[str]:
-    """Return the cautions for a summary, but for those that it already has from `legacy`."""
-    return [caution.text for caution in cautions_of(designs) if caution.text not in legacy.faults]
+def notes_of(designs: Collection[Design]) -> list[str]:
+    """Return the cautions for a summary, but for those that it has already as faults of an old file."""
+    known = {fault for design in designs for fault in design.scope.legacy.faults}
+    return [caution.text for caution in cautions_of(designs) if caution.text not in known]
 
 
 def dropped_columns(design: Design) -> list[str]:
@@ -151,6 +152,8 @@ def _of_variables(design: Design) -> Iterator[Caution]:
         (name,) = factor.variables
         only_here = sum(name in other.variables for other in factors.values()) == 1
         if name not in built_in and factor.levels is not None:
+            if sum(str(level).lstrip(" +-.")[:1].isdigit() for level in factor.levels) < FEWEST_NUMBERS:
+                continue
             odd = numbers_as_text(name, column_of(name, cells.units.data, cells.occasions))
             if odd is not None:
                 yield Caution(odd.message, odd.has_word)

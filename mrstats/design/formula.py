@@ -204,6 +204,17 @@ def _formulaic_terms(text: str) -> list[tuple[str, ...]]:
     ]
 
 
+def as_factor(name: str, is_factor: bool = False) -> str:
+    """Return what a formula writes for the categories of a variable, or of a call such as ``factor(site)``."""
+    call = re.fullmatch(r"([\w.]+)\(.*\)", name)
+    function = call[1] if call and inside(name[len(call[1]) :]) is not None else None
+    if is_factor or function in ("factor", "as.factor", "relevel", "C"):
+        return name
+    if name.isidentifier() or function in ("ifelse", "I") or re.fullmatch("`[^`]*`", name):
+        return f"C({name})"
+    return f"C(Q({name!r}))"
+
+
 def quote_backticks(text: str) -> str:
     """Rewrite each `name in backticks` as Q("name")."""
     return _BACKTICKS.sub(lambda match: match[0] if match[1] is None else f"Q({match[1]!r})", text)

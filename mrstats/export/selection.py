@@ -75,6 +75,7 @@ def _read_search(fields: Fields, loading: Loading) -> Search:
         for text in [*(text for texts in candidates.values() for text in texts), *general.values()]:
             screen.formula(text)
     space = ModelSpace(base, candidates, general, constants)
+    loading.notes.extend(base._legacy.notes)
     if space.names != list(candidates):
         raise changed(f"it has the parameters {', '.join(space.names)}")
     ledger = Ledger(Fitter(space, fields["smoothing"], typed(fields, "maxiter", int)))

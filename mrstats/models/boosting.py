@@ -144,7 +144,9 @@ def _pooled(model: Model) -> Model:
     Boosting is for many covariates, and every combination of their levels would otherwise be a stratum.
     """
     spec, units = model._spec, model._units
-    coded = {variable for formula in spec.formulas.values() for variable in formula.names(only=("C",))}
+    coded = {
+        variable for formula in spec.formulas.values() for variable in formula.names(only=spec.scope.factor_makers)
+    }
     needed = spec.categorical - coded
     needed |= {variable for formula in spec.formulas.values() for variable in formula.names(only=("re",))}
     needed |= {variable for rules in spec.rules.values() for rule in rules for variable in rule.variables}

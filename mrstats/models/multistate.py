@@ -119,6 +119,7 @@ class MultiState(Model):
             occasions=occasions,
             age_classes=age_classes,
             initial_age=initial_age,
+            legacy=self._legacy,
         )
         has = {"r": codes.dead, "delta": codes.unknown, "pi": self._first_unknown().any()}
         return {name: parameter for name, parameter in PARAMETERS.items() if has.get(name, True)}

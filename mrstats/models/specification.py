@@ -116,8 +116,8 @@ class Specification:
     def parse(self, name: str, text: str, namespace: Mapping[str, Any]) -> Formula:
         """Parse a right-hand side for the parameter `name`, and note the variables that it uses."""
         formula = parse(text, self.engine, self.legacy)
-        if text != self.parameters[name].default:
-            self._refuse_left_out(formula.names(), f"'{name} ~ {text}'")
+        is_default = text == self.parameters[name].default  # whose `time` is the model's choice, not the user's
+        self._refuse_left_out([v for v in formula.names() if not (is_default and v == "time")], f"'{name} ~ {text}'")
         self._yield_to_constants(formula, self.available(name), namespace)
         available = self.available(name)
         self.scope.capture(formula, available, namespace, f"{name} ~ {text}")

@@ -13,6 +13,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from mrstats._errors import FormulaError, warn
 from mrstats._typing import Array
+from mrstats.design.cautions import notes_of
 from mrstats.design.factors import Factor
 from mrstats.design.formula import parse
 from mrstats.design.kept import kept_formula
@@ -251,7 +252,7 @@ class Boosted(Reporting):
                 constant = INTERCEPT in menu.learners
                 text = kept_formula(design, menu.factors, terms.index[terms], parts.index[parts], constant)
             if text:
-                designs[name] = model._design(name, parse(text, design.formula.engine))
+                designs[name] = model._design(name, parse(text, design.formula.engine, design.scope.legacy))
         return model._with_designs(designs).fit(**options)
 
     @property
@@ -311,6 +312,7 @@ class Boosted(Reporting):
             f"These terms add nothing to those within them, and have no learner: {listing(empty)}." * bool(empty),
             "This model has no latent states to draw, so method='mc' is the same as 'em'."
             * (self.method == "mc" and not record.draws),
+            *notes_of(model._designs.values()),
         ]
         tables = [facts(about), self._learner_table(), coefficients]
         return Summary(f"{type(model).__name__} boosting", model._formula_lines(), tables, list(filter(None, notes)))

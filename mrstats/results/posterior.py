@@ -13,6 +13,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from mrstats._errors import FormulaError, IdentifiabilityWarning, warn
 from mrstats._limits import MAX_POSTERIOR_ENTRIES, check_limit
 from mrstats._typing import Array, Seed
+from mrstats.design.cautions import notes_of
 from mrstats.design.quantity import Quantity
 from mrstats.estimate.diagnostics import DIAGNOSTICS, LARGEST_R_HAT, LEAST_ESS, diagnose
 from mrstats.estimate.information import CONFOUNDED, FIXED, NULL_LEAK, OK
@@ -308,7 +309,7 @@ class Posterior(Reporting):
             Table(["", *header], [row for c, row in enumerate(rows[:size]) if c not in hidden]),
             Table(["Hyperparameters", *header], rows[size:]),
         ]
-        notes = self._problems()
+        notes = self._problems() + notes_of(model._designs.values())
         if self._unidentified:
             notes.append(
                 f"Confounded, or not informed by these data: {listing(self._unidentified)}. Their posteriors depend on "

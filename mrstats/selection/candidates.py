@@ -5,10 +5,11 @@ from __future__ import annotations
 import ast
 import itertools
 import math
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-from mrstats._errors import FormulaError, suggest
+from mrstats._errors import FormulaError, suggest, warn
 from mrstats._limits import MAX_SUBMODELS, check_limit
 from mrstats.design.formula import Term, parse, syntax
 from mrstats.estimate.parallel import check_count
@@ -21,13 +22,20 @@ def right_hand_sides(given: Any, what: str) -> list[str]:
     texts = [given] if isinstance(given, str) or not isinstance(given, Iterable) else list(given)
     if not texts or isinstance(given, Mapping) or not all(isinstance(text, str) for text in texts):
         raise FormulaError(f"{what} must be a right-hand side or a list of them, such as ['1', 'time'], not {given!r}.")
-    return [text.strip().removeprefix("~").strip() for text in texts]
+    sides = [text.strip().removeprefix("~").strip() for text in texts]
+    for side in sides:
+        if whole := re.fullmatch(r"\w+\s*~(.*)", side, re.DOTALL):
+            raise FormulaError(f"{what}: give right-hand sides only, as {whole[1].strip()!r} and not {side!r}.")
+    return sides
 
 
 def _terms(given: Terms, what: str) -> list[Term]:
     if isinstance(given, Sequence) and not given:
         return []
-    terms = parse(" + ".join(f"({text})" for text in right_hand_sides(given, what))).terms
+    formula = parse(" + ".join(f"({text})" for text in right_hand_sides(given, what)))
+    for text in formula.translation.idle:
+        warn(f"In '{formula.text}', {text}")
+    terms = formula.terms
     if Term(()) not in terms:
         raise FormulaError(f"{what} cannot remove the intercept here. List such sub-models yourself.")
     return list(terms[1:])
@@ -148,7 +156,7 @@ def product(*parts: Terms | Mapping[Any, Terms], by: str | None = None) -> list[
         if not isinstance(part, Mapping):
             choices.append([_terms(text, "A part") for text in right_hand_sides(part, "A part")])
             continue
-        variable = by if str(by).isidentifier() else f"Q({by!r})"
+        variable = by if str(by).isidentifier() else f"Q({str(by).strip('`')!r})"
         is_factor = by in ("age", "cohort", "time") or all(isinstance(level, str) for level in part)
         choices.append([[Term((f"{variable}" if is_factor else f"C({variable})",))]])
         for level, own in part.items():

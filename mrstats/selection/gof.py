@@ -14,7 +14,9 @@ from mrstats.data import CaptureHistories, as_data
 from mrstats.data._codes import ZERO, present
 from mrstats.data._columns import as_list, require
 from mrstats.data._tabulate import group_rows
+from mrstats.models.base import Model
 from mrstats.models.records import Gaps, Records
+from mrstats.results.base import Reporting
 from mrstats.results.saving import Saveable
 from mrstats.results.summary import Summary, Table, number
 from mrstats.selection.contingency import SIGNED, TESTS, component, fates, tables
@@ -31,6 +33,7 @@ def gof(data: Any, *, by: str | Sequence[str] | None = None) -> GoodnessOfFit:
     Parameters
     ----------
     data : CaptureHistories or DataFrame
+        A model or a fit stands for its data.
     by : str or list of str, optional
         Covariates that define groups. Each group is tested by itself and the tests are summed, which tests the model
         with its own ``time`` for each group. By default the animals are one group.
@@ -50,7 +53,8 @@ def gof(data: Any, *, by: str | Sequence[str] | None = None) -> GoodnessOfFit:
     >>> mr.gof(mr.datasets.pups(), by="sex").total["test"].tolist()
     ['3.SR', '3.SM', '2.CT', '2.CL', 'overall']
     """
-    data = _live_histories(as_data(data))
+    source = data.model if isinstance(data, Reporting) else data
+    data = _live_histories(as_data(source.dataset if isinstance(source, Model) else source))
     names = list(dict.fromkeys(require(data.covariates.columns, name, "by") for name in as_list(by)))
     for name in (name for name in names if data.covariates[name].isna().any()):
         row = int(data.covariates[name].isna().argmax())

@@ -5,6 +5,7 @@ from __future__ import annotations
 import inspect
 import math
 import os
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import replace
@@ -14,8 +15,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mrstats._errors import DataError, FormulaError, suggest, warn
+from mrstats._errors import DataError, FormulaError, warn
 from mrstats._typing import Array
+from mrstats.design.advice import unknown_option
 from mrstats.design.formula import Formula
 from mrstats.design.scope import caller_namespace
 from mrstats.estimate.fit import Fit
@@ -121,8 +123,9 @@ def search(
         base = model.from_formula([f"{name} ~ 1" for name in given], data, eval_env=namespace, **options)
     except FormulaError as error:
         for key in (key for key in given if f"Unknown parameter {key!r}" in str(error)):
-            hint = suggest(key, [*known, *inspect.signature(search).parameters])
-            raise FormulaError(f"{error} Nor is it an option. {hint if '?' in hint else ''}".strip()) from None
+            hint = unknown_option(key, given[key], [*known, *inspect.signature(search).parameters])
+            hint = "" if hint.startswith("Choose") else hint
+            raise FormulaError(f"{error} Nor is it an option. {hint}".strip()) from None
         raise
     sides = {name: right_hand_sides(texts, f"The candidates for {name}") for name, texts in given.items()}
     if strategy == "all":
@@ -232,7 +235,9 @@ class Search(Selection):
             f"{name} ~ {text}" for name, text in zip(ledger.space.names, ledger.space.texts(choice), strict=True)
         ]
         options = model._options | model._comparable_options()
-        own = model.from_formula(formula, model.dataset, eval_env=model._spec.scope, **options)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", UserWarning)  # the search gave them when it built its candidates
+            own = model.from_formula(formula, model.dataset, eval_env=model._spec.scope, **options)
         if own.exog_names == model.exog_names:
             carried = own._coefficients.working(model._coefficients.transform @ theta)
             if abs(own._likelihood.objective(carried)[0] - llf) < 1e-6:
@@ -252,6 +257,7 @@ class Search(Selection):
 
     def _notes(self) -> list[str]:
         notes, space = super()._notes(), self._ledger.space
+        notes += [caution.text for caution in space.cautions]
         if (common := space.whole._likelihood_of()) != space.base._likelihood_of():
             notes.append(f"So that they can be compared, all the models have the likelihood of {common}.")
         for name, side in zip(space.names, space.sides, strict=True):

@@ -12,6 +12,7 @@ import numpy as np
 from mrstats._errors import DataError, FormulaError
 from mrstats._limits import MAX_SUBMODELS, check_limit
 from mrstats._typing import Array
+from mrstats.design.cautions import cautions_of, warn_of
 from mrstats.design.design import Design
 from mrstats.design.formula import Formula, parameter_named
 from mrstats.design.occasions import AGE_VARIABLES, TIME_VARIABLES
@@ -80,8 +81,11 @@ class ModelSpace:
         whole = base._with_variables(self._variables, sorted(self._categorical))
         self._assign_kinds(whole)
         self._layouts = {self._everything: whole}
+        of_base = cautions_of(base._designs.values())
+        self.cautions = dict.fromkeys(of_base)
         for k, name in enumerate(self.names):
             self._relate(k, name in general)
+        warn_of([caution for caution in self.cautions if caution not in of_base], spec.legacy)
 
     def _assign_kinds(self, whole: Model) -> None:
         """Sort the variables into kinds that cost alike, each with a bit, and note the kinds of each sub-model."""
@@ -113,6 +117,7 @@ class ModelSpace:
                 continue
             model = self.whole._with_designs({self.names[k]: design})
             model._refuse_boost_only()
+            self.cautions |= dict.fromkeys(cautions_of([design]))
             kinds.setdefault(model._likelihood_of(), f"'{self.names[k]} ~ {side.formulas[i].text}'")
             sizes[i], curves[i] = design.size, {curve.label for curve in design.curves}
         if len(kinds) > 1:

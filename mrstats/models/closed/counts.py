@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-import patsy
 from scipy import special
 
 from mrstats._errors import DataError, FormulaError, IdentifiabilityWarning, suggest, warn
@@ -19,6 +18,7 @@ from mrstats.data._codes import DOT, ZERO
 from mrstats.data._columns import as_frame, whole_numbers
 from mrstats.data._origin import Origin
 from mrstats.design.formula import parse
+from mrstats.design.plain import plain_matrix
 from mrstats.design.scope import caller_namespace, engine_names
 from mrstats.estimate.abundance import log_normal_spread
 from mrstats.estimate.curvature import FLAT, Spectrum, observed_information
@@ -163,17 +163,14 @@ def _columns(formula: str, table: pd.DataFrame, rows: Array, namespace: Mapping[
         raise FormulaError(f"The formula must be a string such as 'sex + age', not {formula!r}.")
     text, known = formula.rpartition("~")[2], [str(name) for name in table if name not in ("captures", "freq")]
     own = engine_names("patsy")
-    for name in parse(text).names():
+    parsed = parse(text)
+    for name in parsed.names():
         if name in known and (gaps := table[name].iloc[rows].isna().to_numpy()).any():
             raise DataError(f"{name!r} is missing in row {rows[gaps.argmax()] + 1}. Fill it in, or leave out the term.")
         if name not in known and name not in own:
             raise FormulaError(f"{name!r} is not a covariate that is constant for each animal. {suggest(name, known)}")
-    functions = {name: own[name] for name in ("np", "log", "exp", "sqrt")} | dict(namespace)
-    try:
-        environment = patsy.EvalEnvironment([{k: v for k, v in functions.items() if k not in ("C", "I", "Q")}])
-        matrix = np.asarray(patsy.dmatrix(text, table.iloc[rows], eval_env=environment, NA_action="raise"))
-    except patsy.PatsyError as error:
-        raise FormulaError(f"Cannot evaluate '{text.strip()}': {str(error).splitlines()[0]}") from None
+    used = table.iloc[rows].rename(columns=str)[[name for name in parsed.names() if name in known]]
+    matrix = plain_matrix(parsed, used, namespace)
     if not (matrix.size and np.isfinite(matrix).all()):
         raise FormulaError(f"'{text.strip()}' must give at least one column, and only finite numbers.")
     left, singular, _ = np.linalg.svd(matrix / np.maximum(np.abs(matrix).max(axis=0), 1e-300), full_matrices=False)
