@@ -19,6 +19,7 @@ from mrstats._limits import MAX_REPLICATES, check_limit
 from mrstats._typing import Array, Seed
 from mrstats.data import CaptureHistories
 from mrstats.data._snapshot import editable
+from mrstats.design.cautions import dropped_columns, notes_of
 from mrstats.design.cells import Cells
 from mrstats.design.coefficients import Coefficients
 from mrstats.design.design import Design
@@ -179,9 +180,10 @@ class Structure(ABC):
 
     def _notes(self, results: Results) -> list[str]:
         """Return further notes for a fit's summary."""
-        dropped = [f"{name}:{column}" for name, design in self._designs.items() for column in design.dropped]
+        dropped = [f"{name}:{column}" for name, design in self._designs.items() for column in dropped_columns(design)]
         reason = "no cell has them, or they repeat earlier columns"
-        return [f"Aliased columns were dropped ({reason}): {listing(dropped)}."] if dropped else []
+        notes = [f"Aliased columns were dropped ({reason}): {listing(dropped)}."] if dropped else []
+        return notes + notes_of(self._designs.values())
 
     def _default_prior(self, name: str) -> Any:
         """Return the default prior of the inverse link of a parameter: a HalfT, or from `estimate.distributions`."""
@@ -443,6 +445,15 @@ def prediction_table(exog: Any) -> pd.DataFrame:
         return pd.DataFrame(exog, index=[0])
     if isinstance(exog, str):
         raise TypeError(f"The first argument is a table of values. For a parameter, write which={exog!r}.")
+    columns = exog.items() if isinstance(exog, Mapping) else ()
+    sizes = {name: len(values) for name, values in columns if np.ndim(values) and not isinstance(values, pd.Series)}
+    if len(set(sizes.values())) > 1:
+        lengths = ", ".join(f"{name} has {size}" for name, size in sizes.items())
+        raise DataError(
+            f"The lists to predict at are the columns of a table, so they must be equally long, but {lengths}. For "
+            "every combination of the lists in a dict, pass pd.MultiIndex.from_product(values.values(), "
+            "names=list(values)).to_frame(index=False)."
+        )
     return pd.DataFrame(exog.to_pandas() if hasattr(exog, "to_pandas") else exog)
 
 
