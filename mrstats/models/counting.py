@@ -10,8 +10,8 @@ import numpy as np
 from mrstats._errors import DataError, FormulaError
 from mrstats._typing import Array
 from mrstats.design.design import Design
-from mrstats.design.units import distinct
 from mrstats.estimate.likelihood import Likelihood
+from mrstats.models.groups import group_of_rows
 from mrstats.models.possible import Reach, Variants, variants
 
 if TYPE_CHECKING:
@@ -98,15 +98,12 @@ class PossibleScores:
     def _layout(self, reach: Reach) -> _Layout | None:
         model = self.model
         data = model._histories
-        units = model._units
         # Who is released is judged within the groups that these designs tell apart, whatever else the units do.
-        used = {name for design in model._designs.values() for name in design.used_variables}
-        groups = tuple(sorted(used & units.discrete.keys() - data.varying.keys())) if data.lost.any() else ()
+        groups = tuple(model._groups_in_use()) if data.lost.any() else ()
         layouts = model._shared.setdefault("possible", _Layouts())
         if (reach, groups) not in layouts:
-            stratum = units.stratum[units.of_row]
-            group = distinct((units.discrete[name].codes[stratum, 0] for name in groups), len(stratum))[0]
-            found = variants(data, units, model._outcomes(), reach, group, model._from_arrays)
+            group = group_of_rows(data, groups)
+            found = variants(data, model._units, model._outcomes(), model._effort(), reach, group, model._from_arrays)
             try:
                 layouts[reach, groups] = _Layout(model, found)
             except (DataError, FormulaError):

@@ -16,6 +16,7 @@ from mrstats._typing import Array
 from mrstats.data import CaptureHistories
 from mrstats.data._codes import DOT, ZERO
 from mrstats.design.units import Units, distinct
+from mrstats.models.effort import Effort
 from mrstats.models.records import first_and_last
 
 # Beyond these the variants are a random sample. Each cell is then still reached by many, as they are long or alike.
@@ -78,7 +79,7 @@ class Variants(NamedTuple):
 class _Animals:
     """Some animals from each release, with what could happen to them at each occasion: arrays (n, n_occasions)."""
 
-    def __init__(self, data: CaptureHistories, units: Units, outcomes: Outcomes, reach: Reach) -> None:
+    def __init__(self, data: CaptureHistories, units: Units, outcomes: Outcomes, effort: Effort, reach: Reach) -> None:
         real = np.flatnonzero(units.source < len(data.freq))
         rows = units.source[real]
         stratum = units.stratum[real]
@@ -90,7 +91,6 @@ class _Animals:
         if outcomes.stop is not None:
             stop = outcomes.stop[real]
         followed = occasion <= (stop - found)[:, None]
-        unsurveyed = _unsurveyed(codes, followed & (occasion >= first[:, None]), stratum)
 
         # The longest lived of each release come first, since they have the most cells.
         state = codes[np.arange(len(rows)), first]
@@ -110,26 +110,15 @@ class _Animals:
         # Later releases of a stratum have the cells of its earliest, so one animal can stand for them when it branches.
         kind = distinct([stratum[chosen], state[chosen]], len(chosen))
         self.leads = self.first == self.first[kind[1]][kind[0]]
-        dots = np.where(followed[chosen], self.real == DOT, unsurveyed[stratum[chosen]])
+        dots = effort.dots[self.rows]
         self.blank = np.where(dots, np.uint8(DOT), np.uint8(ZERO))
         self.past = np.where((self.real > ZERO) & (occasion <= self.last[:, None]), self.real, self.blank)
-        self.searched = np.broadcast_to(outcomes.searched, data.codes.shape)[self.rows]
+        self.searched = (outcomes.searched & effort.searched)[self.rows]
         self.may_be_caught = ~dots & outcomes.recaptures
         self.may_be_found = self.searched & (outcomes.dead is not None)
         if not reach.outlive:
             self.may_be_caught &= followed[chosen]
             self.may_be_found &= occasion <= stop[chosen, None]
-
-
-def _unsurveyed(codes: Array, at_large: Array, stratum: Array) -> Array:
-    """Return where nobody looked for each stratum, going by all the animals where it has none at large."""
-    dots = codes == DOT
-    if not dots.any():
-        return np.zeros((stratum[-1] + 1, codes.shape[1]), bool)
-    starts = np.searchsorted(stratum, np.arange(stratum[-1] + 1))
-    looked = np.logical_or.reduceat(at_large & ~dots, starts)
-    skipped = np.logical_or.reduceat(dots, starts)
-    return np.asarray(~looked & (skipped | dots.any(axis=0)))
 
 
 def _releases(caught: Array, lost: Array, group: Array) -> Array:
@@ -224,13 +213,19 @@ class _Builder:
 
 
 def variants(
-    data: CaptureHistories, units: Units, outcomes: Outcomes, reach: Reach, group: Array, from_arrays: bool
+    data: CaptureHistories,
+    units: Units,
+    outcomes: Outcomes,
+    effort: Effort,
+    reach: Reach,
+    group: Array,
+    from_arrays: bool,
 ) -> Variants:
     """Return histories whose scores span those of all that are possible.
 
     `group` has a number for each row of `data`. Animals of one group are released, or not, under the same rule.
     """
-    animals = _Animals(data, units, outcomes, reach)
+    animals = _Animals(data, units, outcomes, effort, reach)
     released, marked = _release_rules(data, outcomes.dead, group, from_arrays)
     own = group[animals.rows]
     present = np.flatnonzero(np.bincount(data.codes[units.source[units.source < len(data.freq)]].ravel()))

@@ -5,7 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Callable, Mapping
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
@@ -26,6 +26,7 @@ from mrstats.estimate.states import KernelStates
 from mrstats.models.closed.size import split_animals
 from mrstats.models.identity import Subject
 from mrstats.models.losses import Rates
+from mrstats.models.possible import Outcomes
 from mrstats.models.robust.augmented import HiddenCount
 from mrstats.models.robust.census import COUNTS, Census
 from mrstats.models.robust.chain import STATES, recruits_inside
@@ -179,6 +180,16 @@ class RobustDesign(RobustLayout):
                 "fixed= makes it certain that every animal is seen, so there can be no histories of zeros."
             )
         return super()._impossible(theta)
+
+    def _outcomes(self) -> Outcomes:
+        """Let a first capture be at any occasion of its primary period, or of the study if entry is modelled."""
+        primary = self._occasions.primary
+        return Outcomes(True, *self._death_coding(), period=np.zeros_like(primary) if self._chain.entry else primary)
+
+    def _on_variants(self, data: CaptureHistories) -> Self:
+        roomy = self._with_designs({})
+        roomy._size = (data.n_animals + 1) * self._original.n_animals  # so that the smallest group's share is enough
+        return RobustLayout._on_variants(roomy, data)
 
     def _resampler(self) -> Resampler:
         if self._kind == "full-capture":
