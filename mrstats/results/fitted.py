@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from scipy import linalg, special
+from scipy import special
 from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.stats.contrast import ContrastResults, MultiCompResult, WaldTestResults
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
@@ -280,11 +280,7 @@ class Results(Reporting, LikelihoodModelResults):
 
     @property
     def _estimated(self) -> Estimated:
-        information, subspace = self._fit.information, self._fit.optimum.subspace
-        unsure = [information.flat, information.null]
-        if subspace is not None:
-            unsure.append(linalg.null_space(subspace.T))
-        return Estimated(self._theta, self._transform, information.covariance * self.scale, np.hstack(unsure))
+        return Estimated.of(self._fit, self._transform, self.scale)
 
     def wald_test(
         self,

@@ -1,6 +1,6 @@
 """Wald tests of a fit's coefficients, in the forms that statsmodels gives them.
 
-The arithmetic is done in working coordinates, so that no test depends on the units of a covariate.
+The arithmetic is done in the natural units of `mrstats.estimate.ruler`, so that no test depends on the user's units.
 """
 
 from __future__ import annotations
@@ -16,11 +16,10 @@ from statsmodels.stats.contrast import ContrastResults
 
 from mrstats._errors import FormulaError
 from mrstats._typing import Array
+from mrstats.estimate.fit import Fit
+from mrstats.estimate.information import FLAT_LEAK
 
 REDUNDANT = 1e-10  # a hypothesis with less than this share of its length outside the others follows from them
-# A function with more than this share of its length along a flat direction has no error. A search stops a little
-# short of a boundary, so the directions themselves are no more exact than this.
-LEANING = 1e-3
 SINGULAR = 1e-10  # an eigenvalue of a correlation matrix below this is zero
 
 
@@ -46,12 +45,24 @@ class Wald(NamedTuple):
 
 @dataclass(frozen=True)
 class Estimated:
-    """Working coefficients with their covariance; `unsure` (size, k) has the directions in which they have none."""
+    """Coefficients in natural units, with their covariance; `unsure` has the directions in which they have none."""
 
     theta: Array
     transform: Array
     covariance: Array
     unsure: Array
+
+    @classmethod
+    def of(cls, fit: Fit, transform: Array, c_hat: float) -> Estimated:
+        """Take them from a fit whose coefficients users see as ``transform @ theta``."""
+        information, subspace = fit.information, fit.optimum.subspace
+        unsure = [information.flat, information.null]
+        if subspace is not None:
+            unsure.append(information.ruler.orthonormal(linalg.null_space(subspace.T)))
+        root = information.ruler.root
+        inverse = np.linalg.inv(root)
+        covariance = c_hat * inverse @ information.covariance @ inverse.T
+        return cls(inverse @ fit.optimum.theta, transform @ root, covariance, inverse @ np.hstack(unsure))
 
     def wald(self, rows: Array, values: Array | None = None) -> Wald:
         """Test ``rows @ params = values``, or as much of that as the data can tell about."""
@@ -60,8 +71,8 @@ class Estimated:
             return Wald(np.nan, 0, 0)
         basis, triangle = np.linalg.qr((rows @ self.transform).T)
         effects = self.theta @ basis - linalg.solve_triangular(triangle, values, trans="T")
-        vectors, lengths, _ = np.linalg.svd(basis.T @ self.unsure / np.linalg.norm(self.unsure, axis=0))
-        sure = vectors[:, int((lengths > LEANING).sum()) :]
+        vectors, lengths, _ = np.linalg.svd(basis.T @ self.unsure)
+        sure = vectors[:, int((lengths > FLAT_LEAK).sum()) :]
         basis = basis @ sure
         return _quadratic_form(effects @ sure, basis.T @ self.covariance @ basis)._replace(asked=len(rows))
 
