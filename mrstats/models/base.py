@@ -31,6 +31,7 @@ from mrstats.estimate.parallel import check_count, count_threads, one_blas_threa
 from mrstats.estimate.sampling import Settings
 from mrstats.estimate.starts import starts_note
 from mrstats.models.boosting import run_boost
+from mrstats.models.pairs import check_for_pairs
 from mrstats.models.specification import Specification
 from mrstats.models.structure import Structure
 from mrstats.results.boosted import Boosted
@@ -72,7 +73,9 @@ class Model(Structure, LikelihoodModel):
         self._check_options(options)
         if isinstance(data, str) and "~" in data:
             raise FormulaError(f"The formula comes first: {type(self).__name__}.from_formula({data!r}, data).")
-        self._take(snapshot(as_data(data)))
+        dataset = snapshot(as_data(data))
+        check_for_pairs(dataset, self._needs_deaths, self._legacy)
+        self._take(dataset)
         parameters = self._configure(formula, **options)
         left_out = (self._dataset[0] if isinstance(self._dataset, tuple) else self._dataset).left_out
         self._spec = Specification(
@@ -82,6 +85,11 @@ class Model(Structure, LikelihoodModel):
         self._lay_out()
         self._designs = {name: self._design(name, parsed) for name, parsed in self._spec.formulas.items()}
         warn_of(cautions_of(self._designs.values()), self._legacy)
+
+    @property
+    def _needs_deaths(self) -> bool:
+        """Whether the model makes no sense for histories without a code for found dead."""
+        return False
 
     @classmethod
     def _check_options(cls, options: Mapping[str, Any]) -> None:
@@ -247,7 +255,7 @@ class Model(Structure, LikelihoodModel):
         name, spec = self._parameter(name), self._spec
         clashing = {*spec.columns, *spec.occasion_columns, *(AGE_VARIABLES if self._from_arrays else ())}
         extra = [v for v in AGE_VARIABLES if v in spec.available(name) and v not in clashing]
-        return self._with_variables(extra)._cells[name].to_frame()
+        return self._with_variables(extra)._designs[name].cells.to_frame()
 
     def fit(
         self,

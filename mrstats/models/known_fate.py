@@ -19,7 +19,7 @@ from mrstats.estimate.likelihood import Likelihood
 from mrstats.models.base import Model
 from mrstats.models.identity import Subject
 from mrstats.models.possible import Outcomes
-from mrstats.models.records import Gaps, Records, check_codes, first_and_last, refuse_rows
+from mrstats.models.records import Gaps, Records, Trials, check_codes, first_and_last, refuse_rows
 from mrstats.models.specification import Parameter
 from mrstats.models.survival import PHI, SurvivalModel
 
@@ -54,6 +54,7 @@ class KnownFate(SurvivalModel):
     0.6
     """
 
+    _codes = "12"
     _later_codes = "1"
     _recovery = "r"  # deaths are found, and gaps in the following are gaps in the search for them
     _states = Model._states  # none is hidden
@@ -61,7 +62,7 @@ class KnownFate(SurvivalModel):
     def _read(self, dataset: Any) -> CaptureHistories:
         if not isinstance(dataset, CaptureHistories):
             raise DataError("KnownFate needs histories: an array does not say when each animal was followed.")
-        check_codes(dataset, "KnownFate", "12")
+        check_codes(dataset, "KnownFate", self._codes)
         codes, records, self._pairs = dataset.codes, Records.of(dataset), from_pairs(dataset)
         if dataset.n_occasions < 2:
             raise DataError("KnownFate needs at least two occasions: the start and the end of an interval.")
@@ -74,7 +75,6 @@ class KnownFate(SurvivalModel):
             "interval; if it was found by chance, remove the death, which leaves it censored, or fit MRR.",
         )
         if not self._pairs:
-            _refuse_unread_pairs(dataset, known, records)
             followed &= known[:, 1:]
         self._followed, ever = followed, followed.any(axis=1)
         if not dataset.freq[ever].any():
@@ -165,6 +165,13 @@ class KnownFate(SurvivalModel):
         codes[:, 1:][dies & followed] = TWO
         return self._like_rows(rows, codes, coding="LDLD" if self._pairs else None)
 
+    def _trials(self, theta: Array) -> Trials:
+        data = self._histories
+        row, slot = np.nonzero(self._followed & (data.freq > 0)[:, None])
+        phi = self._designs["phi"].values(theta)[slot, self._units.of_row[row]]
+        outcome = np.where(data.codes[row, slot + 1] == TWO, 2, 1)
+        return Trials(row, slot, outcome, np.column_stack([0 * phi, phi, 1 - phi]))
+
     @property
     def _given(self) -> str | None:
         return None  # a history also records when the animal was followed, which is not modelled
@@ -184,16 +191,3 @@ class KnownFate(SurvivalModel):
         }
         notes = [f"{text}: {count:,}." for text, count in counts.items() if count]
         return notes + super(SurvivalModel, self)._notes(results)
-
-
-def _refuse_unread_pairs(data: CaptureHistories, known: Array, records: Records) -> None:
-    """Refuse histories with no death that alternate as live-dead pairs do."""
-    if records.found.any() or data.n_occasions % 2:
-        return
-    live, dead = known[:, 0::2], known[:, 1::2]
-    only_at_end = dead.sum(axis=1) == records.last % 2
-    if only_at_end.all() and not (dead & ~live).any() and (live.sum(axis=1) > 1).any():
-        raise DataError(
-            "These histories hold no death (a 2), and look like MARK's live-dead pairs, such as 101011. Read them with "
-            "mr.read(..., coding='LDLD')."
-        )

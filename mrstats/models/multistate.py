@@ -18,9 +18,11 @@ from mrstats.data._simulate import animal_rows
 from mrstats.design.cells import Cells
 from mrstats.design.design import Design
 from mrstats.design.factors import locate
+from mrstats.design.formula import Formula
 from mrstats.design.links import MULTINOMIAL
 from mrstats.design.occasions import AGE_VARIABLES, TIME_VARIABLES, Occasions
 from mrstats.design.quantity import Quantity
+from mrstats.design.share_design import order_free
 from mrstats.design.shares import ShareCells, ShareQuantity, known_odds, shares
 from mrstats.design.units import Units, Variable
 from mrstats.estimate.likelihood import KernelLikelihood, Likelihood
@@ -131,6 +133,10 @@ class MultiState(Model):
         return np.asarray((first == ord(self._codes.unknown or "0")) & (data.freq > 0))
 
     @property
+    def _needs_deaths(self) -> bool:
+        return self._options.get("dead") is not None
+
+    @property
     def _default_starts(self) -> int:
         return 5 if self._codes.unobservable or self._codes.unknown else 1
 
@@ -162,7 +168,7 @@ class MultiState(Model):
             discrete["to_state"] = Variable(place[None, :] % len(states), states, True)
         kind: Any = Cells
         if self._parameters[name].link == MULTINOMIAL:
-            reference = np.tile(np.arange(len(states)), n) if name == "psi" else 0
+            reference = np.tile(np.arange(len(states)), n) if name == "psi" else -1
             kind = partial(ShareCells, n_outcomes=len(states), reference=reference)
         gaps = {"p": self._unsurveyed, "r": self._unsearched}.get(name)
         cells: Cells = kind(
@@ -179,6 +185,9 @@ class MultiState(Model):
         cells.add_standard_variables(self._records.first, self._spec.variables)
         cells.rules = codes.rules(cells, self._spec.rules[name])
         return cells
+
+    def _design(self, name: str, formula: Formula) -> Design:
+        return order_free(super()._design(name, formula), self._legacy)
 
     @property
     def _events(self) -> Array:
@@ -253,7 +262,7 @@ class MultiState(Model):
         outcomes = {key: column.repeat(k) for key, column in frame.items()} | {keys[-1]: np.tile(states, n)}
         outcomes = design.cells.complete(outcomes)
         given = design.cells.fixed_at(outcomes, n * k).reshape(n, k)
-        odds = known_odds(given, place["state"] if name == "psi" else 0, name)
+        odds = known_odds(given, place["state"] if name == "psi" else -1, name, design.cells.stand_in)
         free, matrix = np.isnan(odds).ravel(), np.zeros((n * k, design.size))
         uninformed = np.zeros(n * k, bool)
         if free.any():

@@ -41,10 +41,11 @@ from mrstats.models.effort import Effort, searched_for_dead, unsurveyed
 from mrstats.models.groups import groups_in_use
 from mrstats.models.heterogeneity import Heterogeneity
 from mrstats.models.identity import Identity, Subject, searched_after_marking
+from mrstats.models.individuals import refuse_animal_terms
 from mrstats.models.losses import Rates, loss_rates
 from mrstats.models.possible import Outcomes
 from mrstats.models.predictive import simulated_tables
-from mrstats.models.records import Gaps, Records
+from mrstats.models.records import Gaps, Records, Trials
 from mrstats.models.settings import setting_lines
 from mrstats.models.specification import Parameter, Specification
 from mrstats.results.checks import Counts
@@ -114,6 +115,19 @@ class Structure(ABC):
         units = self._units
         keys = [units.start, units.stratum] if self._from_arrays else [units.start]
         return Stratified(units.weights, distinct(keys, len(units))[0])
+
+    def _bears_on_abundance(self, name: str) -> bool:
+        """Whether the number of animals never caught is worked out from a parameter."""
+        return False
+
+    @property
+    def _forecasts(self) -> bool:
+        """Whether `_log_probabilities` of histories that end in a loss give the chances of an animal's next capture."""
+        return True
+
+    def _trials(self, theta: Array) -> Trials | None:
+        """Return the intervals of the likelihood, if it follows each release for just one."""
+        return None
 
     def _abundance(self, by: list[str]) -> Quantity:
         raise TypeError(f"{type(self).__name__} conditions on first capture, so it does not estimate abundance.")
@@ -246,6 +260,8 @@ class Structure(ABC):
         """Return the design of a formula whose variables are among those laid out."""
         if self._heterogeneity and name in self._heterogeneity.parameters:
             return self._heterogeneity.design(self, name, formula)
+        if self._bears_on_abundance(name):
+            refuse_animal_terms(formula, self._cells[name], self._spec)
         link = self._spec.parameters[name].link
         return Design(formula, self._cells[name], link, self._spec.scope, self._start_value(name))
 

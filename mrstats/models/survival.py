@@ -112,6 +112,10 @@ class SurvivalModel(Model):
         return next((name for name in ("r", "f") if name in self._parameters), None)
 
     @property
+    def _needs_deaths(self) -> bool:
+        return "2" in self._codes
+
+    @property
     def _marking(self) -> set[str]:
         """Those of `prev` and `new` that are in use."""
         return self._spec.variables & {*MARKING_VARIABLES} & {*self._design_variables}

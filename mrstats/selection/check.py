@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -21,7 +21,11 @@ from mrstats.results.fitted import Results
 from mrstats.results.notes import cell_names
 from mrstats.results.saving import Saveable
 from mrstats.results.summary import Summary, Table, facts
-from mrstats.selection.expected import Counts, Expectations
+from mrstats.selection.expected import HistoryTable
+from mrstats.selection.gof import LEVEL, advice_on
+from mrstats.selection.pooled import PooledTest, pooled_test
+from mrstats.selection.releases import ArrayTable
+from mrstats.selection.setting import Counts, Setting
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -29,6 +33,8 @@ if TYPE_CHECKING:
 SIMULATED_ANIMALS = 200_000  # behind expected counts that are not exact
 SIMULATED_SETS = 10  # behind those of each bootstrap replicate
 MOST_LEVELS = 20  # of a covariate that forms groups by default
+SURE = 1e-3  # the level of the limit of c-hat below which Fletcher's estimate is taken to have missed a lack of fit
+MOSTLY = 0.5  # of the weight in Fletcher's estimate, which if on cells expected less than once holds it near 1
 COLUMNS = ("lost", "released", "state", "next", "found", "observed", "expected", "residual")
 
 
@@ -63,8 +69,10 @@ def check_fit(results: Results, *, by: str | Sequence[str] | None = None, seed: 
     groups = [name for name, factor in factors.items() if name in table and len(factor.levels) <= MOST_LEVELS]
     if by is not None:
         groups = list(dict.fromkeys(require(table.columns, name, "by") for name in as_list(by)))
-    for name in set(groups) & set(COLUMNS):
-        raise DataError(f"A group cannot be called {name!r}, as a column of the tables is. Rename it, or use by=[].")
+    if clashes := [name for name in groups if name in COLUMNS]:
+        raise DataError(
+            f"A group cannot be called {clashes[0]!r}, as a column of the tables is. Rename it, or use by=[]."
+        )
     return FitCheck(results, groups, seed)
 
 
@@ -82,14 +90,14 @@ def _with_residuals(table: pd.DataFrame) -> pd.DataFrame:
 class _Replicate:
     """The task that gives the deviance of one data set simulated from the fit, and that of the real one."""
 
-    def __init__(self, results: Results, real: Expectations) -> None:
-        self.real, self.smoothing, self.of_histories = real, results._fit.smoothing, real.plain
+    def __init__(self, results: Results, real: Setting) -> None:
+        self.real, self.smoothing, self.of_histories = real, results._fit.smoothing, HistoryTable(real).plain
         self.start = results._fit.optimum.warm_start(results.model._likelihood)
         counts = self._counts(real, np.random.default_rng(0))
         self.observed = _deviance(counts) if counts.exact else None
 
-    def _counts(self, source: Expectations, rng: np.random.Generator) -> Counts:
-        return (source.histories if self.of_histories else source.array)(SIMULATED_SETS, rng)
+    def _counts(self, source: Setting, rng: np.random.Generator) -> Counts:
+        return (HistoryTable if self.of_histories else ArrayTable)(source).counts(SIMULATED_SETS, rng)
 
     def __call__(self, seed: np.random.SeedSequence) -> tuple[float, float]:
         real, rng = self.real, np.random.default_rng(seed)
@@ -98,7 +106,7 @@ class _Replicate:
             optimum = find_optimum(model._likelihood, self.smoothing, self.start, confirm=False)[1]
             if not optimum.converged:
                 return np.nan, np.nan
-            simulated = _deviance(self._counts(Expectations(model, optimum.theta, real.groups), rng))
+            simulated = _deviance(self._counts(Setting(model, optimum.theta, real.groups), rng))
         except DataError:
             return np.nan, np.nan
         # Simulated expectations add noise to a deviance, so the real data get the same noise.
@@ -117,19 +125,32 @@ class FitCheck(Saveable):
     """
 
     def __init__(self, results: Results, groups: list[str], seed: Seed) -> None:
-        self.results, self._seeds = results, spawn_seeds(seed, 2)
-        self._source = Expectations(results.model, results._theta, groups)
+        self.results, self._seeds = results, spawn_seeds(seed, 3)
+        self._source = Setting(results.model, results._theta, groups)
         self._n_sets = int(np.clip(SIMULATED_ANIMALS // results.model._histories.n_animals, 5, 400))
+
+    @cached_property
+    def _history_table(self) -> HistoryTable:
+        return HistoryTable(self._source)
+
+    @cached_property
+    def _releases(self) -> ArrayTable:
+        return ArrayTable(self._source)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: value for key, value in vars(self).items() if key != "_releases"}
 
     @cached_property
     def _histories(self) -> Counts:
         if self.results.model._from_arrays:
             raise DataError("Arrays do not keep the histories. Their counts are in .array.")
-        return self._source.histories(self._n_sets, np.random.default_rng(self._seeds[0]))
+        if self._releases.trials is not None and self._source.again:
+            raise DataError("mr.Trinomial() gives the chances of single intervals, not of histories. See .array.")
+        return self._history_table.counts(self._n_sets, np.random.default_rng(self._seeds[0]))
 
     @cached_property
     def _array(self) -> Counts:
-        return self._source.array(self._n_sets, np.random.default_rng(self._seeds[1]))
+        return self._releases.counts(self._n_sets, np.random.default_rng(self._seeds[1]))
 
     @cached_property
     def histories(self) -> pd.DataFrame:
@@ -151,21 +172,91 @@ class FitCheck(Saveable):
         table.attrs["exact"] = self._array.exact
         return table
 
+    @cached_property
+    def _test(self) -> PooledTest:
+        results, model = self.results, self.results.model
+        nuisance = sum(design.size for name, design in model._designs.items() if model._parameters[name].nuisance)
+        covariance, rng = results._fit.information.covariance, np.random.default_rng(self._seeds[2])
+        return pooled_test(self._releases, covariance, max(results.edf - nuisance, 0.0), self._n_sets, rng)
+
     @property
-    def fletcher(self) -> float:
-        """Fletcher's (2012) estimate of c-hat: Pearson's statistic over its df, corrected for sparse counts."""
-        counts = self._array if self.results.model._from_arrays else self._histories
+    def c_hat(self) -> float:
+        """The overdispersion: Pearson's statistic over its df, on the pooled m-array. NaN if it has no df.
+
+        The array has rows for each group and state, and for new and marked animals apart. Its cells are pooled until
+        each expects 3 animals, so this keeps its power when most histories are rare.
+        """
+        try:
+            return self._test.c_hat
+        except DataError:
+            return np.nan
+
+    @property
+    def pvalue(self) -> float:
+        """The chance of a `c_hat` as large if the model is right. NaN if there is no test."""
+        return np.nan if np.isnan(self.c_hat) else self._test.pvalue
+
+    @property
+    def failure(self) -> str | None:
+        """How the model fails its test at the 5% level, and what to do; None if it passes, or there is no test."""
+        if not self.pvalue < LEVEL:
+            return None
+        test = self._test
+        found = (
+            f"The model does not fit its m-array (chi-square {test.statistic:.1f} on {test.df:.1f} df, "
+            f"P = {test.pvalue:.2g}, c-hat {test.c_hat:.2f})."
+        )
+        return f"{found} {advice_on(test.c_hat)}"
+
+    @cached_property
+    def _fletcher(self) -> tuple[float, float]:
+        """Fletcher's estimate, and the share of its weight that is on cells expected less than once."""
+        from_arrays = self.results.model._from_arrays
+        counts = self._array if from_arrays else self._histories
         if not counts.exact:
             raise DataError(
-                "Fletcher's c-hat needs the exact probability of each history, which this model does not give for "
-                "these data. Use .bootstrap()."
+                "Fletcher's estimate needs the exact probability of each history, which this model does not give for "
+                "these data, and the same dots within each group of by=. Use .c_hat."
             )
-        df = counts.n_free - self.results.edf
+        n_cells, n_free = (counts.n_cells, counts.n_free) if from_arrays else self._history_table.size()
+        df = n_free - self.results.edf
         if df < 0.5:
             raise DataError("The model is saturated: it leaves no degrees of freedom from which to estimate c-hat.")
         seen = counts.table[counts.table["observed"] > 0]
-        observed, ratio = seen["observed"].to_numpy(float), (seen["observed"] / seen["expected"]).to_numpy()
-        return float((observed @ ratio - observed.sum()) / df / (ratio.sum() / counts.n_cells))
+        observed, expected = (seen[name].to_numpy(float) for name in ("observed", "expected"))
+        ratio = observed / expected
+        estimate = (observed @ ratio - observed.sum()) / df / (ratio.sum() / n_cells)
+        return float(estimate), float(ratio[expected < 1].sum() / ratio.sum())
+
+    def _fletcher_misleads(self) -> str | None:
+        """Return a warning if Fletcher's estimate is clearly below what the pooled array shows."""
+        estimate = self._fletcher[0]
+        if np.isnan(self.c_hat) or max(estimate, 1.0) >= self._test.least_c_hat(SURE):
+            return None
+        return (
+            f"Fletcher's estimate ({estimate:.2f}) misses a lack of fit here: the pooled m-array gives "
+            f"{self.c_hat:.2f}. Use .c_hat."
+        )
+
+    @property
+    def fletcher(self) -> float:
+        """Fletcher's (2012) estimate of c-hat: Pearson's statistic over its df, corrected for sparse counts.
+
+        When most histories are rare it finds animals that share their fates, but stays near 1 for a wrong model. It
+        warns if `c_hat` is clearly larger.
+        """
+        if message := self._fletcher_misleads():
+            warn(message)
+        return self._fletcher[0]
+
+    def _fletcher_doubt(self) -> str | None:
+        rare = self._fletcher[1]
+        if rare < MOSTLY:
+            return self._fletcher_misleads()
+        return self._fletcher_misleads() or (
+            f"Fletcher's estimate is no evidence of fit here: {rare:.0%} of its weight is on cells that are expected "
+            "less than once, which hold it near 1 even for a wrong model."
+        )
 
     def bootstrap(
         self, n: int = 200, *, seed: Seed = None, n_jobs: int | None = None, progress: bool | None = None
@@ -244,7 +335,7 @@ class FitCheck(Saveable):
         return ax
 
     def summary(self) -> Summary:
-        """Return Fletcher's c-hat, if the model has one, and the cells of the m-array that fit worst.
+        """Return the test, the estimates of c-hat, and the cells of the m-array that fit worst.
 
         Returns
         -------
@@ -253,7 +344,16 @@ class FitCheck(Saveable):
         model, notes = self.results.model, []
         about = [*model._facts()[:2], ("Expected counts", "exact" if self._array.exact else "simulated")]
         try:
-            about.append(("Fletcher's c-hat", f"{self.fletcher:.3f}"))
+            test = self._test
+            about.append(("Pooled m-array c-hat", f"{test.c_hat:.3f}"))
+            about.append(("Chi-square (df)", f"{test.statistic:.1f} ({test.df:.1f})"))
+            about.append(("P", f"{test.pvalue:.3f}"))
+            notes += filter(None, [self.failure])
+        except DataError as error:
+            notes.append(str(error))
+        try:
+            about.append(("Fletcher's c-hat", f"{self._fletcher[0]:.3f}"))
+            notes += filter(None, [self._fletcher_doubt()])
         except DataError as error:
             notes.append(str(error))
         worst = self.array.iloc[np.argsort(-self.array["residual"].abs().to_numpy(), kind="stable")[:5]]

@@ -15,6 +15,7 @@ from mrstats.data._codes import ZERO, present
 from mrstats.data._columns import as_list, require
 from mrstats.data._tabulate import group_rows
 from mrstats.models.base import Model
+from mrstats.models.pairs import check_for_pairs
 from mrstats.models.records import Gaps, Records
 from mrstats.results.base import Reporting
 from mrstats.results.saving import Saveable
@@ -25,6 +26,8 @@ ALL = "all"
 COLUMNS = ("test", "time", "statistic", "df", "pvalue", "z", "z_pvalue", "method")
 INSTEAD = "For any other model, use mr.check_fit(results)."
 LEVEL = 0.05
+ONE_OF_SIX = 0.005  # for the four tests and two signed ones to raise few false alarms beside the overall test
+LARGEST_C_HAT = 3  # that can be put down to overdispersion
 
 
 def gof(data: Any, *, by: str | Sequence[str] | None = None) -> GoodnessOfFit:
@@ -55,6 +58,7 @@ def gof(data: Any, *, by: str | Sequence[str] | None = None) -> GoodnessOfFit:
     """
     source = data.model if isinstance(data, Reporting) else data
     data = _live_histories(as_data(source.dataset if isinstance(source, Model) else source))
+    check_for_pairs(data)
     names = list(dict.fromkeys(require(data.covariates.columns, name, "by") for name in as_list(by)))
     for name in (name for name in names if data.covariates[name].isna().any()):
         row = int(data.covariates[name].isna().argmax())
@@ -79,6 +83,13 @@ def gof(data: Any, *, by: str | Sequence[str] | None = None) -> GoodnessOfFit:
         raise DataError("The tests need at least three occasions with a survey.")
     parts = pd.DataFrame(found, columns=["group", "test", "time", "statistic", "df", "sign", "method"])
     return GoodnessOfFit(parts, groups)
+
+
+def advice_on(c_hat: float) -> str:
+    """Return what to do about a model that fails its test with this c-hat."""
+    if c_hat > LARGEST_C_HAT:
+        return f"A c-hat of {c_hat:.1f} is too large to be put down to overdispersion: change the model."
+    return f"Model what you can, and allow for the rest with c_hat= ({c_hat:.2f} if you model none of it)."
 
 
 def _live_histories(data: Any) -> CaptureHistories:
@@ -124,6 +135,8 @@ class GoodnessOfFit(Saveable):
         The overall statistic over its degrees of freedom; NaN if there are none.
     diagnosis : str
         What the tests suggest.
+    failure : str or None
+        The same with the statistic, if the overall test fails at the 5% level or any other at 0.5%.
     """
 
     def __init__(self, parts: pd.DataFrame, groups: pd.DataFrame) -> None:
@@ -166,12 +179,19 @@ class GoodnessOfFit(Saveable):
         if fails["2.CL"]:
             found.append("2.CL suggests temporary emigration, or a response to capture that outlasts one occasion.")
         if fails["overall"]:
-            found.append(
-                f"Model what you can, and allow for the rest with c_hat= ({self.c_hat:.2f} if you model none of it)."
-                if self.c_hat <= 3
-                else f"A c-hat of {self.c_hat:.1f} is too large to be put down to overdispersion: change the model."
-            )
+            found.append(advice_on(self.c_hat))
         return " ".join(found) or "No test shows a lack of fit at the 5% level."
+
+    @property
+    def failure(self) -> str | None:
+        """How the time-dependent model fails and what that suggests; None if it passes, or there is no test."""
+        overall = self.total.iloc[-1]
+        if not (overall["pvalue"] < LEVEL or (self.total[["pvalue", "z_pvalue"]] < ONE_OF_SIX).any(axis=None)):
+            return None
+        return (
+            f"The data fail a test of phi ~ time; p ~ time (overall chi-square {overall['statistic']:.1f} on "
+            f"{overall['df']} df, P = {overall['pvalue']:.2g}, c-hat {self.c_hat:.2f}). {self.diagnosis}"
+        )
 
     def summary(self) -> Summary:
         """Return the tests, c-hat and the diagnosis.

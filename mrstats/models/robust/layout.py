@@ -218,6 +218,9 @@ class RobustLayout(Model):
         """The number of detections."""
         return round(self._units.weights @ self._caught.sum(axis=1))
 
+    def _bears_on_abundance(self, name: str) -> bool:
+        return name in ("p", "f0") or self._kind == "full-capture"
+
     def _refuse_unknowable(self, size: str, names: Sequence[str]) -> list[str]:
         """Return the groups in the formula for `size`, refusing any other difference between animals in `names`."""
         data, spec, designs = self._histories, self._spec, self._designs
