@@ -41,8 +41,8 @@ def array_parts(table: Table, options: Options) -> tuple[Any, ...]:
         raise DataError(f"The cohort is missing in {origin.describe(int(blank.argmax()))}.")
     cohorts = [_label(value) for value in frame[cohort_column]]
     others = [name for name in frame.columns if name not in (cohort_column, released_column)]
-    columns, labels = _occasions(others, cohorts)
-    place = {label: t for t, label in enumerate(labels)}
+    columns, labels = _written(others, table.memo.occasions) or _occasions(others, cohorts)
+    place = {_label(label): t for t, label in enumerate(labels)}
     for row, label in enumerate(cohorts):
         if place.get(label, len(columns)) >= len(columns):
             raise DataError(
@@ -68,13 +68,20 @@ def array_parts(table: Table, options: Options) -> tuple[Any, ...]:
         if re.fullmatch(r"total|sum|never.*|not.?(seen|re).*", name, re.IGNORECASE):
             raise DataError(f"Column {quote(name)} looks like a total, not a group. Remove it. {_LAYOUT}")
         # Labels that are words cannot tell a further occasion from a group, but a group is the same for a whole block.
-        if isinstance(labels[-1], str) and groups[name].dtype.kind in "iuf":
+        if isinstance(labels[-1], str) and not table.memo.occasions and groups[name].dtype.kind in "iuf":
             block = np.cumsum(np.diff(cohort, prepend=0) < 0)
             if groups[name].groupby(block).nunique().max() > 1:
                 raise DataError(
                     f"Column {quote(name)} could be an occasion or a group. Number the occasions. {_LAYOUT}"
                 )
     return cells, values[released_column], cohort, labels, groups, ~dots | (early & ~dots.all(axis=0))
+
+
+def _written(names: list[str], labels: list[Any]) -> tuple[list[str], list[Any]] | None:
+    """Return the columns of the labels that `to_csv` recorded, and those labels, if the table still has them all."""
+    named = {_label(name): name for name in names}
+    columns = [named[_label(label)] for label in labels[1:] if _label(label) in named]
+    return (columns, labels) if columns and len(columns) == len(labels) - 1 else None
 
 
 def _occasions(names: list[str], cohorts: list[Any]) -> tuple[list[str], list[Any]]:

@@ -12,33 +12,44 @@ from mrstats._errors import DataError
 from mrstats._limits import MAX_ARRAY_CELLS, MAX_OCCASIONS, check_limit
 from mrstats._typing import Array
 from mrstats.data._array_table import array_parts
+from mrstats.data._attributes import (
+    RowCovariates,
+    by_position,
+    check_size,
+    checked_labels,
+    refuse_rearranged_rows,
+    shaped,
+)
 from mrstats.data._columns import as_frame, whole_numbers
 from mrstats.data._options import Options
 from mrstats.data._origin import Origin, quote
 from mrstats.data._plots import plot_array
+from mrstats.data._read_back import take_memo, written_left_out
 from mrstats.data._records import Table
 from mrstats.data._summary import describe_array
 from mrstats.data._tabulate import tabulate
-from mrstats.data._write import Target, write_csv, write_recoveries
-
-if TYPE_CHECKING:
-    from mrstats.data._histories import CaptureHistories
+from mrstats.data._write import Target
+from mrstats.data._write_csv import array_to_csv
+from mrstats.data._write_mark import write_recoveries
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+    from mrstats.data._histories import CaptureHistories
 
-class ReleaseArray:
+
+class ReleaseArray(RowCovariates):
     """What m- and d-arrays share: rows of releases, and the occasion at which each was next encountered."""
 
     _event: ClassVar[str]
+    _kind: ClassVar[str]
 
     counts: Array
     released: Array
     cohort: Array
     labels: list[Any]
-    covariates: pd.DataFrame
     surveyed: Array
+    left_out: dict[str, str]
     joint: bool = False
     _n_animals: int | None = None
 
@@ -58,8 +69,20 @@ class ReleaseArray:
             raise DataError("cohort=, labels=, covariates= and surveyed= go with a matrix of counts and released=.")
         else:
             frame = as_frame(counts)
-            origin = Origin(frame.index, "index")
-            self._store(origin, *array_parts(Table(frame, origin), Options()))
+            table = Table(frame, Origin(frame.index, "index"))
+            take_memo(table, Options(kind=self._kind))
+            self._store_table(table, Options())
+
+    @classmethod
+    def _from_table(cls, table: Table, options: Options) -> Self:
+        self = cls.__new__(cls)
+        self._store_table(table, options)
+        return self
+
+    def _store_table(self, table: Table, options: Options) -> None:
+        self._store(table.origin, *array_parts(table, options))
+        self.joint = table.memo.joint
+        self.left_out = written_left_out(table.memo)
 
     @classmethod
     def _from_parts(cls, origin: Origin, *parts: Any) -> Self:
@@ -71,7 +94,9 @@ class ReleaseArray:
     def _from_histories(cls, data: CaptureHistories, by: str | Sequence[str] | None, dead: str | None) -> Self:
         parts, joint = tabulate(data, by, dead, recoveries=issubclass(cls, DArray))
         self = cls._from_parts(Origin(), *parts)
-        self.joint, self._n_animals = joint, data.n_animals
+        self.joint = joint
+        self._n_animals = data.n_animals
+        self.left_out = dict(data.left_out)
         return self
 
     def _store(
@@ -90,33 +115,48 @@ class ReleaseArray:
             raise DataError(
                 f"counts has {n} rows but only {width} columns. Give each row's release occasion in cohort=."
             )
-        self._origin = origin
-        self.labels = list(range(1, width + 2)) if labels is None else pd.Index(labels).tolist()
-        if len(set(self.labels)) != width + 1 or len(self.labels) != width + 1:
+        labels = list(range(1, width + 2)) if labels is None else pd.Index(labels).tolist()
+        if len(set(labels)) != width + 1 or len(labels) != width + 1:
             raise DataError(f"labels must name {width + 1} distinct occasions: one more than counts has columns.")
         table = pd.DataFrame() if covariates is None else as_frame(covariates)
-        self.covariates = table.reset_index(drop=True).copy() if table.shape[1] else pd.DataFrame(index=range(n))
+        table = table.reset_index(drop=True).copy() if table.shape[1] else pd.DataFrame(index=range(n))
         cohort = np.arange(n) if cohort is None else cohort
-        for name, shape in (
-            ("released", np.shape(released)),
-            ("cohort", np.shape(cohort)),
-            ("covariates", self.covariates.shape[:1]),
-        ):
-            if shape != (n,):
-                raise DataError(f"{name} has shape {shape}, and counts has {n} rows.")
-        self.released = whole_numbers(released, "the number released", origin)
-        self.cohort = whole_numbers(cohort, "cohort", origin)
-        self.counts = np.column_stack(
-            [whole_numbers(given[:, j], f"the count for occasion {self.labels[j + 1]}", origin) for j in range(width)]
+        for name, values in (("released", released), ("cohort", cohort), ("covariates", table.index)):
+            if np.shape(values) != (n,):
+                raise DataError(f"{name} has shape {np.shape(values)}, and counts has {n} rows.")
+        vars(self).update(  # past the checks of assignment, which need the other attributes
+            labels=labels,
+            covariates=table,
+            released=whole_numbers(released, "the number released", origin),
+            cohort=whole_numbers(cohort, "cohort", origin),
+            counts=_count_matrix(given, labels, origin),
+            surveyed=_surveyed(True if surveyed is None else surveyed, given.shape),
         )
-        try:
-            self.surveyed = np.broadcast_to(True if surveyed is None else surveyed, given.shape).astype(bool)
-        except ValueError:
-            raise DataError(f"surveyed has shape {np.shape(surveyed)}, and counts has {given.shape}.") from None
+        self._origin = origin
+        self.left_out = {}
         self._check()
 
+    @property
+    def _n_rows(self) -> int:
+        return len(self.counts)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        """Check a new value against `counts`."""
+        if name == "counts":
+            value = _count_matrix(shaped(name, by_position(name, value), self.counts.shape), self.labels, self._origin)
+            refuse_rearranged_rows(name, value, self.counts)
+        elif name in ("released", "cohort"):
+            value = whole_numbers(shaped(name, by_position(name, value), (self._n_rows,)), name, self._origin)
+        elif name == "surveyed":
+            value = _surveyed(value, self.counts.shape)
+        elif name == "labels":
+            value = checked_labels(value, self.n_occasions)
+        super().__setattr__(name, value)
+
     def _check(self) -> None:
-        width = self.counts.shape[1]
+        """Refuse an array whose attributes do not fit each other."""
+        n_rows, width = self.counts.shape
+        check_size("covariates", self.covariates.index, (n_rows,))
         if (late := self.cohort >= width).any():
             row = int(late.argmax())
             raise DataError(
@@ -165,14 +205,18 @@ class ReleaseArray:
 
     def to_frame(self) -> pd.DataFrame:
         """Return ``cohort``, ``released``, a column per later occasion (a dot if nobody looked), and the groups."""
+        self._check()
         columns: dict[str, Any] = {"cohort": pd.Index(self.labels)[self.cohort], "released": self.released}
         for label, counts, surveyed in zip(self.labels[1:], self.counts.T, self.surveyed.T, strict=True):
             columns[str(label)] = counts if surveyed.all() else np.where(surveyed, counts.astype(object), ".")
         return pd.DataFrame(columns | dict(self.covariates.items()))
 
     def to_csv(self, path: Target) -> None:
-        """Write `to_frame` as a CSV file, for `mrstats.read` with ``kind=``."""
-        write_csv(self.to_frame(), path)
+        """Write `to_frame` as a CSV file, for `mrstats.read` with ``kind=``.
+
+        A last column, ``mrstats``, holds what the table cannot show, if there is any such thing, such as `joint`.
+        """
+        array_to_csv(self, self._kind, path)
 
     def summary(self) -> str:
         """Return text that shows the totals and each group's array."""
@@ -196,6 +240,18 @@ class ReleaseArray:
 
     def _repr_html_(self) -> str:
         return describe_array(self, full=False)._repr_html_()
+
+
+def _count_matrix(given: Array, labels: list[Any], origin: Origin) -> Array:
+    names = [f"the count for occasion {label}" for label in labels[1:]]
+    return np.column_stack([whole_numbers(column, name, origin) for column, name in zip(given.T, names, strict=True)])
+
+
+def _surveyed(surveyed: Any, shape: tuple[int, ...]) -> Array:
+    try:
+        return np.broadcast_to(surveyed, shape).astype(bool)
+    except ValueError:
+        raise DataError(f"surveyed has shape {np.shape(surveyed)}, and counts has {shape}.") from None
 
 
 class MArray(ReleaseArray):
@@ -226,6 +282,7 @@ class MArray(ReleaseArray):
     """
 
     _event = "recaptured"
+    _kind = "marray"
 
     def _marked(self) -> int:
         # Releases beyond the recaptures of an occasion are new animals. Losses on capture make this a lower bound.
@@ -255,6 +312,7 @@ class DArray(ReleaseArray):
     """
 
     _event = "recovered"
+    _kind = "darray"
 
     def to_inp(self, path: Target) -> None:
         """Write a MARK file with a recovery matrix for each group."""

@@ -22,7 +22,7 @@ ALLOWED = ("." + string.digits + string.ascii_letters).encode()
 _SCIENTIFIC = re.compile(r"\d(?:[.,]\d+)?[eE][+-]\d+")
 _SEPARATED = re.compile(r"[^,\s](?:(?:\s*,\s*|\s+)[^,\s])+")
 _AS_TEXT = "Keep the column as text: use mr.read, or read_csv(..., dtype={'ch': str}), or format the cells as text."
-_PAD = "pad='left' with occasions=<their number>"
+_PAD = "mr.read(..., pad='left', occasions=<their number>)"
 
 
 def blocks(shape: tuple[int, ...]) -> Iterator[slice]:
@@ -69,7 +69,7 @@ def encode(column: pd.Series, origin: Origin, *, pad: str | None = None, length:
         raise DataError(
             f"The histories differ in length ({lengths.min()} to {width} characters): {quote(texts[odd])} in "
             f"{origin.describe(int(first_row[odd]))} has {lengths[odd]}, and most have {usual}. Correct them, or, if a "
-            f"spreadsheet dropped leading zeros, pass {_PAD} (pad='right' adds trailing zeros)."
+            f"spreadsheet dropped leading zeros, use {_PAD} (pad='right' adds trailing zeros)."
         )
     return np.frombuffer("".join(texts).encode("ascii"), np.uint8).reshape(-1, width)[index]
 

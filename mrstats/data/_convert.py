@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,9 @@ import pandas as pd
 from mrstats._errors import DataError
 from mrstats.data._arrays import DArray, MArray, ReleaseArray
 from mrstats.data._histories import CaptureHistories
+from mrstats.data._options import LAYOUT
+
+_READING_OPTION = re.compile(r"\b(?:" + "|".join(sorted(LAYOUT)) + ")=")
 
 
 def as_data(obj: Any) -> CaptureHistories | MArray | DArray | tuple[MArray, DArray]:
@@ -20,16 +24,25 @@ def as_data(obj: Any) -> CaptureHistories | MArray | DArray | tuple[MArray, DArr
             "Give it with its m-array, as (data.marray(), data.darray())."
         )
     if isinstance(obj, CaptureHistories | MArray | DArray):
+        obj._check()
         return obj
     if isinstance(obj, tuple | list) and any(isinstance(item, ReleaseArray) for item in obj[:2]):
         if len(obj) != 2 or not (isinstance(obj[0], MArray) and isinstance(obj[1], DArray)):
             raise DataError("Joint arrays are given as a pair, (marray, darray).")
         _check_pair(*obj)
         return obj[0], obj[1]
-    return CaptureHistories(obj)
+    try:
+        return CaptureHistories(obj)
+    except DataError as error:
+        if not _READING_OPTION.search(str(error)):
+            raise
+        advice = "These are options of mr.read, not of a model: pass on mr.read(table, ...) in place of the table."
+        raise DataError(f"{error} {advice}") from None
 
 
 def _check_pair(m: MArray, d: DArray) -> None:
+    m._check()
+    d._check()
     advice = "The two must have the same rows, with all releases, new or repeated, in both."
     if m.counts.shape != d.counts.shape:
         raise DataError(f"The m-array has shape {m.counts.shape} and the d-array {d.counts.shape}. {advice}")

@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
+import numpy as np
 import pandas as pd
+
+from mrstats._errors import DataError
 
 _TIME = re.compile(r"[T ]+\d{1,2}:\d\d(?::\d\d(?:[.,]\d+)?)? ?(?:[AP]M)? ?(?:Z|UTC|GMT|[-+]\d\d(?::?\d\d)?)?$", re.I)
 _SHAPE = re.compile(r"(?:[0-9]{1,4}|[a-z]{3})(?: (?:[0-9]{1,4}|[a-z]{3})){1,2}")
@@ -44,6 +47,27 @@ def date_readings(texts: Sequence[str]) -> dict[str, pd.DatetimeIndex]:
         if None not in days:
             readings[order] = pd.DatetimeIndex(days)
     return readings
+
+
+def choose_reading(
+    readings: dict[str, pd.DatetimeIndex], locate: Callable[[int], str], dayfirst: bool | None
+) -> pd.DatetimeIndex:
+    """Return the reading that `dayfirst` asks for, or the only one. `locate` describes a date by its position."""
+    if dayfirst is not None and readings.keys() & {"dmy", "mdy"}:
+        order = "dmy" if dayfirst else "mdy"
+        if order not in readings:
+            other = readings["mdy" if dayfirst else "dmy"]
+            raise DataError(f"{locate(int(np.argmax(other.day > 12)))}, is not a date with dayfirst={dayfirst}.")
+        return readings[order]
+    first, *others = readings.values()
+    for other in others:
+        if not other.equals(first):
+            k = int(np.argmax(other != first))
+            raise DataError(
+                f"The date {locate(k)}, could be {first[k]:%Y-%m-%d} or {other[k]:%Y-%m-%d}. Pass dayfirst=True for "
+                "day-first dates or dayfirst=False for month-first, or write them as year-month-day in full."
+            )
+    return first
 
 
 def _day(field: dict[str, str], short_year: bool) -> pd.Timestamp | None:

@@ -19,6 +19,7 @@ from mrstats._errors import DataError
 from mrstats._limits import MAX_OCCASIONS, MAX_SHEET_CELLS, check_limit
 from mrstats._typing import Array
 from mrstats.data._header import SAMPLE_ROWS, Header, Role, find_header
+from mrstats.data._layout import names_captures
 from mrstats.data._options import Notes, Options
 from mrstats.data._origin import Origin
 from mrstats.data._values import LONG_TAG, NUMBER
@@ -92,7 +93,10 @@ def _choose_layout(text: bytes, options: Options) -> tuple[str, Header, list[Row
             header = header._replace(names=["", *header.names])
         fit = np.mean([_fits(row.cells, header.names) for row in data]) if data else 0.0
         several = sum(map(bool, header.names)) > 1
-        layouts.append(((header.confidence, several and fit > 0.5, fit, several), sep, header, data))
+        # Split at blanks, the digits in a note can pass for a table, but few rows then fit it.
+        shaped = (header.confidence > 0 or names_captures(header.names)) and fit > 0.5
+        rank = (header.confidence == 2, shaped, several and fit > 0.5)
+        layouts.append(((*rank, header.confidence, fit, several), sep, header, data))
     if not layouts:
         raise DataError("The file holds no table: its rows are empty, or a quotation mark is never closed.")
     _, sep, header, data = max(layouts, key=lambda layout: layout[0])

@@ -9,25 +9,39 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from mrstats._errors import DataError, warn
+from mrstats._errors import DataError
 from mrstats._typing import Array
 from mrstats.data import _codes
 from mrstats.data._arrays import DArray, MArray
+from mrstats.data._attributes import (
+    NEW_DATA,
+    RowCovariates,
+    by_position,
+    check_size,
+    checked_labels,
+    checked_varying,
+    refuse_rearranged_rows,
+    shaped,
+)
 from mrstats.data._columns import as_frame, stack, varying_columns, whole_numbers
+from mrstats.data._header import table_of
 from mrstats.data._occasions import plain_label
-from mrstats.data._options import LAYOUT, Options
+from mrstats.data._options import LAYOUT, Notes, Options
 from mrstats.data._origin import Origin, quote
 from mrstats.data._plots import plot_histories
+from mrstats.data._read_back import decode_pairs, take_memo, written_labels, written_left_out
 from mrstats.data._records import Records, Table
 from mrstats.data._summary import describe_histories
 from mrstats.data._table import from_table
-from mrstats.data._write import Target, write_csv, write_histories
+from mrstats.data._write import Target
+from mrstats.data._write_csv import histories_to_csv
+from mrstats.data._write_mark import write_histories
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-class CaptureHistories:
+class CaptureHistories(RowCovariates):
     """Capture histories with their frequencies and covariates.
 
     Parameters
@@ -38,7 +52,8 @@ class CaptureHistories:
         Wide and long tables are taken too.
     **options
         The options of :func:`mrstats.read` that describe a table: ``coding``, ``drop_unseen``, ``histories``, ``freq``,
-        ``id``, ``covariates``, ``varying``, ``occasion``, ``occasions``, ``state``, ``blank``, ``pad``, ``dayfirst``.
+        ``id``, ``covariates``, ``varying``, ``occasion``, ``occasions``, ``state``, ``at_first``, ``repeats``,
+        ``lost``, ``recode``, ``drop_missing``, ``blank``, ``pad``, ``dayfirst``, ``na_values``.
 
     Attributes
     ----------
@@ -64,7 +79,6 @@ class CaptureHistories:
     codes: Array
     freq: Array
     lost: Array
-    covariates: pd.DataFrame
     varying: dict[str, Array]
     labels: list[Any] | None
     coding: str | None
@@ -73,7 +87,9 @@ class CaptureHistories:
     def __init__(self, frame: Any, **options: Any) -> None:
         settings = Options.of(options)
         settings.allow(LAYOUT - {"kind"}, "a table of histories in memory")
-        self._adopt(from_table(frame_table(frame), settings), settings)
+        table = frame_table(frame, settings)
+        take_memo(table, settings)
+        self._adopt(from_table(table, settings), settings)
 
     @classmethod
     def _from_records(cls, records: Records, options: Options) -> CaptureHistories:
@@ -84,14 +100,12 @@ class CaptureHistories:
     def _adopt(self, records: Records, options: Options) -> None:
         """Recode and check what a reader found."""
         records = _without_unseen(records, bool(options.drop_unseen))
-        coding, searched = options.coding, None
-        if coding:
-            records.codes, searched = _codes.from_ldld(records.codes, records.origin)
-            records.labels = None
+        coding, searched = decode_pairs(records, options)
+        records.left_out |= written_left_out(records.memo)
         table, n_occasions = records.covariates, records.codes.shape[1]
         runs: dict[str, list[str | None]] = {}
         if options.occasion is None:
-            records.labels = _declared_labels(options, n_occasions) or records.labels
+            records.labels = _declared_labels(options, n_occasions) or records.labels or written_labels(records)
             runs, doubts = varying_columns(list(table.columns), n_occasions, records.labels, options.varying)
             for doubt in doubts:
                 records.notes.warn(doubt)
@@ -101,25 +115,81 @@ class CaptureHistories:
         self._store(records, records.freq < 0, coding, searched)
 
     def _store(self, records: Records, lost: Array, coding: str | None, searched_dead: Array | None) -> None:
-        self.codes = np.ascontiguousarray(records.codes)
-        self.freq = np.abs(records.freq)
-        self.lost = lost
-        self.covariates = records.covariates.copy()
-        self.covariates.index = pd.RangeIndex(len(self.codes))
-        self.varying = records.varying
-        self.labels = records.labels
-        self.coding = coding
+        vars(self).update(  # past the checks of assignment, which a reader has made
+            codes=np.ascontiguousarray(records.codes),
+            freq=np.abs(records.freq),
+            lost=lost,
+            covariates=records.covariates.copy().set_axis(pd.RangeIndex(len(records.codes))),
+            varying=records.varying,
+            labels=records.labels,
+            coding=coding,
+        )
         self.left_out = records.left_out
         self._searched_dead = searched_dead
         self._origin = records.origin
         self._id_column = records.id_column
         self._notes = records.notes
+        self._check_names()
+
+    def _check_names(self) -> None:
         for name in self.varying:
             if name in self.covariates:
                 raise DataError(f"{quote(name)} is both a constant and a time-varying covariate. Rename one.")
         for name in ("ch", "freq"):
             if name in self.covariates:
                 raise DataError(f"A covariate cannot be called {name!r}. Rename it.")
+
+    @property
+    def _n_rows(self) -> int:
+        return len(self.codes)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        """Check a new value against `codes`."""
+        if name == "codes":
+            value = _code_matrix(by_position(name, value), Origin())
+            self._prepare_for(value)
+        elif name == "freq":
+            counts = shaped(name, by_position(name, value), (self._n_rows,))
+            value = whole_numbers(counts, "the frequency (data.lost marks the losses)", self._origin)
+        elif name == "lost":
+            value = _flags(name, by_position(name, value), (self._n_rows,))
+        elif name == "varying":
+            value = checked_varying(value, self.codes.shape)
+        elif name == "labels" and value is not None:
+            value = checked_labels(value, self.n_occasions)
+        elif name == "coding":
+            value = _check_coding(value)
+        elif name == "searched_dead":
+            value = self._searched_dead = _searched(value, self.codes.shape)
+        super().__setattr__(name, value)
+
+    def _prepare_for(self, codes: Array) -> None:
+        """Forget what was known of the histories that `codes` replace."""
+        refuse_rearranged_rows("codes", codes, self.codes)
+        vars(self).pop("searched_dead", None)
+        if len(codes) != len(self.codes):
+            vars(self).pop("_ids", None)
+            self._origin = Origin()
+
+    def _check(self) -> None:
+        """Refuse data whose attributes were changed so that they do not fit each other."""
+        n, n_occasions = self.codes.shape
+        try:
+            check_size("freq", self.freq, (n,))
+            check_size("lost", self.lost, (n,))
+            check_size("covariates", self.covariates.index, (n,))
+            for name, values in self.varying.items():
+                check_size(f"varying[{name!r}]", values, (n, n_occasions))
+            if self.labels is not None:
+                check_size("labels", range(len(self.labels)), (n_occasions,))
+            if self._searched_dead is not None:
+                _searched(self._searched_dead, (n, n_occasions))
+        except DataError as error:
+            raise DataError(str(error).removesuffix(f" {NEW_DATA}") + f" {NEW_DATA}") from None
+        if self.freq.min() < 0:
+            where = self.describe_row(int(self.freq.argmin()))
+            raise DataError(f"freq is negative in {where}. Make it positive, and mark the loss in data.lost.")
+        self._check_names()
 
     @classmethod
     def from_arrays(
@@ -152,41 +222,29 @@ class CaptureHistories:
         -------
         CaptureHistories
         """
-        given = np.asarray(codes)
-        if given.ndim != 2 or given.dtype.kind not in "biu":
-            raise DataError(f"codes must be a matrix of integers, not {given.dtype} of shape {given.shape}.")
-        n, n_occasions = given.shape
-        _codes.check_shape(n, n_occasions)
-        if given.min() < 0 or given.max() > 127:
-            raise DataError("codes must hold ASCII codes, or the numbers 0 to 9.")
-        matrix = np.array(given, np.uint8, order="C")
-        if matrix.max() <= 9:
-            matrix += _codes.ZERO
-        origin = Origin(ids=None if ids is None else _shaped("ids", ids, (n,), object))
-        _codes.check_codes(matrix, origin)
+        shape = np.shape(codes)
+        origin = Origin(ids=None if ids is None else shaped("ids", ids, shape[:1], object))
+        matrix = _code_matrix(codes, origin)
+        n, n_occasions = shape
         counts = np.ones(n, np.int64)
         if freq is not None:
-            counts = whole_numbers(_shaped("freq", freq, (n,)), "the frequency", origin, signed=True)
+            counts = whole_numbers(shaped("freq", freq, (n,)), "the frequency", origin, signed=True)
         table = pd.DataFrame(index=pd.RangeIndex(n)) if covariates is None else as_frame(covariates)
         if table.shape[1] == 0:
             table = pd.DataFrame(index=pd.RangeIndex(n))
         elif len(table) != n:
             raise DataError(f"covariates has {len(table)} rows, and there are {n} histories.")
         records = Records(matrix, counts, table, origin, "id" if "id" in table else None)
-        for name, values in (varying or {}).items():
-            kind = float if np.asarray(values).dtype.kind in "biuf" else object
-            records.varying[name] = _shaped(f"varying[{name!r}]", values, given.shape, kind)
+        records.varying = checked_varying(varying or {}, shape)
         if labels is not None:
-            records.labels = _shaped("labels", labels, (n_occasions,), object).tolist()
+            records.labels = shaped("labels", labels, (n_occasions,), object).tolist()
         if not (seen := _codes.detected(matrix)).all():
             raise DataError(f"The history in {origin.describe(int(np.argmin(seen)))} has no detection.")
         if searched_dead is not None:
-            searched_dead = np.atleast_2d(searched_dead)
-            rows = 1 if len(searched_dead) == 1 else n
-            searched_dead = _shaped("searched_dead", searched_dead, (rows, n_occasions), bool)
+            searched_dead = _searched(searched_dead, shape)
         elif coding:
             searched_dead = np.ones((1, n_occasions), bool)
-        removed = counts < 0 if lost is None else _shaped("lost", lost, (n,), bool) | (counts < 0)
+        removed = counts < 0 if lost is None else shaped("lost", lost, (n,), bool) | (counts < 0)
         self = cls.__new__(cls)
         self._store(records, removed, _check_coding(coding), searched_dead)
         return self
@@ -225,12 +283,16 @@ class CaptureHistories:
 
     def to_frame(self) -> pd.DataFrame:
         """Return a table of ``ch``, ``freq`` (negative if lost), any ids, and the covariates."""
+        self._check()
         columns: dict[str, Any] = {"ch": _codes.decode(self.codes), "freq": np.where(self.lost, -self.freq, self.freq)}
         if self._origin.ids is not None and self._id_column not in self.covariates and "id" not in self.covariates:
             columns["id"] = self.ids
         columns.update(self.covariates.items())
         for name, values in self.varying.items():
-            columns.update({f"{name}_{t + 1}": values[:, t] for t in range(self.n_occasions)})
+            run = {f"{name}_{t + 1}": values[:, t] for t in range(self.n_occasions)}
+            if taken := run.keys() & columns.keys():
+                raise DataError(f"The covariate {quote(min(taken))} has the name of a column of {name!r}. Rename it.")
+            columns.update(run)
         return pd.DataFrame(columns)
 
     def marray(self, by: str | Sequence[str] | None = None, *, dead: str | None = "auto") -> MArray:
@@ -295,15 +357,15 @@ class CaptureHistories:
     def to_csv(self, path: Target) -> None:
         """Write `to_frame` as a CSV file that `mrstats.read` reads with no options.
 
+        A last column, ``mrstats``, holds what the table cannot show, if there is any such thing: the occasions'
+        labels, the order of levels, or that the source had live-dead pairs.
         Text that a spreadsheet would take for a formula gets a leading apostrophe, which `mrstats.read` removes.
 
         Parameters
         ----------
         path : str or path
         """
-        if (_codes.searched_dead(self.codes) != self.searched_dead)[:, 1:].any():
-            warn("0/1/2 histories cannot say where these dead animals were searched for. to_inp keeps the LDLD pairs.")
-        write_csv(self.to_frame(), path)
+        histories_to_csv(self, path)
 
     def to_inp(
         self,
@@ -322,16 +384,17 @@ class CaptureHistories:
             The covariates whose crossed levels get a frequency column each; by default, those that are not numeric.
         covariates : list of str, optional
             The covariates to write as numbers; by default, all the numeric ones. MARK allows no missing values.
-        coding : {"LDLD"}, optional
-            Write 0/1/2 histories as live-dead pairs. Data that were read as pairs always are.
+        coding : {"LDLD", "known-fate"}, optional
+            Write 0/1/2 histories as pairs, for MARK's models of recaptures and recoveries, or for its known-fate
+            model, in which a pair is an interval with both its ends known. Data that were read as pairs always are.
         """
-        write_histories(self, path, groups, covariates, bool(_check_coding(coding) or self.coding))
+        write_histories(self, path, groups, covariates, coding)
 
 
-def frame_table(frame: Any) -> Table:
+def frame_table(frame: Any, options: Options) -> Table:
     """Return a table in memory, whose rows are known by their index if it has one."""
-    table = as_frame(frame)
-    return Table(table, Origin(table.index, "index") if isinstance(frame, pd.DataFrame | pd.Series) else Origin())
+    origin = Origin(frame.index, "index") if isinstance(frame, pd.DataFrame | pd.Series) else Origin()
+    return table_of(frame if isinstance(frame, pd.DataFrame) else as_frame(frame), origin, Notes(), options)
 
 
 def _check_coding(coding: str | None) -> str | None:
@@ -355,11 +418,32 @@ def _declared_labels(options: Options, n_occasions: int) -> list[Any] | None:
     return labels
 
 
-def _shaped(name: str, values: Any, shape: tuple[int, ...], dtype: Any = None) -> Array:
-    out = np.array(values, dtype=dtype, order="C")
-    if out.shape != shape:
-        raise DataError(f"{name} has shape {out.shape}, and the histories need {shape}.")
-    return out
+def _code_matrix(codes: Any, origin: Origin) -> Array:
+    """Return a copy, as ASCII codes, of a matrix of those, of booleans or of digits."""
+    given = np.asarray(codes)
+    if given.ndim != 2 or given.dtype.kind not in "biu":
+        raise DataError(f"codes must be a matrix of integers, not {given.dtype} of shape {given.shape}.")
+    _codes.check_shape(*given.shape)
+    if given.min() < 0 or given.max() > 127:
+        raise DataError("codes must hold ASCII codes, or the numbers 0 to 9.")
+    matrix = np.array(given, np.uint8, order="C")
+    if matrix.max() <= 9:
+        matrix += _codes.ZERO
+    _codes.check_codes(matrix, origin)
+    return matrix
+
+
+def _flags(name: str, values: Any, shape: tuple[int, ...]) -> Array:
+    given = shaped(name, values, shape)
+    if given.dtype != bool and not pd.Series(given.ravel()).isin([0, 1, False, True]).all():
+        raise DataError(f"{name} must hold only True and False.")
+    return given.astype(bool, copy=False)
+
+
+def _searched(values: Any, shape: tuple[int, ...]) -> Array:
+    """Return where the dead were searched for, in one row for all animals or a row for each."""
+    rows = np.atleast_2d(values)
+    return shaped("searched_dead", rows, (1, shape[1]) if len(rows) == 1 else shape, bool)
 
 
 def _without_unseen(records: Records, drop: bool) -> Records:

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-import json
 import re
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -15,15 +15,21 @@ from mrstats._typing import Array
 from mrstats.data._bytes import line_at
 from mrstats.data._codes import encode
 from mrstats.data._columns import as_list, whole_numbers
-from mrstats.data._comments import CommentTexts, strip_comments
+from mrstats.data._comments import COMMENT, CommentTexts, strip_comments
 from mrstats.data._delimited import NUMBERS, expected_dtype, parse_regular
 from mrstats.data._groups import group_table, spread
+from mrstats.data._memo import Memo
 from mrstats.data._options import Notes, Options
 from mrstats.data._origin import Origin, quote
+from mrstats.data._read_back import restore_ids, restore_types
 from mrstats.data._records import Records, Table
 from mrstats.data._values import NUMBER, is_text, typed
 
 OPTIONS_LINE = "Options for mrstats.read: "
+_GROUP_LABEL = re.compile(  # or a comment, which may hold one
+    rb"/\*.*?(?:\*/|\Z)|\bglabel\s*\(\s*(?P<group>[0-9]{1,6})\s*\)\s*=(?P<label>[^;\n]{0,500});", re.I | re.DOTALL
+)
+_ENDS = 2**16  # bytes at each end of a file, which is where its group labels stand
 _RECORD = re.compile(rb"(\s*)[^\s,;\"]+(\s+)[-+]?[0-9.][^;\"]*")
 
 
@@ -40,28 +46,59 @@ def looks_like_histories(head: bytes) -> bool:
     return 2 * records > len(pieces) or (2 * records == len(pieces) and head.rstrip().endswith(b";"))
 
 
-def adopt_written_options(text: bytes, options: Options) -> None:
-    """Take the options that `to_inp` left in the first comment, where the caller gave none."""
+def adopt_written_options(text: bytes, options: Options) -> Memo:
+    """Take the options that `to_inp` left in the first comment, where the caller gave none, and return all it says."""
     match = re.search(re.escape(OPTIONS_LINE.encode()) + rb"(\{.*\})", text[: max(0, text.find(b"*/", 0, 2**20))])
     if match is None:
+        return Memo()
+    damaged = f"The options in line {line_at(text, match.start())} are damaged. Correct or delete the line."
+    memo = Memo.parse(match[1].decode(), damaged)
+    options.coding = options.coding or memo.coding
+    if options.groups is not None or options.covariates is not None:  # the columns may have other names
+        return replace(memo, coding=None, numbers=[], flags=[])
+    options.groups = memo.groups or None
+    options.covariates = memo.covariates or None
+    if options.varying is None:
+        options.varying = memo.varying
+    return replace(memo, coding=None)
+
+
+def take_group_labels(text: bytes) -> tuple[bytes, dict[int, str]]:
+    """Return the text with statements such as "glabel(1)=Males;" blanked, and their labels by group."""
+    if b"glabel" not in (text[:_ENDS] + text[-_ENDS:]).lower():
+        return text, {}
+    labels: dict[int, str] = {}
+
+    def blank(match: re.Match[bytes]) -> bytes:
+        if match["group"] is None:
+            return match[0]
+        label = " ".join(COMMENT.sub(b" ", match["label"]).decode().split()).strip("'\"")
+        if labels.setdefault(int(match["group"]), label) != label:
+            raise DataError(f"The glabel in line {line_at(text, match.start())} gives its group a second label.")
+        return re.sub(rb"[^\n]", b" ", match[0])
+
+    return _GROUP_LABEL.sub(blank, text), labels
+
+
+def adopt_group_labels(labels: dict[int, str], options: Options) -> None:
+    """Make the labels of a file's groups the levels of one factor, unless `groups=` describes them."""
+    if not labels:
         return
-    try:
-        written = json.loads(match[1])
-        groups, covariates = written.get("groups", {}), written.get("covariates", [])
-        valid = all(
-            isinstance(values, list) and all(isinstance(value, str | int | float) for value in values)
-            for values in (*groups.values(), covariates)
+    if options.groups is not None:
+        if max(labels) > (n_groups := len(group_table(options.groups))):
+            raise DataError(f"groups= describes {n_groups} groups, and the file has a glabel for group {max(labels)}.")
+        return
+    levels = [labels.get(g + 1) for g in range(len(labels))]
+    if not all(levels) or len(set(levels)) < len(levels):
+        raise DataError(
+            f"The glabel statements, for the groups {sorted(labels)}, do not give each group from 1 up a label of its "
+            "own. Correct them, or name the groups with groups=."
         )
-    except (ValueError, AttributeError, RecursionError):
-        valid = False
-    if not valid or written.get("coding") not in (None, "LDLD"):
-        raise DataError(f"The options in line {line_at(text, match.start())} are damaged. Correct or delete the line.")
-    if options.groups is None and options.covariates is None:
-        options.groups, options.covariates = groups or None, covariates or None
-    options.coding = options.coding or written.get("coding")
+    if len(levels) > 1:
+        options.groups = levels
 
 
-def read_histories(text: bytes, options: Options, notes: Notes) -> Records:
+def read_histories(text: bytes, options: Options, notes: Notes, memo: Memo) -> Records:
     """Read the records of a MARK file."""
     check_limit(len(text), MAX_MARK_BYTES, "bytes in the MARK file", "Give equal histories one record.")
     fields, (widths, lines, last_lines), comments, doubtful = split_records(text)
@@ -92,7 +129,10 @@ def read_histories(text: bytes, options: Options, notes: Notes) -> Records:
     freq = np.column_stack(
         [whole_numbers(numbers[c], w, origin, signed=True) for c, w in zip(columns, what, strict=True)]
     )
-    return spread(Records(codes, freq[:, 0], numbers[names], origin, notes=notes), freq, groups)
+    records = spread(Records(codes, freq[:, 0], numbers[names], origin, notes=notes, memo=memo), freq, groups)
+    records.covariates = restore_types(records.covariates, memo)
+    restore_ids(records, memo)
+    return records
 
 
 def _check_widths(fields: bytes, widths: Array, lines: Array) -> None:

@@ -11,8 +11,10 @@ from mrstats._limits import MAX_ARRAY_CELLS, MAX_OCCASIONS, check_limit
 from mrstats.data._arrays import DArray
 from mrstats.data._bytes import line_at
 from mrstats.data._groups import group_table
+from mrstats.data._memo import Memo
 from mrstats.data._options import Options
 from mrstats.data._origin import Origin, quote
+from mrstats.data._read_back import restore_types, written_left_out
 
 _JOB = re.compile(rb"\s*proc\s+(?:title|chmatrix)\b", re.I)
 _BLOCK = re.compile(rb"\s*(recovery\s+matrix|nest\s+survival|known\s+fate|[a-z][a-z ]{0,40}?(?=\s+group\s*=))", re.I)
@@ -27,7 +29,7 @@ def starts_with_block(head: bytes) -> bool:
     return bool(_JOB.match(head) or (statement and not re.search(rb";[ \t]*;", head[:1000])))
 
 
-def read_blocks(bare: bytes, options: Options) -> DArray:
+def read_blocks(bare: bytes, options: Options, memo: Memo) -> DArray:
     """Read one recovery matrix for each group."""
     if job := _JOB.match(bare):
         raise DataError(
@@ -72,8 +74,11 @@ def read_blocks(bare: bytes, options: Options) -> DArray:
         group += [g - 1] * (len(rows) - 1)
     if options.occasions is not None and options.n_occasions != width + 1:
         raise DataError(f"occasions= must give {width + 1} occasions: one more than there are years of recovery.")
-    labels = list(options.occasions) if hasattr(options.occasions, "__len__") else None
-    return DArray._from_parts(Origin(np.array(lines)), counts, released, cohort, labels, groups.iloc[group], None)
+    labels = list(options.occasions) if hasattr(options.occasions, "__len__") else memo.occasions or None
+    covariates = restore_types(groups.iloc[group], memo)
+    array = DArray._from_parts(Origin(np.array(lines)), counts, released, cohort, labels, covariates, None)
+    array.left_out = written_left_out(memo)
+    return array
 
 
 def _split_blocks(bare: bytes) -> dict[int, tuple[int, list[Row]]]:

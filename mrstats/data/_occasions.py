@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
+from dataclasses import replace
 from numbers import Integral
 from typing import Any
 
@@ -13,26 +14,55 @@ import pandas as pd
 from mrstats._errors import DataError
 from mrstats._limits import MAX_OCCASIONS, check_limit
 from mrstats._typing import Array
-from mrstats.data._dates import date_readings, has_time
-from mrstats.data._options import Options
+from mrstats.data._dates import choose_reading, date_readings, has_time
+from mrstats.data._layout import is_date_name
+from mrstats.data._number_dates import Locate, NumberDates, are_serial_days, number_dates, same_order
+from mrstats.data._occasion_parts import join_occasion
+from mrstats.data._options import HeldNotes, Notes, Options
 from mrstats.data._origin import listing, quote
 from mrstats.data._records import Table
+from mrstats.data._times import share_of_day
 from mrstats.data._values import cell_text, missing_words
 from mrstats.data._wide import warn_of_gaps
 
 _PERIODS = {"year": "Y", "month": "M", "week": "W", "day": "D"}
 _NUMBER = re.compile(r"[-+]?[0-9]{1,15}(?:[.,][0-9]+)?")
-Locate = Callable[[int], str]
+_UNKNOWN = re.compile(r"[-.?–]+|n/?a|nan|nat|null|unk|unknown", re.I)
+_SPELT_OUT = {"%Y-%m-%d": "%Y-%m-%d", "%Y-%m": "month %m of %Y", "%d.%m": "day %d of month %m"}
+_SERIAL = "If it is a spreadsheet's count of days, format the column as dates and save the file again."
 
 
-def place_captures(table: Table, name: str, options: Options) -> tuple[Array, list[Any]]:
-    """Return the 0-based occasion of each row, and the labels of all occasions."""
-    column = table.frame[name]
+def missing_occasions(table: Table, name: str, options: Options) -> Array:
+    """Return whether each row lacks a value in a column of occasions."""
+    index, distinct = pd.factorize(table.frame[name])
+    missing = missing_words(options)
+    listed = set(map(cell_text, options.occasions)) if isinstance(options.occasions, list | tuple) else set()
+    texts = [cell_text(value) for value in distinct]
+    flags = [text in missing or (text not in listed and _UNKNOWN.fullmatch(text) is not None) for text in texts]
+    return np.array([*flags, True])[index]
+
+
+def place_captures(table: Table, names: list[str], options: Options) -> tuple[Array, list[Any], Array]:
+    """Return the 0-based occasion of each row, the labels of all occasions, and a time to order rows within one."""
+    if len(names) == 1:
+        return _place(table, table.frame[names[0]], options)
+
+    def rank(name: str) -> Array:
+        return _place(replace(table, notes=HeldNotes()), table.frame[name], options)[0]
+
+    joined = join_occasion(table, names, options, rank)
+    if joined.labels is not None:
+        options = replace(options, occasions=joined.labels)
+    occasion, labels, moment = _place(table, joined.column.rename(" + ".join(names)), options)
+    if joined.monthly and options.occasions is None:
+        labels = [label.removesuffix("-01") for label in labels]
+    return occasion, labels, moment
+
+
+def _place(table: Table, column: pd.Series, options: Options) -> tuple[Array, list[Any], Array]:
+    name = str(column.name)
     index, distinct = pd.factorize(column)
     texts = [cell_text(value) for value in distinct]
-    missing = missing_words(options)
-    if (blank := np.array([*(text in missing for text in texts), True])[index]).any():
-        raise DataError(f"The occasion ({quote(name)}) is missing in {table.origin.describe(int(blank.argmax()))}.")
 
     def locate(k: int) -> str:
         return f"{quote(texts[k])} in column {quote(name)}, {table.origin.describe(int(np.argmax(index == k)))}"
@@ -41,8 +71,7 @@ def place_captures(table: Table, name: str, options: Options) -> tuple[Array, li
     if declared is None and isinstance(column.dtype, pd.CategoricalDtype) and column.dtype.ordered:
         declared = list(column.dtype.categories)
     if declared is None:
-        places, labels = _sorted(texts, locate, options)
-        warn_of_gaps(labels, table.notes, "list all of them in occasions=")
+        places, labels = _sorted(texts, locate, options, table.notes, is_date_name(name))
     else:
         places, labels = _declared(texts, declared, locate, options)
         if (places < 0).any():
@@ -54,8 +83,22 @@ def place_captures(table: Table, name: str, options: Options) -> tuple[Array, li
     if len(set(labels)) < len(labels):
         raise DataError(f"occasions= names an occasion twice: {listing(labels)}.")
     if any(map(has_time, texts)) and not set(texts) <= set(labels):
-        table.notes.append(f"The times of day in {quote(name)} were ignored.")
-    return places[index], labels
+        table.notes.append(f"The times of day in {quote(name)} make no occasions of their own.")
+    ordered = options.repeats is not None or options.at_first is not None
+    moments = _moments(texts, locate, options) if ordered else np.zeros(len(texts))
+    return places[index], labels, moments[index]
+
+
+def _moments(texts: list[str], locate: Locate, options: Options) -> Array:
+    """Return each label's time of day as well as its date, or its number; zeros for words."""
+    try:
+        days = _days(texts, locate, options.dayfirst)
+    except DataError:  # each label was listed in occasions=, and so is an occasion of its own
+        days = None
+    if days is not None:
+        return days.to_numpy("datetime64[D]").astype(float) + [share_of_day(text) for text in texts]
+    numbers = _numbers(texts)
+    return np.zeros(len(texts)) if numbers is None else numbers
 
 
 def _numbers(texts: list[str]) -> Array | None:
@@ -65,45 +108,44 @@ def _numbers(texts: list[str]) -> Array | None:
 
 
 def _days(texts: list[str], locate: Locate, dayfirst: bool | None) -> pd.DatetimeIndex | None:
-    """Return the texts as days, or None if they are not dates."""
+    """Return the texts as days, or None if they are not dates with a year."""
+    if _numbers(texts) is not None:
+        dates = number_dates(texts, locate, dayfirst, dated=True)
+        return dates.days if dates is not None and dates.has_year else None
     readings = date_readings(texts)
-    if (
-        dayfirst is not None
-        and readings.keys() & {"dmy", "mdy"}
-        and not any(re.search("[a-z]{3}", t.lower()) for t in texts)
-    ):
-        order = "dmy" if dayfirst else "mdy"
-        if order not in readings:
-            odd = next(k for k, text in enumerate(texts) if order not in date_readings([text]))
-            raise DataError(f"{locate(odd)}, is not a date with dayfirst={dayfirst}.")
-        return readings[order]
-    days = list(readings.values())
-    for other in days[1:]:
-        if not other.equals(days[0]):
-            k = int(np.argmax(other != days[0]))
-            raise DataError(
-                f"The date {locate(k)}, could be {days[0][k]:%Y-%m-%d} or {other[k]:%Y-%m-%d}. Pass dayfirst=True for "
-                "day-first dates or dayfirst=False for month-first, or write them as year-month-day in full."
-            )
-    return days[0] if days else None
+    named_months = any(re.search("[a-z]{3}", text.lower()) for text in texts if not has_time(text))
+    return choose_reading(readings, locate, None if named_months else dayfirst) if readings else None
 
 
-def _sorted(texts: list[str], locate: Locate, options: Options) -> tuple[Array, list[Any]]:
-    """Make an occasion of each distinct number or day."""
-    if (numbers := _numbers(texts)) is not None:
-        for k, text in enumerate(texts):
-            # 010520 is a date, and 1.10 beside 1.1 is a tenth visit: neither sorts as a number.
-            if re.fullmatch(r"0\d{5}(\d\d)?", text) or (re.fullmatch(r"\d+\.[1-9]0", text) and text[:-1] in texts):
-                raise DataError(f"{locate(k)}, may not sort as a number. List the occasions in order with occasions=.")
+def _sorted(texts: list[str], locate: Locate, options: Options, notes: Notes, dated: bool) -> tuple[Array, list[Any]]:
+    """Make an occasion of each distinct number or day. `dated` says that the column is named as dates are."""
+    numbers = _numbers(texts)
+    dates = number_dates(texts, locate, options.dayfirst, dated=dated)
+    if numbers is not None and (dates is None or _keeps_numbers(dates, numbers)):
         values, places = np.unique(numbers, return_inverse=True)
-        return places, (values.astype(np.int64) if (values % 1 == 0).all() else values).tolist()
-    if (days := _days(texts, locate, options.dayfirst)) is not None:
-        places, values = pd.factorize(days, sort=True)
-        return places, list(values.strftime("%Y-%m-%d"))
+        labels = (values.astype(np.int64) if (values % 1 == 0).all() else values).tolist()
+        if are_serial_days(numbers) and (dated or (values % 1 > 0).any()):
+            notes.warn(f"{locate(0)}, was read as a plain number. {_SERIAL}")
+        elif dates is None:
+            warn_of_gaps(labels, notes, "list all of them in occasions=")
+        return places, labels
+    if dates is not None:
+        notes.append(f"The occasions were read as dates: {locate(0)}, is {dates.days[0]:{_SPELT_OUT[dates.form]}}.")
+        places, days = pd.factorize(dates.days, sort=True)
+        return places, list(days.strftime(dates.form))
+    if (found := _days(texts, locate, options.dayfirst)) is not None:
+        places, days = pd.factorize(found, sort=True)
+        return places, list(days.strftime("%Y-%m-%d"))
     raise DataError(
         f"The occasion labels are words with no order, or not all numbers or dates of one form: see "
         f"{locate(_odd_one(texts))}. Correct it, or list the labels in order with occasions=[...]."
     )
+
+
+def _keeps_numbers(dates: NumberDates, numbers: Array) -> bool:
+    """Return whether dates start with their year, as 20170501 does, and so serve as labels as they are."""
+    leading = np.array([str(int(number))[:4] for number in numbers], int)
+    return dates.has_year and np.array_equal(leading, dates.days.year) and same_order(dates.days, numbers)
 
 
 def _odd_one(texts: list[str]) -> int:
@@ -123,6 +165,9 @@ def _declared(texts: list[str], declared: Any, locate: Locate, options: Options)
     if isinstance(declared, str):
         if declared not in _PERIODS:
             raise DataError(f"occasions must be a list or one of {listing(_PERIODS)}, not {declared!r}.")
+        if declared == "year" and all(re.fullmatch(r"[12][0-9]{3}", text) for text in texts):
+            years = np.array(texts, int)
+            return years - years.min(), list(range(years.min(), years.max() + 1))
         periods = _require_days(texts, locate, options).to_period(_PERIODS[declared])
         declared = pd.period_range(periods.min(), periods.max())
     elif isinstance(declared, Integral):
@@ -151,7 +196,12 @@ def plain_label(label: Any) -> Any:
 def _require_days(texts: list[str], locate: Locate, options: Options) -> pd.DatetimeIndex:
     days = _days(texts, locate, options.dayfirst)
     if days is None:
-        raise DataError(f"occasions= is given in dates, but {locate(_odd_one(texts))}, is not a date like the others.")
+        numbers = _numbers(texts)
+        advice = f" {_SERIAL}" if numbers is not None and are_serial_days(numbers) else ""
+        raise DataError(
+            f"occasions= is given in dates, but {locate(_odd_one(texts))}, is not a date with a year, in the form of "
+            f"the others.{advice}"
+        )
     return days
 
 
@@ -172,8 +222,8 @@ def _matched(texts: list[str], labels: list[Any], locate: Locate, options: Optio
     if (places >= 0).all():
         return places
     numbers, values = _numbers(names), _numbers(texts)
-    if numbers is not None and values is not None:
-        return match(values, numbers)
+    if numbers is not None and values is not None and (places := match(values, numbers)).max() >= 0:
+        return places
     if (days := _days(texts, locate, options.dayfirst)) is not None:
         if numbers is not None:
             return match(days.year, numbers)
@@ -199,7 +249,7 @@ def _binned(texts: list[str], spans: list[Any], locate: Locate, options: Options
         bounds, values = (
             d.to_numpy("datetime64[D]").astype(float) for d in (declared, _require_days(texts, locate, options))
         )
-    elif values is None:
+    elif values is None or (values.min() > bounds.max() and _days(texts, locate, options.dayfirst) is not None):
         values = _require_days(texts, locate, options).year.to_numpy(float)
     first, last = bounds[0::2], bounds[1::2]
     first = np.where([getattr(span, "open_left", False) for span in spans], np.nextafter(first, np.inf), first)

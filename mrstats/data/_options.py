@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from numbers import Integral
 from typing import Any
@@ -12,6 +13,7 @@ from mrstats._limits import MAX_OCCASIONS, check_limit
 # The options that each kind of source takes. Any other is refused, so that none is silently ignored.
 HISTORIES = frozenset({"kind", "coding", "drop_unseen", "varying", "covariates", "occasions", "pad"})
 LAYOUT = HISTORIES | {"histories", "freq", "id", "occasion", "state", "blank", "dayfirst"}
+LAYOUT |= {"lost", "recode", "drop_missing", "at_first", "repeats", "na_values"}
 CELLS = frozenset({"decimal", "na_values"})
 TEXT = CELLS | {"encoding", "sep", "names"}
 
@@ -40,6 +42,11 @@ class Options:
     occasions: Any = None
     state: Any = None
     varying: Any = None
+    at_first: Any = None
+    repeats: Any = None
+    lost: Any = None
+    recode: Any = None
+    drop_missing: bool | None = None
     blank: str | None = None
     pad: str | None = None
     dayfirst: bool | None = None
@@ -60,6 +67,9 @@ class Options:
                 raise TypeError(f"There is no option {name!r}. {suggest(name, known)}")
         options = cls(**given)
         options.drop_unseen = options.drop_unseen or None
+        options.drop_missing = options.drop_missing or None
+        if options.recode is not None and not isinstance(options.recode, Mapping):
+            raise DataError("recode= is a dict: {'Y': 1, 'N': 0} for the codes, or {'sex': {'m': 'M'}} for a column.")
         for name, choices in _CHOICES.items():
             if (value := getattr(options, name)) is not None:
                 chosen = [choice for choice in choices if choice.lower() == str(value).lower()]
@@ -107,3 +117,21 @@ class Notes(list[str]):
         """Add a note that could mean a wrong reading, and issue it as a warning too."""
         warn(message)
         self.append(message)
+
+
+class HeldNotes(Notes):
+    """Notes about a column that may yet be left out, which nobody is told of unless it is kept."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.warnings: list[str] = []
+
+    def warn(self, message: str) -> None:
+        """Hold back a warning."""
+        self.warnings.append(message)
+
+    def pass_to(self, notes: Notes) -> None:
+        """Add the notes to others, and issue the warnings."""
+        notes.extend(self)
+        for message in self.warnings:
+            notes.warn(message)

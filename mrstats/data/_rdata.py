@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 import warnings
 from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,14 +13,16 @@ import pandas as pd
 
 from mrstats._errors import DataError, suggest
 from mrstats.data._bytes import check_unpacked, optional, plain
-from mrstats.data._columns import as_frame
-from mrstats.data._header import names_wanted
+from mrstats.data._header import names_wanted, table_of
+from mrstats.data._layout import n_asked_for
 from mrstats.data._options import Notes, Options
 from mrstats.data._origin import Origin, listing, quote
 from mrstats.data._records import Table
 from mrstats.data._spreadsheet import library_errors
 
 MAGIC = re.compile(rb"RD[XAB][23]\r?\n|[XB]\n[\0\2\3]|A\r?\n[23]\r?\n[0-9]{6}\r?\n")
+
+_CODE = {"CLO", "ENV", "PROM", "LANG", "SPECIAL", "BUILTIN", "DOT", "EXPR", "BCODE", "EXTPTR", "WEAKREF", "S4"}
 
 
 def _date(days: Any, attributes: Mapping[str, Any]) -> Any:
@@ -31,7 +34,38 @@ def _time(seconds: Any, attributes: Mapping[str, Any]) -> Any:
     return times.tz_convert(str(attributes.get("tzone", [""])[0]) or "UTC").array
 
 
-def _load(data: bytes, encoding: str | None) -> Any:
+def _blank_code(root: Any, types: Any) -> None:
+    """Turn the functions, formulas and environments in a parsed file into NULL. They hold no tables."""
+    pending = [root]
+    while pending:
+        node = pending.pop()
+        if node.info.type.name in _CODE or (node.referenced_object and node.referenced_object.info.type.name != "SYM"):
+            node.info = replace(node.info, type=types.NILVALUE, object=False)
+            node.attributes = None
+        if node.attributes is not None:
+            pending.append(node.attributes)
+        if node.info.type.name in ("LIST", "VEC"):
+            pending.extend(node.value)
+
+
+def _workspace(node: Any, convert: Callable[[Any], Any], notes: Notes) -> dict[str, Any]:
+    """Convert the objects of a workspace one by one, so that one of a strange class does not hide the others."""
+    objects, failures = {}, {}
+    while node.info.type.name == "LIST":
+        name = str(convert(node.tag))
+        try:
+            objects[name] = convert(node.value[0])
+        except Exception as error:
+            failures[name] = error
+        node = node.value[1]
+    if failures and not objects:
+        raise next(iter(failures.values()))
+    if failures:
+        notes.warn(f"These objects in the R file could not be read, and were passed over: {listing(failures)}.")
+    return objects
+
+
+def _load(data: bytes, encoding: str | None, notes: Notes) -> Any:
     rdata = optional("rdata", "an R file")
     expanded = [0.0]
 
@@ -50,10 +84,14 @@ def _load(data: bytes, encoding: str | None) -> Any:
     with library_errors("an R file"), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")  # most are about classes, such as tibbles, that a data frame also has
         parsed = rdata.parser.parse_data(data, altrep_constructor_dict=altrep)
+        converter = rdata.conversion.SimpleConverter(
+            classes, default_encoding=encoding or "utf-8", force_default_encoding=encoding is not None
+        )
+        _blank_code(parsed.object, rdata.parser.RObjectType)
         try:
-            return rdata.conversion.convert(
-                parsed, classes, default_encoding=encoding or "utf-8", force_default_encoding=encoding is not None
-            )
+            if not data.startswith(b"RD"):
+                return converter.convert(parsed)
+            return _workspace(parsed.object, converter.convert, notes)
         finally:
             if any("decod" in str(warning.message) for warning in caught):
                 raise DataError("The text in this R file is not UTF-8. Name its encoding, such as encoding='cp1252'.")
@@ -89,7 +127,7 @@ def _plain_column(column: pd.Series) -> pd.Series:
 
 def read_r(data: bytes, options: Options, notes: Notes) -> Table:
     """Return the table that `object=` names, or the only one that holds capture data."""
-    loaded = _load(data, options.encoding)
+    loaded = _load(data, options.encoding, notes)
     with library_errors("an R file"):
         tables = dict(_tables(loaded, ""))
     if not tables:
@@ -99,13 +137,17 @@ def read_r(data: bytes, options: Options, notes: Notes) -> Table:
         raise DataError(f"The R file has no table {options.object!r}. {suggest(str(options.object), tables)}")
     if options.object in tables:
         likely = [options.object]
+    counts = {name: n_asked_for(map(str, tables[name].columns), options) for name in likely}
+    if options.occasion is not None:
+        likely = [name for name in likely if counts[name] == max(counts.values())]
     named = [n for n in likely if names_wanted([str(c) for c in tables[n].columns], options) and _is_data(tables[n])]
     if len(likely := named or likely) > 1:
         raise DataError(f"The data could be any of the R objects {listing(likely)}. Choose with object=.")
     if len(tables) > 1:
         notes.append(f"Read the R object {quote(likely[0])}, and nothing else in the file.")
-    frame = as_frame(tables[likely[0]]).reset_index(drop=True)
-    return Table(pd.DataFrame({name: _plain_column(column) for name, column in frame.items()}), Origin(), notes)
+    table = table_of(tables[likely[0]].reset_index(drop=True), Origin(), notes, options)
+    table.frame = pd.DataFrame({name: _plain_column(column) for name, column in table.frame.items()})
+    return table
 
 
 def _is_data(frame: pd.DataFrame) -> bool:

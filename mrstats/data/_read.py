@@ -10,7 +10,6 @@ from typing import Any, Literal
 
 from mrstats._errors import DataError
 from mrstats.data import _esurge, _mark, _mark_blocks, _rdata, _spreadsheet
-from mrstats.data._array_table import array_parts
 from mrstats.data._arrays import DArray, MArray
 from mrstats.data._bytes import clean_text, decompress, one_final_newline
 from mrstats.data._columns import Varying
@@ -19,6 +18,7 @@ from mrstats.data._delimited import read_delimited
 from mrstats.data._header import column_role, name_columns
 from mrstats.data._histories import CaptureHistories, frame_table
 from mrstats.data._options import CELLS, HISTORIES, LAYOUT, TEXT, Notes, Options
+from mrstats.data._read_back import take_memo
 from mrstats.data._records import Table
 from mrstats.data._table import from_table
 
@@ -33,11 +33,16 @@ def read(
     drop_unseen: bool = False,
     histories: str | Sequence[str] | None = None,
     freq: str | Literal[False] | None = None,
-    id: str | None = None,
-    occasion: str | None = None,
+    id: str | Sequence[str] | None = None,
+    occasion: str | Sequence[str] | None = None,
     occasions: Any = None,
     state: str | None = None,
     varying: Varying = None,
+    at_first: Sequence[str] | Mapping[str, str] | None = None,
+    repeats: str | Mapping[str, str] | None = None,
+    lost: str | Mapping[str, Sequence[Any]] | None = None,
+    recode: Mapping[Any, Any] | None = None,
+    drop_missing: bool = False,
     blank: Literal["0", "."] | None = None,
     pad: Literal["left", "right"] | None = None,
     dayfirst: bool | None = None,
@@ -74,18 +79,32 @@ def read(
         The column of histories, or the column of each occasion in order.
     freq : str or False, optional
         The column of frequencies (default ``freq``), or False if there is none.
-    id : str, optional
-        The column of ids (default ``id``).
-    occasion : str, optional
-        The column of occasions or dates, in a table with a row per capture.
+    id : str or list of str, optional
+        The column of ids (default ``id``), or the columns that together tell the animals apart.
+    occasion : str or list of str, optional
+        The column of occasions or dates, in a table with a row per capture. Several columns are the fields of a
+        date, or else nested, as ``["session", "night"]``.
     occasions : int, list, dict or str, optional
         The number of occasions, or their labels in order. For a row per capture, also a ``(first, last)`` pair of
         dates or numbers for each, a dict of those by label, or ``"year"``, ``"month"``, ``"week"`` or ``"day"``.
     state : str, optional
-        The column of codes, in a table with a row per capture; without it every row is a 1.
+        The column of codes, in a table with a row per capture; without it every row is a 1. Words get letters.
     varying : list of str or dict, optional
         The time-varying covariates: their stems, or for each a column (or None) per occasion. By default, each run
         of columns like ``weight_1 ... weight_T``. For a row per capture, the columns to keep by occasion.
+    at_first : list of str or dict, optional
+        For a row per capture, the columns whose value at an animal's first capture is a covariate; or a dict of
+        those by the name to give the covariate.
+    repeats : {"first", "last", "mean", "median", "min", "max"} or dict, optional
+        Which value to keep where an animal has several at one occasion, for the columns in `varying`, `at_first`
+        and `state`; or a dict with a rule for each column. Without it such values are refused.
+    lost : str or dict, optional
+        A column that says yes (1, Y, true) where the animal was not released, or ``{column: [values]}``.
+    recode : dict, optional
+        New values for cells: ``{"Y": 1, "N": 0}`` for the codes of the histories, or ``{"sex": {"m": "M"}}`` for a
+        column. None stands for a missing value.
+    drop_missing : bool
+        For a row per capture, leave out the rows with no id or no occasion, which are otherwise refused.
     blank : {"0", "."}, optional
         What an empty cell in an occasion column means: not seen, or nobody looked.
     pad : {"left", "right"}, optional
@@ -122,7 +141,7 @@ def read(
             data, options.encoding = data.encode("utf-8", "replace"), None
     else:
         options.allow(LAYOUT, "a table in memory")
-        return _from_table(frame_table(source), options)
+        return _from_table(frame_table(source, options), options)
     return _from_bytes(decompress(data), options)
 
 
@@ -136,22 +155,24 @@ def _from_bytes(data: bytes, options: Options) -> CaptureHistories | MArray | DA
         return _from_table(_rdata.read_r(data, options, notes), options)
 
     text = clean_text(data, options.encoding, notes)
+    text, group_labels = _mark.take_group_labels(text)
     head = _head(text)
     if _esurge.looks_like_esurge(head):
         options.allow(HISTORIES - {"covariates"} | TEXT - {"names"} | {"groups", "blank"}, "an E-SURGE file")
         records = _esurge.read_esurge(one_final_newline(strip_comments(text)), options, notes)
     elif options.sep is None and options.names is None and _is_mark(head):
-        _mark.adopt_written_options(text, options)
+        memo = _mark.adopt_written_options(text, options)
+        _mark.adopt_group_labels(group_labels, options)
         if _mark_blocks.starts_with_block(head):
-            return _mark_blocks.read_blocks(strip_comments(text), options)
+            return _mark_blocks.read_blocks(strip_comments(text), options, memo)
         options.allow(HISTORIES | CELLS | {"groups", "encoding"}, "a MARK file")
-        records = _mark.read_histories(text, options, notes)
+        records = _mark.read_histories(text, options, notes, memo)
     else:
         options.allow(LAYOUT | TEXT, "a text table (this is not a MARK file, whose records end in semicolons)")
         if re.match(rb"\s*/\*", text):
             text = one_final_newline(strip_comments(text))
         parts = read_delimited(text, options, notes, lambda name: column_role(name, options))
-        return _from_table(name_columns(*parts, notes), options)
+        return _from_table(name_columns(*parts, notes, options), options)
     if options.kind not in (None, "histories"):
         raise DataError(f"The file holds histories. Read it without kind=, and call .{options.kind}() on the result.")
     return CaptureHistories._from_records(records, options)
@@ -170,7 +191,8 @@ def _is_mark(head: bytes) -> bool:
 
 
 def _from_table(table: Table, options: Options) -> CaptureHistories | MArray | DArray:
+    take_memo(table, options)
     if options.kind in (None, "histories"):
         return CaptureHistories._from_records(from_table(table, options), options)
-    options.forbid(LAYOUT - {"kind", "blank"}, "an array")
-    return (MArray if options.kind == "marray" else DArray)._from_parts(table.origin, *array_parts(table, options))
+    options.forbid(LAYOUT - {"kind", "blank", "na_values"}, "an array")
+    return (MArray if options.kind == "marray" else DArray)._from_table(table, options)

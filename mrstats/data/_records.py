@@ -8,8 +8,9 @@ from typing import Any
 import pandas as pd
 
 from mrstats._typing import Array
+from mrstats.data._memo import Memo
 from mrstats.data._options import Notes
-from mrstats.data._origin import Origin
+from mrstats.data._origin import Origin, quote
 
 
 @dataclass
@@ -21,6 +22,25 @@ class Table:
     notes: Notes = field(default_factory=Notes)
     raw: bool = False
     left_out: dict[str, str] = field(default_factory=dict)
+    settled: set[str] = field(default_factory=set)  # columns that hold their final values, even in a raw table
+    memo: Memo = field(default_factory=Memo)
+
+    def set_column(self, name: str, column: pd.Series) -> None:
+        """Add or replace a column, without changing a frame that the caller gave."""
+        self.frame = self.frame.copy(deep=False)
+        self.frame[name] = column.set_axis(self.frame.index)
+
+    def leave_out(self, name: str, reason: str) -> None:
+        """Record that a column gives no covariate."""
+        self.left_out[name] = reason
+        self.notes.append(f"Column {quote(name)} was left out, because {reason}.")
+
+    def take(self, rows: Array) -> Table:
+        """Return some rows, which messages still name by their place in the source. The notes are shared."""
+        origin = self.origin
+        if origin.places is None:
+            origin = replace(origin, places=pd.RangeIndex(1, len(self.frame) + 1), unit="source row")
+        return replace(self, frame=self.frame.iloc[rows].reset_index(drop=True), origin=origin.take(rows))
 
 
 @dataclass
@@ -36,6 +56,7 @@ class Records:
     varying: dict[str, Array] = field(default_factory=dict)
     notes: Notes = field(default_factory=Notes)
     left_out: dict[str, str] = field(default_factory=dict)
+    memo: Memo = field(default_factory=Memo)
 
     def take(self, rows: Array) -> Records:
         """Return the records that an index or a mask selects."""

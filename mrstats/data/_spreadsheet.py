@@ -16,6 +16,7 @@ from mrstats import _limits
 from mrstats._errors import DataError, suggest
 from mrstats.data._bytes import check_unpacked, optional, plain
 from mrstats.data._header import SAMPLE_ROWS, Header, find_header, name_columns
+from mrstats.data._layout import n_asked_for, names_captures
 from mrstats.data._options import Notes, Options
 from mrstats.data._origin import Origin, listing, quote
 from mrstats.data._records import Table
@@ -117,7 +118,7 @@ def read_spreadsheet(data: bytes, options: Options, notes: Notes) -> Table:
     sheets = [sheet for sheet in loaded if sheet is not None and sheet.rows]
     if not sheets:
         raise DataError("The spreadsheet holds no rows of data.")
-    likely = [sheet for sheet in sheets if _holds_data(sheet)] or sheets
+    likely = _likely(sheets, options)
     if len(likely) > 1:
         raise DataError(
             f"The data could be on any of the sheets {listing(s.name for s in likely)}. Choose with sheet=."
@@ -125,10 +126,30 @@ def read_spreadsheet(data: bytes, options: Options, notes: Notes) -> Table:
     name, header, numbers, rows = likely[0]
     if len(sheets) > 1:
         notes.append(f"Read the sheet {quote(name)}, and not {listing(s.name for s in sheets if s.name != name)}.")
+    captures = [sheet.name for sheet in sheets if sheet.name != name and names_captures(sheet.header.names)]
+    if captures and header.confidence == 1 and not n_asked_for(header.names, options):
+        notes.warn(
+            f"Read the sheet {quote(name)}, but {quote(captures[0])} may hold a row for each capture. To read that, "
+            "pass id= and occasion=; sheet= settles it."
+        )
     cells = pd.DataFrame(np.array(rows, dtype=object), dtype=object)
     if options.names is not None and len(header.names) != cells.shape[1]:
         raise DataError(f"names= gives {len(header.names)} names, and the sheet has {cells.shape[1]} columns.")
-    return name_columns(header, cells, Origin(np.array(numbers), "sheet row"), notes)
+    return name_columns(header, cells, Origin(np.array(numbers), "sheet row"), notes, options)
+
+
+def _likely(sheets: list[_Sheet], options: Options) -> list[_Sheet]:
+    """Return the sheets with the most columns that the options name and, of those, the ones that look like data."""
+    counts = [n_asked_for(sheet.header.names, options) for sheet in sheets]
+    if len(sheets) > 1 and options.occasion is not None and not max(counts):
+        raise DataError(
+            f"None of the sheets {listing(sheet.name for sheet in sheets)} has the columns that id= and occasion= name."
+        )
+    named = [sheet for sheet, count in zip(sheets, counts, strict=True) if count == max(counts)]
+    if options.occasion is None:  # a list of the animals or of their captures may have the ids too
+        named = [sheet for sheet in named if _holds_data(sheet)] or [s for s in sheets if _holds_data(s)] or named
+    captures = [sheet for sheet in named if names_captures(sheet.header.names)]
+    return [sheet for sheet in named if _holds_data(sheet)] or captures or named
 
 
 def _holds_data(sheet: _Sheet) -> bool:

@@ -6,45 +6,91 @@ import re
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from mrstats._errors import DataError
 from mrstats._typing import Array
-from mrstats.data._codes import ZERO, check_shape, encode
+from mrstats.data._codes import DOT, ZERO, check_shape, encode, present
 from mrstats.data._columns import as_list, find, require, whole_numbers
+from mrstats.data._counts import question_counts
+from mrstats.data._ids import joined_ids, warn_of_repeats
+from mrstats.data._layout import HISTORY_NAME, captures_advice, is_id_name
 from mrstats.data._long import from_long
 from mrstats.data._options import Options
 from mrstats.data._origin import quote
+from mrstats.data._recode import loss_column, losses, recode_columns, recode_histories
 from mrstats.data._records import Records, Table
-from mrstats.data._values import as_text, typed
+from mrstats.data._values import as_text, trimmed, typed
 from mrstats.data._wide import cell_codes, find_occasions, labels_of
 
-HISTORY_NAME = re.compile(r"ch|(?:(?:capture|encounter)[ _.]?)?histor(?:y|ies)", re.I)
 _COUNT_NAME = re.compile(r"n|counts?|frequency|frequencies|freqs|n[ _.]?(?:animals|individuals)", re.I)
+_MOST_KINDS = 20  # a column with an id's name and more values than this holds ids, not kinds or colours of tag
 
 
 def from_table(table: Table, options: Options) -> Records:
     """Return the records of a table with a `ch` column, a column per occasion, or a row per capture."""
     check_shape(len(table.frame), 1)
+    recode_columns(table, options)
+    id_column = _id_column(table, options)
     names = list(table.frame.columns)
-    id_column = find(names, "id") if options.id is None else require(names, options.id, "id")
-    if id_column is not None:
-        if table.raw:
-            table.frame[id_column] = as_text(table.frame[id_column], options)
-        table.origin = replace(table.origin, ids=table.frame[id_column].array.copy())
     declared = [require(names, name, "covariates") for name in as_list(options.covariates)]
-    freq_column = _freq_column(names, declared, options)
     if options.occasion is None:
-        records = _by_animal(table, id_column, freq_column, declared, options)
+        try:
+            records = _by_animal(table, id_column, _freq_column(names, declared, options), declared, options)
+        except DataError as error:
+            raise _explained(error, table, options) from None
     elif id_column is None:
-        raise DataError("A table with a row per capture needs id= as well as occasion=.")
+        likely = [name for name in names if is_id_name(name)]
+        example = f", such as id={likely[0]!r}" if likely else ""
+        raise DataError(f"A table with a row per capture needs id= as well as occasion={example}.")
     else:
-        records = from_long(table, id_column, freq_column, options)
+        records = from_long(table, id_column, _freq_column(names, declared, options), options)
     records.left_out = table.left_out
+    records.memo = table.memo
     for name in ("ch", "freq"):
         if name in records.covariates and name + "_" not in records.covariates:
             records.covariates = records.covariates.rename(columns={name: name + "_"})
             records.notes.append(f"The covariate {name!r} was renamed '{name}_'.")
     return records
+
+
+def _explained(error: DataError, table: Table, options: Options) -> DataError:
+    """Return an error in reading a row as an animal, or the better one that the rows are captures."""
+    if options.histories is not None or find(table.frame.columns, "ch") is not None:
+        return error
+    advice = captures_advice(table.frame, options)
+    if advice is None:
+        return error
+    return DataError(
+        advice if str(error).startswith("Found no") else f"{advice} Read with a row for each animal: {error}"
+    )
+
+
+def _id_column(table: Table, options: Options) -> str | None:
+    """Return the column of ids, having made it text, or having made it from the several that `id=` names."""
+    names = list(table.frame.columns)
+    parts = as_list(find(names, "id")) if options.id is None else [require(names, n, "id") for n in as_list(options.id)]
+    if not parts:
+        return None
+    for name in parts:
+        table.set_column(
+            name, as_text(table.frame[name], options) if table.raw else _ids_in_memory(table, name, options)
+        )
+    id_column = parts[0]
+    if len(parts) > 1:
+        id_column = "id" if find(names, "id") is None else "_".join(parts)
+        if id_column in names:
+            raise DataError(f"The id made of several columns would be called {quote(id_column)}, as a column is.")
+        table.set_column(id_column, joined_ids(table, parts))
+    table.origin = replace(table.origin, ids=table.frame[id_column].array.copy())
+    return id_column
+
+
+def _ids_in_memory(table: Table, name: str, options: Options) -> pd.Series:
+    column = table.frame[name]
+    if options.occasion is None:  # the ids of captures are trimmed as they are matched
+        column = trimmed(column)
+    return column if options.na_values is None else column.mask(as_text(column, options).isna().to_numpy())
 
 
 def _freq_column(names: list[str], declared: list[str], options: Options) -> str | None:
@@ -54,7 +100,7 @@ def _freq_column(names: list[str], declared: list[str], options: Options) -> str
     found = find(undeclared, "freq")
     if found is None and options.occasion is None:
         for name in undeclared:
-            if _COUNT_NAME.fullmatch(name) and name not in (options.id, *as_list(options.histories)):
+            if _COUNT_NAME.fullmatch(name) and name not in (*as_list(options.id), *as_list(options.histories)):
                 raise DataError(
                     f"There is no freq column, but column {quote(name)} looks like one. Pass freq={name!r} if it "
                     f"counts animals, or covariates=[{name!r}] if it does not."
@@ -96,17 +142,25 @@ def _check_column(codes: Array, table: Table) -> None:
 def _by_animal(
     table: Table, id_column: str | None, freq_column: str | None, declared: list[str], options: Options
 ) -> Records:
-    options.forbid({"state", "dayfirst"}, "a table with a row per history (for a row per capture, pass occasion=)")
+    options.forbid(
+        {"state", "dayfirst", "drop_missing", "at_first", "repeats"},
+        "a table with a row per history (for a row per capture, pass id= and occasion=)",
+    )
     names = list(table.frame.columns)
-    source = _history_columns(table, [n for n in names if n not in (id_column, freq_column, *declared)], options)
+    lost_column = loss_column(table, options)
+    spoken_for = (id_column, freq_column, lost_column, *declared, *as_list(options.id))
+    source = _history_columns(table, [name for name in names if name not in spoken_for], options)
     if isinstance(source, str):
         options.forbid({"blank"}, "a column of whole histories")
-        codes, labels = encode(table.frame[source], table.origin, pad=options.pad, length=options.history_length), None
+        codes = encode(table.frame[source], table.origin, pad=options.pad, length=options.history_length)
+        codes = recode_histories(codes, options)
+        labels = None
         _check_column(codes, table)
     else:
         options.forbid({"pad"}, "a table with a column per occasion")
         codes, labels = cell_codes(table, source, options), labels_of(source)
-    used = set(as_list(source))
+    _refuse_yes_and_no(codes, options)
+    used = {*as_list(source), *as_list(lost_column)}
     if freq_column in used:
         raise DataError(f"Column {quote(freq_column)} cannot be both the frequency and part of the histories.")
     rest = [name for name in names if name not in used]
@@ -116,4 +170,33 @@ def _by_animal(
     freq = np.ones(len(codes), np.int64)
     if freq_column is not None:
         freq = whole_numbers(others.pop(freq_column), f"the frequency {quote(freq_column)}", table.origin, signed=True)
+    elif options.freq is None:
+        question_counts(others[[name for name in others if name not in declared]], id_column, codes, table.notes)
+    if lost_column is not None:
+        freq = np.where(losses(table, lost_column, options), -np.abs(freq), freq)
+    tags = id_column or _likely_ids(others)
+    if tags in others and tags not in declared and not table.memo.repeated_ids:
+        warn_of_repeats(others[tags], freq, table.origin, table.notes)
     return Records(codes, freq, others, table.origin, id_column, labels, notes=table.notes)
+
+
+def _likely_ids(covariates: pd.DataFrame) -> str | None:
+    """Return a column that nobody named in `id=`, but that has an id's name and a value for most animals."""
+    for name, column in covariates.items():
+        if is_id_name(name) and not re.search("[0-9]", name):
+            sample = column.dropna().head(5 * _MOST_KINDS).map(str)
+            if sample.nunique() > min(_MOST_KINDS, len(sample) / 2):
+                return str(name)
+    return None
+
+
+def _refuse_yes_and_no(codes: Array, options: Options) -> None:
+    """Refuse histories of only Y and N, in which every occasion would count as a detection."""
+    if options.recode is None and chr(codes.flat[0]) in "YyNn.TF" and not (codes == ZERO).any():
+        found = set(present(codes).upper()) - {chr(DOT)}
+        for yes, no in ("YN", "TF"):
+            if found == {yes, no}:
+                raise DataError(
+                    f"The histories hold only {yes} and {no}, which as codes would both mean seen. Pass "
+                    f"recode={{{yes!r}: 1, {no!r}: 0}} if {no} means not seen, or recode={{}} if they are two states."
+                )

@@ -120,6 +120,7 @@ def tabulate(
     data: CaptureHistories, by: str | Sequence[str] | None, dead: str | None, *, recoveries: bool
 ) -> tuple[tuple[Any, ...], bool]:
     """Return the parts of the m- or d-array, a row per group and release occasion, and whether it is joint."""
+    data._check()
     T = data.n_occasions
     if T < 2:
         raise DataError("An array needs at least two occasions, and the histories have one.")

@@ -103,13 +103,14 @@ def _spaced(text: str) -> str:
 def _of_days(days: pd.DatetimeIndex, texts: Sequence[str]) -> Times:
     numbers = days.to_numpy("datetime64[D]").astype(float)
     if not days.is_unique:  # the time of day counts only where it tells occasions apart
-        return Times(numbers + np.array([_share_of_day(text) for text in texts]))
+        return Times(numbers + np.array([share_of_day(text) for text in texts]))
     if (days.is_month_end | (days.day == days.day.max())).all():
         return Times(numbers, np.asarray(12 * days.year + days.month, float))
     return Times(numbers)
 
 
-def _share_of_day(text: str) -> float:
+def share_of_day(text: str) -> float:
+    """Return the time of day that follows a date, as a share of the day; 0 if there is none."""
     found = _CLOCK.search(text)
     if found is None:
         return 0.0

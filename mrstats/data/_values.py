@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import re
 from collections import Counter
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,8 +14,9 @@ from pandas.api.types import infer_dtype
 
 from mrstats._errors import DataError
 from mrstats._typing import Array
+from mrstats.data._bytes import plain
 from mrstats.data._columns import as_list
-from mrstats.data._options import Options
+from mrstats.data._options import HeldNotes, Notes, Options
 from mrstats.data._origin import listing, quote
 from mrstats.data._records import Table
 
@@ -31,6 +33,9 @@ FORMULA_START = re.compile(r"'*\s*[-=+@]|'*[\t\r]")
 # Among numbers these can only mean "missing"; among words they may be levels.
 _NO_NUMBER = re.compile(r"n/a|na|nan|null|none|<na>|[-.?–]|#(?:n/a|div/0!|value!|ref!|name\?|num!|null!)", re.I)
 _TRUTH = {"true": True, "false": False}
+_MOST_CLASSES = 10  # whole numbers kept as text may be codes, as of sites, until there are more than this
+_MOST_LEVELS = 2000  # text with more distinct values cannot be a factor, so its spellings do not matter
+_SAMPLE = 200  # distinct values, enough to show whether a column holds numbers
 
 
 def missing_words(options: Options) -> set[str]:
@@ -102,21 +107,161 @@ class _Column:
         return int(np.argmax(self.index == self.cells.index(cell)))
 
 
+class Converted(NamedTuple):
+    """A column as values, with what there is to say about it; or, with an `error`, as it was."""
+
+    column: pd.Series
+    notes: HeldNotes
+    error: DataError | None = None
+
+    def require(self) -> pd.Series:
+        """Return the values, or raise the error."""
+        if self.error is not None:
+            raise self.error
+        return self.column
+
+    def accept(self, notes: Notes) -> pd.Series:
+        """Return the values, and tell the user of any doubts."""
+        column = self.require()
+        self.notes.pass_to(notes)
+        return column
+
+
 def typed(table: Table, names: Sequence[str], options: Options) -> pd.DataFrame:
     """Return columns of a table, with the text of a file turned into numbers where all of a column is numbers."""
-    frame = table.frame[list(names)]
-    if not table.raw:
-        return frame
+    columns = {name: converted.accept(table.notes) for name, converted in convert(table, names, options).items()}
+    return pd.DataFrame(columns, index=table.frame.index, copy=False)
+
+
+def convert(table: Table, names: Sequence[str], options: Options) -> dict[str, Converted]:
+    """Return what `typed` does, with each column's error and warnings held back."""
     missing = missing_words(options)
-    columns = [_Column(column, missing) for _, column in frame.items() if is_text(column)]
-    evidence = {mark for column in columns if len(column.marks) == 1 for mark in column.marks}
+    sources = {name: table.frame[name] for name in names}
+    texts = {name: _Column(c, missing) for name, c in sources.items() if table.raw and is_text(c)}
+    evidence = {mark for column in texts.values() if len(column.marks) == 1 for mark in column.marks}
     converted = {}
-    for column in columns:
-        if column.marks and not column.tags and (column.filled or not any(column.cells)):
-            converted[column.name] = _numbers(column, _decimal_mark(column, evidence, table, options))
-        else:
-            converted[column.name] = _words(column, table, options)
-    return pd.DataFrame({name: converted.get(name, frame[name]) for name in names}, index=frame.index, copy=False)
+    for name, source in sources.items():
+        notes = HeldNotes()
+        own = replace(table, notes=notes)
+        try:
+            if name in table.settled:
+                values = source
+            elif name in texts:
+                values = _from_text(texts[name], evidence, own, options)
+            else:
+                values = _tidy(source, own, options)
+        except DataError as error:
+            converted[name] = Converted(source, notes, error)
+            continue
+        converted[name] = Converted(source if values is source else values.set_axis(source.index).rename(name), notes)
+    return converted
+
+
+def _from_text(column: _Column, evidence: set[str], table: Table, options: Options) -> pd.Series:
+    if column.marks and not column.tags and (column.filled or not any(column.cells)):
+        return _numbers(column, _decimal_mark(column, evidence, table, options))
+    return _words(column, table, options)
+
+
+def _holds_text(column: pd.Series) -> bool:
+    return column.dtype.kind in "OU" and infer_dtype(column) in ("string", "categorical", "mixed", "mixed-integer")
+
+
+def distinct_values(column: pd.Series) -> list[Any]:
+    """Return the values that a column takes; none if they cannot be compared, as lists cannot."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return column.cat.categories.tolist()
+    try:
+        return [value for value in column.unique().tolist() if isinstance(value, str) or not pd.isna(value)]
+    except (TypeError, ValueError):
+        return []
+
+
+def trimmed(column: pd.Series, distinct: list[Any] | None = None) -> pd.Series:
+    """Return a column with no blanks round its text, and with one spelling of what looks the same."""
+    if not _holds_text(column):
+        return column
+    texts = [value for value in (distinct_values(column) if distinct is None else distinct) if isinstance(value, str)]
+    joined = "\0".join(texts)
+    if joined.isascii() and joined == "\0".join(map(str.strip, texts)):
+        return column
+    return replaced(column, {text: clean for text in texts if (clean := plain(text).strip()) != text})
+
+
+def replaced(column: pd.Series, changes: dict[Any, Any]) -> pd.Series:
+    """Return a column with some of its values changed. A Categorical keeps the order of its levels."""
+    if not changes:
+        return column
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        renamed = pd.Series([changes.get(level, level) for level in column.cat.categories], dtype=object)
+        codes, levels = pd.factorize(renamed)
+        values = pd.Categorical.from_codes(np.append(codes, -1)[column.cat.codes], list(levels), column.cat.ordered)
+        return pd.Series(values, column.index, name=column.name)
+    index, distinct = pd.factorize(column)
+    changed = _expand([changes.get(value, value) for value in distinct.tolist()], index)
+    return changed.set_axis(column.index).rename(column.name)
+
+
+def stray_words(values: Iterable[Any]) -> list[Any]:
+    """Return the words among the distinct values of a column, if most of its values are numbers."""
+    filled = [value for value in values if not pd.isna(value)]
+    words = [value for value in filled if not is_number(cell_text(value))]
+    return words if len(filled) > 2 * len(words) else []
+
+
+def is_number(text: str) -> bool:
+    """Return whether text is a number, with either decimal mark."""
+    return any(number.fullmatch(text) for number in NUMBER.values())
+
+
+def _tidy(source: pd.Series, table: Table, options: Options) -> pd.Series:
+    """Return a column of a DataFrame, trimmed. It becomes numbers if only marks for "missing" kept it text."""
+    if source.dtype.kind in "iuf" and options.na_values is not None:
+        absent = [float(text) for text in missing_words(options) if re.fullmatch(r"-?[0-9]+(\.[0-9]+)?", text)]
+        return source.mask(source.isin(absent))
+    if not _holds_text(source):
+        return source
+    distinct = distinct_values(source)
+    column = trimmed(source, distinct)
+    if column is not source:
+        distinct = distinct_values(column)
+    absent = []
+    if options.na_values is not None:
+        declared = missing_words(options)
+        absent = [value for value in distinct if cell_text(value) in declared]
+        column = replaced(column, dict.fromkeys(absent))
+    if len(distinct) <= _MOST_LEVELS:
+        warn_of_case({value for value in distinct if isinstance(value, str)}, str(source.name), table)
+    sample = [cell_text(value) for value in distinct[:_SAMPLE]]
+    if isinstance(column.dtype, pd.CategoricalDtype) or not any(map(is_number, sample)):
+        return column
+    if not absent and is_named(str(source.name), options.covariates):
+        return column
+    cells = _Column(column, missing_words(options))
+    marked = len(cells.filled) < len(cells.written)
+    measured = len(cells.filled) > _MOST_CLASSES or cells.punctuated is not None
+    if cells.marks and not cells.tags and (absent or (marked and measured)):
+        evidence = cells.marks if len(cells.marks) == 1 else set()
+        if marked:
+            table.notes.append(f"Column {quote(source.name)} was read as numbers, with some missing.")
+        return _numbers(cells, _decimal_mark(cells, evidence, table, options))
+    if not cells.tags and (words := stray_words(cells.written)):
+        _warn_of_word(cells, words[0], table)
+    return column
+
+
+def is_named(name: str, option: Any) -> bool:
+    """Return whether an option lists a column."""
+    return name.casefold() in [str(listed).strip().casefold() for listed in as_list(option)]
+
+
+def _warn_of_word(column: _Column, word: Any, table: Table) -> None:
+    row = int(np.argmax(column.index == column.written.index(word))) if word in column.written else column.row_of(word)
+    table.notes.warn(
+        f"Column {quote(column.name)} is mostly numbers but was read as text, because {table.origin.describe(row)} "
+        f"holds {quote(word)}. Correct that, or use mr.read(..., na_values=['NA', {cell_text(word)!r}]) if it stands "
+        "for a missing value."
+    )
 
 
 def _decimal_mark(column: _Column, evidence: set[str], table: Table, options: Options) -> str:
@@ -157,15 +302,11 @@ def _words(column: _Column, table: Table, options: Options) -> pd.Series:
     levels = {text for text in texts if text is not None}
     if all(level.lower() in _TRUTH for level in levels):
         return _expand([None if text is None else _TRUTH[text.lower()] for text in texts], column.index)
-    words = [cell for cell in column.filled if not any(n.fullmatch(cell_text(cell)) for n in NUMBER.values())]
+    words = [cell for cell in column.filled if not is_number(cell_text(cell))]
     if len(column.filled) > 2 * len(words) and not column.tags:
         odd = words[0] if words else next(c for c in column.filled if not NUMBER["."].fullmatch(cell_text(c)))
-        table.notes.warn(
-            f"Column {quote(column.name)} is mostly numbers but was read as text, because "
-            f"{table.origin.describe(column.row_of(odd))} holds {quote(odd)}. Correct that, or name it in na_values= "
-            "if it stands for a missing value."
-        )
-    if column.name.casefold() not in [str(name).casefold() for name in as_list(options.covariates)]:
+        _warn_of_word(column, odd, table)
+    if not is_named(column.name, options.covariates):
         texts = _one_spelling(texts, column, table)
     if texts == column.written and column.source.dtype != object:
         return column.source

@@ -16,11 +16,15 @@ from mrstats.data._codes import ALLOWED, ONE, ZERO, check_shape
 from mrstats.data._dates import date_readings, month_as_number
 from mrstats.data._options import Notes, Options
 from mrstats.data._origin import listing, quote
+from mrstats.data._recode import YES_NO, Recoding, code_changes
 from mrstats.data._records import Table
 from mrstats.data._values import cell_text, missing_words
 
 _DIGITS = re.compile(r"[0-9]{1,18}")
-_BLANK, _BAD = 0, 1
+_BLANK = 0
+_BAD = 1
+_MARKING = re.compile(r"mark|tagg|ringed|ringing|banded|banding|releas|initial|first|capture|caught", re.I)
+_RECAPTURE = re.compile(r"re[-_ .]?(?:cap|sight|cov|trap|encount)", re.I)
 _NAME_THEM = "Name the occasion columns, in order, with histories=[...]"
 
 
@@ -51,21 +55,25 @@ def in_time_order(names: list[str]) -> list[str] | None:
     return None
 
 
-def _code(value: Any, missing: set[str]) -> int:
+def _code(value: Any, missing: set[str], recoding: Recoding) -> int:
     text = cell_text(value)
+    if text in recoding:
+        text = "" if recoding[text] is None else cell_text(recoding[text])
     if text in missing:
         return _BLANK
-    text = {"true": "1", "false": "0"}.get(text.lower(), re.sub(r"(?<=^\d)[.,]0+$", "", text))
+    text = YES_NO.get(text.lower(), re.sub(r"(?<=^\d)[.,]0+$", "", text))
     return ord(text) if len(text) == 1 and text.isascii() and ord(text) in ALLOWED else _BAD
 
 
 def _column_codes(column: pd.Series, options: Options) -> Array:
     values = column.to_numpy()
-    if values.dtype.kind in "biu" and values.min() >= 0 and values.max() <= 9 and options.na_values is None:
+    as_written = options.na_values is None and options.recode is None
+    if as_written and values.dtype.kind in "biu" and values.min() >= 0 and values.max() <= 9:
         return values.astype(np.uint8) + np.uint8(ord("0"))
     index, distinct = pd.factorize(column)
     missing = missing_words(options)
-    return np.array([*(_code(value, missing) for value in distinct), _BLANK], np.uint8)[index]
+    recoding = code_changes(options)
+    return np.array([_code(value, missing, recoding) for value in (*distinct, "")], np.uint8)[index]
 
 
 def _holds_codes(frame: pd.DataFrame, options: Options) -> bool:
@@ -82,12 +90,14 @@ def find_occasions(table: Table, names: list[str], options: Options) -> list[str
         return names
     runs = [run for run in name_families(names) if _holds_codes(frame[[names[j] for j in run]], options)]
     if not runs:
+        counts = (
+            " For counts of captures, give the file or table to mr.count_estimators." if "captures" in names else ""
+        )
         raise DataError(
-            f"Found no histories among the columns {listing(names, 12)}: none is called 'ch', and no run of them is "
-            "named like t1, t2, ..., by years or by dates and holds one-character codes. Name the history column or "
-            "the occasion columns with histories=, or, for a row per capture, pass id= and occasion=."
-            + " For counts of captures, give the file or table to mr.count_estimators."
-            * ("captures" in names)
+            f"Found no histories among the columns {listing(names, 12)}. A table with a row for each capture needs id= "
+            "and occasion=. With a row for each animal, name the history column or the occasion columns with "
+            "histories=: none is called 'ch', and no run of them is named like t1, t2, ..., by years or by dates and "
+            f"holds one-character codes (recode= turns words into codes).{counts}"
         )
     if len(runs) > 1:
         spans = " or ".join(f"{quote(names[run[0]])} to {quote(names[run[-1]])}" for run in runs[:3])
@@ -103,8 +113,37 @@ def find_occasions(table: Table, names: list[str], options: Options) -> list[str
                 f"Column {quote(names[j])} stands beside the occasions and holds codes, but is named differently, so "
                 "it was taken as a covariate. Name it in histories= or in covariates=."
             )
+    _check_marking(table, [name for name in names if name not in run], ordered, names[runs[0][0] - 1], options)
     warn_of_gaps(labels_of(ordered) or [], table.notes, "add a column of zeros or dots for each")
     return ordered
+
+
+def _check_marking(table: Table, others: list[str], run: list[str], before: str, options: Options) -> None:
+    """Catch a run that holds only the recaptures, with the first capture in a column that is named differently."""
+    recaptures = _RECAPTURE.search(run[0]) is not None
+    named = [name for name in others if _MARKING.search(name)]
+    unseen = np.ones(len(table.frame), bool)
+    for name in run:
+        unseen[_column_codes(table.frame[name], options) > ZERO] = False
+    for name in dict.fromkeys([*named, *([before] if before in others else [])]):
+        codes = _column_codes(table.frame[name], options) if _holds_codes(table.frame[[name]], options) else None
+        if codes is None or not (codes == ONE).any() or codes.max() > ONE:
+            continue
+        explains = unseen.any() and (codes[unseen] == ONE).all()
+        advice = (
+            f"Column {quote(name)} holds codes and may be the occasion of marking, before {quote(run[0])}. If it is, "
+            f"pass histories={[name, *run]!r}; if not, pass covariates=[{name!r}]."
+        )
+        if explains and (name in named or recaptures):
+            raise DataError(advice)
+        if explains or recaptures or (name in named and name == before):
+            table.notes.warn(advice)
+            return
+    if recaptures and unseen.any():
+        table.notes.warn(
+            f"The columns {listing(run, 3)} are named as recaptures, and some animals have none. If the histories "
+            f"lack the occasion of marking, add a column for it. {_NAME_THEM}."
+        )
 
 
 def _is_bare(names: list[str]) -> bool:
@@ -170,7 +209,7 @@ def cell_codes(table: Table, names: Sequence[str], options: Options) -> Array:
                 )
             raise DataError(
                 f"{where} holds {quote(cell_text(table.frame[name].iloc[row]))}, which is not a one-character code. "
-                "Correct it, or remove the row if it holds totals or labels."
+                "Correct it, give it a code with recode=, or remove the row if it holds totals or labels."
             )
         codes[:, t] = column
     last, above = codes[-1], codes[:-1]

@@ -11,7 +11,7 @@ import pandas as pd
 
 from mrstats.data import CaptureHistories, DArray, MArray
 from mrstats.data._arrays import ReleaseArray
-from mrstats.data._long import changes_within
+from mrstats.data._measurements import changes_within
 from mrstats.data._origin import Origin
 from mrstats.export.records import Fields, Kind, Loading, typed
 
@@ -51,7 +51,8 @@ def _read_histories(fields: Fields, _: Loading) -> CaptureHistories:
         varying=fields["varying"],
         **{name: fields[name] for name in ("ids", "labels", "coding", "searched_dead")},
     )
-    data.covariates, data._id_column = _covariates(fields, len(data.freq)), fields["id_column"]
+    data._keep_covariates(_covariates(fields, len(data.freq)))
+    data._id_column = fields["id_column"]
     data._origin = _with_places(data._origin, fields, len(data.freq))
     data._notes.extend(map(str, fields["notes"]))
     left_out = _noted_as_left_out(data._notes) if fields["left_out"] is None else typed(fields, "left_out", dict)
@@ -82,6 +83,7 @@ def _write_array(array: ReleaseArray) -> Fields:
         "covariates": array.covariates,
         "surveyed": array.surveyed,
         "joint": array.joint,
+        "left_out": array.left_out,
         "n_animals": array._n_animals,
     } | _write_origin(array._origin)
 
@@ -89,7 +91,9 @@ def _write_array(array: ReleaseArray) -> Fields:
 def _read_array(kind: type[ReleaseArray], fields: Fields, _: Loading) -> ReleaseArray:
     options = {name: fields[name] for name in ("cohort", "labels", "surveyed")}
     array = kind(typed(fields, "counts", np.ndarray), typed(fields, "released", np.ndarray), **options)
-    array.covariates, array.joint = _covariates(fields, len(array.counts)), typed(fields, "joint", bool)
+    array._keep_covariates(_covariates(fields, len(array.counts)))
+    array.joint = typed(fields, "joint", bool)
+    array.left_out = {str(name): str(reason) for name, reason in (fields["left_out"] or {}).items()}
     array._n_animals = None if fields["n_animals"] is None else typed(fields, "n_animals", int)
     array._origin = _with_places(array._origin, fields, len(array.counts))
     return array

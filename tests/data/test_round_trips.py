@@ -150,5 +150,5 @@ def test_writing_files(tmp_path, read):
     data.to_inp(path, covariates=["w"])
     assert_array_equal(read(path.read_bytes()).varying["w"], data.varying["w"])
     assert list(tmp_path.iterdir()) == [path]
-    with pytest.warns(UserWarning, match="searched for"):
-        CaptureHistories(["1010"], coding="LDLD").to_csv(path)
+    CaptureHistories(["1010"], coding="LDLD").to_csv(path)
+    assert read(path.read_bytes()).searched_dead.tolist() == [[True, True, True]]
