@@ -1,4 +1,4 @@
-"""Columns such as `Number` or `total`, which may or may not be the frequencies of the histories."""
+"""Finding the column of frequencies, and asking about one such as `Number` or `total` that may be it."""
 
 from __future__ import annotations
 
@@ -10,10 +10,12 @@ import pandas as pd
 from mrstats._errors import DataError
 from mrstats._typing import Array
 from mrstats.data._codes import ZERO, decode
+from mrstats.data._columns import as_list, find, require
 from mrstats.data._layout import name_words
-from mrstats.data._options import Notes
+from mrstats.data._options import Notes, Options
 from mrstats.data._origin import quote
 
+_COUNT_NAME = re.compile(r"n|counts?|frequency|frequencies|freqs|n[ _.]?(?:animals|individuals)", re.I)
 _HOW_MANY = r"(?:n|no|nr|nb|num|number|numbers|total|totals|tot|sum|count|cnt|tally|f|fr|frq|freq|frequency|abundance)"
 _OF_WHAT = r"(?:animals?|individuals?|indiv|inds?|birds|fish|obs|observed|cases|histories|ch)"
 _NAME = re.compile(
@@ -21,6 +23,26 @@ _NAME = re.compile(
 )
 _DISTINCT = 0.8  # the share of rows that differ, above which a table has a row for each kind of history
 _FEWEST_IN_A_RUN = 4  # three counts may well be 1, 2 and 3
+
+
+def find_freq(names: list[str], declared: list[str], options: Options) -> str | None:
+    """Return the column of frequencies, refusing one such as `n` that the options do not account for."""
+    if options.freq is not None:
+        return None if options.freq is False else require(names, options.freq, "freq")
+    undeclared = [name for name in names if name not in declared]
+    found = find(undeclared, "freq")
+    if found is None and options.occasion is None:
+        for name in undeclared:
+            if _COUNT_NAME.fullmatch(name) and name not in (*as_list(options.id), *as_list(options.histories)):
+                raise DataError(_question(name))
+    return found
+
+
+def _question(name: str) -> str:
+    return (
+        f"There is no freq column, but column {quote(name)} looks like one. Pass freq={name!r} if it counts animals, "
+        f"or covariates=[{name!r}] if it does not."
+    )
 
 
 def question_counts(covariates: pd.DataFrame, id_column: str | None, codes: Array, notes: Notes) -> None:
@@ -32,15 +54,11 @@ def question_counts(covariates: pd.DataFrame, id_column: str | None, codes: Arra
         named = name == "#" or (_NAME.fullmatch("".join(name_words(name))) and not re.search("[0-9]", name))
         if not named or name == id_column or not _could_count(column, codes):
             continue
-        question = (
-            f"There is no freq column, but column {quote(name)} looks like one. Pass freq={name!r} if it counts "
-            f"animals, or covariates=[{name!r}] if it does not."
-        )
         kinds = covariates.drop(columns=[name]).map(str).set_axis(range(covariates.shape[1] - 1), axis=1)
         kinds[-1] = decode(codes)
         if id_column is None and len(kinds.drop_duplicates()) > _DISTINCT * len(kinds):
-            raise DataError(question)
-        notes.warn(f"{question} Each row was read as one animal.")
+            raise DataError(_question(name))
+        notes.warn(f"{_question(name)} Each row was read as one animal.")
 
 
 def _could_count(column: pd.Series, codes: Array) -> bool:

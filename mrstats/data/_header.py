@@ -127,6 +127,9 @@ def find_header(rows: Rows, options: Options) -> Header:
         return at(runs.index(max(runs)), 1)
     if captures := [i for i, row in enumerate(rows[:30]) if names_captures(row) and _is_names(row)]:
         return at(max(captures, key=lambda i: min(usual, _width(rows[i]))), 0)
+    for i, row in enumerate(rows[: first_data + 1]):
+        if "captures" in map(str.casefold, row) and _width(row) >= usual:
+            return at(i, 1)  # a table for count_estimators
     i = next(i for i, row in enumerate(rows) if _width(row) >= usual or i == first_data)
     if not (_is_data(rows[i]) or all(is_number(cell) for cell in rows[i] if cell)):
         return at(i, 0)

@@ -133,6 +133,12 @@ def read(
         If the data are faulty or could be read in two ways.
     """
     options = Options.of({name: value for name, value in locals().items() if name != "source"})
+    found = contents(source, options)
+    return from_cells(found, options) if isinstance(found, Table) else found
+
+
+def contents(source: Any, options: Options) -> Table | CaptureHistories | MArray | DArray:
+    """Return the table of cells in a source, or the data themselves if it is a MARK or E-SURGE file."""
     if isinstance(source, str | os.PathLike):
         data = Path(source).expanduser().read_bytes()
     elif callable(getattr(type(source), "read", None)):
@@ -141,18 +147,18 @@ def read(
             data, options.encoding = data.encode("utf-8", "replace"), None
     else:
         options.allow(LAYOUT, "a table in memory")
-        return _from_table(frame_table(source, options), options)
+        return frame_table(source, options)
     return _from_bytes(decompress(data), options)
 
 
-def _from_bytes(data: bytes, options: Options) -> CaptureHistories | MArray | DArray:
+def _from_bytes(data: bytes, options: Options) -> Table | CaptureHistories | MArray | DArray:
     notes = Notes()
     if data.startswith(_spreadsheet.MAGIC):
         options.allow(LAYOUT | CELLS | {"sheet", "names"}, "a spreadsheet")
-        return _from_table(_spreadsheet.read_spreadsheet(data, options, notes), options)
+        return _spreadsheet.read_spreadsheet(data, options, notes)
     if _rdata.MAGIC.match(data):
         options.allow(LAYOUT | {"object", "encoding"}, "an R file")
-        return _from_table(_rdata.read_r(data, options, notes), options)
+        return _rdata.read_r(data, options, notes)
 
     text = clean_text(data, options.encoding, notes)
     text, group_labels = _mark.take_group_labels(text)
@@ -172,7 +178,7 @@ def _from_bytes(data: bytes, options: Options) -> CaptureHistories | MArray | DA
         if re.match(rb"\s*/\*", text):
             text = one_final_newline(strip_comments(text))
         parts = read_delimited(text, options, notes, lambda name: column_role(name, options))
-        return _from_table(name_columns(*parts, notes, options), options)
+        return name_columns(*parts, notes, options)
     if options.kind not in (None, "histories"):
         raise DataError(f"The file holds histories. Read it without kind=, and call .{options.kind}() on the result.")
     return CaptureHistories._from_records(records, options)
@@ -190,7 +196,8 @@ def _is_mark(head: bytes) -> bool:
     return not head.strip() or _mark_blocks.starts_with_block(head) or _mark.looks_like_histories(head)
 
 
-def _from_table(table: Table, options: Options) -> CaptureHistories | MArray | DArray:
+def from_cells(table: Table, options: Options) -> CaptureHistories | MArray | DArray:
+    """Return the histories or the array that a table holds."""
     take_memo(table, options)
     if options.kind in (None, "histories"):
         return CaptureHistories._from_records(from_table(table, options), options)

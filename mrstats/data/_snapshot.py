@@ -44,7 +44,7 @@ def editable(frozen: Container) -> Container:
 
 def _duplicate(data: Container) -> Container:
     other = copy.copy(data)
-    vars(other).update(_copied(vars(data)))
+    vars(other).update(_copied(vars(other)))
     return other
 
 
@@ -58,7 +58,7 @@ def _copied(value: Any) -> Any:
 
 
 def _same_contents(first: Any, second: Any) -> bool:
-    names = {*vars(first), *vars(second)}  # only one of them may have worked out a cached property
+    names = {*first.__getstate__(), *second.__getstate__()}  # only one may have worked out a cached property
     return type(first) is type(second) and all(
         _equal(getattr(first, name, None), getattr(second, name, None)) for name in names
     )

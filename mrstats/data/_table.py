@@ -12,7 +12,7 @@ from mrstats._errors import DataError
 from mrstats._typing import Array
 from mrstats.data._codes import DOT, ZERO, check_shape, encode, present
 from mrstats.data._columns import as_list, find, require, whole_numbers
-from mrstats.data._counts import question_counts
+from mrstats.data._frequencies import find_freq, question_counts
 from mrstats.data._ids import joined_ids, warn_of_repeats
 from mrstats.data._layout import HISTORY_NAME, captures_advice, is_id_name
 from mrstats.data._long import from_long
@@ -23,7 +23,6 @@ from mrstats.data._records import Records, Table
 from mrstats.data._values import as_text, trimmed, typed
 from mrstats.data._wide import cell_codes, find_occasions, labels_of
 
-_COUNT_NAME = re.compile(r"n|counts?|frequency|frequencies|freqs|n[ _.]?(?:animals|individuals)", re.I)
 _MOST_KINDS = 20  # a column with an id's name and more values than this holds ids, not kinds or colours of tag
 
 
@@ -36,7 +35,7 @@ def from_table(table: Table, options: Options) -> Records:
     declared = [require(names, name, "covariates") for name in as_list(options.covariates)]
     if options.occasion is None:
         try:
-            records = _by_animal(table, id_column, _freq_column(names, declared, options), declared, options)
+            records = _by_animal(table, id_column, find_freq(names, declared, options), declared, options)
         except DataError as error:
             raise _explained(error, table, options) from None
     elif id_column is None:
@@ -44,7 +43,7 @@ def from_table(table: Table, options: Options) -> Records:
         example = f", such as id={likely[0]!r}" if likely else ""
         raise DataError(f"A table with a row per capture needs id= as well as occasion={example}.")
     else:
-        records = from_long(table, id_column, _freq_column(names, declared, options), options)
+        records = from_long(table, id_column, find_freq(names, declared, options), options)
     records.left_out = table.left_out
     records.memo = table.memo
     for name in ("ch", "freq"):
@@ -91,21 +90,6 @@ def _ids_in_memory(table: Table, name: str, options: Options) -> pd.Series:
     if options.occasion is None:  # the ids of captures are trimmed as they are matched
         column = trimmed(column)
     return column if options.na_values is None else column.mask(as_text(column, options).isna().to_numpy())
-
-
-def _freq_column(names: list[str], declared: list[str], options: Options) -> str | None:
-    if options.freq is not None:
-        return None if options.freq is False else require(names, options.freq, "freq")
-    undeclared = [name for name in names if name not in declared]
-    found = find(undeclared, "freq")
-    if found is None and options.occasion is None:
-        for name in undeclared:
-            if _COUNT_NAME.fullmatch(name) and name not in (*as_list(options.id), *as_list(options.histories)):
-                raise DataError(
-                    f"There is no freq column, but column {quote(name)} looks like one. Pass freq={name!r} if it "
-                    f"counts animals, or covariates=[{name!r}] if it does not."
-                )
-    return found
 
 
 def _history_columns(table: Table, names: list[str], options: Options) -> str | list[str]:

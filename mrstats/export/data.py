@@ -93,7 +93,7 @@ def _read_array(kind: type[ReleaseArray], fields: Fields, _: Loading) -> Release
     array = kind(typed(fields, "counts", np.ndarray), typed(fields, "released", np.ndarray), **options)
     array._keep_covariates(_covariates(fields, len(array.counts)))
     array.joint = typed(fields, "joint", bool)
-    array.left_out = {str(name): str(reason) for name, reason in (fields["left_out"] or {}).items()}
+    array.left_out = {str(name): str(reason) for name, reason in (fields.get("left_out") or {}).items()}
     array._n_animals = None if fields["n_animals"] is None else typed(fields, "n_animals", int)
     array._origin = _with_places(array._origin, fields, len(array.counts))
     return array
