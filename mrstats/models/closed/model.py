@@ -39,6 +39,7 @@ from mrstats.models.closed.simulate import NumberSeenVaries, draw_captures, draw
 from mrstats.models.closed.size import doubt_about, split_animals
 from mrstats.models.effort import unsurveyed
 from mrstats.models.groups import sum_by_group
+from mrstats.models.identity import Subject
 from mrstats.models.records import Gaps, Records, check_codes, first_and_last, never_recaptured, refuse_rows
 from mrstats.models.specification import Parameter
 from mrstats.models.structure import BEING_SEEN
@@ -363,6 +364,13 @@ class Closed(Model):
             refuse_rows(self._histories, odd, problem)
         matrix, fixed = design.rows(design.cells.values(names, leaders), len(leaders))
         return Groups(group, leaders, self._coefficients.embed("f0", matrix), fixed)
+
+    def _subject(self) -> Subject:
+        if self._kind != "full":
+            return Subject("a Closed model, given that each animal was seen")
+        groups = tuple(sorted(v for v in self._designs["f0"].used_variables if v in self._histories.covariates))
+        detail = f" and f0 by {', '.join(groups)}" if groups else ""
+        return Subject("a Closed model with likelihood='full'", groups, detail)
 
     def _likelihood_of(self) -> str:
         if self._kind != "full":
