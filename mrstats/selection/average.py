@@ -9,73 +9,120 @@ import numpy as np
 from scipy import special
 
 from mrstats._typing import Array
-from mrstats.design.links import LOGIT, POSITIVE, Link
-from mrstats.design.quantity import Quantity
+from mrstats.design.links import LOGIT, POSITIVE, REAL, Link
+from mrstats.estimate.abundance import log_normal_spread
 from mrstats.estimate.information import BOUNDARY, CONFOUNDED, FIXED, OK
 from mrstats.results.prediction import Inferred, check_alpha
 
+MINOR = 0.01  # models that hold less of the weight than this do not change the status of an average
+MOST = 0.5  # if models that give a value no error hold more of the weight than this, its average has none
+AT_FLOOR = 1e-3  # a value on a boundary that is further than this above its least has run away upwards
+NO_SPREAD = 1e-12  # fixed values that differ by no more than this are one value
+
 
 class Share(NamedTuple):
-    """One model's part in an average. `se` and `status` are None where only the estimates are wanted."""
+    """One model's part in an average.
+
+    Each value is `floor` plus something in the range of `link`. `counted` says whether that is a number of animals
+    missed, whose interval is log-normal.
+    """
 
     weight: float
-    quantity: Quantity
     estimate: Array
-    se: Array | None = None
-    status: Array | None = None
+    se: Array
+    status: Array
+    link: Link
+    floor: Array
+    counted: bool
+
+
+class _Moments:
+    """A weighted mean and the unconditional variance about it, summed one model at a time."""
+
+    def __init__(self, n: int) -> None:
+        self.total = np.zeros(n)
+        self.mean = np.zeros(n)
+        self.squares = np.zeros(n)
+
+    def add(self, share: Share, rows: Array) -> None:
+        """Take in some rows of a share. One on a boundary has no variance of its own."""
+        weight = np.where(rows, share.weight, 0.0)
+        step = np.where(rows, share.estimate - self.mean, 0.0)
+        own = np.where(rows & (share.se > 0), share.se, 0.0) ** 2
+        self.total += weight
+        gain = weight / np.maximum(self.total, 1e-300)
+        self.mean += gain * step
+        self.squares += weight * (step**2 * (1 - gain) + own)
+
+    @property
+    def variance(self) -> Array:
+        return np.asarray(self.squares / np.maximum(self.total, 1e-300))
 
 
 class Average:
-    """A weighted mean and its unconditional variance, summed one model at a time.
+    """The average of some shares, the best first.
 
-    A model in which a value is confounded is left out of that value's average, since its number is arbitrary.
+    A model in which a value is confounded is left out of that value's average, since its number is arbitrary. So are
+    models in which it has run away, as long as they hold a minor part of the weight.
 
     Attributes
     ----------
     estimate, variance : ndarray
-    confounded : ndarray
-        The weight of the models in which each value is confounded.
+    confounded, edge, runaway : ndarray
+        The weight of the models in which each value is confounded, on a boundary, and without limit.
     """
 
     def __init__(self, shares: Iterable[Share]) -> None:
-        for i, (weight, quantity, estimate, se, status) in enumerate(shares):
-            if i == 0:
-                self.link, self.floor, lead = _interval_link(quantity.link), quantity.floor, estimate
-                total, mean, squares, self.confounded, self.edge, free = np.zeros((6, len(estimate)))
-            lost = np.zeros(len(estimate), bool) if status is None else status == CONFOUNDED
-            share = np.where(lost, 0.0, weight)
-            total += share
-            step = np.where(lost, 0.0, estimate - mean)
-            gain = share / np.maximum(total, 1e-300)
-            mean += gain * step
-            squares += share * (step**2 * (1 - gain) + (0.0 if se is None else np.where(se > 0, se, 0.0) ** 2))
-            free += np.isnan(quantity.fixed)
-            if status is not None:
-                self.confounded += weight * lost
-                self.edge += weight * (status == BOUNDARY)
-        self.estimate, self.fixed = np.where(total > 0, mean, lead), free == 0
-        self.variance = squares / np.maximum(total, 1e-300)
+        shares = iter(shares)
+        self.lead = next(shares)
+        n = len(self.lead.estimate)
+        self.link = _interval_link(self.lead.link)
+        self.confounded = np.zeros(n)
+        self.edge = np.zeros(n)
+        self.runaway = np.zeros(n)
+        self.fixed = np.ones(n, bool)
+        self._estimable = _Moments(n)
+        self._bounded = _Moments(n)
+        self._add(self.lead)
+        for share in shares:
+            self._add(share)
+        minor = self.runaway < MINOR
+        total = np.where(minor, self._bounded.total, self._estimable.total)
+        mean = np.where(minor, self._bounded.mean, self._estimable.mean)
+        self.estimate = np.where(total > 0, mean, self.lead.estimate)
+        self.variance = np.where(minor, self._bounded.variance, self._estimable.variance)
+        self.fixed &= self.variance <= NO_SPREAD**2
+
+    def _add(self, share: Share) -> None:
+        confounded = share.status == CONFOUNDED
+        edge = share.status == BOUNDARY
+        runaway = edge & np.isinf(share.link.high) & ~(np.abs(share.estimate - share.floor) <= AT_FLOOR)
+        with np.errstate(over="ignore", invalid="ignore"):
+            self._estimable.add(share, ~confounded)
+        self._bounded.add(share, ~confounded & ~runaway)
+        self.confounded += share.weight * confounded
+        self.edge += share.weight * edge
+        self.runaway += share.weight * runaway
+        self.fixed &= share.status == FIXED
+        self.link = _covering(self.link, _interval_link(share.link))
 
     def infer(self, alpha: float, simultaneous: bool = False) -> Inferred:
-        """Return the estimates with intervals that are normal on the link scale.
-
-        There is no error where most of the weight is in models that have none.
-        """
+        """Return the estimates with intervals that are normal on the link scale."""
         if simultaneous:
             raise ValueError("A model average has pointwise intervals only. For a simultaneous band, use .best.")
-        link, se, z = self.link, np.sqrt(self.variance), -special.ndtri(check_alpha(alpha) / 2)
-        eta = link(self.estimate - self.floor)
+        link, floor = self.link, self.lead.floor
+        se = np.where(self.fixed, 0.0, np.sqrt(self.variance))
+        z = -special.ndtri(check_alpha(alpha) / 2)
+        eta = link(self.estimate - floor)
         with np.errstate(all="ignore"):
-            spread = np.where(se > 0, se / link.slope(eta), 0.0)
-            if link == POSITIVE:  # the log-normal with this coefficient of variation
-                spread = np.sqrt(np.log1p(spread**2))
-            lower, upper = (
-                np.where(se > 0, self.floor + link.inverse(eta + s * spread), self.estimate) for s in (-z, z)
-            )
-        unknown = self.confounded + self.edge > 0.5
-        # With no upper limit, a value on its boundary may be huge, and then a little weight moves the average.
-        edge = unknown | ((self.edge > 0) & np.isinf(link.high))
-        status = np.select([self.fixed, self.confounded > 0, edge], [FIXED, CONFOUNDED, BOUNDARY], OK).astype(object)
+            spread = se / link.slope(eta)
+            if self.lead.counted:
+                spread = log_normal_spread(spread)
+            lower = np.where(se > 0, floor + link.inverse(eta - z * spread), self.estimate)
+            upper = np.where(se > 0, floor + link.inverse(eta + z * spread), self.estimate)
+        unknown = self.confounded + self.edge > MOST
+        conditions = [self.fixed, self.confounded >= MINOR, unknown | (self.runaway >= MINOR)]
+        status = np.select(conditions, [FIXED, CONFOUNDED, BOUNDARY], OK).astype(object)
         se, lower, upper = (np.where(unknown, np.nan, column) for column in (se, lower, upper))
         return Inferred(self.estimate, se, lower, upper, status)
 
@@ -85,3 +132,12 @@ def _interval_link(link: Link) -> Link:
     if (link.constrained or link.name == "sin") and (link.low, link.high) == (0, 1):
         return LOGIT
     return link
+
+
+def _covering(first: Link, second: Link) -> Link:
+    """Return the first link, or else a plain one, whose range holds that of the second."""
+    if first.low <= second.low and np.all(first.high >= second.high):
+        return first
+    if second.low < 0:
+        return REAL
+    return LOGIT if np.all(np.asarray(second.high) <= 1) else POSITIVE

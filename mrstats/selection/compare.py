@@ -2,29 +2,36 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from mrstats._errors import DataError
-from mrstats._typing import Array
+from mrstats._errors import DataError, warn
 from mrstats.design.formula import Formula
-from mrstats.estimate.fit import Fit
 from mrstats.models.base import Model
+from mrstats.results.curves import stale_smoothing
 from mrstats.results.fitted import Results
+from mrstats.results.notes import listing
 from mrstats.selection.ranking import Criterion
+from mrstats.selection.reading import COMPOUNDED, Reading, laid_out_for
+from mrstats.selection.rows import Solution
 from mrstats.selection.selection import Selection, with_variables_of
 
-
-def _tally(model: Model) -> tuple[bytes, bytes]:
-    """Return the histories and their counts in a form that does not depend on the order or merging of rows."""
-    data = model._histories
-    rows = np.ascontiguousarray(np.column_stack([data.codes, data.lost.astype(np.uint8)])[data.freq > 0])
-    distinct, place = np.unique(rows.view(f"S{rows.shape[1]}").ravel(), return_inverse=True)
-    return distinct.tobytes(), np.bincount(place, data.freq[data.freq > 0]).tobytes()
+# What to say of two fits whose identities differ, by the difference.
+REFUSALS = {
+    "histories": "The fits cannot be compared: {a} and {b} are of different data{forms}. Fit all the models to the same "
+    "animals and occasions.",
+    "kind": "The likelihoods cannot be compared: {a} has that of {ours}, and {b} that of {theirs}.",
+    "records": "The fits cannot be compared: {a} and {b} have the same histories, but are of different data: {records} "
+    "differ. Fit all the models to the same table.",
+    "units": "The likelihoods cannot be compared: they hold the density of the latent covariate, which {a} and {b} "
+    "measure on different scales. Record it in the same units for every fit, and transform it in the formula.",
+    "groups": "The likelihoods cannot be compared: {a} has that of {ours}, and {b} that of {theirs}, and these put the "
+    "animals in different groups. Give every fit the same groups.",
+}
 
 
 def check_comparable(fits: Sequence[Any], names: Sequence[str]) -> None:
@@ -32,19 +39,20 @@ def check_comparable(fits: Sequence[Any], names: Sequence[str]) -> None:
     for name, fit in zip(names, fits, strict=True):
         if not isinstance(fit, Results):
             raise TypeError(f"Only the results of fit() can be compared, and {name} is a {type(fit).__name__}.")
-    first, tally = fits[0].model, _tally(fits[0].model)
-    for name, model in zip(names[1:], (fit.model for fit in fits[1:]), strict=True):
-        if model._histories is not first._histories and _tally(model) != tally:
-            kinds = " (histories in one, arrays in the other)" * (model._from_arrays != first._from_arrays)
-            raise DataError(
-                f"The fits cannot be compared: {names[0]} and {name} are of different data{kinds}. Fit all the models "
-                "to the same animals and occasions."
-            )
-        if model._likelihood_of() != first._likelihood_of():
-            raise DataError(
-                f"The likelihoods cannot be compared: {names[0]} has that of {first._likelihood_of()}, and {name} that "
-                f"of {model._likelihood_of()}."
-            )
+    first = fits[0].model
+    ours = first._identity
+    for name, fit in zip(names[1:], fits[1:], strict=True):
+        theirs = fit.model._identity
+        if (difference := ours.difference(theirs)) is None:
+            continue
+        forms = " (histories in one, arrays in the other)" if fit.model._from_arrays != first._from_arrays else ""
+        records = (
+            "the recorded values"
+            if ours.spacing.size
+            else "the occasions at which the animals were followed, measured or searched for"
+        )
+        words = {"ours": ours.subject, "theirs": theirs.subject, "forms": forms, "records": records}
+        raise DataError(REFUSALS[difference].format(a=names[0], b=name, **words))
 
 
 def common_c_hat(fits: Iterable[Results], c_hat: float | None) -> float | None:
@@ -55,28 +63,18 @@ def common_c_hat(fits: Iterable[Results], c_hat: float | None) -> float | None:
     return own[0] if c_hat is None and own != [1.0] else c_hat
 
 
-def shared_layout(models: Sequence[Model], variables: Iterable[str]) -> tuple[Model, dict[str, str]]:
-    """Return the first model laid out for `variables`, and stand-ins for those that the models do not share."""
-    host, stand_ins = models[0], {}
-    spec = host._spec
-    if (
-        len(
-            {str(model._occasions.age_classes) for model in models if "age" in model._spec.variables}
-            | {str(host._occasions.age_classes)}
-        )
-        > 1
-    ):
-        stand_ins["age"] = "Age"
-    own = {*spec.columns, *spec.occasion_columns, *spec.design_variables}
-    for model in models:
-        stand_ins |= {name: "time" for name in model._spec.occasion_columns if name not in own}
-        for name in (name for name in model._spec.covariates if name not in own):
-            raise DataError(
-                f"The fits' data do not all have the covariate {name!r}. Fit every model to the same table."
-            )
-    wanted = [v for v in (stand_ins.get(v, v) for v in variables) if v in own]
-    categorical = {name for model in models for name in model._spec.categorical if name in wanted}
-    return host._with_variables(wanted, sorted(categorical)), stand_ins
+def _best_host(models: Sequence[Model]) -> Model:
+    """Return the model in whose terms the tables of averages are to be: the first that suits all the others best."""
+    ranked = sorted(models, key=lambda model: (-len(model._designs), "age" not in model._spec.variables))
+    troubles = []
+    for host in ranked:
+        readings = [Reading(host, model) for model in models]
+        sources = [reading.source(name) for reading in readings for name in reading.model._spec.covariates]
+        recoded = any(source is not None and source[1] is not None for source in sources)
+        troubles.append((sources.count(None), -len(host._designs), recoded))
+        if troubles[-1] == (0, -len(ranked[0]._designs), False):
+            break
+    return ranked[troubles.index(min(troubles))]
 
 
 def compare(
@@ -118,6 +116,7 @@ class Comparison(Selection):
 
     def __init__(self, fits: list[Results], names: list[str] | None, criterion: Criterion) -> None:
         self._fits, self._names = fits, names
+        self._readings: dict[int, Reading] = {}  # by the id of a fit's model
         own = [{name: fit.model._designs[name].formula for name in fit.model._spec.formulas} for fit in fits]
         formulas = {name: list(dict.fromkeys(f.get(name) for f in own)) for formulas in own for name in formulas}
         choices = np.array([[known.index(f.get(name)) for name, known in formulas.items()] for f in own])
@@ -133,10 +132,11 @@ class Comparison(Selection):
     def _label(self, row: int) -> str:
         return ("" if self._names is None else f"{self._names[self._order[row]]}: ") + super()._label(row)
 
-    def _solution(self, i: int) -> tuple[Model, Array, Callable[[], Fit], bool]:
+    def _solution(self, i: int) -> Solution:
         results = self._fits[i]
         information = results._fit.information
-        return results.model, results._theta, lambda: results._fit, not (information.flat.size or information.null.size)
+        regular = not (information.flat.size or information.null.size)
+        return Solution(results.model, results._theta, lambda: results._fit, regular)
 
     def _results(self, i: int) -> Results:
         return self._fits[i]
@@ -144,24 +144,57 @@ class Comparison(Selection):
     def _failure(self, i: int) -> str:
         return "The fit did not converge."
 
+    @cached_property
+    def _reference(self) -> int:
+        """The fit whose labels and units the averages have."""
+        sound = [fit.model for fit in self._fits if fit.converged]
+        host = _best_host(sound)
+        return next(i for i, fit in enumerate(self._fits) if fit.model is host)
+
     def _host(self, used: Mapping[str, Sequence[Formula]]) -> Model:
         models = [fit.model for fit in self._fits if fit.converged]
-        models.sort(
-            key=lambda model: (-len(model._spec.columns), -len(model._designs), "age" not in model._spec.variables)
-        )
-        variables = {name: [v for formula in own for v in formula.names()] for name, own in used.items()}
-        for model in models:
-            for name, rules in model._spec.rules.items():
-                variables.get(name, []).extend(v for rule in rules for v in rule.variables)
-        host, stand_ins = shared_layout(models, (v for own in variables.values() for v in own))
-        return with_variables_of(host, {name: [stand_ins.get(v, v) for v in own] for name, own in variables.items()})
+        host = laid_out_for(self._fits[self._reference].model, models)
+        variables: dict[str, list[str]] = {name: [] for name in host._designs}
+        for i in self._order:
+            if self._fits[i].converged:
+                reading = Reading(host, self._fits[i].model)
+                for name, own in variables.items():
+                    own += reading.needs(reading.variables(name))
+                    own += ["time"] if reading.needs_time(name) else []
+        return with_variables_of(host, variables)
 
-    def _exog(self, table: pd.DataFrame) -> pd.DataFrame:
-        # Each fit has its own table of occasions, and works out its covariates from the time.
-        return table.drop(columns=self.model._spec.occasion_columns, errors="ignore")
+    def _reading(self, model: Model) -> Reading:
+        if id(model) not in self._readings:
+            self._readings[id(model)] = Reading(self.model, model)
+        return self._readings[id(model)]
+
+    def _mixed(self) -> list[Solution]:
+        return [self._solution(i) for i in self._entering if self._fits[i].model._heterogeneity]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_readings": {}}
+
+    def _warn_of_units(self, name: str, columns: Iterable[str]) -> None:
+        readings = [self._reading(self._fits[i].model) for i in self._entering]
+        changed = {repr(column) for reading in readings for column in reading.changes(name, columns)}
+        if name in COMPOUNDED and not all(reading.same_intervals for reading in readings):
+            changed.add("time")
+        if changed:
+            fit = self._label(int(np.argmax(self._order == self._reference)))
+            warn(
+                f"The fits measure {listing(sorted(changed))} in different ways. This average is in the terms of {fit}."
+            )
+
+    def _stale_notes(self) -> list[str]:
+        return list(dict.fromkeys(filter(None, (stale_smoothing(fit._fit, self.c_hat) for fit in self._fits))))
+
+    def _warn(self) -> None:
+        super()._warn()
+        for note in self._stale_notes():
+            warn(note)
 
     def _notes(self) -> list[str]:
-        notes = super()._notes()
+        notes = super()._notes() + self._stale_notes()
         fitted = [(round(fit.llf, 5), round(fit.edf, 5)) for fit in self._fits]
         if len(set(fitted)) < len(fitted):
             notes.append("Some fits have the same likelihood and edf. If they are one model, it counts more than once.")

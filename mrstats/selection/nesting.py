@@ -1,42 +1,56 @@
-"""Whether one model is a special case of another."""
+"""Whether one model is a special case of another.
+
+The smaller model is given arbitrary coefficients. It is nested if the larger can then match its value of every
+parameter in every cell, or can do so in the limit, and if the two put those values together in the same way.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
+import pandas as pd
 
 from mrstats._errors import DataError
+from mrstats._typing import Array
+from mrstats.design.links import REAL
+from mrstats.design.quantity import LinearQuantity, Quantity
+from mrstats.design.units import distinct
+from mrstats.estimate.constraints import in_range
+from mrstats.mixing import Beta, Classes
 from mrstats.models.base import Model
+from mrstats.models.heterogeneity import CLASS
+from mrstats.models.pradel import FORMS
+from mrstats.models.structure import Structure
 from mrstats.results.fitted import Results
-from mrstats.selection.compare import check_comparable, shared_layout
+from mrstats.selection.compare import check_comparable
 from mrstats.selection.ledger import WORSE
+from mrstats.selection.matching import Target, can_match
+from mrstats.selection.reading import STATES, Reading, laid_out_for, stand_in
 
-MOST_CELLS = 5000  # at which nesting is checked
+MOST_CELLS = 5000  # of those that differ only in continuous covariates, a sample this large is checked
+SPREAD = 0.3  # of the arbitrary coefficients: enough for two links to part, and too little to reach a boundary
+GAMMAS = ("gamma2", "gamma1")
+RECOVERIES = {"r": "f", "f": "r"}
 
 
-def _escapes(small: Model, large: Model, name: str, host: Model) -> bool:
-    """Whether `small` can give a parameter values that `large` cannot."""
-    cells, rng = host._cells[name], np.random.default_rng(0)
-    slot, unit = np.nonzero(
-        (np.arange(cells.n_slots)[:, None] >= cells.start) & (np.arange(cells.n_slots)[:, None] < cells.stop)
-    )
-    some = rng.permutation(len(slot))[:MOST_CELLS]
-    names = [v for v in (*cells.discrete, *cells.continuous) if v not in host._spec.occasion_columns]
-    if "Age" in names:
-        names = [v for v in names if v != "age"]
-    if cells.absent is not None:
-        some = some[~np.broadcast_to(cells.absent, cells.shape)[cells.units.stratum[unit[some]], slot[some]]]
-    frame, ours, theirs = cells.values(names, unit[some], slot[some]), small._designs[name], large._designs[name]
-    (inner, inner_fixed), (outer, outer_fixed) = ours.rows(frame, len(some)), theirs.rows(frame, len(some))
-    eta = inner @ (ours.start + rng.uniform(-0.02, 0.02, ours.size))
-    values = np.where(np.isnan(inner_fixed), ours.link.inverse(eta), inner_fixed)
-    free, wanted = np.isnan(outer_fixed), theirs.link(values)
-    if (values[~free] != outer_fixed[~free]).any():
-        return True
-    free &= np.isfinite(wanted)  # a value fixed at the edge of its range is a limit of the larger model
-    left = wanted[free] - outer[free] @ np.linalg.lstsq(outer[free], wanted[free], rcond=None)[0]
-    return bool(np.abs(left).max(initial=0.0) > 1e-8)
+class _NotNestedError(Exception):
+    """Carries the cause."""
+
+
+def smaller_first(first: Results, second: Results) -> tuple[Results, Results]:
+    """Return two fits with the one that is nested in the other first, or refuse them.
+
+    With penalised terms, the smaller model may be the one with the higher edf.
+    """
+    check_comparable([first, second], ["the first", "the second"])
+    small, large = sorted([first, second], key=lambda fit: fit.edf)
+    if _penalised(small, large) and why_not_nested(large.model, small.model) is None:
+        small, large = large, small
+    check_nested([small, large], ["smaller model", "larger model"])
+    return small, large
 
 
 def check_nested(fits: Sequence[Results], names: Sequence[str]) -> None:
@@ -45,18 +59,227 @@ def check_nested(fits: Sequence[Results], names: Sequence[str]) -> None:
     for name, fit in zip(names, fits, strict=True):
         if not fit.converged:
             raise ValueError(f"The {name} did not converge, so its likelihood cannot be tested.")
-    for i in range(len(fits) - 1):
-        small, large = fits[i].model, fits[i + 1].model
-        problem = f"The {names[i]} is not nested in the {names[i + 1]}"
-        if fits[i + 1].edf <= fits[i].edf + 1e-9:
-            raise ValueError(f"{problem}, which has no more parameters ({fits[i + 1].edf:g} against {fits[i].edf:g}).")
-        host = shared_layout([large, small], small._spec.variables | large._spec.variables)[0]
-        for name in small._spec.formulas.keys() & large._spec.formulas.keys():
-            try:
-                escapes = _escapes(small, large, name, host)
-            except DataError:  # their parameters do not have the same cells, so the formulas alone cannot tell
+    for (small, large), (small_name, large_name) in zip(pairwise(fits), pairwise(names), strict=True):
+        problem = f"The {small_name} is not nested in the {large_name}"
+        penalised = _penalised(small, large)
+        if not penalised and large.edf <= small.edf:
+            raise ValueError(f"{problem}, which has no more parameters ({large.edf:g} against {small.edf:g}).")
+        if (cause := why_not_nested(small.model, large.model)) is not None:
+            raise ValueError(f"{problem}: {cause} Use mr.compare.")
+        if penalised and why_not_nested(large.model, small.model) is None:
+            raise ValueError(f"{problem}, which has no more parameters: they are the same model.")
+        if large.llf < small.llf - WORSE and not len(large.smoothing):
+            raise ValueError(f"The {large_name} fits worse, so it stopped at a local maximum. Fit it with starts=20.")
+
+
+def _penalised(*fits: Results) -> bool:
+    return any(len(fit.smoothing) for fit in fits)
+
+
+def why_not_nested(small: Model, large: Model) -> str | None:
+    """Return why `small` is no special case or limit of `large`, which has the same identity; None if it is one.
+
+    What a penalty shrinks cannot stand in for a free term, nor a curve for a random effect.
+    """
+    try:
+        _check_effects(small, large)
+        _check_options(small, large)
+        pair = _Pair(small, large)
+        pair.check(with_curves=False)
+        if small._coefficients.curves:
+            pair.check(with_curves=True)
+    except _NotNestedError as error:
+        return str(error)
+    except DataError as error:
+        return f"they cannot be read at the same cells. {error}"
+    return None
+
+
+def _check_effects(small: Model, large: Model) -> None:
+    """Refuse individual effects that those of `large` do not include."""
+    ours = small._heterogeneity.distributions if small._heterogeneity else {}
+    theirs = large._heterogeneity.distributions if large._heterogeneity else {}
+    for name, own in ours.items():
+        other = theirs.get(name)
+        if isinstance(own, Classes) and isinstance(other, Classes):
+            included = own.n <= other.n
+        else:
+            included = type(own) is type(other) and replace(own, nodes=None) == replace(other, nodes=None)  # type: ignore[type-var]
+        if not included:
+            raise _NotNestedError(f"it has heterogeneity in {name} of a kind that the other lacks.")
+        same_scale = small._designs[name].link == large._designs[name].link and (
+            name != "phi" or Reading(large, small).same_intervals
+        )
+        if not same_scale and (small._designs[name].variables or not isinstance(own, Classes)):
+            raise _NotNestedError(f"their individual effects on {name} are on different scales.")
+    if ours and getattr(small, "_kind", None) != getattr(large, "_kind", None):
+        raise _NotNestedError("only one of them has the plug-in likelihood.")
+
+
+def _check_options(small: Model, large: Model) -> None:
+    """Refuse a process, a way of moving or a state that `large` does not have."""
+    processes = [type(getattr(getattr(model, "_latent", None), "process", None)) for model in (small, large)]
+    if processes[0] is not processes[1]:
+        raise _NotNestedError(f"its latent covariate follows {processes[0].__name__}, and not {processes[1].__name__}.")
+    for name in small._designs.keys() - large._designs.keys():
+        constant = stand_in(large, name)
+        cells = small._cells[name]
+        if isinstance(constant, float) and not (cells.fixed[cells.animals > 0] == constant).all():
+            raise _NotNestedError(f"it has {name}, which the other holds at {constant:g}.")
+    if "inside" not in large._designs and getattr(small, "_recruitment", None) != getattr(large, "_recruitment", None):
+        # Under random movement the two rules that follow from the gammas agree.
+        if "inside" in small._designs or "gamma1" in small._designs:
+            raise _NotNestedError("its recruits start inside by another rule.")
+    if "psi" in small._designs and len(Reading(small, large).states.ours) < len(small._codes.states):  # type: ignore[attr-defined]
+        raise _NotNestedError("it has a state that the other lacks.")
+
+
+class _Pair:
+    """Two models, with a table of the cells of each parameter of the larger."""
+
+    def __init__(self, small: Model, large: Model) -> None:
+        self.small = small
+        self.large = large
+        self.host = laid_out_for(large, [small])
+        self.reading = Reading(self.host, small)
+        self.rng = np.random.default_rng(0)
+
+    def check(self, with_curves: bool) -> None:
+        """Refuse unless the larger model can match the smaller at arbitrary coefficients."""
+        ours = self.small._coefficients
+        theirs = self.large._coefficients
+        usable = ~theirs.penalties.any(axis=0)
+        for curve in theirs.curves if with_curves else ():
+            usable[curve.columns] |= any(own.random == curve.random for own in ours.curves)
+        theta = self._arbitrary(with_curves)
+        for name in self.large._designs:
+            if not can_match(list(self._targets(name, theta)), theirs.start, usable):
+                shrunk = ", or allows only under a penalty" if self.large._designs[name].curves else ""
+                raise _NotNestedError(f"{name} can take values in it that the other rules out{shrunk}.")
+
+    def _arbitrary(self, with_curves: bool) -> Array:
+        coefficients = self.small._coefficients
+        step = SPREAD * self.rng.uniform(0.5, 1, coefficients.size) * self.rng.choice([-1, 1], coefficients.size)
+        if not with_curves:
+            step[coefficients.penalties.any(axis=0)] = 0.0
+        for design, where in zip(coefficients.designs.values(), coefficients.slices.values(), strict=True):
+            step[where] /= np.sqrt(max(1, len(set(design.terms))))
+        for _ in range(20):
+            theta = coefficients.start + step
+            if in_range(coefficients, theta) and np.isfinite(self.small._likelihood.objective(theta)[0]):
+                break
+            step /= 2
+        return theta
+
+    def _targets(self, name: str, theta: Array) -> Iterator[Target]:
+        """Yield the values that a parameter of the larger model must take."""
+        effects = self.large._heterogeneity
+        if effects is not None and name in effects.parameters:
+            yield from self._effect_targets(name, theta)
+            return
+        for role in GAMMAS if name == "gamma" else [name]:
+            if role == "gamma1" and stand_in(self.small, role) is None:  # nobody is ever outside
                 continue
-            if escapes:
-                raise ValueError(f"{problem}: {name} can take values in it that the other rules out. Use mr.compare.")
-        if fits[i + 1].llf < fits[i].llf - WORSE and not len(fits[i + 1].smoothing):
-            raise ValueError(f"{problem}, which fits worse; or else that fit stopped at a local maximum.")
+            table = self._table(name, role)
+            if len(table):
+                yield Target(_quantity(self.large, name, table), self._values(name, role, table, theta))
+        own = self.small._heterogeneity
+        if own is not None and isinstance(own.distributions.get(name), Beta):  # its shape goes with the intercept
+            wanted = _intercept(self.small, name).eta(theta)
+            yield Target(_intercept(self.large, name), wanted)
+
+    def _effect_targets(self, name: str, theta: Array) -> Iterator[Target]:
+        """Yield the values of a distribution's parameter: those of the smaller model, or else those of no effect."""
+        ours = self.small._heterogeneity
+        theirs = self.large._heterogeneity
+        assert theirs is not None
+        quantity = self.large._quantity(name)
+        by_class = CLASS in quantity.labels
+        if ours is not None and name in ours.parameters and (not by_class or ours.n_classes == theirs.n_classes):
+            own = self.small._quantity(name)
+            yield Target(quantity, own.value_at(own.eta(theta)))
+        elif ours is not None and name in ours.parameters:
+            if self.large._spec.rules[name]:
+                raise _NotNestedError(f"the other has more classes, but fixes {name}.")
+        elif name != "pi":
+            yield Target(quantity, np.zeros(len(quantity.labels)))
+
+    def _parts(self, role: str) -> list[str]:
+        """Return the parameters of the smaller model that settle its value of `role`."""
+        own = stand_in(self.small, role)
+        if own is not None:
+            return [own] if isinstance(own, str) else []
+        sources = {"inside": ("gamma", *GAMMAS), **dict.fromkeys(FORMS, ("phi", *FORMS))}
+        sources |= {name: ("phi", other) for name, other in RECOVERIES.items()}
+        parts = [name for name in sources.get(role, ()) if name in self.small._designs]
+        if role != "inside" and len(parts) < 2:
+            raise _NotNestedError(f"it has no {role}.")
+        return parts
+
+    def _table(self, name: str, role: str) -> pd.DataFrame:
+        """Return the cells that the animals need: all that differ in a discrete variable, and a sample of the rest."""
+        cells = self.host._cells[name]
+        theirs = [variable for part in self._parts(role) for variable in self.reading.variables(part)]
+        wanted = [*self.large._designs[name].used_variables, *self.reading.needs(theirs), *cells.clock, *STATES]
+        names = [v for v in dict.fromkeys(wanted) if v in cells.discrete or v in cells.continuous]
+        unit, slot = cells.needed()
+        stratum = cells.units.stratum[unit]
+        if cells.absent is not None:
+            exists = ~np.broadcast_to(cells.absent, cells.shape)[stratum, slot]
+            unit, slot, stratum = unit[exists], slot[exists], stratum[exists]
+        discrete = (cells.discrete[v].codes for v in names if v in cells.discrete)
+        chosen = distinct((np.broadcast_to(codes, cells.shape)[stratum, slot] for codes in discrete), len(unit))[1]
+        if len(unit) and (numbers := [v for v in names if v in cells.continuous]):
+            columns = [np.nan_to_num(column) for column in cells.values(numbers, unit, slot).values()]
+            extremes = [pick(column) for column in columns for pick in (np.argmin, np.argmax)]
+            sample = self.rng.choice(len(unit), min(len(unit), MOST_CELLS), replace=False)
+            chosen = np.unique(np.concatenate([chosen, extremes, sample]))
+        table = pd.DataFrame(cells.values(names, unit[chosen], slot[chosen]))
+        if "state" in table:  # no animal of the smaller model is in a state that it lacks
+            table = table[table["state"].isin(self.reading.states.ours)]
+        return table.reset_index(drop=True)
+
+    def _values(self, name: str, role: str, table: pd.DataFrame, theta: Array) -> Array:
+        """Return the smaller model's value of `role` at the cells of the larger model's parameter `name`."""
+
+        def values_of(own: str, rows: pd.DataFrame = table) -> Array:
+            variables = [variable for part in self._parts(role) for variable in self.reading.variables(part)]
+            quantity = _quantity(self.small, own, self.reading.rows(name, rows, variables))
+            return quantity.value_at(quantity.eta(theta))
+
+        own = stand_in(self.small, role)
+        if isinstance(own, float):
+            return np.full(len(table), own)
+        if "to_state" in table:
+            shared = table["to_state"].isin(self.reading.states.ours).to_numpy()
+            values = np.zeros(len(table))
+            values[shared] = values_of(role, table[shared])
+            return values
+        if own is not None or role in FORMS:
+            return values_of(own or role) ** self.reading.power(role, table)
+        if role == "inside":
+            return self._following_gammas(table)
+        length = self.small._occasions.intervals[pd.Index(self.host._occasions.labels).get_indexer(table["time"])]
+        dying = 1 - values_of("phi") ** length
+        return values_of("r") * dying if role == "f" else values_of("f") / dying
+
+    def _following_gammas(self, table: pd.DataFrame) -> Array:
+        """Return shares of recruits inside that differ wherever the gammas of the smaller model may."""
+        parts = self._parts("inside")
+        if not parts:
+            return np.ones(len(table))
+        used = self.reading.needs(variable for part in parts for variable in self.reading.variables(part))
+        group = distinct((pd.factorize(table[variable])[0] for variable in used), len(table))[0]
+        return self.rng.uniform(0.3, 0.7, len(table))[group]
+
+
+def _quantity(model: Model, name: str, table: pd.DataFrame) -> Quantity:
+    """Return a parameter as its formula gives it: in the first latent class, and without the animals seen."""
+    if model._heterogeneity is not None and name in model._heterogeneity.classed:
+        table = table.assign(**{CLASS: 1})
+    return Structure._quantity(model, name, table) if name == "N" else model._quantity(name, table)
+
+
+def _intercept(model: Model, name: str) -> Quantity:
+    row = model._coefficients.embed(name, model._designs[name].basis.transform[:1])
+    return LinearQuantity(pd.DataFrame(index=[0]), REAL, row)

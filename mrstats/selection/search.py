@@ -6,7 +6,7 @@ import inspect
 import math
 import os
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import replace
 from functools import cached_property, partial
@@ -16,11 +16,9 @@ import numpy as np
 import pandas as pd
 
 from mrstats._errors import DataError, FormulaError, warn
-from mrstats._typing import Array
 from mrstats.design.advice import unknown_option
 from mrstats.design.formula import Formula
 from mrstats.design.scope import caller_namespace
-from mrstats.estimate.fit import Fit
 from mrstats.estimate.optimise import MAX_STEPS
 from mrstats.estimate.parallel import check_count, one_blas_thread
 from mrstats.models.base import Model
@@ -31,6 +29,7 @@ from mrstats.selection.candidates import right_hand_sides
 from mrstats.selection.checkpoint import Checkpoint
 from mrstats.selection.ledger import Fitter, Ledger
 from mrstats.selection.ranking import Criterion
+from mrstats.selection.rows import Solution
 from mrstats.selection.selection import Selection, with_variables_of
 from mrstats.selection.space import Choice, ModelSpace
 from mrstats.selection.strategies import Strategy
@@ -216,10 +215,11 @@ class Search(Selection):
     def _choice(self, i: int) -> Choice:
         return tuple(self._chosen[i].tolist())
 
-    def _solution(self, i: int) -> tuple[Model, Array, Callable[[], Fit], bool]:
+    def _solution(self, i: int) -> Solution:
         ledger, choice = self._ledger, self._choice(i)
         model, theta, smoothing = ledger.solution(choice)
-        return model, theta, partial(ledger.restore, model, theta, smoothing), bool(ledger.regular[ledger.rows[choice]])
+        regular = bool(ledger.regular[ledger.rows[choice]])
+        return Solution(model, theta, partial(ledger.restore, model, theta, smoothing), regular)
 
     def _failure(self, i: int) -> str:
         return self._ledger.failures[self._ledger.rows[self._choice(i)]]

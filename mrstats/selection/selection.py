@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import copy
 import keyword
 from abc import abstractmethod
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, cast
 
@@ -16,19 +15,20 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from mrstats._errors import DataError, IdentifiabilityWarning, suggest, warn
 from mrstats._typing import Array
 from mrstats.design.formula import Formula, parse
-from mrstats.design.quantity import LinearQuantity, Quantity
-from mrstats.estimate.fit import Fit
 from mrstats.estimate.parallel import check_count, one_blas_thread
 from mrstats.models.base import Model
+from mrstats.models.pradel import FORMS
 from mrstats.models.structure import prediction_table
 from mrstats.results.base import Presentable, Reporting
 from mrstats.results.fitted import Results
 from mrstats.results.notes import listing
-from mrstats.results.prediction import Prediction, by_delta_method
+from mrstats.results.prediction import Prediction
 from mrstats.results.summary import Summary, Table, facts
 from mrstats.selection import weights
-from mrstats.selection.average import Average, Share
+from mrstats.selection.average import MINOR, Average
 from mrstats.selection.ranking import Criterion
+from mrstats.selection.reading import Reading
+from mrstats.selection.rows import CountRows, ParameterRows, Rows, Solution
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -44,6 +44,7 @@ class Selection(Presentable):
     table : DataFrame
         A row for each model, the best first: the right-hand side of each parameter, ``llf``, ``edf``, the criterion
         under its own name, ``delta``, ``weight`` and ``converged``. A model that failed comes last, with no weight.
+        The right-hand sides of a parameter called ``delta`` are in ``delta_``.
     criterion : str
     c_hat : float
     nobs : int
@@ -67,8 +68,8 @@ class Selection(Presentable):
         self._numbers = {name: column[self._order] for name, column in numbers.items()}
 
     @abstractmethod
-    def _solution(self, i: int) -> tuple[Model, Array, Callable[[], Fit], bool]:
-        """Return the `i`-th model as given, its working coefficients, its fit on demand, and whether it is regular."""
+    def _solution(self, i: int) -> Solution:
+        """Return the `i`-th model as given, with its estimates."""
 
     @abstractmethod
     def _results(self, i: int) -> Results:
@@ -82,9 +83,12 @@ class Selection(Presentable):
     def _host(self, used: Mapping[str, Sequence[Formula]]) -> Model:
         """Return a model in which each parameter has the variables of all the formulas `used`."""
 
-    def _exog(self, table: pd.DataFrame) -> pd.DataFrame:
-        """Return the columns of a table of estimates at which each model is to be evaluated."""
-        return table
+    def _reading(self, model: Model) -> Reading | None:
+        """Return how to read one of the models at the rows of `model`'s tables; None if they are in its own terms."""
+        return None
+
+    def _warn_of_units(self, name: str, columns: Iterable[str]) -> None:
+        """Say whose units an average has, if the models differ in those of the parameter or of a user's `columns`."""
 
     def _about(self) -> list[tuple[str, object]]:
         return []
@@ -109,8 +113,12 @@ class Selection(Presentable):
         return len(self._order)
 
     def _sides(self, choices: Array) -> dict[str, Array]:
-        texts = ([formula.text if formula else "" for formula in own] for own in self._formulas.values())
-        return {name: np.array(t, object)[c] for name, t, c in zip(self._formulas, texts, choices.T, strict=True)}
+        """Return the columns of right-hand sides. A parameter named like another column gets a trailing underscore."""
+        columns = {}
+        for (name, own), chosen in zip(self._formulas.items(), choices.T, strict=True):
+            texts = np.array([formula.text if formula else "" for formula in own], object)
+            columns[f"{name}_" if name in self._numbers else name] = texts[chosen]
+        return columns
 
     def _label(self, row: int) -> str:
         chosen = ((name, own[i]) for (name, own), i in zip(self._formulas.items(), self._choices[row], strict=True))
@@ -162,47 +170,38 @@ class Selection(Presentable):
             used[name] = [formula for formula in (own[i] for i in np.unique(chosen)) if formula]
         return self._host(used)
 
-    def _shares(self, quantity_of: Callable[[Model], Quantity], errors: bool) -> Iterator[Share]:
-        """Yield the part of each model that has weight, the best first."""
+    @cached_property
+    def _entering(self) -> dict[int, float]:
+        """The weight in an average of each model that has one, the best first."""
         rest = np.cumsum(self._weight[::-1])[::-1]
-        entering = self._weight[rest > NEGLIGIBLE]
+        weights = self._weight[rest > NEGLIGIBLE]
+        return dict(zip(self._order.tolist(), (weights / weights.sum()).tolist(), strict=False))
+
+    def _mixed(self) -> list[Solution]:
+        """Return enough of the models with individual effects to show every kind of them, the best first."""
+        best = self._solution(self._order[0])
+        return [best] if best.model._heterogeneity else []
+
+    def _average(self, rows: Rows, errors: bool = True) -> Average:
         with one_blas_thread():
-            for i, weight in zip(self._order.tolist(), (entering / entering.sum()).tolist(), strict=False):
-                model, theta, restore, regular = self._solution(i)
-                quantity = quantity_of(model)
-                if regular and not errors:
-                    yield Share(weight, quantity, quantity.value_at(quantity.eta(theta)))
-                    continue
-                fit = restore()
-                found = by_delta_method(quantity, fit.optimum.theta, fit.information, 0.05, False, self.c_hat)
-                yield Share(weight, quantity, found.estimate, found.se, found.status)
+            solutions = ((self._solution(i), weight) for i, weight in self._entering.items())
+            return Average(rows.share(solution, weight, self.c_hat, errors) for solution, weight in solutions)
 
     def _name(self, name: str | None) -> str:
         """Return a parameter's own name. A model may also report quantities that have no formula."""
         return self.model._parameter(None) if name is None else self.model._spec.names.get(name, name)
 
-    def _parameter_at(self, name: str, exog: Any) -> tuple[pd.DataFrame, Callable[[Model], Quantity]]:
-        """Return the rows of an average, and what gives each model's values there."""
-        table = self.model._quantity(name).labels if exog is None else prediction_table(exog)
-        rows = self._exog(table) if exog is None else table
-        known: dict[tuple[int, Formula], tuple[Any, LinearQuantity, Array]] = {}
-
-        def quantity_of(model: Model) -> Quantity:
-            design, coefficients = model._designs.get(name), model._coefficients
-            key = None if design is None else (id(design.basis), design.formula)
-            if key in known:  # the rows of a sub-model's design serve every model that has it
-                _, quantity, matrix = known[key]
-                quantity = copy.copy(quantity)
-                quantity.matrix = coefficients.embed(name, matrix)
-                return quantity
-            found = model._quantity(name, rows)
-            if design is not None and key is not None and type(found) is LinearQuantity:
-                own = found.matrix[:, coefficients.slices[name]]
-                if np.count_nonzero(own) == np.count_nonzero(found.matrix):
-                    known[key] = design.basis, found, own
-            return found
-
-        return table, quantity_of
+    def _rows(self, name: str, exog: Any) -> Rows:
+        """Return the rows of an average: those of a user's table, or else every cell that some model tells apart."""
+        has_formula = name in self.model._designs or name in FORMS
+        if exog is None and (name == "N" or not has_formula):
+            return CountRows(self.model, name, lambda model: model._quantity(name), self._reading)
+        if not has_formula:
+            self.model._parameter(name)  # which says what the parameters are
+        table = None if exog is None else prediction_table(exog)
+        rows = ParameterRows(self.model, name, table, self._reading, self._mixed())
+        self._warn_of_units(name, () if table is None else table.columns)
+        return rows
 
     def estimates(self, name: str, *, alpha: float = 0.05) -> pd.DataFrame:
         """Return a parameter averaged over the models, on its own scale, with unconditional errors.
@@ -218,11 +217,11 @@ class Selection(Presentable):
         -------
         DataFrame
             A row for each cell that any of the models tells apart, with ``estimate``, ``se``, ``lower``, ``upper`` and
-            ``status``. The status is ``"confounded"`` if the value is so in any model; such models are left out of
-            that row. A row has no error if most of the weight is in models that give it none.
+            ``status``. Models in which a value is confounded are left out of that row, whose status says so if they
+            hold 1% of the weight. A row has no error if most of the weight is in models that give it none.
         """
-        table, quantity_of = self._parameter_at(self._name(name), None)
-        return Average(self._shares(quantity_of, True)).infer(alpha).beside(table)
+        rows = self._rows(self._name(name), None)
+        return self._average(rows).infer(alpha).beside(rows.table)
 
     def abundance(self, *, by: str | Sequence[str] | None = None, alpha: float = 0.05) -> pd.DataFrame:
         """Return the size of the population averaged over the models, for models that estimate it.
@@ -240,15 +239,8 @@ class Selection(Presentable):
             As for `estimates`.
         """
         groups = [by] if isinstance(by, str) else list(by or ())
-        labels = self._solution(self._order[0])[0]._abundance(groups).labels
-
-        def quantity_of(model: Model) -> Quantity:
-            quantity = model._abundance(groups)
-            if not quantity.labels.equals(labels):
-                raise DataError("The models split the population in different ways. Name the groups with by=.")
-            return quantity
-
-        return Average(self._shares(quantity_of, True)).infer(alpha).beside(labels)
+        rows = CountRows(self.model, "N", lambda model: model._abundance(groups), self._reading)
+        return self._average(rows).infer(alpha).beside(rows.table)
 
     def predict(self, exog: Any = None, *, which: str | None = None) -> pd.Series:
         """Return a parameter averaged over the models, at given values of its variables.
@@ -267,19 +259,19 @@ class Selection(Presentable):
         Warns
         -----
         IdentifiabilityWarning
-            If a value is confounded in some of the models.
+            If a value is confounded, or informed by no data, in models that hold 1% of the weight.
         """
         name = self._name(which)
-        table, quantity_of = self._parameter_at(name, exog)
-        average = Average(self._shares(quantity_of, False))
-        if average.confounded.any():
+        rows = self._rows(name, exog)
+        average = self._average(rows, errors=False)
+        if (doubtful := average.confounded >= MINOR).any():
             warn(
-                f"{name} is confounded in rows {listing(list(map(str, table.index[average.confounded > 0])))}, in "
-                f"models with up to {100 * average.confounded.max():.3g}% of the weight. Those are left out of the "
-                "average wherever others remain.",
+                f"{name} is confounded in rows {listing(list(map(str, rows.table.index[doubtful])))}, or no data inform "
+                f"it there, in models with up to {100 * average.confounded.max():.3g}% of the weight. Those are left "
+                "out of the average wherever others remain.",
                 IdentifiabilityWarning,
             )
-        return pd.Series(average.estimate, index=table.index, name=name)
+        return pd.Series(average.estimate, index=rows.table.index, name=name)
 
     def get_prediction(self, exog: Any = None, *, which: str | None = None) -> Prediction:
         """Return averaged predictions with their unconditional errors.
@@ -293,8 +285,8 @@ class Selection(Presentable):
         -------
         Prediction
         """
-        table, quantity_of = self._parameter_at(self._name(which), exog)
-        return Prediction(Average(self._shares(quantity_of, True)).infer, table.index)
+        rows = self._rows(self._name(which), exog)
+        return Prediction(self._average(rows).infer, rows.table.index)
 
     def plot(self, name: str | None = None, **options: Any) -> Axes:
         """Plot an averaged parameter against one variable.
