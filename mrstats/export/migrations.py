@@ -15,6 +15,7 @@ ADDED_IN_2: dict[str, Fields] = {
     "fit": {"bands": "wide", "smoothing_c_hat": 1.0},
     "histories": {"left_out": None},
     "model": {"legacy": True},
+    "search": {"counted": False, "smoothing_c_hat": None},
 }
 
 

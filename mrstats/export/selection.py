@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
+from mrstats.estimate.parallel import one_blas_thread
 from mrstats.export.models import changed, read_constants, screen_for, write_constants
 from mrstats.export.records import Fields, Kind, Loading, numbers, typed
 from mrstats.models.base import Model
@@ -12,7 +13,7 @@ from mrstats.results.fitted import Results
 from mrstats.selection.check import FitCheck
 from mrstats.selection.compare import Comparison
 from mrstats.selection.gof import GoodnessOfFit
-from mrstats.selection.ledger import Fitter, Ledger, Outcome
+from mrstats.selection.ledger import Counter, Fitter, Ledger, Outcome, one_of_each, reproduces
 from mrstats.selection.ranking import Criterion
 from mrstats.selection.search import Search
 from mrstats.selection.selection import Selection
@@ -52,6 +53,8 @@ def _write_search(search: Search) -> Fields:
         "edf": np.array(ledger.edf),
         "regular": np.array(ledger.regular, bool),
         "refitted_from": np.array(ledger.refitted_from),
+        "smoothing_c_hat": np.array(ledger.c_hat),
+        "counted": True,
         "failures": ledger.failures,
         "values": np.concatenate(values),
         "n_values": np.array(list(map(len, values))),
@@ -71,40 +74,58 @@ def _read_search(fields: Fields, loading: Loading) -> Search:
     base, constants = typed(fields, "model", Model), read_constants(fields, loading)
     candidates, general = typed(fields, "candidates", dict), typed(fields, "general", dict)
     if not loading.trusted:
-        screen = screen_for(base.dataset, base._options, base._spec.scope | constants)
+        screen = screen_for(base._dataset, base._options, base._spec.scope | constants)
         for text in [*(text for texts in candidates.values() for text in texts), *general.values()]:
             screen.formula(text)
     space = ModelSpace(base, candidates, general, constants)
     loading.notes.extend(base._legacy.notes)
     if space.names != list(candidates):
         raise changed(f"it has the parameters {', '.join(space.names)}")
-    ledger = Ledger(Fitter(space, fields["smoothing"], typed(fields, "maxiter", int)))
-    fitted, failures = _choices(fields, "fitted", space), typed(fields, "failures", dict)
-    llf, edf, floor = (numbers(fields, name, len(fitted), finite=False) for name in ("llf", "edf", "refitted_from"))
-    regular, counts = (
-        numbers(fields, "regular", len(fitted), dtype=bool),
-        numbers(fields, "n_values", len(fitted), dtype=int),
-    )
-    values = np.split(numbers(fields, "values", int(counts.sum()), finite=False), np.cumsum(counts)[:-1])
-    for row, choice in enumerate(fitted):
-        outcome = Outcome(llf[row], edf[row], values[row].tolist(), bool(regular[row]), failures.get(row), floor[row])
+    criterion = _read_criterion(fields)
+    ledger = Ledger(Fitter(space, fields["smoothing"], typed(fields, "maxiter", int), criterion.c_hat))
+    outcomes = _outcomes(fields, space)
+    sound = [choice for choice, outcome in outcomes.items() if not outcome.failure]
+    for choice in one_of_each(sound):
+        if not reproduces(space, choice, outcomes[choice]):
+            raise changed(f"the estimates of {' and '.join(space.texts(choice))} no longer give their log-likelihood")
+    if not typed(fields, "counted", bool):
+        with one_blas_thread():
+            outcomes |= {choice: Counter(space, 0)((choice, outcomes[choice])) or outcomes[choice] for choice in sound}
+    for choice, outcome in outcomes.items():
         ledger.enter(choice, outcome)
-    if (suspect := ledger.first_changed()) is not None:
-        raise changed(f"the estimates of {' and '.join(space.texts(suspect))} no longer give their log-likelihood")
     strategy = Strategy(typed(fields, "strategy", str), fields["min_weight"], fields["max_delta"])
     ranked, screened = (_choices(fields, name, space) for name in ("ranked", "screened"))
-    return Search(ledger, strategy, _read_criterion(fields), ranked, screened)
+    search = Search(ledger, strategy, criterion, ranked, screened)
+    loading.notes.extend(note for note in [*base._legacy.notes, *search._outdated()] if note not in loading.notes)
+    return search
+
+
+def _outcomes(fields: Fields, space: ModelSpace) -> dict[Choice, Outcome]:
+    fitted = _choices(fields, "fitted", space)
+    n = len(fitted)
+    failures = typed(fields, "failures", dict)
+    llf, edf, floor = (numbers(fields, name, n, finite=False) for name in ("llf", "edf", "refitted_from"))
+    c_hat = np.ones(n) if fields["smoothing_c_hat"] is None else numbers(fields, "smoothing_c_hat", n)
+    regular = numbers(fields, "regular", n, dtype=bool)
+    counts = numbers(fields, "n_values", n, dtype=int)
+    values = np.split(numbers(fields, "values", int(counts.sum()), finite=False), np.cumsum(counts)[:-1])
+    return {
+        choice: Outcome(llf[i], edf[i], values[i].tolist(), bool(regular[i]), failures.get(i), floor[i], c_hat[i])
+        for i, choice in enumerate(fitted)
+    }
 
 
 def _write_comparison(comparison: Comparison) -> Fields:
     return {"fits": list(comparison._fits), "names": comparison._names} | _write_criterion(comparison)
 
 
-def _read_comparison(fields: Fields, _: Loading) -> Comparison:
+def _read_comparison(fields: Fields, loading: Loading) -> Comparison:
     fits, names = typed(fields, "fits", list), fields["names"]
     if not all(isinstance(fit, Results) for fit in fits) or (names is not None and len(names) != len(fits)):
         raise ValueError("its fits are not fits, or do not match their names")
-    return Comparison(fits, names, _read_criterion(fields))
+    comparison = Comparison(fits, names, _read_criterion(fields))
+    loading.notes.extend(comparison._doubts)
+    return comparison
 
 
 def _write_tests(tests: GoodnessOfFit) -> Fields:

@@ -14,7 +14,7 @@ from mrstats.estimate.abundance import log_normal_spread
 from mrstats.estimate.information import BOUNDARY, CONFOUNDED, FIXED, OK
 from mrstats.results.prediction import Inferred, check_alpha
 
-MINOR = 0.01  # models that hold less of the weight than this do not change the status of an average
+MINOR = 0.01  # models that hold less of the weight than this cannot move an averaged probability by more
 MOST = 0.5  # if models that give a value no error hold more of the weight than this, its average has none
 AT_FLOOR = 1e-3  # a value on a boundary that is further than this above its least has run away upwards
 NO_SPREAD = 1e-12  # fixed values that differ by no more than this are one value
@@ -106,6 +106,11 @@ class Average:
         self.fixed &= share.status == FIXED
         self.link = _covering(self.link, _interval_link(share.link))
 
+    @property
+    def doubtful(self) -> Array:
+        """Whether each value is confounded in models that matter: if it has no upper limit, any may."""
+        return np.asarray(np.where(np.isinf(self.link.high), self.confounded > 0, self.confounded >= MINOR))
+
     def infer(self, alpha: float, simultaneous: bool = False) -> Inferred:
         """Return the estimates with intervals that are normal on the link scale."""
         if simultaneous:
@@ -121,7 +126,7 @@ class Average:
             lower = np.where(se > 0, floor + link.inverse(eta - z * spread), self.estimate)
             upper = np.where(se > 0, floor + link.inverse(eta + z * spread), self.estimate)
         unknown = self.confounded + self.edge > MOST
-        conditions = [self.fixed, self.confounded >= MINOR, unknown | (self.runaway >= MINOR)]
+        conditions = [self.fixed, self.doubtful, unknown | (self.runaway > 0)]
         status = np.select(conditions, [FIXED, CONFOUNDED, BOUNDARY], OK).astype(object)
         se, lower, upper = (np.where(unknown, np.nan, column) for column in (se, lower, upper))
         return Inferred(self.estimate, se, lower, upper, status)

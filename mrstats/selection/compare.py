@@ -15,6 +15,7 @@ from mrstats.models.base import Model
 from mrstats.results.curves import stale_smoothing
 from mrstats.results.fitted import Results
 from mrstats.results.notes import listing
+from mrstats.selection.ledger import is_regular
 from mrstats.selection.ranking import Criterion
 from mrstats.selection.reading import COMPOUNDED, Reading, laid_out_for
 from mrstats.selection.rows import Solution
@@ -134,9 +135,7 @@ class Comparison(Selection):
 
     def _solution(self, i: int) -> Solution:
         results = self._fits[i]
-        information = results._fit.information
-        regular = not (information.flat.size or information.null.size)
-        return Solution(results.model, results._theta, lambda: results._fit, regular)
+        return Solution(results.model, results._theta, lambda: results._fit, is_regular(results._fit))
 
     def _results(self, i: int) -> Results:
         return self._fits[i]
@@ -185,6 +184,17 @@ class Comparison(Selection):
                 f"The fits measure {listing(sorted(changed))} in different ways. This average is in the terms of {fit}."
             )
 
+    @cached_property
+    def _doubts(self) -> list[str]:
+        """Why a comparison from a file of format 1 would be refused today, if it would."""
+        if not any(fit.model._legacy.active for fit in self._fits):
+            return []
+        try:
+            check_comparable(self._fits, self._names or [f"fit {i + 1}" for i in range(len(self._fits))])
+        except DataError as error:
+            return [f"This comparison was saved by an earlier release, and its weights mean nothing. {error}"]
+        return []
+
     def _stale_notes(self) -> list[str]:
         return list(dict.fromkeys(filter(None, (stale_smoothing(fit._fit, self.c_hat) for fit in self._fits))))
 
@@ -194,7 +204,7 @@ class Comparison(Selection):
             warn(note)
 
     def _notes(self) -> list[str]:
-        notes = super()._notes() + self._stale_notes()
+        notes = self._doubts + super()._notes() + self._stale_notes()
         fitted = [(round(fit.llf, 5), round(fit.edf, 5)) for fit in self._fits]
         if len(set(fitted)) < len(fitted):
             notes.append("Some fits have the same likelihood and edf. If they are one model, it counts more than once.")

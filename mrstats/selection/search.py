@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import inspect
 import math
 import os
@@ -66,7 +67,7 @@ def search(
         that parameter's sub-model, and then each other's in turn.
     criterion : {"aicc", "aic", "aicp", "bic", "qaicc", "qaic", "qbic"}
     c_hat : float, optional
-        The overdispersion. It inflates the errors, and turns the criterion into its Q form.
+        The overdispersion. It inflates the errors, turns the criterion into its Q form, and makes curves smoother.
     general : dict, optional
         By parameter, the sub-model to hold while the others are screened. By default it is the candidate in which all
         the rest are nested, or else the largest.
@@ -76,7 +77,7 @@ def search(
     max_delta : float, optional
         Use this difference in the criterion as the threshold, in place of `min_weight`.
     smoothing, maxiter
-        As for `fit`.
+        As for `fit`. A dict of smoothing parameters may name the curves of all the candidates.
     checkpoint : str or path, optional
         A file in which each fit is recorded as it ends. The same call resumes from it.
     n_jobs : int, optional
@@ -132,7 +133,7 @@ def search(
     held = {name: right_hand_sides([text], f"general[{name!r}]")[0] for name, text in (general or {}).items()}
     with one_blas_thread():
         space = ModelSpace(base, sides, held, namespace)
-    ledger = Ledger(Fitter(space, smoothing, check_count("maxiter", maxiter, 0)))
+    ledger = Ledger(Fitter(space, copy.deepcopy(smoothing), check_count("maxiter", maxiter, 0), ranking.c_hat))
     return _run(ledger, route, ranking, checkpoint, n_jobs, progress)
 
 
@@ -147,7 +148,7 @@ def _run(
 ) -> Search:
     strategy.check(ledger.space)
     with ExitStack() as stack:
-        checkpoint = None if path is None else stack.enter_context(closing(Checkpoint(path, ledger)))
+        checkpoint = None if path is None else stack.enter_context(closing(Checkpoint(path, ledger, n_jobs, progress)))
         fit = partial(ledger.fit, checkpoint=checkpoint, n_jobs=n_jobs, progress=progress, label="Search")
         found = Search(ledger, strategy, criterion, *strategy.run(ledger, criterion, fit))
     found._warn()
@@ -186,6 +187,8 @@ class Search(Selection):
     def update(self, *, n_jobs: int | None = None, progress: bool | None = None, **changes: Any) -> Search:
         """Return the search under other settings, fitting only the models that it does not already have.
 
+        Another `c_hat` changes the choice of smoothing, so models with penalised terms are then fitted again.
+
         Parameters
         ----------
         n_jobs, progress
@@ -203,7 +206,7 @@ class Search(Selection):
         for key in changes.keys() - {"strategy", "min_weight", "max_delta"}:
             raise TypeError(f"update() cannot change {key!r}. Search again; a checkpoint= keeps the fits made so far.")
         strategy = replace(self._strategy, name=changes.pop("strategy", self.strategy), **changes)
-        return _run(self._ledger.copy(), strategy, criterion, None, n_jobs, progress)
+        return _run(self._ledger.copy(criterion.c_hat), strategy, criterion, None, n_jobs, progress)
 
     def _warn(self) -> None:
         super()._warn()
@@ -219,7 +222,7 @@ class Search(Selection):
         ledger, choice = self._ledger, self._choice(i)
         model, theta, smoothing = ledger.solution(choice)
         regular = bool(ledger.regular[ledger.rows[choice]])
-        return Solution(model, theta, partial(ledger.restore, model, theta, smoothing), regular)
+        return Solution(model, theta, partial(ledger.restore, choice, model, theta, smoothing), regular)
 
     def _failure(self, i: int) -> str:
         return self._ledger.failures[self._ledger.rows[self._choice(i)]]
@@ -237,13 +240,13 @@ class Search(Selection):
         options = model._options | model._comparable_options()
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", UserWarning)  # the search gave them when it built its candidates
-            own = model.from_formula(formula, model.dataset, eval_env=model._spec.scope, **options)
+            own = model.from_formula(formula, model._dataset, eval_env=model._spec.scope, **options)
         if own.exog_names == model.exog_names:
             carried = own._coefficients.working(model._coefficients.transform @ theta)
             if abs(own._likelihood.objective(carried)[0] - llf) < 1e-6:
                 model, theta = own, carried
         with one_blas_thread():
-            return model._results_class(model, ledger.restore(model, theta, smoothing))
+            return model._results_class(model, ledger.restore(choice, model, theta, smoothing))
 
     def _host(self, used: Mapping[str, Sequence[Formula]]) -> Model:
         variables = {name: [v for formula in own for v in formula.names()] for name, own in used.items()}
@@ -255,10 +258,22 @@ class Search(Selection):
             about.append(("Candidates", f"{math.prod(len(side.candidates) for side in self._ledger.space.sides):,}"))
         return about + [("Fitted only to screen", f"{len(self._screened):,}")] * bool(len(self._screened))
 
+    def _outdated(self) -> list[str]:
+        """Return how a search from a file of format 1 falls short of one made today."""
+        ledger, notes = self._ledger, []
+        if self.c_hat != 1 and not all(map(ledger.is_current, map(tuple, self._chosen.tolist()))):
+            notes.append("This search chose its smoothing without regard to c-hat. update() chooses it again.")
+        missing = math.prod(len(side.candidates) for side in ledger.space.sides) - len(self)
+        if self.strategy == "all" and missing > 0:
+            notes.append(
+                f"This search took distinct models for duplicates, and left out {missing:,}. update() fits them."
+            )
+        return notes
+
     def _notes(self) -> list[str]:
-        notes, space = super()._notes(), self._ledger.space
+        notes, space = super()._notes() + self._outdated(), self._ledger.space
         notes += [caution.text for caution in space.cautions]
-        if (common := space.whole._likelihood_of()) != space.base._likelihood_of():
+        if (common := space.whole._subject()) != space.base._subject():
             notes.append(f"So that they can be compared, all the models have the likelihood of {common}.")
         for name, side in zip(space.names, space.sides, strict=True):
             texts = [formula.text for formula in side.formulas]

@@ -25,7 +25,7 @@ from mrstats.results.notes import listing
 from mrstats.results.prediction import Prediction
 from mrstats.results.summary import Summary, Table, facts
 from mrstats.selection import weights
-from mrstats.selection.average import MINOR, Average
+from mrstats.selection.average import Average
 from mrstats.selection.ranking import Criterion
 from mrstats.selection.reading import Reading
 from mrstats.selection.rows import CountRows, ParameterRows, Rows, Solution
@@ -217,8 +217,9 @@ class Selection(Presentable):
         -------
         DataFrame
             A row for each cell that any of the models tells apart, with ``estimate``, ``se``, ``lower``, ``upper`` and
-            ``status``. Models in which a value is confounded are left out of that row, whose status says so if they
-            hold 1% of the weight. A row has no error if most of the weight is in models that give it none.
+            ``status``. Models in which a value is confounded are left out of that row, whose status says so unless it
+            is a probability and they hold under 1% of the weight.
+            A row has no error if most of the weight is in models that give it none.
         """
         rows = self._rows(self._name(name), None)
         return self._average(rows).infer(alpha).beside(rows.table)
@@ -259,14 +260,14 @@ class Selection(Presentable):
         Warns
         -----
         IdentifiabilityWarning
-            If a value is confounded, or informed by no data, in models that hold 1% of the weight.
+            If a value is confounded, or informed by no data, in models that matter to it.
         """
         name = self._name(which)
         rows = self._rows(name, exog)
         average = self._average(rows, errors=False)
-        if (doubtful := average.confounded >= MINOR).any():
+        if average.doubtful.any():
             warn(
-                f"{name} is confounded in rows {listing(list(map(str, rows.table.index[doubtful])))}, or no data inform "
+                f"{name} is confounded in rows {listing(list(map(str, rows.table.index[average.doubtful])))}, or no data inform "
                 f"it there, in models with up to {100 * average.confounded.max():.3g}% of the weight. Those are left "
                 "out of the average wherever others remain.",
                 IdentifiabilityWarning,

@@ -16,12 +16,15 @@ from mrstats.design.cautions import cautions_of, warn_of
 from mrstats.design.design import Design
 from mrstats.design.formula import Formula, parameter_named
 from mrstats.design.occasions import AGE_VARIABLES, TIME_VARIABLES
+from mrstats.mixing import Beta
 from mrstats.models.base import Model
-from mrstats.selection.spans import Sketch, nested_in_each, probes
+from mrstats.models.identity import Subject
+from mrstats.selection.spans import Shape, Sketch, nested_in_each
 
 Choice = tuple[int, ...]  # a sub-model for each parameter
 CACHE_BYTES = 2**28  # designs are kept up to this, and then built again when they are needed
 FEW_LEVELS = 4  # factors with up to this many levels share a layout
+MOST_GENERAL = 20  # the most general sub-model is sought among this many of the largest
 
 
 @dataclass
@@ -91,7 +94,7 @@ class ModelSpace:
         """Sort the variables into kinds that cost alike, each with a bit, and note the kinds of each sub-model."""
         units, kinds = whole._units, dict[str, str]()
         # Where the variables in use change what the likelihood is of, every candidate must have them all.
-        for name in self._variables if whole._likelihood_of() == self.base._likelihood_of() else ():
+        for name in self._variables if whole._subject() == self.base._subject() else ():
             if name in units.discrete:
                 kinds[name] = "groups" if len(units.discrete[name].levels) <= FEW_LEVELS else f"levels of {name}"
             elif name in whole._spec.covariates:
@@ -102,49 +105,94 @@ class ModelSpace:
         self._bit = {name: bits[kind] for name, kind in kinds.items()}
         self._everything = sum(bits.values())
         self._needs = [[sum({self._bit.get(v, 0) for v in f.names()}) for f in side.formulas] for side in self.sides]
-        if whole._likelihood_of() != self.base._likelihood_of():  # the layout changes llf, so all must share one
-            self._needs = [[self._everything] * len(side.formulas) for side in self.sides]
 
     def _relate(self, k: int, general_given: bool) -> None:
         """Find which of a parameter's sub-models are the same, which are nested, and which is the most general."""
         side, n = self.sides[k], len(self.sides[k].formulas)
-        sizes, curves, kinds = {}, {}, dict[str, str]()
-        for i in range(n):
-            try:
-                design = self.design(k, i)
-            except DataError as error:
-                side.failures[i] = str(error)
-                continue
-            model = self.whole._with_designs({self.names[k]: design})
-            model._refuse_boost_only()
-            self.cautions |= dict.fromkeys(cautions_of([design]))
-            kinds.setdefault(model._likelihood_of(), f"'{self.names[k]} ~ {side.formulas[i].text}'")
-            sizes[i], curves[i] = design.size, {curve.label for curve in design.curves}
-        if len(kinds) > 1:
-            found = " and ".join(f"{text} gives that of {kind}" for kind, text in list(kinds.items())[:2])
-            raise DataError(f"The likelihoods cannot be compared: {found}.")
+        sizes = self._build(k)
         if not sizes or (general_given and n - 1 in side.failures):
             raise DataError(side.failures[n - 1])
         built = np.array(list(sizes), np.int32)
-        spans = {int(built[0]): built}
-        if len(built) > 1:
-            sketch, rng = Sketch(self.whole._cells[self.names[k]], max(sizes.values())), np.random.default_rng(1)
-            within = nested_in_each([probes(sketch(self.design(k, i)), rng) for i in sizes])
-            spans = {i: built[inner] for i, inner in zip(sizes, within, strict=True)}
-        for i, inner in spans.items():
-            twins = (j for j in inner.tolist() if j < i and sizes[j] == sizes[i] and curves[j] == curves[i])
-            if (twin := next((j for j in twins if i in spans[j]), None)) is not None:
+        side.nested = [np.array([i], np.int32) for i in range(n)]
+        shapes = self._shapes(k, sizes) if len(sizes) > 1 else {}
+        within = nested_in_each([shape.whole for shape in shapes.values()]) if shapes else []
+        for i, inner in zip(shapes, within, strict=True):
+            side.nested[i] = built[inner]
+            rivals = (j for j in side.nested[i].tolist() if j < i and shapes[j].whole.rank == shapes[i].whole.rank)
+            twins = (j for j in rivals if shapes[j].equals(shapes[i]) and self._agree_where_missing(k, i, j))
+            if (twin := next(twins, None)) is not None:
                 side.same[i] = twin
         side.candidates = [i for i in range(n - general_given) if i not in side.same]
         usable = [i for i in side.candidates if i in sizes]
         if general_given:
             side.general = side.same.pop(n - 1, n - 1)
+        elif len(usable) == 1:
+            side.general = usable[0]
         else:
-            covered = {i: np.isin(usable, spans[i]).sum() for i in sorted(usable, key=sizes.__getitem__)[-20:]}
-            side.general = max(covered, key=lambda i: (covered[i] == len(usable), sizes[i], covered[i], not curves[i]))
-            side.general_nests_all = bool(covered[side.general] == len(usable))
-        side.nested = [spans.get(i, np.array([i], np.int32)) for i in range(n)]
-        side.penalised = [i for i in curves if curves[i]]
+            largest = sorted(usable, key=lambda i: (shapes[i].whole.rank, shapes[i].free.rank))[-MOST_GENERAL:]
+            covered = {i: _count_contained(i, usable, shapes, side.nested[i]) for i in largest}
+            side.general = max(covered, key=lambda i: (covered[i] == len(usable), shapes[i].whole.rank, covered[i]))
+            side.general_nests_all = covered[side.general] == len(usable)
+
+    def _build(self, k: int) -> dict[int, int]:
+        """Return the size of each sub-model that has a design, refusing any whose likelihoods cannot be compared."""
+        name, side = self.names[k], self.sides[k]
+        sizes = {}
+        subjects: dict[Subject, tuple[Model, str]] = {}
+        for i, formula in enumerate(side.formulas):
+            try:
+                design = self.design(k, i)
+            except DataError as error:
+                side.failures[i] = str(error)
+                continue
+            model = self.whole._with_designs({name: design})
+            model._refuse_boost_only()
+            self.cautions |= dict.fromkeys(cautions_of([design]))
+            subjects.setdefault(model._subject(), (model, f"'{name} ~ {formula.text}'"))
+            sizes[i] = design.size
+            if design.curves:
+                side.penalised.append(i)
+        if len(subjects) > 1:
+            (first, first_text), *others = subjects.values()
+            for model, text in others:
+                if first._identity.difference(model._identity) is not None:
+                    raise DataError(
+                        f"The likelihoods cannot be compared: {first_text} gives that of {first._subject()} and {text} "
+                        f"gives that of {model._subject()}."
+                    )
+        return sizes
+
+    def _shapes(self, k: int, sizes: Mapping[int, int]) -> dict[int, Shape]:
+        name, effects = self.names[k], self.whole._heterogeneity
+        sketch = Sketch(self.whole._cells[name], max(sizes.values()))
+        rng = np.random.default_rng(1)
+        shapes = {}
+        for i in sizes:
+            design = self.design(k, i)
+            matrix = sketch(design)
+            # A logit-beta effect takes its shape from the intercept, so the reference cell is a part of the model.
+            if effects is not None and isinstance(effects.distributions.get(name), Beta):
+                matrix = np.vstack([matrix, design.basis.transform[:1].sum(axis=0)])
+            shapes[i] = Shape.of(design, matrix, rng)
+        return shapes
+
+    def _agree_where_missing(self, k: int, i: int, j: int) -> bool:
+        """Whether two sub-models that agree at the recorded values of a latent covariate do so at all others."""
+        latent = getattr(self.whole, "_latent", None)
+        if latent is None or latent.process is None:
+            return True
+        first, second = (self.sides[k].formulas[own] for own in (i, j))
+        if latent.name not in (*first.names(), *second.names()):
+            return True
+        cells = self.whole._cells[self.names[k]]
+        slot, unit = cells.free_cells()
+        rng = np.random.default_rng(0)
+        some = rng.integers(len(slot), size=4 * latent.bins.n + 4 * self.design(k, i).size)
+        frame = cells.values([*cells.discrete, *cells.continuous], unit[some], slot[some])
+        frame[latent.name] = np.resize(latent.bins.midpoints, len(some))
+        designs = [self.design(k, own) for own in (i, j)]
+        ours, theirs = (Shape.of(design, design.rows(frame, len(some))[0], rng) for design in designs)
+        return ours.equals(theirs)
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_designs": {}, "_bytes": 0, "_layouts": {self._everything: self.whole}}
@@ -153,6 +201,11 @@ class ModelSpace:
     def whole(self) -> Model:
         """The model laid out for every variable."""
         return self._layouts[self._everything]
+
+    @property
+    def example(self) -> Model:
+        """A candidate that can be built. The likelihoods of all the others are of the same thing."""
+        return self.model(tuple(side.general for side in self.sides))
 
     def _layout(self, kinds: int) -> Model:
         if kinds not in self._layouts:
@@ -185,6 +238,10 @@ class ModelSpace:
         designs = {self.names[k]: self.design(k, i, kinds) for k, i in enumerate(choice)}
         return self._layout(kinds)._with_designs(designs)
 
+    def penalised(self, choice: Choice) -> bool:
+        """Return whether a candidate has a penalty."""
+        return any(i in side.penalised for side, i in zip(self.sides, choice, strict=True))
+
     def texts(self, choice: Choice) -> list[str]:
         """Return the right-hand sides of a candidate."""
         return [side.formulas[i].text for side, i in zip(self.sides, choice, strict=True)]
@@ -207,6 +264,12 @@ class ModelSpace:
         if name not in self.names:
             raise FormulaError(f"{name} has no formula in this model.")
         return self.names.index(name)
+
+
+def _count_contained(i: int, usable: Sequence[int], shapes: Mapping[int, Shape], spanned: Array) -> int:
+    """Return how many of `usable` are special cases of sub-model `i`, whose columns span those of `spanned`."""
+    inner = np.intersect1d(usable, spanned).tolist()
+    return sum(shapes[i].contains(shapes[j]) for j in inner) if shapes[i].curves else len(inner)
 
 
 def _footprint(design: Design) -> int:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,6 +13,8 @@ from mrstats.design.design import Design
 from mrstats.design.units import distinct
 
 OUTSIDE = 1e-9  # a unit vector with less than this share outside a space lies in it
+RANK = 1e-10  # singular values below this share of the largest are rounding error
+SAME_PENALTY = 1e-7  # of the size of a curve's prior covariance
 
 
 class Sketch:
@@ -47,15 +50,78 @@ class Sketch:
         return out
 
 
-def probes(matrix: Array, rng: np.random.Generator) -> tuple[Array, Array]:
-    """Return a random unit vector in the span of the columns, and two random vectors at right angles to it."""
-    vectors, values, _ = np.linalg.svd(matrix, full_matrices=False)
-    basis = vectors[:, values > 1e-10 * values.max(initial=0.0)]
-    inside, outside = basis @ rng.normal(size=basis.shape[1]), rng.normal(size=(2, len(matrix)))
-    return inside / (np.linalg.norm(inside) or 1.0), outside - outside @ basis @ basis.T
+class Span(NamedTuple):
+    """A random unit vector in the span of some columns, two random vectors at right angles to it, and its rank."""
+
+    inside: Array
+    outside: Array
+    rank: int
+
+    @classmethod
+    def of(cls, matrix: Array, rng: np.random.Generator) -> Span:
+        """Probe the columns of `matrix`."""
+        vectors, values, _ = np.linalg.svd(matrix, full_matrices=False)
+        basis = vectors[:, values > RANK * values.max(initial=0.0)]
+        inside = basis @ rng.normal(size=basis.shape[1])
+        outside = rng.normal(size=(2, len(matrix)))
+        return cls(inside / (np.linalg.norm(inside) or 1.0), outside - outside @ basis @ basis.T, basis.shape[1])
+
+    def holds(self, other: Span) -> bool:
+        """Return whether `other` lies in this span."""
+        return bool((np.abs(self.outside @ other.inside) < OUTSIDE).all())
 
 
-def nested_in_each(found: Sequence[tuple[Array, Array]]) -> list[Array]:
-    """Return, for each space, those that lie in it (itself included), given their `probes`."""
-    inside = np.array([vector for vector, _ in found]).T
-    return [np.flatnonzero((np.abs(outside @ inside) < OUTSIDE).all(axis=0)).astype(np.int32) for _, outside in found]
+class Shape(NamedTuple):
+    """What a sub-model can fit, and what its penalties make of that.
+
+    Attributes
+    ----------
+    whole, free : Span
+        Those of all its columns, and of those that no penalty shrinks.
+    curves : list of ndarray
+        For each penalised term, its prior covariance times a vector that all sub-models share.
+    kinds : frozenset of bool
+        Whether each of those terms is a random effect.
+    """
+
+    whole: Span
+    free: Span
+    curves: list[Array]
+    kinds: frozenset[bool]
+
+    @classmethod
+    def of(cls, design: Design, matrix: Array, rng: np.random.Generator) -> Shape:
+        """Describe a design, given its sketch."""
+        whole = Span.of(matrix, rng)
+        if not design.curves:
+            return cls(whole, whole, [], frozenset())
+        free = np.ones(design.size, bool)
+        curves = []
+        for curve in design.curves:
+            penalty = curve.penalties.sum(axis=0)
+            shrunk = curve.columns[penalty > 0]
+            free[shrunk] = False
+            columns = matrix[:, shrunk]
+            curves.append(columns / penalty[penalty > 0] @ (np.sin(1.0 + np.arange(len(matrix))) @ columns))
+        return cls(whole, Span.of(matrix[:, free], rng), curves, frozenset(curve.random for curve in design.curves))
+
+    def contains(self, other: Shape) -> bool:
+        """Return whether `other` is a special case of this. What a penalty shrinks is no stand-in for a free term."""
+        if self.free.holds(other.whole):
+            return True
+        return self.free.holds(other.free) and self.whole.holds(other.whole) and other.kinds <= self.kinds
+
+    def equals(self, other: Shape) -> bool:
+        """Return whether the two are one model."""
+        if not (self.contains(other) and other.contains(self) and len(self.curves) == len(other.curves)):
+            return False
+        return all(
+            any(np.linalg.norm(own - theirs) <= SAME_PENALTY * np.linalg.norm(own) for theirs in other.curves)
+            for own in self.curves
+        )
+
+
+def nested_in_each(spans: Sequence[Span]) -> list[Array]:
+    """Return, for each span, those that lie in it, itself included."""
+    inside = np.array([span.inside for span in spans]).T
+    return [np.flatnonzero((np.abs(span.outside @ inside) < OUTSIDE).all(axis=0)).astype(np.int32) for span in spans]

@@ -11,7 +11,7 @@ import numpy as np
 
 from mrstats._errors import suggest
 from mrstats._limits import MAX_MODELS, check_limit
-from mrstats.selection.ledger import Ledger
+from mrstats.selection.ledger import WORSE, Ledger
 from mrstats.selection.ranking import Criterion
 from mrstats.selection.space import Choice, ModelSpace
 
@@ -87,7 +87,7 @@ class Strategy:
             _, delta, weight = criterion.rank(llf, edf, sound, space.base.nobs)
             high = (delta == 0) | (weight > self.min_weight if self.max_delta is None else delta <= self.max_delta)
             if high.any():  # a sub-model whose screening failed has not been shown to be implausible
-                plausible = ~sound | (llf >= llf[high].min() - 1e-8)
+                plausible = ~sound | (llf >= llf[high].min() - WORSE)
                 lists[k] = [lists[k][j] for j in np.flatnonzero(plausible)]
         return fitted, lists
 
