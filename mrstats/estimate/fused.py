@@ -7,7 +7,7 @@ the likelihood pulls some part of a class away harder than the penalty holds it;
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache
 from typing import NamedTuple
@@ -17,6 +17,7 @@ import numpy as np
 from mrstats._typing import Array
 from mrstats.estimate.curvature import observed_information
 from mrstats.estimate.likelihood import Likelihood
+from mrstats.estimate.resample import Replicate
 
 LEVEL = 1e-12  # twice the gain that another Newton step predicts
 REFRESH = 25  # steps between exact second derivatives
@@ -227,3 +228,21 @@ class HeldOut:
         path, last = self.problem.reweighted(whole.weights - held_out).follow(rhos.tolist(), start)
         scores = [held_out[chosen] @ whole.by_unit(self.problem.to_working @ x)[chosen] for x, _ in path]
         return np.where([converged for _, converged in path], scores, np.nan), last
+
+
+@dataclass
+class Resolve:
+    """A task that makes one replicate from a seed, and solves it at the original `rho` from the original solution."""
+
+    problem: FusedLasso
+    replicate: Callable[[np.random.Generator], Likelihood]
+    rho: float
+    start: Place
+
+    def __call__(self, seed: np.random.SeedSequence) -> Replicate:
+        """Return the working coefficients of the replicate that `seed` gives."""
+        problem = replace(self.problem, likelihood=self.replicate(np.random.default_rng(seed)))
+        (solution,), _ = problem.follow([self.rho], self.start)
+        if not solution.converged:
+            return Replicate(None, failure="the fit did not converge")
+        return Replicate(problem.to_working @ solution.x)

@@ -15,6 +15,7 @@ from mrstats.models.base import Model
 from mrstats.results.bootstrap import Bootstrap, replicates_from
 from mrstats.results.fitted import Results
 from mrstats.results.lasso import LassoResults
+from mrstats.results.lasso_bootstrap import LassoBootstrap
 from mrstats.results.profile import Profile
 
 
@@ -111,7 +112,7 @@ def _read_scores(fields: Fields) -> Scores:
 
 
 def _write_bootstrap(bootstrap: Bootstrap) -> Fields:
-    return {
+    fields: Fields = {
         "fit": bootstrap.results,
         "thetas": bootstrap._thetas,
         "failures": bootstrap.failures,
@@ -120,16 +121,23 @@ def _write_bootstrap(bootstrap: Bootstrap) -> Fields:
         "bands": bootstrap.bands,
         "bare_refits": False,
     }
+    if isinstance(bootstrap, LassoBootstrap):
+        fields |= {"model": bootstrap.model, "theta": bootstrap._theta}
+    return fields
 
 
 def _read_bootstrap(fields: Fields, _: Loading) -> Bootstrap:
+    failures = {str(cause): int(count) for cause, count in fields["failures"].items()}
+    if isinstance(fields["fit"], LassoResults):
+        model = typed(fields, "model", Model)
+        theta = numbers(fields, "theta", model._coefficients.size)
+        return LassoBootstrap(fields["fit"], model, theta, numbers(fields, "thetas", None, len(theta)), failures)
     results = typed(fields, "fit", Results)
     thetas = numbers(fields, "thetas", None, len(results._theta))
     kind = typed(fields, "method", str)
     bands = check_bands(typed(fields, "bands", str))
     if typed(fields, "bare_refits", bool):
         thetas = replicates_from(results, thetas, kind, bands, seed=0)
-    failures = {str(cause): int(count) for cause, count in fields["failures"].items()}
     return Bootstrap(results, thetas, failures, kind, typed(fields, "reselect", bool), bands)
 
 

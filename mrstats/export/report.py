@@ -24,6 +24,7 @@ from mrstats.models.survival import CJS
 from mrstats.results.boosted import Boosted
 from mrstats.results.bootstrap import Bootstrap
 from mrstats.results.layout import axis_choices
+from mrstats.results.lasso import LassoResults
 from mrstats.results.posterior import Posterior
 from mrstats.results.summary import number
 from mrstats.selection.check import check_fit
@@ -155,7 +156,7 @@ def _fit(result: Any) -> Iterator[str]:
             if isinstance(result, Bootstrap)
             else result
         )
-        checks.append(partial(check_fit, fit))
+        checks.append(partial(check_fit, fit._penalised if isinstance(fit, LassoResults) else fit))
     if not checks:
         yield _remark("A boosted fit is judged by its held-out risk.")
     for make in checks:

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import textwrap
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import pandas as pd
 
 from mrstats import _style as style
-from mrstats._typing import Array
+from mrstats._typing import Array, Seed
 from mrstats.design.quantity import Quantity
 from mrstats.results.base import Reporting
 from mrstats.results.fitted import Results
@@ -19,6 +19,9 @@ from mrstats.results.summary import Summary, Table, facts, number
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+    from mrstats.models.closed.model import Closed
+    from mrstats.results.lasso_bootstrap import LassoBootstrap
+
 RHO = "Penalty (rho)"
 
 
@@ -26,7 +29,7 @@ class LassoResults(Reporting):
     """A closed model whose partial histories were pooled into classes by the fused lasso.
 
     Estimates are the penalised ones at `rho`. Their errors take the classes as known, and so leave out the
-    uncertainty of choosing them.
+    uncertainty of choosing them; `bootstrap` allows for it.
 
     Attributes
     ----------
@@ -70,6 +73,8 @@ class LassoResults(Reporting):
     def refit(self, **options: Any) -> Results:
         """Return the maximum-likelihood fit of the partition, without the penalty.
 
+        The penalty chose the classes, so this does not remove a bias in abundance, and can add to it.
+
         Parameters
         ----------
         **options
@@ -80,6 +85,26 @@ class LassoResults(Reporting):
         Results
         """
         return self.model.fit(**options)
+
+    def bootstrap(
+        self, n: int = 500, *, seed: Seed = None, n_jobs: int | None = None, progress: bool | None = None
+    ) -> LassoBootstrap:
+        """Solve the lasso again, at the same `rho`, for `n` resamples of the animals (Farcomeni 2016).
+
+        Each replicate finds its own classes, so the errors allow for the choice of them.
+
+        Parameters
+        ----------
+        n : int
+            The number of replicates.
+        seed, n_jobs, progress
+            As for the `bootstrap` of a fit.
+
+        Returns
+        -------
+        LassoBootstrap
+        """
+        return cast("Closed", self.model)._bootstrap_lasso(self, n, seed, n_jobs, progress)
 
     def _infer(self, quantity: Quantity, alpha: float, simultaneous: bool) -> Inferred:
         return self._penalised._infer(quantity, alpha, simultaneous)
@@ -117,7 +142,7 @@ class LassoResults(Reporting):
         tables = [facts(about), Table(["Classes of partial histories", "size", "beta"], classes)]
         tables += [Table(["", "coef"], others), *self.model._summary_tables(self._penalised, alpha)]
         caution = (
-            "Errors leave out the uncertainty of choosing the classes. Abundance rests on how the penalty ties the "
+            "Errors leave out the choice of classes; bootstrap() has it. Abundance rests on how the penalty ties the "
             "all-zero histories to the others, which the data cannot decide: compare it with that of simple formulas."
         )
         notes = [*fit_notes(self._penalised), caution]

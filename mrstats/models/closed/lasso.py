@@ -2,24 +2,28 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from scipy import linalg
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from mrstats._errors import DataError, FormulaError
+from mrstats._errors import DataError, FormulaError, warn
 from mrstats._limits import MAX_FUSED_HISTORIES, check_limit
 from mrstats._typing import Array, Seed
 from mrstats.estimate.crossval import TIE, split
 from mrstats.estimate.curvature import observed_information
 from mrstats.estimate.fit import Fit
-from mrstats.estimate.fused import FusedLasso, HeldOut, Place, Solution
+from mrstats.estimate.fused import FusedLasso, HeldOut, Place, Resolve, Solution
 from mrstats.estimate.information import Information
 from mrstats.estimate.optimise import MAX_STEPS, Optimum
-from mrstats.estimate.parallel import check_count, parallel_map
+from mrstats.estimate.parallel import check_count, one_blas_thread, parallel_map, spawn_seeds
 from mrstats.models.closed.past import PARTITION
+from mrstats.results.bootstrap import replicates_from
 from mrstats.results.lasso import LassoResults
+from mrstats.results.lasso_bootstrap import LassoBootstrap
 
 if TYPE_CHECKING:
     from mrstats.models.closed.model import Closed
@@ -28,7 +32,7 @@ PATH = np.geomspace(1, 1 / 200, 24)  # the default values of rho, as shares of t
 STRETCH = 4  # values of rho between looks at the held-out likelihood
 
 
-def _with_partition(model: Closed, classes: list[list[str]]) -> Closed:
+def _with_partition(model: Closed, classes: list[list[str]] | dict[str, list[str]] | None) -> Closed:
     options = model._options | {"partition": classes}
     return type(model)(model.formula, model.dataset, eval_env=model._spec.scope, **options)
 
@@ -77,7 +81,10 @@ class Lasso:
         m = len(self.histories)
         if m < 2:
             raise DataError("Fewer than two partial histories have a capture probability to estimate.")
-        self.saturated = saturated = self._model([[history] for history in self.histories])
+        named = {history or '""': [history] for history in self.histories}
+        if self.unused:
+            named["others"] = self.unused
+        self.saturated = saturated = _with_partition(model, named)
         coefficients, own = saturated._coefficients, saturated._designs["p"]
         kept = {name for name, term in zip(own.names, own.terms, strict=True) if term.factors != (PARTITION,)}
         if lost := [
@@ -130,6 +137,16 @@ class Lasso:
             rows.append((rho, objective, llf, penalty, size, len(np.unique(x[: len(self.histories)])), converged))
         return pd.DataFrame(rows, columns=["rho", "objective", "llf", "penalty", "N", "classes", "converged"])
 
+    def spread(self, classed: Closed) -> Array:
+        """Return the matrix from the working coefficients of a model with classes to those with none pooled."""
+        classes = [members for members in classed._options["partition"] if list(members) != self.unused]
+        member = np.array([[history in members for members in classes] for history in self.histories], float)
+        k = len(classes)
+        levels = np.linalg.solve(_to_params(classed, k), classed._coefficients.transform[:k])
+        intercepts = _to_params(self.saturated, len(self.histories)) @ member @ levels
+        params = np.vstack([intercepts, classed._coefficients.transform[k:]])
+        return np.column_stack([self.saturated._coefficients.working(column) for column in params.T])
+
     def at(self, solution: Solution) -> tuple[Closed, Fit]:
         """Return the model with a solution's classes, and the solution as a fit of it."""
         m, x = len(self.histories), solution.x
@@ -176,3 +193,31 @@ def fit_lasso(
     )
     classed, fit = lasso.at(path[chosen])
     return LassoResults(classed._results_class(classed, fit), table, betas, chosen)
+
+
+def bootstrap_lasso(model: Closed, results: LassoResults, n: int, seed: Seed, **running: Any) -> LassoBootstrap:
+    """Do what `LassoResults.bootstrap` describes."""
+    *seeds, last = spawn_seeds(seed, check_count("The number of replicates", n, 2) + 1)
+    penalised = results._penalised
+    if not results.converged:
+        warn("The bootstrap starts from a lasso that did not converge.", ConvergenceWarning)
+    with one_blas_thread():
+        lasso = Lasso(_with_partition(model, None), penalised._fit.smoothing)
+    spread = lasso.spread(model)
+    theta = spread @ penalised._theta
+    start = np.linalg.solve(lasso.to_working, theta)
+    start[: len(lasso.histories)] = results.betas.loc[results.rho, lasso.histories]  # its ties must be exact
+    replicate = lasso.saturated._replicator("nonparametric", theta)
+    task = Resolve(lasso.problem, replicate, results.rho, Place(start))
+    replicates = list(parallel_map(task, seeds, label="Bootstrap", **running))
+    thetas = np.array([one.theta for one in replicates if one.theta is not None])
+    failures = dict(Counter(one.failure for one in replicates if one.failure))
+    if len(thetas) < 2:
+        raise DataError(f"The bootstrap failed in {n - len(thetas)} of {n} replicates: {next(iter(failures))}")
+    # New animals bring no new levels of a random effect, nor the error of smoothing: those are added as for any fit.
+    unmoved = np.tile(penalised._theta, (len(thetas), 1))
+    thetas += (replicates_from(penalised, unmoved, "nonparametric", penalised._fit.bands, last) - unmoved) @ spread.T
+    bootstrap = LassoBootstrap(results, lasso.saturated, theta, thetas, failures)
+    if note := bootstrap._failure_note:
+        warn(note, ConvergenceWarning)
+    return bootstrap

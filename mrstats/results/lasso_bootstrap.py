@@ -1,0 +1,120 @@
+"""The results of resampling a fused lasso."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from mrstats._typing import Array
+from mrstats.design.quantity import Quantity
+from mrstats.estimate.information import BOUNDARY, CONFOUNDED, FIXED, OK
+from mrstats.results.bootstrap import Bootstrap
+from mrstats.results.prediction import Inferred, check_alpha, from_draws
+from mrstats.results.summary import Summary, Table, facts, number
+
+if TYPE_CHECKING:
+    from mrstats.models.base import Model
+    from mrstats.results.lasso import LassoResults
+
+CAUTION = (
+    "The replicates choose their classes again, at the same rho. They leave out the choice of rho, and they share any "
+    "bias that the penalty gives abundance."
+)
+
+
+class LassoBootstrap(Bootstrap):
+    """The lasso at one `rho`, solved again for each resample of the animals.
+
+    The classes differ between replicates, so here each partial history has a coefficient and a row of its own. The
+    variable ``partition`` names it.
+
+    Attributes
+    ----------
+    results : LassoResults
+        The original lasso.
+    failures : dict
+        The number of replicates that failed, by cause. They are left out of every interval.
+    """
+
+    results: LassoResults  # type: ignore[assignment]
+
+    def __init__(self, lasso: LassoResults, model: Model, theta: Array, thetas: Array, failures: dict[str, int]):
+        super().__init__(lasso._penalised, thetas, failures, "nonparametric", False)
+        self.results = lasso
+        self.model = model
+        self._theta = theta
+
+    @property
+    def params(self) -> pd.Series:
+        """The coefficients of the original lasso."""
+        return pd.Series(self.model._coefficients.transform @ self._theta, index=self.model.exog_names)
+
+    @property
+    def replicates(self) -> pd.DataFrame:
+        """The coefficients of each replicate that succeeded, one to a row."""
+        return pd.DataFrame(self._thetas @ self.model._coefficients.transform.T, columns=self.model.exog_names)
+
+    @property
+    def bse(self) -> pd.Series:
+        """The standard deviation of each coefficient over the replicates."""
+        return self.replicates.std().mask(self._unknown)
+
+    @property
+    def _unknown(self) -> Array:
+        """Whether each coefficient has no error in the original. The penalty holds the intercepts, which come first."""
+        intercepts = self.results.betas.loc[self.results.rho]
+        others = self.results._penalised.bse.iloc[intercepts.nunique() :]
+        return np.append(np.zeros(len(intercepts), bool), others.isna())
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return percentile intervals for the coefficients, in the columns 0 and 1.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the coverage.
+
+        Returns
+        -------
+        DataFrame
+        """
+        limits = np.quantile(self.replicates, [check_alpha(alpha) / 2, 1 - alpha / 2], axis=0).T
+        limits[self._unknown] = np.nan
+        return pd.DataFrame(limits, index=self.model.exog_names)
+
+    def _point(self, quantity: Quantity) -> Array:
+        return quantity.value_at(quantity.eta(self._theta))
+
+    def _infer(self, quantity: Quantity, alpha: float, simultaneous: bool) -> Inferred:
+        etas = quantity.resampled(self._thetas, np.random.default_rng(0))  # so that a table is the same each time
+        status = np.where(np.isnan(quantity.fixed), OK, FIXED).astype(object)
+        moves = quantity.jacobian(self._theta) != 0
+        stuck = moves.any(axis=1) & ~moves[:, ~self._unknown].any(axis=1)  # such as an SD that has vanished
+        status[stuck & (status == OK)] = BOUNDARY
+        status[quantity.uninformed_at(self._theta)] = CONFOUNDED
+        return Inferred(self._point(quantity), *from_draws(quantity, etas, alpha, simultaneous), status).honest()
+
+    def summary(self, *, alpha: float = 0.05) -> Summary:
+        """Return the coefficients and abundance, with their bootstrap errors and intervals.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the coverage of the intervals.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+        """
+        about = [("rho", f"{self.results.rho:.4g}"), ("Replicates", len(self._thetas) + self.n_failed)]
+        about.append(("Failed", self.n_failed))
+        header = ["std err", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+        numbers = pd.concat([self.params, self.bse, self.conf_int(alpha)], axis=1)
+        rows = [[str(name), *map(number, values)] for name, values in numbers.iterrows()]
+        total = self.abundance(alpha=alpha).iloc[0][["estimate", "se", "lower", "upper"]]
+        abundance = Table(["Abundance", "estimate", *header], [["N", *(number(value, 2) for value in total)]])
+        tables = [facts(about), Table(["", "coef", *header], rows), abundance]
+        notes = [note for note in (self._failure_note, CAUTION) if note]
+        return Summary("Fused lasso bootstrap", [self.model.formula], tables, notes)
