@@ -428,9 +428,10 @@ class Model(Structure, LikelihoodModel):
         tuning : {"search", "balance"}, optional
             How to tune the ratios of the steps, starting from `nu`: by the paper's algorithm 1, for two parameters,
             or its algorithm 2, for any number. Without `nu`, the first is used where it applies and else the second.
-        stopping : {".632", "held-out"}
-            What `mstop` minimises: the .632 bootstrap estimate of the risk, or the paper's mean held-out risk, which
-            stops sooner because each resample learns from fewer animals than the final fit.
+        stopping : {".632", "held-out", "median"}
+            Where to stop: at the least .632 bootstrap estimate of the risk; at the least mean held-out risk, as the
+            paper says; or at the median of the resamples' own best iterations, as its author's code does. The last
+            two stop sooner, because each resample learns from fewer animals than the final fit.
         df : float, None or dict
             The degrees of freedom to which a ridge penalty holds each learner; None is least squares. A dict sets
             them by term, as in ``{"time": 3, "phi:bs(weight)": 2}``, and leaves the rest at 1.

@@ -31,7 +31,7 @@ from mrstats.estimate.parallel import check_count, one_blas_thread
 from mrstats.estimate.resample import Reweighting
 from mrstats.models.base import Model
 from mrstats.models.closed.em import ExpectationMaximisation
-from mrstats.models.closed.lasso import fit_lasso
+from mrstats.models.closed.lasso import bootstrap_lasso, fit_lasso
 from mrstats.models.closed.likelihoods import CountLikelihood, FullLikelihood, Groups, PluggedIn
 from mrstats.models.closed.partition import ClassRows, Partition
 from mrstats.models.closed.past import PARTITION, PastCells, Slots, past_variables
@@ -45,6 +45,7 @@ from mrstats.models.specification import Parameter
 from mrstats.models.structure import BEING_SEEN
 from mrstats.results.fitted import Results
 from mrstats.results.lasso import LassoResults
+from mrstats.results.lasso_bootstrap import LassoBootstrap
 from mrstats.results.summary import Table, number
 
 LIKELIHOODS = ("conditional", "full", "plug-in")
@@ -154,7 +155,7 @@ class Closed(Model):
         ----------
         rho : float or sequence of float, optional
             One penalty to use, or several for cross-validation to choose from. By default it starts at the least
-            that pools everything, and goes down until the score clearly falls, or to 1/200 of that in 24 steps.
+            that pools everything, and goes down until the score has stopped rising, or to 1/200 of that in 24 steps.
         folds : int
             Cross-validation leaves out each of this many random sets of animals in turn.
         repeats : int
@@ -176,6 +177,11 @@ class Closed(Model):
             results = fit_lasso(self, rho, folds, repeats, smoothing, seed, n_jobs=n_jobs, progress=progress)
         results._penalised._warn()
         return results
+
+    def _bootstrap_lasso(
+        self, results: LassoResults, n: int, seed: Seed, n_jobs: int | None, progress: bool | None
+    ) -> LassoBootstrap:
+        return bootstrap_lasso(self, results, n, seed, n_jobs=n_jobs, progress=progress)
 
     def _estimate(
         self,
