@@ -1,18 +1,17 @@
 """Adding to a bootstrap's refits the variation that new animals alone do not give.
 
 With `V` the inverse of the penalised information, `H` the information and `S` the penalty, refits vary by about
-``V H V``. Three things are missing from that.
+``V H V``. These things are missing from that.
 
 - Overdispersion. Each refit's distance from the fit is stretched, as in the rescaled bootstrap.
 - The levels of a random effect, which a new study would draw anew. Levels `u` put the error ``V S u`` into the
   estimates, so each replicate draws its own and gets that error. Together this makes ``V H V + V S V = V``, and each
   level still varies around its own estimate. The same draw for a curve's wiggles stands for the bias of smoothing.
 - The choice of smoothing; see `mrstats.estimate.bands`.
+- Under a full likelihood, most of the variation in the coefficients of the number missed.
 """
 
 from __future__ import annotations
-
-from collections.abc import Callable
 
 import numpy as np
 
@@ -21,26 +20,50 @@ from mrstats.design.coefficients import Coefficients
 from mrstats.estimate.bands import choice_covariance
 from mrstats.estimate.constraints import in_range, is_constrained
 from mrstats.estimate.fit import WIDE, Fit
-from mrstats.estimate.likelihood import Likelihood
+from mrstats.estimate.resample import Replicator
 
 RESAMPLES = 400  # for the overdispersion that resampling shows: an error of 5% with two parameters, and less with more
+FEW_MISSED = 1e-2  # the information on the log of the number missed is about that number; with less it is on a boundary
 HALVINGS = 10  # of a step that leaves the range of a log or identity link
 
 
-def dispersion_shown(fit: Fit, resample: Callable[[np.random.Generator], Likelihood]) -> float:
-    """Return how many times more the score varies between resamples than the model says, and at least 1.
+def score_covariance(theta: Array, resample: Replicator) -> Array:
+    """Return the covariance of the score between resamples of the animals."""
+    rng = np.random.default_rng(0)  # this is a property of the data, and not of one bootstrap
+    scores = np.array([resample(rng).objective(theta)[1] for _ in range(RESAMPLES)])
+    return np.atleast_2d(np.cov(scores[np.isfinite(scores).all(axis=1)].T))
+
+
+def dispersion_shown(fit: Fit, scores: Array) -> float:
+    """Return how many times larger the `score_covariance` is than the model says, and at least 1.
 
     Resampling animals shows the overdispersion that comes from their differing, but not that from their sharing fates.
     """
-    optimum, covariance = fit.optimum, fit.information.covariance
-    assert optimum.information is not None
-    rng = np.random.default_rng(0)  # this is a property of the data, and not of one bootstrap
-    scores = np.array([resample(rng).objective(optimum.theta)[1] for _ in range(RESAMPLES)])
-    scores = scores[np.isfinite(scores).all(axis=1)]
-    expected = float(np.sum(covariance * optimum.information))
-    if expected <= 0 or len(scores) < 2:
-        return 1.0
-    return max(float(np.sum(covariance * np.cov(scores.T))) / expected, 1.0)
+    covariance = fit.information.covariance
+    assert fit.optimum.information is not None
+    expected = float(np.sum(covariance * fit.optimum.information))
+    return max(float(np.sum(covariance * scores)) / expected, 1.0) if expected > 0 else 1.0
+
+
+def missed_covariance(fit: Fit, scores: Array, columns: Array) -> Array:
+    """Return the variation that refits lack in the `columns` for the number missed, given the `score_covariance`.
+
+    A refit estimates the number that it should have missed, and the number that it did miss varies around that.
+    """
+    assert fit.optimum.information is not None
+    block = np.ix_(columns, columns)
+    values, vectors = np.linalg.eigh(fit.optimum.information[block] + np.diag(fit.optimum.penalty[columns]))
+    firm = values > FEW_MISSED
+    inverse = vectors[:, firm] / values[firm] @ vectors[:, firm].T
+    lacking = np.zeros_like(scores)
+    lacking[block] = inverse @ (fit.optimum.information[block] - scores[block]) @ inverse
+    return lacking
+
+
+def normal_draws(covariance: Array, n: int, rng: np.random.Generator) -> Array:
+    """Return `n` draws with mean zero, taking any negative variance as none."""
+    values, vectors = np.linalg.eigh(covariance)
+    return rng.normal(size=(n, len(values))) @ (vectors * np.sqrt(np.maximum(values, 0.0)) @ vectors.T)
 
 
 def complete(
@@ -86,8 +109,7 @@ def complete(
         thetas += (np.sqrt(c_hat / shown) - 1) * (thetas - centre) @ informed.T
     thetas += rng.normal(size=thetas.shape) * np.sqrt(c_hat * redrawn) @ covariance
     if bands == WIDE and fit.criterion:
-        values, vectors = np.linalg.eigh(c_hat * choice_covariance(fit, coefficients, c_hat))
-        thetas += rng.normal(size=thetas.shape) @ (vectors * np.sqrt(np.maximum(values, 0.0)) @ vectors.T)
+        thetas += normal_draws(c_hat * choice_covariance(fit, coefficients, c_hat), len(thetas), rng)
     if is_constrained(coefficients):
         thetas = np.array([_within_range(coefficients, *ends) for ends in zip(refits, thetas, strict=True)])
     return thetas

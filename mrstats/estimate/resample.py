@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 
@@ -12,6 +12,10 @@ from mrstats._errors import DataError
 from mrstats._typing import Array
 from mrstats.estimate.fit import Choosing, Fit, find_optimum
 from mrstats.estimate.likelihood import Likelihood
+
+Replicator = Callable[[np.random.Generator], Likelihood]  # makes the likelihood of one replicate
+PLENTY = 30  # a cell with more animals than this is as good as never empty in a resample
+SINGULAR = 1e-12  # relative to the largest entry of X'WX, an eigenvalue that is rounding error
 
 
 class Resampler(Protocol):
@@ -65,6 +69,52 @@ class Reweighting:
         return self.likelihood.reweighted(self.resampler(rng))
 
 
+@runtime_checkable
+class Counting(Protocol):
+    """A likelihood in which the number of animals missed is a parameter, which the user may have fixed."""
+
+    def counts(self, theta: Array) -> tuple[Array, Array, Array]:
+        """Return for each group the number seen, the number missed (NaN unless fixed) and the chance of being seen."""
+
+    def with_missed(self, fixed: Array) -> Likelihood:
+        """Return the likelihood with other fixed numbers missed."""
+
+
+class KnownSizes:
+    """Makes replicates in which a group of known size keeps that size, and not its number missed.
+
+    The share of the group that is seen is what tells about capture, so each replicate draws that share: from the fitted
+    chance if its data are `simulated`, and otherwise from the share that was seen.
+    """
+
+    def __init__(self, replicate: Replicator, original: Counting, theta: Array, simulated: bool) -> None:
+        seen, fixed, chance = original.counts(theta)
+        self.replicate = replicate
+        self.theta = theta
+        self.known = ~np.isnan(fixed)
+        self.sizes = np.round(seen + fixed)[self.known].astype(np.int64)
+        self.chance = chance[self.known] if simulated else seen[self.known] / np.maximum(self.sizes, 1)
+
+    def __call__(self, rng: np.random.Generator) -> Likelihood:
+        """Return the likelihood of one replicate."""
+        likelihood = self.replicate(rng)
+        assert isinstance(likelihood, Counting)
+        seen, fixed, _ = likelihood.counts(self.theta)
+        if not np.array_equal(~np.isnan(fixed), self.known):
+            raise DataError("no animal of some group was seen in the replicate")
+        drawn = rng.binomial(self.sizes, self.chance)
+        missed = fixed.copy()
+        missed[self.known] = (self.sizes - drawn) * np.maximum(seen[self.known], 1) / np.maximum(drawn, 1)
+        return likelihood.with_missed(missed)
+
+
+def keeping_sizes(replicate: Replicator, original: Likelihood, theta: Array, simulated: bool) -> Replicator:
+    """Return `replicate`, made to keep any group sizes that the user fixed."""
+    if isinstance(original, Counting) and not np.isnan(original.counts(theta)[1]).all():
+        return KnownSizes(replicate, original, theta, simulated)
+    return replicate
+
+
 class Replicate(NamedTuple):
     """One refit: its working coefficients, or why there are none."""
 
@@ -79,13 +129,7 @@ class Refit:
     The smoothing is held, unless `choosing` says how to choose it again.
     """
 
-    def __init__(
-        self,
-        likelihood: Likelihood,
-        fit: Fit,
-        replicate: Callable[[np.random.Generator], Likelihood],
-        choosing: Choosing | None,
-    ) -> None:
+    def __init__(self, likelihood: Likelihood, fit: Fit, replicate: Replicator, choosing: Choosing | None) -> None:
         self.replicate = replicate
         self.start = fit.optimum.warm_start(likelihood)
         self.smoothing = fit.smoothing
@@ -116,13 +160,13 @@ def _informs_every_column(likelihood: Likelihood) -> bool:
         if not design.size or len(own) != len(likelihood.weights):
             continue
         if likelihood.weights is not own:
-            if design.cells.animals[design.cells.free].min() > 30:
+            if design.cells.animals[design.cells.free].min() > PLENTY:
                 continue
             counts = np.bincount(design.index.ravel(), design.cells.count(likelihood.weights).ravel())
             if counts[: design.n_cells].all():
                 continue
         plain = np.flatnonzero(~design.basis.encoding.penalised_columns()[design.basis.kept])
         gram = design.cross_products(likelihood.weights)[0][np.ix_(plain, plain)]
-        if len(plain) and np.linalg.eigvalsh(gram)[0] < 1e-12 * gram.max(initial=1.0):
+        if len(plain) and np.linalg.eigvalsh(gram)[0] < SINGULAR * gram.max(initial=1.0):
             return False
     return True

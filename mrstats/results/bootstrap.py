@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
+from functools import cache, partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -11,12 +12,13 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from mrstats._errors import DataError, suggest, warn
 from mrstats._typing import Array, Seed
+from mrstats.design.links import POSITIVE
 from mrstats.design.quantity import Quantity
 from mrstats.estimate.fit import WIDE, check_bands
 from mrstats.estimate.information import OK
 from mrstats.estimate.parallel import check_count, one_blas_thread, parallel_map, spawn_seeds
-from mrstats.estimate.replicates import complete, dispersion_shown
-from mrstats.estimate.resample import Refit
+from mrstats.estimate.replicates import complete, dispersion_shown, missed_covariance, normal_draws, score_covariance
+from mrstats.estimate.resample import Refit, keeping_sizes
 from mrstats.results.base import Reporting
 from mrstats.results.notes import fit_notes
 from mrstats.results.prediction import Inferred, check_alpha, from_draws
@@ -48,7 +50,9 @@ def run_bootstrap(
     if not results.converged:
         warn(f"The bootstrap starts from a fit that did not converge. {results._convergence_note}", ConvergenceWarning)
     choosing = fit.choosing(results.c_hat) if reselect else None
-    refit = Refit(model._likelihood, fit, model._replicator(kind, results._theta), choosing)
+    theta = results._theta
+    replicator = keeping_sizes(model._replicator(kind, theta), model._likelihood, theta, kind == "parametric")
+    refit = Refit(model._likelihood, fit, replicator, choosing)
     *seeds, last = spawn_seeds(seed, check_count("The number of replicates", n, 2) + 1)
     replicates = list(parallel_map(refit, seeds, n_jobs=n_jobs, progress=progress, label="Bootstrap"))
     refits = [replicate.theta for replicate in replicates if replicate.theta is not None]
@@ -63,17 +67,22 @@ def run_bootstrap(
 
 
 def replicates_from(results: Results, refits: Array, kind: str, bands: str, seed: Seed) -> Array:
-    """Return bare refits with the overdispersion, the redrawn levels and the smoothing's error that they lack."""
-    model, fit = results.model, results._fit
+    """Return bare refits with the variation that they lack; see `mrstats.estimate.replicates`."""
+    model, fit, c_hat = results.model, results._fit, results.c_hat
+    coefficients = model._coefficients
     simulated = kind == "parametric"
+    missed = np.zeros(coefficients.size, bool)
+    for name, design in model._designs.items():
+        missed[coefficients.slices[name]] = name in model._population_parameters and design.link == POSITIVE
+    rng = np.random.default_rng(seed)
     with one_blas_thread():
-        shown = 1.0
-        if results.c_hat > 1 and not simulated:
-            shown = dispersion_shown(fit, model._replicator(kind, results._theta))
-        rng = np.random.default_rng(seed)
-        return complete(
-            refits, fit, model._coefficients, rng, c_hat=results.c_hat, shown=shown, simulated=simulated, bands=bands
-        )
+        scores = cache(partial(score_covariance, results._theta, model._replicator("nonparametric", results._theta)))
+        shown = dispersion_shown(fit, scores()) if c_hat > 1 and not simulated else 1.0
+        thetas = complete(refits, fit, coefficients, rng, c_hat=c_hat, shown=shown, simulated=simulated, bands=bands)
+        if missed.any():
+            lacking = c_hat * missed_covariance(fit, scores(), np.flatnonzero(missed))
+            thetas = thetas + normal_draws(lacking, len(thetas), rng)
+    return thetas
 
 
 class Bootstrap(Reporting):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -129,6 +129,17 @@ class FullLikelihood(KernelLikelihood):
     def by_unit(self, theta: Array) -> Array:
         """Return the log-probability of each history given that it was seen, since no animal owns the other terms."""
         return self.conditional.by_unit(theta)
+
+    def counts(self, theta: Array) -> tuple[Array, Array, Array]:
+        """Return for each group the number seen, the number missed if it is fixed, and the chance of being seen."""
+        chance = -np.expm1(self.missed.by_unit(theta)[self.groups.leaders])
+        return np.bincount(self.groups.of_unit, self.weights), self.groups.fixed, chance
+
+    def with_missed(self, fixed: Array) -> Self:
+        """Return the likelihood with other fixed numbers missed."""
+        other = copy.copy(self)
+        other.groups = replace(self.groups, fixed=fixed)
+        return other
 
     def of_histories(self) -> Likelihood:
         """Return the conditional likelihood."""

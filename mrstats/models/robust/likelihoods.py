@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -148,10 +149,13 @@ class FullLikelihood(KernelLikelihood):
     def _conditional(self) -> Likelihood:
         return self.conditional.reweighted(self.weights).threaded(self.n_threads)
 
+    @property
+    def _share(self) -> float:
+        """A share of the animals, as in cross-validation, goes with that share of the number missed."""
+        return float(self.weights.sum() / self.conditional.weights.sum())
+
     def _with_binomials(self, conditional: Objective) -> Objective:
-        # A share of the animals, as in cross-validation, goes with that share of the number missed.
-        share = self.weights.sum() / self.conditional.weights.sum()
-        terms = _Binomials(conditional, self.sizes, self.sizes.n_seen(self.weights), share)
+        terms = _Binomials(conditional, self.sizes, self.sizes.n_seen(self.weights), self._share)
         return Callback(terms, self.coefficients.size)
 
     def compile(self) -> Objective:
@@ -161,6 +165,16 @@ class FullLikelihood(KernelLikelihood):
     def compile_by_unit(self) -> Objective:
         """Return the objective from the trellis."""
         return self._with_binomials(self.engine())
+
+    def counts(self, theta: Array) -> tuple[Array, Array, Array]:
+        """Return by group and period the number seen, the number missed if fixed, and the chance of being seen."""
+        return self.sizes.n_seen(self.weights), self.sizes.fixed, -np.expm1(self.sizes.log_q(theta)[0])
+
+    def with_missed(self, fixed: Array) -> Likelihood:
+        """Return the likelihood with other fixed numbers missed."""
+        other = copy.copy(self)
+        other.sizes = replace(self.sizes, fixed=fixed / self._share)
+        return other
 
     def of_histories(self) -> Likelihood:
         """Return the conditional likelihood."""
