@@ -40,6 +40,7 @@ from mrstats.models.closed.size import doubt_about, split_animals
 from mrstats.models.effort import unsurveyed
 from mrstats.models.groups import sum_by_group
 from mrstats.models.identity import Subject
+from mrstats.models.possible import Outcomes
 from mrstats.models.records import Gaps, Records, check_codes, first_and_last, never_recaptured, refuse_rows
 from mrstats.models.specification import Parameter
 from mrstats.models.structure import BEING_SEEN
@@ -335,6 +336,10 @@ class Closed(Model):
     @property
     def _given(self) -> str | None:
         return BEING_SEEN
+
+    def _outcomes(self) -> Outcomes:
+        """Let a first capture be at any occasion."""
+        return Outcomes(True, *self._death_coding(), period=np.zeros(self._occasions.n, int))
 
     def _log_probabilities(self, theta: Array) -> Array:
         return self._conditional().by_unit(theta)
