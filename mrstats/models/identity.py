@@ -105,7 +105,7 @@ class Identity:
         return hashlib.sha256(text.encode()).hexdigest()
 
 
-def searched_after_marking(data: CaptureHistories, searched: Array, dead: int) -> Array:
+def searched_since_last_seen(data: CaptureHistories, searched: Array, dead: int) -> Array:
     """Return where each animal's death could have been reported, at the occasions when that matters."""
     seen = data.codes > ZERO
     occasion = np.arange(data.n_occasions)

@@ -151,10 +151,6 @@ class POPAN(EntryModel):
         groups = list(self._group_table.columns)
         return Subject("a POPAN model", tuple(groups), f" with groups={groups}")
 
-    def _likelihood_of(self) -> str:
-        groups = list(self._group_table.columns)
-        return f"a POPAN model with groups={groups}"
-
     def _comparable_options(self) -> dict[str, Any]:
         return {"groups": list(self._group_table.columns)}
 

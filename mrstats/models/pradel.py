@@ -17,6 +17,7 @@ from mrstats.design.quantity import Quantity
 from mrstats.estimate.distributions import lognormal
 from mrstats.estimate.likelihood import Likelihood
 from mrstats.models.entry import EntryLikelihood, EntryModel
+from mrstats.models.identity import Subject
 from mrstats.models.losses import Captures, share_removed
 from mrstats.models.specification import Parameter, name_table
 from mrstats.models.structure import BEING_SEEN, prediction_table
@@ -84,6 +85,28 @@ class Pradel(EntryModel):
         per_interval = 1 / float(np.median(self._occasions.intervals))
         own = {"recruitment": HalfT(per_interval, 3), "growth": lognormal(1.0, per_interval)}
         return own.get(name) or super()._default_prior(name)
+
+    def _loss_groups(self) -> list[str]:
+        """Return the covariates laid out between whose levels the share lost on capture clearly differs."""
+        if not self._histories.lost.any():
+            return []
+        if "loss groups" not in self._shared:
+            clear = Captures.with_losses(self._histories, self._records).overlooked([])
+            self._shared["loss groups"] = [name for name in clear if name in (*self._spec.covariates, *self._groups)]
+        return list(self._shared["loss groups"])
+
+    def _groups_in_use(self) -> list[str]:
+        # A search lays out all its candidates' covariates, so that each candidate has the same rates.
+        return sorted({*super()._groups_in_use(), *self._loss_groups()})
+
+    def _subject(self) -> Subject:
+        groups = [] if self._legacy.active else self._loss_groups()
+        detail = f" with rates of loss by groups={groups}" if groups else ""
+        return Subject("a Pradel model", tuple(groups), detail)
+
+    def _comparable_options(self) -> dict[str, Any]:
+        groups = self._subject().groups
+        return {"groups": sorted({*self._groups, *groups})} if groups else {}
 
     def _removed(self) -> Array:
         """Return the share of the animals caught that were not released, by (unit, occasion), or by occasion for all.

@@ -40,7 +40,7 @@ from mrstats.models.counting import PossibleScores
 from mrstats.models.effort import Effort, searched_for_dead, unsurveyed
 from mrstats.models.groups import groups_in_use
 from mrstats.models.heterogeneity import Heterogeneity
-from mrstats.models.identity import Identity, Subject, searched_after_marking
+from mrstats.models.identity import Identity, Subject, searched_since_last_seen
 from mrstats.models.individuals import refuse_animal_terms
 from mrstats.models.losses import Rates, loss_rates
 from mrstats.models.possible import Outcomes
@@ -135,18 +135,13 @@ class Structure(ABC):
     def _subject(self) -> Subject:
         """Return what `llf` is the probability of, besides the histories."""
         dead, searched = self._death_coding()
-        given = None if dead is None else searched_after_marking(self._histories, searched, dead)
+        given = None if dead is None else searched_since_last_seen(self._histories, searched, dead)
         return Subject(f"a {type(self).__name__} model", given=given)
 
     @property
     def _identity(self) -> Identity:
         """What must agree between two models for their likelihoods to be compared."""
         return Identity.of(self._histories, self._subject())
-
-    def _likelihood_of(self) -> str:
-        """Return, for messages, what `llf` is the probability of. Fits can be compared only if they agree in this."""
-        kind = self._options.get("likelihood")
-        return f"a {type(self).__name__} model" + (f" with likelihood={kind!r}" if kind else "")
 
     def _states(self, theta: Array) -> States:
         """Return what the histories say about the hidden states of the units."""
@@ -165,7 +160,7 @@ class Structure(ABC):
         return random_starts(self._likelihood, n, rng)
 
     def _comparable_options(self) -> dict[str, Any]:
-        """Return the options that give any formulas this `_likelihood_of`, where it depends on the variables in use."""
+        """Return the options that give any formulas this `_subject`, where it depends on the variables in use."""
         return {}
 
     @property

@@ -9,9 +9,9 @@ from scipy import special
 from mrstats.estimate.parallel import one_blas_thread
 from mrstats.results.criteria import check_c_hat
 from mrstats.results.fitted import Results
-from mrstats.selection.compare import check_comparable, common_c_hat
+from mrstats.selection.compare import common_c_hat
 from mrstats.selection.deviance import deviance_between, deviances_in_time
-from mrstats.selection.nesting import check_nested
+from mrstats.selection.nesting import check_nested, smaller_first
 
 
 def lr_test(first: Results, second: Results, *, c_hat: float | None = None) -> pd.Series:
@@ -38,9 +38,7 @@ def lr_test(first: Results, second: Results, *, c_hat: float | None = None) -> p
     ValueError
         If the fits cannot be compared, or are not nested.
     """
-    check_comparable([first, second], ["the first", "the second"])
-    small, large = sorted([first, second], key=lambda fit: fit.edf)
-    check_nested([small, large], ["smaller model", "larger model"])
+    small, large = smaller_first(first, second)
     c_hat = common_c_hat([small, large], c_hat)
     scale = 1.0 if c_hat is None else check_c_hat(c_hat)
     with one_blas_thread():
@@ -69,7 +67,8 @@ def anodev(constant: Results, covariate: Results, saturated: Results) -> pd.Data
         Rows ``covariate``, ``residual`` and ``total``, with ``deviance``, ``df``, ``mean_deviance``, ``F``, ``pvalue``
         and ``r2``, the share of the deviance in time that the covariate explains.
     """
-    check_nested([constant, covariate, saturated], ["constant model", "covariate model", "saturated model"])
+    check_nested([constant, covariate], ["constant model", "covariate model"])
+    check_nested([covariate, saturated], ["covariate model", "saturated model"], unshrunk=True)
     with one_blas_thread():
         deviance, df = np.array(deviances_in_time(constant, covariate, saturated)).T
     rows = ["covariate", "residual", "total"]

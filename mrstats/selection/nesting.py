@@ -8,7 +8,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -26,7 +25,7 @@ from mrstats.models.pradel import FORMS
 from mrstats.models.structure import Structure
 from mrstats.results.fitted import Results
 from mrstats.selection.compare import check_comparable
-from mrstats.selection.ledger import WORSE
+from mrstats.selection.ledger import SAME_EDF, WORSE
 from mrstats.selection.matching import Target, can_match
 from mrstats.selection.reading import STATES, Reading, laid_out_for, stand_in
 
@@ -47,47 +46,52 @@ def smaller_first(first: Results, second: Results) -> tuple[Results, Results]:
     """
     check_comparable([first, second], ["the first", "the second"])
     small, large = sorted([first, second], key=lambda fit: fit.edf)
-    if _penalised(small, large) and why_not_nested(large.model, small.model) is None:
+    if (
+        _penalised(small, large)
+        and why_not_nested(small.model, large.model)
+        and not why_not_nested(large.model, small.model)
+    ):
         small, large = large, small
     check_nested([small, large], ["smaller model", "larger model"])
     return small, large
 
 
-def check_nested(fits: Sequence[Results], names: Sequence[str]) -> None:
-    """Refuse fits that are not each nested in the next."""
+def check_nested(fits: Sequence[Results], names: Sequence[str], unshrunk: bool = False) -> None:
+    """Refuse two fits unless the first is nested in the second, which may be taken as `unshrunk` by its penalties."""
     check_comparable(fits, names)
     for name, fit in zip(names, fits, strict=True):
         if not fit.converged:
             raise ValueError(f"The {name} did not converge, so its likelihood cannot be tested.")
-    for (small, large), (small_name, large_name) in zip(pairwise(fits), pairwise(names), strict=True):
-        problem = f"The {small_name} is not nested in the {large_name}"
-        penalised = _penalised(small, large)
-        if not penalised and large.edf <= small.edf:
-            raise ValueError(f"{problem}, which has no more parameters ({large.edf:g} against {small.edf:g}).")
-        if (cause := why_not_nested(small.model, large.model)) is not None:
-            raise ValueError(f"{problem}: {cause} Use mr.compare.")
-        if penalised and why_not_nested(large.model, small.model) is None:
-            raise ValueError(f"{problem}, which has no more parameters: they are the same model.")
-        if large.llf < small.llf - WORSE and not len(large.smoothing):
-            raise ValueError(f"The {large_name} fits worse, so it stopped at a local maximum. Fit it with starts=20.")
+    small, large = fits
+    problem = f"The {names[0]} is not nested in the {names[1]}"
+    no_larger = f"{problem}, which has no more parameters ({large.edf:g} against {small.edf:g})."
+    penalised = _penalised(small, large)
+    if not penalised and large.edf <= small.edf:
+        raise ValueError(no_larger)
+    if (cause := why_not_nested(small.model, large.model, unshrunk)) is not None:
+        raise ValueError(f"{problem}: {cause} Use mr.compare.")
+    if penalised and large.edf < small.edf + SAME_EDF and why_not_nested(large.model, small.model) is None:
+        raise ValueError(no_larger)
+    if large.llf < small.llf - WORSE and not len(large.smoothing):
+        raise ValueError(f"{problem}, which fits worse; or else that fit stopped at a local maximum. Try starts=20.")
 
 
 def _penalised(*fits: Results) -> bool:
     return any(len(fit.smoothing) for fit in fits)
 
 
-def why_not_nested(small: Model, large: Model) -> str | None:
+def why_not_nested(small: Model, large: Model, unshrunk: bool = False) -> str | None:
     """Return why `small` is no special case or limit of `large`, which has the same identity; None if it is one.
 
-    What a penalty shrinks cannot stand in for a free term, nor a curve for a random effect.
+    Unless `large` is `unshrunk`, what a penalty shrinks is no stand-in for a free term, nor a curve for random levels.
     """
     try:
         _check_effects(small, large)
         _check_options(small, large)
         pair = _Pair(small, large)
-        pair.check(with_curves=False)
+        pair.check(with_curves=False, unshrunk=unshrunk)
         if small._coefficients.curves:
-            pair.check(with_curves=True)
+            pair.check(with_curves=True, unshrunk=unshrunk)
     except _NotNestedError as error:
         return str(error)
     except DataError as error:
@@ -144,11 +148,11 @@ class _Pair:
         self.reading = Reading(self.host, small)
         self.rng = np.random.default_rng(0)
 
-    def check(self, with_curves: bool) -> None:
+    def check(self, with_curves: bool, unshrunk: bool) -> None:
         """Refuse unless the larger model can match the smaller at arbitrary coefficients."""
         ours = self.small._coefficients
         theirs = self.large._coefficients
-        usable = ~theirs.penalties.any(axis=0)
+        usable = ~theirs.penalties.any(axis=0) | unshrunk
         for curve in theirs.curves if with_curves else ():
             usable[curve.columns] |= any(own.random == curve.random for own in ours.curves)
         theta = self._arbitrary(with_curves)

@@ -383,12 +383,6 @@ class Closed(Model):
         detail = f" and f0 by {', '.join(groups)}" if groups else ""
         return Subject("a Closed model with likelihood='full'", groups, detail)
 
-    def _likelihood_of(self) -> str:
-        if self._kind != "full":
-            return "a Closed model, given that each animal was seen"
-        groups = sorted(self._designs["f0"].used_variables)
-        return "a Closed model with likelihood='full'" + (f" and f0 by {', '.join(groups)}" if groups else "")
-
     # Abundance.
 
     def _seen(self) -> Likelihood:

@@ -233,15 +233,17 @@ class WithLatent(SurvivalModel):
         values = at_captures(name, self._histories, self._records)
         if self._latent.process is None:
             kind = f"{plain.kind} given the captures with a recorded value"
-            return Subject(kind, detail=f" of {name!r}", given=~np.isnan(values))
-        return Subject(f"{plain.kind} together with the recorded values", detail=f" of {name!r}", measured=values)
-
-    def _likelihood_of(self) -> str:
-        if self._latent is None:
-            return super()._likelihood_of()
-        if self._latent.process is None:
-            return f"{super()._likelihood_of()} given the captures with a recorded {self._latent.name!r}"
-        return f"{super()._likelihood_of()} together with the recorded values of {self._latent.name!r}"
+            return Subject(
+                kind,
+                detail=f" of {name!r}",
+                given=np.hstack([~np.isnan(values), *([] if plain.given is None else [plain.given])]),
+            )
+        return Subject(
+            f"{plain.kind} together with the recorded values",
+            detail=f" of {name!r}",
+            given=plain.given,
+            measured=values,
+        )
 
     @property
     def _given(self) -> str | None:

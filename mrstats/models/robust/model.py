@@ -204,12 +204,6 @@ class RobustDesign(RobustLayout):
         groups = tuple(sorted(self._refuse_unknowable("f0", []))) if self._kind == "full" else ()
         return Subject(kind, groups, f" with f0 by {', '.join(groups)}" if groups else "")
 
-    def _likelihood_of(self) -> str:
-        text = f"a RobustDesign model with primaries={np.diff(self._occasions.edges).tolist()} and the {self._kind}"
-        groups = sorted(self._refuse_unknowable("f0", [])) if self._kind == "full" else []
-        size = f" with M={self._size}" * self._chain.entry
-        return f"{text} likelihood{size}" + (f" with f0 by {', '.join(groups)}" if groups else "")
-
     # Abundance and recruits.
 
     def _by_period(self, by: list[str]) -> tuple[pd.DataFrame, list[tuple[int, Array]]]:
