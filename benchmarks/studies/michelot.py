@@ -25,6 +25,7 @@ TRUTH = {
 AGES = (0, 2)
 CENTRAL = ((-2.35, 1.05), (-0.8, 2.25))  # where about 99% of the weights of the living lie, in each age class
 GRID = 2.0 ** np.arange(-2, 11, 2)
+BANDS = ("plain", "wide")
 METHODS = {"CV": {"smoothing": "cv", "grid": GRID}, "AICp": {"smoothing": "aicp"}, "REML": {"smoothing": "reml"}}
 
 
@@ -52,18 +53,18 @@ def squared_error(results, age, low, high):
 
 
 def coverage(results):
-    """Return, for each curve, the share of it inside the pointwise band, and whether the other band holds all of it."""
+    """Return by curve the share inside the pointwise band, whether the other band holds it all, and the mean width."""
     found = []
     for age, span in zip(AGES, CENTRAL, strict=True):
         w = np.linspace(*span, 50)
         prediction, truth = results.get_prediction({"weight": w, "Age": age}), survival(age, w)
         bands = [prediction.conf_int(simultaneous=whole) for whole in (False, True)]
         each, whole = ((band.lower <= truth) & (truth <= band.upper) for band in bands)
-        found.append([each.mean(), whole.all()])
+        found.append([each.mean(), whole.all(), (bands[0].upper - bands[0].lower).mean()])
     return np.transpose(found).ravel()
 
 
-def replicate(n_bootstrap, seed):
+def replicate(methods, n_bootstrap, seed):
     rng = np.random.default_rng(seed)
     data, adult = simulate(rng)
     w, adult = data.varying["weight"][:, :-1], adult[:, :-1]
@@ -73,21 +74,26 @@ def replicate(n_bootstrap, seed):
     found = {}
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        for method, options in METHODS.items():
-            before, results = len(caught), model.fit(seed=rng, **options)
+        for method in methods:
+            before = len(caught)
+            results = model.fit(seed=rng, **METHODS[method])
+            warned = len(caught) > before
             spans = (*by_class, *CENTRAL, *[(np.nanmin(w), np.nanmax(w))] * 2)
             found[method] = {
                 "error": [squared_error(results, age, *span) for age, span in zip(AGES * 3, spans, strict=True)],
-                "coverage": coverage(results),
+                "wide": coverage(results),
+                "plain": coverage(model.fit(results.params, smoothing=results.smoothing)),
                 "estimates": np.concatenate([results.predict(which=name) for name in TRUTH]),
-                "trouble": [not results.converged, len(caught) > before],
+                "trouble": [not results.converged, warned],
             }
         if n_bootstrap:
-            found["REML, bootstrap"] = {"coverage": coverage(results.bootstrap(n_bootstrap, seed=rng))}
+            same = int(rng.integers(2**31))
+            both = {bands: coverage(results.bootstrap(n_bootstrap, bands=bands, seed=same)) for bands in BANDS}
+            found[f"{method}, bootstrap"] = both
     return found
 
 
-def report(runs):
+def report(runs, methods):
     def gather(method, key):
         return np.array([run[method][key] for run in runs], float)
 
@@ -96,16 +102,23 @@ def report(runs):
         return [f"{m:.{digits}f} ({e:.{digits}f})" for m, e in zip(values.mean(axis=0), errors, strict=True)]
 
     ranges = [f"{span}, curve {j}" for span in ("class", "central", "all") for j in (1, 2)]
-    print(common.markdown(["MISE", *ranges], [[m, *means(gather(m, "error"), 4)] for m in METHODS]), end="\n\n")
+    print(common.markdown(["MISE", *ranges], [[m, *means(gather(m, "error"), 4)] for m in methods]), end="\n\n")
     bands = [f"{band}, curve {j}" for band in ("pointwise", "simultaneous") for j in (1, 2)]
-    print(common.markdown(["coverage", *bands], [[m, *means(gather(m, "coverage"), 2)] for m in runs[0]]), end="\n\n")
+    rows = []
+    for method in runs[0]:
+        plain = gather(method, "plain")[:, 4:].mean(axis=0)
+        for kind in BANDS:
+            found = gather(method, kind)
+            widths = [f"{ratio:.2f}" for ratio in found[:, 4:].mean(axis=0) / plain]
+            rows.append([f"{method}, {kind}", *means(found[:, :4], 2), *widths])
+    print(common.markdown(["coverage", *bands, "width, curve 1", "width, curve 2"], rows), end="\n\n")
     truth = np.concatenate(list(TRUTH.values()))
     names = [name + f", class {j + 1}" * (len(v) > 1) for name, v in TRUTH.items() for j in range(len(v))]
-    columns = [means(100 * (gather(m, "estimates") / truth - 1), 2) for m in METHODS]
+    columns = [means(100 * (gather(m, "estimates") / truth - 1), 2) for m in methods]
     print(
-        common.markdown(["relative bias, %", "truth", *METHODS], zip(names, truth, *columns, strict=True)), end="\n\n"
+        common.markdown(["relative bias, %", "truth", *methods], zip(names, truth, *columns, strict=True)), end="\n\n"
     )
-    for method in METHODS:
+    for method in methods:
         failed, warned = gather(method, "trouble").sum(axis=0)
         print(f"{method}: {failed:.0f} of {len(runs)} fits did not converge, and {warned:.0f} gave a warning.")
 
@@ -113,8 +126,10 @@ def report(runs):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--replicates", type=int, default=100)
-    parser.add_argument("--bootstrap", type=int, default=0, help="resamples for bootstrap bands around each REML fit")
+    parser.add_argument("--methods", nargs="+", choices=list(METHODS), default=list(METHODS))
+    parser.add_argument("--bootstrap", type=int, default=0, help="resamples for bands around the last method's fit")
     parser.add_argument("--n-jobs", type=int, default=1)
     arguments = parser.parse_args()
     seeds = spawn_seeds(2016, arguments.replicates)
-    report(list(parallel_map(partial(replicate, arguments.bootstrap), seeds, n_jobs=arguments.n_jobs, progress=True)))
+    task = partial(replicate, arguments.methods, arguments.bootstrap)
+    report(list(parallel_map(task, seeds, n_jobs=arguments.n_jobs, progress=True)), arguments.methods)
