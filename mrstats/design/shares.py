@@ -85,6 +85,14 @@ class _ShareOfRest(Link):
         return self.high * LOGIT.slope(eta)
 
 
+def _split_evenly(matrix: Array, odds: Array) -> Array:
+    """Return whether each distribution has no reference, and a formula that treats its estimated cells alike."""
+    estimated = np.isnan(odds)
+    first = matrix[np.arange(len(odds)), estimated.argmax(axis=1)]
+    alike = np.isclose(matrix, first[:, None], rtol=ROUNDING, atol=0.0).all(axis=2)
+    return np.asarray((odds != 1).all(axis=1) & (alike | ~estimated).all(axis=1))
+
+
 class ShareQuantity(Quantity):
     """Multinomial-logit probabilities, the reference cell's included.
 
@@ -105,7 +113,7 @@ class ShareQuantity(Quantity):
         self.matrix, self.distribution = matrix * np.isnan(odds)[..., None], distribution
         free = ~(odds <= 0)[distribution]
         own = self.own = np.arange(odds.shape[1]) == outcome[:, None]
-        known = ~free[own] | (free.sum(axis=1) == 1)
+        known = ~free[own] | (free.sum(axis=1) == 1) | _split_evenly(matrix, odds)[distribution]
         fixed = np.where(known, shares(np.nan_to_num(odds, nan=1.0))[distribution, outcome], np.nan)
         self.rivals = np.where(known[:, None], own, free & ~own)  # a known value has log odds 0 against itself
         rest = np.where(known, 1.0, 1 + np.where(odds < 0, odds, 0.0).sum(axis=1)[distribution])

@@ -17,11 +17,17 @@ from mrstats.data._simulate import animal_rows
 from mrstats.design.cells import Cells
 from mrstats.estimate.likelihood import Likelihood
 from mrstats.models.base import Model
+from mrstats.models.groups import group_of_rows, sum_by_group
 from mrstats.models.identity import Subject
 from mrstats.models.possible import Outcomes
 from mrstats.models.records import Gaps, Records, Trials, check_codes, first_and_last, refuse_rows
 from mrstats.models.specification import Parameter
 from mrstats.models.survival import PHI, SurvivalModel
+
+UNSEARCHED_PAIRS = (
+    "It counts the pair '1.', in which a death could not have been seen, as an interval survived. Build the model "
+    "again from its formula."
+)
 
 
 def from_pairs(data: CaptureHistories) -> bool:
@@ -76,6 +82,9 @@ class KnownFate(SurvivalModel):
         )
         if not self._pairs:
             followed &= known[:, 1:]
+        elif dataset.coding and (unsearched := followed & ~dataset.searched_dead[:, 1:]).any():
+            if not self._legacy.keeps(UNSEARCHED_PAIRS):
+                followed &= ~unsearched
         self._followed, ever = followed, followed.any(axis=1)
         if not dataset.freq[ever].any():
             raise DataError("No animal was followed through an interval, so the data say nothing about survival.")
@@ -96,9 +105,10 @@ class KnownFate(SurvivalModel):
         """Return the cells, less those in which an animal was missing."""
         cells = super()._cells_until(name, stop)
         gaps = self._unsearched.by_stratum(self._units.leaders, np.arange(1, self._occasions.n))
-        if gaps is None:
-            return cells
         unknown = ~self._followed[self._histories.freq > 0].any(axis=0)
+        if gaps is None and not unknown.any():
+            return cells
+        gaps = unknown[None] if gaps is None else gaps | unknown
         cells = replace(cells, absent=gaps)
         # An interval in which nobody was followed has no estimate, and must not be reported as one fixed at 0.
         cells.animals = np.where(unknown & gaps, 0.0, cells.animals)
@@ -135,18 +145,25 @@ class KnownFate(SurvivalModel):
     def _schedule(self, rows: Array, rng: np.random.Generator) -> Array:
         """Return when each animal would be followed while alive.
 
-        That is not known beyond a real death, so there it drops out at the rate of the others (the conditional
-        bootstrap of Davison and Hinkley 1997, section 3.5).
+        That is not known beyond a real death, so there it drops out at the rate of the others of its group (the
+        conditional bootstrap of Davison and Hinkley 1997, section 3.5), and is followed only when some of them were.
         """
-        records, freq, n = self._records, self._histories.freq, self._occasions.n
-        occasion = np.arange(n)
-        at_large = freq @ ((occasion > records.first[:, None]) & (occasion <= records.last[:, None]))
-        censored = np.bincount(records.stop, freq * (~records.found & (records.stop > records.first)), n)
+        data, records, n = self._histories, self._records, self._occasions.n
+        occasion, freq = np.arange(n), data.freq[:, None]
+        group = group_of_rows(data, self._groups_in_use())
+        at_large = (occasion > records.first[:, None]) & (occasion <= records.last[:, None])
+        censored = at_large & (occasion == records.stop[:, None])
+        hazard = sum_by_group(group, freq * censored) / np.maximum(sum_by_group(group, freq * at_large), 1)
+        anyone = sum_by_group(group, freq * self._followed) > 0
+        none_left = sum_by_group(group, freq * at_large)[:, :-1] == 0  # so that only the other groups can tell
+        surveyed = (anyone | (none_left & anyone.any(axis=0)))[group[rows]]
+        skipped = self._effort().dots[rows] & (at_large & (data.codes == DOT)).any(axis=0)
+        surveyed &= ~skipped[:, :-1] & (self._pairs | ~skipped[:, 1:])
         followed, extra = self._followed[rows], np.zeros(len(rows), bool)
         for t in range(1, n - 1):
             extra |= records.found[rows] & (records.stop[rows] == t)
-            extra &= rng.random(len(rows)) >= censored[t] / max(at_large[t], 1)
-            followed[:, t] |= extra
+            extra &= rng.random(len(rows)) >= hazard[group[rows], t]
+            followed[:, t] |= extra & surveyed[:, t]
         return followed
 
     def _simulate(self, theta: Array, rng: np.random.Generator) -> CaptureHistories:
@@ -156,14 +173,20 @@ class KnownFate(SurvivalModel):
         followed = self._schedule(rows, rng)
         dies = followed & (rng.random(followed.shape) >= phi)
         followed &= np.cumsum(dies, axis=1) == dies
-        codes = np.full((len(rows), data.n_occasions), ZERO, np.uint8)
+        codes = np.where(data.codes[rows] == DOT, DOT, ZERO).astype(np.uint8)
         if self._pairs:
             codes[:, -1] = DOT
         else:
             codes[:, 1:][followed] = ONE
         codes[:, :-1][followed] = codes[np.arange(len(rows)), self._records.first[rows]] = ONE
         codes[:, 1:][dies & followed] = TWO
-        return self._like_rows(rows, codes, coding="LDLD" if self._pairs else None)
+        if self._pairs:
+            searched = np.ones(codes.shape, bool)
+            searched[:, 1:] = followed | (codes[:, :-1] != ONE)
+            return self._like_rows(rows, codes, coding="LDLD", searched_dead=searched)
+        if not (codes[:, -1] == ONE).any() and not (codes[:, :-1] == DOT).any():  # which would pass for pairs
+            codes[codes == DOT] = ZERO
+        return self._like_rows(rows, codes)
 
     def _trials(self, theta: Array) -> Trials:
         data = self._histories

@@ -14,6 +14,7 @@ from mrstats.data import CaptureHistories
 from mrstats.data._codes import ZERO
 from mrstats.estimate.parallel import progress_bar
 from mrstats.models.arrays import ArrayHistories
+from mrstats.models.records import Trials
 from mrstats.results.checks import Counts
 
 if TYPE_CHECKING:
@@ -65,9 +66,33 @@ def _table(
     return Counts(name, meaning, [label(*cell) for cell in cells], counts[0], expected[0], counts[1:], expected[1:])
 
 
+def _trial_table(model: Structure, thetas: Array, rng: np.random.Generator) -> Counts:
+    """Return the fates of the releases of a likelihood that follows each for one interval, and has no histories."""
+    data, expected, replicated = model._histories, [], []
+
+    def by_interval(trials: Trials, counts: Array) -> Array:
+        return np.column_stack([np.bincount(trials.slot, column) for column in counts.T]).ravel()
+
+    for theta in thetas:
+        trials = model._trials(theta)
+        assert trials is not None
+        animals = data.freq[trials.row]
+        expected.append(by_interval(trials, animals[:, None] * trials.chances))
+        replicated.append(by_interval(trials, rng.multinomial(animals, trials.chances.clip(0.0, 1.0))))
+    assert trials is not None
+    observed = by_interval(trials, animals[:, None] * (trials.outcome[:, None] == np.arange(3)))
+    cells = [f"{time}: {fate}" for time in model._occasions.labels for fate in ("not seen", "recaptured", "found dead")]
+    used = np.flatnonzero(np.any(expected, axis=0))
+    means, drawn = np.array(expected)[:, used], np.array(replicated)[:, used]
+    meaning = "what became of each release with a recorded value, by the next occasion"
+    return Counts("m-array", meaning, [cells[i] for i in used], observed[used], means, drawn, means)
+
+
 def simulated_tables(model: Structure, thetas: Array, rng: np.random.Generator, progress: bool | None) -> list[Counts]:
     """Return the tables of the data and of a data set simulated from each row of `thetas`."""
     data = model._histories
+    if "p" in model._parameters and model._trials(thetas[0]) is not None:
+        return [_trial_table(model, thetas, rng)]
     found = [_tallies(data)]
     with progress_bar(len(thetas), "Simulating", progress) as bar:
         for theta in thetas:

@@ -125,7 +125,7 @@ class FitCheck(Saveable):
     """
 
     def __init__(self, results: Results, groups: list[str], seed: Seed) -> None:
-        self.results, self._seeds = results, spawn_seeds(seed, 3)
+        self.results, self._seeds = results, spawn_seeds(seed, 2)
         self._source = Setting(results.model, results._theta, groups)
         self._n_sets = int(np.clip(SIMULATED_ANIMALS // results.model._histories.n_animals, 5, 400))
 
@@ -176,7 +176,7 @@ class FitCheck(Saveable):
     def _test(self) -> PooledTest:
         results, model = self.results, self.results.model
         nuisance = sum(design.size for name, design in model._designs.items() if model._parameters[name].nuisance)
-        covariance, rng = results._fit.information.covariance, np.random.default_rng(self._seeds[2])
+        covariance, rng = results._fit.information.covariance, np.random.default_rng(self._seeds[1])
         return pooled_test(self._releases, covariance, max(results.edf - nuisance, 0.0), self._n_sets, rng)
 
     @property

@@ -48,6 +48,10 @@ class Releases(NamedTuple):
         code = np.array([0, live, TWO])[trials.outcome]
         return cls(trials.row, trials.slot, np.where(marked, STAYED, NEW), then, code)
 
+    def take(self, chosen: Array) -> Releases:
+        """Return some of the releases."""
+        return Releases(*(column[chosen] for column in self))
+
 
 class Forecast(NamedTuple):
     """The chance of each fate of each kind of release, given all that was known of its animals by then.
@@ -76,7 +80,9 @@ class ArrayTable:
     """Tabulates the releases. An array of counts has the shape (line, next occasion or 0 for never, next code)."""
 
     def __init__(self, setting: Setting) -> None:
-        self.setting, self.trials = setting, setting.model._trials(setting.theta)
+        self.setting = setting
+        self.trials = setting.model._trials(setting.theta)
+        self._drawn: list[Array] = []
         self.outcomes = sorted([*setting.live, *([setting.dead] if setting.dead else [])])
         if self.trials is None:
             self.releases = Releases.of(setting.data, setting.dead)
@@ -109,20 +115,23 @@ class ArrayTable:
         return self._tally(lines, lines.of_release[forecast.release], forecast.then, forecast.code, animals)
 
     def simulated_counts(self, lines: Lines, n: int, rng: np.random.Generator) -> Array:
-        """Return the counts of `n` simulated data sets together."""
+        """Return the counts of `n` simulated data sets together. The first call draws them, for both kinds of line."""
+        if not self._drawn:
+            both = [self.lines(by_past) for by_past in (False, True)]
+            known = [self._labels(self.setting.data, self.releases.take(own.leaders), own.by_past) for own in both]
+            totals = [np.zeros(1), np.zeros(1)]
+            for drawn in self.setting.simulated(n, rng):
+                found = Releases.of(drawn, self.setting.dead)
+                for i, own in enumerate(both):
+                    line = known[i].get_indexer(self._labels(drawn, found, own.by_past))
+                    totals[i] = totals[i] + self._tally(own, line, found.then, found.code, drawn.freq[found.row])
+            self._drawn = totals
+        return self._drawn[lines.by_past]
 
-        def labels(data: CaptureHistories, releases: Releases) -> pd.MultiIndex:
-            row, t = releases.row, releases.occasion
-            groups = [data.covariates[name].iloc[row] for name in self.setting.groups]
-            return pd.MultiIndex.from_arrays([*groups, releases.past * lines.by_past, t, data.codes[row, t]])
-
-        known = labels(self.setting.data, Releases(*(column[lines.leaders] for column in self.releases)))
-        total = np.zeros(1)
-        for drawn in self.setting.simulated(n, rng):
-            found = Releases.of(drawn, self.setting.dead)
-            line = known.get_indexer(labels(drawn, found))
-            total = total + self._tally(lines, line, found.then, found.code, drawn.freq[found.row])
-        return total
+    def _labels(self, data: CaptureHistories, releases: Releases, by_past: bool) -> pd.MultiIndex:
+        row, t = releases.row, releases.occasion
+        groups = [data.covariates[name].iloc[row] for name in self.setting.groups]
+        return pd.MultiIndex.from_arrays([*groups, releases.past * by_past, t, data.codes[row, t]])
 
     def counts(self, n: int, rng: np.random.Generator) -> Counts:
         """Return what became of each release. `n` data sets are simulated, if any need be."""

@@ -385,6 +385,9 @@ class Closed(Model):
 
     # Abundance.
 
+    def _bears_on_abundance(self, name: str) -> bool:
+        return True
+
     def _seen(self) -> Likelihood:
         """Return a likelihood whose `by_unit` is the log of the chance of being seen."""
         seen, fitted = self._event("seen"), self._likelihood

@@ -27,6 +27,16 @@ def _copies(model: WithLatent, rows: Array, codes: Array, lost: Array, name: str
     return copies
 
 
+def _measurement_rates(model: WithLatent, name: str) -> Rates:
+    """Return the chance that the covariate is recorded at a capture."""
+    data, records, groups = model._histories, model._records, model._groups_in_use()
+    key = f"measurements by {groups}"
+    if key not in model._shared:
+        recorded = ~np.isnan(at_captures(name, data, records))
+        model._shared[key] = Rates.of(Captures.of(data, records, recorded), groups)
+    return model._shared[key]
+
+
 def histories(model: WithLatent, covariate: Covariate, theta: Array, rng: np.random.Generator) -> CaptureHistories:
     """Draw each animal's covariate at every occasion, then its history, and then hide what would not be recorded.
 
@@ -47,8 +57,7 @@ def histories(model: WithLatent, covariate: Covariate, theta: Array, rng: np.ran
         path[t + 1, marked] = rng.normal(intercept + slope * path[t, marked], np.exp(log_sd))
     known = model._known_covariate(_copies(model, rows, data.codes[rows], data.lost[rows], name, path.T))
     new = known._simulate(theta[: known._coefficients.size], rng)
-    recorded = Captures.of(data, model._records, ~np.isnan(at_captures(name, data, model._records)))
-    rate = Rates.of(recorded, model._groups_in_use()).like(rows).along(new.codes, TWO)
+    rate = _measurement_rates(model, name).like(rows).along(new.codes, TWO)
     new.varying[name] = np.where(rng.random(rate.shape) < rate, at_captures(name, new, Records.of(new)), np.nan)
     return new
 
