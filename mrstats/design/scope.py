@@ -11,6 +11,7 @@ from types import ModuleType
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import patsy.builtins
 
 from mrstats._errors import FormulaError, caller
@@ -82,13 +83,24 @@ class Scope(dict[str, Any]):
                     )
                 if name in namespace:
                     value = namespace[name]
-                    self[name] = copy.copy(value) if isinstance(value, list | dict | set | np.ndarray) else value
+                    self[name] = _detached(value)
             if not uses_data:
                 raise FormulaError(f"The term {code} in '{where}' uses no variable of the data.")
 
     def __reduce__(self) -> tuple[Any, ...]:
         modules = {name: value.__name__ for name, value in self.items() if isinstance(value, ModuleType)}
         return _restore, ({name: value for name, value in self.items() if name not in modules}, modules, self.legacy)
+
+
+def _detached(value: Any) -> Any:
+    """Return a constant that no later edit of the user's own can change."""
+    if type(value) is dict:
+        return {key: _detached(item) for key, item in value.items()}
+    if type(value) is list:
+        return [_detached(item) for item in value]
+    return (
+        copy.deepcopy(value) if isinstance(value, list | dict | set | np.ndarray | pd.Series | pd.DataFrame) else value
+    )
 
 
 def _restore(values: dict[str, Any], modules: dict[str, str], legacy: Legacy | None = None) -> Scope:
