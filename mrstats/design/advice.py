@@ -56,6 +56,22 @@ R_SIGNS = {
 }
 
 
+# What a model from a file of format 1 may have taken an operator for.
+CARET_WAS = "In a formula, ^ was a bitwise exclusive or. Fit the model again to have R's power."
+BAR_WAS = "In a formula, a bar as in (1 | g) was a bitwise or. Fit the model again to have a random effect."
+NESTING_WAS = "In a formula, a %in% b was b + b:a. Fit the model again to have R's a:b."
+LOGIC_WAS = "In a formula, & or | was evaluated before a comparison. Fit the model again to have R's order."
+
+
+def misreading(text: str) -> str:
+    """Return how a formula was misread when it was taken as Python, which differs from R for it."""
+    if re.search(r"(?<![\w.])1\s*\|", text):
+        return BAR_WAS
+    if "%in%" in text:
+        return NESTING_WAS
+    return CARET_WAS if "^" in text else LOGIC_WAS
+
+
 class Caution(NamedTuple):
     """A note for the summary on how a model was understood. One that is `urgent` is also warned of."""
 

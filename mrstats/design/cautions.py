@@ -16,6 +16,7 @@ from mrstats._typing import Array
 from mrstats.design.advice import Caution
 from mrstats.design.cells import Cells
 from mrstats.design.design import Design
+from mrstats.design.factors import Smooth
 from mrstats.design.fixed import condition_code
 from mrstats.design.formula import names_in, syntax
 from mrstats.design.measurements import FEWEST_NUMBERS, MOST_CODES, column_of, numbers_as_text
@@ -172,7 +173,7 @@ def _of_variables(design: Design) -> Iterator[Caution]:
     if ages is None or ages.levels is None or "age" not in built_in or cells.occasions.age_classes is not None:
         return
     for term in design.formula.terms:
-        curves = [code for code in term.factors if code in factors and factors[code].penalties is not None]
+        curves = [code for code in term.factors if isinstance(factors.get(code), Smooth)]
         if curves and "age" in term.factors and len(ages.levels) > MOST_AGES:
             yield Caution(
                 f"{term.label} fits {cells.parameter} a curve for each of {len(ages.levels)} ages, and the oldest have "

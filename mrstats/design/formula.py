@@ -14,7 +14,7 @@ import patsy
 
 from mrstats._errors import FormulaError, suggest
 from mrstats._legacy import Legacy
-from mrstats.design.advice import formulas_for_name, unknown_parameter
+from mrstats.design.advice import formulas_for_name, misreading, unknown_parameter
 from mrstats.design.algebra import Translation, translate
 from mrstats.design.pieces import inside, pieces
 
@@ -132,10 +132,7 @@ def parse(text: str, engine: str = "patsy", legacy: Legacy | None = None) -> For
     with suppress(FormulaError):
         if (new := parse(text, engine)).terms == old.terms:
             return new
-    legacy.keeps(
-        f"In '{text}', an operator was not read as in R: ^ was a bitwise exclusive or, | a bitwise or that came before "
-        "any comparison, and a %in% b the same as b/a. Fit the model again to have R's meaning."
-    )
+    legacy.keeps(misreading(text))
     return old
 
 

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from mrstats.data import CaptureHistories
-from mrstats.design.formula import names_in, syntax
+from mrstats.design.formula import syntax
 from mrstats.design.occasions import Occasions
 
 FEWEST_NUMBERS = 3  # with fewer values, a factor and a slope are the same model
@@ -37,17 +37,25 @@ def column_of(name: str, data: CaptureHistories, occasions: Occasions) -> pd.Ser
     return occasions.table.get(name)
 
 
-def taken_as_they_are(code: str, wrappers: Collection[str]) -> tuple[str, ...]:
-    """Return the names in a factor, unless it says how to read text: by a test, a method or one of `wrappers`."""
-    for node in ast.walk(syntax(code)):
-        match node:
+def taken_as_they_are(code: str, wrappers: Collection[str]) -> list[str]:
+    """Return a factor's names, but not where it says how to read text: by a test, a method or one of `wrappers`."""
+    found = []
+    waiting: list[ast.AST] = [syntax(code)]
+    while waiting:
+        match node := waiting.pop():
             case ast.Compare(ops=[ast.Eq() | ast.NotEq()], comparators=[ast.Constant(value=str())]):
-                return ()
-            case ast.Attribute(value=owner, attr=method) if method == "isin" or ast.unparse(owner) != "np":
-                return ()
+                return []  # the rest may be for the other values, as in ifelse(x == "unk", 0, x)
+            case ast.Attribute() | ast.Call(func=ast.Attribute(attr="isin")):
+                pass
             case ast.Call(func=ast.Name(id=function)) if function in wrappers:
-                return ()
-    return names_in(code).values
+                pass
+            case ast.Name(id=name) | ast.Call(func=ast.Name(id="Q"), args=[ast.Constant(value=str(name))]):
+                found.append(name)
+            case ast.Call(args=arguments):
+                waiting += arguments
+            case _:
+                waiting += ast.iter_child_nodes(node)
+    return found
 
 
 def numbers_as_text(name: str, column: pd.Series | None) -> NumbersAsText | None:

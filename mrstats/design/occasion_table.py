@@ -50,6 +50,8 @@ class OccasionTable:
         The years or dates of the occasions, from the table or else from the data's `labels`.
     sorted_by : Times or None
         The times of the rows as they were given, if they had to be put in order.
+    kept_out_of_order : bool
+        Whether they were left out of order, for a model from an old file.
     cautions : list of Caution
     """
 
@@ -59,6 +61,7 @@ class OccasionTable:
         self._noun = noun
         self._legacy = legacy
         self.sorted_by: Times | None = None
+        self.kept_out_of_order = False
         self.cautions: list[Caution] = []
         self.columns = {"time": pd.Series(self._labels or np.arange(1, n + 1))}
         frame = pd.DataFrame() if occasions is None else self._arranged(self._read(occasions))
@@ -89,7 +92,8 @@ class OccasionTable:
         if labelled:
             self._refuse_repeats(frame["time"])
         keys = frame["time"].tolist() if labelled else _calendar(frame)
-        if keys is not None and self._labels is not None:
+        only_labels = list(frame.columns) == ["time"]  # then more or fewer could be meant to choose occasions
+        if keys and self._labels is not None and (len(frame) == self._n or not only_labels):
             rows = _rows_of(self._labels, keys)
             if (rows >= 0).sum() == min(self._n, len(keys)):
                 return self._matched(frame, rows)
@@ -127,6 +131,7 @@ class OccasionTable:
         if not readings or any(times.rising for times in readings):
             return frame
         if self._legacy.keeps(f"The rows of occasions= were taken by position, not in order of time. {_AGAIN}"):
+            self.kept_out_of_order = True
             return frame
         backwards = [times for times in readings if (np.diff(times.days) < 0).all()]
         first, *others = backwards or readings
@@ -140,7 +145,12 @@ class OccasionTable:
             f"The rows of occasions= were put in order of time, so that the first {self._noun} of the histories is "
             f"{_texts(keys)[first.order[0]]} and the last {_texts(keys)[first.order[-1]]}."
         )
-        self.cautions.append(Caution(message))
+        if "time" in frame:
+            self.cautions.append(Caution(message))
+        else:
+            self.cautions.append(
+                Caution(f"{message} If that is meant, put the years or dates in a column 'time'.", True)
+            )
         return frame.iloc[first.order]
 
     def _trimmed(self, column: pd.Series) -> pd.Series:

@@ -75,6 +75,8 @@ class Occasions:
         self.dates = given.dates
         self.intervals = self.space(intervals, self.dates or self.labels.tolist(), noun)
         self.elapsed = np.concatenate([[0.0], np.cumsum(self.intervals)])
+        if given.kept_out_of_order:  # which the old file's own warning says
+            self.uneven = None
         if given.sorted_by is not None and not isinstance(intervals, str | None):
             refuse_intervals_of_rows(self.intervals, given.sorted_by)
             self.cautions.append(

@@ -15,14 +15,14 @@ from mrstats._errors import FormulaError
 from mrstats._legacy import Legacy
 from mrstats._limits import MAX_COEFFICIENTS
 from mrstats._typing import Array
-from mrstats.design.advice import random_slope
+from mrstats.design.advice import BAR_WAS, CARET_WAS, random_slope
 from mrstats.design.formula import syntax
 
 LARGEST_WHOLE = 2.0**53  # up to here a float holds every whole number
 COLLINEAR = 1e-10  # the share of a power that must be left once the lower powers are taken out
 
 
-@dataclass
+@dataclass(eq=False)
 class Categorical:
     """The result of `C(values, contrast, levels)`, `factor` or `relevel`. `reference` is the level to put first."""
 
@@ -30,6 +30,16 @@ class Categorical:
     contrast: Any = None
     levels: Any = None
     reference: Any = None
+
+    def __eq__(self, level: object) -> Any:
+        """Return whether each value is a level. As in R, the number 3 and the text "3" name the same one."""
+        return pd.Series(self.values).map(_as_text) == _as_text(level)
+
+    def __ne__(self, level: object) -> Any:
+        return ~(self == level)
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+        return np.asarray(self.values, dtype)
 
 
 def categorical(data: Any, contrast: Any = None, levels: Any = None, *, contrasts: Any = None) -> Categorical:
@@ -154,14 +164,12 @@ class _Power:
 class _Caret:
     """``^``: exclusive or if both sides are conditions when it first sees them, and otherwise a power."""
 
-    code: str
     legacy: Legacy
     is_xor: bool | None = None
 
     def __call__(self, left: Any, right: Any) -> Any:
         if self.is_xor is None:
-            fault = f"In {self.code}, ^ was taken as a bitwise exclusive or. Fit the model again to have a power."
-            self.is_xor = (_is_condition(left) and _is_condition(right)) or self.legacy.keeps(fault)
+            self.is_xor = (_is_condition(left) and _is_condition(right)) or self.legacy.keeps(CARET_WAS)
         if self.is_xor:
             return _whole(left) ^ _whole(right)
         if not {np.asarray(value).dtype.kind for value in (left, right)} <= set("biuf"):
@@ -183,10 +191,9 @@ class _Bar:
     checked: bool = False
 
     def __call__(self, left: Any, right: Any) -> Any:
-        if not (self.checked or (_is_condition(left) and _is_condition(right))):
-            fault = f"In {self.code}, | was taken as a bitwise or. Fit the model again to have a random effect."
-            if not self.legacy.keeps(fault):
-                raise FormulaError(random_slope(self.code))
+        joins_conditions = self.checked or (_is_condition(left) and _is_condition(right))
+        if not joins_conditions and not self.legacy.keeps(BAR_WAS):
+            raise FormulaError(random_slope(self.code))
         self.checked = True
         return left | right
 
@@ -217,8 +224,8 @@ class _Binder(ast.NodeTransformer):
         self.generic_visit(node)
         if not isinstance(node.op, ast.Pow | ast.BitXor):
             return node
-        kind = _Power if isinstance(node.op, ast.Pow) else _Caret
-        return ast.Call(self.name_for(kind(self.code, self.legacy)), [node.left, node.right], [])
+        operator = _Power(self.code, self.legacy) if isinstance(node.op, ast.Pow) else _Caret(self.legacy)
+        return ast.Call(self.name_for(operator), [node.left, node.right], [])
 
     def visit_Call(self, node: ast.Call) -> ast.expr:
         self.generic_visit(node)

@@ -114,11 +114,15 @@ def _logic(items: list[str]) -> str:
     runs, between = split(items, ("&", "|"))
     parts = [_negated(run) for run in runs]
     compares = [not COMPARISONS.isdisjoint(pieces(part)) for part in parts]
-    constant = [not any(token[0].isidentifier() or token[0] == "`" for token in tokens(part)) for part in parts]
-    tests_bits = any(a and b for a, b in zip(compares, constant, strict=True))  # as Python's Time & 1 == 0 does
-    if between and not tests_bits:
+    if between and not (sum(compares) == 1 and _meant_as_python(runs[compares.index(True)])):
         parts = [f"({part})" if compared else part for part, compared in zip(parts, compares, strict=True)]
     return joined(parts, between)
+
+
+def _meant_as_python(comparison: list[str]) -> bool:
+    """Return whether a lone comparison tests the result of ``&``: ``Time & 1 == 0``, ``(a > 0) & (b > 0) == False``."""
+    has_names = any(token[0].isidentifier() or token[0] == "`" for token in tokens(" ".join(comparison)))
+    return not has_names or any(map(_is_condition, comparison))
 
 
 def _negated(items: list[str]) -> str:

@@ -75,7 +75,7 @@ def _shown(date: Any) -> str:
 def unevenness(dates: Sequence[Any], noun: str) -> Caution | None:
     """Return what is wrong with taking `dates` as equally spaced, or None if nothing is."""
     readings = _readings(dates)
-    if not readings or len(dates) < 2:
+    if not readings or len(dates) < 2 or len(set(dates)) < len(dates):  # a year that repeats dates no occasion
         return None
     steps = [np.diff(times.elapsed("years")) for times in readings if times.rising]
     if not steps:
