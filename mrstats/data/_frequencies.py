@@ -34,11 +34,12 @@ def find_freq(names: list[str], declared: list[str], options: Options) -> str | 
     if found is None and options.occasion is None:
         for name in undeclared:
             if _COUNT_NAME.fullmatch(name) and name not in (*as_list(options.id), *as_list(options.histories)):
-                raise DataError(_question(name))
+                raise DataError(question_of(name))
     return found
 
 
-def _question(name: str) -> str:
+def question_of(name: str) -> str:
+    """Return what to ask about a column that may hold frequencies."""
     return (
         f"There is no freq column, but column {quote(name)} looks like one. Pass freq={name!r} if it counts animals, "
         f"or covariates=[{name!r}] if it does not."
@@ -57,8 +58,8 @@ def question_counts(covariates: pd.DataFrame, id_column: str | None, codes: Arra
         kinds = covariates.drop(columns=[name]).map(str).set_axis(range(covariates.shape[1] - 1), axis=1)
         kinds[-1] = decode(codes)
         if id_column is None and len(kinds.drop_duplicates()) > _DISTINCT * len(kinds):
-            raise DataError(_question(name))
-        notes.warn(f"{_question(name)} Each row was read as one animal.")
+            raise DataError(question_of(name))
+        notes.warn(f"{question_of(name)} Each row was read as one animal.")
 
 
 def _could_count(column: pd.Series, codes: Array) -> bool:

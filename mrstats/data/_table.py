@@ -30,7 +30,7 @@ def from_table(table: Table, options: Options) -> Records:
     """Return the records of a table with a `ch` column, a column per occasion, or a row per capture."""
     check_shape(len(table.frame), 1)
     recode_columns(table, options)
-    id_column = _id_column(table, options)
+    id_column = id_column_of(table, options)
     names = list(table.frame.columns)
     declared = [require(names, name, "covariates") for name in as_list(options.covariates)]
     if options.occasion is None:
@@ -65,7 +65,7 @@ def _explained(error: DataError, table: Table, options: Options) -> DataError:
     )
 
 
-def _id_column(table: Table, options: Options) -> str | None:
+def id_column_of(table: Table, options: Options) -> str | None:
     """Return the column of ids, having made it text, or having made it from the several that `id=` names."""
     names = list(table.frame.columns)
     parts = as_list(find(names, "id")) if options.id is None else [require(names, n, "id") for n in as_list(options.id)]
@@ -158,13 +158,13 @@ def _by_animal(
         question_counts(others[[name for name in others if name not in declared]], id_column, codes, table.notes)
     if lost_column is not None:
         freq = np.where(losses(table, lost_column, options), -np.abs(freq), freq)
-    tags = id_column or _likely_ids(others)
+    tags = id_column or likely_ids(others)
     if tags in others and tags not in declared and not table.memo.repeated_ids:
         warn_of_repeats(others[tags], freq, table.origin, table.notes)
     return Records(codes, freq, others, table.origin, id_column, labels, notes=table.notes)
 
 
-def _likely_ids(covariates: pd.DataFrame) -> str | None:
+def likely_ids(covariates: pd.DataFrame) -> str | None:
     """Return a column that nobody named in `id=`, but that has an id's name and a value for most animals."""
     for name, column in covariates.items():
         if is_id_name(name) and not re.search("[0-9]", name):

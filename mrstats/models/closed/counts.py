@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -13,17 +12,17 @@ from scipy import special
 from mrstats._errors import DataError, FormulaError, IdentifiabilityWarning, suggest, warn
 from mrstats._ext import Callback, ascend
 from mrstats._typing import Array
-from mrstats.data import CaptureHistories, read
+from mrstats.data import CaptureHistories
 from mrstats.data._codes import DOT, ZERO
-from mrstats.data._columns import as_frame, whole_numbers
-from mrstats.data._origin import Origin
-from mrstats.design.formula import parse
+from mrstats.data._counts import Counts, read_counts
+from mrstats.design.formula import Formula, parse
 from mrstats.design.plain import plain_matrix
 from mrstats.design.scope import caller_namespace, engine_names
 from mrstats.estimate.abundance import log_normal_spread
 from mrstats.estimate.curvature import FLAT, Spectrum, observed_information
 from mrstats.estimate.information import BOUNDARY, CONFOUNDED, OK
 from mrstats.estimate.parallel import check_count
+from mrstats.models.pairs import check_for_pairs
 from mrstats.models.records import check_codes
 from mrstats.results.prediction import Inferred, check_alpha
 
@@ -39,7 +38,7 @@ UNBOUNDED = Missed(np.inf, np.nan)
 
 
 def count_estimators(
-    data: Any, formula: str | None = None, *, n_occasions: int | None = None, alpha: float = 0.05
+    data: Any, formula: str | None = None, *, n_occasions: int | None = None, alpha: float = 0.05, **options: Any
 ) -> pd.DataFrame:
     """Return the classical estimators of the size of a closed population with unequal catchability.
 
@@ -47,8 +46,8 @@ def count_estimators(
 
     Parameters
     ----------
-    data : CaptureHistories, DataFrame or path
-        Capture histories; or a table or text file with no ``ch``, whose column ``captures`` says how often each animal
+    data : CaptureHistories, DataFrame, path or open file
+        Capture histories; or a table or file with no ``ch``, whose column ``captures`` says how often each animal
         was caught. It may have ``freq`` and covariates.
     formula : str, optional
         Individual covariates for the generalised estimators, such as ``"sex + age"``.
@@ -56,6 +55,8 @@ def count_estimators(
         The number of occasions behind a column ``captures``, if it is finite.
     alpha : float
         One minus the coverage of the intervals, which are log-normal and stay above the number seen.
+    **options
+        Those of `mrstats.read`, such as ``freq="n"`` or ``sheet=``.
 
     Returns
     -------
@@ -63,6 +64,11 @@ def count_estimators(
         ``estimate``, ``se``, ``lower``, ``upper`` and ``status``, indexed by estimator: ``Chao``, ``Zelterman`` and
         ``Turing``; ``Chao (T occasions)`` if their number is known; ``Darroch Mth`` for histories of three occasions
         or more; and ``generalised Chao`` and ``generalised Zelterman`` with a formula.
+
+    Raises
+    ------
+    DataError
+        If there is no ``freq``, but another column looks like frequencies.
 
     Warns
     -----
@@ -77,14 +83,16 @@ def count_estimators(
     132.0
     """
     z, caught = -special.ndtri(check_alpha(alpha) / 2), None
-    data = _histories_or_table(data)
+    parsed = None if formula is None else _right_side(formula)
+    data = read_counts(data, options, parsed.names() if parsed else ())
     if isinstance(data, CaptureHistories):
         caught = _equal_effort(data)
         if n_occasions not in (None, caught.shape[1]):
             raise DataError(f"n_occasions is {n_occasions}, but the histories have {caught.shape[1]}. Leave it out.")
         captures, freq, table, n_occasions = caught.sum(axis=1), data.freq, data.covariates, caught.shape[1]
     else:
-        captures, freq, table = *_counts(data, n_occasions), data
+        _check_captures(data, n_occasions)
+        captures, freq, table, _ = data
     if not freq.any():
         raise DataError("The data hold no animals.")
     rows = np.flatnonzero(freq)
@@ -99,8 +107,8 @@ def count_estimators(
     found |= {"Zelterman": zelterman, "Turing": _turing(captures, freq)}
     if caught is not None and caught.shape[1] > 2:
         found["Darroch Mth"] = _darroch(caught[rows], freq)
-    if formula is not None:
-        pair = _from_ones_and_twos(captures, freq, _columns(formula, table, rows, caller_namespace()))
+    if parsed is not None:
+        pair = _from_ones_and_twos(captures, freq, _columns(parsed, table, rows, caller_namespace()))
         found |= dict(zip(("generalised Chao", "generalised Zelterman"), pair, strict=True))
 
     missed, variance = np.array(list(found.values())).T
@@ -114,27 +122,11 @@ def count_estimators(
     return columns.honest().beside(pd.DataFrame(index=pd.Index(list(found), name="estimator")))
 
 
-def _histories_or_table(data: Any) -> CaptureHistories | pd.DataFrame:
-    if isinstance(data, str | os.PathLike):
-        try:
-            data = read(data)
-        except DataError as error:
-            try:
-                data = as_frame(pd.read_csv(data, sep=None, engine="python", encoding="utf-8-sig"))
-            except Exception:
-                raise error from None
-            if "captures" not in data or "ch" in data:
-                raise
-    if isinstance(data, CaptureHistories):
-        return data
-    table = as_frame(data)
-    return table if "captures" in table and "ch" not in table else CaptureHistories(data)
-
-
 def _equal_effort(data: CaptureHistories) -> Array:
     """Return the captures at the occasions that were surveyed."""
     check_codes(data, "count_estimators", "1")
-    codes = data.codes[:, (data.codes != DOT).any(axis=0)]
+    check_for_pairs(data)
+    codes = data.codes[:, (data.codes[data.freq > 0] != DOT).any(axis=0)]
     if codes.shape[1] < 2:
         raise DataError("The histories need at least two occasions.")
     if short := int(data.freq @ ((codes == DOT).any(axis=1) | (data.lost & (codes[:, -1] <= ZERO)))):
@@ -145,25 +137,26 @@ def _equal_effort(data: CaptureHistories) -> Array:
     return codes > ZERO
 
 
-def _counts(table: pd.DataFrame, n_occasions: int | None) -> tuple[Array, Array]:
-    origin = Origin()
-    captures = whole_numbers(table["captures"], "captures", origin)
-    freq = whole_numbers(table["freq"], "freq", origin) if "freq" in table else np.ones(len(table), np.int64)
+def _check_captures(counts: Counts, n_occasions: int | None) -> None:
     most = np.inf if n_occasions is None else check_count("n_occasions", n_occasions, 2)
-    if (bad := ((captures < 1) | (captures > most)) & (freq > 0)).any():
+    captures = counts.captures
+    if (bad := ((captures < 1) | (captures > most)) & (counts.freq > 0)).any():
         row = int(bad.argmax())
         reason = f"more than the {most} occasions" if captures[row] else "but only animals that were caught belong here"
-        raise DataError(f"In {origin.describe(row)}, captures is {captures[row]}, {reason}. Correct or remove it.")
-    return captures, freq
+        where = counts.origin.describe(row)
+        raise DataError(f"In {where}, captures is {captures[row]}, {reason}. Correct or remove it.")
 
 
-def _columns(formula: str, table: pd.DataFrame, rows: Array, namespace: Mapping[str, Any]) -> Array:
-    """Return orthonormal columns that span a formula at some rows."""
+def _right_side(formula: str) -> Formula:
     if not isinstance(formula, str):
         raise FormulaError(f"The formula must be a string such as 'sex + age', not {formula!r}.")
-    text, known = formula.rpartition("~")[2], [str(name) for name in table if name not in ("captures", "freq")]
+    return parse(formula.rpartition("~")[2])
+
+
+def _columns(parsed: Formula, table: pd.DataFrame, rows: Array, namespace: Mapping[str, Any]) -> Array:
+    """Return orthonormal columns that span a formula at some rows."""
+    known = [str(name) for name in table]
     own = engine_names("patsy")
-    parsed = parse(text)
     for name in parsed.names():
         if name in known and (gaps := table[name].iloc[rows].isna().to_numpy()).any():
             raise DataError(f"{name!r} is missing in row {rows[gaps.argmax()] + 1}. Fill it in, or leave out the term.")
@@ -172,7 +165,7 @@ def _columns(formula: str, table: pd.DataFrame, rows: Array, namespace: Mapping[
     used = table.iloc[rows].rename(columns=str)[[name for name in parsed.names() if name in known]]
     matrix = plain_matrix(parsed, used, namespace)
     if not (matrix.size and np.isfinite(matrix).all()):
-        raise FormulaError(f"'{text.strip()}' must give at least one column, and only finite numbers.")
+        raise FormulaError(f"'{parsed.text.strip()}' must give at least one column, and only finite numbers.")
     left, singular, _ = np.linalg.svd(matrix / np.maximum(np.abs(matrix).max(axis=0), 1e-300), full_matrices=False)
     left = left[:, singular > 1e-10 * singular[0]]
     return left / np.abs(left).max(axis=0)
