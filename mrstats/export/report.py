@@ -5,12 +5,14 @@ from __future__ import annotations
 import base64
 import html
 import io
+import os
 import platform
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
 from importlib.metadata import version
-from typing import Any
+from pathlib import Path
+from typing import Any, TypeAlias
 
 import pandas as pd
 
@@ -23,15 +25,24 @@ from mrstats.models.base import Model
 from mrstats.models.survival import CJS
 from mrstats.results.boosted import Boosted
 from mrstats.results.bootstrap import Bootstrap
-from mrstats.results.layout import axis_choices
+from mrstats.results.checks import PredictiveCheck
 from mrstats.results.lasso import LassoResults
+from mrstats.results.layout import axis_choices
 from mrstats.results.posterior import Posterior
+from mrstats.results.profile import Profile
 from mrstats.results.summary import number
-from mrstats.selection.check import check_fit
-from mrstats.selection.gof import gof
+from mrstats.selection.check import FitCheck, check_fit, default_groups
+from mrstats.selection.gof import GoodnessOfFit, gof
 from mrstats.selection.selection import Selection
 
+Check: TypeAlias = FitCheck | GoodnessOfFit | PredictiveCheck
+
 MOST_ROWS = 200
+# Names that promise something other than HTML.
+OTHER_FORMATS = (
+    *(".pdf", ".ps", ".doc", ".docx", ".odt", ".rtf", ".ppt", ".pptx", ".tex", ".md", ".rmd", ".qmd", ".ipynb"),
+    *(".txt", ".csv", ".tsv", ".xls", ".xlsx", ".ods", ".json", ".png", ".jpg", ".jpeg", ".svg", ".zip", ".mrs"),
+)
 STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1a1a1a; background: white; max-width: 60rem; margin: 2rem auto;
        padding: 0 1rem; }
@@ -50,6 +61,7 @@ nav a { margin-right: 1rem; color: #0072B2; }
 
 def write_report(result: Any, path: Any, title: str | None) -> None:
     """Do what the `report` method of a result describes."""
+    _refuse_other_formats(path)
     model = result.model
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
@@ -57,10 +69,10 @@ def write_report(result: Any, path: Any, title: str | None) -> None:
             "Data": list(_data(model)),
             "Model": list(_model(result)),
             "Estimates": list(_estimates(result)),
-            "Fit": list(_fit(result)),
         }
+        sections["Fit"], failures = _fit(result)
     raised = [str(warning.message) for warning in caught if issubclass(warning.category, UserWarning)]
-    notes = list(dict.fromkeys([*result.summary().notes, *raised]))
+    notes = list(dict.fromkeys([*failures, *result.summary().notes, *model._legacy.notes, *raised]))
     sections = {"Warnings and notes": [_list(notes, "warnings") if notes else _remark("None.")]} | sections
     libraries = (f"{name} {version(name)}" for name in ("numpy", "scipy", "pandas", "statsmodels", model._spec.engine))
     software = f"mrstats {__version__}, Python {platform.python_version()}, {', '.join(libraries)}."
@@ -79,6 +91,14 @@ def write_report(result: Any, path: Any, title: str | None) -> None:
         "</body></html>\n",
     ]
     write_whole("\n".join(page), path)
+
+
+def _refuse_other_formats(path: Any) -> None:
+    if isinstance(path, str | os.PathLike) and (name := Path(path)).suffix.lower() in OTHER_FORMATS:
+        raise ValueError(
+            f"A report is an HTML page, and {name.name!r} is the name of another kind of file. Write "
+            f"{name.with_suffix('.html').name!r}; a browser can print it as a PDF, and Word can open it."
+        )
 
 
 def _remark(text: str) -> str:
@@ -140,28 +160,43 @@ def _estimates(result: Any) -> Iterator[str]:
             yield _image(result.plot_abundance, "Abundance over time")
 
 
-def _fit(result: Any) -> Iterator[str]:
-    """Yield each check that suits the result, or the reason why it cannot be made."""
-    checks: list[Callable[[], Any]] = []
-    if isinstance(result.model, CJS) and not result.model._from_arrays:
-        yield _remark("The first tests ask whether phi ~ time; p ~ time would do. The second check is of this model.")
-        checks.append(partial(gof, result.model.dataset))
+def _own_check(result: Any) -> Callable[[], Check] | None:
+    """Return what checks the model of a result against its data."""
+    if isinstance(result, Boosted):
+        return None
     if isinstance(result, Posterior):
-        checks.append(partial(result.ppc, 500, seed=0, progress=False))
-    elif not isinstance(result, Boosted):
-        fit = (
-            result.best
-            if isinstance(result, Selection)
-            else result.results
-            if isinstance(result, Bootstrap)
-            else result
-        )
-        checks.append(partial(check_fit, fit._penalised if isinstance(fit, LassoResults) else fit))
-    if not checks:
-        yield _remark("A boosted fit is judged by its held-out risk.")
-    for make in checks:
-        try:
-            check = make()
-            yield check.summary().as_html() + (_image(check.plot, "Residuals") if hasattr(check, "plot") else "")
-        except ValueError as error:
-            yield _remark(f"Not checked: {error}")
+        return partial(result.ppc, 500, seed=0, progress=False)
+    if isinstance(result, Selection):
+        result = result.best
+    elif isinstance(result, Bootstrap | Profile):
+        result = result.results
+    return partial(check_fit, result._penalised if isinstance(result, LassoResults) else result)
+
+
+def _fit(result: Any) -> tuple[list[str], list[str]]:
+    """Return the section on fit, and the failures that it shows."""
+    model, make = result.model, _own_check(result)
+    if make is None:
+        own, parts = None, [_remark("A boosted fit is judged by its held-out risk.")]
+    else:
+        own, parts = _checked(make)
+    failures = [own.failure] if own is not None and own.failure else []
+    if isinstance(model, CJS) and not model._from_arrays:
+        general, more = _checked(partial(gof, model._dataset, by=default_groups(model)))
+        parts += [_remark("The tests below ask whether phi ~ time; p ~ time would do."), *more]
+        if general is not None and general.failure:
+            passed = " The fitted model passes its own check." if own is not None and not own.failure else ""
+            failures.append(general.failure + passed)
+    return parts, failures
+
+
+def _checked(make: Callable[[], Check]) -> tuple[Check | None, list[str]]:
+    """Return a check with its part of the page, or None with the reason why it cannot be made."""
+    try:
+        check = make()
+        parts = [check.summary().as_html()]
+        if not isinstance(check, GoodnessOfFit):
+            parts.append(_image(check.plot, "Residuals"))
+    except ValueError as error:
+        return None, [_remark(f"Not checked: {error}")]
+    return check, parts

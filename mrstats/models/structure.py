@@ -430,22 +430,35 @@ class Structure(ABC):
         data = self._dataset[0] if isinstance(self._dataset, tuple) else self._dataset
         return [("Animals", f"{data.n_animals:,}"), ("Occasions", data.n_occasions)]
 
+    def _remarks(self, name: str) -> str:
+        """Return a parameter's link, unless it is the logit, and its fixed cells."""
+        design = self._designs[name]
+        remarks = [] if design.link.name == "logit" else [f"{design.link.label or design.link.name} link"]
+        for rule in design.cells.rules:
+            remarks.append(f"fixed at {rule.value:g}" + (f" where {rule.condition}" if rule.condition else ""))
+        return "; ".join(remarks)
+
     def _formula_lines(self) -> list[str]:
         lines = []
         for name, design in self._designs.items():
-            rules = design.cells.rules
-            if self._heterogeneity and name in self._heterogeneity.parameters and not rules:
+            if self._heterogeneity and name in self._heterogeneity.parameters and not design.cells.rules:
                 continue
-            remarks = [f"{design.link.label or design.link.name} link"] if design.link.name != "logit" else []
-            remarks += [f"fixed at {r.value:g}" + (f" where {r.condition}" if r.condition else "") for r in rules]
-            lines.append(f"{name} ~ {design.formula.text}" + (f"  ({'; '.join(remarks)})" if remarks else ""))
+            remarks = self._remarks(name)
+            lines.append(f"{name} ~ {design.formula.text}" + (f"  ({remarks})" if remarks else ""))
         lines += self._heterogeneity.describe() if self._heterogeneity else []
-        return lines + self._setting_lines()
-
-    def _setting_lines(self) -> list[str]:
-        """Return what a reader needs, besides the formulas, to know what the numbers mean."""
-        lines = setting_lines(self._options, self._occasions, self._spec.variables, self._spec.scope)
+        lines += setting_lines(self._options, self._occasions, self._spec.variables, self._spec.scope)
         return lines + self._legacy.notes
+
+    def _option_lines(self) -> list[str]:
+        """Return `_formula_lines` without the formulas, for a table of models that differ in those."""
+        lines = []
+        for line in self._formula_lines():
+            name = line.partition(" ~ ")[0]
+            if name not in self._designs:
+                lines.append(line)
+            elif remarks := self._remarks(name):
+                lines.append(f"{name}: {remarks}")
+        return lines
 
 
 def prediction_table(exog: Any) -> pd.DataFrame:

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 OVERALL = "overall"
+LEVEL = 0.05  # of the overall check; each table has an equal share of it
 
 
 @dataclass
@@ -77,6 +78,15 @@ class PredictiveCheck(Saveable):
         self.residuals = pd.concat(frames, ignore_index=True)
         shares = {name: float(_share_larger(*pair)) for name, pair in self._discrepancies.items()}
         self.p_values = pd.Series(shares, name="p_value")
+
+    @property
+    def failure(self) -> str | None:
+        """Which checks the model fails; None if it passes them all."""
+        levels = np.where(self.p_values.index == OVERALL, LEVEL, LEVEL / len(self._meanings))
+        failed = [f"{name} (p = {p:.3f})" for name, p in self.p_values[self.p_values < levels].items()]
+        if not failed:
+            return None
+        return f"The model fails its posterior predictive check: {', '.join(failed)}. See the cells that fit worst."
 
     def summary(self) -> Summary:
         """Return the p-values and the cells that fit worst."""

@@ -17,6 +17,7 @@ from mrstats._typing import Array, Seed
 from mrstats.data._columns import as_list, require
 from mrstats.estimate.fit import find_optimum
 from mrstats.estimate.parallel import check_count, parallel_map, spawn_seeds
+from mrstats.models.base import Model
 from mrstats.results.fitted import Results
 from mrstats.results.notes import cell_names
 from mrstats.results.saving import Saveable
@@ -65,15 +66,21 @@ def check_fit(results: Results, *, by: str | Sequence[str] | None = None, seed: 
         raise TypeError(f"check_fit takes the results of fit(), or a search's .best, not {type(results).__name__}.")
     if not results.converged:
         raise ValueError("The fit did not converge, so its lack of fit would say nothing about the data.")
-    table, factors = results.model._histories.covariates, results.model._units.discrete
-    groups = [name for name, factor in factors.items() if name in table and len(factor.levels) <= MOST_LEVELS]
+    groups = default_groups(results.model)
     if by is not None:
-        groups = list(dict.fromkeys(require(table.columns, name, "by") for name in as_list(by)))
+        columns = results.model._histories.covariates.columns
+        groups = list(dict.fromkeys(require(columns, name, "by") for name in as_list(by)))
     if clashes := [name for name in groups if name in COLUMNS]:
         raise DataError(
             f"A group cannot be called {clashes[0]!r}, as a column of the tables is. Rename it, or use by=[]."
         )
     return FitCheck(results, groups, seed)
+
+
+def default_groups(model: Model) -> list[str]:
+    """Return the factors of the animals that a model uses, and by which its fit is tested."""
+    table, factors = model._histories.covariates, model._units.discrete
+    return [name for name, factor in factors.items() if name in table and len(factor.levels) <= MOST_LEVELS]
 
 
 def _deviance(counts: Counts) -> float:

@@ -133,6 +133,12 @@ class Comparison(Selection):
     def _label(self, row: int) -> str:
         return ("" if self._names is None else f"{self._names[self._order[row]]}: ") + super()._label(row)
 
+    def _lines(self, n_shown: int) -> list[str]:
+        own = [self._fits[i].model._option_lines() for i in self._order[:n_shown]]
+        common = [line for line in own[0] if all(line in lines for lines in own)]
+        rest = [f"Row {row}: {line}" for row, lines in enumerate(own, 1) for line in lines if line not in common]
+        return common + rest
+
     def _solution(self, i: int) -> Solution:
         results = self._fits[i]
         return Solution(results.model, results._theta, lambda: results._fit, is_regular(results._fit))

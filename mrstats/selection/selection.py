@@ -93,6 +93,10 @@ class Selection(Presentable):
     def _about(self) -> list[tuple[str, object]]:
         return []
 
+    def _lines(self, n_shown: int) -> list[str]:
+        """Return the options of the `n_shown` best models."""
+        return self.model._option_lines()
+
     def _notes(self) -> list[str]:
         notes = []
         if failures := self.failures:
@@ -373,7 +377,7 @@ class Selection(Presentable):
         notes += [series.attrs["note"] for series in found.values() if "note" in series.attrs]
         tables = [facts(about), Table(["", "edf", "llf", label, "delta", "weight"], rows)]
         tables.append(Table(["Cumulative weight by term", "weight"], terms))
-        return Summary(f"{type(self.model).__name__} model selection", [], tables, notes)
+        return Summary(f"{type(self.model).__name__} model selection", self._lines(min(top, len(self))), tables, notes)
 
     def __repr__(self) -> str:
         return self.summary().as_text()

@@ -79,3 +79,62 @@ def test_plot_of_abundance():
     assert_allclose(np.array(ax.collections[0].get_segments())[:, :, 1], table[["lower", "upper"]])
     closed = mr.Closed.from_formula("p ~ 1", mr.datasets.voles()).fit()
     assert_allclose(closed.plot_abundance().lines[0].get_ydata(), closed.abundance().estimate)
+
+
+def first_warning(page):
+    return re.search("<h2>Warnings and notes</h2>.*?>([^<]+)<", page)[1]
+
+
+@pytest.mark.parametrize("kind", ["fit", "profile", "bootstrap", "search", "posterior"])
+def test_a_failed_fit_test_heads_the_warnings(tmp_path, kind):
+    data = mr.datasets.pups(1500)  # their survival rises with age
+    model = mr.CJS.from_formula("phi ~ 1; p ~ 1", data)
+    make = {
+        "fit": model.fit,
+        "profile": lambda: model.fit().profile(),
+        "bootstrap": lambda: model.fit().bootstrap(10, seed=1),
+        "search": lambda: mr.search(mr.CJS, data, phi=["1", "sex"]),
+        "posterior": lambda: model.sample(500, chains=4, tune=100, seed=1, n_jobs=1),
+    }
+    page = report_of(make[kind](), tmp_path)
+    assert re.match("The model (does not fit|fails its posterior)", first_warning(page))
+    assert "Not checked" not in page
+
+
+def test_a_model_that_fits_has_no_warning(tmp_path):
+    data = mr.datasets.simulate_survival(np.repeat([1, 2, 3, 4], 200), 5, phi=0.7, p=0.6, seed=1)
+    assert first_warning(report_of(mr.CJS.from_formula("phi ~ 1", data).fit(), tmp_path)) == "None."
+
+
+def test_every_option_that_gives_a_number_its_meaning_is_recorded(tmp_path):
+    data = mr.datasets.pups(300)
+    options = {
+        "intervals": [1] * 8 + [13.25],
+        "age_classes": [0, 2],
+        "initial_age": 0.5,
+        "occasions": {"rain": np.arange(10) ** 2, "unused": np.arange(10)},
+        "fixed": {"p": {"time == 3": 0.4}},
+        "eval_env": {"cut": 17.5},
+    }
+    terms = "age + rain + I(weight > cut)"
+    results = mr.CJS.from_formula(f"phi ~ {terms}", data, **options).fit()
+    plain = mr.CJS.from_formula("phi ~ 1", data, intervals=options["intervals"]).fit()
+    expected = [
+        "Intervals: 1 (8 times), 13.25",
+        "age_classes=[0, 2], initial_age=0.5",
+        "rain by occasion: 0, 1, 4, 9",
+        "fixed at 0.4 where time == 3",
+        "cut=17.5",
+    ]
+    for result in (results, mr.search(mr.CJS, data, phi=[terms], **options), mr.compare([results, plain])):
+        text = str(result.summary())
+        assert [line for line in expected if line not in text] == []
+        assert "unused" not in text
+    assert [line for line in expected if line not in report_of(results, tmp_path)] == []
+
+
+@pytest.mark.parametrize("name", ["fit.pdf", "fit.DOCX"])
+def test_a_report_is_not_html_under_another_name(tmp_path, name):
+    with pytest.raises(ValueError, match=r"Write 'fit\.html'"):
+        mr.CJS.from_formula("phi ~ 1", mr.datasets.dipper()).fit().report(tmp_path / name)
+    assert not list(tmp_path.iterdir())
