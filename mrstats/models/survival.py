@@ -279,10 +279,12 @@ class CJS(WithLatent, SurvivalModel):
     ----------
     formula : str or list of str
     data : CaptureHistories, DataFrame or MArray
-    intervals : sequence of float, optional
-        The time between each pair of occasions; by default 1. ``phi`` is per unit of time.
-    occasions : DataFrame or dict, optional
-        A row for each occasion, with covariates and, in a column ``time``, labels.
+    intervals : sequence of float or {"years", "months", "weeks", "days"}, optional
+        The time between each pair of occasions, from the earliest; by default 1. A unit takes it from the occasions'
+        years or dates. ``phi`` is per unit of time.
+    occasions : DataFrame, dict or list, optional
+        Labels, or a row for each occasion with covariates and, in a column ``time``, labels. Rows are matched to the
+        data's labels, and otherwise years and dates are put in order.
     age_classes : sequence of float, optional
         The lower bounds of the levels of ``age``.
     initial_age : float or str
