@@ -66,7 +66,7 @@ def common_c_hat(fits: Iterable[Results], c_hat: float | None) -> float | None:
 
 def _best_host(models: Sequence[Model]) -> Model:
     """Return the model in whose terms the tables of averages are to be: the first that suits all the others best."""
-    ranked = sorted(models, key=lambda model: (-len(model._designs), "age" not in model._spec.variables))
+    ranked = sorted(models, key=lambda model: (-len(model._designs), not {"age", "Age"} & model._spec.variables))
     troubles = []
     for host in ranked:
         readings = [Reading(host, model) for model in models]

@@ -11,6 +11,7 @@ from mrstats.design.quantity import Quantity
 
 MATCHED = 1e-6  # on the link scale: well above rounding, and well below what tells two links apart
 NEAR_EDGE = 1e-10  # a link that reaches an end of its range only in the limit must come this near, as a share of it
+WEAK = 1e-7  # directions weaker than this only trade between shares that are next to 0
 MOST_STEPS = 100
 MOST_HALVINGS = 20
 PROGRESS = 1e-3  # a step that takes less than this share off the misfit has found the least there is
@@ -60,7 +61,7 @@ def can_match(targets: Sequence[Target], start: Array, usable: Array) -> bool:
         jacobian = np.vstack([target.quantity.jacobian(theta)[own] for target, own in zip(targets, rows, strict=True)])
         wanted = np.concatenate([gap[own] for gap, own in zip(gaps, rows, strict=True)])
         step = np.zeros(len(theta))
-        step[usable] = np.linalg.lstsq(jacobian[:, usable], wanted, rcond=1e-10)[0]
+        step[usable] = np.linalg.lstsq(jacobian[:, usable], wanted, rcond=WEAK)[0]
         for _ in range(MOST_HALVINGS):
             trial = misfits(theta + step)
             if _size(trial) < (1 - PROGRESS) * _size(gaps):

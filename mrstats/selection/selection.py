@@ -88,7 +88,7 @@ class Selection(Presentable):
         return None
 
     def _warn_of_units(self, name: str, columns: Iterable[str]) -> None:
-        """Say whose units an average has, if the models differ in those of the parameter or of a user's `columns`."""
+        """Say whose units an average has, if the models differ in those of the parameter or of the table's `columns`."""
 
     def _about(self) -> list[tuple[str, object]]:
         return []
@@ -204,7 +204,7 @@ class Selection(Presentable):
             self.model._parameter(name)  # which says what the parameters are
         table = None if exog is None else prediction_table(exog)
         rows = ParameterRows(self.model, name, table, self._reading, self._mixed())
-        self._warn_of_units(name, () if table is None else table.columns)
+        self._warn_of_units(name, rows.table.columns)
         return rows
 
     def estimates(self, name: str, *, alpha: float = 0.05) -> pd.DataFrame:
