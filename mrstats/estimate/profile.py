@@ -1,119 +1,239 @@
 """Profile-likelihood intervals for any function of the coefficients.
 
-A stiff spring ties the function to a target value. Wherever the spring comes to rest, the point is the best of all
-that give the function that value, so it lies exactly on the profile. No constraint has to be solved, and the one
-optimiser serves, whether the function is a coefficient, a probability or an abundance.
+Each limit is a root of the profile, whose points come from `mrstats.estimate.tether`. It is found by Newton's method on
+the root of the deviance, which is nearly straight, and accepted only if a search from inside the boundaries finds no
+better point there.
 """
 
 from __future__ import annotations
 
 import numpy as np
-from scipy import optimize, special
+from scipy import special
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from mrstats._errors import warn
-from mrstats._ext import Callback, Objective
 from mrstats._typing import Array
+from mrstats.design.computed import Computed
 from mrstats.design.quantity import Quantity
-from mrstats.estimate.curvature import Spectrum
 from mrstats.estimate.fit import Fit
 from mrstats.estimate.likelihood import Likelihood
-from mrstats.estimate.optimise import WarmStart, maximise
+from mrstats.estimate.tether import Rest, Spring, Start, Surface
 
-STIFFNESS = 100.0  # of the spring, as a multiple of the likelihood's own curvature
+STIFFNESS = 200.0  # twice the energy of a spring that has not moved, in log-likelihood: far more than a limit costs
+LONGEST = 4.0  # the longest step along a profile, in working coefficients
 REACH = 25.0  # working coefficients that move this far have taken any link to its edge
+AT_EDGE = 1e-7  # a value whose distance from an end of its range has shrunk by this factor is at that end
+NEAR_EDGE = 1e-3  # an argument this near an end of its range is tried there; differences fail not much nearer
+LEVEL = 0.02  # a profile is level if doubling the value uses no more than this share of what may still be lost
+CLOSE = 5e-4  # the relative miss in the root of the deviance, after which one more Newton step needs no search
+BETTER = 1e-4  # a gain in log-likelihood that is more than the searches' own error
+STALLED = 1e-6  # a function that moves by less than this share of what was asked has reached its own extreme
+DOUBTED = 3  # a point outside the interval is tried again after so many in a row have fallen short of it
+MOST_POINTS = 80  # on one side of one profile; most need three to ten
 
 
-class _Tethered(Likelihood):
-    """A likelihood less the energy of a spring between one row of a quantity and `target`."""
+class _Side:
+    """The profile of one row of a quantity on the link scale, below (-1) or above (1) the estimate."""
 
-    def __init__(self, inner: Likelihood, quantity: Quantity, row: int, target: float, stiffness: float) -> None:
-        super().__init__(inner.coefficients, inner.weights)
-        self.inner, self.quantity, self.row, self.target, self.stiffness = inner, quantity, row, target, stiffness
+    def __init__(self, surface: Surface, quantity: Quantity, row: int, side: int, drop: float, se: float) -> None:
+        self.surface = surface
+        self.quantity = quantity
+        self.row = row
+        self.side = side
+        self.drop = drop  # the log-likelihood lost at the limit
+        self.se = se  # the delta method's error, or 0 if there is none
+        self.top = Rest(surface.top, self._value(surface.top.theta), 0.0, 0.0)
+        self.anchor = self._value(surface.inside.theta)
+        self.length = self._length(surface.inside.theta) or abs(self.anchor - self.top.value)
+        link = quantity.link
+        self.end = float(np.broadcast_to(link.high if side > 0 else link.low, len(quantity.fixed))[row])
+        self.edge = self._of_row(link(link.high if side > 0 else link.low))
+        if link.name == "sin":  # the estimate may be on any branch
+            self.edge += np.pi * round(self.top.value / np.pi)
 
-    def _evaluate(self, theta: Array) -> tuple[float, Array]:
-        value, gradient = self.inner.objective(theta)
-        if not np.isfinite(value):
-            return value, gradient
-        stretch = self.quantity.eta(theta)[self.row] - self.target
-        pull = self.stiffness * stretch
-        return value - 0.5 * pull * stretch, gradient - pull * self.quantity.jacobian(theta)[self.row]
+    def _of_row(self, values: Array) -> float:
+        return float(np.broadcast_to(values, len(self.quantity.fixed))[self.row])
 
-    def compile(self) -> Objective:
-        return Callback(self._evaluate, self.coefficients.size)
+    def _value(self, theta: Array) -> float:
+        return float(self.quantity.eta(theta)[self.row])
 
-    def by_unit(self, theta: Array) -> Array:
-        return self.inner.by_unit(theta)
+    def _length(self, theta: Array) -> float:
+        """Return how far the function moves when the working coefficients move by 1."""
+        return float(np.linalg.norm(self.quantity.jacobian(theta)[self.row]))
 
-
-class _Profile:
-    """The profile of one row of a quantity, on the link scale."""
-
-    def __init__(self, likelihood: Likelihood, fit: Fit, quantity: Quantity, row: int, scale: float) -> None:
-        optimum, information = fit.optimum, fit.information
-        assert optimum.information is not None
-        self.likelihood, self.optimum, self.quantity, self.row, self.scale = likelihood, optimum, quantity, row, scale
-        self.centre, slope = float(quantity.eta(optimum.theta)[row]), quantity.jacobian(optimum.theta)[row]
-        self.length = float(np.linalg.norm(slope))
-        se = float(np.sqrt(max(slope @ information.covariance @ slope, 0.0)))
-        regular = se > 1e-7 * self.length and not information.is_flat(slope[None])[0]
-        self.unit = min(se, self.length) if regular else self.length
-        self.stiffness = STIFFNESS * (1 if regular else 100) / max(self.unit, 1e-150) ** 2
-        curvature = optimum.information + self.stiffness * np.outer(slope, slope)
-        self.inverse = Spectrum.of(curvature, optimum.penalty).inverse(1e-1)
-        self.points = {self.centre: (0.0, self.centre, optimum.theta, True)}
-
-    def at(self, target: float) -> tuple[float, float, Array, bool]:
-        """Return the root of the deviance, the value reached, the point, and whether the fit converged."""
-        if target not in self.points:
-            inner = [t for t in self.points if (t - self.centre) * (target - t) >= 0]
-            start = WarmStart(self.points[min(inner, key=lambda t: abs(t - target))][2], self.inverse)
-            tethered = _Tethered(self.likelihood, self.quantity, self.row, target, self.stiffness)
-            found = maximise(tethered, self.optimum.penalty, start, confirm=False)
-            reached = float(self.quantity.eta(found.theta)[self.row])
-            loss = self.optimum.value - found.value - 0.5 * self.stiffness * (reached - target) ** 2
-            root = np.sqrt(2 * max(loss, 0.0) / self.scale)
-            self.points[target] = (min(float(root), 1e3), reached, found.theta, found.converged)
-        return self.points[target]
-
-    def limit(self, side: int, z: float) -> float:
-        """Return where the root of the deviance reaches `z` below (-1) or above (1) the estimate; NaN on failure."""
+    def _at_edge(self, point: Rest) -> bool:
+        """Whether a point has taken the quantity to the end of its range."""
         link = self.quantity.link
-        edge = float(np.broadcast_to(link(link.high if side > 0 else link.low), len(self.quantity.labels))[self.row])
-        if link.name == "sin":
-            edge += np.pi * round(self.centre / np.pi)
-        furthest = side * min(side * edge, max(side * self.centre, 0.0) + REACH * self.length)
-        inside, step = self.centre, z * self.unit * np.sqrt(self.scale)
-        while side * (furthest - inside) > 0:
-            outside = side * min(side * inside + step, side * furthest)
-            if self.at(outside)[0] >= z:
-                target = optimize.brentq(lambda t: self.at(t)[0] - z, inside, outside, xtol=1e-6 * self.unit)
-                root, reached, _, converged = self.at(target)
-                return reached if converged and abs(root - z) < 0.02 else np.nan
-            inside, step = outside, min(2 * step, 2 * self.length)
-        return edge
+        if np.isfinite(self.edge):
+            return self.side * (self.edge - point.value) <= 10 * AT_EDGE * abs(self.edge - self.anchor)
+        value = self._of_row(link.inverse(point.value))
+        anchor = self._of_row(link.inverse(self.anchor))
+        if np.isfinite(self.end):
+            return abs(self.end - value) <= AT_EDGE * abs(self.end - anchor)
+        if point is self.top and self.se > 0:
+            return False
+        # The function is infinite on a boundary nearby, and the likelihood has stopped falling on the way there.
+        doubling = 1.0 if link.name == "log" else abs(value) + abs(anchor)
+        level = abs(point.slope) * doubling < LEVEL * (self.drop - point.loss)
+        return bool(level and _on_boundaries(self.quantity, point.start.theta)[self.row] == self.end)
+
+    def _reach_for(self, target: float, start: Start, slope: float = 0.0) -> Rest:
+        """Return a point near `target`. The `slope` that is expected there tells how far the spring will stretch."""
+        natural = min(self._length(start.theta), self.drop / abs(slope) if slope else np.inf)
+        distance = abs(target - self._value(start.theta))
+        unit = min(max(natural, distance), abs(target - self.top.value)) or self.length
+        stiffness = STIFFNESS * max(1.0, self.drop / 2) / unit**2
+        stretch = float(np.clip(slope / stiffness, -unit, unit))
+        return Spring(self.surface, self.quantity, self.row, target + stretch, stiffness).release(start)
+
+    def _newton_step(self, point: Rest) -> float:
+        """Return how much further out the limit would be if the root of the deviance were straight."""
+        slope = self.side * point.slope
+        if point.loss <= BETTER * self.drop or slope <= 0:
+            return np.inf
+        return 2 * (np.sqrt(self.drop * point.loss) - point.loss) / slope
+
+    def _miss(self, point: Rest) -> float:
+        return abs(np.sqrt(max(point.loss, 0.0) / self.drop) - 1)
+
+    def _start_near(self, point: Rest) -> Start:
+        """Return where to search from; not from a point that has lost nothing, which may be deep in a tail."""
+        return self.surface.inside if point is self.top else point.start
+
+    def _improved(self, point: Rest) -> Rest | None:
+        """Return a point with about the same value and less loss, if estimates leaving a boundary give one."""
+        surface = self.surface
+        theta = point.start.theta
+        interior = surface.inside is surface.top and np.abs(theta - surface.top.theta).max() < 1
+        if interior or (start := surface.drawn_back(theta)) is None:
+            return None
+        other = self._reach_for(point.value, start, point.slope)
+        expected = point.loss + 0.5 * (point.slope + other.slope) * (other.value - point.value)
+        return other if other.loss < expected - BETTER * self.drop else None
+
+    def _freed(self, point: Rest, target: float) -> Rest | None:
+        """Return a point nearer to a `target` that was out of reach, if estimates leaving a boundary give one."""
+        if (start := self.surface.drawn_back(point.start.theta)) is None:
+            return None
+        other = self._reach_for(target, start)
+        return other if self.side * (other.value - point.value) > 2 * STALLED * abs(target - point.value) else None
+
+    def _stride(self, point: Rest) -> float:
+        return max(self.length, self._length(point.start.theta))
+
+    def _outward(self, inner: Rest, longest: float) -> tuple[float, Start, float]:
+        """Return the next value to try beyond `inner`, where to search from, and the slope to expect."""
+        start = inner.start
+        slope = inner.slope
+        if inner is not self.top:
+            step = min(self._newton_step(inner), longest * self._stride(inner))
+        elif self.se > 0:
+            step = np.sqrt(2 * self.drop) * min(self.se, self.length)
+            slope = self.side * step / self.se**2
+        else:
+            start = self.surface.inside
+            if self.side * (self.anchor - inner.value) > self.length / 2:
+                return self.anchor, start, 0.0
+            step = self.length / 2
+        return self.side * min(self.side * inner.value + step, self.side * self.edge), start, slope
+
+    def _between(self, inner: Rest, outer: Rest) -> tuple[float, Start, float]:
+        """Return the next value to try between two points, where to search from, and the slope to expect."""
+        low, high = sorted([inner.value, outer.value])
+        for point in sorted([inner, outer], key=self._miss):
+            target = point.value + self.side * self._newton_step(point)
+            if low < target < high:  # a point far outside may have left other estimates deep in a tail
+                start = point.start if self._miss(point) < 1 else self._start_near(inner)
+                return target, start, point.slope * np.sqrt(self.drop / point.loss)
+        # Halfway in the coefficients, which does not depend on the function's scale.
+        middle = (inner.start.theta + outer.start.theta) / 2
+        if low < self._value(middle) < high and np.isfinite(self.surface.loss(middle)):
+            return self._value(middle), self.surface.start_at(middle), 0.0
+        return (low + high) / 2, self._start_near(inner), 0.0
+
+    def _is_constant(self) -> bool:
+        """Whether a function with no slope also keeps its value as each coefficient moves either way."""
+        theta = self.surface.inside.theta
+        steps = np.eye(len(theta))
+        return bool((self.quantity.etas(np.vstack([theta + steps, theta - steps]))[:, self.row] == self.anchor).all())
+
+    def limit(self) -> float:
+        """Return the limit, or NaN if it cannot be found."""
+        if not self.length:
+            return self.top.value if self._is_constant() else np.nan
+        inner = self.top  # the furthest point known to be inside the interval
+        outer = None  # the nearest that seems to be outside it
+        travelled = 0.0
+        short = 0
+        for _ in range(MOST_POINTS):
+            if self._at_edge(inner) or travelled > REACH:
+                return self.edge
+            if outer is not None:
+                point = self._reach_for(*self._between(inner, outer))
+            else:
+                target, start, slope = self._outward(inner, min(1 + travelled, LONGEST))
+                point = self._reach_for(target, start, slope)
+                asked = abs(target - inner.value)
+                advance = self.side * (point.value - inner.value)
+                if point.loss < self.drop and advance <= STALLED * asked:
+                    if (freed := self._freed(point, target)) is None:
+                        return inner.value
+                    point = freed
+                elif advance > asked / 2 and inner is not self.top:
+                    travelled += advance / self._stride(inner)
+            if self._miss(point) < CLOSE:
+                if (better := self._improved(point)) is None:
+                    step = self._newton_step(point)
+                    return point.value + (self.side * step if np.isfinite(step) else 0.0)
+                point = better
+                outer = None  # it may have been held back too
+            if point.loss >= self.drop:
+                outer = point
+                travelled = 0.0
+                short = 0
+            else:
+                inner = max(point, inner, key=lambda rest: self.side * rest.value)
+                short += 1
+            if outer is not None and (short >= DOUBTED or self.side * (outer.value - inner.value) <= 0):
+                outer = None
+        return np.nan
+
+
+def _on_boundaries(quantity: Quantity, theta: Array) -> Array:
+    """Return the values of a quantity once the estimates behind it that are near an end of their range are put there."""
+    if isinstance(quantity, Computed):
+        with np.errstate(all="ignore"):
+            return np.ravel(quantity.function(*(_on_boundaries(part, theta) for part in quantity.parts)))
+    link = quantity.link
+    value = link.inverse(quantity.eta(theta))
+    value = np.select([value < link.low + NEAR_EDGE, value > link.high - NEAR_EDGE], [link.low, link.high], value)
+    return np.where(np.isnan(quantity.fixed), quantity.floor + value, quantity.fixed)
+
+
+def has_profile(quantity: Quantity, theta: Array) -> Array:
+    """Return whether each row is a function of the coefficients alone, with no variation of its own."""
+    return np.broadcast_to(quantity.extra_variance(theta), len(quantity.fixed)) == 0
 
 
 def profile_interval(
-    likelihood: Likelihood, fit: Fit, quantity: Quantity, alpha: float, scale: float = 1.0
+    likelihood: Likelihood, fit: Fit, quantity: Quantity, rows: Array, alpha: float, scale: float = 1.0
 ) -> tuple[Array, Array]:
-    """Return the lower and upper profile limits of each row of `quantity`, on its own scale.
+    """Return the lower and upper profile limits of `quantity` on its own scale; only those of `rows` are profiled.
 
     A limit is the edge of the range if the likelihood never falls far enough, and NaN, with a warning, if it could not
     be found. The deviance is divided by `scale`, and any smoothing is held.
     """
-    if np.any(quantity.extra_variance(fit.optimum.theta)):
-        raise ValueError(
-            "This quantity depends on the number of animals seen as well as on the coefficients, so a profile of the "
-            "conditional likelihood would be too narrow. Fit with likelihood='full', or use bootstrap()."
-        )
-    z = float(-special.ndtri(alpha / 2))
-    limits = np.tile(quantity.eta(fit.optimum.theta), (2, 1))
-    for row in np.flatnonzero(np.isnan(quantity.fixed)):
-        profile = _Profile(likelihood, fit, quantity, int(row), scale)
-        if profile.length:
-            limits[:, row] = profile.limit(-1, z), profile.limit(1, z)
-    if failed := int(np.isnan(limits).sum()):
+    theta = fit.optimum.theta
+    surface = Surface(likelihood, fit.optimum)
+    drop = scale * float(special.ndtri(alpha / 2)) ** 2 / 2
+    jacobian = quantity.jacobian(theta)
+    variance = (jacobian @ fit.information.covariance * jacobian).sum(axis=1)
+    regular = fit.information.status(quantity, theta, jacobian) == "ok"
+    se = np.sqrt(np.maximum(variance, 0.0)) * regular
+    limits = np.tile(quantity.eta(theta), (2, 1))
+    for row in rows:
+        limits[:, row] = [_Side(surface, quantity, int(row), side, drop, se[row]).limit() for side in (-1, 1)]
+    if failed := int(np.isnan(limits[:, rows]).sum()):
         warn(f"{failed} profile limits could not be found, and are NaN. Try bootstrap().", ConvergenceWarning)
     first, second = quantity.value_at(limits)
     return np.where(second < first, second, first), np.where(second < first, first, second)

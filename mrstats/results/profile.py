@@ -11,7 +11,7 @@ from mrstats._typing import Array
 from mrstats.design.links import REAL
 from mrstats.design.quantity import LinearQuantity, Quantity
 from mrstats.estimate.parallel import one_blas_thread
-from mrstats.estimate.profile import profile_interval
+from mrstats.estimate.profile import has_profile, profile_interval
 from mrstats.results.base import Reporting
 from mrstats.results.notes import fit_notes
 from mrstats.results.prediction import Inferred, check_alpha
@@ -19,6 +19,12 @@ from mrstats.results.summary import Summary, Table, number
 
 if TYPE_CHECKING:
     from mrstats.results.fitted import Results
+
+
+def profile_rows(results: Results, quantity: Quantity, rows: Array, alpha: float) -> tuple[Array, Array]:
+    likelihood = results.model._likelihood
+    with one_blas_thread():
+        return profile_interval(likelihood, results._fit, quantity, rows, check_alpha(alpha), results.scale)
 
 
 class Profile(Reporting):
@@ -40,8 +46,12 @@ class Profile(Reporting):
 
     def _limits(self, quantity: Quantity, alpha: float) -> tuple[Array, Array]:
         results = self.results
-        with one_blas_thread():
-            return profile_interval(self.model._likelihood, results._fit, quantity, check_alpha(alpha), results.scale)
+        if not has_profile(quantity, results._theta).all():
+            raise ValueError(
+                "This quantity depends on the number of animals seen as well as on the coefficients, so a profile of "
+                "the conditional likelihood would be too narrow. Fit with likelihood='full', or use bootstrap()."
+            )
+        return profile_rows(results, quantity, np.flatnonzero(np.isnan(quantity.fixed)), alpha)
 
     def _infer(self, quantity: Quantity, alpha: float, simultaneous: bool) -> Inferred:
         if simultaneous:
