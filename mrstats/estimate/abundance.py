@@ -6,19 +6,28 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
-from scipy import special
+from scipy import linalg, special
 
 from mrstats._typing import Array
 from mrstats.design.links import POSITIVE
-from mrstats.design.quantity import Quantity
+from mrstats.design.quantity import LinearQuantity, Quantity
 from mrstats.estimate.likelihood import Likelihood
 
 TINY = 1e-300
+NOBODY = 1e-10  # stands for a draw of no animals, on the log scale
+FEWEST_TIED = 0.25  # the same in a group that is tied to others, whose number a true 0 would take down with it
+SCORING_STEPS = 30  # each moves a log by at most 1, from a least-squares start
 
 
 def log_normal_spread(cv: Array) -> Array:
     """Return the SD of the log of a log-normal variable with the coefficient of variation `cv`."""
     return np.sqrt(2 * np.log(np.hypot(1.0, cv)))
+
+
+def log_normal_interval(eta: Array, cv: Array, z: float) -> tuple[Array, Array]:
+    """Return the logs of the limits of Chao (1987) for a number missed, given its log and coefficient of variation."""
+    half = z * log_normal_spread(cv)
+    return eta - half, eta + half
 
 
 def log_rising(start: Array, n: Array) -> tuple[Array, Array]:
@@ -38,11 +47,11 @@ class Abundance(Quantity):
 
     def __init__(self, labels: pd.DataFrame, seen: Array) -> None:
         super().__init__(labels, POSITIVE, floor=seen)
+        self.seen = seen
 
     def link_interval(self, eta: Array, se: Array, z: float) -> tuple[Array, Array]:
         """Return the interval of a log-normal whose coefficient of variation is `se`."""
-        half = z * log_normal_spread(se)
-        return eta - half, eta + half
+        return log_normal_interval(eta, se, z)
 
 
 def draw_missed(mean: Array, squares: Array, rng: np.random.Generator, scale: float = 1.0) -> Array:
@@ -117,39 +126,102 @@ class HorvitzThompson(Abundance):
         return self.resampled(thetas, rng)
 
 
-class FittedAbundance(Abundance):
-    """Abundance in a full likelihood, where the log of the number missed in each group is ``matrix @ theta``.
+class Missed:
+    """The number missed in each group of a full likelihood: `fixed`, or else ``exp(matrix @ theta)``.
 
     Parameters
     ----------
-    counted : HorvitzThompson
-        The same rows, which supply the labels, the numbers seen and the bootstrap.
+    terms : sequence of (Likelihood, ndarray)
+        For each group, as for `HorvitzThompson`.
     matrix : ndarray, shape (n_groups, size)
-    member : ndarray of bool, shape (n_rows, n_groups)
-        The groups that each row adds up.
     fixed : ndarray, shape (n_groups,), optional
         The number missed where it is not estimated, and NaN elsewhere.
     """
 
-    def __init__(self, counted: HorvitzThompson, matrix: Array, member: Array, fixed: Array | None = None) -> None:
-        super().__init__(counted.labels, np.asarray(counted.floor))
-        self.counted, self.matrix, self.member = counted, matrix, member
-        self.given = np.full(len(matrix), np.nan) if fixed is None else fixed
-        self.fixed = self.floor + np.where(member, self.given, 0.0).sum(axis=1)
+    def __init__(self, terms: Sequence[tuple[Likelihood, Array]], matrix: Array, fixed: Array | None = None) -> None:
+        self.counted = HorvitzThompson(pd.DataFrame(index=pd.RangeIndex(len(terms))), terms)
+        self.seen = self.counted.seen
+        self.matrix = matrix
+        self.fixed = np.full(len(matrix), np.nan) if fixed is None else fixed
+        self.free = np.isnan(self.fixed)
 
-    def _missed(self, theta: Array) -> Array:
-        missed = np.where(np.isnan(self.given), np.exp(np.clip(self.matrix @ theta, -600.0, 600.0)), self.given)
-        return self.member * np.maximum(missed, TINY)
+    def redrawn(self, thetas: Array, rng: np.random.Generator, scale: float) -> Array:
+        """Return bootstrap refits whose numbers missed are drawn from their pi, given the animals that we saw.
+
+        A refit's own number missed goes with the number that it saw, not with ours. Every quantity takes its draws from
+        here, so that the number missed, the groups and their total agree in each replicate.
+        """
+        if not self.free.any():
+            return thetas
+        drawn = np.exp(self.counted.resampled(thetas, rng, scale))[:, self.free]
+        matrix = self.matrix[self.free]
+        if np.linalg.matrix_rank(matrix) < len(matrix):
+            return _tied_to(np.maximum(drawn, FEWEST_TIED), self.seen[self.free], matrix, thetas)
+        return thetas + (np.log(np.maximum(drawn, NOBODY)) - thetas @ matrix.T) @ np.linalg.pinv(matrix).T
+
+
+def _tied_to(wanted: Array, seen: Array, matrix: Array, thetas: Array) -> Array:
+    """Return the coefficients that best fit each group's own number missed, where a formula ties the groups together.
+
+    This is Fisher scoring on the binomial terms of the likelihood, with the pi at which each group's would be `wanted`.
+    """
+    basis = linalg.orth(matrix.T)
+    columns = matrix @ basis
+    thetas = thetas + (np.log(wanted) - thetas @ matrix.T) @ np.linalg.pinv(matrix).T
+    for _ in range(SCORING_STEPS):
+        missed = np.exp(thetas @ matrix.T)
+        score = missed * (np.log1p(seen / missed) - np.log1p(seen / wanted)) @ columns
+        weights = missed * seen / (missed + seen) + NOBODY
+        information = np.einsum("dg,gi,gj->dij", weights, columns, columns)
+        step = np.linalg.solve(information, score[..., None])[..., 0]
+        longest = np.abs(step @ columns.T).max(axis=1, keepdims=True)
+        thetas = thetas + step / np.maximum(longest, 1.0) @ basis.T
+    return thetas
+
+
+class FittedAbundance(Abundance):
+    """Abundance in a full likelihood. Each row adds up the groups that `member`, shape (n_rows, n_groups), marks.
+
+    A number missed that is fixed is as certain as the number seen, so the interval stays above both.
+    """
+
+    def __init__(self, labels: pd.DataFrame, missed: Missed, member: Array) -> None:
+        super().__init__(labels, member @ missed.seen)
+        self.missed = missed
+        self.member = member & missed.free
+        self.floor = self.seen + member @ np.nan_to_num(missed.fixed)
+        self.fixed = np.where(self.member.any(axis=1), np.nan, self.floor)
+
+    def _by_group(self, theta: Array) -> Array:
+        return self.member * np.exp(np.clip(self.missed.matrix @ theta, -600.0, 600.0))
 
     def eta(self, theta: Array) -> Array:
-        """Return the log of the number missed."""
-        return np.log(self._missed(theta).sum(axis=1))
+        """Return the log of the number missed, where that is estimated."""
+        return np.log(np.maximum(self._by_group(theta).sum(axis=1), TINY))
 
     def jacobian(self, theta: Array) -> Array:
         """Return the derivatives of `eta`."""
-        missed = self._missed(theta)
-        return missed / missed.sum(axis=1, keepdims=True) @ self.matrix
+        missed = self._by_group(theta)
+        return missed / np.maximum(missed.sum(axis=1, keepdims=True), TINY) @ self.missed.matrix
 
     def resampled(self, thetas: Array, rng: np.random.Generator, scale: float = 1.0) -> Array:
-        """Return draws from each refit's pi; its own number missed goes with the number that it saw, not with ours."""
-        return self.counted.resampled(thetas, rng, scale)
+        """Return `eta` at the draws of `Missed.redrawn`."""
+        return self.etas(self.missed.redrawn(thetas, rng, scale))
+
+
+class NumberMissed(LinearQuantity):
+    """The parameter f0 at the rows of `plain`, with the interval and the draws of the abundance that it is part of."""
+
+    def __init__(self, plain: Quantity, missed: Missed) -> None:
+        assert isinstance(plain, LinearQuantity)
+        super().__init__(plain.labels, plain.link, plain.matrix, plain.fixed)
+        self.uninformed = plain.uninformed
+        self.missed = missed
+
+    def link_interval(self, eta: Array, se: Array, z: float) -> tuple[Array, Array]:
+        """Return the interval of a log-normal whose coefficient of variation is `se`."""
+        return log_normal_interval(eta, se, z)
+
+    def resampled(self, thetas: Array, rng: np.random.Generator, scale: float = 1.0) -> Array:
+        """Return `eta` at the draws of `Missed.redrawn`."""
+        return self.etas(self.missed.redrawn(thetas, rng, scale))

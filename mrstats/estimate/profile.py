@@ -14,8 +14,9 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from mrstats._errors import warn
 from mrstats._typing import Array
 from mrstats.design.computed import Computed
-from mrstats.design.quantity import Quantity
+from mrstats.design.quantity import LinearQuantity, Quantity
 from mrstats.estimate.fit import Fit
+from mrstats.estimate.information import OK
 from mrstats.estimate.likelihood import Likelihood
 from mrstats.estimate.tether import Rest, Spring, Start, Surface
 
@@ -200,7 +201,7 @@ class _Side:
 
 
 def _on_boundaries(quantity: Quantity, theta: Array) -> Array:
-    """Return the values of a quantity once the estimates behind it that are near an end of their range are put there."""
+    """Return the values of a quantity with the estimates behind it that are near an end of their range put there."""
     if isinstance(quantity, Computed):
         with np.errstate(all="ignore"):
             return np.ravel(quantity.function(*(_on_boundaries(part, theta) for part in quantity.parts)))
@@ -215,25 +216,41 @@ def has_profile(quantity: Quantity, theta: Array) -> Array:
     return np.broadcast_to(quantity.extra_variance(theta), len(quantity.fixed)) == 0
 
 
-def profile_interval(
-    likelihood: Likelihood, fit: Fit, quantity: Quantity, rows: Array, alpha: float, scale: float = 1.0
-) -> tuple[Array, Array]:
-    """Return the lower and upper profile limits of `quantity` on its own scale; only those of `rows` are profiled.
+def distinct_rows(quantity: Quantity, rows: Array) -> tuple[Array, Array]:
+    """Return those of `rows` that are different functions, and which of these each row is."""
+    if type(quantity) is not LinearQuantity:
+        return rows, np.arange(len(rows))
+    _, first, which = np.unique(quantity.matrix[rows], axis=0, return_index=True, return_inverse=True)
+    return rows[first], which.ravel()
 
-    A limit is the edge of the range if the likelihood never falls far enough, and NaN, with a warning, if it could not
-    be found. The deviance is divided by `scale`, and any smoothing is held.
-    """
-    theta = fit.optimum.theta
-    surface = Surface(likelihood, fit.optimum)
-    drop = scale * float(special.ndtri(alpha / 2)) ** 2 / 2
-    jacobian = quantity.jacobian(theta)
-    variance = (jacobian @ fit.information.covariance * jacobian).sum(axis=1)
-    regular = fit.information.status(quantity, theta, jacobian) == "ok"
-    se = np.sqrt(np.maximum(variance, 0.0)) * regular
-    limits = np.tile(quantity.eta(theta), (2, 1))
-    for row in rows:
-        limits[:, row] = [_Side(surface, quantity, int(row), side, drop, se[row]).limit() for side in (-1, 1)]
-    if failed := int(np.isnan(limits[:, rows]).sum()):
-        warn(f"{failed} profile limits could not be found, and are NaN. Try bootstrap().", ConvergenceWarning)
-    first, second = quantity.value_at(limits)
-    return np.where(second < first, second, first), np.where(second < first, first, second)
+
+class Limits:
+    """The profile limits of a quantity's rows, with any smoothing held."""
+
+    def __init__(self, likelihood: Likelihood, fit: Fit, quantity: Quantity) -> None:
+        self.surface = Surface(likelihood, fit.optimum)
+        self.quantity = quantity
+        theta = fit.optimum.theta
+        jacobian = quantity.jacobian(theta)
+        variance = (jacobian @ fit.information.covariance * jacobian).sum(axis=1)
+        regular = fit.information.status(quantity, theta, jacobian) == OK
+        self.se = np.sqrt(np.maximum(variance, 0.0)) * regular
+
+    def of(self, rows: Array, alpha: float, scale: Array | float) -> tuple[Array, Array]:
+        """Return the lower and upper limits of `rows` on the quantity's own scale, with the deviance over `scale`.
+
+        A limit is the edge of the range if the likelihood never falls far enough, and NaN, with a warning, if it could
+        not be found.
+        """
+        drop = np.broadcast_to(scale * special.ndtri(alpha / 2) ** 2 / 2, len(self.se))
+        limits = np.zeros((2, len(self.se)))
+        distinct, which = distinct_rows(self.quantity, rows)
+        for row in distinct:
+            for end, side in enumerate((-1, 1)):
+                limits[end, row] = _Side(self.surface, self.quantity, row, side, drop[row], self.se[row]).limit()
+        limits[:, rows] = limits[:, distinct[which]]
+        if failed := int(np.isnan(limits).sum()):
+            message = f"{failed} profile limits could not be found, and are NaN. Try bootstrap() or sample()."
+            warn(message, ConvergenceWarning)
+        first, second = self.quantity.value_at(limits)[:, rows]
+        return np.where(second < first, second, first), np.where(second < first, first, second)

@@ -22,7 +22,7 @@ from mrstats.design.links import LOGIT, MULTINOMIAL, POSITIVE
 from mrstats.design.quantity import LinearQuantity, Quantity
 from mrstats.design.shares import ShareQuantity, known_odds, shares
 from mrstats.design.units import Units, distinct
-from mrstats.estimate.abundance import FittedAbundance, HorvitzThompson
+from mrstats.estimate.abundance import FittedAbundance, Missed
 from mrstats.estimate.likelihood import KernelLikelihood, Likelihood
 from mrstats.models.entry import EntryLikelihood, EntryModel
 from mrstats.models.identity import Subject
@@ -200,9 +200,9 @@ class POPAN(EntryModel):
     def _superpopulation(self, table: pd.DataFrame) -> Quantity:
         likelihood, units, member = self._likelihood, self._units, self._members(table)
         assert isinstance(likelihood, SuperpopulationLikelihood)
-        counted = HorvitzThompson(table, [(likelihood.seen, units.weights * own[units.stratum]) for own in member])
+        terms = [(likelihood.seen, units.weights * (units.stratum == group)) for group in range(units.n_strata)]
         matrix, _ = self._designs["N"].rows(plain_columns(self._group_table), units.n_strata)
-        return FittedAbundance(counted, self._coefficients.embed("N", matrix), member)
+        return FittedAbundance(table, Missed(terms, self._coefficients.embed("N", matrix)), member)
 
     def _intervals_of(self, table: pd.DataFrame) -> pd.DataFrame:
         return table.merge(pd.DataFrame({"time": self._occasions.labels[:-1]}), how="cross")

@@ -74,6 +74,10 @@ class Reporting(Presentable):
     def _infer(self, quantity: Quantity, alpha: float, simultaneous: bool) -> Inferred:
         """Return the estimates of `quantity` with their uncertainty."""
 
+    def _shown(self, quantity: Quantity, alpha: float, simultaneous: bool) -> Inferred:
+        """Return `_infer` with any intervals that are slow to find. Call it only if the user will see them."""
+        return self._infer(quantity, alpha, simultaneous)
+
     @abstractmethod
     def _point(self, quantity: Quantity) -> Array:
         """Return the estimates alone."""
@@ -89,7 +93,7 @@ class Reporting(Presentable):
         return self.summary().as_html()
 
     def _table(self, quantity: Quantity, alpha: float) -> pd.DataFrame:
-        return self._infer(quantity, alpha, False).beside(quantity.labels)
+        return self._shown(quantity, alpha, False).beside(quantity.labels)
 
     def estimates(self, name: str, *, alpha: float = 0.05) -> pd.DataFrame:
         """Return a parameter on its own scale, with a row for each distinct cell.
@@ -107,7 +111,9 @@ class Reporting(Presentable):
         -------
         DataFrame
             The variables, then ``estimate``, ``se``, ``lower``, ``upper`` and ``status``. The status is ``"ok"``,
-            ``"fixed"``, ``"boundary"`` or ``"confounded"``; the last two have no error or interval.
+            ``"fixed"``, ``"boundary"`` or ``"confounded"``; the last two have no error. In a fit or its bootstrap, an
+            estimate on a boundary has its profile-likelihood interval. Where that would be slow a warning says so,
+            and ``results.profile().estimates(name)`` gives it.
         """
         return self._table(self.model._quantity(name), alpha)
 
@@ -161,7 +167,7 @@ class Reporting(Presentable):
             Its ``summary_frame()`` has the estimates, errors and intervals.
         """
         quantity = self.model._quantity(which, exog)
-        return Prediction(partial(self._infer, quantity), quantity.labels.index)
+        return Prediction(partial(self._infer, quantity), quantity.labels.index, partial(self._shown, quantity))
 
     def derive(self, function: Callable[[Any], Any], *, link: str = "identity", alpha: float = 0.05) -> pd.DataFrame:
         """Return any function of the parameters, with its error and interval.

@@ -20,6 +20,7 @@ from mrstats.estimate.parallel import check_count, one_blas_thread, parallel_map
 from mrstats.estimate.replicates import complete, dispersion_shown, missed_covariance, normal_draws, score_covariance
 from mrstats.estimate.resample import Refit, keeping_sizes
 from mrstats.results.base import Reporting
+from mrstats.results.boundary import with_boundary_intervals
 from mrstats.results.notes import fit_notes
 from mrstats.results.prediction import Inferred, check_alpha, from_draws
 from mrstats.results.summary import Summary, facts, number
@@ -89,7 +90,8 @@ class Bootstrap(Reporting):
     """Refits of a model to replicates of its data.
 
     Estimates are those of the original fit; errors and percentile intervals come from the replicates. Anything that is
-    confounded or on a boundary in the original fit has none, because the replicates would not vary as they should.
+    confounded or on a boundary in the original fit has none, because the replicates would not vary as they should. An
+    estimate on a boundary has its profile interval instead, as in the fit.
 
     A replicate is a refit, moved by the variation that new animals alone do not give: that of `c_hat`, of new levels
     for each ``re()``, and with wide bands that of the smoothing.
@@ -161,6 +163,10 @@ class Bootstrap(Reporting):
         etas[:, original.status != OK] = 0.0
         se, lower, upper = from_draws(quantity, etas, alpha, simultaneous)
         return original._replace(se=se, lower=lower, upper=upper).honest()
+
+    def _shown(self, quantity: Quantity, alpha: float, simultaneous: bool) -> Inferred:
+        found = self._infer(quantity, alpha, simultaneous)
+        return found if simultaneous else with_boundary_intervals(self.results, quantity, found, alpha)
 
     def _point(self, quantity: Quantity) -> Array:
         return self.results._point(quantity)

@@ -14,6 +14,7 @@ from mrstats.design.computed import Computed
 from mrstats.design.links import LOGIT, POSITIVE, REAL
 from mrstats.design.quantity import LinearQuantity, Quantity
 from mrstats.design.tracing import TracedSeries
+from mrstats.estimate.abundance import HorvitzThompson
 
 if TYPE_CHECKING:
     from mrstats.models.base import Model
@@ -100,6 +101,27 @@ def _labels(found: Any, values: Array) -> pd.DataFrame:
     return found.index.to_frame(index=False) if all(found.index.names) else pd.DataFrame(index=found.index)
 
 
+def _shared_parts(model: Model, used: Mapping[Hashable, Quantity]) -> dict[Hashable, tuple[Quantity, Array | None]]:
+    """Return the quantity behind each one that a function reads, and the matrix that adds up its rows, if any.
+
+    Under a conditional likelihood, abundances vary with the luck of who was caught. Those that count the same animals
+    must share that luck, so each is a sum over the finest split that the function asks for.
+    """
+    found: dict[Hashable, tuple[Quantity, Array | None]] = {key: (quantity, None) for key, quantity in used.items()}
+    counts = {key: quantity for key, quantity in used.items() if isinstance(quantity, HorvitzThompson)}
+    if len(counts) < 2:
+        return found
+    names = list(dict.fromkeys(name for key in counts if isinstance(key, tuple) for name in key[1:]))
+    finest = counts.get(("abundance", *names)) or model._abundance(names)
+    for key, quantity in counts.items():
+        member = np.ones((len(quantity.labels), len(finest.labels)))
+        for name, column in quantity.labels.items():
+            codes = pd.factorize(pd.concat([column, finest.labels[name]]))[0]
+            member *= codes[: len(column), None] == codes[len(column) :]
+        found[key] = finest, member
+    return found
+
+
 def derived_quantity(
     model: Model, point: Callable[[Quantity], Array], function: Callable[[Values], Any], link: str
 ) -> Quantity:
@@ -113,7 +135,8 @@ def derived_quantity(
         return _labelled(point(quantity), index)
 
     def evaluate(*values: Array) -> Array:
-        given = dict(zip(used, values, strict=True))
+        of_part = dict(zip(parts, values, strict=True))
+        given = {key: of_part[part] if sums is None else sums @ of_part[part] for key, (part, sums) in behind.items()}
 
         def source(key: Hashable, _: object) -> Any:
             if key not in given:
@@ -133,4 +156,6 @@ def derived_quantity(
             f"At the estimates the function gives {values[~inside][0]:g}, which link={link!r} cannot take. A NaN may "
             "come from Series whose labels differ: phi carries the start of an interval and p its end."
         )
-    return Computed(labels, scale, [quantity for quantity, _ in used.values()], evaluate)
+    behind = _shared_parts(model, {key: quantity for key, (quantity, _) in used.items()})
+    parts = list(dict.fromkeys(part for part, _ in behind.values()))
+    return Computed(labels, scale, parts, evaluate)

@@ -23,6 +23,7 @@ from mrstats.results import notes
 from mrstats.results.base import Reporting
 from mrstats.results.basis_size import basis_notes
 from mrstats.results.bootstrap import Bootstrap, run_bootstrap
+from mrstats.results.boundary import with_boundary_intervals
 from mrstats.results.criteria import information_criterion
 from mrstats.results.curves import curve_table, smooth_tests
 from mrstats.results.hypotheses import Estimated, Wald, joint_test, parse_hypotheses
@@ -391,6 +392,10 @@ class Results(Reporting, LikelihoodModelResults):
     def _infer(self, quantity: Quantity, alpha: float, simultaneous: bool) -> Inferred:
         information, covariance = self._fit.information, self._band_covariance
         return by_delta_method(quantity, self._theta, information, alpha, simultaneous, self.scale, covariance)
+
+    def _shown(self, quantity: Quantity, alpha: float, simultaneous: bool) -> Inferred:
+        found = self._infer(quantity, alpha, simultaneous)
+        return found if simultaneous else with_boundary_intervals(self, quantity, found, alpha)
 
     def _point(self, quantity: Quantity) -> Array:
         return quantity.value_at(quantity.eta(self._theta))

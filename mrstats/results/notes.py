@@ -79,7 +79,8 @@ def fit_notes(results: Results) -> list[str]:
     if boundary := results._troubled[BOUNDARY]:
         notes.append(
             f"On a boundary: {listing(boundary)}. They count in edf but have no standard error; the others' errors "
-            "take them as known."
+            "take them as known. estimates() gives them profile intervals, and profile().estimates() gives every "
+            "estimate one that allows for the boundary."
         )
     if results._fit.scores is not None:
         notes += results._fit.scores.notes(results.model._coefficients.penalty_labels)

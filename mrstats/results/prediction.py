@@ -98,8 +98,15 @@ def from_draws(quantity: Quantity, etas: Array, alpha: float, simultaneous: bool
 class Prediction:
     """Predicted values with their uncertainty, as `get_prediction` returns them."""
 
-    def __init__(self, infer: Callable[[float, bool], Inferred], index: pd.Index) -> None:
-        self._infer, self._index = infer, index
+    def __init__(
+        self,
+        infer: Callable[[float, bool], Inferred],
+        index: pd.Index,
+        shown: Callable[[float, bool], Inferred] | None = None,
+    ) -> None:
+        self._infer = infer
+        self._index = index
+        self._shown = shown or infer  # the same with any profile intervals, which are slower
 
     def summary_frame(self, alpha: float = 0.05, *, simultaneous: bool = False) -> pd.DataFrame:
         """Return the columns ``estimate``, ``se``, ``lower``, ``upper`` and ``status``.
@@ -109,23 +116,24 @@ class Prediction:
         alpha : float
             One minus the coverage.
         simultaneous : bool
-            Whether the band is to hold all the rows at once, instead of each row by itself.
+            Whether the band is to hold all the rows at once, instead of each row by itself. Such a band leaves out the
+            rows on a boundary, which otherwise have their profile intervals as in `estimates`.
 
         Returns
         -------
         DataFrame
         """
-        return self._infer(alpha, simultaneous).beside(pd.DataFrame(index=self._index))
+        return self._shown(alpha, simultaneous).beside(pd.DataFrame(index=self._index))
 
     @property
     def predicted_mean(self) -> pd.Series:
         """The predicted values."""
-        return self.summary_frame()["estimate"]
+        return pd.Series(self._infer(0.05, False).estimate, index=self._index, name="estimate")
 
     @property
     def se_mean(self) -> pd.Series:
         """Their standard errors."""
-        return self.summary_frame()["se"]
+        return pd.Series(self._infer(0.05, False).se, index=self._index, name="se")
 
     def conf_int(self, alpha: float = 0.05, *, simultaneous: bool = False) -> pd.DataFrame:
         """Return the columns ``lower`` and ``upper`` of `summary_frame`."""

@@ -10,21 +10,15 @@ import pandas as pd
 from mrstats._typing import Array
 from mrstats.design.links import REAL
 from mrstats.design.quantity import LinearQuantity, Quantity
-from mrstats.estimate.parallel import one_blas_thread
-from mrstats.estimate.profile import has_profile, profile_interval
+from mrstats.estimate.profile import has_profile
 from mrstats.results.base import Reporting
+from mrstats.results.boundary import profile_limits, smoothing_allowance
 from mrstats.results.notes import fit_notes
-from mrstats.results.prediction import Inferred, check_alpha
+from mrstats.results.prediction import Inferred
 from mrstats.results.summary import Summary, Table, number
 
 if TYPE_CHECKING:
     from mrstats.results.fitted import Results
-
-
-def profile_rows(results: Results, quantity: Quantity, rows: Array, alpha: float) -> tuple[Array, Array]:
-    likelihood = results.model._likelihood
-    with one_blas_thread():
-        return profile_interval(likelihood, results._fit, quantity, rows, check_alpha(alpha), results.scale)
 
 
 class Profile(Reporting):
@@ -44,20 +38,25 @@ class Profile(Reporting):
             raise ValueError("The fit did not converge, so there is no maximum to profile from.")
         self.results, self.model = results, results.model
 
-    def _limits(self, quantity: Quantity, alpha: float) -> tuple[Array, Array]:
+    def _infer(self, quantity: Quantity, alpha: float, simultaneous: bool) -> Inferred:
+        return self.results._infer(quantity, alpha, simultaneous)
+
+    def _shown(self, quantity: Quantity, alpha: float, simultaneous: bool) -> Inferred:
         results = self.results
+        if simultaneous:
+            raise ValueError("Profile intervals are pointwise. For a simultaneous band use the fit or its bootstrap.")
         if not has_profile(quantity, results._theta).all():
             raise ValueError(
                 "This quantity depends on the number of animals seen as well as on the coefficients, so a profile of "
                 "the conditional likelihood would be too narrow. Fit with likelihood='full', or use bootstrap()."
             )
-        return profile_rows(results, quantity, np.flatnonzero(np.isnan(quantity.fixed)), alpha)
-
-    def _infer(self, quantity: Quantity, alpha: float, simultaneous: bool) -> Inferred:
-        if simultaneous:
-            raise ValueError("Profile intervals are pointwise. For a simultaneous band use the fit or its bootstrap.")
-        lower, upper = self._limits(quantity, alpha)
-        return self.results._infer(quantity, alpha, False)._replace(lower=lower, upper=upper)
+        found = results._infer(quantity, alpha, False)
+        rows = np.flatnonzero(np.isnan(quantity.fixed) & ~quantity.uninformed_at(results._theta))
+        widen = smoothing_allowance(results, quantity, found.status)
+        lower = quantity.fixed.copy()
+        upper = quantity.fixed.copy()
+        lower[rows], upper[rows] = profile_limits(results, quantity, rows, alpha, widen)
+        return found._replace(lower=lower, upper=upper)
 
     def _point(self, quantity: Quantity) -> Array:
         return self.results._point(quantity)
@@ -75,7 +74,8 @@ class Profile(Reporting):
         DataFrame
         """
         labels = pd.DataFrame(index=self.model.exog_names)
-        limits = self._limits(LinearQuantity(labels, REAL, self.results._transform), alpha)
+        coefficients = LinearQuantity(labels, REAL, self.results._transform)
+        limits = profile_limits(self.results, coefficients, np.arange(len(labels)), alpha)
         return pd.DataFrame(np.column_stack(limits), index=labels.index)
 
     def summary(self, *, alpha: float = 0.05) -> Summary:

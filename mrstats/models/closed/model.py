@@ -22,7 +22,7 @@ from mrstats.design.occasions import TIME_VARIABLES, Occasions
 from mrstats.design.quantity import Quantity
 from mrstats.design.units import Units, distinct
 from mrstats.estimate import fit as estimator
-from mrstats.estimate.abundance import FittedAbundance, HorvitzThompson
+from mrstats.estimate.abundance import FittedAbundance, HorvitzThompson, Missed, NumberMissed
 from mrstats.estimate.constraints import is_constrained
 from mrstats.estimate.likelihood import KernelLikelihood, Likelihood
 from mrstats.estimate.mixed import MixedLikelihood
@@ -398,20 +398,28 @@ class Closed(Model):
         return PluggedIn(fitted, seen)
 
     def _abundance(self, by: list[str]) -> Quantity:
-        (labels, weights), seen = split_animals(self._units, by), self._seen()
-        counted = HorvitzThompson(labels, [(seen, own) for own in weights])
+        labels, weights = split_animals(self._units, by)
         if not isinstance(self._likelihood, FullLikelihood):
-            return counted
+            seen = self._seen()
+            return HorvitzThompson(labels, [(seen, own) for own in weights])
         if outside := [name for name in by if name not in self._designs["f0"].used_variables]:
             raise FormulaError(f"For abundance by {outside[0]!r} under the full likelihood, add 'f0 ~ {outside[0]}'.")
         groups = self._likelihood.groups
         member = np.array([np.bincount(groups.of_unit, own) > 0 for own in weights])
-        return FittedAbundance(counted, groups.matrix, member, groups.fixed)
+        return FittedAbundance(labels, self._missed(), member)
+
+    def _missed(self) -> Missed:
+        assert isinstance(self._likelihood, FullLikelihood)
+        groups = self._likelihood.groups
+        seen = self._seen()
+        terms = [(seen, self._units.weights * (groups.of_unit == group)) for group in range(len(groups.leaders))]
+        return Missed(terms, groups.matrix, groups.fixed)
 
     def _quantity(self, name: str | None, exog: Any = None) -> Quantity:
         if name == "N" and exog is None:
             return self._abundance(self._designs["f0"].used_variables if self._kind == "full" else [])
-        return super()._quantity(name, exog)
+        quantity = super()._quantity(name, exog)
+        return NumberMissed(quantity, self._missed()) if self._parameter(name) == "f0" else quantity
 
     def _warnings(self, results: Results) -> list[tuple[str, type[Warning]]]:
         doubt = never_recaptured(self._histories) or doubt_about(self._abundance([]), results)

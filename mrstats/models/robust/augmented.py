@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable, Collection, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,7 @@ from mrstats._errors import DataError
 from mrstats._typing import Array
 from mrstats.data import CaptureHistories
 from mrstats.data._codes import ZERO
+from mrstats.design.quantity import Quantity
 from mrstats.design.units import APART, Units, Variable, distinct
 from mrstats.estimate.abundance import TINY, Abundance
 from mrstats.estimate.likelihood import Likelihood
@@ -52,6 +54,17 @@ class AugmentedUnits(Units):
         return super().of_row[: self._n_rows]
 
 
+class Event(NamedTuple):
+    """That an animal was inside ("N"), was "alive", or was among the "recruits", in a primary period."""
+
+    name: str
+    period: int
+
+    def rules_out(self, other: Event) -> bool:
+        """Whether an animal that enters at this event would have had to be there already for `other`."""
+        return self.name == "recruits" and other.period < self.period
+
+
 class HiddenCount(Abundance):
     """The number of animals to which something happened, seen or not: its expectation given all the histories.
 
@@ -60,9 +73,11 @@ class HiddenCount(Abundance):
     labels : DataFrame
     likelihood : Likelihood
         Of the histories.
-    terms : sequence of (Likelihood, ndarray, float)
-        For each row: the likelihood of the histories together with the event, the animals of each unit that count if
-        it happened to them, and the animals to which it is known to have happened.
+    terms : sequence of (Event, ndarray, float)
+        For each row: the event, the animals of each unit that count if it happened to them, and the animals to which
+        it is known to have happened.
+    with_events : callable
+        From events to the likelihood of the histories together with them.
     draw : callable
         From posterior draws of the coefficients and a generator to draws of the whole counts.
     """
@@ -71,18 +86,21 @@ class HiddenCount(Abundance):
         self,
         labels: pd.DataFrame,
         likelihood: Likelihood,
-        terms: Sequence[tuple[Likelihood, Array, float]],
+        terms: Sequence[tuple[Event, Array, float]],
+        with_events: Callable[..., Likelihood],
         draw: Callable[[Array, np.random.Generator], Array],
     ) -> None:
         super().__init__(labels, np.array([known for _, _, known in terms]))
-        self.likelihood, self.events = likelihood, [event for event, _, _ in terms]
+        self.likelihood = likelihood
+        self.events = [event for event, _, _ in terms]
+        self.with_events = with_events
+        self.joint = {event: with_events(event) for event in dict.fromkeys(self.events)}
         self.weights, self.draw = np.array([weights for _, weights, _ in terms]), draw
 
     def _chances(self, theta: Array) -> Array:
-        joint = {id(event): event for event in self.events}
-        logs = {key: event.by_unit(theta) for key, event in joint.items()}
+        logs = {event: joint.by_unit(theta) for event, joint in self.joint.items()}
         marginal = np.maximum(self.likelihood.by_unit(theta), -1e300)
-        return np.exp(np.minimum([logs[id(event)] - marginal for event in self.events], 0.0))
+        return np.exp(np.minimum([logs[event] - marginal for event in self.events], 0.0))
 
     def _mean(self, chances: Array) -> Array:
         return np.maximum((self.weights * chances).sum(axis=1), 1e-100)
@@ -97,7 +115,8 @@ class HiddenCount(Abundance):
         shares = self.weights * chances / self._mean(chances)[:, None]
         return np.array(
             [
-                event.reweighted(share).objective(theta)[1] - self.likelihood.reweighted(share).objective(theta)[1]
+                self.joint[event].reweighted(share).objective(theta)[1]
+                - self.likelihood.reweighted(share).objective(theta)[1]
                 for event, share in zip(self.events, shares, strict=True)
             ]
         )
@@ -106,6 +125,26 @@ class HiddenCount(Abundance):
         """Return the variance that the histories leave at these coefficients."""
         chances = self._chances(theta)
         return (self.weights * chances * (1 - chances)).sum(axis=1) / self._mean(chances) ** 2
+
+    def extra_covariance(self, other: Quantity, theta: Array) -> Array:
+        """Return the covariance that the histories leave between two sets of counts, which are of the same animals."""
+        if not isinstance(other, HiddenCount):
+            return super().extra_covariance(other, theta)
+        marginal = np.maximum(self.likelihood.by_unit(theta), -1e300)
+        own = self._chances(theta)
+        theirs = other._chances(theta)
+        both: dict[frozenset[Event], Array] = {}
+        covariance = np.zeros((len(own), len(theirs)))
+        for i, j in np.ndindex(covariance.shape):
+            first = self.events[i]
+            second = other.events[j]
+            pair = frozenset([first, second])
+            if first.rules_out(second) or second.rules_out(first):
+                both[pair] = np.zeros_like(marginal)
+            elif pair not in both:
+                both[pair] = np.exp(np.minimum(self.with_events(first, second).by_unit(theta) - marginal, 0.0))
+            covariance[i, j] = np.minimum(self.weights[i], other.weights[j]) @ (both[pair] - own[i] * theirs[j])
+        return covariance / np.outer(self._mean(own), other._mean(theirs))
 
     def resampled(self, thetas: Array, rng: np.random.Generator, scale: float = 1.0) -> Array:
         """Return the log of counts from whole paths drawn given the histories, so that they are right jointly."""

@@ -19,7 +19,7 @@ from mrstats.data._simulate import animal_rows
 from mrstats.design.design import Design, constant_predictor
 from mrstats.design.quantity import Quantity
 from mrstats.design.units import distinct
-from mrstats.estimate.abundance import FittedAbundance, HorvitzThompson
+from mrstats.estimate.abundance import FittedAbundance, HorvitzThompson, Missed, NumberMissed
 from mrstats.estimate.likelihood import KernelLikelihood, Likelihood
 from mrstats.estimate.resample import PoissonWeights, Resampler, Stratified
 from mrstats.estimate.states import KernelStates
@@ -27,7 +27,7 @@ from mrstats.models.closed.size import split_animals
 from mrstats.models.identity import Subject
 from mrstats.models.losses import Rates
 from mrstats.models.possible import Outcomes
-from mrstats.models.robust.augmented import HiddenCount
+from mrstats.models.robust.augmented import Event, HiddenCount
 from mrstats.models.robust.census import COUNTS, Census
 from mrstats.models.robust.chain import STATES, recruits_inside
 from mrstats.models.robust.coverage import Coverage
@@ -223,18 +223,24 @@ class RobustDesign(RobustLayout):
         return labels, [(t, own) for own in weights for t in range(self._occasions.n_primaries)]
 
     def _hidden_count(self, by: list[str], name: str) -> HiddenCount:
-        chain, (labels, rows) = self._chain, self._by_period(by)
-        pin = {"N": chain.inside_at, "alive": chain.alive_at, "recruits": chain.entering_at}[name]
-        kernels = [chain.trellis.kernel(pin(self._codes, t)) for t in range(self._occasions.n_primaries)]
-        events = [self._kernel_likelihood(*self._parts(kernel)) for kernel in kernels]
+        labels, rows = self._by_period(by)
         known = self._occasions.any_in_primary(self._caught)
         at_large = self._occasions.edges[:-1] <= self._stop[:, None]
         if name == "recruits":
             known[:, 1:] = False
-        terms = [(events[t], own * (at_large & ~known)[:, t], float(own @ known[:, t])) for t, own in rows]
+        terms = [(Event(name, t), own * (at_large & ~known)[:, t], float(own @ known[:, t])) for t, own in rows]
         strata = np.array([np.bincount(self._units.stratum, own) > 0 for _, own in rows])
         draw = partial(self._census.draw, name, strata, np.array([t for t, _ in rows]))
-        return HiddenCount(labels, self._likelihood, terms, draw)
+        return HiddenCount(labels, self._likelihood, terms, self._with_events, draw)
+
+    def _with_events(self, *events: Event) -> Likelihood:
+        """Return the likelihood of the histories together with some things that happened to the animal."""
+        chain = self._chain
+        pins = {"N": chain.inside_at, "alive": chain.alive_at, "recruits": chain.entering_at}
+        codes = self._codes
+        for event in events:
+            codes = pins[event.name](codes, event.period)
+        return self._kernel_likelihood(*self._parts(chain.trellis.kernel(codes)))
 
     @cached_property
     def _census(self) -> Census:
@@ -260,26 +266,41 @@ class RobustDesign(RobustLayout):
         if self._chain.entry:
             return self._hidden_count(by, "N")
         labels, rows = self._by_period(by)
-        units, (_, _, blocks) = self._units, self._parts(self._trellis_kernel)
-        kernel, seen = self._chain.seen_kernel(len(units)), self._occasions.any_in_primary(self._caught)
-        chances = [
-            KernelLikelihood(self._coefficients, units.weights, kernel, ["p"], blocks * [1, 1, 1, 0] + [0, 0, 0, t])
-            for t in range(self._occasions.n_primaries)
-        ]
-        terms = [(chances[t], own * seen[:, t]) for t, own in rows]
         if isinstance(self._likelihood, FullLikelihood):
-            sizes, period = self._likelihood.sizes, np.arange(seen.shape[1])
-            member = np.array([np.outer(np.bincount(sizes.group, own) > 0, period == t).ravel() for t, own in rows])
-            return FittedAbundance(HorvitzThompson(labels, terms), sizes.matrix, member, sizes.fixed)
+            group = self._likelihood.sizes.group
+            period = np.arange(self._occasions.n_primaries)
+            member = np.array([np.outer(np.bincount(group, own) > 0, period == t).ravel() for t, own in rows])
+            return FittedAbundance(labels, self._missed(), member)
+        terms = self._seen_in(rows)
         some = np.array([weights.any() for _, weights in terms])  # the estimator needs an animal to count from
         some[self._coverage(by).withheld] = False
         if not some.any():
             raise DataError("In every primary period some animals were not looked for. Use abundance(by=...).")
         return HorvitzThompson(labels[some].reset_index(drop=True), [t for t, s in zip(terms, some, strict=True) if s])
 
+    def _seen_in(self, rows: list[tuple[int, Array]]) -> list[tuple[Likelihood, Array]]:
+        """Return the terms of a `HorvitzThompson` for the rows of `_by_period`."""
+        weights = self._units.weights
+        blocks = self._parts(self._trellis_kernel)[2]
+        kernel = self._chain.seen_kernel(len(weights))
+        seen = self._occasions.any_in_primary(self._caught)
+        chances = [
+            KernelLikelihood(self._coefficients, weights, kernel, ["p"], blocks * [1, 1, 1, 0] + [0, 0, 0, t])
+            for t in range(self._occasions.n_primaries)
+        ]
+        return [(chances[t], own * seen[:, t]) for t, own in rows]
+
+    def _missed(self) -> Missed:
+        assert isinstance(self._likelihood, FullLikelihood)
+        sizes = self._likelihood.sizes
+        groups = [self._units.weights * (sizes.group == group) for group in range(sizes.group.max() + 1)]
+        rows = [(t, own) for own in groups for t in range(self._occasions.n_primaries)]
+        return Missed(self._seen_in(rows), sizes.matrix, sizes.fixed)
+
     def _quantity(self, name: str | None, exog: Any = None) -> Quantity:
         if name not in COUNTS or exog is not None:
-            return super()._quantity(name, exog)
+            quantity = super()._quantity(name, exog)
+            return NumberMissed(quantity, self._missed()) if self._parameter(name) == "f0" else quantity
         if name != "N" and not self._chain.entry:
             what = {"alive": "The numbers alive", "recruits": "Recruits"}[name]
             raise FormulaError(f"{what} are estimated only with likelihood='full-capture'.")
@@ -388,10 +409,10 @@ class RobustDesign(RobustLayout):
         with warnings.catch_warnings():  # the summary has it among its notes
             warnings.filterwarnings("ignore", "In primary period")
             try:
-                totals = results.abundance(alpha=alpha)
+                total = self._abundance([])
             except DataError:
                 return []
-        for row in totals.itertuples():
+        for row in results._infer(total, alpha, False).beside(total.labels).itertuples():
             rest = [row.status, "", ""] if np.isnan(row.se) else [number(v, 2) for v in (row.se, row.lower, row.upper)]
             rows.append([f"primary {row.primary}", number(row.estimate, 2), *rest])
         return [Table(["Animals inside", "estimate", "std err", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"], rows)]

@@ -1,0 +1,78 @@
+"""Profile intervals for the rows of a table: all of them, or those on a boundary, which have no other interval."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from mrstats._errors import warn
+from mrstats._typing import Array
+from mrstats.design.quantity import Quantity
+from mrstats.estimate.information import BOUNDARY, OK
+from mrstats.estimate.parallel import one_blas_thread
+from mrstats.estimate.profile import Limits, distinct_rows, has_profile
+from mrstats.results.prediction import Inferred, check_alpha
+
+if TYPE_CHECKING:
+    from mrstats.results.fitted import Results
+
+# Work is counted in cells: one parameter of one distinct history at one occasion, which takes a few nanoseconds.
+MOST_WORK = 1e9  # that a table does unasked: a few seconds
+CALL = 2e4  # what a call of the likelihood, or of a function of its parameters, costs however small the data
+CALLS_FOR_A_ROW = 200  # in the searches; their curvatures take a few more for each coefficient
+CALLS_FOR_A_COEFFICIENT = 5
+NODES = 25  # about as many as an individual effect is integrated over
+
+
+def profile_limits(
+    results: Results, quantity: Quantity, rows: Array, alpha: float, widen: Array | float = 1.0
+) -> tuple[Array, Array]:
+    """Return the profile limits of `rows`, with each deviance divided by c-hat and by `widen`."""
+    limits = Limits(results.model._likelihood, results._fit, quantity)
+    with one_blas_thread():
+        return limits.of(rows, check_alpha(alpha), results.scale * widen)
+
+
+def smoothing_allowance(results: Results, quantity: Quantity, status: Array) -> Array:
+    """Return the factor by which the choice of smoothing, which a profile holds, multiplies each row's variance."""
+    jacobian = quantity.jacobian(results._theta)
+    held = (jacobian @ results._fit.information.covariance * jacobian).sum(axis=1)
+    chosen = (jacobian @ results._band_covariance * jacobian).sum(axis=1)
+    return np.divide(chosen, held, out=np.ones_like(held), where=(status == OK) & (held > 0))
+
+
+def _work_of_a_row(results: Results, quantity: Quantity) -> float:
+    """Return about what both limits of one row cost. It follows from sizes alone, so a table is the same anywhere."""
+    model = results.model
+    size = len(results._theta)
+    designs = model._coefficients.designs.values()
+    cells = len(model._likelihood.weights) * sum(design.cells.n_slots for design in designs)
+    if model._heterogeneity:
+        cells *= NODES
+    if latent := getattr(model, "_latent", None):
+        cells *= latent.bins.n
+    call = CALL + cells + size * (size + len(quantity.fixed))
+    if quantity.composite:  # its derivatives are differences
+        call += size * CALL
+    return float(call * (CALLS_FOR_A_ROW + CALLS_FOR_A_COEFFICIENT * size))
+
+
+def with_boundary_intervals(results: Results, quantity: Quantity, found: Inferred, alpha: float) -> Inferred:
+    """Return `found` with a profile interval for each row on a boundary, or say how to ask if that would be slow."""
+    wanted = found.status == BOUNDARY
+    if not (wanted.any() and results.converged):
+        return found
+    rows = np.flatnonzero(wanted & has_profile(quantity, results._theta))
+    if not len(rows):
+        return found
+    if len(distinct_rows(quantity, rows)[0]) * _work_of_a_row(results, quantity) > MOST_WORK:
+        warn(
+            f"{len(rows)} of these estimates are on a boundary, and in a problem of this size their profile intervals "
+            "would be slow, so they have none. To get them, make the same call on results.profile()."
+        )
+        return found
+    lower = found.lower.copy()
+    upper = found.upper.copy()
+    lower[rows], upper[rows] = profile_limits(results, quantity, rows, alpha)
+    return found._replace(lower=lower, upper=upper)
