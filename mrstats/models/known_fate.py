@@ -82,8 +82,9 @@ class KnownFate(SurvivalModel):
         )
         if not self._pairs:
             followed &= known[:, 1:]
-        elif dataset.coding and (unsearched := followed & ~dataset.searched_dead[:, 1:]).any():
-            if not self._legacy.keeps(UNSEARCHED_PAIRS):
+        elif dataset.coding:
+            unsearched = followed & ~dataset.searched_dead[:, 1:]
+            if unsearched.any() and not self._legacy.keeps(UNSEARCHED_PAIRS):
                 followed &= ~unsearched
         self._followed, ever = followed, followed.any(axis=1)
         if not dataset.freq[ever].any():
