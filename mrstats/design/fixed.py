@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Collection, Mapping
-from functools import partial
+from functools import lru_cache, partial
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -17,7 +17,7 @@ from mrstats.design.advice import R_FUNCTIONS, unknown_variable
 from mrstats.design.expression import Frame
 from mrstats.design.formula import names_in
 from mrstats.design.links import Link
-from mrstats.design.pieces import pieces
+from mrstats.design.pieces import pieces, respelt
 from mrstats.design.rfunctions import Categorical, bind
 from mrstats.design.rsyntax import as_python
 from mrstats.design.scope import TRUTH
@@ -39,7 +39,9 @@ class Rule(NamedTuple):
             return np.ones(n, bool)
         table = pd.DataFrame({name: frame[name] for name in self.variables})
         try:
-            python, bound = bind(condition_code(self.condition), {}, Legacy())
+            # pandas reads & as `and`, so they must be one before any brackets are dropped as needless.
+            code = respelt(condition_code(self.condition), {"&": " and ", "|": " or "})
+            python, bound = bind(code, {}, Legacy())
             names = {name: value for name, value in (_NAMES | {"Q": table.get}).items() if name not in table}
             names |= {name: partial(_plain, function) for name, function in bound.items()}
             result = np.asarray(table.eval(python, engine="python", local_dict={}, global_dict={}, resolvers=[names]))
@@ -56,6 +58,7 @@ def _plain(function: Callable[..., Any], *arguments: Any, **options: Any) -> Any
     return result.values if isinstance(result, Categorical) else result
 
 
+@lru_cache(maxsize=4096)
 def condition_code(condition: str) -> str:
     """Return a condition as the Python expression that is evaluated."""
     try:

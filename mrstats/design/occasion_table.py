@@ -29,6 +29,11 @@ def as_table(occasions: Any, noun: str = "occasion") -> pd.DataFrame:
 
 
 def _as_given(occasions: Any, noun: str) -> pd.DataFrame:
+    if isinstance(occasions, str | int):
+        raise DataError(
+            f"A model's occasions= is a list of labels, or a table with a row for each {noun}. "
+            f"occasions={occasions!r} is for mr.read."
+        )
     try:
         return pd.DataFrame(occasions.to_pandas() if hasattr(occasions, "to_pandas") else occasions)
     except (TypeError, ValueError) as error:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import keyword
 import re
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 
 from mrstats._errors import FormulaError
 
@@ -26,6 +26,11 @@ DEEPEST = 60  # brackets within brackets: each level is read again for every lev
 def tokens(text: str) -> list[str]:
     """Return the names, numbers, strings and signs of a text."""
     return _TOKEN.findall(text)
+
+
+def respelt(text: str, spellings: Mapping[str, str]) -> str:
+    """Return a text with some tokens replaced, wherever they are outside its strings."""
+    return _TOKEN.sub(lambda match: spellings.get(match[0], match[0]), text)
 
 
 def pieces(text: str) -> list[str]:

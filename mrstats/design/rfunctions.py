@@ -49,7 +49,9 @@ def categorical(data: Any, contrast: Any = None, levels: Any = None, *, contrast
     return replace(box, contrast=contrast, levels=box.levels if levels is None else levels)
 
 
-def _factor(x: Any, levels: Any = None, labels: Any = None) -> Categorical:
+def _factor(x: Any, levels: Any = None, labels: Any = None, ordered: bool = False) -> Categorical:
+    if ordered:
+        raise FormulaError("for the polynomial contrasts of an ordered factor, write C(x, Poly).")
     box = categorical(x, levels=levels)
     if levels is None and labels is None:
         return box

@@ -43,6 +43,8 @@ def _token(token: str, backticks: bool) -> str:
     if backticks and len(token) > 1 and token.startswith("`"):
         name = token[1:-1]
         return name if name.isidentifier() and not keyword.iskeyword(name) else f"Q({name!r})"
+    if token.endswith("L") and token[:-1].isdecimal():
+        return token[:-1]
     return _SPELLINGS.get(token, token)
 
 

@@ -265,6 +265,9 @@ class Screen:
         name, arguments = self._function(node.func) or "", node.args
         if any(keyword.arg is None for keyword in node.keywords):
             raise _RefusedError("unpacks arguments with **")
+        if name == "np.where" and node.keywords:  # R's ifelse takes its arguments by name too
+            named = sorted(node.keywords, key=lambda keyword: keyword.arg != "test")
+            return self._call(ast.Call(node.func, [*arguments, *(keyword.value for keyword in named)], []))
         options = self._of([keyword.value for keyword in node.keywords], Kind.NUMBER, Kind.CONSTANT)
         match name, arguments, options:
             case "Q", [ast.Constant(value=str(variable))], []:

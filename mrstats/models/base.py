@@ -77,7 +77,7 @@ class Model(Structure, LikelihoodModel):
         check_for_pairs(dataset, self._needs_deaths, self._legacy)
         self._take(dataset)
         parameters = self._configure(formula, **options)
-        left_out = getattr(self._dataset[0] if isinstance(self._dataset, tuple) else self._dataset, "left_out", {})
+        left_out = (self._dataset[0] if isinstance(self._dataset, tuple) else self._dataset).left_out
         self._spec = Specification(
             parameters, self._design_variables, self._histories, self._occasions, engine, self._legacy, left_out
         )

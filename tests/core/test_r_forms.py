@@ -58,6 +58,7 @@ FORMS = {
     "I(time %in% c(2, 4:5))": [AT.time.isin([2, 4, 5])],
     "I(!time %in% 2:3)": [~AT.time.isin([2, 3])],
     "I(heavy == TRUE)": [AT.heavy],
+    "ifelse(no=0, test=site == 2L, yes=mass)": [(AT.site == 2) * MASS],
     "ifelse(sex == 'M', mass, 0)": [AT.male * MASS],
     "ifelse(factor(site) == '2', 'b', 'a')": [AT.site == 2],
     "factor(site)": [AT.site == level for level in (2, 3, 4)],
@@ -120,6 +121,8 @@ def test_bars_and_learners_become_our_terms(engine):
     [
         ("time %in% c(2, 4) & sex == 'M'", "time in [2, 4] and sex == 'M'"),
         ("!(time %in% 3:5) || heavy == TRUE", "time < 3 or time > 5 or heavy"),
+        ("not (Time^2 > 1 & male)", "Time <= 1 or not male"),
+        ("(time %in% c(2, 3) | male) and heavy", "(time < 4 or male) and heavy"),
         ("-Time^2 < -4", "Time > 2"),
         ("(time > 3) ^ male", "(time > 3) != male"),
         ("ifelse(sex == 'M', time == 2, time == 3)", "(male and time == 2) or (not male and time == 3)"),
@@ -153,11 +156,9 @@ def test_latent_classes_and_count_estimators_take_r_forms():
     named, called = (cjs("w", frame, latent={"w": mr.AR1(by=by, bins=10)}) for by in ("site", "factor(site)"))
     assert_allclose(called.loglike(called.start_params), named.loglike(named.start_params))
     data = mr.read(FRAME)
-    ours, rs = (mr.count_estimators(data, terms) for terms in ("mass + I(mass * mass) + C(site)", RS_TERMS))
+    ours = mr.count_estimators(data, "mass + I(mass * mass) + C(site)")
+    rs = mr.count_estimators(data, "poly(`body mass`, 2) + factor(site)")
     pd.testing.assert_frame_equal(ours, rs, rtol=1e-6)
-
-
-RS_TERMS = "poly(`body mass`, 2) + factor(site)"
 
 
 @both_engines

@@ -82,10 +82,10 @@ class Closed(Model):
     constraints : array_like, shape (2**n_occasions - 1, n_constraints), optional
         The matrix C in ``C'beta = 0``, where beta holds an intercept for each partial history, in the order ``""``,
         ``0``, ``1``, ``00``, ``01``, ... These too replace the formula's intercept.
-    occasions : DataFrame or dict, optional
-        A row for each occasion, with covariates and, in a column ``time``, labels.
-    intervals : sequence of float, optional
-        The time between each pair of occasions, which only ``Time`` uses.
+    occasions : DataFrame, dict or list, optional
+        Labels, or a row for each occasion, with covariates and, in a column ``time``, labels.
+    intervals : sequence of float or {"years", "months", "weeks", "days"}, optional
+        The time between each pair of occasions, which only ``Time`` uses. A unit takes it from their dates.
     links, fixed, engine, eval_env
         See `from_formula`.
 

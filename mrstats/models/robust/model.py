@@ -78,9 +78,10 @@ class RobustDesign(RobustLayout):
         For the full-capture likelihood; by default three times the animals seen.
     heterogeneity : str, int, or an object from `mrstats.mixing`, optional
         For the full-capture likelihood, a lifelong individual effect on ``p``: ``"normal"``, or a number of classes.
-    intervals : sequence of float, optional
+    intervals : sequence of float or {"years", "months", "weeks", "days"}, optional
         The time between each pair of primary periods. ``phi`` is per unit of time, and the gammas are not.
-    occasions : DataFrame or dict, optional
+        A unit takes it from the periods' years, or from the dates of their first occasions.
+    occasions : DataFrame, dict or list, optional
         Covariates and labels, with a row for each primary period or for each secondary occasion.
     age_classes, initial_age, links, fixed, engine, eval_env
         As for `CJS`.
