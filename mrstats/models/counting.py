@@ -103,7 +103,15 @@ class PossibleScores:
         layouts = model._shared.setdefault("possible", _Layouts())
         if (reach, groups) not in layouts:
             group = group_of_rows(data, groups)
-            found = variants(data, model._units, model._outcomes(), model._effort(), reach, group, model._from_arrays)
+            found = variants(
+                data,
+                model._units,
+                model._outcomes(),
+                model._effort(),
+                reach,
+                group=group,
+                from_arrays=model._from_arrays,
+            )
             try:
                 layouts[reach, groups] = _Layout(model, found)
             except (DataError, FormulaError):

@@ -98,13 +98,14 @@ class _Animals:
         order = np.lexsort([found, -stop, release])
         place = np.arange(len(order)) - np.searchsorted(release[order], release[order])
         chosen = order[place < (ALIKE if units.continuous else 1)]
-        most = max(1, MOST_CODES // data.n_occasions // 10)
+        most = max(1, MOST_CODES // data.n_occasions // 10)  # leaving room for their variants
         if len(chosen) > most:
             chosen = chosen[np.linspace(0, len(chosen) - 1, most).astype(int)]
 
         self.rows = rows[chosen]
         self.first = first[chosen]
         self.final = final[chosen]
+        self.lost = data.lost[self.rows]
         self.real = codes[chosen]
         self.last = self.final - found[chosen]
         # Later releases of a stratum have the cells of its earliest, so one animal can stand for them when it branches.
@@ -113,6 +114,7 @@ class _Animals:
         dots = effort.dots[self.rows]
         self.blank = np.where(dots, np.uint8(DOT), np.uint8(ZERO))
         self.past = np.where((self.real > ZERO) & (occasion <= self.last[:, None]), self.real, self.blank)
+        self.once = np.where(occasion == self.first[:, None], self.real, self.blank)
         self.searched = (outcomes.searched & effort.searched)[self.rows]
         self.may_be_caught = ~dots & outcomes.recaptures
         self.may_be_found = self.searched & (outcomes.dead is not None)
@@ -147,8 +149,38 @@ class _Builder:
         self.marked = marked  # and a first capture
         self.rng = np.random.default_rng(0)
         self.occasion = np.arange(released.shape[1])
-        self.most = min(MOST_VARIANTS, MOST_CODES // len(self.occasion)) // 5
-        self.parts = [(np.arange(len(animals.rows)), np.where(animals.real > ZERO, animals.real, animals.blank))]
+        self.most = min(MOST_VARIANTS, MOST_CODES // len(self.occasion)) // 6  # of each kind
+        everyone = np.arange(len(animals.rows))
+        # The real history, and the one that ends at first capture, against which the others have their whole scores.
+        self.parts = [(everyone, np.where(animals.real > ZERO, animals.real, animals.blank)), (everyone, animals.once)]
+
+    def add_all(self, outcomes: Outcomes, branch: bool) -> None:
+        """Add every kind of variant; with `branch`, those that need the cells of a past which the animal lacks."""
+        animals = self.animals
+        first = animals.first[:, None]
+        after = self.at_large()
+        ends = [self.cut(animals.past, after)]
+        if outcomes.period is not None:
+            ends.append(self.cut(animals.blank, outcomes.period == outcomes.period[first]))
+        elif outcomes.first_state:
+            ends.append(self.cut(animals.blank, self.occasion == first))
+        if not (branch and outcomes.recaptures):
+            return
+        self.cut(animals.once, after & (animals.last > animals.first)[:, None])
+        always, possible = self.always_caught()
+        ends.append(self.cut(always, after & possible & animals.leads[:, None]))
+        animal, at, codes = map(np.concatenate, zip(*ends, strict=True))
+        leads = animals.leads[animal]
+        self.add_next(animal[leads], at[leads], codes[leads])
+        self.add_random(animal, at, codes)
+
+    def at_large(self) -> Array:
+        """Return when each animal could be encountered again. One that was kept goes on if others were let go."""
+        animals = self.animals
+        others_let_go = self.released[np.arange(len(animals.last)), animals.last] & (animals.last > animals.first)
+        kept = animals.lost & (animals.last == animals.final) & ~others_let_go
+        end = np.where(kept, animals.last, self.occasion[-1])
+        return np.asarray((self.occasion > animals.first[:, None]) & (self.occasion <= end[:, None]))
 
     def sample(self, n: int) -> Array:
         """Return the positions to keep, out of `n`."""
@@ -163,8 +195,7 @@ class _Builder:
         """Add the variants that follow `past` and end in each possible event, at each (animal, occasion) of `where`."""
         animal, at = (np.repeat(index, len(self.events)) for index in np.nonzero(where))
         event = np.resize(self.events, len(animal))
-        is_first = (past > ZERO).argmax(axis=1)[animal] >= at
-        is_first |= ~(past > ZERO).any(axis=1)[animal]
+        is_first = ~(past > ZERO).any(axis=1)[animal]
         kept = np.flatnonzero(self.allowed(animal, at, event) & ~(is_first & (event == self.dead)))
         kept = kept[self.sample(len(kept))]
         animal = animal[kept]
@@ -218,6 +249,7 @@ def variants(
     outcomes: Outcomes,
     effort: Effort,
     reach: Reach,
+    *,
     group: Array,
     from_arrays: bool,
 ) -> Variants:
@@ -231,33 +263,12 @@ def variants(
     present = np.flatnonzero(np.bincount(data.codes[units.source[units.source < len(data.freq)]].ravel()))
     events = np.union1d(present[present > ZERO], [outcomes.dead] if outcomes.dead else []).astype(np.uint8)
     builder = _Builder(animals, events, outcomes.dead, released[own], marked[own])
-
-    occasion = np.arange(data.n_occasions)
-    first = animals.first[:, None]
-    after = occasion > first
-    # An animal that was kept goes on only if others like it were let go.
-    at_last = np.arange(len(own)), animals.last
-    let_go = np.where(animals.last > animals.first, builder.released[at_last], builder.marked[at_last])
-    kept = data.lost[animals.rows] & (animals.last == animals.final)
-    kept &= ~let_go | (animals.last == animals.first)  # one that was never released is no release
-    after &= ~kept[:, None] | (occasion <= animals.last[:, None])
-    branches = [builder.cut(animals.past, after)]
-    if outcomes.period is not None:
-        branches.append(builder.cut(animals.blank, outcomes.period == outcomes.period[first]))
-    elif outcomes.first_state:
-        branches.append(builder.cut(animals.blank, occasion == first))
-    if reach.branch and outcomes.recaptures:
-        always, possible = builder.always_caught()
-        branches.append(builder.cut(always, after & possible & animals.leads[:, None]))
-        animal, at, codes = map(np.concatenate, zip(*branches, strict=True))
-        leads = animals.leads[animal]
-        builder.add_next(animal[leads], at[leads], codes[leads])
-        builder.add_random(animal, at, codes)
+    builder.add_all(outcomes, reach.branch)
 
     animal, codes = map(np.concatenate, zip(*builder.parts, strict=True))
     begins, ends = first_and_last(codes > ZERO)
-    lost = (ends < occasion[-1]) & (codes[np.arange(len(codes)), ends] != builder.dead)
-    lost[: len(own)] = data.lost[animals.rows]
+    lost = (ends < data.n_occasions - 1) & (codes[np.arange(len(codes)), ends] != builder.dead)
+    lost[: len(own)] = animals.lost
     rows = animals.rows[animal]
     varying = {name: values[rows] for name, values in data.varying.items()}
     if outcomes.measured is not None:
