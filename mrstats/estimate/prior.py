@@ -126,6 +126,8 @@ class JointPrior:
                     f"priors has {key!r}, which is not a parameter, a coefficient or a scale of this model. "
                     + suggest(key, known)
                 )
+            if name in found:
+                raise FormulaError(f"priors has {name!r} twice, under two spellings. Keep one.")
             found[name] = prior
         return found
 

@@ -21,12 +21,13 @@ from mrstats.design.learners import INTERCEPT, unreduced
 from mrstats.design.quantity import Quantity
 from mrstats.design.trees import trees_of
 from mrstats.estimate.boosting import Path
-from mrstats.estimate.information import CONFOUNDED, FIXED, OK
+from mrstats.estimate.information import BOUNDARY, CONFOUNDED, FIXED, OK
 from mrstats.estimate.parallel import check_count
 from mrstats.estimate.validation import BEYOND, Validation
 from mrstats.results import boosted_plots
 from mrstats.results.base import Reporting
-from mrstats.results.notes import listing
+from mrstats.results.identified import Identified
+from mrstats.results.notes import cell_names, listing
 from mrstats.results.prediction import Inferred
 from mrstats.results.summary import Summary, Table, facts, number
 
@@ -35,6 +36,9 @@ if TYPE_CHECKING:
 
     from mrstats.models.base import Model
     from mrstats.results.fitted import Results
+
+
+FAR = 7.0  # an intercept that runs to a boundary gets well beyond this; nearer ones need no closer look
 
 
 class Menu(NamedTuple):
@@ -74,6 +78,7 @@ class Boosted(Reporting):
 
     def __init__(self, model: Model, record: Record, mstop: int) -> None:
         self._source, self._record, self.mstop, self.method = model, record, int(mstop), record.method
+        self._identified = Identified(model)
 
     def __getstate__(self) -> dict[str, Any]:
         return {key: value for key, value in vars(self).items() if key != "model"}
@@ -154,15 +159,50 @@ class Boosted(Reporting):
         """
         if check_count("iteration", iteration, 0) > (last := len(self._record.path.chosen)):
             raise ValueError(f"Only {last} iterations were run. For more, boost with mstop={iteration}.")
-        return Boosted(self._source, self._record, iteration)
+        other = Boosted(self._source, self._record, iteration)
+        other._identified = self._identified
+        return other
 
     def _point(self, quantity: Quantity) -> Array:
         return quantity.value_at(quantity.eta(self._theta))
 
     def _infer(self, quantity: Quantity, alpha: float, simultaneous: bool) -> Inferred:
-        status = np.where(np.isnan(quantity.fixed), OK, FIXED).astype(object)
-        status[quantity.uninformed_at(self._theta)] = CONFOUNDED
+        confounded = self._identified.confounded(quantity, self._theta, self._embedding)
+        confounded |= quantity.uninformed_at(self._theta)
+        conditions = [~np.isnan(quantity.fixed), confounded, self._on_boundary(quantity)]
+        status = np.select(conditions, [FIXED, CONFOUNDED, BOUNDARY], OK).astype(object)
         return Inferred(self._point(quantity), quantity.fixed, quantity.fixed, quantity.fixed, status).honest()
+
+    @property
+    def _embedding(self) -> Array:
+        """The matrix from the working coefficients of the model as it was given to those of `model`."""
+        rows = pd.DataFrame(self._source._coefficients.transform, index=self._source.exog_names)
+        return rows.reindex(self.model.exog_names, fill_value=0.0).to_numpy()
+
+    def _on_boundary(self, quantity: Quantity) -> Array:
+        """Return which values rest only on parameters that start on a boundary, where no gradient can move them."""
+        if np.abs(self._record.path.params[0]).max(initial=0.0) < FAR:
+            return np.zeros(len(quantity.fixed), bool)
+        stranded = np.zeros(len(self._theta), bool)
+        for name in self._identified.stranded:
+            stranded[self.model._coefficients.slices[name]] = True
+        moves = quantity.jacobian(self._embedding @ self._source._coefficients.start) != 0
+        return np.asarray(moves.any(axis=1) & ~moves[:, ~stranded].any(axis=1))
+
+    def _status_notes(self) -> list[str]:
+        """Return a note on the estimates that are confounded, and one on those on a boundary."""
+        found: dict[str, list[str]] = {CONFOUNDED: [], BOUNDARY: []}
+        for name in self.model._reported():
+            quantity = self.model._quantity(name)
+            status = self._infer(quantity, 0.05, False).status
+            for kind, names in found.items():
+                names += cell_names(name, quantity.labels[status == kind])
+        notes = []
+        if found[CONFOUNDED]:
+            notes.append(f"Confounded, so that only the shrinkage decides them: {listing(found[CONFOUNDED])}.")
+        if found[BOUNDARY]:
+            notes.append(f"On a boundary from the start, where boosting cannot move them: {listing(found[BOUNDARY])}.")
+        return notes
 
     def _first_chosen(self, name: str | None, parts: bool) -> pd.DataFrame:
         """Return the iteration at which each resample (row) first chose each term or learner (column)."""
@@ -304,6 +344,7 @@ class Boosted(Reporting):
         few = [name for name, menu in record.menus.items() if 0 < len(set(menu.terms) - {INTERCEPT}) < 3]
         notes = [
             self._unsettled_note,
+            *self._status_notes(),
             "Boosted estimates are shrunk and have no standard errors."
             + " debias() refits the terms that were chosen." * (validation is not None and not record.path.forests),
             f"Every iteration chooses some learner, so with only one or two terms ({listing(few)}) a high inclusion "

@@ -73,9 +73,12 @@ def plot_coefficients(results: Boosted, name: str, ax: Axes | None) -> Axes:
     if not columns:
         raise FormulaError(f"{name} has no coefficients to draw but an intercept. Leave out coefficients=True.")
     path = results.path[[f"{name}:{column}" for column in columns]].set_axis(columns, axis=1)
-    return _draw_leaders(
-        results, path, path.iloc[results.mstop].abs(), style.axes(ax, "Iteration", f"Coefficients of {name}")
-    )
+    # The leaders are those that move the linear predictor most, whatever the units of their columns.
+    design = results.model._designs[name]
+    gram, sums, total = design.cross_products()
+    spread = pd.Series(np.sqrt(np.abs(gram.diagonal() / total - (sums / total) ** 2)), index=design.names)
+    effect = path.iloc[results.mstop].abs() * spread.reindex(columns)
+    return _draw_leaders(results, path, effect, style.axes(ax, "Iteration", f"Coefficients of {name}"))
 
 
 def plot_descent(results: Boosted, name: str, options: Mapping[str, Any], ax: Axes | None) -> Axes:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from functools import partial
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -16,15 +16,14 @@ from mrstats._typing import Array, Seed
 from mrstats.design.cautions import notes_of
 from mrstats.design.quantity import Quantity
 from mrstats.estimate.diagnostics import DIAGNOSTICS, LARGEST_R_HAT, LEAST_ESS, diagnose
-from mrstats.estimate.information import CONFOUNDED, FIXED, NULL_LEAK, OK
+from mrstats.estimate.information import CONFOUNDED, FIXED, OK
 from mrstats.estimate.nuts import library
 from mrstats.estimate.parallel import check_count, one_blas_thread
 from mrstats.estimate.prior import JointPrior, Subject
-from mrstats.estimate.rank import confounded_directions
-from mrstats.estimate.ruler import ruler_of
 from mrstats.estimate.sampling import Draws, Settings, sample
 from mrstats.results.base import Reporting
 from mrstats.results.checks import PredictiveCheck
+from mrstats.results.identified import Identified
 from mrstats.results.notes import cell_names, listing
 from mrstats.results.prediction import Inferred, check_alpha, from_draws
 from mrstats.results.summary import Summary, Table, facts, number
@@ -68,11 +67,11 @@ def run_sampling(
 
 def _unidentified(model: Model) -> list[str]:
     """Return the names of the estimates that the likelihood cannot separate from others."""
-    generic, null = confounded_directions(model._likelihood, model._coefficients.penalties.sum(axis=0) == 0)
+    identified = Identified(model)
     found = []
-    for name in model._reported() if null.size else ():
+    for name in model._reported():
         quantity = model._quantity(name)
-        confounded = ruler_of(model._coefficients).leans(quantity.jacobian(generic), null, NULL_LEAK)
+        confounded = identified.confounded(quantity, model._coefficients.start)
         found += cell_names(name, quantity.labels[confounded])
     return found
 
@@ -81,7 +80,8 @@ class Posterior(Reporting):
     """Draws from the posterior distribution of a model's parameters.
 
     In every table, ``estimate`` is the posterior mean, ``se`` the posterior SD, and the interval is equal-tailed, each
-    on the scale reported.
+    on the scale reported. A value that the likelihood cannot separate from others is ``"confounded"``: it has these
+    too, but they depend on the priors however many animals there are.
 
     Attributes
     ----------
@@ -93,6 +93,10 @@ class Posterior(Reporting):
     ) -> None:
         self.model, self._draws, self._diagnostics = model, draws, diagnostics
         self._doubts, self._unidentified = doubts, unidentified
+
+    @cached_property
+    def _identified(self) -> Identified:
+        return Identified(self.model)
 
     @property
     def _thetas(self) -> Array:
@@ -184,9 +188,13 @@ class Posterior(Reporting):
             mean = np.where(free, part.value_at(etas).mean(axis=0), part.fixed)
             found.append((mean, *from_draws(part, etas, alpha, simultaneous), np.where(free, OK, FIXED).astype(object)))
         inferred = Inferred(*map(np.concatenate, zip(*found, strict=True)))
-        inferred.status[quantity.uninformed_at(self._thetas.mean(axis=0))] = CONFOUNDED
+        centre = self._thetas.mean(axis=0)
+        inferred.status[quantity.uninformed_at(centre)] = CONFOUNDED
         inferred = inferred.honest()
-        if np.isinf(quantity.link.high).all() and alpha <= 0.1 and (inferred.estimate > inferred.upper + 1).any():
+        inferred.status[self._identified.confounded(quantity, centre)] = CONFOUNDED
+        # An interval of one value, as for the number seen when hardly any are missed, has a mean just above it.
+        beyond = (inferred.estimate > inferred.upper) & (inferred.upper > inferred.lower)
+        if np.isinf(quantity.link.high).all() and alpha <= 0.1 and beyond.any():
             warn(
                 "The posterior has so long a tail that its mean lies above the interval, and the mean and SD come from "
                 "a few draws. The data set no upper limit here: quote quantiles, or give firmer priors.",

@@ -1,0 +1,67 @@
+"""What a model cannot estimate, for the kinds of result that have no optimum to judge it by."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from mrstats._typing import Array
+from mrstats.design.formula import parse
+from mrstats.design.quantity import Quantity
+from mrstats.estimate.information import BOUNDARY, CONFOUNDED, FIXED, NULL_LEAK
+from mrstats.estimate.optimise import MAX_STEPS
+from mrstats.estimate.parallel import one_blas_thread
+from mrstats.estimate.rank import confounded_directions
+from mrstats.estimate.ruler import ruler_of
+
+if TYPE_CHECKING:
+    from mrstats.models.base import Model
+
+
+class Identified:
+    """The structure of one model's likelihood. Nothing is worked out until it is asked for."""
+
+    def __init__(self, model: Model) -> None:
+        self.model = model
+
+    @cached_property
+    def _directions(self) -> tuple[Array, Array]:
+        unpenalised = self.model._coefficients.penalties.sum(axis=0) == 0
+        with one_blas_thread():
+            return confounded_directions(self.model._likelihood, unpenalised)
+
+    def confounded(self, quantity: Quantity, theta: Array, embedding: Array | None = None) -> Array:
+        """Return whether no amount of data could tell each value apart from others.
+
+        `embedding` takes the model's working coefficients to those of `quantity` and `theta`, if they differ.
+        """
+        generic, null = self._directions
+        if not null.size:
+            return np.zeros(len(quantity.fixed), bool)
+        if embedding is None:
+            embedding = np.eye(len(generic))
+        jacobian = quantity.needs_identified(theta, embedding @ generic) @ embedding
+        return ruler_of(self.model._coefficients).leans(jacobian, null, NULL_LEAK) & np.isnan(quantity.fixed)
+
+    @cached_property
+    def stranded(self) -> list[str]:
+        """The parameters that run to a boundary when each has only an intercept."""
+        model = self.model
+        constant = {
+            name: model._design(name, parse("1", design.formula.engine))
+            for name, design in model._designs.items()
+            if design.n_cells and not model._parameters[name].nuisance
+        }
+        simple = model._with_designs(constant)
+        with one_blas_thread():
+            fit = simple._estimate("reml", None, MAX_STEPS)
+        found = []
+        for name in simple._reported():
+            quantity = simple._quantity(name)
+            theta = fit.optimum.theta
+            status = fit.information.status(quantity, theta, quantity.jacobian(theta))
+            if set(status) - {FIXED} and set(status) <= {FIXED, BOUNDARY, CONFOUNDED}:
+                found.append(name)
+        return found
