@@ -13,6 +13,7 @@ from scipy.special import expit
 
 import mrstats as mr
 from mrstats.estimate.parallel import parallel_map, spawn_seeds
+from mrstats.results.bootstrap import Bootstrap, replicates_from
 
 CURVES = {
     "gentle": lambda x: 1 + 0.3 * x - 0.08 * x**2,
@@ -93,10 +94,18 @@ def random_bands(study, sd, rng):
     return both_bands(*study(sd, rng))
 
 
+def both_bootstraps(results, rng, **options):
+    """Return the plain and the wide bootstrap. With no random effect the first is the bare refits, which serve both."""
+    plain = results.bootstrap(seed=rng, bands="plain", **options)
+    if any(label.count("re(") for label in results.smoothing.index):
+        return plain, results.bootstrap(seed=rng, **options)
+    thetas = replicates_from(results, plain._thetas, plain.kind, "wide", rng)
+    return plain, Bootstrap(results, thetas, plain.failures, plain.kind, plain.reselect)
+
+
 def bootstrap_bands(study, setting, options, rng):
     results, table, truth = study(setting, rng)
-    seed = int(rng.integers(2**31))
-    plain, wide = (results.bootstrap(seed=seed, bands=bands, **options) for bands in ("plain", "wide"))
+    plain, wide = both_bootstraps(results, rng, **options)
     return band(plain, table, truth) + band(wide, table, truth)
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from scipy.special import expit
 
 import mrstats as mr
+from benchmarks.studies.curves import both_bootstraps
 from mrstats.estimate.parallel import parallel_map, spawn_seeds
 
 N_ANIMALS, N_OCCASIONS = 600, 10
@@ -87,9 +88,8 @@ def replicate(methods, n_bootstrap, seed):
                 "trouble": [not results.converged, warned],
             }
         if n_bootstrap:
-            same = int(rng.integers(2**31))
-            both = {bands: coverage(results.bootstrap(n_bootstrap, bands=bands, seed=same)) for bands in BANDS}
-            found[f"{method}, bootstrap"] = both
+            both = both_bootstraps(results, rng, n=n_bootstrap)
+            found[f"{method}, bootstrap"] = dict(zip(BANDS, map(coverage, both), strict=True))
     return found
 
 

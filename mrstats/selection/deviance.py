@@ -21,6 +21,9 @@ from mrstats.estimate.optimise import WarmStart
 from mrstats.estimate.smoothing import smoothing_range
 from mrstats.results.fitted import Results
 
+# Choosing a curve's smoothing is itself a fit to the data, of a variance that is zero half the time under the null. A
+# random effect needs no such allowance: its test is cautious without it.
+CHOICE = 0.5
 MOST_ROUNDS = 10  # of choosing a curve's smoothing and the residual dispersion in turn
 AGREED = 0.02  # a relative change in that dispersion that no p-value would show
 
@@ -66,7 +69,7 @@ class Rung:
         if not len(self.smoothing):
             return self
         least = pd.Series(np.exp(smoothing_range(self.likelihood.coefficients)[0]), index=self.smoothing.index)
-        return self.with_smoothing(least.drop(list(but)))
+        return replace(self, fit=replace(self.with_smoothing(least.drop(list(but))).fit, criterion=None))
 
     def cautious_smoothing(self) -> pd.Series:
         """Return the smoothing, with the variance of each random effect raised as for the bands.
@@ -88,6 +91,9 @@ class Rung:
         common = (self.fit.smoothing * self.smoothing.index.isin(shared)) @ self.likelihood.coefficients.penalties
         taken = information.covariance * (optimum.penalty - common)
         count = information.edf + information.shrinkage.sum() - np.sum(taken * taken.T)
+        for curve in self.likelihood.coefficients.curves if self.fit.criterion else ():
+            if not curve.random:
+                count += CHOICE * len(set(curve.penalty_labels) - set(shared))
         return optimum.llf - 0.5 * float(common @ optimum.theta**2), float(count)
 
 
