@@ -288,10 +288,11 @@ class Reporting(Presentable):
         x : str, optional
             The variable on the horizontal axis; by default a continuous covariate, or else time.
         by : str or list of str, optional
-            Draw a line for each level of these; by default, of every other factor in the formula.
+            Draw a line for each level of these; by default, of every other factor in the formula. A number gets a line
+            for each value if it has up to 10, and otherwise for its 10th, 50th and 90th percentiles.
         at : dict, optional
-            Values for the remaining variables. Numbers default to their mean and factors to their first level, and the
-            title says so.
+            Values for the remaining variables. Numbers default to their mean, and factors to the first level at which
+            the most is estimated, not fixed or without data. The title says so.
         alpha : float
             One minus the coverage.
         simultaneous : bool
