@@ -33,23 +33,22 @@ def draw_histories(
     rng: np.random.Generator,
     dots: Array | None = None,
     searched: Array | None = None,
-    losses: Array | None = None,
     p_again: Array | None = None,
     fidelity: Array | None = None,
-) -> tuple[Array, Array]:
-    """Return the codes of animals first caught at `first`, and whether each was lost on capture.
+) -> Array:
+    """Return the codes of animals first caught at `first`, all of which are released after every capture.
 
     `phi`, `p` and `found` (n_intervals, k) are the probabilities of surviving an interval, of then being seen, and of
     dying in it and being found; `column` says which of the k each animal has. `dots` and `searched`
-    (n_animals, n_occasions) say where nobody looked for the living, and where somebody looked for the dead. `losses`
-    is the chance that an animal caught at each occasion is not released. `p_again` replaces `p` for an animal caught at
-    the occasion before, and `fidelity` is the chance that a survivor has not left the study area for good.
+    (n_animals, n_occasions) say where nobody looked for the living, and where somebody looked for the dead. `p_again`
+    replaces `p` for an animal caught at the occasion before, and `fidelity` is the chance that a survivor has not left
+    the study area for good.
     """
     n, n_occasions = len(first), len(phi) + 1
     codes = np.full((n, n_occasions), ZERO, np.uint8)
     if dots is not None:
         codes[dots] = DOT
-    lost, alive, left = np.zeros(n, bool), np.zeros(0, np.intp), np.zeros(n, bool)
+    alive, left = np.zeros(0, np.intp), np.zeros(n, bool)
     for t in range(n_occasions):
         caught = new = np.flatnonzero(first == t)
         if t:
@@ -66,10 +65,7 @@ def draw_histories(
             alive = alive[fate < survival]
         codes[caught, t] = ONE
         alive = np.concatenate([alive, new])
-        if losses is not None and losses[t]:
-            lost[caught[rng.random(len(caught)) < losses[t]]] = True
-            alive = alive[~lost[alive]]
-    return codes, lost
+    return codes
 
 
 def simulate_survival(
@@ -119,8 +115,6 @@ def simulate_survival(
                 f"{name} has shape {given.shape}, which does not broadcast to (n_animals, n_intervals) = {shape}."
             ) from None
     found = (1 - values[0]) * values[2] if np.any(r) else values[2]
-    codes, _ = draw_histories(
-        first - 1, np.arange(len(first)), values[0], values[1], found, np.random.default_rng(seed)
-    )
+    codes = draw_histories(first - 1, np.arange(len(first)), values[0], values[1], found, np.random.default_rng(seed))
     table = None if covariates is None else pd.DataFrame(covariates)
     return CaptureHistories.from_arrays(codes, covariates=table, varying=varying)

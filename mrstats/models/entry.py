@@ -202,6 +202,6 @@ class EntryModel(SurvivalModel):
         unit = self._units.of_row[rows]
         first = (rng.random(len(rows)) * by_then[-1, unit] >= by_then[:-1, unit]).sum(axis=0)
         dots = self._effort().dots[rows]
-        codes = draw_histories(first, unit, phi, p[1:], 0 * phi, rng, dots)[0]
+        codes = draw_histories(first, unit, phi, p[1:], 0 * phi, rng, dots)
         lost = remove_losses(codes, np.where(dots, DOT, ZERO), self._loss_rates().like(rows), rng)
         return self._like_rows(rows, codes, lost=lost)

@@ -245,7 +245,7 @@ class SurvivalModel(Model):
             return data.redrawn(phi[:, unit], p[:, unit], found[:, unit], stays[:, unit], rng)
         dots, searched = self._effort().take(rows)
         first = self._records.first[rows]
-        codes = draw_histories(first, column, phi, p, found, rng, dots, searched, p_again=p_again, fidelity=fidelity)[0]
+        codes = draw_histories(first, column, phi, p, found, rng, dots, searched, p_again, fidelity)
         lost = remove_losses(codes, np.where(dots, DOT, ZERO), self._loss_rates().like(rows), rng, TWO)
         return self._like_rows(rows, codes, lost=lost, coding=data.coding, searched_dead=searched)
 

@@ -219,8 +219,8 @@ class FitCheck(Saveable):
     def _fletcher(self) -> tuple[float, float]:
         """Fletcher's estimate, and the share of its weight that is on cells expected less than once."""
         from_arrays = self.results.model._from_arrays
-        counts = self._array if from_arrays else self._histories
-        if not counts.exact:
+        counts = self._array if from_arrays else self._histories if self._history_table.may_be_exact else None
+        if counts is None or not counts.exact:
             raise DataError(
                 "Fletcher's estimate needs the exact probability of each history, which this model does not give for "
                 "these data, and the same dots within each group of by=. Use .c_hat."

@@ -41,6 +41,11 @@ class HistoryTable:
         effort = [column for gap in gaps if gap.any() for column in (gap & matters).T]
         return cohort if self._alike(cohort, effort) else None
 
+    @property
+    def may_be_exact(self) -> bool:
+        """Whether the probabilities of histories are known, and the animals of each multinomial share an effort."""
+        return self._cohorts is not None
+
     def _alike(self, cohort: Array, keys: list[Array]) -> bool:
         """Whether the animals of each cohort agree in `keys`."""
         rows = np.flatnonzero(self.setting.data.freq)

@@ -1,0 +1,89 @@
+"""Live-dead pairs read as plain histories, and terms with a level for each animal in models of abundance."""
+
+import warnings
+
+import numpy as np
+import pytest
+
+import mrstats as mr
+
+simulate = mr.datasets.simulate_survival
+
+
+def as_pairs(data):
+    """Return a table of the live-dead pairs of 0/1/2 histories."""
+    frame = data.to_frame()
+    pairs = ["".join(f"{int(ch[t] == '1')}{int(ch[t + 1] == '2')}" for t in range(len(ch) - 1)) for ch in frame.ch]
+    return frame.assign(ch=pairs)
+
+
+JOINT = as_pairs(simulate(np.arange(300) % 4 + 1, 5, phi=0.7, p=0.5, r=0.4, seed=1))
+RECOVERIES = as_pairs(simulate(np.arange(600) % 4 + 1, 5, phi=0.6, r=0.3, seed=1))
+
+
+@pytest.mark.parametrize("frame", [JOINT, RECOVERIES])
+@pytest.mark.parametrize("kind", [mr.MRR, mr.DeadRecovery, mr.KnownFate])
+def test_a_model_of_deaths_refuses_pairs(kind, frame):
+    with pytest.raises(mr.DataError, match="LDLD"):
+        kind.from_formula("phi ~ 1", frame)
+
+
+@pytest.mark.parametrize("frame", [JOINT, RECOVERIES])
+@pytest.mark.parametrize(
+    "route",
+    [
+        *(lambda f, kind=kind: kind("p ~ 1", f) for kind in (mr.CJS, mr.POPAN, mr.Pradel, mr.Closed, mr.MultiState)),
+        lambda f: mr.RobustDesign("p ~ 1", f, primaries=[4, 4]),
+        lambda f: mr.CJS("p ~ 1", mr.CaptureHistories(f).marray()),
+        lambda f: mr.search(mr.CJS, f, phi=["1", "Time"]),
+        mr.gof,
+        mr.count_estimators,
+    ],
+)
+def test_every_other_route_warns_of_pairs(route, frame):
+    with pytest.warns(UserWarning, match="LDLD"):
+        route(frame)
+
+
+def test_plain_histories_raise_no_alarm():
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        for seed in range(60):  # few animals, marked at odd occasions only and seldom seen again
+            mr.CJS("p ~ 1", simulate(np.arange(10 + seed) % 2 * 2 + 1, 4, phi=0.5, p=0.2, seed=seed))
+        mr.CJS("p ~ 1", simulate(np.arange(300) % 2 * 2 + 1, 6, phi=0.8, p=[0, 0.5, 0, 0.5, 0], seed=1))
+        mr.KnownFate("phi ~ 1", mr.CaptureHistories(["1100", "0011"]))
+
+
+def with_ids(data):
+    frame = data.to_frame()
+    frame = frame.loc[frame.index.repeat(frame.freq)].assign(freq=1)
+    number = np.arange(len(frame))
+    columns = {"animal": number.astype(str), "tag": number, "pair": number // 2, "row": number // 12}
+    return frame.assign(**columns, column=number % 12)
+
+
+VOLES = with_ids(mr.datasets.voles())
+
+
+@pytest.mark.parametrize("term", ["re(animal)", "animal", "C(tag)", "re(pair)", "re(row, column)", "C(row):C(column)"])
+def test_a_level_for_each_animal_is_refused(term):
+    with pytest.raises(mr.FormulaError, match="heterogeneity="):
+        mr.Closed.from_formula(f"p ~ {term}", VOLES)
+
+
+def test_by_every_model_of_abundance_and_in_a_search():
+    porpoises = with_ids(mr.datasets.porpoises())
+    for build in (
+        lambda: mr.search(mr.Closed, VOLES, p=["1", "re(animal)"]),
+        lambda: mr.RobustDesign("p ~ re(animal)", porpoises, primaries=[4] * 5),
+        lambda: mr.POPAN("phi ~ re(animal)", porpoises),
+        lambda: mr.POPAN("phi ~ 1", porpoises, groups="animal"),
+    ):
+        with pytest.raises(mr.FormulaError, match="heterogeneity="):
+            build()
+    assert len(mr.RobustDesign("phi ~ re(pair)", porpoises, primaries=[4] * 5).exog_names) > 20
+
+
+@pytest.mark.parametrize(("term", "size"), [("re(column)", 13), ("tag", 2), ("C(tag > 40)", 2)])
+def test_groups_and_measurements_are_not(term, size):
+    assert len(mr.Closed.from_formula(f"p ~ {term}", VOLES).exog_names) == size
