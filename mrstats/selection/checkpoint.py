@@ -125,6 +125,9 @@ class Checkpoint:
                     outcomes.pop(choice, None)
                 elif same_groups and outcome.c_hat == self.ledger.fitter.c_hat_for(choice):
                     outcomes[choice] = outcome
+        # With no identity, only its fits can show that a table that looks different holds the same data.
+        if "identity" not in found and found.get("data") != self.header["data"] and not outcomes:
+            raise DataError(f"The checkpoint {self.path} was made from other data. {ADVICE}")
         return found, outcomes, length
 
     def _check(self, line: bytes) -> dict[str, Any]:
@@ -146,7 +149,7 @@ class Checkpoint:
     def _mismatch(self, found: Mapping[str, Any]) -> str | None:
         header = self.header
         same_identity = found.get("identity") == header["identity"]
-        if found.get("data") != header["data"] and not same_identity:
+        if found.get("data") != header["data"] and "identity" in found and not same_identity:
             return "from other data"
         if found.get("model") != header["model"] or found.get("parameters") != header["parameters"]:
             return "for another model"
@@ -166,7 +169,7 @@ class Checkpoint:
         self, found: Mapping[str, Any], outcomes: dict[Choice, Outcome], n_jobs: int | None, progress: bool | None
     ) -> None:
         """Enter the fits that still hold, with their parameters counted again."""
-        unchanged = "identity" in found and found["data"] == self.header["data"]
+        unchanged = "identity" in found and found.get("data") == self.header["data"]
         # Where the data are as they were, one fit of each sub-model shows whether its formula means what it did. And a
         # fit with full information and no penalty has as many parameters as coefficients.
         plain = {c for c, own in outcomes.items() if unchanged and own.regular and not self.space.penalised(c)}
@@ -197,21 +200,20 @@ class Checkpoint:
     def _report_changed(self, found: Mapping[str, Any], changed: Sequence[Choice]) -> None:
         """Refuse fits that the user has changed under. In an earlier release's file, the rules may have changed."""
         texts = self.space.texts(changed[0])
-        if "identity" not in found:
-            warn(
-                f"{len(changed):,} of the fits in the checkpoint {self.path}, such as {texts}, were made by an earlier "
-                "release when their formulas or options meant something else. They are fitted again."
-            )
-        elif found["data"] != self.header["data"]:
+        if found.get("data") != self.header["data"]:
             raise DataError(
                 f"The checkpoint {self.path} was made from other data: the estimates of {texts} no longer give their "
                 f"log-likelihood. {ADVICE}"
             )
-        else:
+        if "identity" in found:
             raise DataError(
                 f"The checkpoint {self.path} was made when the formulas {texts} meant something else: its estimates no "
                 f"longer give its log-likelihood. {ADVICE}"
             )
+        warn(
+            f"{len(changed):,} of the fits in the checkpoint {self.path}, such as {texts}, were made by an earlier "
+            "release when their formulas or options meant something else. They are fitted again."
+        )
 
     def _append(self, value: Any) -> None:
         line = memoryview(json.dumps(value).encode() + b"\n")

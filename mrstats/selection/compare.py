@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 
 from mrstats._errors import DataError, warn
-from mrstats.design.formula import Formula
 from mrstats.models.base import Model
 from mrstats.results.curves import stale_smoothing
 from mrstats.results.fitted import Results
@@ -70,7 +69,7 @@ def _best_host(models: Sequence[Model]) -> Model:
     troubles = []
     for host in ranked:
         readings = [Reading(host, model) for model in models]
-        sources = [reading.source(name) for reading in readings for name in reading.model._spec.covariates]
+        sources = [reading.source(name) for reading in readings for name in reading.covariates]
         recoded = any(source is not None and source[1] is not None for source in sources)
         troubles.append((sources.count(None), -len(host._designs), recoded))
         if troubles[-1] == (0, -len(ranked[0]._designs), False):
@@ -156,7 +155,7 @@ class Comparison(Selection):
         host = _best_host(sound)
         return next(i for i, fit in enumerate(self._fits) if fit.model is host)
 
-    def _host(self, used: Mapping[str, Sequence[Formula]]) -> Model:
+    def _host(self) -> Model:
         models = [fit.model for fit in self._fits if fit.converged]
         host = laid_out_for(self._fits[self._reference].model, models)
         variables: dict[str, list[str]] = {name: [] for name in host._designs}

@@ -43,6 +43,13 @@ class Reading:
         self.model = model
         self._sources: dict[str, Source | None] = {}
 
+    @property
+    def covariates(self) -> list[str]:
+        """The columns of the data that the model uses, one for the initial ages included."""
+        spec, initial = self.model._spec, self.model._occasions.initial_age
+        aged = isinstance(initial, str) and {"age", "Age"} & spec.variables
+        return [*spec.covariates, str(initial)] if aged else spec.covariates
+
     def variables(self, name: str) -> list[str]:
         """Return the model's variables that a parameter depends on, or those that it follows from do."""
         designs = self.model._designs

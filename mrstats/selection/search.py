@@ -7,7 +7,7 @@ import inspect
 import math
 import os
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from contextlib import ExitStack, closing
 from dataclasses import replace
 from functools import cached_property, partial
@@ -18,7 +18,6 @@ import pandas as pd
 
 from mrstats._errors import DataError, FormulaError, warn
 from mrstats.design.advice import unknown_option
-from mrstats.design.formula import Formula
 from mrstats.design.scope import caller_namespace
 from mrstats.estimate.optimise import MAX_STEPS
 from mrstats.estimate.parallel import check_count, one_blas_thread
@@ -248,9 +247,14 @@ class Search(Selection):
         with one_blas_thread():
             return model._results_class(model, ledger.restore(choice, model, theta, smoothing))
 
-    def _host(self, used: Mapping[str, Sequence[Formula]]) -> Model:
-        variables = {name: [v for formula in own for v in formula.names()] for name, own in used.items()}
-        return with_variables_of(self._ledger.space.whole, variables)
+    def _host(self) -> Model:
+        sound = self._choices[self._numbers["converged"]]
+        space = self._ledger.space
+        variables = {
+            name: [variable for i in np.unique(chosen) for variable in side.formulas[i].names()]
+            for name, side, chosen in zip(space.names, space.sides, sound.T, strict=True)
+        }
+        return with_variables_of(space.whole, variables)
 
     def _about(self) -> list[tuple[str, object]]:
         about: list[tuple[str, object]] = [("Strategy", self.strategy)]

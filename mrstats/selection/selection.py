@@ -18,6 +18,7 @@ from mrstats.design.formula import Formula, parse
 from mrstats.estimate.parallel import check_count, one_blas_thread
 from mrstats.models.base import Model
 from mrstats.models.pradel import FORMS
+from mrstats.models.specification import name_table
 from mrstats.models.structure import prediction_table
 from mrstats.results.base import Presentable, Reporting
 from mrstats.results.fitted import Results
@@ -80,8 +81,8 @@ class Selection(Presentable):
         """Return why the `i`-th model as given failed."""
 
     @abstractmethod
-    def _host(self, used: Mapping[str, Sequence[Formula]]) -> Model:
-        """Return a model in which each parameter has the variables of all the formulas `used`."""
+    def _host(self) -> Model:
+        """Return a model in which each parameter has the variables of all the models that converged."""
 
     def _reading(self, model: Model) -> Reading | None:
         """Return how to read one of the models at the rows of `model`'s tables; None if they are in its own terms."""
@@ -169,10 +170,7 @@ class Selection(Presentable):
     @cached_property
     def model(self) -> Model:
         """An unfitted model with every variable that the candidates use, which lays out the tables of averages."""
-        choices, used = self._choices[self._numbers["converged"]], {}
-        for (name, own), chosen in zip(self._formulas.items(), choices.T, strict=True):
-            used[name] = [formula for formula in (own[i] for i in np.unique(chosen)) if formula]
-        return self._host(used)
+        return self._host()
 
     @cached_property
     def _entering(self) -> dict[int, float]:
@@ -193,11 +191,16 @@ class Selection(Presentable):
 
     def _name(self, name: str | None) -> str:
         """Return a parameter's own name. A model may also report quantities that have no formula."""
-        return self.model._parameter(None) if name is None else self.model._spec.names.get(name, name)
+        if name is None:
+            return self.model._parameter(None)
+        derived = name_table(FORMS) if FORMS.keys() & self.model._designs.keys() else {}
+        return (derived | self.model._spec.names).get(name, name)
 
     def _rows(self, name: str, exog: Any) -> Rows:
         """Return the rows of an average: those of a user's table, or else every cell that some model tells apart."""
         has_formula = name in self.model._designs or name in FORMS
+        if name in self._formulas and not has_formula:
+            raise DataError(f"{name} has no average, since not all the fits have that parameter.")
         if exog is None and (name == "N" or not has_formula):
             return CountRows(self.model, name, lambda model: model._quantity(name), self._reading)
         if not has_formula:
@@ -362,7 +365,8 @@ class Selection(Presentable):
         statsmodels.iolib.summary.Summary
         """
         label, numbers = self._criterion.label, self._numbers
-        about = [*self.model._facts()[:2], ("Sample size", f"{self.nobs:,}"), ("Models", f"{len(self):,}")]
+        best = self._solution(self._order[0]).model
+        about = [*best._facts()[:2], ("Sample size", f"{self.nobs:,}"), ("Models", f"{len(self):,}")]
         about += self._about() + [("c-hat", f"{self.c_hat:.3f}")] * label.startswith("Q")
         rows = []
         for row in range(min(check_count("top", top), len(self))):
@@ -377,7 +381,7 @@ class Selection(Presentable):
         notes += [series.attrs["note"] for series in found.values() if "note" in series.attrs]
         tables = [facts(about), Table(["", "edf", "llf", label, "delta", "weight"], rows)]
         tables.append(Table(["Cumulative weight by term", "weight"], terms))
-        return Summary(f"{type(self.model).__name__} model selection", self._lines(min(top, len(self))), tables, notes)
+        return Summary(f"{type(best).__name__} model selection", self._lines(min(top, len(self))), tables, notes)
 
     def __repr__(self) -> str:
         return self.summary().as_text()

@@ -146,3 +146,14 @@ def test_a_released_comparison_that_is_refused_today_opens_with_a_warning():
     with pytest.warns(UserWarning, match="weights mean nothing.*different groups"):
         found = mr.load(LEGACY / "comparison_groups.mrs")
     assert len(found.table) == 2
+
+
+def test_the_released_sample_resumes_whatever_the_order_of_the_rows(shared, tmp_path, fitted):
+    path = shutil.copy(shared / "released" / "files" / "c06145a" / "dipper.search", tmp_path)
+    data = mr.read(shared / "data" / "open" / "dipper.csv")
+    options = {"phi": mr.subsets("sex + Time"), "p": ["1", "sex"], "checkpoint": path}
+    for own in (data, data.to_frame()[::-1]):
+        assert mr.search(mr.CJS, own, **options).table.llf[0] == pytest.approx(-332.2485676)
+    assert not fitted
+    with pytest.raises(mr.DataError, match="other data"):
+        mr.search(mr.CJS, data.to_frame()[1:], **options)
