@@ -3,11 +3,14 @@
 from benchmarks import common  # isort: skip
 
 import argparse
+import warnings
+from functools import partial
 
 import numpy as np
 from scipy import stats
 
 import mrstats as mr
+from mrstats.estimate.parallel import parallel_map, spawn_seeds
 
 SEXES = {"sex": ["F", "M"]}
 MOVES = {"state == 'A' and to_state == 'B'": 0.2, "state == 'B' and to_state == 'A'": 0.3}
@@ -70,6 +73,35 @@ def measure(name, replicates, seed, n_jobs, scale=1):
     return study.run(n_animals * scale, replicates=replicates, seed=seed, n_jobs=n_jobs).estimates
 
 
+def one_profile(study, name, n_animals, seed):
+    """Return whether each parameter of a robust design is on a boundary, and covered by each kind of interval."""
+    model, formula, truth, options, _ = PLANS[name]
+    options = {key: options[key] for key in ("primaries", "likelihood") if key in options}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        fit = model.from_formula(formula, study.simulate(n_animals, seed=seed), **options).fit()
+        if not fit.converged:
+            return np.zeros((len(truth), 3), bool)
+        found = []
+        for parameter, value in truth.items():
+            rows = [route.estimates(parameter).iloc[0] for route in (fit, fit.profile())]
+            found.append([rows[0].status == "boundary", *(row.lower <= value <= row.upper for row in rows)])
+    return np.array(found)
+
+
+def profiles(names, replicates, seed, n_jobs, scale):
+    """Print the coverage of the default and the profile intervals in the robust designs."""
+    rows = []
+    for name in names:
+        model, formula, truth, options, n_animals = PLANS[name]
+        task = partial(one_profile, mr.Study(model, formula, truth, **options), name, n_animals * scale)
+        seeds = spawn_seeds(np.random.SeedSequence([seed, list(PLANS).index(name)]), replicates)
+        shares = np.mean(list(parallel_map(task, seeds, n_jobs=n_jobs)), axis=0)
+        for i, (parameter, own) in enumerate(zip(truth, shares, strict=True)):
+            rows.append(["" if i else name, f"`{parameter}`", *(f"{100 * share:.1f}" for share in own)])
+    print(common.markdown(["model", "parameter", "on a boundary, %", "default, %", "profile, %"], rows))
+
+
 def span(values, digits):
     low, high = (f"{value:.{digits}f}" for value in (values.min(), values.max()))
     return low if low == high else f"{low} to {high}"
@@ -99,5 +131,10 @@ if __name__ == "__main__":
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--scale", type=int, default=1, help="multiplies the number of animals")
     parser.add_argument("--only", nargs="+", choices=PLANS, default=list(PLANS), metavar="MODEL")
+    parser.add_argument("--profile", action="store_true", help="compare profile intervals, in the robust designs")
     options = parser.parse_args()
-    main(options.only, options.replicates, options.seed, options.n_jobs, options.scale)
+    settings = options.replicates, options.seed, options.n_jobs, options.scale
+    if options.profile:
+        profiles([name for name in options.only if PLANS[name][0] is mr.RobustDesign], *settings)
+    else:
+        main(options.only, *settings)

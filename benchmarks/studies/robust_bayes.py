@@ -121,17 +121,22 @@ def population(joins, phi, gamma1, gamma2, p, rng):
     return caught[caught.any(axis=1)], np.array(sizes)
 
 
-def one_simulation(seed):
-    """Return the truth, and for each method the estimates, intervals and correlations."""
-    rng = np.random.default_rng(seed)
+def one_data_set(rng):
+    """Return histories in the paper's design, the true parameters, and the animals inside in each period."""
     while True:
         p, phi, gamma1, gamma2 = truth = rng.uniform([0.05, 0.8, 0.3, 0.2], [0.26, 0.99, 0.8, 0.7])
         size, births = rng.integers(100, 601), rng.uniform(0.001, 0.1)
         joins = np.where(rng.random(size) < 0.5, 0, rng.geometric(births, size))
         caught, sizes = population(joins, phi, gamma1, gamma2, np.full((5, 4), p), rng)
         if 30 <= len(caught) <= 250 and (caught.sum(axis=1) >= 2).sum() >= 25 and caught[:, -4:].any():
-            break
-    data, order = mr.CaptureHistories.from_arrays(caught), [f"{name}:Intercept" for name in NAMES]
+            return mr.CaptureHistories.from_arrays(caught), truth, sizes
+
+
+def one_simulation(seed):
+    """Return the truth, and for each method the estimates, intervals and correlations."""
+    rng = np.random.default_rng(seed)
+    data, truth, sizes = one_data_set(rng)
+    order = [f"{name}:Intercept" for name in NAMES]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         post = mr.RobustDesign.from_formula("p ~ 1", data, primaries=[4] * 5).sample(seed=rng, n_jobs=1)
@@ -169,8 +174,30 @@ def simulations(replicates, n_jobs):
     )
     ml, interior = found["estimate"][:, 1], found["status"][:, 1] == "ok"
     print(f"ML put phi at 1 in {(ml[:, 1] > 0.999).mean():.0%}, and gamma1 at 0 in {(ml[:, 2] < 0.001).mean():.0%}.")
-    print("ML coverage where there is an interval:", (covered[:, 1].sum(axis=0) / interior.sum(axis=0)).round(2))
+    print("ML coverage off the boundaries:", ((covered[:, 1] & interior).sum(axis=0) / interior.sum(axis=0)).round(2))
     print(f"Converged of {replicates}, Bayes and ML:", found["converged"].sum(axis=0), end="\n\n")
+
+
+def one_profile(seed):
+    """Return whether each estimate is on a boundary, and covered by the default interval and by the profile."""
+    data, truth, _ = one_data_set(np.random.default_rng(seed))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        fit = mr.RobustDesign.from_formula("p ~ 1", data, primaries=[4] * 5).fit()
+        default = pd.concat(map(fit.estimates, NAMES))
+        profile = pd.concat(map(fit.profile().estimates, NAMES)) if fit.converged else default
+    found = {"on a boundary": default.status == "boundary"}
+    for name, table in (("default", default), ("profile", profile)):
+        found[name] = (table.lower <= truth) & (truth <= table.upper)
+    return found
+
+
+def profiles(replicates, n_jobs):
+    found = gather(one_profile, 2016, replicates, n_jobs)
+    shares = np.column_stack([column.mean(axis=0) for column in found.values()])
+    show(["", *found], [[name, *(f"{share:.3f}" for share in own)] for name, own in zip(NAMES, shares, strict=True)])
+    edge = found["on a boundary"]
+    print(f"Covered on a boundary: {found['default'][edge].sum()} of {edge.sum()}", end="\n\n")
 
 
 CALIBRATED = ["phi", "gamma1", "gamma2", "first p", "SD of p", "first entry", "N 2", "recruits 3"]
@@ -214,8 +241,10 @@ def calibration(replicates, n_jobs):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--parts", nargs="+", default=["dolphins", "simulations", "calibration"])
-    parser.add_argument("--replicates", type=int, default=100, help="of the simulations; calibration takes twice this")
+    parser.add_argument("--parts", nargs="+", default=["dolphins", "simulations", "profiles", "calibration"])
+    parser.add_argument(
+        "--replicates", type=int, default=100, help="of the simulations; calibration takes 2 times this, and profiles 4"
+    )
     parser.add_argument("--n-jobs", type=int, default=1)
     parser.add_argument("--dolphins", type=Path, default=DOLPHINS)
     arguments, start = parser.parse_args(), time.process_time()
@@ -225,6 +254,8 @@ def main():
         print(f"Skipped the dolphins: their histories are not at {arguments.dolphins}. Give them with --dolphins.")
     if "simulations" in arguments.parts:
         simulations(arguments.replicates, arguments.n_jobs)
+    if "profiles" in arguments.parts:
+        profiles(4 * arguments.replicates, arguments.n_jobs)
     if "calibration" in arguments.parts:
         calibration(2 * arguments.replicates, arguments.n_jobs)
     print(f"CPU time in this process: {time.process_time() - start:.0f} s")

@@ -50,9 +50,16 @@ class Computed(Quantity):
             found = [self.function(*point) for point in zip(*values, strict=True)]
         return np.array(found, float).reshape(len(found), len(self.labels))
 
+    @property
+    def _furthest(self) -> float:
+        return FURTHEST if self.link.name == "identity" else FURTHEST_LOG
+
     def _linked(self, values: Array) -> Array:
-        furthest = FURTHEST if self.link.name == "identity" else FURTHEST_LOG
-        return np.clip(self.link(values), -furthest, furthest)
+        return np.clip(self.link(values), -self._furthest, self._furthest)
+
+    def value_at(self, eta: Array) -> Array:
+        """Return the values, with 0 and infinity in place of their stand-ins."""
+        return super().value_at(np.where(np.abs(eta) == self._furthest, np.copysign(np.inf, eta), eta))
 
     def _drawn(self, etas: Sequence[Array]) -> Array:
         """Return the linked values of draws, all of which the link must be able to take."""

@@ -21,11 +21,11 @@ from mrstats.estimate.likelihood import Likelihood
 from mrstats.estimate.tether import Rest, Spring, Start, Surface
 
 STIFFNESS = 200.0  # twice the energy of a spring that has not moved, in log-likelihood: far more than a limit costs
-LONGEST = 4.0  # the longest step along a profile, in working coefficients
-REACH = 25.0  # working coefficients that move this far have taken any link to its edge
+LONGEST = 4.0  # the longest step along a profile, in natural units
+REACH = 25.0  # coefficients that move by so many of those have taken any link to its edge
 AT_EDGE = 1e-7  # a value whose distance from an end of its range has shrunk by this factor is at that end
 NEAR_EDGE = 1e-3  # an argument this near an end of its range is tried there; differences fail not much nearer
-LEVEL = 0.02  # a profile is level if doubling the value uses no more than this share of what may still be lost
+LEVEL = 0.3  # a profile is level if doubling the value uses no more than this share of what may still be lost
 CLOSE = 5e-4  # the relative miss in the root of the deviance, after which one more Newton step needs no search
 BETTER = 1e-4  # a gain in log-likelihood that is more than the searches' own error
 STALLED = 1e-6  # a function that moves by less than this share of what was asked has reached its own extreme
@@ -59,8 +59,8 @@ class _Side:
         return float(self.quantity.eta(theta)[self.row])
 
     def _length(self, theta: Array) -> float:
-        """Return how far the function moves when the working coefficients move by 1."""
-        return float(np.linalg.norm(self.quantity.jacobian(theta)[self.row]))
+        """Return how far the function moves when the coefficients move by one natural unit."""
+        return float(np.linalg.norm(self.quantity.jacobian(theta)[self.row] * self.surface.ruler.units))
 
     def _at_edge(self, point: Rest) -> bool:
         """Whether a point has taken the quantity to the end of its range."""
@@ -76,7 +76,10 @@ class _Side:
         # The function is infinite on a boundary nearby, and the likelihood has stopped falling on the way there.
         doubling = 1.0 if link.name == "log" else abs(value) + abs(anchor)
         level = abs(point.slope) * doubling < LEVEL * (self.drop - point.loss)
-        return bool(level and _on_boundaries(self.quantity, point.start.theta)[self.row] == self.end)
+        return bool(level) and self._ends_nearby(point)
+
+    def _ends_nearby(self, point: Rest) -> bool:
+        return bool(_on_boundaries(self.quantity, point.start.theta)[self.row] == self.end)
 
     def _reach_for(self, target: float, start: Start, slope: float = 0.0) -> Rest:
         """Return a point near `target`. The `slope` that is expected there tells how far the spring will stretch."""
@@ -105,7 +108,7 @@ class _Side:
         """Return a point with about the same value and less loss, if estimates leaving a boundary give one."""
         surface = self.surface
         theta = point.start.theta
-        interior = surface.inside is surface.top and np.abs(theta - surface.top.theta).max() < 1
+        interior = surface.inside is surface.top and (np.abs(theta - surface.top.theta) < surface.ruler.units).all()
         if interior or (start := surface.drawn_back(theta)) is None:
             return None
         other = self._reach_for(point.value, start, point.slope)
@@ -155,8 +158,8 @@ class _Side:
     def _is_constant(self) -> bool:
         """Whether a function with no slope also keeps its value as each coefficient moves either way."""
         theta = self.surface.inside.theta
-        steps = np.eye(len(theta))
-        return bool((self.quantity.etas(np.vstack([theta + steps, theta - steps]))[:, self.row] == self.anchor).all())
+        steps = np.diag(self.surface.ruler.units)
+        return np.allclose(self.quantity.etas(np.vstack([theta + steps, theta - steps]))[:, self.row], self.anchor)
 
     def limit(self) -> float:
         """Return the limit, or NaN if it cannot be found."""
@@ -178,7 +181,7 @@ class _Side:
                 advance = self.side * (point.value - inner.value)
                 if point.loss < self.drop and advance <= STALLED * asked:
                     if (freed := self._freed(point, target)) is None:
-                        return inner.value
+                        return self.edge if self._ends_nearby(inner) else inner.value
                     point = freed
                 elif advance > asked / 2 and inner is not self.top:
                     travelled += advance / self._stride(inner)

@@ -22,9 +22,10 @@ from mrstats.design.quantity import Quantity
 from mrstats.estimate.constraints import is_constrained, maximise_in_range
 from mrstats.estimate.curvature import Spectrum, finite, observed_information
 from mrstats.estimate.likelihood import Likelihood
-from mrstats.estimate.optimise import MAX_STEPS, Optimum
+from mrstats.estimate.optimise import Optimum
+from mrstats.estimate.ruler import ruler_of
 
-WEAK = 1e-2  # less information than this is a standard error above 10 on the link scale: a tail, or a ridge
+WEAK = 1e-2  # less information than this is a standard error above 10 natural units: a tail, or a ridge
 LEAST_CURVATURE = 0.1  # that a first step assumes, so that it does not leap along a flat direction
 OFF_THE_WALL = 0.9  # the share of its way from the start that is kept under a link whose edge is at a finite point
 SETTLED = 1e-9  # twice the gain in log-likelihood that another step may still promise
@@ -57,6 +58,7 @@ class Surface:
         self.optimum = optimum
         self.top = Start(optimum.theta, optimum.information)
         coefficients = likelihood.coefficients
+        self.ruler = ruler_of(coefficients)
         self.walled = np.zeros(coefficients.size, bool)
         for name, design in coefficients.designs.items():
             self.walled[coefficients.slices[name]] = design.link.constrained or design.link.name == "sin"
@@ -73,7 +75,11 @@ class Surface:
     def start_at(self, theta: Array) -> Start:
         """Return a start with the information at `theta` itself."""
         objective = self.likelihood.objective
-        return Start(theta, finite(observed_information(objective, theta, objective(theta)[1])))
+        return Start(theta, finite(observed_information(objective, theta, objective(theta)[1], self.ruler.units)))
+
+    def spectrum(self, point: Start) -> Spectrum:
+        """Return the penalised information at a point, diagonalised in natural units."""
+        return Spectrum.of(point.information, self.optimum.penalty, root=self.ruler.root)
 
     def drawn_back(self, theta: Array) -> Start | None:
         """Return `theta` with its estimates off their boundaries, or None if none is on one."""
@@ -81,7 +87,7 @@ class Surface:
 
     def _drawn_back(self, point: Start) -> Start | None:
         coefficients = self.likelihood.coefficients
-        spectrum = Spectrum.of(point.information, self.optimum.penalty)
+        spectrum = self.spectrum(point)
         weak = spectrum.vectors[:, np.abs(spectrum.values) < WEAK]
         if not (weak.size or self.walled.any()):
             return None
@@ -128,7 +134,7 @@ class Spring(Likelihood):
     def _inverse(self, start: Start) -> Array:
         """Return the inverse of the curvature at `start`, with that of the spring."""
         slope = self.quantity.jacobian(start.theta)[self.row]
-        inverse = Spectrum.of(start.information, self.surface.optimum.penalty).inverse(LEAST_CURVATURE)
+        inverse = self.surface.spectrum(start).inverse(LEAST_CURVATURE)
         image = inverse @ slope
         return inverse - np.outer(image, image) / (1 / self.stiffness + slope @ image)
 
@@ -136,12 +142,14 @@ class Spring(Likelihood):
         """Let the spring come to rest."""
         surface = self.surface
         penalty = surface.optimum.penalty
+        budget = 60 + 3 * len(start.theta)
         if is_constrained(self.coefficients):
-            start = start._replace(theta=maximise_in_range(self, penalty, start.theta, MAX_STEPS)[0])
+            start = start._replace(theta=maximise_in_range(self, penalty, start.theta, budget)[0])
         else:
-            budget = 60 + 3 * len(start.theta)
             for _ in range(ROUNDS):
-                theta, _, _, steps, gain = ascend(self.objective, start.theta, penalty, self._inverse(start), SETTLED, budget)
+                theta, _, _, steps, gain = ascend(
+                    self.objective, start.theta, penalty, self._inverse(start), SETTLED, budget
+                )
                 start = start._replace(theta=theta)
                 if gain < SETTLED or not steps:
                     break

@@ -90,7 +90,7 @@ class Trial:
         if isinstance(quantity, Abundance):
             if abundance is not None and len(abundance) != len(quantity.labels):
                 raise ValueError("This study knows only the true total, so derive= cannot split abundance with by=.")
-            return np.asarray(quantity.floor if abundance is None else abundance, float)
+            return np.asarray(quantity.seen if abundance is None else abundance, float)
         if isinstance(quantity, Computed):
             return np.ravel(quantity.function(*(self._true(part, abundance) for part in quantity.parts)))
         return quantity.value_at(quantity.eta(self.theta))

@@ -12,6 +12,7 @@ from mrstats.design.quantity import Quantity
 from mrstats.estimate.information import BOUNDARY, OK
 from mrstats.estimate.parallel import one_blas_thread
 from mrstats.estimate.profile import Limits, distinct_rows, has_profile
+from mrstats.estimate.ruler import ruler_of
 from mrstats.results.prediction import Inferred, check_alpha
 
 if TYPE_CHECKING:
@@ -63,6 +64,8 @@ def with_boundary_intervals(results: Results, quantity: Quantity, found: Inferre
     wanted = found.status == BOUNDARY
     if not (wanted.any() and results.converged):
         return found
+    if quantity.composite and not ruler_of(results.model._coefficients).at_edge(results._theta).any():
+        return found  # no estimate is on a boundary: it is the function that has no slope here
     rows = np.flatnonzero(wanted & has_profile(quantity, results._theta))
     if not len(rows):
         return found
