@@ -86,6 +86,7 @@ def _idle(design: Design) -> list[str]:
 def _of_comparisons(design: Design) -> Iterator[Caution]:
     """Report comparisons of text with a number, which have one answer whatever the values."""
     cells = design.cells
+    places: list[tuple[str, str, Mapping[str, Any]]]
     places = [(code, f"the formula for {cells.parameter}", design.scope) for code in design.formula.factors]
     places += [(condition_code(rule.condition), "fixed=", {}) for rule in cells.rules if rule.condition]
     for code, place, constants in places:

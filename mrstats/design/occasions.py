@@ -73,6 +73,7 @@ class Occasions:
         self.labels = np.asarray(self.table.pop("time"))
         self.built_in: list[str] = []
         self.dates = given.dates
+        self.uneven: Caution | None = None
         self.intervals = self.space(intervals, self.dates or self.labels.tolist(), noun)
         self.elapsed = np.concatenate([[0.0], np.cumsum(self.intervals)])
         if given.kept_out_of_order:  # which the old file's own warning says

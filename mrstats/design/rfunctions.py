@@ -125,7 +125,7 @@ class Polynomial:
             raised = (x - self._centres[k]) * columns[-1]
             column = raised - self._norms[k] * columns[-2]
             if learning:
-                self._norms.append(np.linalg.norm(column))
+                self._norms.append(float(np.linalg.norm(column)))
                 if self._norms[-1] < COLLINEAR * np.linalg.norm(raised):
                     raise ValueError("the values are too close together for this degree")
             columns.append(column / self._norms[k + 1])

@@ -31,7 +31,7 @@ def _without_years(labels: Sequence[Any]) -> list[Times]:
     found = date_readings([f"{label} 2001" for label in labels]) or date_readings([f"{label} 2000" for label in labels])
     readings = []
     for dates in found.values():
-        days = dates.dayofyear.to_numpy(float)
+        days = dates.day_of_year.to_numpy(float)
         days = days + 365 * np.append(0, np.cumsum(np.diff(days) < 0))
         months = 12 * (days > 365) + dates.month.to_numpy(float) if dates.day.nunique() == 1 else None
         if days[-1] - days[0] < 365:

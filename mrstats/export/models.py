@@ -190,7 +190,8 @@ def screen_for(dataset: Any, options: Mapping[str, Any], constants: Mapping[str,
     if len(calendar) != data.n_occasions or "time" not in pd.DataFrame(options.get("occasions")):
         sources.append(pd.Series(data.labels or [1]))
     labelled = list(LABELLED_VARIABLES)
-    if "primaries" in options and ("session" not in constants or any(s.dtype.kind not in "iuf" for s in sources)):
+    has_session = "primaries" in options and not any(name == "session" for name, _ in columns)
+    if has_session and ("session" not in constants or any(source.dtype.kind not in "iuf" for source in sources)):
         labelled.append("session")
     variables = [*columns, *((name, labels) for name in labelled for labels in sources)]
     other = {str(name) for name, values in variables if values.dtype.kind not in "iuf" and values.dtype != bool}
