@@ -157,43 +157,43 @@ def basis_check(name, n, rng):
     return ["Raise k" in str(cjs("phi ~ bs(x)", histories(rng, CURVES[name](x), x=x)).summary().extra_txt)]
 
 
-PARAMETRIC = {"n": 200, "kind": "parametric"}
+PARAMETRIC = {"n": 100, "kind": "parametric"}
 # Each part lists its rows: a label, the number of runs, and one run.
 PARTS = {
     "bands": [
-        *((f"{name}, REML", 200, partial(curve_bands, name, "reml")) for name in list(CURVES)[:4]),
-        ("gentle, AICp", 200, partial(curve_bands, "gentle", "aicp")),
-        ("gentle, CV", 100, partial(curve_bands, "gentle", "cv")),
-        ("te(x, z)", 100, surface_bands),
-        *((f"re(time), SD {sd}", 200, partial(random_bands, random_years, sd)) for sd in (0.2, 0.6)),
-        *((f"re(site), SD {sd}", 200, partial(random_bands, random_sites, sd)) for sd in (0.2, 0.8)),
+        *((f"{name}, REML", 80, partial(curve_bands, name, "reml")) for name in list(CURVES)[:4]),
+        ("gentle, AICp", 80, partial(curve_bands, "gentle", "aicp")),
+        ("gentle, CV", 40, partial(curve_bands, "gentle", "cv")),
+        ("te(x, z)", 40, surface_bands),
+        *((f"re(time), SD {sd}", 100, partial(random_bands, random_years, sd)) for sd in (0.2, 0.6)),
+        *((f"re(site), SD {sd}", 100, partial(random_bands, random_sites, sd)) for sd in (0.2, 0.8)),
     ],
     "bootstrap": [
-        ("gentle", 200, partial(bootstrap_bands, random_curve, "gentle", {"n": 200})),
-        ("wavy", 60, partial(bootstrap_bands, random_curve, "wavy", {"n": 200})),
-        ("gentle, parametric", 30, partial(bootstrap_bands, random_curve, "gentle", PARAMETRIC)),
-        ("gentle, reselect", 20, partial(bootstrap_bands, random_curve, "gentle", {"n": 100, "reselect": True})),
-        ("re(time), SD 0.2", 100, partial(bootstrap_bands, random_years, 0.2, {"n": 200})),
-        ("re(site), SD 0.8", 100, partial(bootstrap_bands, random_sites, 0.8, {"n": 200})),
+        ("gentle", 100, partial(bootstrap_bands, random_curve, "gentle", {"n": 200})),
+        ("wavy", 30, partial(bootstrap_bands, random_curve, "wavy", {"n": 200})),
+        ("gentle, parametric", 20, partial(bootstrap_bands, random_curve, "gentle", PARAMETRIC)),
+        ("gentle, reselect", 15, partial(bootstrap_bands, random_curve, "gentle", {"n": 100, "reselect": True})),
+        ("re(time), SD 0.2", 40, partial(bootstrap_bands, random_years, 0.2, {"n": 200})),
+        ("re(site), SD 0.8", 40, partial(bootstrap_bands, random_sites, 0.8, {"n": 200})),
     ],
     "tests": [
-        ("size: flat, 1 against bs(x)", 500, partial(curve_tests, "flat", "1")),
-        ("size: line, x against bs(x)", 500, partial(curve_tests, "line", "x")),
-        ("size: flat, 1 against te(x, z)", 200, partial(surface_tests, 0)),
-        ("size: SD 0, 1 against re(time)", 500, partial(year_tests, 0)),
-        ("size: SD 0.8, treated beside re(site)", 300, partial(site_tests, 0.8)),
-        ("size: wavy, bs(z) beside bs(x)", 200, partial(added_tests, "bs(x) + bs(z)")),
-        ("size: wavy, bs(x) against bs(x) * g", 200, partial(added_tests, "bs(x) * g")),
-        ("size: anodev of bs(rain), SD 0.4", 300, partial(anodev_tests, 0, 0.4)),
-        ("power: quadratic, 1 against bs(x)", 300, partial(curve_tests, "quadratic", "1")),
-        ("power: quadratic, x against bs(x)", 300, partial(curve_tests, "quadratic", "x")),
-        ("power: 0.25 x z, 1 against te(x, z)", 100, partial(surface_tests, 0.25)),
-        ("power: SD 0.4, 1 against re(time)", 200, partial(year_tests, 0.4)),
-        ("power: anodev of bs(rain), SD 0.4", 100, partial(anodev_tests, 0.3, 0.4)),
+        ("size: flat, 1 against bs(x)", 200, partial(curve_tests, "flat", "1")),
+        ("size: line, x against bs(x)", 200, partial(curve_tests, "line", "x")),
+        ("size: flat, 1 against te(x, z)", 100, partial(surface_tests, 0)),
+        ("size: SD 0, 1 against re(time)", 200, partial(year_tests, 0)),
+        ("size: SD 0.8, treated beside re(site)", 100, partial(site_tests, 0.8)),
+        ("size: wavy, bs(z) beside bs(x)", 60, partial(added_tests, "bs(x) + bs(z)")),
+        ("size: wavy, bs(x) against bs(x) * g", 60, partial(added_tests, "bs(x) * g")),
+        ("size: anodev of bs(rain), SD 0.4", 100, partial(anodev_tests, 0, 0.4)),
+        ("power: quadratic, 1 against bs(x)", 100, partial(curve_tests, "quadratic", "1")),
+        ("power: quadratic, x against bs(x)", 100, partial(curve_tests, "quadratic", "x")),
+        ("power: 0.25 x z, 1 against te(x, z)", 30, partial(surface_tests, 0.25)),
+        ("power: SD 0.4, 1 against re(time)", 50, partial(year_tests, 0.4)),
+        ("power: anodev of bs(rain), SD 0.4", 30, partial(anodev_tests, 0.3, 0.4)),
     ],
     "basis": [
-        *((f"{name}, 600 animals", 200, partial(basis_check, name, 600)) for name in ("line", "gentle", "wavy")),
-        *((f"rapid, {n:,} animals", 50, partial(basis_check, "rapid", n)) for n in (600, 3000)),
+        *((f"{name}, 600 animals", 100, partial(basis_check, name, 600)) for name in ("line", "gentle", "wavy")),
+        *((f"rapid, {n:,} animals", 20, partial(basis_check, "rapid", n)) for n in (600, 3000)),
     ],
 }
 
