@@ -13,6 +13,7 @@ from mrstats.export.models import verify
 from mrstats.export.records import Fields, Kind, Loading, numbers, typed
 from mrstats.models.base import Model
 from mrstats.results.bootstrap import Bootstrap, replicates_from
+from mrstats.results.curves import stale_smoothing
 from mrstats.results.fitted import Results
 from mrstats.results.lasso import LassoResults
 from mrstats.results.lasso_bootstrap import LassoBootstrap
@@ -50,7 +51,7 @@ def _write_fit(results: Results) -> Fields:
     }
 
 
-def _read_fit(fields: Fields, _: Loading) -> Results:
+def _read_fit(fields: Fields, loading: Loading) -> Results:
     model = typed(fields, "model", Model)
     n = model._coefficients.size
     optimum = Optimum(
@@ -78,6 +79,8 @@ def _read_fit(fields: Fields, _: Loading) -> Results:
     )
     results = model._results_class(model, fit)
     results.scale = typed(fields, "c_hat", float)
+    if note := stale_smoothing(fit, results.c_hat):
+        loading.notes.append(note)
     return results
 
 

@@ -15,6 +15,8 @@ from mrstats.design.quantity import Quantity
 from mrstats.estimate.information import FIXED, OK, Information
 
 RESULT_COLUMNS = ("estimate", "se", "lower", "upper", "status")
+DRAWS = 10_000  # for the quantile of a simultaneous band, whose width then has an error under 1%
+BATCH = 500  # of those draws at a time, so that a long table fits in memory
 
 
 class Inferred(NamedTuple):
@@ -65,18 +67,30 @@ def by_delta_method(
     covariance = information.covariance if covariance is None else covariance
     eta, jacobian = quantity.eta(theta), quantity.jacobian(theta)
     status = information.status(quantity, theta, jacobian)
-    variance = ((jacobian @ covariance) * jacobian).sum(axis=1) + quantity.extra_variance(theta)
+    extra = quantity.extra_variance(theta)
+    variance = ((jacobian @ covariance) * jacobian).sum(axis=1) + extra
     se = np.sqrt(scale * np.maximum(variance, 0.0))
     z = float(-special.ndtri(check_alpha(alpha) / 2))
     if simultaneous and (varies := (status == OK) & (variance > 0)).any():
-        # The quantile of the largest standardised error. The seed is fixed, as this is quadrature and not sampling.
-        values, vectors = np.linalg.eigh(covariance)
-        root = jacobian[varies] @ (vectors * np.sqrt(np.maximum(values, 0.0))) / np.sqrt(variance[varies])[:, None]
-        rng = np.random.default_rng(0)
-        largest = [np.abs(root @ rng.normal(size=(len(theta), 500))).max(axis=0) for _ in range(20)]
-        z = max(z, float(np.quantile(largest, 1 - alpha)))
+        extra = np.broadcast_to(extra, len(eta))[varies]
+        z = max(z, _largest_error(jacobian[varies], covariance, extra, alpha))
     lower, upper = map(quantity.limit_at, quantity.link_interval(eta, se, z))
     return Inferred(quantity.value_at(eta), np.abs(quantity.link.slope(eta)) * se, lower, upper, status).honest()
+
+
+def _largest_error(jacobian: Array, covariance: Array, extra: Array, alpha: float) -> float:
+    """Return the upper `alpha` quantile of the largest standardised error of the rows.
+
+    The `extra` variance of each row is taken to be its own, which can only raise the quantile.
+    """
+    values, vectors = np.linalg.eigh(covariance)
+    root = jacobian @ (vectors * np.sqrt(np.maximum(values, 0.0)))
+    if extra.any():
+        root = np.hstack([root, np.diag(np.sqrt(extra))])
+    root /= np.maximum(np.linalg.norm(root, axis=1, keepdims=True), np.finfo(float).tiny)
+    rng = np.random.default_rng(0)  # this is quadrature, and not sampling
+    largest = [np.abs(root @ rng.normal(size=(root.shape[1], BATCH))).max(axis=0) for _ in range(DRAWS // BATCH)]
+    return float(np.quantile(largest, 1 - alpha))
 
 
 def from_draws(quantity: Quantity, etas: Array, alpha: float, simultaneous: bool) -> tuple[Array, Array, Array]:
