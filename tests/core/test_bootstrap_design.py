@@ -63,9 +63,9 @@ def test_the_mean_of_random_sites_has_the_error_between_sites(kind):
 
 
 def test_a_curve_that_is_smoothed_flat_keeps_room_to_bend():
-    rng = np.random.default_rng(3)
-    x = rng.uniform(-2, 2, 500)
-    table = pd.DataFrame({"ch": np.where(rng.random(500) < expit(0.4 * x), "11", "12"), "x": x})
+    x = np.linspace(-2, 2, 21)
+    lived = np.round(40 * expit(0.4 * x)).astype(int)
+    table = pd.DataFrame({"ch": np.repeat(["11", "12"], 21), "freq": [*lived, *(40 - lived)], "x": [*x, *x]})
     model, grid = mr.KnownFate.from_formula("phi ~ bs(x)", table), {"x": [-2, 0, 2]}
     for bands in ("wide", "plain"):
         results = model.fit(bands=bands)
