@@ -15,6 +15,7 @@ from mrstats.data._bytes import plain
 from mrstats.data._options import Notes
 from mrstats.data._origin import Origin, listing, quote
 from mrstats.data._records import Table
+from mrstats.data._strings import surely_distinct, surely_trimmed
 from mrstats.data._values import cell_text, warn_of_case
 
 _MARKED = r"(?:mark|tagg?|band|ring|collar)"
@@ -30,6 +31,7 @@ _LONG = 12  # digits, from which a spreadsheet shows a number in scientific form
 _SHOWN = 6  # the digits that it then shows, and saves in a text file
 _HELD = 15  # the digits that it holds at all
 _BATCH = 1000  # a round tag is real if another is this near, since tags are made in runs
+_NEAR = 10  # animals that are simply numbered leave no larger gap
 _FEW = 3  # ids that end in zero by chance
 _MOSTLY = 0.8  # the share of ids that shows what a column's ids are like
 _SAMPLE = 200  # ids that are enough to show it
@@ -43,7 +45,7 @@ def read_ids(table: Table, name: str) -> tuple[Array, list[str]]:
     """Return the place of each row's id among the distinct ids, and those as text. A row with no real id gets -1."""
     index, distinct = pd.factorize(table.frame[name])
     written = distinct.tolist()
-    texts = [plain(cell_text(value)).strip() for value in written]
+    texts = written if surely_trimmed(pd.Series(distinct)) else [plain(cell_text(value)).strip() for value in written]
     if (k := _rounded(texts, distinct.dtype)) is not None:
         where = table.origin.describe(int(np.argmax(index == k)))
         raise DataError(
@@ -51,6 +53,8 @@ def read_ids(table: Table, name: str) -> tuple[Array, list[str]]:
             f"by a spreadsheet. {_RECOVER}"
         )
     absent = placeholders(texts)
+    if texts is written and not absent:
+        return index, texts
     merged, ids = pd.factorize(pd.Series([None if text in absent else text for text in texts], dtype=object))
     return np.append(merged, -1)[index], ids.tolist()
 
@@ -74,7 +78,7 @@ def _rounded(texts: Sequence[str], dtype: object) -> int | None:
             if (match := _SCIENTIFIC.fullmatch(text)) and _lost_digits(match):
                 return k
     exact = 2 ** (np.finfo(dtype).nmant + 1) if isinstance(dtype, np.dtype) and dtype.kind == "f" else None
-    if exact is None and "0\n" not in joined + "\n":
+    if exact is None and max(map(len, texts), default=0) <= _HELD and "0" * (_LONG - _SHOWN) + "\n" not in joined + "\n":
         return None
     tags = {k: text for k, text in enumerate(texts) if text.isdecimal() and text[0] != "0"}
     if exact is not None and (beyond := [k for k, tag in tags.items() if int(tag) > exact]):
@@ -110,11 +114,12 @@ def warn_of_doubtful_ids(table: Table, name: str, animal: Array, ids: list[str])
         )
     sample = ids[:_SAMPLE]
     numbered = sum(any(map(str.isdigit, text)) for text in sample) > _MOSTLY * len(sample)
-    counted = {text.lstrip("0") for text in numbers} if len(numbers) > _MOSTLY * len(ids) else set()
     for k in np.flatnonzero(np.bincount(animal, minlength=len(ids)) > 1).tolist():
         text = ids[k]
+        if text.isdecimal() and text[0] not in "09":
+            continue
         word = numbered and text.replace(" ", "").isalpha() and len(set(text.upper()) - set("ABCDEF")) > 0
-        if word or (_FILLER.fullmatch(text) and not _in_sequence(text, counted)):
+        if word or (_FILLER.fullmatch(text) and not _in_sequence(text, numbers)):
             table.notes.warn(
                 f"The id {quote(text)} in column {quote(name)} is unlike the others, and its "
                 f"{np.count_nonzero(animal == k):,} rows were read as one animal. If it stands for animals with no "
@@ -123,9 +128,9 @@ def warn_of_doubtful_ids(table: Table, name: str, animal: Array, ids: list[str])
             return
 
 
-def _in_sequence(text: str, numbers: set[str]) -> bool:
+def _in_sequence(text: str, numbers: list[str]) -> bool:
     """Return whether an id such as 0 or 999 has neighbours, as it does among animals that are simply numbered."""
-    return text.isdecimal() and any(str(int(text) + step) in numbers for step in range(-10, 11) if step)
+    return text.isdecimal() and any(0 < abs(float(other) - float(text)) <= _NEAR for other in numbers)
 
 
 def warn_of_repeats(column: pd.Series, freq: Array, origin: Origin, notes: Notes) -> None:
@@ -133,7 +138,7 @@ def warn_of_repeats(column: pd.Series, freq: Array, origin: Origin, notes: Notes
     single = np.abs(freq) == 1
     ids = column if single.all() else column[single]
     try:
-        if ids.is_unique:
+        if surely_distinct(ids) or ids.is_unique:
             return
     except TypeError:
         return

@@ -11,10 +11,11 @@ import numpy as np
 import pandas as pd
 
 from mrstats._typing import Array
-from mrstats.data._dates import date_readings
+from mrstats.data._dates import date_readings, month_as_number
 
 YEARS = (1700, 2200)  # numbers outside this range are not taken for calendar years
 DAYS_IN = {"years": 365.25, "months": 365.25 / 12, "weeks": 7.0, "days": 1.0}
+_COMMON_YEAR = 2001  # stands in where a day and a month come with no year
 _CLOCK = re.compile(r"[T ](\d{1,2}):(\d\d)(?::(\d\d))?\S* ?([AP]M)?", re.I)
 _YEAR = re.compile(r"\d{4}(?:\.\d+)?")
 _SEASON = re.compile(r"(\d{4}) ?[-/–_] ?(\d\d|\d{4})")
@@ -58,11 +59,14 @@ def label_times(labels: Iterable[object]) -> list[Times]:
 
     There is none for other labels, such as "May" or 3, and there are several if days and months could be swapped.
     """
-    texts = [_text(label) for label in labels]
+    given = list(labels)
+    texts = _one_stem([_text(label) for label in given])
     if not texts:
         return []
     if (years := _years(texts)) is not None:
         return [Times(DAYS_IN["years"] * years, 12 * years)]
+    if (without_year := _without_year(given)) is not None:
+        return [Times(without_year)]
     readings: list[pd.DatetimeIndex] = []
     for days in date_readings([_spaced(text) for text in texts]).values():
         if not any(days.equals(other) for other in readings):
@@ -78,6 +82,25 @@ def _text(label: object) -> str:
     if isinstance(label, float | np.floating):
         return str(float(label)).removesuffix(".0")
     return str(label).strip()
+
+
+def _one_stem(texts: list[str]) -> list[str]:
+    """Return names of columns, such as X2019.05.01 or visit_2019-05-01, without the word that starts them all."""
+    stems = {re.sub(r"[0-9].*", "", text) for text in texts}
+    stem = stems.pop() if len(stems) == 1 else ""
+    return texts if "<" in month_as_number(stem) else [text.removeprefix(stem) for text in texts]
+
+
+def _without_year(labels: Sequence[object]) -> Array | None:
+    """Return the days of text such as 28.05 in the order given, which may run through one new year."""
+    if not all(isinstance(label, str) and re.fullmatch(r"\d\d\.\d\d\.?", label) for label in labels):
+        return None
+    days = date_readings([f"{str(label)[:5]}.{_COMMON_YEAR}" for label in labels]).get("dmy")
+    if days is None:
+        return None
+    numbers = days.to_numpy("datetime64[D]").astype(float)
+    numbers += 365 * np.cumsum(np.diff(numbers, prepend=numbers[0]) < 0)
+    return numbers if numbers[-1] - numbers[0] < 365 else None
 
 
 def _years(texts: Sequence[str]) -> Array | None:

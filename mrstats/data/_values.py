@@ -19,6 +19,7 @@ from mrstats.data._columns import as_list
 from mrstats.data._options import HeldNotes, Notes, Options
 from mrstats.data._origin import listing, quote
 from mrstats.data._records import Table
+from mrstats.data._strings import surely_trimmed
 
 
 def _number_pattern(point: str, thousands: str) -> re.Pattern[str]:
@@ -179,7 +180,7 @@ def distinct_values(column: pd.Series) -> list[Any]:
 
 def trimmed(column: pd.Series, distinct: list[Any] | None = None) -> pd.Series:
     """Return a column with no blanks round its text, and with one spelling of what looks the same."""
-    if not _holds_text(column):
+    if not _holds_text(column) or (distinct is None and surely_trimmed(column)):
         return column
     texts = [value for value in (distinct_values(column) if distinct is None else distinct) if isinstance(value, str)]
     joined = "\0".join(texts)
@@ -221,6 +222,8 @@ def _tidy(source: pd.Series, table: Table, options: Options) -> pd.Series:
         return source.mask(source.isin(absent))
     if not _holds_text(source):
         return source
+    if options.na_values is None and surely_trimmed(source) and _is_free_text(source):
+        return source
     distinct = distinct_values(source)
     column = trimmed(source, distinct)
     if column is not source:
@@ -248,6 +251,14 @@ def _tidy(source: pd.Series, table: Table, options: Options) -> pd.Series:
     if not cells.tags and (words := stray_words(cells.written)):
         _warn_of_word(cells, words[0], table)
     return column
+
+
+def _is_free_text(column: pd.Series) -> bool:
+    """Return whether the first rows show that a column, such as one of ids or notes, is neither factor nor numbers."""
+    if len(column) < 2 * _MOST_LEVELS:
+        return False
+    first = column.iloc[: 2 * _MOST_LEVELS].dropna().unique()
+    return len(first) > _MOST_LEVELS and not any(map(is_number, first[:_SAMPLE].tolist()))
 
 
 def is_named(name: str, option: Any) -> bool:

@@ -122,14 +122,18 @@ def _check_marking(table: Table, others: list[str], run: list[str], before: str,
     """Catch a run that holds only the recaptures, with the first capture in a column that is named differently."""
     recaptures = _RECAPTURE.search(run[0]) is not None
     named = [name for name in others if _MARKING.search(name)]
-    unseen = np.ones(len(table.frame), bool)
+    candidates = dict.fromkeys([*named, *([before] if before in others else [])])
+    unseen = np.arange(len(table.frame) if candidates or recaptures else 0)
     for name in run:
-        unseen[_column_codes(table.frame[name], options) > ZERO] = False
-    for name in dict.fromkeys([*named, *([before] if before in others else [])]):
-        codes = _column_codes(table.frame[name], options) if _holds_codes(table.frame[[name]], options) else None
-        if codes is None or not (codes == ONE).any() or codes.max() > ONE:
+        if len(unseen):
+            unseen = unseen[_column_codes(table.frame[name].iloc[unseen], options) <= ZERO]
+    for name in candidates:
+        if not _holds_codes(table.frame[[name]], options):
             continue
-        explains = unseen.any() and (codes[unseen] == ONE).all()
+        codes = _column_codes(table.frame[name], options)
+        if codes.max() != ONE:
+            continue
+        explains = len(unseen) > 0 and (codes[unseen] == ONE).all()
         advice = (
             f"Column {quote(name)} holds codes and may be the occasion of marking, before {quote(run[0])}. If it is, "
             f"pass histories={[name, *run]!r}; if not, pass covariates=[{name!r}]."
@@ -139,7 +143,7 @@ def _check_marking(table: Table, others: list[str], run: list[str], before: str,
         if explains or recaptures or (name in named and name == before):
             table.notes.warn(advice)
             return
-    if recaptures and unseen.any():
+    if recaptures and len(unseen):
         table.notes.warn(
             f"The columns {listing(run, 3)} are named as recaptures, and some animals have none. If the histories "
             f"lack the occasion of marking, add a column for it. {_NAME_THEM}."

@@ -12,8 +12,11 @@ import pandas as pd
 from mrstats.data import CaptureHistories, DArray, MArray
 from mrstats.data._arrays import ReleaseArray
 from mrstats.data._measurements import changes_within
+from mrstats.data._misread import misreadings
 from mrstats.data._origin import Origin
 from mrstats.export.records import Fields, Kind, Loading, typed
+
+_MISREAD = "These data were read by an earlier release, and are kept as it read them."
 
 
 def _write_origin(origin: Origin) -> Fields:
@@ -43,7 +46,7 @@ def _write_histories(data: CaptureHistories) -> Fields:
     } | _write_origin(data._origin)
 
 
-def _read_histories(fields: Fields, _: Loading) -> CaptureHistories:
+def _read_histories(fields: Fields, loading: Loading) -> CaptureHistories:
     data = CaptureHistories.from_arrays(
         typed(fields, "codes", np.ndarray),
         fields["freq"],
@@ -51,12 +54,19 @@ def _read_histories(fields: Fields, _: Loading) -> CaptureHistories:
         varying=fields["varying"],
         **{name: fields[name] for name in ("ids", "labels", "coding", "searched_dead")},
     )
-    data._keep_covariates(_covariates(fields, len(data.freq)))
+    covariates = _covariates(fields, len(data.freq))
+    data._keep_covariates(covariates.reset_index(drop=True))
     data._id_column = fields["id_column"]
     data._origin = _with_places(data._origin, fields, len(data.freq))
     data._notes.extend(map(str, fields["notes"]))
     left_out = _noted_as_left_out(data._notes) if fields["left_out"] is None else typed(fields, "left_out", dict)
     data.left_out = {str(name): str(reason) for name, reason in left_out.items()}
+    if fields["left_out"] is None:  # format 1
+        faults = list(misreadings(data, data._id_column))
+        if not covariates.index.is_monotonic_increasing and set(covariates.index) == set(range(len(covariates))):
+            faults.append("A sorted table was assigned to their covariates, so animals may have each other's values.")
+        data._notes.extend(f"{_MISREAD} {fault} Check the source, and read it again." for fault in faults)
+    loading.notes.extend(note for note in data._notes if note.startswith(_MISREAD))
     return data
 
 
@@ -91,9 +101,9 @@ def _write_array(array: ReleaseArray) -> Fields:
 def _read_array(kind: type[ReleaseArray], fields: Fields, _: Loading) -> ReleaseArray:
     options = {name: fields[name] for name in ("cohort", "labels", "surveyed")}
     array = kind(typed(fields, "counts", np.ndarray), typed(fields, "released", np.ndarray), **options)
-    array._keep_covariates(_covariates(fields, len(array.counts)))
+    array._keep_covariates(_covariates(fields, len(array.counts)).reset_index(drop=True))
     array.joint = typed(fields, "joint", bool)
-    array.left_out = {str(name): str(reason) for name, reason in (fields.get("left_out") or {}).items()}
+    array.left_out = {str(name): str(reason) for name, reason in (fields["left_out"] or {}).items()}
     array._n_animals = None if fields["n_animals"] is None else typed(fields, "n_animals", int)
     array._origin = _with_places(array._origin, fields, len(array.counts))
     return array

@@ -12,8 +12,10 @@ from mrstats.export.records import Fields
 # The fields that each kind of record gained in version 2, with the values that they have in a file of version 1.
 ADDED_IN_2: dict[str, Fields] = {
     "bootstrap": {"bands": "wide", "bare_refits": True},
+    "darray": {"left_out": None},
     "fit": {"bands": "wide", "smoothing_c_hat": 1.0},
     "histories": {"left_out": None},
+    "marray": {"left_out": None},
     "model": {"legacy": True},
     "search": {"counted": False, "smoothing_c_hat": None},
 }

@@ -364,3 +364,17 @@ def test_a_marking_column_beside_recaptures(source):
 def test_a_model_names_the_call_that_takes_a_reading_option():
     with pytest.raises(DataError, match=r"drop_unseen=True.*mr\.read\(table"):
         mr.CJS.from_formula("phi ~ 1", pd.DataFrame({"ch": ["000", "110"]}))
+
+
+def test_repeats_and_blanks_are_found_in_long_columns():
+    ids = [f"bird {k}" for k in range(5000)]
+    table = pd.DataFrame({"ch": "11", "id": ids, "note": ids}).iloc[7:]
+    mr.read(table)
+    table.loc[4999, ["id", "note"]] = "bird 12 "
+    with pytest.warns(UserWarning, match="more than one row: 1, such as 'bird 12'"):
+        assert mr.read(table).covariates["note"].iloc[-1] == "bird 12"
+
+
+def test_an_r_workspace_that_also_holds_a_function(shared):
+    pytest.importorskip("rdata")
+    assert mr.read(shared / "faults/data/mark_workspace.rda").n_animals == 14
