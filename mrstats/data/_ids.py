@@ -78,7 +78,11 @@ def _rounded(texts: Sequence[str], dtype: object) -> int | None:
             if (match := _SCIENTIFIC.fullmatch(text)) and _lost_digits(match):
                 return k
     exact = 2 ** (np.finfo(dtype).nmant + 1) if isinstance(dtype, np.dtype) and dtype.kind == "f" else None
-    if exact is None and max(map(len, texts), default=0) <= _HELD and "0" * (_LONG - _SHOWN) + "\n" not in joined + "\n":
+    if (
+        exact is None
+        and max(map(len, texts), default=0) <= _HELD
+        and "0" * (_LONG - _SHOWN) + "\n" not in joined + "\n"
+    ):
         return None
     tags = {k: text for k, text in enumerate(texts) if text.isdecimal() and text[0] != "0"}
     if exact is not None and (beyond := [k for k, tag in tags.items() if int(tag) > exact]):
@@ -97,21 +101,16 @@ def _rounded(texts: Sequence[str], dtype: object) -> int | None:
 
 def _lost_digits(match: re.Match[str]) -> bool:
     """Return whether a number in scientific form lacks digits. R writes the whole id 100000 as 1e+05."""
-    decimals, letter, power = len(match[2] or ""), match[3], int(match[4])
-    return power >= _HELD or (decimals < power and (power + 1 >= _LONG or letter == "E"))
+    decimals = len(match[2] or "")
+    power = int(match[4])
+    return power >= _HELD or (decimals < power and (power + 1 >= _LONG or match[3] == "E"))
 
 
 def warn_of_doubtful_ids(table: Table, name: str, animal: Array, ids: list[str]) -> None:
     """Warn of ids in a table of captures that may stand for several animals, or that may be one animal twice."""
     warn_of_case(set(ids), name, table)
     numbers = [text for text in ids if text.isdecimal()]
-    if any(text[0] == "0" for text in numbers) and len(numbers) > len({text.lstrip("0") for text in numbers}):
-        uses = Counter(text.lstrip("0") for text in numbers)
-        twice = next(value for value, count in uses.items() if count > 1)
-        table.notes.warn(
-            f"Column {quote(name)} holds {listing(text for text in numbers if text.lstrip('0') == twice)}, which "
-            "differ only in leading zeros and are kept apart. Correct them if they are one animal."
-        )
+    _warn_of_zeros(table, name, numbers)
     sample = ids[:_SAMPLE]
     numbered = sum(any(map(str.isdigit, text)) for text in sample) > _MOSTLY * len(sample)
     for k in np.flatnonzero(np.bincount(animal, minlength=len(ids)) > 1).tolist():
@@ -126,6 +125,16 @@ def warn_of_doubtful_ids(table: Table, name: str, animal: Array, ids: list[str])
                 f"id, pass recode={{{name!r}: {{{text!r}: None}}}} and drop_missing=True."
             )
             return
+
+
+def _warn_of_zeros(table: Table, name: str, numbers: list[str]) -> None:
+    if any(text[0] == "0" for text in numbers) and len(numbers) > len({text.lstrip("0") for text in numbers}):
+        uses = Counter(text.lstrip("0") for text in numbers)
+        twice = next(value for value, count in uses.items() if count > 1)
+        table.notes.warn(
+            f"Column {quote(name)} holds {listing(text for text in numbers if text.lstrip('0') == twice)}, which "
+            "differ only in leading zeros and are kept apart. Correct them if they are one animal."
+        )
 
 
 def _in_sequence(text: str, numbers: list[str]) -> bool:
@@ -168,6 +177,7 @@ def joined_ids(table: Table, names: Sequence[str]) -> pd.Series:
     parts = []
     for name in names:
         index, texts = read_ids(table, name)
+        _warn_of_zeros(table, name, [text for text in texts if text.isdecimal()])
         quoted = [repr(text) if " " in text else text for text in texts]  # or "A B", "C" would equal "A", "B C"
         parts.append(np.array([*quoted, None], object)[index])
     ids = [None if None in row else " ".join(row) for row in zip(*parts, strict=True)]

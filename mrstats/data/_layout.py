@@ -19,8 +19,7 @@ HISTORY_NAME = re.compile(r"ch|(?:(?:capture|encounter)[ _.]?)?histor(?:y|ies)",
 _ANIMAL = r"(?:animal|individual|indiv|ind|bird|fish|pit|ear|metal)"
 _TAG = r"(?:id|tag|ring|band|pit|microchip|transponder)"
 _ID_NAME = re.compile(rf"(?:{_ANIMAL}{_TAG}?|{_TAG})(?:id|no|nr|num|number|code)?")
-_WHEN = ("date", "datetime", "datum", "fecha", "timestamp", "occasion", "occ", "session", "visit", "survey", "year")
-_WHEN += ("season", "month", "week", "day", "night", "period", "time")
+_WHEN = "date datetime datum fecha timestamp occasion occ session visit survey year season month week day night time"
 _SAMPLE = 20  # cells, enough to show that a column holds dates
 _REPEATED = 0.9  # distinct ids per row, below which rows are captures, not animals of which a few were typed twice
 
@@ -43,7 +42,7 @@ def is_date_name(name: str) -> bool:
 def _time_names(names: Iterable[str]) -> list[str]:
     """Return the columns that are named as occasions are, the likeliest first. A numbered one is a single occasion."""
     words = {name: name_words(name) for name in names if not re.search("[0-9]", name)}
-    return list(dict.fromkeys(name for word in _WHEN for name in words if word in words[name]))
+    return list(dict.fromkeys(name for word in _WHEN.split() for name in words if word in words[name]))
 
 
 def names_captures(names: Sequence[str]) -> bool:

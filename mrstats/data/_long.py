@@ -124,7 +124,7 @@ def _codes(captures: Captures, state_column: str | None, options: Options) -> tu
             "seen, pass recode={'Y': 1, 'N': 0}."
         )
     codes[cell] = given
-    sightings = pd.Series(np.where(seen, given.view("S1").astype(object), None), name=state_column)
+    sightings = pd.Series(given.view("S1").astype(object), name=state_column).where(seen)
     rows = captures.pick(sightings, options, f"the state {quote(state_column)}")
     codes[rows >= 0] = given[rows[rows >= 0]]
     return codes.reshape(captures.n_animals, -1), seen

@@ -16,6 +16,7 @@ from mrstats.data._dates import choose_reading, date_readings
 Locate = Callable[[int], str]
 LEAP_YEAR = 2000  # stands in where a day and a month come with no year
 _EARLIEST_YEAR = 1900  # of a year that stands after a decimal point
+_MID_CENTURY = 50  # among numbers from 0 to 99, shows that they are not years
 _SERIAL_DAYS = (20_000, 60_000)  # a spreadsheet's numbers for the days of 1954 to 2064
 _LONGEST_PAUSE = 62  # days without a capture, beyond which a season with no year may run through the new year
 _DECIMAL = re.compile(r"([0-9]{1,4})[.,]([0-9]{1,4})\.?")
@@ -44,7 +45,8 @@ def number_dates(texts: Sequence[str], locate: Locate, dayfirst: bool | None, *,
     pairs = [match.groups() for text in texts if (match := _DECIMAL.fullmatch(text))]
     if len(pairs) < len(texts):
         return None
-    before, after = [int(pair[0]) for pair in pairs], [pair[1] for pair in pairs]
+    before = [int(pair[0]) for pair in pairs]
+    after = [pair[1] for pair in pairs]
     if (months := _months(before, after, locate)) is not None:
         return NumberDates(months, "%Y-%m")
     if max(map(len, after)) > 2:
@@ -63,7 +65,7 @@ def are_serial_days(numbers: Array) -> bool:
 def same_order(first: Sequence[float] | Array | pd.Index, second: Sequence[float] | Array | pd.Index) -> bool:
     """Return whether two lists rank their entries alike, ties included."""
     ranks = [np.unique(np.asarray(values), return_inverse=True)[1] for values in (first, second)]
-    return np.array_equal(*ranks)
+    return np.array_equal(ranks[0], ranks[1])
 
 
 def _read(order: str, *fields: Sequence[object]) -> pd.DatetimeIndex | None:
@@ -85,7 +87,9 @@ def _split(order: str, texts: Sequence[str], *widths: int) -> pd.DatetimeIndex |
 
 
 def _whole(texts: Sequence[str], locate: Locate, dayfirst: bool | None) -> NumberDates | None:
-    if min(map(len, texts)) < 5 or max(map(len, texts)) > 8:
+    if max(map(len, texts)) <= 4:
+        return _short(texts, locate, dayfirst)
+    if max(map(len, texts)) > 8:
         return None
     if (days := _split("ymd", texts, 4, 2, 2)) is not None:
         return NumberDates(days, "%Y-%m-%d")
@@ -96,6 +100,25 @@ def _whole(texts: Sequence[str], locate: Locate, dayfirst: bool | None) -> Numbe
         if dayfirst is None and (days := _split(order, texts, *widths)) is not None:
             return NumberDates(days, "%Y-%m")
     return _with_short_year(texts, locate, dayfirst)
+
+
+def _short(texts: Sequence[str], locate: Locate, dayfirst: bool | None) -> NumberDates | None:
+    """Return the days of 2805 and 0406, and refuse the years 99 and 00."""
+    numbers = [int(text) for text in texts]
+    if min(numbers) == 0 and max(numbers) == 99 and _MID_CENTURY not in numbers:
+        raise DataError(
+            f"{locate(numbers.index(0))}, may be the year 2000, and then does not sort as a number. Write the years "
+            f"in full, or {_LIST_THEM}."
+        )
+    if dayfirst is None and not any(len(text) == 4 and text[0] == "0" for text in texts):
+        return None
+    if min(numbers) < 100 or min(numbers) >= _EARLIEST_YEAR:
+        return None
+    before = [number // 100 for number in numbers]
+    after = [f"{number % 100:02}" for number in numbers]
+    if dayfirst is None and _counts_visits(before, after):
+        return None
+    return _day_and_month(before, after, locate, dayfirst, dated=True)
 
 
 def _with_short_year(texts: Sequence[str], locate: Locate, dayfirst: bool | None) -> NumberDates | None:
@@ -172,7 +195,9 @@ def _day_and_month(
         two_digits = padded or "10" in after
         plain = max(before) > 12 and not in_a_row and (two_digits or dated)
         if not plain:
-            _refuse_doubtful_order(readings, numbers, locate, hinted=two_digits or dated)
+            months = {int(digits) for digits in after}
+            seasonal = max(before) > 12 and min(months) > 1 and len(months) == max(months) - min(months) + 1
+            _refuse_doubtful_order(readings, numbers, locate, hinted=two_digits or dated or seasonal)
             return None
     days = choose_reading(readings, locate, dayfirst)
     if not padded:

@@ -36,7 +36,8 @@ def take_memo(table: Table, options: Options) -> None:
         )
         return
     table.memo = memo = Memo.parse(cells.pop().replace("|", ","), _DAMAGED)
-    for name, levels in (*memo.text.items(), *memo.levels.items()):
+    written: dict[str, list[Any]] = {**memo.text, **memo.levels}
+    for name, levels in written.items():
         if name in table.frame:
             column = _as_levels(table.frame[name], levels)
             table.set_column(name, column if name in memo.levels else column.astype(object).infer_objects())

@@ -242,8 +242,9 @@ def _tidy(source: pd.Series, table: Table, options: Options) -> pd.Series:
         return column
     cells = _Column(column, missing_words(options))
     marked = len(cells.filled) < len(cells.written)
+    mixed = any(type(cell) in (int, float) for cell in cells.filled)
     measured = len(cells.filled) > _MOST_CLASSES or cells.punctuated is not None
-    if cells.marks and not cells.tags and (absent or (marked and measured)):
+    if cells.marks and not cells.tags and (absent or mixed or (marked and measured)):
         evidence = cells.marks if len(cells.marks) == 1 else set()
         if marked:
             table.notes.append(f"Column {quote(source.name)} was read as numbers, with some missing.")

@@ -69,7 +69,8 @@ def _runs(data: CaptureHistories, names: list[str]) -> dict[str, list[str | None
 
 def _numbers(data: CaptureHistories, names: list[str]) -> dict[str, Array]:
     """Return the columns of the covariates, refusing what MARK cannot hold."""
-    columns, runs = {}, _runs(data, names)
+    columns: dict[str, pd.Series] = {}
+    runs = _runs(data, names)
     for name in names:
         if name in runs:
             new = {column: pd.Series(data.varying[name][:, t]) for t, column in enumerate(runs[name]) if column}

@@ -61,6 +61,7 @@ def places(data):
     ("written", "options", "labels"),
     [
         ("10.2019 11.2019 01.2020 10.2020", {}, ["2019-10", "2019-11", "2020-01", "2020-10"]),
+        ("2805 0406 1106", {"dayfirst": True}, ["28.05", "04.06", "11.06"]),
         ("112019 122019 012020", {}, ["2019-11", "2019-12", "2020-01"]),
         ("28.05 04.06 20.09 02.10", {}, ["28.05", "04.06", "20.09", "02.10"]),
         ("11.05 04.06 02.07", {"dayfirst": True}, ["11.05", "04.06", "02.07"]),
@@ -99,6 +100,8 @@ def test_dates_that_look_like_numbers_keep_their_order(source, written, options,
         ("2019.9 2019.11 2020.3", "when", "2019-10"),
         ("19.05 19.06 20.05 20.06", "when", "dayfirst=True"),
         ("28.9 5.1 3.11", "date", "last zero"),
+        ("28.5 4.6 11.6", "when", "dayfirst=True"),
+        ("98 99 00 01", "when", "year 2000"),
         ("11.5 4.6 2.7", "date", "dayfirst=True"),
     ],
 )
@@ -190,6 +193,7 @@ def test_a_stray_word_among_measurements(source):
 
 def test_numbers_kept_as_text_on_purpose_stay_text():
     assert mr.read({"ch": ["11"] * 3, "site": ["1", "2", "3"]}).covariates["site"].tolist() == ["1", "2", "3"]
+    assert mr.read({"ch": ["11"] * 3, "mass": [1, 2, "3"]}).covariates["mass"].tolist() == [1, 2, 3]
 
 
 @pytest.mark.parametrize(
