@@ -102,7 +102,7 @@ class Information:
         flat = self.is_flat(jacobian)
         low, high = _near_edges(link, value, periods, EDGE)
         edge = flat & (low | high)
-        if _has_walls(link):
+        if has_walls(link):
             edge |= np.logical_or(*_near_edges(link, value, periods, ON_WALL))
         pinned = edge & high  # a product of probabilities that is 1 pins each of them; one that is 0 does not
         if quantity.composite:
@@ -152,7 +152,7 @@ class Information:
         return np.asarray(~partners[~self.ruler.at_edge(theta)].any(axis=0))
 
 
-def _has_walls(link: Link) -> bool:
+def has_walls(link: Link) -> bool:
     """Whether a link reaches the edge of its range at a finite linear predictor, where nothing need be flat."""
     return link.constrained or link.name == "sin"
 

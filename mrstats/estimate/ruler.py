@@ -11,7 +11,7 @@ from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
-from scipy import linalg
+from scipy.linalg import lapack
 
 from mrstats._typing import Array
 from mrstats.design.coefficients import Coefficients
@@ -30,7 +30,7 @@ EDGE_SHARE = 0.03
 
 
 class Marks(NamedTuple):
-    """One design's cells in natural units: a row for the level of each cell, and one for each slope in it."""
+    """One design's cells in natural units: a row for the level of each cell, then rows for the slopes in them."""
 
     rows: Array  # (n_rows, size)
     unit: float  # the natural unit, in working coefficients
@@ -76,6 +76,8 @@ class Ruler:
                 self.root[where, where] = marks.root
                 self.periods[where] = marks.periods
                 self._parts.append((where, marks))
+        self._inside = np.hstack([np.zeros((2, 0)), *(marks.inside for _, marks in self._parts)])
+        self._edges = np.hstack([np.zeros((2, 0)), *(marks.edges for _, marks in self._parts)])
 
     def cells(self, theta: Array) -> Array:
         """Return the position of every cell, for a vector of coefficients or for each column of a matrix."""
@@ -83,23 +85,23 @@ class Ruler:
 
     def at_edge(self, theta: Array) -> Array:
         """Return whether each cell is at an edge of its range, or far on its way to infinity."""
-        low, high = np.hstack([np.zeros((2, 0)), *(marks.edges for _, marks in self._parts)])
+        low, high = self._edges
         position = self.cells(theta)
         return (position < low) | (position > high)
 
     def axes(self, flat: Array, theta: Array) -> Axes:
-        """Return the span of the columns of `flat` as directions that each move one cell, as far as they can."""
+        """Return the span of the columns of `flat` as `Axes`; as it is, if no cell is at an edge."""
         k = flat.shape[1]
-        if not k:
-            return Axes(flat, np.zeros(0, bool), np.zeros(0))
+        if not k or not (at_edge := self.at_edge(theta)).any():
+            return Axes(flat, np.zeros(k, bool), np.zeros(k))
         moves = self.cells(flat)
-        at_edge = self.at_edge(theta)
         preferred = moves.T * np.where(at_edge, 1.0, EDGE_SHARE)
-        chosen = linalg.qr(preferred, mode="r", pivoting=True, check_finite=False)[1][:k]
+        chosen = lapack.dgeqp3(preferred)[1][:k] - 1  # the pivots of a QR decomposition
         position = self.cells(theta)[chosen]
-        low, high = np.hstack([marks.inside for _, marks in self._parts])[:, chosen]
+        low, high = self._inside[:, chosen]
         way_in = np.where(at_edge[chosen], np.clip(position, low, high) - position, 0.0)
-        return Axes(flat @ np.linalg.pinv(moves[chosen]), at_edge[chosen], way_in)
+        directions = np.linalg.lstsq(moves[chosen].T, flat.T, rcond=None)[0].T
+        return Axes(directions, at_edge[chosen], way_in)
 
     def leans(self, jacobian: Array, directions: Array, tolerance: float) -> Array:
         """Return whether more than `tolerance` of each row's length lies along orthonormal `directions`."""
@@ -137,22 +139,38 @@ def _measure(design: Design) -> Marks:
     power = design.cells.power
     period = 1.0 if power is None else float(power.mean())
     unit = _natural_unit(design.link, period)
-    entry, coefficient, weight = design.entries
-    entries, row = np.unique(entry, return_inverse=True)
-    rows = np.zeros((len(entries), design.size))
-    rows[row, coefficient] = weight / (unit * design.basis.unit)
+    rows = _cell_rows(design) / (unit * design.basis.unit)
 
     start = rows @ design.start
     inside = start + np.array([[-INSIDE_DISTANCE], [INSIDE_DISTANCE]])
     edges = start + np.array([[-EDGE_DISTANCE], [EDGE_DISTANCE]])
     if design.link.high == 1:
-        level = entries % design.columns.width == 0
+        level = slice(design.n_cells)
         limits = design.link(np.array([EDGE, 1 - EDGE, INSIDE, 1 - INSIDE]) ** (1 / period)) / unit
         edges[:, level] = limits[:2, None]
         inside[0, level] = np.minimum(limits[2], start[level])
         inside[1, level] = np.maximum(limits[3], start[level])
     periods = (1.0, 1.0) if power is None else (float(power.min()), float(power.max()))
     return Marks(rows, unit, _root(design, rows, unit), inside, edges, periods)
+
+
+def _cell_rows(design: Design) -> Array:
+    """Return the working columns for the average animal of each cell, and then for a step of one SD away from it."""
+    n_cells = design.n_cells
+    width = design.columns.width
+    entry, coefficient, weight = design.entries
+    table = np.zeros((n_cells * width, design.size))
+    table[entry, coefficient] = weight
+    if width == 1:
+        return table
+    table = table.reshape(n_cells, width, design.size)
+    moments = design.columns.moments(design.cells.units.weights)
+    moments = moments / moments[:, :1, :1]
+    means = moments[:, :1]
+    variances, axes = np.linalg.eigh(moments - means * means.transpose(0, 2, 1))
+    varies = variances > RIDGE * moments.max(axis=(1, 2))[:, None]
+    steps = (axes.transpose(0, 2, 1) @ table)[varies] * np.sqrt(variances[varies])[:, None]
+    return np.vstack([(means @ table)[:, 0], steps])
 
 
 def _natural_unit(link: Link, period: float) -> float:

@@ -8,12 +8,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from mrstats.estimate.information import BOUNDARY, CONFOUNDED
+from mrstats.estimate.information import BOUNDARY, CONFOUNDED, has_walls
 from mrstats.estimate.starts import starts_note
 from mrstats.results.curves import stale_smoothing
 
 if TYPE_CHECKING:
     from mrstats.results.fitted import Results
+
+UNUSUAL = "unusual"  # confounded, and not just as the ends of every model with time are
 
 
 def listing(items: Sequence[str], most: int = 8) -> str:
@@ -31,39 +33,59 @@ def cell_names(name: str, labels: pd.DataFrame) -> list[str]:
 
 
 def troubled_cells(results: Results) -> dict[str, list[str]]:
-    """Return the names of the estimates that are confounded, and of those on a boundary."""
-    found: dict[str, list[str]] = {CONFOUNDED: [], BOUNDARY: []}
-    fit, model = results._fit, results.model
-    links = [design.link for design in model._designs.values()]
-    if not (
-        fit.information.flat.size or fit.information.null.size or any(k.constrained or k.name == "sin" for k in links)
-    ):
+    """Return the names of the estimates that are confounded, of those on a boundary, and of the `UNUSUAL`."""
+    found: dict[str, list[str]] = {CONFOUNDED: [], BOUNDARY: [], UNUSUAL: []}
+    model = results.model
+    information = results._fit.information
+    walled = any(has_walls(design.link) for design in model._designs.values())
+    if not (information.flat.size or information.null.size or walled):
         return found
     for name in model._reported():
         quantity = model._quantity(name)
-        status = fit.information.status(quantity, results._theta, quantity.jacobian(results._theta))
-        for kind, names in found.items():
-            names += cell_names(name, quantity.labels[status == kind])
+        status = information.status(quantity, results._theta, quantity.jacobian(results._theta))
+        rows = {CONFOUNDED: status == CONFOUNDED, BOUNDARY: status == BOUNDARY}
+        if rows[CONFOUNDED].any():
+            usual = information.is_confounded(quantity.jacobian(information.generic))
+            if name == "phi" and "time" in quantity.labels:
+                last = model._cells[name].values(["time"], np.zeros(1, int), -1)["time"]
+                usual &= quantity.labels["time"].to_numpy() == last
+            rows[UNUSUAL] = rows[CONFOUNDED] & ~usual
+        for kind, chosen in rows.items():
+            if chosen.any():
+                found[kind] += cell_names(name, quantity.labels[chosen])
     return found
 
 
 def identifiability(results: Results) -> str | None:
     """Return the note on what the data cannot estimate, if there is any such thing."""
-    cells, lost = results._troubled, results._fit.information.null.shape[1]
-    names = results.params.index
-    unsure = list(names[np.isnan(results.bse.to_numpy())])
-    if cells[CONFOUNDED] or lost:
-        count = f"edf counts {lost} fewer than the coefficients. " if lost else ""
+    confounded = results._troubled[CONFOUNDED]
+    lost = results._fit.information.null.shape[1]
+    last_phi = any(name.startswith("phi[") for name in confounded)
+    if last_phi and not results._troubled[UNUSUAL] and (partner := _varying_partner(results)):
         return (
-            f"Confounded, or not informed by these data: {listing(cells[CONFOUNDED] or unsure)}. {count}Their values "
-            "are one choice among many that fit equally well, so they have no standard error. Constrain or fix one."
+            f"Confounded: {listing(confounded)}. This is expected when phi and {partner} both vary with time. They "
+            "have no standard error; edf and the other estimates allow for it."
         )
-    if unsure and not cells[BOUNDARY]:
+    unsure = list(results.params.index[np.isnan(results.bse.to_numpy())])
+    if confounded or lost:
+        count = f", and edf is {lost} less than the number of coefficients" if lost else ""
+        return (
+            f"Confounded, or not informed by these data: {listing(confounded or unsure)}. Other values fit as well, "
+            f"so they have no standard error{count}. Simplify the model or fix one."
+        )
+    if unsure and not results._troubled[BOUNDARY]:
         return (
             f"The likelihood keeps rising as {listing(unsure)} grow without limit: a covariate separates the outcomes, "
             "or an estimate is on a boundary. They have no standard error."
         )
     return None
+
+
+def _varying_partner(results: Results) -> str | None:
+    """Return the parameter of detection, if both it and phi have a value of their own at each time."""
+    designs = results.model._designs
+    timed = [name for name, design in designs.items() if {"time", "primary"} & set(design.variables)]
+    return next((name for name in ("p", "r", "f") if name in timed and "phi" in timed), None)
 
 
 def fit_notes(results: Results) -> list[str]:
