@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from mrstats.results.fitted import Results
 
 # Work is counted in cells: one parameter of one distinct history at one occasion, which takes a few nanoseconds.
-MOST_WORK = 1e9  # that a table does unasked: a few seconds
+MOST_WORK = 5e8  # that a table does unasked: a few seconds
 CALL = 2e4  # what a call of the likelihood, or of a function of its parameters, costs however small the data
 CALLS_FOR_A_ROW = 200  # in the searches; their curvatures take a few more for each coefficient
 CALLS_FOR_A_COEFFICIENT = 5
