@@ -81,7 +81,7 @@ def split_formulas(
             raise FormulaError(f"{statement!r} is not a formula. Write 'parameter ~ terms', as in '{example} ~ time'.")
         if not strict and left not in parameters:
             continue
-        if "(" in left:
+        if left.endswith("(") and left not in parameters:
             raise FormulaError(formulas_for_name(statement, parameters))
         name = parameter_named(left, parameters)
         if name in sides:
@@ -201,15 +201,15 @@ def _formulaic_terms(text: str) -> list[tuple[str, ...]]:
     ]
 
 
-def as_factor(name: str, is_factor: bool = False) -> str:
-    """Return what a formula writes for the categories of a variable, or of a call such as ``factor(site)``."""
-    call = re.fullmatch(r"([\w.]+)\(.*\)", name)
-    function = call[1] if call and inside(name[len(call[1]) :]) is not None else None
-    if is_factor or function in ("factor", "as.factor", "relevel", "C"):
-        return name
-    if name.isidentifier() or function in ("ifelse", "I") or re.fullmatch("`[^`]*`", name):
-        return f"C({name})"
-    return f"C(Q({name!r}))"
+def variable_named(text: str, columns: Collection[str]) -> str:
+    """Return the variable that an option names: itself, or what is within ``factor(...)`` or backticks.
+
+    A column's own name comes first, however it is spelt. Nothing is evaluated.
+    """
+    for pattern in (r"(?:factor|as\.factor|C)\(\s*(.*?)\s*\)", "`(.*)`"):
+        if text not in columns and (found := re.fullmatch(pattern, text)):
+            text = found[1]
+    return text
 
 
 def quote_backticks(text: str) -> str:

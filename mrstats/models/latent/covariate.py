@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +13,9 @@ from mrstats._errors import DataError, FormulaError, suggest
 from mrstats._typing import Array
 from mrstats.data import CaptureHistories
 from mrstats.data._codes import ZERO
+from mrstats.data._columns import as_list
 from mrstats.design.cells import Cells
+from mrstats.design.formula import variable_named
 from mrstats.design.links import POSITIVE, REAL
 from mrstats.design.occasions import Occasions
 from mrstats.models.latent.options import Process, Role, Spread, Trinomial
@@ -95,7 +97,9 @@ class Covariate:
         first = occasion == records.first[row]
         first_mean, first_sd = _mean_and_sd(x[first], weights[first]) if first.any() else (self.mean, self.sd)
         spread = Spread(self.mean, self.sd, first_mean, first_sd or self.sd, drift, noise)
-        roles = self.process._roles(spread, occasions.intervals) | {
+        columns = {*map(str, data.covariates), *data.varying, *occasions.table}
+        by = [variable_named(text, columns) for text in as_list(self.process.by)]
+        roles = replace(self.process, by=by)._roles(spread, occasions.intervals) | {
             FIRST[0]: Role("Mean at first capture", REAL, "1", spread.first_mean, self.sd),
             FIRST[1]: Role("SD at first capture", POSITIVE, "1", spread.first_sd),
         }

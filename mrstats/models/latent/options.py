@@ -13,7 +13,6 @@ import numpy as np
 from mrstats._errors import DataError, FormulaError
 from mrstats._limits import MAX_BINS, check_limit
 from mrstats._typing import Array
-from mrstats.design.formula import as_factor
 from mrstats.design.links import LOGIT, POSITIVE, REAL, Link
 
 
@@ -70,7 +69,8 @@ class Process(ABC):
     def _classes(self) -> list[str]:
         """The factors of `by`, as a formula writes them."""
         names = [self.by] if isinstance(self.by, str) else self.by or ()
-        return [as_factor(name, name in ("age", "time", "cohort")) for name in names]
+        plain = ("age", "time", "cohort")
+        return [n if n in plain else f"C({n})" if n.isidentifier() else f"C(Q({n!r}))" for n in names]
 
     @property
     def _by_class(self) -> str:
