@@ -24,6 +24,7 @@ from mrstats._typing import Array
 __all__ = ["Beta", "Classes", "Laplace", "Normal", "StudentT"]
 
 _MOST_CHOSEN = 401  # nodes, unless the user asks for more
+_NARROW = 0.02  # a normal effect that moves a log-probability by less needs three nodes: their error is its 6th power
 
 
 class _Rule(NamedTuple):
@@ -111,6 +112,13 @@ class Normal(_Scaled):
         # Evenly spaced nodes beat Gauss-Hermite's once a history is more informative than the distribution.
         z = np.linspace(-7.2 * widen, 7.2 * widen, n)
         return z, -0.5 * z * z
+
+    def _rule(self, values: Array, sharpness: float, finer: bool) -> _Rule:
+        sigma = math.exp(min(values[0], 30.0))
+        if finer or self.nodes is not None or sigma * max(sharpness, 1.0) >= _NARROW:
+            return super()._rule(values, sharpness, finer)
+        nodes = sigma * math.sqrt(3) * np.array([[-1.0], [0.0], [1.0]])  # Gauss-Hermite's
+        return _Rule(nodes, np.log([1 / 6, 2 / 3, 1 / 6]), nodes[:, :, None])
 
 
 @dataclass(frozen=True)
