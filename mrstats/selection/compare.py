@@ -22,8 +22,8 @@ from mrstats.selection.selection import Selection, with_variables_of
 
 # What to say of two fits whose identities differ, by the difference.
 REFUSALS = {
-    "histories": "The fits cannot be compared: {a} and {b} are of different data{forms}. Fit all the models to the same "
-    "animals and occasions.",
+    "histories": "The fits cannot be compared: {a} and {b} are of different data{forms}. Fit all the models to the "
+    "same animals and occasions.",
     "kind": "The likelihoods cannot be compared: {a} has that of {ours}, and {b} that of {theirs}.",
     "records": "The fits cannot be compared: {a} and {b} have the same histories, but are of different data: {records} "
     "differ. Fit all the models to the same table.",

@@ -21,6 +21,7 @@ from mrstats.estimate.constraints import in_range
 from mrstats.mixing import Beta, Classes
 from mrstats.models.base import Model
 from mrstats.models.heterogeneity import CLASS
+from mrstats.models.multistate import MultiState
 from mrstats.models.pradel import FORMS
 from mrstats.models.structure import Structure
 from mrstats.results.fitted import Results
@@ -130,11 +131,11 @@ def _check_options(small: Model, large: Model) -> None:
         cells = small._cells[name]
         if isinstance(constant, float) and not (cells.fixed[cells.animals > 0] == constant).all():
             raise _NotNestedError(f"it has {name}, which the other holds at {constant:g}.")
-    if "inside" not in large._designs and getattr(small, "_recruitment", None) != getattr(large, "_recruitment", None):
-        # Under random movement the two rules that follow from the gammas agree.
-        if "inside" in small._designs or "gamma1" in small._designs:
-            raise _NotNestedError("its recruits start inside by another rule.")
-    if "psi" in small._designs and len(Reading(small, large).states.ours) < len(small._codes.states):  # type: ignore[attr-defined]
+    other_rule = getattr(small, "_recruitment", None) != getattr(large, "_recruitment", None)
+    # Under random movement the two rules that follow from the gammas agree.
+    if other_rule and "inside" not in large._designs and {"inside", "gamma1"} & small._designs.keys():
+        raise _NotNestedError("its recruits start inside by another rule.")
+    if isinstance(small, MultiState) and len(Reading(small, large).states.ours) < len(small._codes.states):
         raise _NotNestedError("it has a state that the other lacks.")
 
 
@@ -152,7 +153,7 @@ class _Pair:
         """Refuse unless the larger model can match the smaller at arbitrary coefficients."""
         ours = self.small._coefficients
         theirs = self.large._coefficients
-        usable = ~theirs.penalties.any(axis=0) | unshrunk
+        usable = np.asarray(~theirs.penalties.any(axis=0) | unshrunk)
         for curve in theirs.curves if with_curves else ():
             usable[curve.columns] |= any(own.random == curve.random for own in ours.curves)
         theta = self._arbitrary(with_curves)

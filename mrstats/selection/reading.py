@@ -266,10 +266,9 @@ class Reading:
         if self._ages_in_line:
             since = np.asarray(table["Age"], float) - self.host._occasions.initial_age
             return {"Age": tidy(initial + since * self._time_unit)}
-        if isinstance(initial, str):
-            initial = self._covariate(initial, table)[initial].astype(float)
+        start = self._covariate(initial, table)[initial].astype(float) if isinstance(initial, str) else initial
         now, then = (_elapsed_at(self.model, _positions(self.host, name, v, table), name, v) for v in LABELLED)
-        return {"Age": tidy(initial + np.maximum(now - then, 0))}
+        return {"Age": tidy(start + np.maximum(now - then, 0))}
 
     # States and classes.
 

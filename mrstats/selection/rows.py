@@ -16,7 +16,7 @@ from mrstats.design.design import Basis
 from mrstats.design.formula import Formula
 from mrstats.design.links import LOGIT
 from mrstats.design.quantity import LinearQuantity, Quantity
-from mrstats.estimate.abundance import Abundance
+from mrstats.estimate.abundance import Abundance, NumberMissed
 from mrstats.estimate.bands import band_covariance
 from mrstats.estimate.fit import Fit
 from mrstats.estimate.information import FIXED, OK
@@ -79,7 +79,9 @@ class Rows(ABC):
             with np.errstate(all="ignore"):
                 se = np.where(se > 0, se * power * estimate ** (power - 1), se)
             estimate = estimate**power
-        return Share(weight, sign * estimate, se, status[pick], link, floor, isinstance(quantity, Abundance))
+        return Share(
+            weight, sign * estimate, se, status[pick], link, floor, isinstance(quantity, Abundance | NumberMissed)
+        )
 
 
 class CountRows(Rows):

@@ -89,7 +89,7 @@ class Selection(Presentable):
         return None
 
     def _warn_of_units(self, name: str, columns: Iterable[str]) -> None:
-        """Say whose units an average has, if the models differ in those of the parameter or of the table's `columns`."""
+        """Say whose units an average has, if the models differ in those of the parameter or of its `columns`."""
 
     def _about(self) -> list[tuple[str, object]]:
         return []
@@ -225,8 +225,8 @@ class Selection(Presentable):
         DataFrame
             A row for each cell that any of the models tells apart, with ``estimate``, ``se``, ``lower``, ``upper`` and
             ``status``. Models in which a value is confounded are left out of that row, whose status says so unless it
-            is a probability and they hold under 1% of the weight.
-            A row has no error if most of the weight is in models that give it none.
+            is a probability and they hold under 1% of the weight. A row has no error if most of the weight is in
+            models that give it none.
         """
         rows = self._rows(self._name(name), None)
         return self._average(rows).infer(alpha).beside(rows.table)
@@ -273,10 +273,11 @@ class Selection(Presentable):
         rows = self._rows(name, exog)
         average = self._average(rows, errors=False)
         if average.doubtful.any():
+            where = listing(list(map(str, rows.table.index[average.doubtful])))
             warn(
-                f"{name} is confounded in rows {listing(list(map(str, rows.table.index[average.doubtful])))}, or no data inform "
-                f"it there, in models with up to {100 * average.confounded.max():.3g}% of the weight. Those are left "
-                "out of the average wherever others remain.",
+                f"{name} is confounded in rows {where}, or no data inform it there, in models with up to "
+                f"{100 * average.confounded.max():.3g}% of the weight. Those are left out of the average wherever "
+                "others remain.",
                 IdentifiabilityWarning,
             )
         return pd.Series(average.estimate, index=rows.table.index, name=name)

@@ -156,4 +156,4 @@ def test_the_released_sample_resumes_whatever_the_order_of_the_rows(shared, tmp_
         assert mr.search(mr.CJS, own, **options).table.llf[0] == pytest.approx(-332.2485676)
     assert not fitted
     with pytest.raises(mr.DataError, match="other data"):
-        mr.search(mr.CJS, data.to_frame()[1:], **options)
+        mr.search(mr.CJS, data.to_frame()[::2], **options)
