@@ -91,6 +91,12 @@ class Model(Structure, LikelihoodModel):
         """Whether the model makes no sense for histories without a code for found dead."""
         return False
 
+    def _standing_in(self, rows: Array) -> Self:
+        """Return a copy to be given made-up histories for the data's `rows`, which must not change its rules."""
+        other = self._with_designs({})
+        other._legacy = Legacy(self._legacy.active)  # what is wrong with those is not a saved model's fault
+        return other
+
     @classmethod
     def _check_options(cls, options: Mapping[str, Any]) -> None:
         functions = [Model.__init__, *(vars(kind)["_configure"] for kind in cls.__mro__ if "_configure" in vars(kind))]

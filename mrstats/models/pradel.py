@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -66,6 +66,8 @@ class Pradel(EntryModel):
     ['phi:Intercept', 'p:Intercept', 'growth:Intercept']
     """
 
+    _real_removals: Array | None = None  # by row, where the histories are made up and their losses are not real
+
     def _own_parameters(self, formula: str | Sequence[str]) -> Mapping[str, Parameter]:
         named = sorted(self._named(formula, {"phi": PHI, "p": P, **FORMS}) & FORMS.keys())
         if len(named) > 1:
@@ -113,6 +115,8 @@ class Pradel(EntryModel):
 
         New and marked animals count alike, since it is the size of the whole population that the losses change.
         """
+        if self._real_removals is not None:
+            return np.asarray(self._real_removals[self._units.source])
         if not self._histories.lost.any():
             return np.zeros(self._occasions.n)
         captures, rows = Captures.with_losses(self._histories, self._records), self._units.source
@@ -121,6 +125,12 @@ class Pradel(EntryModel):
         if (own == pooled)[:, :-1].all() or self._legacy.keeps(POOLED_LOSSES):
             return pooled
         return own
+
+    def _standing_in(self, rows: Array) -> Self:
+        other = super()._standing_in(rows)
+        by_unit = np.broadcast_to(self._removed(), (len(self._units), self._occasions.n))
+        other._real_removals = by_unit[self._units.of_row[rows]]
+        return other
 
     def _make_likelihood(self) -> Likelihood:
         shared = self._shared

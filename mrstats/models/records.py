@@ -31,6 +31,8 @@ def never_recaptured(data: CaptureHistories) -> str | None:
     """Return a warning for a model of abundance, if no animal was caught twice."""
     if ((data.codes > ZERO).sum(axis=1)[data.freq > 0] > 1).any():
         return None
+    if data.lost[data.freq > 0].all():  # a removal study, whose falling catches show it instead
+        return None
     return "No animal was caught twice, so the data cannot show how many were missed. The abundance means nothing."
 
 

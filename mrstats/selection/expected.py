@@ -103,8 +103,6 @@ class HistoryTable:
             probability = np.exp(model._log_probabilities(setting.theta)[model._units.of_row[leaders]])
             animals = np.bincount(cohort, data.freq)[cohort[leaders]]
             return np.asarray(animals * probability * self._handled(leaders, leaders))
-        if data.lost.any() and model._given != FIRST_CAPTURE:  # made-up losses could change the likelihood itself
-            return None
         rows = np.flatnonzero(data.freq)
         kind, first = distinct([cohort[rows], setting.kind[rows]], len(rows))
         examples, animals = rows[first], np.bincount(kind, data.freq[rows])

@@ -1,7 +1,8 @@
 """Pearson's test of the m-array, with new and marked animals apart and sparse cells pooled.
 
 Given all that is known of an animal when it is released, its next encounter is a multinomial draw. The cells are pooled
-by their expected counts alone, so the statistic is close to chi-square however rare the whole histories are.
+by their expected counts alone, so the statistic is close to chi-square however rare the whole histories are. A model
+that says when animals should first be caught is tested on that too.
 """
 
 from __future__ import annotations
@@ -14,10 +15,12 @@ from scipy import special
 from mrstats._errors import DataError
 from mrstats._typing import Array
 from mrstats.design.units import distinct
-from mrstats.selection.releases import ArrayTable, Forecast, Lines
+from mrstats.selection.releases import ArrayTable, Forecast, first_capture_forecast
+from mrstats.selection.setting import Setting
 
 SMALLEST = 3.0  # expected count of a pooled cell: the test then holds its size, and keeps most of its cells
 FEWEST_DF = 0.5  # with less, the model is saturated
+TINY = 1e-300  # in place of an expected count of 0, which nothing is observed against
 STEP = 1e-5  # of the working coefficients, for the slopes of the expected counts
 MOST_WORK = 10**9  # cells of histories to evaluate for those slopes; past this, each parameter takes a whole df
 
@@ -94,22 +97,89 @@ def pool(expected: Array, occasion: Array, series: Array) -> Pools:
     return Pools(cell, np.unique(blocks, return_inverse=True)[1])
 
 
-def _pools_of(table: ArrayTable, lines: Lines, expected: Array) -> Pools:
-    setting, releases = table.setting, table.releases
+class Part(NamedTuple):
+    """Pooled cells of some multinomials. With a `forecast`, `cell` has the pooled cell of each of its entries."""
+
+    observed: Array
+    expected: Array
+    block: Array
+    forecast: Forecast | None = None
+    cell: Array = np.zeros(0, int)
+
+    @classmethod
+    def of(cls, pools: Pools, counts: Array, means: Array) -> Part:
+        """Pool observed and expected counts."""
+        return cls(pools.sum(counts), np.maximum(pools.sum(means), TINY), pools.block)
+
+    @property
+    def statistic(self) -> float:
+        """Pearson's."""
+        return float(np.sum((self.observed - self.expected) ** 2 / self.expected))
+
+    def mean(self, theta: Array) -> float:
+        """Return the mean of the statistic at known coefficients. Animals that differ vary less than a multinomial."""
+        if self.forecast is None:
+            return float(len(self.block) - self.block.max() - 1)
+        share, leaders = distinct([self.forecast.release, self.cell], len(self.cell))
+        chance = np.bincount(share, self.forecast.chances(theta))
+        variance = self.forecast.animals[leaders] * chance * (1 - chance)
+        return float(np.sum(variance / self.expected[self.cell[leaders]]))
+
+    @property
+    def excess_variance(self) -> float:
+        """How much more the statistic varies than a chi-square does, through small counts (Haldane 1937)."""
+        k, animals = np.bincount(self.block), np.bincount(self.block, self.expected)
+        tested = k > 1
+        inverses = np.bincount(self.block, 1 / self.expected)
+        return float(np.sum(inverses[tested] - (k**2 + 2 * k - 2)[tested] / animals[tested]))
+
+    def information(self, theta: Array, direction: Array) -> float:
+        """Return what the cells tell about the coefficients in one direction."""
+        assert self.forecast is not None
+        animals = self.forecast.animals * self.forecast.chances(theta + STEP * direction)
+        slopes = (np.bincount(self.cell, animals, len(self.expected)) - self.expected) / STEP
+        return float(np.sum(slopes**2 / self.expected))
+
+
+def _releases_part(table: ArrayTable, n_sets: int, rng: np.random.Generator) -> Part:
+    """Return the m-array, with a series of lines for each group, past and state."""
+    setting, releases, forecast = table.setting, table.releases, table.forecast
+    lines = table.lines(by_past=True)
+    counts = table.observed(lines)
+    if forecast is None:
+        drawn = table.simulated_counts(lines, n_sets, rng)
+        n_drawn = drawn.sum(axis=(1, 2), keepdims=True)
+        counts = counts * (n_drawn > 0)  # nothing is known of a kind of release that was never simulated
+        means = drawn * counts.sum(axis=(1, 2), keepdims=True) / np.maximum(n_drawn, 1)
+    else:
+        means = table.forecast_counts(lines, forecast)
     row, occasion = releases.row[lines.leaders], releases.occasion[lines.leaders]
     keys = [key[row] for key in setting.keys(setting.groups)]
     series = distinct([*keys, releases.past[lines.leaders], setting.data.codes[row, occasion]], len(row))[0]
-    return pool(expected, occasion, series)
+    pools = pool(means, occasion, series)
+    part = Part.of(pools, counts, means)
+    if forecast is None:
+        return part
+    cell = pools.cell[lines.of_release[forecast.release], forecast.then, table.column(forecast.code)]
+    return part._replace(forecast=forecast, cell=cell)
 
 
-def _variances(forecast: Forecast, cell: Array, theta: Array, n_cells: int) -> Array:
-    """Return the variance of each pooled count, which is less than a multinomial's if its animals differ."""
-    share, leaders = distinct([forecast.release, cell], len(cell))
-    chance = np.bincount(share, forecast.chances(theta))
-    return np.bincount(cell[leaders], forecast.animals[leaders] * chance * (1 - chance), n_cells)
+def _first_captures_part(setting: Setting) -> Part | None:
+    """Return a line of first captures for each group, if the model says when they should happen."""
+    data, rows = setting.data, np.flatnonzero(setting.data.freq)
+    forecast = first_capture_forecast(setting, rows)
+    if forecast is None:
+        return None
+    group, leaders = distinct([key[rows] for key in setting.keys(setting.groups)], len(rows))
+    counts, means = np.zeros((2, len(leaders), data.n_occasions, 1))
+    entries = group[forecast.release], forecast.then, 0
+    np.add.at(counts, (group, setting.records.first[rows], 0), data.freq[rows])
+    np.add.at(means, entries, forecast.animals * forecast.chances(setting.theta))
+    pools = pool(means, np.zeros(len(leaders), int), np.arange(len(leaders)))
+    return Part.of(pools, counts, means)._replace(forecast=forecast, cell=pools.cell[entries])
 
 
-def _fitted_df(forecast: Forecast, cell: Array, expected: Array, theta: Array, covariance: Array) -> float:
+def _fitted_df(parts: list[Part], theta: Array, covariance: Array) -> float:
     """Return what estimating the coefficients takes from the mean of the statistic (Chernoff and Lehmann 1954).
 
     That is the share of the information about them that these cells hold. An abundance or a covariate takes little.
@@ -117,9 +187,8 @@ def _fitted_df(forecast: Forecast, cell: Array, expected: Array, theta: Array, c
     total = 0.0
     variances, directions = np.linalg.eigh(covariance)
     for variance, direction in zip(variances, directions.T, strict=True):
-        moved = np.bincount(cell, forecast.animals * forecast.chances(theta + STEP * direction), len(expected))
-        information = np.sum(((moved - expected) / STEP) ** 2 / expected)
-        total += float(np.clip(np.nan_to_num(variance * information, nan=1.0), 0.0, 1.0))
+        share = variance * sum(part.information(theta, direction) for part in parts)
+        total += float(np.clip(np.nan_to_num(share, nan=1.0), 0.0, 1.0))
     return total
 
 
@@ -128,36 +197,21 @@ def pooled_test(table: ArrayTable, covariance: Array, edf: float, n_sets: int, r
 
     Where the chances are not known they come from `n_sets` simulated data sets, and `edf` parameters each take a df.
     """
-    lines, forecast, theta = table.lines(by_past=True), table.forecast, table.setting.theta
-    counts = table.observed(lines)
-    released = counts.sum(axis=(1, 2), keepdims=True)
-    if forecast is None:
-        drawn = table.simulated_counts(lines, n_sets, rng)
-        n_drawn = drawn.sum(axis=(1, 2), keepdims=True)
-        counts = counts * (n_drawn > 0)  # nothing is known of a kind of release that was never simulated
-        means = drawn * released / np.maximum(n_drawn, 1)
-    else:
-        means = table.forecast_counts(lines, forecast)
-    pools = _pools_of(table, lines, means)
-    observed, expected = pools.sum(counts), np.maximum(pools.sum(means), np.finfo(float).tiny)
-    animals = np.bincount(pools.block, expected)
-    if forecast is None:
-        df = float(len(expected) - len(animals)) - edf
+    theta, parts, noise = table.setting.theta, list[Part](), 1.0
+    if len(table.releases.row):  # a removal study has none
+        parts.append(_releases_part(table, n_sets, rng))
+    forecasts = [part.forecast for part in parts if part.forecast is not None]
+    if len(forecasts) < len(parts):
         noise = 1 + 1 / n_sets
-    else:
-        cell = pools.cell[lines.of_release[forecast.release], forecast.then, table.column(forecast.code)]
-        df, noise = float(np.sum(_variances(forecast, cell, theta, len(expected)) / expected)), 1.0
-        if forecast.cost * len(theta) <= MOST_WORK:
-            edf = _fitted_df(forecast, cell, expected, theta, covariance)
-        df -= edf
+    elif sum(forecast.cost for forecast in forecasts) * len(theta) <= MOST_WORK:
+        parts += filter(None, [_first_captures_part(table.setting)])
+        edf = _fitted_df(parts, theta, covariance)
+    df = sum(part.mean(theta) for part in parts) - edf
     if df < FEWEST_DF:
         raise DataError(
             "The m-array has too few well-filled cells for this many parameters, so it gives no test and no c-hat. "
             "That is no evidence of fit."
         )
-    statistic = float(np.sum((observed - expected) ** 2 / expected)) / noise
-    # Small counts make the statistic vary more than a chi-square does (Haldane 1937), so match its variance too.
-    k, tested = np.bincount(pools.block), np.bincount(pools.block) > 1
-    excess = np.bincount(pools.block, 1 / expected)[tested] - (k**2 + 2 * k - 2)[tested] / animals[tested]
-    spread = max(1 + excess.sum() / (2 * df), 1.0)
+    statistic = sum(part.statistic for part in parts) / noise
+    spread = max(1 + sum(part.excess_variance for part in parts) / (2 * df), 1.0)
     return PooledTest(statistic, df, float(special.chdtrc(df / spread, statistic / spread)))

@@ -15,7 +15,7 @@ from mrstats.data import CaptureHistories
 from mrstats.data._codes import DOT, TWO, ZERO, decode
 from mrstats.design.units import distinct
 from mrstats.models.records import Trials
-from mrstats.models.structure import FIRST_CAPTURE
+from mrstats.models.structure import BEING_SEEN, FIRST_CAPTURE
 from mrstats.selection.setting import MOST_CELLS, Counts, MadeUp, Setting
 
 NEW, STAYED, MOVED = range(3)  # before a release: never caught, last caught in the same state, or in another
@@ -76,6 +76,28 @@ class Lines(NamedTuple):
     by_past: bool
 
 
+def first_capture_forecast(setting: Setting, rows: Array) -> Forecast | None:
+    """Return the chances of each occasion of first capture for the data's `rows`, if the model gives them."""
+    if setting.model._given != BEING_SEEN:
+        return None
+    kind, first = distinct([setting.kind[rows], *setting.dots[rows].T], len(rows))
+    animals, dots = np.bincount(kind, setting.data.freq[rows]), setting.dots[rows[first]]
+    if dots.size * dots.shape[1] > MOST_CELLS:
+        return None
+    kind, occasion = np.nonzero(~dots)
+    codes = np.where(dots, np.uint8(DOT), np.uint8(ZERO))[kind]
+    codes[np.arange(len(kind)), occasion] = setting.live[0]
+    # One real history, of an animal that was released, makes these data that the model can be built on.
+    real = rows[np.argmax(setting.records.stop[rows] - setting.records.first[rows])]
+    lost = np.append(np.ones(len(kind), bool), setting.data.lost[real])
+    made = MadeUp(setting.model, np.append(rows[first[kind]], real), np.vstack([codes, setting.data.codes[real]]), lost)
+
+    def chances(theta: Array) -> Array:
+        return np.exp(made.log_probabilities(theta)[:-1])
+
+    return Forecast(first[kind], animals[kind], occasion, np.zeros_like(kind), chances, codes.size)
+
+
 class ArrayTable:
     """Tabulates the releases. An array of counts has the shape (line, next occasion or 0 for never, next code)."""
 
@@ -116,6 +138,8 @@ class ArrayTable:
 
     def simulated_counts(self, lines: Lines, n: int, rng: np.random.Generator) -> Array:
         """Return the counts of `n` simulated data sets together. The first call draws them, for both kinds of line."""
+        if not len(lines.leaders):
+            return self.observed(lines)
         if not self._drawn:
             both = [self.lines(by_past) for by_past in (False, True)]
             known = [self._labels(self.setting.data, self.releases.take(own.leaders), own.by_past) for own in both]

@@ -13,7 +13,6 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from mrstats._legacy import Legacy
 from mrstats._typing import Array
 from mrstats.data import CaptureHistories
 from mrstats.data._codes import present
@@ -39,10 +38,10 @@ class MadeUp:
     """Histories `codes` for animals with the covariates and the search for the dead of the data's `rows`."""
 
     def __init__(self, model: Model, rows: Array, codes: Array, lost: Array) -> None:
-        stand_in = model._with_designs({})
-        stand_in._legacy = Legacy(model._legacy.active)  # what is wrong with these data is not the saved model's fault
         searched = model._effort().searched[rows]
-        self._model = stand_in._with_data(model._like_rows(rows, codes, lost=lost, searched_dead=searched))
+        self._model = model._standing_in(rows)._with_data(
+            model._like_rows(rows, codes, lost=lost, searched_dead=searched)
+        )
 
     def log_probabilities(self, theta: Array) -> Array:
         """Return that of each history, less the chances of its losses and releases."""

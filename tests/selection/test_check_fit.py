@@ -59,6 +59,27 @@ def test_a_true_model_has_a_c_hat_of_one_in_sparse_data():
     assert abs(np.mean(found) - 1) < 3 * np.std(found) / np.sqrt(30)
 
 
+@pytest.mark.parametrize(("kind", "name"), [(mr.POPAN, "pent"), (mr.Pradel, "recruitment")])
+def test_first_captures_are_tested_where_they_are_modelled(kind, name):
+    frame = mr.datasets.frogs().to_frame()
+    frame["freq"] *= np.where(np.arange(len(frame)) % 4, 1, -1)
+    truth = kind.from_formula(f"{name} ~ C(time == 3)", frame)
+    data = truth.simulate(truth.start_params + np.where(truth.start_params.index.str.contains("=="), 2, 0), seed=1)
+    right, wrong = (kind.from_formula(f"{name} ~ {terms}", data).fit() for terms in ("C(time == 3)", "1"))
+    assert mr.check_fit(wrong).pvalue < 1e-6 < 1e-3 < mr.check_fit(right).pvalue
+
+
+def test_a_removal_study_gets_pearsons_test_of_its_catches():
+    catches = np.array([80, 38, 39, 17])
+    data = pd.DataFrame({"ch": ["1000", "0100", "0010", "0001"], "freq": -catches})
+    results = mr.Closed.from_formula("p ~ 1", data).fit()
+    shares = (1 - results.predict()[0]) ** np.arange(4)
+    expected = catches.sum() * shares / shares.sum()
+    check = mr.check_fit(results)
+    assert_allclose(check.c_hat, ((catches - expected) ** 2 / expected).sum() / 2, rtol=1e-3)
+    assert f"{check.c_hat:.3f}" in str(check)
+
+
 def test_a_saturated_model_gives_no_reassurance():
     data = pd.DataFrame({"ch": ["111", "120", "112"], "freq": [50, 20, 15]})
     check = mr.check_fit(mr.KnownFate.from_formula("phi ~ time", data).fit())
