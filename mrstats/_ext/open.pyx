@@ -127,7 +127,10 @@ cdef class EntryKernel(Kernel):
             unseen, seen, missed = block.value[3][0][i], self.seen[block.row + i], max(missed, 1e-100)
             log_missed = log1p(-caught) if caught < 0.5 else log(missed)
             block.loglike[i] += log(first) + (unseen * log_missed + log_rising(unseen + 1.0, seen, &by_unseen)) / seen
-            by_missed = weight * unseen / (seen * missed) if missed > 1e-100 else 0.0
+            if caught < 0.5:  # the smaller share keeps its digits, which a large number unseen would multiply
+                by_caught = -weight * unseen / (seen * (1.0 - caught))
+            elif missed > 1e-100:
+                by_missed = weight * unseen / (seen * missed)
             if block.differentiate:
                 block.gradient[3][i] = weight * (log_missed + by_unseen) / seen
         else:
