@@ -110,9 +110,16 @@ class Computed(Quantity):
 
     def uninformed_at(self, theta: Array) -> Array:
         """Return whether each value changes when a part that no data inform takes another value."""
-        masks = [part.uninformed_at(theta) for part in self.parts]
+        return self.uninformed | self._depends_on([part.uninformed_at(theta) for part in self.parts], theta)
+
+    def runs_away(self, theta: Array) -> Array:
+        """Return whether each value depends on a part that runs away."""
+        return self._depends_on([part.runs_away(theta) for part in self.parts], theta)
+
+    def _depends_on(self, masks: Sequence[Array], theta: Array) -> Array:
+        """Return whether each value changes with the rows of the parts that `masks` pick."""
         if not any(mask.any() for mask in masks):
-            return self.uninformed
+            return np.zeros(len(self.fixed), bool)
         rng = np.random.default_rng(0)  # unequal shifts, which cannot cancel in a difference
         shifts = np.array([0.0, *UPSETS])[:, None]
         etas = [

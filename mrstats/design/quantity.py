@@ -52,6 +52,10 @@ class Quantity(ABC):
         """Return whether each value rests on a prediction that no data inform. Every kind of result must say so."""
         return self.uninformed
 
+    def runs_away(self, theta: Array) -> Array:
+        """Return whether each value is larger than any data could show, however curved the likelihood seems there."""
+        return np.zeros(len(self.fixed), bool)
+
     def extra_variance(self, theta: Array) -> Array | float:
         """Return the variance on the link scale that would remain if the coefficients were known."""
         return 0.0

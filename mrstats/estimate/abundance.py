@@ -17,6 +17,7 @@ TINY = 1e-300
 NOBODY = 1e-10  # stands for a draw of no animals, on the log scale
 FEWEST_TIED = 0.25  # the same in a group that is tied to others, whose number a true 0 would take down with it
 SCORING_STEPS = 30  # each moves a log by at most 1, from a least-squares start
+MOST_MISSED = 1e4  # for each animal seen, unless more than this many were: see `beyond_reach`
 
 
 def log_normal_spread(cv: Array) -> Array:
@@ -40,6 +41,15 @@ def log_rising(start: Array, n: Array) -> tuple[Array, Array]:
         np.where(large, stirling, special.gammaln(end) - special.gammaln(start)),
         np.where(large, slope, special.digamma(end) - special.digamma(start)),
     )
+
+
+def beyond_reach(log_missed: Array, seen: Array) -> Array:
+    """Return whether so many are missed that not one recapture would be expected among those `seen`.
+
+    That takes more than the square of their number. A maximum out there comes from the shape assumed for the
+    heterogeneity, or from the error of its integral, and not from the data.
+    """
+    return np.asarray(log_missed > np.log(np.maximum(seen, 1) * np.maximum(seen, MOST_MISSED)))
 
 
 class Abundance(Quantity):
@@ -98,6 +108,10 @@ class HorvitzThompson(Abundance):
     def eta(self, theta: Array) -> Array:
         """Return the log of the number missed."""
         return np.log(self.moments(theta)[0])
+
+    def runs_away(self, theta: Array) -> Array:
+        """Return whether each number missed is `beyond_reach`."""
+        return beyond_reach(self.eta(theta), self.seen)
 
     def jacobian(self, theta: Array) -> Array:
         """Return the derivatives of `eta`."""
@@ -199,6 +213,10 @@ class FittedAbundance(Abundance):
         """Return the log of the number missed, where that is estimated."""
         return np.log(np.maximum(self._by_group(theta).sum(axis=1), TINY))
 
+    def runs_away(self, theta: Array) -> Array:
+        """Return whether each number missed is `beyond_reach`."""
+        return beyond_reach(self.eta(theta), self.seen)
+
     def jacobian(self, theta: Array) -> Array:
         """Return the derivatives of `eta`."""
         missed = self._by_group(theta)
@@ -217,6 +235,12 @@ class NumberMissed(LinearQuantity):
         super().__init__(plain.labels, plain.link, plain.matrix, plain.fixed)
         self.uninformed = plain.uninformed
         self.missed = missed
+
+    def runs_away(self, theta: Array) -> Array:
+        """Return whether each value is that of a group whose number missed is `beyond_reach`."""
+        by_group = self.missed.matrix @ theta
+        lost = by_group[beyond_reach(by_group, self.missed.seen)]
+        return np.asarray(np.isclose(self.eta(theta)[:, None], lost).any(axis=1))
 
     def link_interval(self, eta: Array, se: Array, z: float) -> tuple[Array, Array]:
         """Return the interval of a log-normal whose coefficient of variation is `se`."""

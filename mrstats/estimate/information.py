@@ -108,7 +108,7 @@ class Information:
         if quantity.composite:
             edge |= self._has_parts_on_edges(quantity, theta, jacobian, value, flat)
 
-        confounded = (flat & ~edge) | quantity.uninformed_at(theta)
+        confounded = (flat & ~edge) | quantity.uninformed_at(theta) | quantity.runs_away(theta)
         if self.null.size:
             unidentified = self.is_confounded(quantity.needs_identified(theta, self.generic))
             pinned &= unidentified

@@ -52,3 +52,15 @@ def doubt_about(total: Quantity, results: Results) -> str | None:
         "nothing. The data are too thin for this model; try it without the behavioural effect or the heterogeneity, or "
         "take Chao's lower bound from mr.count_estimators."
     )
+
+
+def runaway_periods(abundance: Quantity, theta: Array) -> str | None:
+    """Return a warning if the abundance of some primary periods runs away."""
+    periods = abundance.labels["primary"][abundance.runs_away(theta)]
+    if periods.empty:
+        return None
+    return (
+        f"Abundance runs away in primary period {', '.join(map(str, periods))}: the likelihood keeps rising as the "
+        "capture probability goes to 0, so the estimate means nothing. Let p be shared with periods that have "
+        "recaptures, or leave out the behavioural effect."
+    )

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 import pandas as pd
 
-from mrstats._errors import DataError, FormulaError, warn
+from mrstats._errors import DataError, FormulaError, IdentifiabilityWarning, warn
 from mrstats._ext import HMMKernel, Kernel, Predictor, RecruitKernel
 from mrstats._typing import Array
 from mrstats.data import CaptureHistories
@@ -23,7 +23,7 @@ from mrstats.estimate.abundance import FittedAbundance, HorvitzThompson, Missed,
 from mrstats.estimate.likelihood import KernelLikelihood, Likelihood
 from mrstats.estimate.resample import PoissonWeights, Resampler, Stratified
 from mrstats.estimate.states import KernelStates
-from mrstats.models.closed.size import split_animals
+from mrstats.models.closed.size import runaway_periods, split_animals
 from mrstats.models.identity import Subject
 from mrstats.models.losses import Rates
 from mrstats.models.possible import Outcomes
@@ -400,7 +400,11 @@ class RobustDesign(RobustLayout):
         ]
 
     def _warnings(self, results: Results) -> list[tuple[str, type[Warning]]]:
-        return [*((note, UserWarning) for note in self._crowding(results._theta[None])), *super()._warnings(results)]
+        found: list[tuple[str, type[Warning]]] = [(note, UserWarning) for note in self._crowding(results._theta[None])]
+        information = results._fit.information
+        if information.flat.size and (doubt := runaway_periods(self._abundance([]), results._theta)):
+            found.append((doubt, IdentifiabilityWarning))
+        return [*found, *super()._warnings(results)]
 
     def _posterior_notes(self, thetas: Array) -> list[str]:
         return [*self._crowding(thetas), *super()._posterior_notes(thetas)]
