@@ -387,7 +387,10 @@ class Results(Reporting, LikelihoodModelResults):
     @property
     def _band_covariance(self) -> Array:
         """The covariance of the working coefficients for real-scale errors, before `scale` is applied."""
-        return band_covariance(self._fit, self.model._coefficients, self.scale)
+        key = f"bands at {self.scale}"  # a copy that is given another scale shares the cache
+        if key not in self._cache:
+            self._cache[key] = band_covariance(self._fit, self.model._coefficients, self.scale)
+        return self._cache[key]
 
     def _infer(self, quantity: Quantity, alpha: float, simultaneous: bool) -> Inferred:
         information, covariance = self._fit.information, self._band_covariance
