@@ -69,6 +69,7 @@ nav:
       - Heterogeneity: heterogeneity.md
       - Choosing models: model-selection.md
       - Testing fit: goodness-of-fit.md
+      - Effort and losses: effort-and-losses.md
       - Boosting: boosting.md
       - Bayes: bayes.md
       - Derived quantities: derived.md
