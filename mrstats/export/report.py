@@ -126,7 +126,7 @@ def _image(draw: Callable[..., Any], description: str) -> str:
 
 
 def _data(model: Model) -> Iterator[str]:
-    for data in model.dataset if isinstance(model.dataset, tuple) else [model.dataset]:
+    for data in model._dataset if isinstance(model._dataset, tuple) else [model._dataset]:
         yield f"<pre>{html.escape(data.summary())}</pre>"
         yield _image(data.plot, "The capture histories" if isinstance(data, CaptureHistories) else "The array")
 

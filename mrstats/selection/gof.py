@@ -57,7 +57,7 @@ def gof(data: Any, *, by: str | Sequence[str] | None = None) -> GoodnessOfFit:
     ['3.SR', '3.SM', '2.CT', '2.CL', 'overall']
     """
     source = data.model if isinstance(data, Reporting) else data
-    data = _live_histories(as_data(source.dataset if isinstance(source, Model) else source))
+    data = _live_histories(as_data(source._dataset if isinstance(source, Model) else source))
     check_for_pairs(data)
     names = list(dict.fromkeys(require(data.covariates.columns, name, "by") for name in as_list(by)))
     for name in (name for name in names if data.covariates[name].isna().any()):

@@ -5,7 +5,7 @@ from __future__ import annotations
 import keyword
 from abc import abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
@@ -23,10 +23,11 @@ from mrstats.models.structure import prediction_table
 from mrstats.results.base import Presentable, Reporting
 from mrstats.results.fitted import Results
 from mrstats.results.notes import listing
-from mrstats.results.prediction import Prediction
+from mrstats.results.prediction import Inferred, Prediction
 from mrstats.results.summary import Summary, Table, facts
 from mrstats.selection import weights
 from mrstats.selection.average import Average
+from mrstats.selection.edges import CONFIDENCE_SET, MOST_MODELS, lacks_interval, with_spanning_intervals
 from mrstats.selection.ranking import Criterion
 from mrstats.selection.reading import Reading
 from mrstats.selection.rows import CountRows, ParameterRows, Rows, Solution
@@ -189,6 +190,15 @@ class Selection(Presentable):
             solutions = ((self._solution(i), weight) for i, weight in self._entering.items())
             return Average(rows.share(solution, weight, self.c_hat, errors) for solution, weight in solutions)
 
+    def _infer(self, rows: Rows, average: Average, alpha: float, simultaneous: bool = False) -> Inferred:
+        found = average.infer(alpha, simultaneous)
+        n_best = int(np.searchsorted(np.cumsum(self._weight), CONFIDENCE_SET)) + 1
+        if n_best > MOST_MODELS or not lacks_interval(found):
+            return found
+        with one_blas_thread():
+            best = [self._solution(i) for i in self._order[:n_best]]
+            return with_spanning_intervals(found, rows, best, self.c_hat, alpha)
+
     def _name(self, name: str | None) -> str:
         """Return a parameter's own name. A model may also report quantities that have no formula."""
         if name is None:
@@ -229,7 +239,7 @@ class Selection(Presentable):
             models that give it none.
         """
         rows = self._rows(self._name(name), None)
-        return self._average(rows).infer(alpha).beside(rows.table)
+        return self._infer(rows, self._average(rows), alpha).beside(rows.table)
 
     def abundance(self, *, by: str | Sequence[str] | None = None, alpha: float = 0.05) -> pd.DataFrame:
         """Return the size of the population averaged over the models, for models that estimate it.
@@ -248,7 +258,7 @@ class Selection(Presentable):
         """
         groups = [by] if isinstance(by, str) else list(by or ())
         rows = CountRows(self.model, "N", lambda model: model._abundance(groups), self._reading)
-        return self._average(rows).infer(alpha).beside(rows.table)
+        return self._infer(rows, self._average(rows), alpha).beside(rows.table)
 
     def predict(self, exog: Any = None, *, which: str | None = None) -> pd.Series:
         """Return a parameter averaged over the models, at given values of its variables.
@@ -295,7 +305,7 @@ class Selection(Presentable):
         Prediction
         """
         rows = self._rows(self._name(which), exog)
-        return Prediction(self._average(rows).infer, rows.table.index)
+        return Prediction(partial(self._infer, rows, self._average(rows)), rows.table.index)
 
     def plot(self, name: str | None = None, **options: Any) -> Axes:
         """Plot an averaged parameter against one variable.

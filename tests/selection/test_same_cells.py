@@ -162,3 +162,14 @@ def test_statuses_of_an_average():
     assert average(POSITIVE, (0.8, 50, 10, "ok"), (0.2, 0, np.nan, "boundary"))[4] == "ok"
     estimate, se, *_, status = average(LOGIT, (0.5, 0.2, 0, "fixed"), (0.5, 0.4, 0, "fixed"))
     assert (estimate, se, status) == (pytest.approx(0.3), pytest.approx(0.1), "ok")
+
+
+def test_an_average_on_a_boundary_spans_the_intervals_of_its_models():
+    data = sets.simulate_survival(np.arange(90) % 3 + 1, 5, phi=0.8, p=[0.6, 1, 0.5, 0.6], seed=1)
+    fits = [fit(formula, data) for formula in ("p ~ time", "p ~ I(time == 3)", "phi ~ Time; p ~ I(time == 3)")]
+    found = mr.compare(fits)
+    assert found.table.weight.min() > 0.05
+    row = found.estimates("p").iloc[1]
+    each = pd.concat([own.get_prediction({"time": 3}, which="p").summary_frame() for own in fits])
+    assert (row.status, np.isnan(row.se)) == ("boundary", True)
+    assert_allclose([row.lower, row.upper], [each.lower.min(), 1], rtol=1e-6)
