@@ -28,6 +28,7 @@ NEAR_EDGE = 1e-3  # an argument this near an end of its range is tried there; di
 LEVEL = 0.3  # a profile is level if doubling the value uses no more than this share of what may still be lost
 CLOSE = 5e-4  # the relative miss in the root of the deviance, after which one more Newton step needs no search
 BETTER = 1e-4  # a gain in log-likelihood that is more than the searches' own error
+HIGHER = 0.01  # a gain on the fit itself that would move a limit visibly
 STALLED = 1e-6  # a function that moves by less than this share of what was asked has reached its own extreme
 DOUBTED = 3  # a point outside the interval is tried again after so many in a row have fallen short of it
 MOST_POINTS = 80  # on one side of one profile; most need three to ten
@@ -187,6 +188,8 @@ class _Side:
                     travelled += advance / self._stride(inner)
             if self._miss(point) < CLOSE:
                 if (better := self._improved(point)) is None:
+                    if not point.promised < CLOSE:
+                        return np.nan
                     step = self._newton_step(point)
                     return point.value + (self.side * step if np.isfinite(step) else 0.0)
                 point = better
@@ -255,5 +258,11 @@ class Limits:
         if failed := int(np.isnan(limits).sum()):
             message = f"{failed} profile limits could not be found, and are NaN. Try bootstrap() or sample()."
             warn(message, ConvergenceWarning)
+        if self.surface.least_loss < -HIGHER:
+            warn(
+                f"Profiling found a log-likelihood {-self.surface.least_loss:.3g} above the fit's, so the fit is a "
+                "local optimum and these limits are too wide. Fit again with more starts, as in fit(starts=20).",
+                ConvergenceWarning,
+            )
         first, second = self.quantity.value_at(limits)[:, rows]
         return np.where(second < first, second, first), np.where(second < first, first, second)

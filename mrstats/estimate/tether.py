@@ -41,12 +41,16 @@ class Start(NamedTuple):
 
 @dataclass
 class Rest:
-    """Where a spring came to rest: the function's `value`, and the log-likelihood lost there, with its slope."""
+    """Where a spring came to rest: the function's `value`, and the log-likelihood lost there, with its slope.
+
+    `promised` is twice the gain that the search still expected when it ended.
+    """
 
     start: Start
     value: float
     loss: float
     slope: float
+    promised: float = 0.0
 
 
 class Surface:
@@ -57,6 +61,7 @@ class Surface:
         self.likelihood = likelihood
         self.optimum = optimum
         self.top = Start(optimum.theta, optimum.information)
+        self.least_loss = 0.0  # of the points found; below 0, `optimum` is not the highest
         coefficients = likelihood.coefficients
         self.ruler = ruler_of(coefficients)
         self.walled = np.zeros(coefficients.size, bool)
@@ -143,6 +148,7 @@ class Spring(Likelihood):
         surface = self.surface
         penalty = surface.optimum.penalty
         budget = 60 + 3 * len(start.theta)
+        gain = 0.0
         if is_constrained(self.coefficients):
             start = start._replace(theta=maximise_in_range(self, penalty, start.theta, budget)[0])
         else:
@@ -155,4 +161,6 @@ class Spring(Likelihood):
                     break
                 start = surface.start_at(theta)
         value = float(self.quantity.eta(start.theta)[self.row])
-        return Rest(start, value, surface.loss(start.theta), self.stiffness * (self.target - value))
+        loss = surface.loss(start.theta)
+        surface.least_loss = min(surface.least_loss, loss)
+        return Rest(start, value, loss, self.stiffness * (self.target - value), gain)

@@ -36,6 +36,13 @@ def row_index(labels: pd.DataFrame) -> pd.Index | None:
     return labels.set_index(columns).index if columns else labels.index
 
 
+def _contents(table: object) -> str:
+    """Return text that changes with the values in a table to predict at."""
+    if not isinstance(table, Mapping | pd.DataFrame | pd.Series):
+        return ""
+    return repr([np.asarray(column).tolist() for _, column in table.items()])
+
+
 class Values:
     """The values of a model's parameters, as the function given to `derive` sees them.
 
@@ -67,7 +74,7 @@ class Values:
     def predict(self, exog: Any, *, which: str | None = None) -> pd.Series:
         """Return a parameter at given values of its variables, as the results' `predict` does."""
         self._n_predictions += 1
-        key = ("predict", which, self._n_predictions)
+        key = ("predict", which, self._n_predictions, _contents(exog))
         return self._source(key, lambda: (quantity := self._model._quantity(which, exog), quantity.labels.index))
 
     def abundance(self, *, by: str | Sequence[str] | None = None) -> Any:
@@ -140,7 +147,10 @@ def derived_quantity(
 
         def source(key: Hashable, _: object) -> Any:
             if key not in given:
-                raise ValueError("The function must read the same parameters whatever their values: read them first.")
+                raise ValueError(
+                    "The function must read the same parameters, and predict at the same table, whatever the "
+                    "estimates. Read them first; for a prediction at an estimated point, use v.params."
+                )
             return _labelled(given[key], used[key][1])
 
         return _flatten(function(Values(model, source)), values[0].dtype.type)

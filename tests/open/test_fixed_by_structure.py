@@ -69,3 +69,11 @@ def test_a_link_that_cannot_take_the_draws_is_refused(results):
     just_below = results.estimates("phi").estimate[0] - 1e-3
     with pytest.raises(ValueError, match="Leave out link="):
         bootstrap.derive(lambda v: v["phi"] - just_below, link="log")
+
+
+def test_a_prediction_at_an_estimated_point_is_not_taken_as_one_at_a_known_point():
+    results = mr.CJS.from_formula("phi ~ weight; p ~ 1", mr.datasets.pups(300)).fit()
+    with pytest.raises(ValueError, match="predict at the same table"):
+        results.derive(lambda v: v.predict({"weight": [-v["phi:Intercept"] / v["phi:weight"]]}))
+    table = pd.DataFrame({"weight": [15.0, 20.0]})
+    assert_allclose(results.derive(lambda v: v.predict(table)).se, results.get_prediction(table).se_mean, rtol=1e-6)
