@@ -7,7 +7,8 @@ from pathlib import Path
 import pytest
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
-CASES = [case for file in sorted(SHARED.glob("reference/*.json")) for case in json.loads(file.read_text())]
+FILES = [*sorted(SHARED.glob("reference/*.json")), *SHARED.glob("reference/further/mark.json")]
+CASES = [case for file in FILES for case in json.loads(file.read_text())]
 
 
 @pytest.fixture(scope="module")
