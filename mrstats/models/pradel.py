@@ -104,7 +104,12 @@ class Pradel(EntryModel):
     def _subject(self) -> Subject:
         groups = [] if self._legacy.active else self._loss_groups()
         detail = f" with rates of loss by groups={groups}" if groups else ""
-        return Subject("a Pradel model", tuple(groups), detail)
+        if self._skipped is None:
+            return Subject("a Pradel model", tuple(groups), detail)
+        # A dot before first capture counts only if the animal's group shares it, and so depends on the groups.
+        dots = self._dots()
+        detail += f" in which groups skipped {int(self._histories.freq @ dots.sum(axis=1)):,} animal-occasions"
+        return Subject("a Pradel model", tuple(groups), detail, given=dots)
 
     def _comparable_options(self) -> dict[str, Any]:
         groups = self._subject().groups

@@ -26,7 +26,7 @@ REFUSALS = {
     "same animals and occasions.",
     "kind": "The likelihoods cannot be compared: {a} has that of {ours}, and {b} that of {theirs}.",
     "records": "The fits cannot be compared: {a} and {b} have the same histories, but are of different data: {records} "
-    "differ. Fit all the models to the same table.",
+    "differ. Fit all the models to the same table, with the same groups= if they take it.",
     "units": "The likelihoods cannot be compared: they hold the density of the latent covariate, which {a} and {b} "
     "measure on different scales. Record it in the same units for every fit, and transform it in the formula.",
     "groups": "The likelihoods cannot be compared: {a} has that of {ours}, and {b} that of {theirs}, and these put the "

@@ -138,3 +138,15 @@ def test_models_of_unchanged_data_share_one_snapshot():
     data.varying["weight"][0, 0] = 99.0
     assert mr.MRR.from_formula("phi ~ 1", data).dataset.varying["weight"][0, 0] == 99
     assert first._dataset.varying["weight"][0, 0] != 99
+
+
+def test_pradel_fits_must_read_the_dots_alike():
+    table = sets.frogs(400).to_frame()
+    late = table.sex.eq("F")
+    table = table.assign(ch=table.ch.mask(late, "." + table.ch.str[1:])).query("ch != '.000000'")
+    pooled, by_sex = (mr.Pradel.from_formula(f"phi ~ {terms}", table).fit() for terms in ("1", "sex"))
+    with pytest.raises(mr.DataError, match="cannot be compared"):
+        mr.compare([pooled, by_sex])
+    grouped = mr.Pradel.from_formula("phi ~ 1", table, groups="sex").fit()
+    found = mr.search(mr.Pradel, table, phi=["1", "sex"])
+    assert_allclose(found.table.llf, mr.compare([grouped, by_sex]).table.llf, atol=1e-5)
