@@ -29,12 +29,14 @@ class NumbersAsText(NamedTuple):
 
 
 def column_of(name: str, data: CaptureHistories, occasions: Occasions) -> pd.Series | None:
-    """Return the values of a user's variable, in the rows that hold animals."""
-    if name in data.varying:
-        return pd.Series(data.varying[name][data.freq > 0].ravel())
-    if name in data.covariates:
-        return data.covariates[name][data.freq > 0]
-    return occasions.table.get(name)
+    """Return the values of a user's variable in the rows that hold animals, or None for a covariate of numbers."""
+    if name in occasions.table:
+        return occasions.table[name]
+    values = data.varying[name] if name in data.varying else data.covariates.get(name)
+    if values is None or values.dtype.kind != "O":
+        return None
+    counted = values[data.freq > 0]
+    return counted if isinstance(counted, pd.Series) else pd.Series(counted.ravel())
 
 
 def taken_as_they_are(code: str, wrappers: Collection[str]) -> list[str]:
