@@ -136,7 +136,7 @@ def lasso(replicates, n_jobs):
     show(f"The lasso in scenario {LASSO}, {replicates} replicates", ["", *FIGURES], rows)
 
 
-PARTS = {"partition": (accuracy, 500), "plug-in": (plug_in, 200), "lasso": (lasso, 120)}
+PARTS = {"partition": (accuracy, 250), "plug-in": (plug_in, 200), "lasso": (lasso, 100)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

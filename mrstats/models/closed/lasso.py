@@ -33,7 +33,7 @@ STRETCH = 4  # values of rho between looks at the held-out likelihood
 
 
 def _with_partition(model: Closed, classes: list[list[str]] | dict[str, list[str]] | None) -> Closed:
-    options = model._options | {"partition": classes}
+    options: dict[str, Any] = model._options | {"partition": classes}
     return type(model)(model.formula, model._dataset, eval_env=model._spec.scope, **options)
 
 
