@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import pandas as pd
 
+from mrstats._errors import warn
 from mrstats._typing import Array
 from mrstats.design.links import Link
 from mrstats.design.quantity import Quantity
@@ -71,6 +72,8 @@ class Computed(Quantity):
                 f"In some draws the function gives {values[outside][0]:g}, which link={self.link.name!r} cannot take. "
                 "Leave out link=, which only the delta method needs."
             )
+        if undefined := int(np.isnan(values).any(axis=1).sum()):
+            warn(f"The function gives NaN in {undefined} of {len(values)} draws, so those rows have no interval.")
         return linked
 
     def _slopes(self, theta: Array, above: Sequence[Array], below: Sequence[Array]) -> Array:

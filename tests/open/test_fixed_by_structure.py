@@ -69,6 +69,8 @@ def test_a_link_that_cannot_take_the_draws_is_refused(results):
     just_below = results.estimates("phi").estimate[0] - 1e-3
     with pytest.raises(ValueError, match="Leave out link="):
         bootstrap.derive(lambda v: v["phi"] - just_below, link="log")
+    with pytest.warns(UserWarning, match=r"NaN in \d+ of 30 draws"):
+        bootstrap.derive(lambda v: np.log(v["phi"] - just_below))
 
 
 def test_a_prediction_at_an_estimated_point_is_not_taken_as_one_at_a_known_point():
