@@ -348,7 +348,7 @@ class FitCheck(Saveable):
         -------
         statsmodels.iolib.summary.Summary
         """
-        model, notes = self.results.model, []
+        model, notes = self.results.model, list[str]()
         about = [*model._facts()[:2], ("Expected counts", "exact" if self._array.exact else "simulated")]
         try:
             test = self._test

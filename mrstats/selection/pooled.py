@@ -171,12 +171,12 @@ def _first_captures_part(setting: Setting) -> Part | None:
     if forecast is None:
         return None
     group, leaders = distinct([key[rows] for key in setting.keys(setting.groups)], len(rows))
-    counts, means = np.zeros((2, len(leaders), data.n_occasions, 1))
-    entries = group[forecast.release], forecast.then, 0
-    np.add.at(counts, (group, setting.records.first[rows], 0), data.freq[rows])
+    counts, means = np.zeros((2, len(leaders), data.n_occasions))
+    entries = group[forecast.release], forecast.then
+    np.add.at(counts, (group, setting.records.first[rows]), data.freq[rows])
     np.add.at(means, entries, forecast.animals * forecast.chances(setting.theta))
-    pools = pool(means, np.zeros(len(leaders), int), np.arange(len(leaders)))
-    return Part.of(pools, counts, means)._replace(forecast=forecast, cell=pools.cell[entries])
+    pools = pool(means[:, :, None], np.zeros(len(leaders), int), np.arange(len(leaders)))
+    return Part.of(pools, counts, means)._replace(forecast=forecast, cell=pools.cell[:, :, 0][entries])
 
 
 def _fitted_df(parts: list[Part], theta: Array, covariance: Array) -> float:
