@@ -305,7 +305,8 @@ class Selection(Presentable):
         Prediction
         """
         rows = self._rows(self._name(which), exog)
-        return Prediction(partial(self._infer, rows, self._average(rows)), rows.table.index)
+        average = self._average(rows)
+        return Prediction(average.infer, rows.table.index, partial(self._infer, rows, average))
 
     def plot(self, name: str | None = None, **options: Any) -> Axes:
         """Plot an averaged parameter against one variable.

@@ -91,7 +91,8 @@ def test_no_interval_for_what_the_data_cannot_estimate():
         mr.CJS.from_formula("phi ~ sex * time; p ~ sex * time", mr.datasets.dipper()).fit().bootstrap(20, seed=1)
     )
     table = bootstrap.estimates("p")
-    assert table.lower.isna().tolist() == (table.status != "ok").tolist()
+    assert table.se.isna().tolist() == (table.status != "ok").tolist()
+    assert table.lower.isna().tolist() == (table.status == "confounded").tolist()
     assert bootstrap.conf_int().loc["phi:time[T.1986]"].isna().all()
 
 
