@@ -34,7 +34,9 @@ SADDLE = -1e-3  # with less, the point is no maximum
 LEAST_GUESSED = 1e-3  # the least assumed before anything has been measured
 LEAST_MEASURED = 1e-6  # and afterwards, which keeps a step along a flat direction finite
 
-DRIFT = 4.0  # natural units: a refit that moves no cell so far has not run onto the tail of a link
+# Distances, in natural units.
+DRIFT = 4.0  # a refit that moves no cell so far has not run onto the tail of a link
+FINEST = 0.02  # a rise that is narrower than this is too small to matter
 
 
 class WarmStart(NamedTuple):
@@ -223,6 +225,14 @@ class _Search:
             optimum.llf = llf
             optimum.score = score
 
+    def _measured_start(self, theta: Array) -> WarmStart | None:
+        """Return a start with the true curvature, or None if `theta` is impossible."""
+        llf, score = self.likelihood.objective(theta)
+        if not np.isfinite(llf):
+            return None
+        spectrum = Spectrum.of(self._information(theta, score), self.penalty, root=self.ruler.root)
+        return WarmStart(theta, spectrum.inverse(FIRM))
+
     def off_boundary(self, optimum: Optimum) -> Optimum | None:
         """Return a better optimum, or one as good with fewer estimates at an edge; None if its boundaries are real.
 
@@ -238,15 +248,13 @@ class _Search:
         gain = GAIN + ROUNDING * abs(optimum.value)
         at_edge = self.ruler.at_edge(optimum.theta).sum()
         for theta in self._inner_starts(optimum, axes, gain):
-            llf, score = self.likelihood.objective(theta)
-            if not np.isfinite(llf):
+            if (start := self._measured_start(theta)) is None:
                 continue
-            inverse = Spectrum.of(self._information(theta, score), self.penalty, root=self.ruler.root).inverse(FIRM)
-            other = self.run(WarmStart(theta, inverse), confirm=False)
+            other = self.run(start, confirm=False)
             freed = self.ruler.at_edge(other.theta).sum() < at_edge
             needed = optimum.value + (-CONFIRM if freed else gain)
             if other.value > needed and other.information is None:
-                other = self.run(WarmStart(other.theta, inverse))
+                other = self.run(WarmStart(other.theta, start.inverse))
             if other.value > optimum.value + gain or (other.value > needed and other.converged):
                 return other
         return None
@@ -257,20 +265,37 @@ class _Search:
         # A share of a whole can also leave 0 by catching up with odds that have run further out than its own.
         has_shares = any(design.link == MULTINOMIAL for design in designs)
         furthest = np.abs(axes.way_in).max()
-        for direction, way_in in zip(axes.directions.T[axes.at_edge], axes.way_in[axes.at_edge], strict=True):
-            for distance in (way_in, furthest + DRIFT) if has_shares else (way_in,):
-                if (point := self._rise_along(optimum, direction, distance, gain)) is not None:
-                    yield point
+        for base in self._equals(optimum, axes, gain):
+            for direction, way_in in zip(axes.directions.T[axes.at_edge], axes.way_in[axes.at_edge], strict=True):
+                for distance in (way_in, furthest + DRIFT) if has_shares else (way_in,):
+                    if (point := self._rise_along(base, direction, distance, optimum.value, gain)) is not None:
+                        yield point
         yield optimum.theta + axes.directions @ axes.way_in
 
-    def _rise_along(self, optimum: Optimum, direction: Array, distance: float, gain: float) -> Array | None:
-        """Return a point on the line that is better than `optimum`, if the first change along it is a rise."""
+    def _equals(self, optimum: Optimum, axes: Axes, gain: float) -> Iterator[Array]:
+        """Yield the optimum, and the same with the estimates that make no difference there all low, and all high.
+
+        They can make a difference inside: if phi is 1, any r will do, but phi can gain by falling only at some.
+        """
+        yield optimum.theta
+        if len(axes.at_edge) < 2:
+            return
+        for moves in axes.ways_out:
+            base = optimum.theta
+            for direction, move in zip(axes.directions.T, moves, strict=True):
+                if move and self.value(base + move * direction) > optimum.value - gain:
+                    base = base + move * direction
+            if base is not optimum.theta:
+                yield base
+
+    def _rise_along(self, base: Array, direction: Array, distance: float, level: float, gain: float) -> Array | None:
+        """Return a point on the line from `base` that is above `level`, if the first change along it is a rise."""
         near = 0.0
         far = distance
         trial = distance
         while True:
-            point = optimum.theta + trial * direction
-            change = self.value(point) - optimum.value
+            point = base + trial * direction
+            change = self.value(point) - level
             if change > gain:
                 return point
             if -CLEAR_FALL < change < -gain:
@@ -279,6 +304,6 @@ class _Search:
                 near = trial
             else:
                 far = trial
-            if abs(far - near) < 1:
+            if abs(far - near) < FINEST:
                 return None
             trial = (near + far) / 2

@@ -46,6 +46,7 @@ class Axes(NamedTuple):
     directions: Array  # (size, k)
     at_edge: Array  # (k,): whether that cell is at an edge
     way_in: Array  # (k,): the move that brings it well inside; 0 unless it is at an edge
+    ways_out: Array  # (2, k): the moves that take it to its lower and its upper edge, unless it is there
 
 
 class Ruler:
@@ -93,7 +94,7 @@ class Ruler:
         """Return the span of the columns of `flat` as `Axes`; as it is, if no cell is at an edge."""
         k = flat.shape[1]
         if not k or not (at_edge := self.at_edge(theta)).any():
-            return Axes(flat, np.zeros(k, bool), np.zeros(k))
+            return Axes(flat, np.zeros(k, bool), np.zeros(k), np.zeros((2, k)))
         moves = self.cells(flat)
         preferred = moves.T * np.where(at_edge, 1.0, EDGE_SHARE)
         chosen = lapack.dgeqp3(preferred)[1][:k] - 1  # the pivots of a QR decomposition
@@ -101,7 +102,9 @@ class Ruler:
         low, high = self._inside[:, chosen]
         way_in = np.where(at_edge[chosen], np.clip(position, low, high) - position, 0.0)
         directions = np.linalg.lstsq(moves[chosen].T, flat.T, rcond=None)[0].T
-        return Axes(directions, at_edge[chosen], way_in)
+        lowest, highest = self._edges[:, chosen]
+        ways_out = np.array([np.minimum(lowest - position, 0.0), np.maximum(highest - position, 0.0)])
+        return Axes(directions, at_edge[chosen], way_in, ways_out)
 
     def leans(self, jacobian: Array, directions: Array, tolerance: float) -> Array:
         """Return whether more than `tolerance` of each row's length lies along orthonormal `directions`."""
