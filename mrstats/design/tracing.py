@@ -41,7 +41,7 @@ class Traced:
         values = [self.value]
         for other in others:
             if not isinstance(other, Traced | int | float | np.number | np.bool_):
-                return NotImplemented  # type: ignore[no-any-return]  # an array, which applies it to each element
+                return NotImplemented  # an array, which applies it to each element
             values.append(other.value if isinstance(other, Traced) else float(other))
         if reflected:
             values.reverse()
@@ -76,7 +76,7 @@ class Traced:
     __hash__ = None  # type: ignore[assignment]
 
 
-class TracedSeries(pd.Series):  # type: ignore[misc]
+class TracedSeries(pd.Series):
     """A Series of stand-ins. A summary of it is unknown if any of them is, which lets the attempt go on."""
 
     @property
