@@ -94,8 +94,8 @@ def test_an_empty_occasion_leaves_a_ridge_that_counts():
     data = table({"11011": 5, "10010": 4, "11000": 8, "10000": 9, "01010": 6, "01001": 3, "00011": 7, "00010": 6})
     results = mr.CJS.from_formula("phi ~ time; p ~ time", data).fit()
     assert (results.edf, statuses(results, "phi"), statuses(results, "p")) == (7, "occc", "oboc")
-    assert results.derive(lambda phi: np.asarray(phi)[1]).status.tolist() == ["confounded"]
-    assert results.derive(lambda phi: np.asarray(phi)[1:3].prod()).status.tolist() == ["ok"]
+    assert results.derive(lambda v: np.asarray(v["phi"])[1]).status.tolist() == ["confounded"]
+    assert results.derive(lambda v: np.asarray(v["phi"])[1:3].prod()).status.tolist() == ["ok"]
     assert "expected" not in results.summary().notes[0]
 
 
