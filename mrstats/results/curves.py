@@ -26,7 +26,7 @@ UNINFORMED = 1e-18  # a random effect whose levels have less edf than this, even
 def _root_of_values(coefficients: Coefficients, curve: Curve) -> Array:
     """Return `R` such that ``|R b|`` is the size of the curve over the data, less what unpenalised terms could fit."""
     gram = coefficients.gram
-    plain = ~coefficients.penalties.any(axis=0)
+    plain = np.asarray(~coefficients.penalties.any(axis=0))
     plain[curve.columns] = False
     gram = gram - gram[:, plain] @ np.linalg.pinv(gram[np.ix_(plain, plain)], hermitian=True) @ gram[plain]
     columns = linalg.solve_triangular(coefficients.transform, np.eye(coefficients.size)[:, curve.columns])
@@ -37,9 +37,8 @@ def _root_of_values(coefficients: Coefficients, curve: Curve) -> Array:
 def _wald(fit: Fit, coefficients: Coefficients, curve: Curve, values: Array, covariance: Array) -> tuple[float, float]:
     """Return the statistic and the rank of a Wald test on the curve's leading directions (Wood 2013)."""
     on = curve.columns
-    shrinkage = fit.information.covariance[:, on] * fit.optimum.penalty[on]
-    all_rows = fit.information.covariance[on] * fit.optimum.penalty
-    rank = len(on) - np.trace(all_rows @ shrinkage)  # the curve's share of tr(2F - F F), with F = I - V S
+    taken = fit.information.covariance * fit.optimum.penalty
+    rank = len(on) - np.trace(taken[on] @ taken[:, on])  # the curve's share of tr(2F - F F), with F = I - V S
     root = _root_of_values(coefficients, curve)
     variances, vectors = np.linalg.eigh(root @ covariance @ root.T)
     available = int((variances > NO_VARIANCE * variances[-1]).sum())

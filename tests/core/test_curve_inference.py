@@ -188,6 +188,5 @@ def test_a_coarse_basis_is_reported_for_a_latent_covariate():
         np.ones(1500, int), 3, phi=expit(2 * np.sin(4 * w[:, :2])), p=0.9, seed=rng
     ).codes
     data = mr.CaptureHistories.from_arrays(codes, varying={"w": np.where(codes == ord("1"), w, np.nan)})
-    with pytest.warns(UserWarning) as caught:
+    with pytest.warns(UserWarning, match=r"bs\(w, k=18\) lowers the AIC"):
         mr.CJS.from_formula("phi ~ bs(w, k=6)", data, latent={"w": mr.AR1(bins=80)}).fit()
-    assert any("bs(w, k=18) lowers the AIC" in str(warning.message) for warning in caught)
