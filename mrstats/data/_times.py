@@ -18,6 +18,7 @@ DAYS_IN = {"years": 365.25, "months": 365.25 / 12, "weeks": 7.0, "days": 1.0}
 _COMMON_YEAR = 2001  # stands in where a day and a month come with no year
 _CLOCK = re.compile(r"[T ](\d{1,2}):(\d\d)(?::(\d\d))?\S* ?([AP]M)?", re.I)
 _YEAR = re.compile(r"\d{4}(?:\.\d+)?")
+_MONTHS = frozenset(map(str, range(1, 13)))
 _SEASON = re.compile(r"(\d{4}) ?[-/–_] ?(\d\d|\d{4})")
 
 
@@ -60,7 +61,7 @@ def label_times(labels: Iterable[object]) -> list[Times]:
     There is none for other labels, such as "May" or 3, and there are several if days and months could be swapped.
     """
     given = list(labels)
-    texts = _one_stem([_text(label) for label in given])
+    texts = _with_whole_years(_one_stem([_text(label) for label in given]))
     if not texts:
         return []
     if (years := _years(texts)) is not None:
@@ -82,6 +83,15 @@ def _text(label: object) -> str:
     if isinstance(label, float | np.floating):
         return str(float(label)).removesuffix(".0")
     return str(label).strip()
+
+
+def _with_whole_years(texts: list[str]) -> list[str]:
+    """Return months such as 12.2019 and 1.202, which were stored as numbers, with the zeros that their years lost."""
+    parts = [text.partition(".") for text in texts]
+    has_year = any(re.fullmatch(r"(19|20)\d\d", year) for _, _, year in parts)
+    if not (has_year and all(re.fullmatch(r"\d\d?\.\d{1,4}", text) for text in texts)):
+        return texts
+    return [f"{month:0>2}.{year:0<4}" for month, _, year in parts]
 
 
 def _one_stem(texts: list[str]) -> list[str]:
@@ -112,9 +122,33 @@ def _years(texts: Sequence[str]) -> Array | None:
         return None
     years = np.array(texts, float)
     hundredths = np.round(100 * (years % 1), 6)
+    if years.min() < YEARS[0] or years.max() > YEARS[1]:
+        return None
+    decimals = {text[5:] for text in texts}
+    in_order = len(set(np.sign(np.diff(years)))) < 2
+    if decimals <= _MONTHS and "1" in decimals and not in_order:
+        return _unpadded_months(texts)
     if np.isin(hundredths, np.arange(1, 13)).all():  # 2019.11 and 2020.01 are a November and a January
-        years = np.floor(years) + (hundredths - 1) / 12
-    return years if years.min() >= YEARS[0] and years.max() <= YEARS[1] else None
+        return np.floor(years) + (hundredths - 1) / 12
+    if decimals <= _MONTHS and max(map(len, decimals)) == 2:
+        return _unpadded_months(texts)
+    return years
+
+
+def _unpadded_months(texts: Sequence[str]) -> Array | None:
+    """Return the years of months such as 2019.9 and 2019.10, if they run forwards or backwards.
+
+    As a number, October is 2019.1 too, so only the order of the labels tells it from January.
+    """
+    for step in (1, -1):
+        months: list[int] = []
+        for text in texts[::step]:
+            month = 12 * int(text[:4]) + int(text[5:]) - 1
+            is_october = text[5:] == "1" and bool(months) and month <= months[-1]
+            months.append(month + 9 if is_october else month)
+        if (np.diff(months) > 0).all():
+            return np.array(months[::step]) / 12
+    return None
 
 
 def _spaced(text: str) -> str:

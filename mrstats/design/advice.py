@@ -25,6 +25,8 @@ R_FUNCTIONS = {
     "ordered": "For polynomial contrasts, write C(x, Poly).",
     "pmin": "Write np.minimum(x, 3).",
     "pmax": "Write np.maximum(x, 3).",
+    "seq": "Write a range as 2:5, or list the values as c(2, 4, 6).",
+    "xor": "Write I((a > 0) ^ (b > 0)).",
     "ceiling": "Write np.ceil(x).",
     "mean": "Write center(x) to subtract the mean.",
     "sd": "Write standardize(x) to subtract the mean and divide by the SD.",
@@ -60,6 +62,7 @@ R_SIGNS = {
 CARET_WAS = "In a formula, ^ was a bitwise exclusive or. Fit the model again to have R's power."
 BAR_WAS = "In a formula, a bar as in (1 | g) was a bitwise or. Fit the model again to have a random effect."
 NESTING_WAS = "In a formula, a %in% b was b + b:a. Fit the model again to have R's a:b."
+SUM_WAS = "In a formula, a sum of conditions was true if either held. Fit the model again to have R's count."
 LOGIC_WAS = "In a formula, & or | was evaluated before a comparison. Fit the model again to have R's order."
 
 

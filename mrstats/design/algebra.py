@@ -55,7 +55,7 @@ class _Reader:
     def sum(self, items: Sequence[str]) -> _Part:
         if "~" in items[1:] and "," in items:
             raise FormulaError("separate the formulas of different parameters with ';', as in 'phi ~ time; p ~ 1'.")
-        if len(items) > 2 and items[0] == "1" and items[1] == "|":
+        if len(items) > 2 and items[0] == "1" and items[1] in ("|", "||"):
             return self._random(items[2:])
         has_bar = "||" in items or ("|" in items and self.engine == "formulaic")
         if has_bar and not any(token in COMPARISONS or token == "%in%" for token in tokens(" ".join(items))):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ast
+import re
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from numbers import Real
 from typing import Any
@@ -88,7 +89,7 @@ def _of_comparisons(design: Design) -> Iterator[Caution]:
     cells = design.cells
     places: list[tuple[str, str, Mapping[str, Any]]]
     places = [(code, f"the formula for {cells.parameter}", design.scope) for code in design.formula.factors]
-    places += [(condition_code(rule.condition), "fixed=", {}) for rule in cells.rules if rule.condition]
+    places += [(_as_compared(rule.condition), "fixed=", {}) for rule in cells.rules if rule.condition]
     for code, place, constants in places:
         for node in ast.walk(syntax(code)):
             sides = _sides(node)
@@ -104,6 +105,11 @@ def _of_comparisons(design: Design) -> Iterator[Caution]:
                     f"({'; '.join(shown)}). Write text in quotes, and numbers without."
                 )
                 yield Caution(message, True)
+
+
+def _as_compared(condition: str) -> str:
+    """Return the code of a condition, in which a factor is compared by its plain values."""
+    return re.sub(r"(?<![\w.])(?:factor|C)\((\w+)\)", r"\1", condition_code(condition))
 
 
 def _sides(node: ast.AST) -> tuple[ast.expr, ast.expr] | None:

@@ -218,13 +218,13 @@ class Cells:
             )
 
     def complete(self, frame: Frame) -> dict[str, Array]:
-        """Return a user's table with the variables that follow from it: `age` from `Age`, and others from the time.
+        """Return a user's table with the variables that follow from its `Age`, its `cohort` and its time.
 
         They are missing in a row whose time is no occasion, and absent if no row's is.
         """
         out = dict(frame)
         slots = {name: v.levels[v.codes[0]] for name, v in self.discrete.items() if self.by_slot(name)}
-        for clock in (self.clock, self.clock[:-1] or self.clock, ("time",), ("Time",)):
+        for clock in (self.clock, self.clock[:-1] or self.clock, self.clock[:1], ("time",), ("Time",)):
             if not all(name in out and name in slots for name in clock):
                 continue
             levels = [pd.Index(self.discrete[name].levels) for name in clock]
@@ -241,7 +241,18 @@ class Cells:
         if "Age" in out and "age" not in out and "age" in self.discrete:
             known = ~pd.isna(out["Age"])
             out["age"] = _spread(age_class(out["Age"][known], self.occasions.age_classes), known)
+        is_built_in = "Cohort" in self.discrete and "Cohort" not in (*self.units.discrete, *self.occasions.table)
+        if is_built_in and "cohort" in out and "Cohort" not in out:
+            out["Cohort"] = self._cohort_times(out["cohort"])
         return out
+
+    def _cohort_times(self, cohorts: Array) -> Array:
+        """Return the `Cohort` of each label of a cohort, or NaN if no animal is of that cohort."""
+        labels = self.discrete["cohort"]
+        elapsed = self.discrete["Cohort"]
+        times = np.full(len(labels.levels) + 1, np.nan)  # the last is for a label that is not found
+        times[labels.codes] = elapsed.levels[elapsed.codes]
+        return times[locate(pd.Index(labels.levels), cohorts)]
 
     def fixed_at(self, frame: Frame, n: int) -> Array:
         """Return the value that `fixed=` gives each row of a completed table, or NaN.

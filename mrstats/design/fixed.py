@@ -23,7 +23,7 @@ from mrstats.design.rsyntax import as_python
 from mrstats.design.scope import TRUTH
 
 # What a condition may use besides its variables and the functions of `DataFrame.query`.
-_NAMES = {"np": np, "I": np.asarray, "C": np.asarray, **TRUTH}
+_NAMES = {"np": np, "I": pd.Series, "C": pd.Series, **TRUTH}
 
 
 class Rule(NamedTuple):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,8 @@ from mrstats._typing import Array
 from mrstats.data._times import Times, label_times
 from mrstats.design.advice import Caution
 
-_CALENDAR_NAMES = ("year", "years", "yr", "date", "dates")  # of a column that dates the rows without labelling them
+# Of a column that dates the rows without labelling them, in capitals or not.
+_CALENDAR_NAMES = ("year", "years", "yr", "date", "dates", "time", "occasion", "season")
 _AGAIN = "Fit the model again."
 
 
@@ -96,7 +98,7 @@ class OccasionTable:
         labelled = "time" in frame
         if labelled:
             self._refuse_repeats(frame["time"])
-        keys = frame["time"].tolist() if labelled else _calendar(frame)
+        keys = frame["time"].tolist() if labelled else self._own_labels(frame) or _calendar(frame)
         only_labels = list(frame.columns) == ["time"]  # then more or fewer could be meant to choose occasions
         if keys and self._labels is not None and (len(frame) == self._n or not only_labels):
             rows = _rows_of(self._labels, keys)
@@ -106,12 +108,28 @@ class OccasionTable:
                 problem = f"The 'time' labels of occasions, {_texts(keys)}, do not line up with the data's"
                 if not self._legacy.keeps(f"{problem}, and were taken by position."):
                     raise DataError(f"{problem}, {_texts(self._labels)}. Give a row for each of the data's labels.")
+            elif (rows >= 0).any() and not labelled:
+                message = (
+                    f"The years or dates in occasions=, {_texts(keys)}, are not the data's, {_texts(self._labels)}, so "
+                    "its rows were not matched by label. Put the data's labels in a column 'time'."
+                )
+                self.cautions.append(Caution(message, True))
         if len(frame) != self._n:
             raise DataError(
                 f"occasions has {len(frame)} rows, and the data have {self._n} {self._noun}s. Give a row for each; a "
                 "value that no parameter uses may be missing."
             )
         return frame if keys is None else self._in_order(frame, keys)
+
+    def _own_labels(self, frame: pd.DataFrame) -> list[Any] | None:
+        """Return a column, or else the index, that has each of the data's labels once, unless those are numbers."""
+        labels = self._labels or []
+        if all(isinstance(label, Real) for label in labels) and not label_times(labels):
+            return None
+        columns = [values.tolist() for values in (*(column for _, column in frame.items()), frame.index)]
+        found = [keys for keys in columns if sorted(_texts(keys)) == sorted(_texts(labels))]
+        in_order = [keys for keys in found if _texts(keys) == _texts(labels)]
+        return next(iter(in_order or found), None)
 
     def _matched(self, frame: pd.DataFrame, rows: Array) -> pd.DataFrame:
         """Return the row for each of the data's labels. Rows for other times are not needed; absent ones are blank."""
@@ -132,7 +150,14 @@ class OccasionTable:
 
     def _in_order(self, frame: pd.DataFrame, keys: list[Any]) -> pd.DataFrame:
         """Put years and dates in order of time, and leave other labels as they are."""
-        readings = [times for times in label_times(keys) if len(np.unique(times.days)) == len(keys)]
+        possible = label_times(keys)
+        readings = [times for times in possible if len(np.unique(times.days)) == len(keys)]
+        if possible and not readings and all((np.diff(times.days) < 0).any() for times in possible):
+            message = (
+                "The years or dates in occasions= are not in order, and some repeat, so its rows were taken as given. "
+                f"List them from the first {self._noun} of the histories to the last."
+            )
+            self.cautions.append(Caution(message, True))
         if not readings or any(times.rising for times in readings):
             return frame
         if self._legacy.keeps(f"The rows of occasions= were taken by position, not in order of time. {_AGAIN}"):

@@ -117,6 +117,8 @@ class Occasions:
 
     def _initial_ages(self, data: Any, rows: Array | slice) -> Array:
         name = str(self.initial_age)
+        if name not in data.covariates and name in data.left_out:
+            raise DataError(f"initial_age={name!r} was left out when the data were read: {data.left_out[name]}.")
         if name not in data.covariates:
             raise DataError(f"initial_age={name!r} is not a column of the data. {suggest(name, data.covariates)}")
         ages = pd.to_numeric(data.covariates[name], errors="coerce").to_numpy(float, na_value=np.nan)

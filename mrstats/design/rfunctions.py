@@ -15,7 +15,7 @@ from mrstats._errors import FormulaError
 from mrstats._legacy import Legacy
 from mrstats._limits import MAX_COEFFICIENTS
 from mrstats._typing import Array
-from mrstats.design.advice import BAR_WAS, CARET_WAS, random_slope
+from mrstats.design.advice import BAR_WAS, CARET_WAS, SUM_WAS, random_slope
 from mrstats.design.formula import syntax
 
 LARGEST_WHOLE = 2.0**53  # up to here a float holds every whole number
@@ -64,6 +64,13 @@ def _factor(x: Any, levels: Any = None, labels: Any = None, ordered: bool = Fals
 
 def _as_text(value: Any) -> str:
     return str(value).removesuffix(".0")
+
+
+def _is_in(x: Any, levels: Any, **options: Any) -> Any:
+    """Return `np.isin`, but match the levels of a factor as ``==`` does."""
+    if not isinstance(x, Categorical):
+        return np.isin(x, levels, **options)
+    return np.isin([*map(_as_text, x.values)], [*map(_as_text, np.ravel(levels))], **options)
 
 
 def _relevel(x: Any, ref: Any) -> Categorical:
@@ -133,9 +140,9 @@ class Polynomial:
 
 
 def _is_condition(value: Any) -> bool:
-    """Return whether a value is true or false in each row, as a truth value or as the whole number 0 or 1."""
+    """Return whether a value is true or false in each row, as a truth value or as the number 0 or 1."""
     values = np.asarray(value)
-    if values.dtype.kind in "iuO" and values.ndim:
+    if values.dtype.kind in "iufO" and values.ndim:
         return bool(((values == 0) | (values == 1)).all())
     return values.dtype == bool
 
@@ -180,8 +187,31 @@ class _Caret:
 
 
 def _whole(value: Any) -> Any:
-    """Return the floats of a table to predict at as the whole numbers that the data had."""
+    """Return a column of floats, such as a condition with a missing value elsewhere, as whole numbers."""
     return value.astype(np.int64) if np.ndim(value) and value.dtype.kind == "f" else value
+
+
+@dataclass
+class _Sum:
+    """``+``, which counts conditions as in R. NumPy takes their sum for "or".
+
+    Conditions that never hold together when it first sees them stay a condition, since the two readings agree.
+    """
+
+    legacy: Legacy
+    counts: bool | None = None
+
+    def __call__(self, left: Any, right: Any) -> Any:
+        if np.asarray(left).dtype != bool or np.asarray(right).dtype != bool:
+            return left + right
+        if self.counts is None:
+            self.counts = bool(np.any(left & right)) and not self.legacy.keeps(SUM_WAS)
+        return 1 * left + right if self.counts else left + right
+
+
+def _difference(left: Any, right: Any) -> Any:
+    """``-``, which takes conditions for 0 and 1."""
+    return (1 * left if np.asarray(left).dtype == bool else left) - right
 
 
 @dataclass
@@ -197,7 +227,7 @@ class _Bar:
         if not joins_conditions and not self.legacy.keeps(BAR_WAS):
             raise FormulaError(random_slope(self.code))
         self.checked = True
-        return left | right
+        return _whole(left) | _whole(right)
 
 
 # Each is used only where the user has no function of its name.
@@ -208,6 +238,10 @@ FUNCTIONS: dict[str, Callable[[], Callable[..., Any]]] = {
     "c": lambda: _combine,
     "poly": Polynomial,
 }
+
+
+def _is_of_r(node: ast.AST) -> bool:
+    return isinstance(node, ast.BitXor) or (isinstance(node, ast.Name) and node.id in FUNCTIONS)
 
 
 class _Binder(ast.NodeTransformer):
@@ -224,10 +258,26 @@ class _Binder(ast.NodeTransformer):
 
     def visit_BinOp(self, node: ast.BinOp) -> ast.expr:
         self.generic_visit(node)
-        if not isinstance(node.op, ast.Pow | ast.BitXor):
-            return node
-        operator = _Power(self.code, self.legacy) if isinstance(node.op, ast.Pow) else _Caret(self.legacy)
+        has_constant = isinstance(node.left, ast.Constant) or isinstance(node.right, ast.Constant)
+        operator: Callable[..., Any]
+        match node.op:
+            case ast.Pow():
+                operator = _Power(self.code, self.legacy)
+            case ast.BitXor():
+                operator = _Caret(self.legacy)
+            case ast.Add() if not has_constant:
+                operator = _Sum(self.legacy)
+            case ast.Sub() if not has_constant:
+                operator = _difference
+            case _:
+                return node
         return ast.Call(self.name_for(operator), [node.left, node.right], [])
+
+    def visit(self, node: ast.AST) -> Any:
+        is_python = isinstance(node, ast.Lambda | ast.ListComp | ast.GeneratorExp | ast.DictComp | ast.SetComp)
+        if is_python and not any(map(_is_of_r, ast.walk(node))):
+            return node  # formulaic hides the bound names from these
+        return super().visit(node)
 
     def visit_Call(self, node: ast.Call) -> ast.expr:
         self.generic_visit(node)
@@ -236,6 +286,8 @@ class _Binder(ast.NodeTransformer):
             node.func = self.name_for(FUNCTIONS[name]())
         elif name == "log" and self.own.get(name, np.log) is np.log and len(node.args) + len(node.keywords) == 2:
             node.func = self.name_for(_log)
+        elif ast.unparse(node.func) == "np.isin" and node.args and isinstance(node.args[0], ast.Call):
+            node.func = self.name_for(_is_in)
         return node
 
 

@@ -12,6 +12,7 @@ from mrstats.design.pieces import inside, is_number, is_operand, joined, pieces,
 COMPARISONS = frozenset({"==", "!=", "<", "<=", ">", ">=", "in"})
 _ARITHMETIC = frozenset({"+", "-", "*", "/", "//", "%", "**"})
 _SEPARATORS = frozenset({",", "=", ":", "and", "or", "if", "else", "for"})
+LONGEST = 200_000  # characters once ranges are written out, which each level of brackets around them reads again
 _SPELLINGS = {"&&": "&", "||": "|", "as.factor": "C"}
 
 
@@ -31,6 +32,8 @@ def as_python(text: str, backticks: bool = True, bracket: str = "(") -> str:
     items = [rebuilt(piece, outer, inner) for piece in pieces(text)]
     if bracket == "(":  # in other brackets a colon is Python's
         items = _ranges(items)
+    if sum(map(len, items)) > max(LONGEST, 10 * len(text)):
+        raise FormulaError("its ranges hold too many values. Write a range as (x >= 2) & (x <= 500).")
     runs, between = split(_memberships(_carets(items)), _SEPARATORS)
     return joined([_logic(run) for run in runs], between).strip()
 
@@ -62,6 +65,8 @@ def _ranges(items: list[str]) -> list[str]:
             raise FormulaError(f"{first}:{last} is too long a range. Write (x >= {first}) & (x <= {last}).")
         step = 1 if last >= first else -1
         out[-2:] = [str(list(range(first, last + step, step)))]
+    if ":" in out and "lambda" not in out:
+        raise FormulaError("a range takes figures, from 0 up, as 2:5 does. Otherwise write (x >= a) & (x <= b).")
     return out
 
 

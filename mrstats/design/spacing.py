@@ -26,6 +26,7 @@ def _readings(dates: Sequence[Any]) -> list[Times]:
 
 def _without_years(labels: Sequence[Any]) -> list[Times]:
     """Return the readings of labels such as "28.05" or "28 May", as given and within one year."""
+    labels = _padded(labels)
     if not all(isinstance(label, str) and _DAY_AND_MONTH.fullmatch(label) for label in labels):
         return []
     found = date_readings([f"{label} 2001" for label in labels]) or date_readings([f"{label} 2000" for label in labels])
@@ -37,6 +38,15 @@ def _without_years(labels: Sequence[Any]) -> list[Times]:
         if days[-1] - days[0] < 365:
             readings.append(Times(days, months))
     return readings
+
+
+def _padded(labels: Sequence[Any]) -> Sequence[Any]:
+    """Return days such as 28.05 and 4.06 as "28.05" and "04.06", if they can hardly be other numbers."""
+    if not all(re.fullmatch(r"\d\d?\.(0[1-9]|1[012]?)", str(label)) for label in labels):
+        return labels
+    numbers = [float(label) for label in labels]
+    is_a_count = max(numbers) < 13 or all(str(label).endswith(".1") for label in labels)  # as of sessions and visits
+    return labels if is_a_count else [f"{number:05.2f}" for number in numbers]
 
 
 def intervals_in(unit: str, dates: Sequence[Any], noun: str) -> Array:
@@ -81,7 +91,8 @@ def unevenness(dates: Sequence[Any], noun: str) -> Caution | None:
     if not steps:
         message = (
             f"The {noun}s are not in order of time: {_setback(dates)}. They were fitted in the order of the histories, "
-            "one unit of time apart. Put the histories in order, or give intervals= if that is meant."
+            "one unit of time apart. Put the histories or the rows of occasions= in order, or give intervals= if that "
+            "is meant."
         )
         return Caution(message, True)
     years = min(steps, key=lambda step: step.max() / step.min())

@@ -142,7 +142,9 @@ class Specification:
                 f"{self._left_out[name].rstrip('.')}."
             )
             if name in self.design_variables:
-                message += f" If you mean the built-in variable {name}, rename or remove the column before reading."
+                message += (
+                    f" If you mean the built-in variable {name}, first forget the column: del data.left_out[{name!r}]."
+                )
             if not self.legacy.keeps(f"{message} This model does not use that column."):
                 raise FormulaError(message)
 

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from mrstats._errors import DataError, warn
+from mrstats.design.cautions import notes_of
 from mrstats.models.base import Model
 from mrstats.results.curves import stale_smoothing
 from mrstats.results.fitted import Results
@@ -210,6 +211,7 @@ class Comparison(Selection):
 
     def _notes(self) -> list[str]:
         notes = self._doubts + super()._notes() + self._stale_notes()
+        notes += notes_of([design for fit in self._fits for design in fit.model._designs.values()])
         fitted = [(round(fit.llf, 5), round(fit.edf, 5)) for fit in self._fits]
         if len(set(fitted)) < len(fitted):
             notes.append("Some fits have the same likelihood and edf. If they are one model, it counts more than once.")

@@ -57,6 +57,10 @@ FORMS = {
     "I((Time > 1) & (site > 2) == False)": [~((T > 1) & (AT.site > 2))],
     "I(time %in% c(2, 4:5))": [AT.time.isin([2, 4, 5])],
     "I(!time %in% 2:3)": [~AT.time.isin([2, 3])],
+    "I(factor(site) %in% c('1', '3'))": [AT.site.isin([1, 3])],
+    "I((Time > 0) + (Time > 2) + male)": [1 * (T > 0) + (T > 2) + AT.male],
+    "I((Time == 0) + (Time == 2))": [T.isin([0, 2])],
+    "I((Time > 2) - heavy)": [1 * (T > 2) - AT.heavy],
     "I(heavy == TRUE)": [AT.heavy],
     "ifelse(no=0, test=site == 2L, yes=mass)": [(AT.site == 2) * MASS],
     "ifelse(sex == 'M', mass, 0)": [AT.male * MASS],
@@ -134,6 +138,44 @@ def test_conditions(condition, query):
     table = model.design_table("p")
     assert table.fixed.notna().tolist() == table.eval(query).tolist()
     Screen("patsy", {*FRAME, "time"}, {"body mass", "site", "male", "heavy", "time", "Time"}, {}).condition(condition)
+
+
+@both_engines
+def test_python_within_a_term_is_left_alone(engine):
+    assert_allclose(columns(cjs("mass.map(lambda v: v**2 / 100 - v)", engine=engine))[:, 0], MASS**2 / 100 - MASS)
+
+
+def test_a_missing_value_does_not_make_a_power_of_two_conditions():
+    occasions = {"wet": [0, 1, 1, 0, 1, None], "cold": [0, 0, 1, 1, 0, None]}
+    assert_allclose(columns(cjs("I(wet ^ cold)", occasions=occasions))[:5, 0], [0, 1, 0, 1, 1], atol=1e-9)
+
+
+def test_a_factor_in_a_condition_is_compared_by_its_values():
+    table = cjs("1", fixed={"p": {"as.factor(time) == 3": 0.5}}).design_table("p")
+    assert table.fixed.notna().equals(table.time == 3)
+    with pytest.warns(UserWarning, match="compares text with a number"):
+        cjs("1", fixed={"p": {"factor(time) != '3'": 0.5}})
+
+
+def test_ranges_are_bounded():
+    with pytest.raises(mr.FormulaError, match="a range takes figures"):
+        cjs("I(Time %in% 1:k)")
+    with pytest.raises(mr.FormulaError, match="too many values"):
+        cjs("1", fixed={"p": {f"time %in% c({', '.join(['1:1999'] * 50)})": 0.5}})
+
+
+def test_predictions_work_out_rmarks_variables():
+    model = cjs("Cohort", occasions=[2001, 2003, 2004, 2007, 2008, 2009], intervals="years")
+    assert_allclose(columns(model, {"cohort": [2001, 2004, 2007]})[:, 0], [0, 3, 6], atol=1e-9)
+    robust = mr.RobustDesign.from_formula("p ~ session", FRAME, primaries=[2, 2, 2])
+    params = {name: 1.0 * (name == "p:session[T.3]") for name in robust.exog_names}
+    assert_allclose(robust.predict(params, {"primary": [3, 1]}, which="p"), expit([1, 0]))
+
+
+def test_a_comparison_repeats_the_cautions_of_its_fits():
+    with pytest.warns(UserWarning, match="is just mass"):
+        idle = cjs("mass + mass^2").fit()
+    assert "is just mass" in " ".join(mr.compare([cjs("1").fit(), idle]).summary().notes)
 
 
 def test_candidates():

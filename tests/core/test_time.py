@@ -58,6 +58,37 @@ def test_other_labels_stay_as_given(labels):
     assert rain_of(cjs(occasions={"time": labels, "rain": RAIN})) == RAIN[:5]
 
 
+@pytest.mark.parametrize(
+    ("labels", "months"),
+    [
+        (["2019.9", "2019.10", "2019.12", "2020.1", "2020.2", "2020.5"], [1, 2, 1, 1, 3]),
+        ([2019.8, 2019.9, 2019.10, 2020.8, 2020.9, 2020.10], [1, 1, 10, 1, 1]),
+        ([11.2019, 12.2019, 1.2020, 2.2020, 5.2020, 10.2020], [1, 1, 1, 3, 5]),
+        ([28.05, 28.06, 28.08, 28.09, 28.10, 28.12], [1, 2, 1, 1, 2]),
+    ],
+)
+def test_dates_that_look_like_decimals_keep_their_order_and_spacing(labels, months):
+    occasions = {"time": labels, "rain": RAIN}
+    with pytest.warns(UserWarning, match="unevenly spaced"):
+        assert rain_of(cjs(occasions=occasions)) == RAIN[:5]
+    by_hand = cjs(occasions={"rain": RAIN}, intervals=months)
+    assert_allclose(llf(cjs(occasions=occasions, intervals="months")), llf(by_hand))
+
+
+def test_the_labels_of_the_data_are_matched_under_any_name():
+    months = ["Nov", "Dec", "Jan", "Feb", "Mar", "Apr"]
+    table = pd.DataFrame({"month": months, "rain": RAIN}).sort_values("month")
+    for occasions in (table, table.set_index("month")):
+        assert rain_of(cjs(data=labelled(months), occasions=occasions)) == RAIN[:5]
+
+
+def test_years_that_cannot_place_the_rows_are_warned_of():
+    with pytest.warns(UserWarning, match="not matched by label"):
+        cjs(data=labelled(YEARS), occasions={"year": range(2000, 2006), "rain": RAIN})
+    with pytest.warns(UserWarning, match="not in order, and some repeat"):
+        cjs(occasions={"year": [2002] * 3 + [2001] * 3, "rain": RAIN})
+
+
 def test_years_under_another_name_order_the_rows_with_a_warning():
     weather = pd.DataFrame({"Year": YEARS, "rain": RAIN})[::-1]
     for table in (weather, weather.set_index("Year")):

@@ -14,6 +14,7 @@ SAVED = {
     "formula_caret_of_names": (-119.526214, 3, "bitwise exclusive or"),
     "formula_bar": (-118.717518, 3, "was a bitwise or"),
     "formula_nesting": (-116.379120, 5, "%in%"),
+    "formula_sum": (-159.181966, 3, "sum of conditions"),
     "formula_stray_word": (-107.327783, 18, "numbers stored as text"),
     "formula_own_age": (-226.881803, 6, "replaced by a design variable"),
     "formula_left_out": (-119.273316, 3, "left out"),
