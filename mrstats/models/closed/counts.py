@@ -23,7 +23,6 @@ from mrstats.estimate.curvature import FLAT, Spectrum, observed_information
 from mrstats.estimate.information import BOUNDARY, CONFOUNDED, OK
 from mrstats.estimate.parallel import check_count
 from mrstats.models.pairs import check_for_pairs
-from mrstats.models.pairs import check_for_pairs
 from mrstats.models.records import check_codes
 from mrstats.results.prediction import Inferred, check_alpha
 
@@ -127,7 +126,6 @@ def _equal_effort(data: CaptureHistories) -> Array:
     """Return the captures at the occasions that were surveyed."""
     check_for_pairs(data)
     check_codes(data, "count_estimators", "1")
-    check_for_pairs(data)
     codes = data.codes[:, (data.codes[data.freq > 0] != DOT).any(axis=0)]
     if codes.shape[1] < 2:
         raise DataError("The histories need at least two occasions.")

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable, Mapping
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, Self
@@ -399,10 +398,17 @@ class RobustDesign(RobustLayout):
             f"estimates down. Try M={2 * self._size}; if that fills up too, the data do not bound the population."
         ]
 
+    def _totals(self) -> Quantity | None:
+        """Return the abundance in the periods that have one, without a warning for the others; None if none has."""
+        try:
+            return self._inside([])
+        except DataError:
+            return None
+
     def _warnings(self, results: Results) -> list[tuple[str, type[Warning]]]:
         found: list[tuple[str, type[Warning]]] = [(note, UserWarning) for note in self._crowding(results._theta[None])]
-        information = results._fit.information
-        if information.flat.size and (doubt := runaway_periods(self._abundance([]), results._theta)):
+        total = self._totals() if results._fit.information.flat.size else None
+        if total is not None and (doubt := runaway_periods(total, results._theta)):
             found.append((doubt, IdentifiabilityWarning))
         return [*found, *super()._warnings(results)]
 
@@ -411,12 +417,8 @@ class RobustDesign(RobustLayout):
 
     def _summary_tables(self, results: Results, alpha: float) -> list[Table]:
         rows = []
-        with warnings.catch_warnings():  # the summary has it among its notes
-            warnings.filterwarnings("ignore", "In primary period")
-            try:
-                total = self._abundance([])
-            except DataError:
-                return []
+        if (total := self._totals()) is None:
+            return []
         for row in results._infer(total, alpha, False).beside(total.labels).itertuples():
             rest = [row.status, "", ""] if np.isnan(row.se) else [number(v, 2) for v in (row.se, row.lower, row.upper)]
             rows.append([f"primary {row.primary}", number(row.estimate, 2), *rest])
