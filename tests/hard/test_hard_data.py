@@ -46,7 +46,8 @@ def test_degenerate_data(name, make):
     notes = " ".join(result.summary().notes)
     if not result.converged:
         assert caught
-        assert "growth falls to survival" in notes
+        unbounded = (name, make.__name__) == ("CJS-latent", "one_animal")  # the SD of one first value runs to 0
+        assert ("did not converge" if unbounded else "growth falls to survival") in notes
     elif (name, make.__name__) not in [("KnownFate", "one_animal"), ("Closed", "one_animal")]:  # plain binomials
         assert any(cause in notes for cause in ("boundary", "Confounded", "caught twice"))
     if make is no_recaptures and name != "KnownFate":
