@@ -226,7 +226,7 @@ class Model(Structure, LikelihoodModel):
         """Return a parameter at the coefficients `params`; `exog` and `which` are as for the results' `predict`."""
         quantity = self._quantity(which, exog)
         values = quantity.value_at(quantity.eta(self._working(params)))
-        return pd.Series(values, index=quantity.labels.index, name=self._parameter(which))
+        return pd.Series(values, index=quantity.labels.index, name=self._quantity_name(which))
 
     def simulate(self, params: Any = None, *, seed: Seed = None) -> Any:
         """Return new data of the kind that the model was given.

@@ -246,7 +246,7 @@ class POPAN(EntryModel):
 
     def _quantity(self, name: str | None, exog: Any = None) -> Quantity:
         groups = self._group_table
-        if name == "births":
+        if name == "births" and exog is None:
             cells = self._intervals_of(groups)
             parts = [self._superpopulation(groups), self._entry(cells)]
             return Computed(cells, POSITIVE, parts, lambda size, pent: size[:, None] * pent.reshape(len(size), -1))

@@ -160,6 +160,9 @@ class Pradel(EntryModel):
         freq = self._histories.freq
         return animal_rows(rng.poisson(freq), self._occasions.n)
 
+    def _quantity_name(self, name: str | None) -> str:
+        return name_table(FORMS).get(str(name)) or super()._quantity_name(name)
+
     def _quantity(self, name: str | None, exog: Any = None) -> Quantity:
         form = name_table(FORMS).get(str(name), self._form)
         if form == self._form:

@@ -316,6 +316,10 @@ class Structure(ABC):
     def _parameter(self, name: str | None) -> str:
         return next(iter(self._designs)) if name is None else parameter_named(name, self._spec.names)
 
+    def _quantity_name(self, name: str | None) -> str:
+        """Return the own name of what `_quantity` gives, which need not have a formula."""
+        return self._parameter(None) if name is None else self._spec.names.get(name, name)
+
     def _reported(self) -> list[str]:
         """Return the parameters that have a table of estimates."""
         return list(self._designs)

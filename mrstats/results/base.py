@@ -150,8 +150,9 @@ class Reporting(Presentable):
         Series
         """
         quantity = self.model._quantity(which, exog)
-        warn_of_uninformed(self.model._parameter(which), quantity, self.model._coefficients.start)
-        return pd.Series(self._point(quantity), index=quantity.labels.index, name=self.model._parameter(which))
+        name = self.model._quantity_name(which)
+        warn_of_uninformed(name, quantity, self.model._coefficients.start)
+        return pd.Series(self._point(quantity), index=quantity.labels.index, name=name)
 
     def get_prediction(self, exog: Any = None, *, which: str | None = None) -> Prediction:
         """Return predictions with their uncertainty.

@@ -24,7 +24,7 @@ class Share(NamedTuple):
     """One model's part in an average.
 
     Each value is `floor` plus something in the range of `link`. `counted` says whether that is a number of animals
-    missed, whose interval is log-normal.
+    missed, whose interval is log-normal. `uninformed` marks the values that need a column that no data inform.
     """
 
     weight: float
@@ -34,6 +34,7 @@ class Share(NamedTuple):
     link: Link
     floor: Array
     counted: bool
+    uninformed: Array | bool = False
 
 
 class _Moments:
@@ -81,6 +82,7 @@ class Average:
         self.edge = np.zeros(n)
         self.runaway = np.zeros(n)
         self.fixed = np.ones(n, bool)
+        self._uninformed = np.zeros(n, bool)
         self._estimable = _Moments(n)
         self._bounded = _Moments(n)
         self._add(self.lead)
@@ -104,6 +106,7 @@ class Average:
         self.edge += share.weight * edge
         self.runaway += share.weight * runaway
         self.fixed &= share.status == FIXED
+        self._uninformed |= share.uninformed
         self.link = _covering(self.link, _interval_link(share.link))
 
     @property
@@ -125,7 +128,8 @@ class Average:
                 spread = log_normal_spread(spread)
             lower = np.where(se > 0, floor + link.inverse(eta - z * spread), self.estimate)
             upper = np.where(se > 0, floor + link.inverse(eta + z * spread), self.estimate)
-        unknown = self.confounded + self.edge > MOST
+        # Where there are no data, the error of the models that remain would hide that the others allow any value.
+        unknown = (self.confounded + self.edge > MOST) | (self.doubtful & self._uninformed)
         conditions = [self.fixed, self.doubtful, unknown | (self.runaway > 0)]
         status = np.select(conditions, [FIXED, CONFOUNDED, BOUNDARY], OK).astype(object)
         se, lower, upper = (np.where(unknown, np.nan, column) for column in (se, lower, upper))

@@ -61,7 +61,8 @@ class Rows(ABC):
     def share(self, solution: Solution, weight: float, c_hat: float, errors: bool) -> Share:
         """Return a model's part in the average. Without `errors`, a regular model needs only its coefficients."""
         quantity, pick, power, sign = self.values(solution)
-        if solution.regular and not errors and not quantity.uninformed_at(solution.theta).any():
+        uninformed = quantity.uninformed_at(solution.theta)
+        if solution.regular and not errors and not uninformed.any():
             estimate = quantity.value_at(quantity.eta(solution.theta))
             se = np.zeros(len(estimate))
             status = np.where(np.isnan(quantity.fixed), OK, FIXED)
@@ -79,9 +80,8 @@ class Rows(ABC):
             with np.errstate(all="ignore"):
                 se = np.where(se > 0, se * power * estimate ** (power - 1), se)
             estimate = estimate**power
-        return Share(
-            weight, sign * estimate, se, status[pick], link, floor, isinstance(quantity, Abundance | NumberMissed)
-        )
+        counted = isinstance(quantity, Abundance | NumberMissed)
+        return Share(weight, sign * estimate, se, status[pick], link, floor, counted, uninformed[pick])
 
 
 class CountRows(Rows):

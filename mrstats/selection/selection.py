@@ -18,7 +18,6 @@ from mrstats.design.formula import Formula, parse
 from mrstats.estimate.parallel import check_count, one_blas_thread
 from mrstats.models.base import Model
 from mrstats.models.pradel import FORMS
-from mrstats.models.specification import name_table
 from mrstats.models.structure import prediction_table
 from mrstats.results.base import Presentable, Reporting
 from mrstats.results.fitted import Results
@@ -199,13 +198,6 @@ class Selection(Presentable):
             best = [self._solution(i) for i in self._order[:n_best]]
             return with_spanning_intervals(found, rows, best, self.c_hat, alpha)
 
-    def _name(self, name: str | None) -> str:
-        """Return a parameter's own name. A model may also report quantities that have no formula."""
-        if name is None:
-            return self.model._parameter(None)
-        derived = name_table(FORMS) if FORMS.keys() & self.model._designs.keys() else {}
-        return (derived | self.model._spec.names).get(name, name)
-
     def _rows(self, name: str, exog: Any) -> Rows:
         """Return the rows of an average: those of a user's table, or else every cell that some model tells apart."""
         has_formula = name in self.model._designs or name in FORMS
@@ -236,9 +228,9 @@ class Selection(Presentable):
             A row for each cell that any of the models tells apart, with ``estimate``, ``se``, ``lower``, ``upper`` and
             ``status``. Models in which a value is confounded are left out of that row, whose status says so unless it
             is a probability and they hold under 1% of the weight. A row has no error if most of the weight is in
-            models that give it none.
+            models that give it none, or if it is confounded for want of any data.
         """
-        rows = self._rows(self._name(name), None)
+        rows = self._rows(self.model._quantity_name(name), None)
         return self._infer(rows, self._average(rows), alpha).beside(rows.table)
 
     def abundance(self, *, by: str | Sequence[str] | None = None, alpha: float = 0.05) -> pd.DataFrame:
@@ -279,7 +271,7 @@ class Selection(Presentable):
         IdentifiabilityWarning
             If a value is confounded, or informed by no data, in models that matter to it.
         """
-        name = self._name(which)
+        name = self.model._quantity_name(which)
         rows = self._rows(name, exog)
         average = self._average(rows, errors=False)
         if average.doubtful.any():
@@ -304,7 +296,7 @@ class Selection(Presentable):
         -------
         Prediction
         """
-        rows = self._rows(self._name(which), exog)
+        rows = self._rows(self.model._quantity_name(which), exog)
         average = self._average(rows)
         return Prediction(average.infer, rows.table.index, partial(self._infer, rows, average))
 

@@ -173,3 +173,21 @@ def test_an_average_on_a_boundary_spans_the_intervals_of_its_models():
     each = pd.concat([own.get_prediction({"time": 3}, which="p").summary_frame() for own in fits])
     assert (row.status, np.isnan(row.se)) == ("boundary", True)
     assert_allclose([row.lower, row.upper], [each.lower.min(), 1], rtol=1e-6)
+
+
+def test_pradel_predicts_the_forms_that_it_has_no_formula_for():
+    results = fit("phi ~ sex; seniority ~ 1", FROGS, mr.Pradel)
+    rows = {"sex": ["F", "M"]}
+    growth = results.predict(rows, which="phi") / results.predict(rows, which="seniority")
+    for predict in (results.predict, mr.compare([results]).predict):
+        found = predict(rows, which="lambda")
+        assert found.name == "growth"
+        assert_allclose(found, growth, rtol=1e-10)
+    assert_allclose(results.model.predict(results.params, rows, which="growth"), growth, rtol=1e-10)
+
+
+def test_counts_without_a_formula_can_be_predicted():
+    for results, name in ((fit("phi ~ 1", FROGS, mr.POPAN), "births"), (fit("p ~ 1", VOLES, mr.Closed), "N")):
+        assert_allclose(results.predict(which=name), results.estimates(name).estimate)
+        with pytest.raises(mr.FormulaError, match=name):
+            results.predict({"time": [2]}, which=name)
