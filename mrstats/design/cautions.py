@@ -20,11 +20,10 @@ from mrstats.design.design import Design
 from mrstats.design.factors import Smooth
 from mrstats.design.fixed import condition_code
 from mrstats.design.formula import names_in, syntax
-from mrstats.design.measurements import FEWEST_NUMBERS, MOST_CODES, column_of, numbers_as_text
+from mrstats.design.measurements import FEWEST_NUMBERS, FEWEST_PER_CODE, MOST_CODES, column_of, numbers_as_text
 
 ELAPSED_VARIABLES = ("Time", "Age", "age", "Cohort")  # those that are computed from the intervals
 MOST_AGES = 5  # with a curve for each; more are seldom all informed, and their plot cannot be read
-FEWEST_PER_CODE = 5  # animals for each value: with fewer, that the values are few says nothing
 
 
 def cautions_of(designs: Iterable[Design]) -> list[Caution]:

@@ -16,6 +16,7 @@ from mrstats.design.occasions import Occasions
 
 FEWEST_NUMBERS = 3  # with fewer values, a factor and a slope are the same model
 MOST_CODES = 10  # numbered sites or classes seldom have more levels than this
+FEWEST_PER_CODE = 5  # animals for each value: with fewer, that the values are few says nothing
 RARE = 0.05  # a word in less than this share of the rows is more like a slip than a class
 _PLACEHOLDER = re.compile(r"\W*|n[./]?[admr]\.?|nan|null|none|unk\w*\.?|miss\w*|no data|not? \w+|#.*", re.I)
 
@@ -89,5 +90,6 @@ def numbers_as_text(name: str, column: pd.Series | None) -> NumbersAsText | None
         f"numbers, as with pd.to_numeric(column, errors='coerce'), or write C({written}) if its values really are "
         "categories."
     )
-    is_measurement = has_decimals or bool(words and (many or fractions or placeholders))
+    may_be_class = not rare and counts.sum() >= FEWEST_PER_CODE * len(texts)  # as in sites 1, 2, 3 and "unknown"
+    is_measurement = has_decimals or bool(words and (many or fractions or (placeholders and not may_be_class)))
     return NumbersAsText(message, is_measurement, bool(words))

@@ -320,6 +320,14 @@ def test_a_stray_word_makes_no_factor_of_a_measurement(terms):
     assert "phi:factor(mass)[T.lost]" in cjs("factor(mass)", data).exog_names
 
 
+def test_numbered_sites_with_a_class_for_the_unknown_are_fitted_with_a_warning():
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # the reader warns too
+        data = mr.read(FRAME.assign(site=FRAME.site.astype(str).replace("4", "unknown")))
+    with pytest.warns(UserWarning, match=r"write C\(site\)"):
+        assert "phi:site[T.unknown]" in cjs("site", data).exog_names
+
+
 def test_words_and_spaces_in_occasions():
     with pytest.raises(mr.DataError, match=r"rain holds numbers stored as text, and 'unk'"):
         cjs("rain", occasions={"rain": [3, 9, "unk", 1, 4, 5]})
@@ -338,6 +346,12 @@ def test_a_column_that_was_left_out_is_not_replaced():
         with pytest.raises(mr.FormulaError, match=r"'Age' in .* was left out when the data were read"):
             cjs(terms, data, **options)
     assert "Age" in cjs("time", data).design_table("phi")
+    with pytest.raises(mr.DataError, match="initial_age='Age' was left out"):
+        cjs("age", data, initial_age="Age")
+    with pytest.raises(mr.FormulaError, match=r"del data.left_out\['Age'\]"):
+        cjs("Age", data)
+    del data.left_out["Age"]
+    assert reloaded(cjs("Age", data).fit()).llf == pytest.approx(cjs("Age", FRAME.assign(freq=1)).fit().llf)
 
 
 def notes(model):
