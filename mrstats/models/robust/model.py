@@ -26,6 +26,7 @@ from mrstats.models.closed.size import runaway_periods, split_animals
 from mrstats.models.identity import Subject
 from mrstats.models.losses import Rates
 from mrstats.models.possible import Outcomes
+from mrstats.models.records import never_recaptured
 from mrstats.models.robust.augmented import Event, HiddenCount
 from mrstats.models.robust.census import COUNTS, Census
 from mrstats.models.robust.chain import STATES, recruits_inside
@@ -408,7 +409,10 @@ class RobustDesign(RobustLayout):
     def _warnings(self, results: Results) -> list[tuple[str, type[Warning]]]:
         found: list[tuple[str, type[Warning]]] = [(note, UserWarning) for note in self._crowding(results._theta[None])]
         total = self._totals() if results._fit.information.flat.size else None
-        if total is not None and (doubt := runaway_periods(total, results._theta)):
+        doubt = never_recaptured(self._histories)
+        if doubt is None and total is not None:
+            doubt = runaway_periods(total, results._theta)
+        if doubt:
             found.append((doubt, IdentifiabilityWarning))
         return [*found, *super()._warnings(results)]
 
