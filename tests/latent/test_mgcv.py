@@ -47,7 +47,8 @@ CASES = json.loads(Path(__file__).with_name("mgcv.json").read_text())
 
 @pytest.mark.parametrize("case", CASES, ids=lambda case: f"{case['ours']}-{case['smoothing']}")
 def test_equals_mgcv(case):
-    results = mr.CJS.from_formula(f"phi ~ {case['ours']}", FRAME, fixed={"p": 1}).fit(smoothing=case["smoothing"])
+    model = mr.CJS.from_formula(f"phi ~ {case['ours']}", FRAME, fixed={"p": 1})
+    results = model.fit(smoothing=case["smoothing"], bands="plain")  # mgcv's errors take the smoothing as known
     found = results.get_prediction(AT).summary_frame()
     assert results.converged
     assert_allclose([results.llf, results.edf], [case["llf"], case["edf"]], atol=0.05)
