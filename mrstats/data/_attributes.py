@@ -59,10 +59,12 @@ class RowCovariates:
         if len(old) == len(table):
             table = in_row_order(table, old, self._origin, self._id_column)
         table = table.reset_index(drop=True)
-        for name in table.columns:
-            if name not in old or not table[name].equals(old[name]):
-                table[name] = trimmed(table[name])
+        _trim_changes(table, old)
         self._keep_covariates(table)
+
+    def _trim_covariates(self) -> None:
+        """Remove the blanks round text that was put into the table in place."""
+        _trim_changes(self.covariates, vars(self)["_seen"].contents)
 
     def _keep_covariates(self, table: pd.DataFrame) -> None:
         """Take a table whose rows are known to be in place."""
@@ -71,6 +73,13 @@ class RowCovariates:
     def __getstate__(self) -> dict[str, Any]:
         state = vars(self) | {"covariates": self.covariates}
         return {name: value for name, value in state.items() if name != "_seen"}
+
+
+def _trim_changes(table: pd.DataFrame, old: pd.DataFrame) -> None:
+    """Trim the columns that are new or changed. The others may come from a saved file, whose levels must stay."""
+    for name, column in table.items():
+        if (name not in old or not column.equals(old[name])) and (tidy := trimmed(column)) is not column:
+            table[name] = tidy
 
 
 def _check_length(table: pd.DataFrame, n_rows: int) -> None:

@@ -25,6 +25,7 @@ def as_data(obj: Any) -> CaptureHistories | MArray | DArray | tuple[MArray, DArr
         )
     if isinstance(obj, CaptureHistories | MArray | DArray):
         obj._check()
+        obj._trim_covariates()
         return obj
     if isinstance(obj, tuple | list) and any(isinstance(item, ReleaseArray) for item in obj[:2]):
         if len(obj) != 2 or not (isinstance(obj[0], MArray) and isinstance(obj[1], DArray)):

@@ -11,6 +11,8 @@ import pandas as pd
 from mrstats._errors import DataError
 
 _TIME = re.compile(r"[T ]+\d{1,2}:\d\d(?::\d\d(?:[.,]\d+)?)? ?(?:[AP]M)? ?(?:Z|UTC|GMT|[-+]\d\d(?::?\d\d)?)?$", re.I)
+_WEEKDAY = re.compile(r"^(?:mon|tues?|wed(?:nes)?|thu(?:rs?)?|fri|sat(?:ur)?|sun)(?:day)?\b")
+_SEASON = re.compile(r"(\d{4}) ?[-/–_] ?(\d\d|\d{4})")
 _SHAPE = re.compile(r"(?:[0-9]{1,4}|[a-z]{3})(?: (?:[0-9]{1,4}|[a-z]{3})){1,2}")
 _MONTHS = "january february march april may june july august september october november december"
 _MONTH_NUMBER = {name[:k]: str(m) for m, name in enumerate(_MONTHS.split(), 1) for k in range(3, 10)}
@@ -26,12 +28,20 @@ def has_time(text: str) -> bool:
     return _TIME.search(text) is not None
 
 
+def season_years(texts: Sequence[str]) -> list[str]:
+    """Return the first year of each label if all are seasons such as 2019-20 or 2019/2020, or else nothing."""
+    seasons = [found for text in texts if (found := _SEASON.fullmatch(text))]
+    if len(seasons) == len(texts) and all(str(int(found[1]) + 1).endswith(found[2]) for found in seasons):
+        return [found[1] for found in seasons]
+    return []
+
+
 def date_readings(texts: Sequence[str]) -> dict[str, pd.DatetimeIndex]:
     """Return every way to read all the texts as days, by the order of their fields ("dmy", "mdy", "ymd", ...).
 
-    Times of day are dropped. Month names are English, whatever the locale.
+    Weekdays and times of day are dropped. Month names are English, whatever the locale.
     """
-    dates = [_TIME.sub("", text).lower() for text in texts]
+    dates = [_WEEKDAY.sub("", _TIME.sub("", text).lower()) for text in texts]
     parts = [re.findall(r"[0-9]+|[^\W\d_]+", re.sub(r"(?<=\d)(?:st|nd|rd|th)\b", "", date)) for date in dates]
     if not parts or not all(_SHAPE.fullmatch(" ".join(p[:3] if p.isalpha() else p for p in row)) for row in parts):
         return {}
@@ -70,11 +80,16 @@ def choose_reading(
     return first
 
 
+def full_year(year: int) -> int:
+    """Return the latest year that ends in two digits and is not after next year."""
+    return year + (2000 if 2000 + year <= pd.Timestamp.now().year + 1 else 1900)
+
+
 def _day(field: dict[str, str], short_year: bool) -> pd.Timestamp | None:
     try:
         year, month, day = int(field["y"]), int(_MONTH_NUMBER.get(field["m"], field["m"])), int(field.get("d", 1))
         if short_year and len(field["y"]) == 2:
-            year += 2000 if 2000 + year <= pd.Timestamp.now().year + 1 else 1900
+            year = full_year(year)
         return pd.Timestamp(year, month, day) if 1700 <= year <= 2200 else None
     except ValueError:
         return None

@@ -22,11 +22,12 @@ from mrstats.data._header import SAMPLE_ROWS, Header, Role, find_header
 from mrstats.data._layout import names_captures
 from mrstats.data._options import Notes, Options
 from mrstats.data._origin import Origin
-from mrstats.data._values import LONG_TAG, NUMBER
+from mrstats.data._values import LONG_TAG, NUMBER, is_number
 
 BLANKS = " "
 NUMBERS, WORDS = "numbers", "words"  # left for pandas to infer, which is faster than naming a type
 _SEPARATORS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars", BLANKS: "blanks"}
+_NOTES = re.compile(r"(?:\w+[ _.])?(?:notes?|comments?|remarks?)", re.I)
 _SEP_LINE = re.compile(rb'\s*"?sep=(.)"?[,;\t ]*(?=\n)', re.I)
 
 
@@ -66,6 +67,20 @@ def _fits(cells: list[str], names: list[str]) -> bool:
     return not any(cells[len(names) :]) and not any(names[len(cells) :])
 
 
+def _mended(cells: list[str], names: list[str], sep: str) -> list[str] | None:
+    """Return a row that lacks only a last column of notes, or whose note holds the separator, with the right length.
+
+    A note that starts with a number or a gap may be another column's value, pushed along, so that row is not mended.
+    """
+    last = max((j for j, name in enumerate(names) if name), default=0)
+    if sep == BLANKS or not last or len(cells) < last or not _NOTES.fullmatch(names[last]):
+        return None
+    note = cells[last:]
+    if note and (not note[0] or is_number(note[0])):
+        return None
+    return [*cells[:last], f"{sep} ".join(filter(None, note))]
+
+
 def _has_row_names(names: list[str], rows: list[Row]) -> bool:
     """Return whether the header is one short because R wrote row names, which are distinct and are not histories."""
     if not rows or not names[-1] or any(len(row.cells) != len(names) + 1 for row in rows):
@@ -91,7 +106,8 @@ def _choose_layout(text: bytes, options: Options) -> tuple[str, Header, list[Row
         data = rows[header.start :]
         if header.start > header.titles and _has_row_names(header.names, data):
             header = header._replace(names=["", *header.names])
-        fit = np.mean([_fits(row.cells, header.names) for row in data]) if data else 0.0
+        fitting = [_fits(row.cells, header.names) or bool(_mended(row.cells, header.names, sep)) for row in data]
+        fit = np.mean(fitting) if data else 0.0
         several = sum(map(bool, header.names)) > 1
         # Split at blanks, the digits in a note can pass for a table, but few rows then fit it.
         shaped = (header.confidence > 0 or names_captures(header.names)) and fit > 0.5
@@ -248,10 +264,14 @@ def _parse_any(body: bytes, sep: str, first_line: int, names: list[str], notes: 
     """Parse row by row, which copes with empty rows and line breaks in cells, and names the line of any fault."""
     rows: list[list[str]] = []
     lines, doubtful, width = [], [], len(names)
+    mended = []
     for line, broken, cells in _split(body, sep, first_line):
         if broken and any(cell.count(sep) >= width - 1 for cell in cells):
             doubtful.append(line)
         if len(cells) != width:
+            if not _fits(cells, names) and (whole := _mended(cells, names, sep)):
+                cells = whole
+                mended.append(line)
             if not _fits(cells, names):
                 raise DataError(
                     f"Split at {_SEPARATORS.get(sep, repr(sep))}, line {line} has {len(cells)} fields, and the table "
@@ -267,6 +287,11 @@ def _parse_any(body: bytes, sep: str, first_line: int, names: list[str], notes: 
         notes.warn(
             f"A quoted value starts in line {doubtful[0]} and runs over lines that look like rows of the table. "
             "If they are rows, remove the stray quotation marks."
+        )
+    if mended:
+        notes.warn(
+            f"Lines with too few or too many fields: {len(mended):,}, the first being line {mended[0]}. The cause was "
+            "taken to be their notes, in the last column. Check that their other values are in the right columns."
         )
     grid[grid == ""] = None
     return pd.DataFrame(grid, dtype=object), Origin(np.array(lines))

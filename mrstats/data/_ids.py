@@ -22,11 +22,12 @@ _MARKED = r"(?:mark|tagg?|band|ring|collar)"
 _PLACEHOLDER = re.compile(
     r"[\W_]*(?:|n[ /.]?a|nan|nat|null|nil|none|no|n[/.]d|tbd|x{3,}|unk|unkn|unknown|missing|escaped?|illegible"
     rf"|unread(?:able)?|unid(?:entified)?|(?:un|not)[ _-]?{_MARKED}ed|(?:no|lost)[ _-]?(?:{_MARKED}|id|pit|read)"
-    r"|#(?:div/0|value|ref|name|num))[\W_]*",
+    r"|not[ _-]?(?:read|recorded|known|available|applicable)|blank|#(?:div/0|value|ref|name|num))[\W_]*",
     re.I,
 )
 _FILLER = re.compile(r"0+|-1|-?9{3,}|.*\?.*")  # what people type for an animal whose tag they did not read
-_SCIENTIFIC = re.compile(r"([1-9])(?:[.,]([0-9]+))?([eE])\+([0-9]{1,2})")
+_SCIENTIFIC = re.compile(r"([1-9])(?:[.,]([0-9]+))?([eE])(\+?)([0-9]{1,2})")
+_INCIDENTAL = re.compile(r"(?<=[A-Za-z])[ -](?=[0-9])|\.0$|(\.[0-9]{6,}?)0+$", re.M)  # A-101, 101.0, 982.1260500
 _LONG = 12  # digits, from which a spreadsheet shows a number in scientific form
 _SHOWN = 6  # the digits that it then shows, and saves in a text file
 _HELD = 15  # the digits that it holds at all
@@ -73,7 +74,7 @@ def placeholders(texts: Sequence[str]) -> set[str]:
 def _rounded(texts: Sequence[str], dtype: object) -> int | None:
     """Return the position of an id that has lost digits."""
     joined = "\n".join(texts)
-    if "+" in joined:
+    if "+" in joined or "." in joined:
         for k, text in enumerate(texts):
             if (match := _SCIENTIFIC.fullmatch(text)) and _lost_digits(match):
                 return k
@@ -102,7 +103,9 @@ def _rounded(texts: Sequence[str], dtype: object) -> int | None:
 def _lost_digits(match: re.Match[str]) -> bool:
     """Return whether a number in scientific form lacks digits. R writes the whole id 100000 as 1e+05."""
     decimals = len(match[2] or "")
-    power = int(match[4])
+    power = int(match[5])
+    if not match[4] and not (decimals and power + 1 >= _LONG):  # 3E12 and 1.2E4 may be codes
+        return False
     return power >= _HELD or (decimals < power and (power + 1 >= _LONG or match[3] == "E"))
 
 
@@ -111,8 +114,10 @@ def warn_of_doubtful_ids(table: Table, name: str, animal: Array, ids: list[str])
     warn_of_case(set(ids), name, table)
     numbers = [text for text in ids if text.isdecimal()]
     _warn_of_zeros(table, name, numbers)
+    _warn_of_spellings(table, name, ids)
     sample = ids[:_SAMPLE]
-    numbered = sum(any(map(str.isdigit, text)) for text in sample) > _MOSTLY * len(sample)
+    n_numbered = sum(any(map(str.isdigit, text)) for text in sample)
+    numbered = n_numbered > max(1, _MOSTLY * (len(sample) - 1))
     for k in np.flatnonzero(np.bincount(animal, minlength=len(ids)) > 1).tolist():
         text = ids[k]
         if text.isdecimal() and text[0] not in "09":
@@ -134,6 +139,21 @@ def _warn_of_zeros(table: Table, name: str, numbers: list[str]) -> None:
         table.notes.warn(
             f"Column {quote(name)} holds {listing(text for text in numbers if text.lstrip('0') == twice)}, which "
             "differ only in leading zeros and are kept apart. Correct them if they are one animal."
+        )
+
+
+def _warn_of_spellings(table: Table, name: str, ids: list[str]) -> None:
+    """Warn of ids that differ only in a blank or dash after their letters, or in the zeros that a number drops."""
+    joined = "\n".join(ids)
+    if not any(mark in joined for mark in " -."):
+        return
+    keys = _INCIDENTAL.sub(r"\1", joined).split("\n")
+    if len(keys) == len(ids) > len(set(keys)):
+        twice = Counter(keys).most_common(1)[0][0]
+        alike = [text for text, key in zip(ids, keys, strict=True) if key == twice]
+        table.notes.warn(
+            f"Column {quote(name)} holds {listing(alike)}, which are spelt nearly alike and are kept apart. If they "
+            f"are one animal, pass recode={{{name!r}: {{{alike[1]!r}: {alike[0]!r}}}}}."
         )
 
 
@@ -164,7 +184,7 @@ def warn_of_repeats(column: pd.Series, freq: Array, origin: Origin, notes: Notes
         "If they are one animal, merge its rows; if each row is a capture, pass id= and occasion=; if ids are used "
         f"again at other sites, pass id=['site', {name!r}]; if the column is not an id, pass covariates=[{name!r}]."
     )
-    if _SCIENTIFIC.fullmatch(text):
+    if (match := _SCIENTIFIC.fullmatch(text)) and _lost_digits(match):
         advice = "The ids are numbers that a spreadsheet has rounded, so they do not tell the animals apart."
     notes.warn(
         f"Ids in column {quote(name)} that are on more than one row: {len(repeated):,}, such as {quote(text)} in "

@@ -18,7 +18,7 @@ from mrstats.data._measurements import Captures, agreement, covariates_of, one_p
 from mrstats.data._occasions import missing_occasions, place_captures
 from mrstats.data._options import Options
 from mrstats.data._origin import listing, quote
-from mrstats.data._recode import code_changes, letter_states, loss_column, losses
+from mrstats.data._recode import code_changes, letter_states, loss_column, losses, question_yes_and_no
 from mrstats.data._records import Records, Table
 from mrstats.data._values import cell_text, distinct_values, typed
 from mrstats.data._wide import cell_codes
@@ -127,7 +127,9 @@ def _codes(captures: Captures, state_column: str | None, options: Options) -> tu
     sightings = pd.Series(given.view("S1").astype(object), name=state_column).where(seen)
     rows = captures.pick(sightings, options, f"the state {quote(state_column)}")
     codes[rows >= 0] = given[rows[rows >= 0]]
-    return codes.reshape(captures.n_animals, -1), seen
+    histories = codes.reshape(captures.n_animals, -1)
+    question_yes_and_no(histories, options, table.notes)
+    return histories, seen
 
 
 def _frequencies(captures: Captures, name: str, options: Options) -> Array | None:

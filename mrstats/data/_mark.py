@@ -30,6 +30,8 @@ _GROUP_LABEL = re.compile(  # or a comment, which may hold one
     rb"/\*.*?(?:\*/|\Z)|\bglabel\s*\(\s*(?P<group>[0-9]{1,6})\s*\)\s*=(?P<label>[^;\n]{0,500});", re.I | re.DOTALL
 )
 _ENDS = 2**16  # bytes at each end of a file, which is where its group labels stand
+_MOST_COMMENTS = 20_000  # that are compared, since making a string of each takes longer than reading the file
+_DISTINCT = 0.6  # the share of comments that differ, above which they are ids
 _RECORD = re.compile(rb"(\s*)[^\s,;\"]+(\s+)[-+]?[0-9.][^;\"]*")
 
 
@@ -129,10 +131,27 @@ def read_histories(text: bytes, options: Options, notes: Notes, memo: Memo) -> R
     freq = np.column_stack(
         [whole_numbers(numbers[c], w, origin, signed=True) for c, w in zip(columns, what, strict=True)]
     )
+    if origin.ids is not None and not memo.repeated_ids:
+        _warn_of_repeated_comments(origin, freq, notes)
     records = spread(Records(codes, freq[:, 0], numbers[names], origin, notes=notes, memo=memo), freq, groups)
     records.covariates = restore_types(records.covariates, memo)
     restore_ids(records, memo)
     return records
+
+
+def _warn_of_repeated_comments(origin: Origin, freq: Array, notes: Notes) -> None:
+    """Warn if a comment is on two records of one animal each, where the comments are ids and not remarks."""
+    comments = pd.Series(np.asarray(origin.ids[:_MOST_COMMENTS]))
+    if comments.nunique() <= _DISTINCT * comments.count():
+        return
+    single = np.abs(freq[: len(comments)]).sum(axis=1) == 1
+    tags = comments[single & comments.str.contains("[0-9]", na=False)]
+    if len(repeated := tags[tags.duplicated()]):
+        first = tags.index[tags == repeated.iloc[0]][0]
+        notes.warn(
+            f"Records with the id of an earlier one: {len(repeated):,}, such as {origin.describe(first)} and "
+            f"{origin.describe(repeated.index[0])}. Each counts as an animal. If they are one animal, merge them."
+        )
 
 
 def _check_widths(fields: bytes, widths: Array, lines: Array) -> None:

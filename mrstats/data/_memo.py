@@ -12,6 +12,7 @@ from typing import Any
 from mrstats._errors import DataError
 
 COLUMN = "mrstats"
+FILLER = "same"  # in that column, where a large table does not repeat the facts
 SEARCHED_COLUMN = "mrstats searched"  # y or n for each occasion, where that differs between animals
 Level = str | int | float
 

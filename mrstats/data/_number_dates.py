@@ -62,6 +62,17 @@ def are_serial_days(numbers: Array) -> bool:
     return bool(numbers.min() >= _SERIAL_DAYS[0] and numbers.max() <= _SERIAL_DAYS[1])
 
 
+def lost_october(texts: Sequence[str]) -> int | None:
+    """Return the place of a label such as 2019.1 in a year with 2019.9 and no 2019.2, which may have been 2019.10."""
+    if not all(re.fullmatch(r"(?:19|20)[0-9]{2}[.,][1-9]", text) for text in texts):
+        return None
+    labels = [(text[:4], text[-1]) for text in texts]
+    for k, (year, month) in enumerate(labels):
+        if month == "1" and (year, "9") in labels and (year, "2") not in labels:
+            return k
+    return None
+
+
 def same_order(first: Sequence[float] | Array | pd.Index, second: Sequence[float] | Array | pd.Index) -> bool:
     """Return whether two lists rank their entries alike, ties included."""
     ranks = [np.unique(np.asarray(values), return_inverse=True)[1] for values in (first, second)]

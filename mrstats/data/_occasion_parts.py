@@ -12,7 +12,7 @@ import pandas as pd
 
 from mrstats._errors import DataError
 from mrstats._typing import Array
-from mrstats.data._dates import date_readings, month_as_number
+from mrstats.data._dates import date_readings, full_year, month_as_number
 from mrstats.data._layout import name_words
 from mrstats.data._options import Options
 from mrstats.data._origin import quote
@@ -23,7 +23,14 @@ _FIELDS = {"y": {"year", "yr", "y", "yyyy"}, "m": {"month", "mon", "mo", "m", "m
 _YEAR = re.compile(r"(?:1[7-9]|2[01])[0-9]{2}")
 _CLOCK = re.compile(r"[0-9]{1,2}:[0-9]{2}.*")
 _DAY_AND_MONTH = re.compile(r"[0-9]{1,2}[./-][0-9]{2}\.?|[0-9]{1,2}[ ./-]*<[0-9]+>|<[0-9]+>[ ./-]*[0-9]{1,2}")
-Rank = Callable[[str], Array]
+_SPANS = (  # the names of spans of time, the longest first; a session may be longer or shorter than a day
+    _FIELDS["y"],
+    {"primary"},
+    _FIELDS["m"],
+    {"week"},
+    _FIELDS["d"] | {"secondary"},
+)
+Rank = Callable[[str, Any], Array]
 
 
 class Joined(NamedTuple):
@@ -35,30 +42,49 @@ class Joined(NamedTuple):
 
 
 def join_occasion(table: Table, names: list[str], options: Options, rank: Rank) -> Joined:
-    """Return the columns as dates if they are the fields of one, or else as labels, the first changing slowest.
+    """Return the columns as dates if they are the fields of one, or else as labels, one nested in another.
 
-    `rank` gives the place of each row among the values of one column.
+    `rank` gives the place of each row among the values of one column, in their own order or in one that is listed.
     """
     index, distinct = pd.MultiIndex.from_frame(table.frame[names].astype(object)).factorize()
     rows = [[cell_text(value) for value in row] for row in distinct]
     parts = dict(zip(names, map(list, zip(*rows, strict=True)), strict=True))
-    if (dates := _dates({name: _with_zeros(texts) for name, texts in parts.items()})) is not None:
+    if (dates := _dates({name: _in_full(name, texts) for name, texts in parts.items()})) is not None:
         monthly = bool(date_readings(dates).keys() & {"ym"})
         return Joined(pd.Series(np.array(dates, object)[index], table.frame.index), None, monthly)
-    slowest_first = sorted(names, key=lambda name: not _are_years(parts[name]))
+    slowest_first = _slowest_first(parts)
     rows = [[parts[name][k] for name in slowest_first] for k in range(len(rows))]
     labels = [_label(slowest_first, row) for row in rows]
     column = pd.Series(np.array(labels, object)[index], table.frame.index)
-    if options.occasions is not None:
+    ordered = _column_listed(parts, options.occasions)
+    if options.occasions is not None and ordered is None:
         return Joined(column, _listed(names, slowest_first, options.occasions))
     leaders = np.unique(index, return_index=True)[1]
-    order = np.lexsort([rank(name)[leaders] for name in reversed(slowest_first)])
+    ranks = [rank(name, options.occasions if name == ordered else None)[leaders] for name in slowest_first]
+    order = np.lexsort(ranks[::-1])
     _warn_of_gap([rows[k] for k in order], [labels[k] for k in order], table)
     return Joined(column, list(dict.fromkeys(labels[k] for k in order)))
 
 
-def _with_zeros(texts: list[str]) -> list[str]:
-    """Return numbers such as 28.09 and 20.1 with two decimals each, as they were written."""
+def _slowest_first(parts: dict[str, list[str]]) -> list[str]:
+    """Return the columns as their names nest, if all names tell; or else as given, but for years, which lead."""
+    spans = {name: [k for k, words in enumerate(_SPANS) if words & set(name_words(name))] for name in parts}
+    names = sorted(parts, key=lambda name: spans[name][-1]) if all(spans.values()) else list(parts)
+    return sorted(names, key=lambda name: not _are_years(parts[name]))
+
+
+def _column_listed(parts: dict[str, list[str]], occasions: Any) -> str | None:
+    """Return the column whose words `occasions=` puts in order, if it lists those and not whole occasions."""
+    if not isinstance(occasions, list | tuple) or not all(isinstance(item, str) for item in occasions):
+        return None
+    listed = {item.casefold() for item in occasions}
+    return next((name for name, texts in parts.items() if listed & {text.casefold() for text in texts}), None)
+
+
+def _in_full(name: str, texts: list[str]) -> list[str]:
+    """Return numbers such as 28.09 and 20.1 with two decimals each, as they were written, and years with a century."""
+    if _FIELDS["y"] & set(name_words(name)) and all(re.fullmatch("[0-9]{2}", text) for text in texts):
+        return [str(full_year(int(text))) for text in texts]
     padded = any(re.fullmatch(r"[0-9]{1,2}\.0[1-9]", text) for text in texts)
     return [re.sub(r"(?<=\.[0-9])$", "0", text) for text in texts] if padded else texts
 
@@ -126,10 +152,10 @@ def _listed(names: list[str], slowest_first: list[str], occasions: Any) -> list[
 
 
 def _warn_of_gap(rows: list[list[str]], labels: list[str], table: Table) -> None:
-    """Warn if the numbers of the last column skip one."""
+    """Warn if the numbers of a column skip one."""
     for k, (first, second) in enumerate(pairwise(rows)):
-        numbered = first[-1].isdecimal() and second[-1].isdecimal()
-        if numbered and first[:-1] == second[:-1] and int(second[-1]) > int(first[-1]) + 1:
+        before, after = next((pair for pair in zip(first, second, strict=True) if pair[0] != pair[1]), ("", ""))
+        if before.isdecimal() and after.isdecimal() and int(after) > int(before) + 1:
             table.notes.warn(
                 f"The occasions have a gap between {quote(labels[k])} and {quote(labels[k + 1])}. If occasions with no "
                 "captures are missing, list all of them in occasions=, each as a tuple."

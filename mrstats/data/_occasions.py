@@ -14,9 +14,9 @@ import pandas as pd
 from mrstats._errors import DataError
 from mrstats._limits import MAX_OCCASIONS, check_limit
 from mrstats._typing import Array
-from mrstats.data._dates import choose_reading, date_readings, has_time
+from mrstats.data._dates import choose_reading, date_readings, has_time, season_years
 from mrstats.data._layout import is_date_name
-from mrstats.data._number_dates import Locate, NumberDates, are_serial_days, number_dates, same_order
+from mrstats.data._number_dates import Locate, NumberDates, are_serial_days, lost_october, number_dates, same_order
 from mrstats.data._occasion_parts import join_occasion
 from mrstats.data._options import HeldNotes, Notes, Options
 from mrstats.data._origin import listing, quote
@@ -47,8 +47,8 @@ def place_captures(table: Table, names: list[str], options: Options) -> tuple[Ar
     if len(names) == 1:
         return _place(table, table.frame[names[0]], options)
 
-    def rank(name: str) -> Array:
-        return _place(replace(table, notes=HeldNotes()), table.frame[name], options)[0]
+    def rank(name: str, listed: Any) -> Array:
+        return _place(replace(table, notes=HeldNotes()), table.frame[name], replace(options, occasions=listed))[0]
 
     joined = join_occasion(table, names, options, rank)
     if joined.labels is not None:
@@ -119,6 +119,9 @@ def _days(texts: list[str], locate: Locate, dayfirst: bool | None) -> pd.Datetim
 
 def _sorted(texts: list[str], locate: Locate, options: Options, notes: Notes, dated: bool) -> tuple[Array, list[Any]]:
     """Make an occasion of each distinct number or day. `dated` says that the column is named as dates are."""
+    if len(set(years := season_years(texts))) == len(texts) > 1:
+        places = np.argsort(np.argsort(years))
+        return places, [texts[k] for k in np.argsort(years)]
     numbers = _numbers(texts)
     dates = number_dates(texts, locate, options.dayfirst, dated=dated)
     if numbers is not None and (dates is None or _keeps_numbers(dates, numbers)):
@@ -126,6 +129,11 @@ def _sorted(texts: list[str], locate: Locate, options: Options, notes: Notes, da
         labels = (values.astype(np.int64) if (values % 1 == 0).all() else values).tolist()
         if are_serial_days(numbers) and (dated or (values % 1 > 0).any()):
             notes.warn(f"{locate(0)}, was read as a plain number. {_SERIAL}")
+        elif dates is None and (k := lost_october(texts)) is not None:
+            notes.warn(
+                f"{locate(k)}, was read as a decimal year, early in that year. If it is October, stored as a number, "
+                "write the months as 2019-10 or list the occasions in order with occasions=[...]."
+            )
         elif dates is None:
             warn_of_gaps(labels, notes, "list all of them in occasions=")
         return places, labels
@@ -136,9 +144,11 @@ def _sorted(texts: list[str], locate: Locate, options: Options, notes: Notes, da
     if (found := _days(texts, locate, options.dayfirst)) is not None:
         places, days = pd.factorize(found, sort=True)
         return places, list(days.strftime("%Y-%m-%d"))
+    odd = _odd_one(texts)
+    beside = f", beside {quote(texts[0])}" if odd else ""
     raise DataError(
-        f"The occasion labels are words with no order, or not all numbers or dates of one form: see "
-        f"{locate(_odd_one(texts))}. Correct it, or list the labels in order with occasions=[...]."
+        f"The occasion labels are words with no order, or not all numbers or dates of one form: see {locate(odd)}"
+        f"{beside}. Correct it, or list the labels in order with occasions=[...]."
     )
 
 

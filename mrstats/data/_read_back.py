@@ -12,7 +12,7 @@ import pandas as pd
 from mrstats._errors import DataError
 from mrstats._typing import Array
 from mrstats.data import _codes
-from mrstats.data._memo import COLUMN, SEARCHED_COLUMN, Memo
+from mrstats.data._memo import COLUMN, FILLER, SEARCHED_COLUMN, Memo
 from mrstats.data._options import Options
 from mrstats.data._records import Records, Table
 from mrstats.data._values import cell_text, is_number, unguard
@@ -25,7 +25,7 @@ def take_memo(table: Table, options: Options) -> None:
     """Remove a table's column of facts, if it has one, and apply them unless the options say otherwise."""
     if COLUMN not in table.frame:
         return
-    cells = {cell_text(cell) for cell in table.frame[COLUMN].dropna().tolist()} - {"", "NA"}
+    cells = {cell_text(cell) for cell in table.frame[COLUMN].dropna().tolist()} - {"", "NA", FILLER}
     if not all(cell.startswith('{"') for cell in cells):
         return
     table.frame = table.frame.drop(columns=COLUMN)

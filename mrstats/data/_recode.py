@@ -12,8 +12,9 @@ import pandas as pd
 
 from mrstats._errors import DataError
 from mrstats._typing import Array
+from mrstats.data._codes import present
 from mrstats.data._columns import as_list, require
-from mrstats.data._options import Options
+from mrstats.data._options import Notes, Options
 from mrstats.data._origin import listing, quote
 from mrstats.data._records import Table
 from mrstats.data._values import cell_text, missing_words, replaced
@@ -80,6 +81,23 @@ def recode_histories(codes: Array, options: Options) -> Array:
             lookup[ord(old.swapcase())] = ord(new)
         lookup[ord(old)] = ord(new)
     return lookup[codes]
+
+
+def question_yes_and_no(codes: Array, options: Options, notes: Notes) -> None:
+    """Refuse histories of Y and N, in which both would count as detections. With zeros too they may be states."""
+    stated = options.recode is not None and (not options.recode or code_changes(options).exact)
+    if stated or codes.max() not in b"YyTt":
+        return
+    found = set(present(codes).upper()) - {"."}
+    for yes, no in ("YN", "TF"):
+        message = (
+            f"The only codes are {yes} and {no}, which would both mean seen. Pass recode={{{yes!r}: 1, {no!r}: 0}} if "
+            f"{no} means not seen, or recode={{}} if they are two states."
+        )
+        if found == {yes, no} or (found == {yes, no, "0"} and options.blank == "0"):
+            raise DataError(message)
+        if found == {"Y", "N", "0"} and yes == "Y":
+            notes.warn(message)
 
 
 def letter_states(table: Table, name: str, options: Options) -> None:

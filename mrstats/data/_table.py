@@ -10,7 +10,7 @@ import pandas as pd
 
 from mrstats._errors import DataError
 from mrstats._typing import Array
-from mrstats.data._codes import DOT, ZERO, check_shape, encode, present
+from mrstats.data._codes import ZERO, check_shape, encode
 from mrstats.data._columns import as_list, find, require, whole_numbers
 from mrstats.data._frequencies import find_freq, question_counts
 from mrstats.data._ids import joined_ids, warn_of_repeats
@@ -18,7 +18,7 @@ from mrstats.data._layout import HISTORY_NAME, captures_advice, is_id_name
 from mrstats.data._long import from_long
 from mrstats.data._options import Options
 from mrstats.data._origin import quote
-from mrstats.data._recode import loss_column, losses, recode_columns, recode_histories
+from mrstats.data._recode import loss_column, losses, question_yes_and_no, recode_columns, recode_histories
 from mrstats.data._records import Records, Table
 from mrstats.data._values import as_text, trimmed, typed
 from mrstats.data._wide import cell_codes, find_occasions, labels_of
@@ -143,7 +143,7 @@ def _by_animal(
     else:
         options.forbid({"pad"}, "a table with a column per occasion")
         codes, labels = cell_codes(table, source, options), labels_of(source)
-    _refuse_yes_and_no(codes, options)
+    question_yes_and_no(codes, options, table.notes)
     used = {*as_list(source), *as_list(lost_column)}
     if freq_column in used:
         raise DataError(f"Column {quote(freq_column)} cannot be both the frequency and part of the histories.")
@@ -172,15 +172,3 @@ def likely_ids(covariates: pd.DataFrame) -> str | None:
             if sample.nunique() > min(_MOST_KINDS, len(sample) / 2):
                 return str(name)
     return None
-
-
-def _refuse_yes_and_no(codes: Array, options: Options) -> None:
-    """Refuse histories of only Y and N, in which every occasion would count as a detection."""
-    if options.recode is None and chr(codes.flat[0]) in "YyNn.TF" and not (codes == ZERO).any():
-        found = set(present(codes).upper()) - {chr(DOT)}
-        for yes, no in ("YN", "TF"):
-            if found == {yes, no}:
-                raise DataError(
-                    f"The histories hold only {yes} and {no}, which as codes would both mean seen. Pass "
-                    f"recode={{{yes!r}: 1, {no!r}: 0}} if {no} means not seen, or recode={{}} if they are two states."
-                )

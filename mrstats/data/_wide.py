@@ -14,6 +14,7 @@ from mrstats._errors import DataError
 from mrstats._typing import Array
 from mrstats.data._codes import ALLOWED, ONE, ZERO, check_shape
 from mrstats.data._dates import date_readings, month_as_number
+from mrstats.data._number_dates import LEAP_YEAR
 from mrstats.data._options import Notes, Options
 from mrstats.data._origin import listing, quote
 from mrstats.data._recode import YES_NO, Recoding, code_changes
@@ -49,10 +50,23 @@ def in_time_order(names: list[str]) -> list[str] | None:
             keys.append([(numbers[::-1], name) for numbers, name in keys[0]])
     if any(all(a < b for a, b in pairwise(key)) for key in keys):
         return names
+    if (days := _day_first(names)) is not None and days.is_monotonic_increasing and days.is_unique:
+        return names if days.day.max() > 12 else None  # 1.1, 2.1, 1.2 may be sessions and visits
     # Two falling numbers may be y99 and y00.
     if len(names) > 2 and any(all(a > b for a, b in pairwise(key)) for key in keys):
         return names[::-1]
     return None
+
+
+def _day_first(names: list[str]) -> pd.DatetimeIndex | None:
+    """Return the days of names such as 28.05, X28.5, d2805 or 28052017, which do not sort as numbers."""
+    dates = []
+    for name in names:
+        fields = _DIGITS.findall(name)
+        if len(fields) == 1 and len(fields[0]) in (4, 6, 8):
+            fields = [fields[0][:2], fields[0][2:4], fields[0][4:]]
+        dates.append("-".join([*filter(None, fields), str(LEAP_YEAR)][:3]))
+    return date_readings(dates).get("dmy")
 
 
 def _code(value: Any, missing: set[str], recoding: Recoding) -> int:

@@ -15,7 +15,7 @@ from mrstats._errors import DataError
 from mrstats._limits import MAX_COEFFICIENTS
 from mrstats.data._codes import decode, searched_dead
 from mrstats.data._columns import find, varying_columns
-from mrstats.data._memo import COLUMN, SEARCHED_COLUMN, Level, Memo
+from mrstats.data._memo import COLUMN, FILLER, SEARCHED_COLUMN, Level, Memo
 from mrstats.data._occasions import plain_label
 from mrstats.data._options import HeldNotes, Options
 from mrstats.data._origin import Origin
@@ -26,6 +26,8 @@ from mrstats.data._write import Target, write_whole
 if TYPE_CHECKING:
     from mrstats.data._arrays import ReleaseArray
     from mrstats.data._histories import CaptureHistories
+
+_MEMO_BYTES = 2**20  # the most that repeating the memo may add to a file
 
 
 def guard(value: Any) -> Any:
@@ -82,11 +84,11 @@ def histories_to_csv(data: CaptureHistories, path: Target) -> None:
         memo.searched = rows[0] if len(set(rows)) == 1 else SEARCHED_COLUMN
         if len(set(rows)) > 1:
             frame[SEARCHED_COLUMN] = rows
-    write_csv(_with_memo(frame, memo, n_rows=1), path)
+    write_csv(_with_memo(frame, memo), path)
 
 
 def array_to_csv(array: ReleaseArray, kind: str, path: Target) -> None:
-    """Write the table of `to_frame`. Any memo is in every row, so that no part of a joint array passes for a whole."""
+    """Write the table of `to_frame`."""
     frame = array.to_frame()
     memo = _column_memo(array.covariates)
     memo.joint = array.joint
@@ -97,16 +99,18 @@ def array_to_csv(array: ReleaseArray, kind: str, path: Target) -> None:
         memo.occasions = labels
     if memo:
         memo.kind = kind
-    write_csv(_with_memo(frame, memo, n_rows=len(frame)), path)
+    write_csv(_with_memo(frame, memo), path)
 
 
-def _with_memo(frame: pd.DataFrame, memo: Memo, n_rows: int) -> pd.DataFrame:
+def _with_memo(frame: pd.DataFrame, memo: Memo) -> pd.DataFrame:
+    """Add any memo to every row, so that it outlasts a filter or `dropna`; in a large table, to the first rows."""
     if not memo:
         return frame
     if COLUMN in frame:
         raise DataError(f"A covariate cannot be called {COLUMN!r} in a CSV file. Rename it.")
-    cells = np.full(len(frame), None)
-    cells[:n_rows] = memo.for_cell()
+    cells = np.full(len(frame), FILLER, object)
+    text = memo.for_cell()
+    cells[: 1 + _MEMO_BYTES // len(text)] = text
     return frame.assign(**{COLUMN: cells})
 
 

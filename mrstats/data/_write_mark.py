@@ -201,6 +201,7 @@ def write_histories(
     if (ids := data.ids) is not None:
         texts = ["" if pd.isna(value) else str(value) for value in ids]
         memo.escaped_ids = _BREAKS_COMMENT.search("".join(texts)) is not None
+        memo.repeated_ids = not pd.Series(ids).dropna().is_unique
         memo.id = data._id_column if data._id_column in table else None
         fields.insert(
             0, [f"/* {_escaped(text) if memo.escaped_ids else text} */" if text else "/* */" for text in texts]

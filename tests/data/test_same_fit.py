@@ -142,8 +142,10 @@ def test_other_programs_see_an_ordinary_table():
     frame = pd.read_csv(io.StringIO(out.getvalue()), dtype={"ch": str})
     assert list(frame) == [*data.to_frame(), "mrstats"]
     assert mr.CaptureHistories(frame[::-1]).labels == YEARS
+    assert mr.read(frame[1:]).labels == YEARS
+    assert frame["mrstats"].notna().all()
     with pytest.warns(UserWarning, match="'mrstats'.* is empty"):
-        mr.read(frame[1:])
+        mr.read(frame.assign(mrstats=None))
 
 
 def test_no_comment_holds_a_semicolon():
