@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from mrstats._typing import Array
-from mrstats.data._dates import date_readings, month_as_number
+from mrstats.data._dates import date_readings, month_as_number, season_years
 
 YEARS = (1700, 2200)  # numbers outside this range are not taken for calendar years
 DAYS_IN = {"years": 365.25, "months": 365.25 / 12, "weeks": 7.0, "days": 1.0}
@@ -19,7 +19,6 @@ _COMMON_YEAR = 2001  # stands in where a day and a month come with no year
 _CLOCK = re.compile(r"[T ](\d{1,2}):(\d\d)(?::(\d\d))?\S* ?([AP]M)?", re.I)
 _YEAR = re.compile(r"\d{4}(?:\.\d+)?")
 _MONTHS = frozenset(map(str, range(1, 13)))
-_SEASON = re.compile(r"(\d{4}) ?[-/–_] ?(\d\d|\d{4})")
 
 
 @dataclass(frozen=True)
@@ -69,7 +68,8 @@ def label_times(labels: Iterable[object]) -> list[Times]:
     if (without_year := _without_year(given)) is not None:
         return [Times(without_year)]
     readings: list[pd.DatetimeIndex] = []
-    for days in date_readings([_spaced(text) for text in texts]).values():
+    year_last = [re.sub(r"^(\d\d)(\d\d)(\d{4})$", r"\1-\2-\3", text) for text in texts]
+    for days in (date_readings([_spaced(text) for text in texts]) or date_readings(year_last)).values():
         if not any(days.equals(other) for other in readings):
             readings.append(days)
     return [_of_days(days, texts) for days in readings]
@@ -115,9 +115,7 @@ def _without_year(labels: Sequence[object]) -> Array | None:
 
 def _years(texts: Sequence[str]) -> Array | None:
     """Return the years that labels such as 1981, 1981.5 or 1981-82 stand for."""
-    seasons = [found for text in texts if (found := _SEASON.fullmatch(text))]
-    if len(seasons) == len(texts) and all(str(int(found[1]) + 1).endswith(found[2]) for found in seasons):
-        texts = [found[1] for found in seasons]
+    texts = season_years(texts) or texts
     if not all(_YEAR.fullmatch(text) for text in texts):
         return None
     years = np.array(texts, float)
