@@ -184,7 +184,7 @@ PARTS = {
         ("size: SD 0.8, treated beside re(site)", 100, partial(site_tests, 0.8)),
         ("size: wavy, bs(z) beside bs(x)", 60, partial(added_tests, "bs(x) + bs(z)")),
         ("size: wavy, bs(x) against bs(x) * g", 60, partial(added_tests, "bs(x) * g")),
-        ("size: anodev of bs(rain), SD 0.4", 100, partial(anodev_tests, 0, 0.4)),
+        ("size: anodev of bs(rain), SD 0.4", 300, partial(anodev_tests, 0, 0.4)),
         ("power: quadratic, 1 against bs(x)", 100, partial(curve_tests, "quadratic", "1")),
         ("power: quadratic, x against bs(x)", 100, partial(curve_tests, "quadratic", "x")),
         ("power: 0.25 x z, 1 against te(x, z)", 30, partial(surface_tests, 0.25)),
