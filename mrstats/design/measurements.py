@@ -67,6 +67,8 @@ def numbers_as_text(name: str, column: pd.Series | None) -> NumbersAsText | None
         return None
     counts = column.value_counts(sort=False)
     counts = counts[counts > 0]
+    if sum(any(map(str.isdigit, str(value))) for value in counts.index) < FEWEST_NUMBERS:
+        return None  # an everyday factor, which is quickly told
     texts = pd.Series([str(value).strip() for value in counts.index], dtype=object)
     numbers = pd.to_numeric(texts.str.replace(",", "."), errors="coerce").to_numpy(float)
     is_word = ~np.isfinite(numbers)
