@@ -14,12 +14,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mrstats._typing import Array
 from mrstats.estimate import fit as estimator
 from mrstats.estimate.bands import loosenings
 from mrstats.estimate.likelihood import Likelihood
 from mrstats.estimate.optimise import WarmStart
 from mrstats.estimate.smoothing import smoothing_range
 from mrstats.results.fitted import Results
+from mrstats.selection.nesting import same_penalties
 
 # Choosing a curve's smoothing is itself a fit to the data, of a variance that is zero half the time under the null. A
 # random effect needs no such allowance: its test is cautious without it.
@@ -30,20 +32,28 @@ AGREED = 0.02  # a relative change in that dispersion that no p-value would show
 
 @dataclass(frozen=True)
 class Rung:
-    """One of a sequence of nested fits."""
+    """One of a sequence of nested fits, with the `labels` that the largest gives its smoothing parameters."""
 
     likelihood: Likelihood
     fit: estimator.Fit
+    labels: list[str]
 
     @classmethod
-    def of(cls, results: Results) -> Rung:
+    def of(cls, results: Results, largest: Results) -> Rung:
         """Return the fit as it is."""
-        return cls(results.model._likelihood, results._fit)
+        renamed = same_penalties(results.model, largest.model)
+        labels = [renamed.get(label, label) for label in results.smoothing.index]
+        return cls(results.model._likelihood, results._fit, labels)
 
     @property
     def smoothing(self) -> pd.Series:
         """The smoothing, by label."""
-        return pd.Series(self.fit.smoothing, index=self.likelihood.coefficients.penalty_labels, dtype=float)
+        return pd.Series(self.fit.smoothing, index=self.labels, dtype=float)
+
+    @property
+    def _random(self) -> Array:
+        """Whether each smoothing parameter is that of a random effect."""
+        return np.array([curve.random for curve in self.likelihood.coefficients.curves for _ in curve.penalty_labels])
 
     def _refit(self, smoothing: Any) -> estimator.Fit:
         found = estimator.fit(self.likelihood, smoothing, WarmStart(self.fit.optimum.warm_start(self.likelihood).theta))
@@ -79,9 +89,8 @@ class Rung:
         coefficients = self.likelihood.coefficients
         if self.fit.criterion is None:
             return self.smoothing
-        random = [curve.random for curve in coefficients.curves for _ in curve.penalty_labels]
         factors = [factor for _, factor in loosenings(self.fit, coefficients)]
-        return self.smoothing / np.where(random, factors, 1.0)
+        return self.smoothing / np.where(self._random, factors, 1.0)
 
     def height(self, shared: Collection[str]) -> tuple[float, float]:
         """Return the log-likelihood less the `shared` penalties, and the number of parameters."""
@@ -91,9 +100,8 @@ class Rung:
         common = (self.fit.smoothing * self.smoothing.index.isin(shared)) @ self.likelihood.coefficients.penalties
         taken = information.covariance * (optimum.penalty - common)
         count = information.edf + information.shrinkage.sum() - np.sum(taken * taken.T)
-        for curve in self.likelihood.coefficients.curves if self.fit.criterion else ():
-            if not curve.random:
-                count += CHOICE * len(set(curve.penalty_labels) - set(shared))
+        if self.fit.criterion:
+            count += CHOICE * np.count_nonzero(~self._random & ~self.smoothing.index.isin(shared))
         return optimum.llf - 0.5 * float(common @ optimum.theta**2), float(count)
 
 
@@ -102,7 +110,7 @@ def _shared(rungs: Sequence[Rung]) -> list[str]:
     first, *others = (rung.likelihood.coefficients for rung in rungs)
     if all(set(other.names) == set(first.names) for other in others):
         return []
-    return [label for label in first.penalty_labels if all(label in other.penalty_labels for other in others)]
+    return [label for label in rungs[0].labels if all(label in rung.labels for rung in rungs)]
 
 
 def _step(small: Rung, large: Rung, shared: Collection[str]) -> tuple[float, float]:
@@ -118,7 +126,7 @@ def _step(small: Rung, large: Rung, shared: Collection[str]) -> tuple[float, flo
 
 def deviance_between(smaller: Results, larger: Results, c_hat: float) -> tuple[float, float]:
     """Return the deviance, not yet divided by `c_hat`, and its degrees of freedom."""
-    small, large = (Rung.of(results).with_c_hat(c_hat) for results in (smaller, larger))
+    small, large = (Rung.of(results, larger).with_c_hat(c_hat) for results in (smaller, larger))
     shared = _shared([small, large])
     if shared:
         common = large.cautious_smoothing()[shared]
@@ -133,7 +141,7 @@ def deviances_in_time(constant: Results, covariate: Results, saturated: Results)
     own. And a curve in the covariate must not chase that residual, so its smoothing is chosen with the residual's
     mean deviance as the overdispersion.
     """
-    rungs = [Rung.of(results) for results in (constant, covariate, saturated)]
+    rungs = [Rung.of(results, saturated) for results in (constant, covariate, saturated)]
     shared = _shared(rungs)
     top = rungs[2].unpenalised(but=shared)
     common = top.smoothing[shared]

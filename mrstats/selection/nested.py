@@ -19,6 +19,8 @@ def lr_test(first: Results, second: Results, *, c_hat: float | None = None) -> p
 
     A penalised term that only one model has counts for the deviance that it would gain by chance, and the test has
     at least one degree of freedom. One that both have is held at the same smoothing in both, which needs a refit.
+    If the larger model has a term of the smaller only under a penalty, it is refitted with that term free: ``flood``
+    against ``re(time)`` tests ``flood + re(time)``.
 
     Parameters
     ----------

@@ -6,14 +6,17 @@ parameter in every cell, or can do so in the limit, and if the two put those val
 
 from __future__ import annotations
 
+import itertools
+import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from mrstats._errors import DataError
+from mrstats._errors import DataError, FormulaError
 from mrstats._typing import Array
+from mrstats.design.encoding import Curve
 from mrstats.design.links import REAL
 from mrstats.design.quantity import LinearQuantity, Quantity
 from mrstats.design.units import distinct
@@ -43,18 +46,69 @@ class _NotNestedError(Exception):
 def smaller_first(first: Results, second: Results) -> tuple[Results, Results]:
     """Return two fits with the one that is nested in the other first, or refuse them.
 
-    With penalised terms, the smaller model may be the one with the higher edf.
+    With penalised terms, the smaller model may be the one with the higher edf. And if the larger has some of its terms
+    only under a penalty, it is fitted again with those terms free.
     """
     check_comparable([first, second], ["the first", "the second"])
     small, large = sorted([first, second], key=lambda fit: fit.edf)
-    if (
-        _penalised(small, large)
-        and why_not_nested(small.model, large.model)
-        and not why_not_nested(large.model, small.model)
-    ):
-        small, large = large, small
+    if _penalised(small, large) and why_not_nested(small.model, large.model):
+        if not why_not_nested(large.model, small.model):
+            small, large = large, small
+        elif (freed := _with_terms_of(small, large)) is not None:
+            large = freed
+        elif (freed := _with_terms_of(large, small)) is not None:
+            small, large = large, freed
     check_nested([small, large], ["smaller model", "larger model"])
     return small, large
+
+
+def _with_terms_of(small: Results, large: Results) -> Results | None:
+    """Return `large` with the terms of `small` beside the penalised ones that span them; None if there are none such.
+
+    So ``flood`` is tested against ``flood + re(time)``, in which the effect of the flood is not shrunk.
+    """
+    model = large.model
+    if not large.converged or why_not_nested(small.model, model, unshrunk=True):
+        return None
+    formulas = []
+    for name, design in model._designs.items():
+        own = small.model._designs.get(name, design)
+        further_kinds = {curve.random for curve in design.curves} - {curve.random for curve in own.curves}
+        added = [term.label for term in own.formula.terms if term.factors] if further_kinds else []
+        formulas.append(f"{name} ~ {' + '.join([design.formula.text, *added])}")
+    scope = {**small.model._spec.scope, **model._spec.scope}
+    options = model._options | model._comparable_options()
+    if options.get("occasions") is None and np.array_equal(model._occasions.labels, small.model._occasions.labels):
+        options["occasions"] = small.model._options.get("occasions")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # they would be of a formula that the user did not write
+        try:
+            freed = model.from_formula(formulas, model._dataset, eval_env=scope, **options)
+            if why_not_nested(small.model, freed):
+                return None
+            return freed.fit(smoothing=large._fit.criterion or large.smoothing, c_hat=large.scale)
+        except (DataError, FormulaError):  # the two were not given the same variables
+            return None
+
+
+def same_penalties(small: Model, large: Model) -> dict[str, str]:
+    """Return the label in `large` of each smoothing parameter of a term that `small` writes in another way."""
+    ours = small._coefficients
+    theirs = large._coefficients
+    found: dict[str, str] = {}
+    for own, other in itertools.product(ours.curves, theirs.curves):
+        taken = own.penalty_labels[0] in (*theirs.penalty_labels, *found)
+        taken |= other.penalty_labels[0] in (*ours.penalty_labels, *found.values())
+        if not taken and _alike(own, other) and _Pair(small, large).spans(own, other):
+            found.update(zip(own.penalty_labels, other.penalty_labels, strict=True))
+    return found
+
+
+def _alike(first: Curve, second: Curve) -> bool:
+    """Return whether two curves are of one kind and size, and of one parameter."""
+    same_parameter = first.label.partition(":")[0] == second.label.partition(":")[0]
+    same_size = np.array_equal(np.count_nonzero(first.penalties, axis=1), np.count_nonzero(second.penalties, axis=1))
+    return same_parameter and same_size and first.random == second.random
 
 
 def check_nested(fits: Sequence[Results], names: Sequence[str], unshrunk: bool = False) -> None:
@@ -156,17 +210,24 @@ class _Pair:
         usable = np.asarray(~theirs.penalties.any(axis=0) | unshrunk)
         for curve in theirs.curves if with_curves else ():
             usable[curve.columns] |= any(own.random == curve.random for own in ours.curves)
-        theta = self._arbitrary(with_curves)
+        theta = self._arbitrary(~ours.penalties.any(axis=0) | with_curves)
         for name in self.large._designs:
             if not can_match(list(self._targets(name, theta)), theirs.start, usable):
                 shrunk = ", or allows only under a penalty" if self.large._designs[name].curves else ""
                 raise _NotNestedError(f"{name} can take values in it that the other rules out{shrunk}.")
 
-    def _arbitrary(self, with_curves: bool) -> Array:
+    def spans(self, own: Curve, other: Curve) -> bool:
+        """Return whether a curve of the larger model, with the free terms, can match one of the smaller."""
+        theirs = self.large._coefficients
+        theta = self._arbitrary(np.isin(np.arange(self.small._coefficients.size), own.columns))
+        usable = ~theirs.penalties.any(axis=0)
+        usable[other.columns] = True
+        return can_match(list(self._targets(other.label.partition(":")[0], theta)), theirs.start, usable)
+
+    def _arbitrary(self, moving: Array) -> Array:
         coefficients = self.small._coefficients
         step = SPREAD * self.rng.uniform(0.5, 1, coefficients.size) * self.rng.choice([-1, 1], coefficients.size)
-        if not with_curves:
-            step[coefficients.penalties.any(axis=0)] = 0.0
+        step[~moving] = 0.0
         for design, where in zip(coefficients.designs.values(), coefficients.slices.values(), strict=True):
             step[where] /= np.sqrt(max(1, len(set(design.terms))))
         for _ in range(20):

@@ -197,3 +197,31 @@ def test_anodev_takes_random_occasions_as_the_saturated_model():
         for terms in ("1", "flood", "re(time)", "time")
     )
     np.testing.assert_allclose(mr.anodev(constant, flood, random), mr.anodev(constant, flood, time), rtol=0.02)
+
+
+@pytest.mark.parametrize(
+    ("name", "free", "shrunk"), [("dipper", "flood", "re(time)"), ("pups", "weight + I(weight**2)", "bs(weight)")]
+)
+def test_a_term_that_the_larger_model_shrinks_is_freed(name, free, shrunk):
+    options = {"occasions": FLOOD} if name == "dipper" else {}
+    small, both = (build("CJS", name, (f"phi ~ {terms}", options)).fit() for terms in (free, f"{free} + {shrunk}"))
+    large = build("CJS", name, f"phi ~ {shrunk}").fit()
+    np.testing.assert_allclose(mr.lr_test(small, large), mr.lr_test(small, both), atol=1e-3)
+    np.testing.assert_allclose(mr.lr_test(large, small), mr.lr_test(small, both), atol=1e-3)
+
+
+def test_two_covariates_beside_one_random_effect_are_not_nested():
+    fits = [build("CJS", "dipper", (f"phi ~ {x} + re(time)", {"occasions": FLOOD})).fit() for x in ("flood", "Time")]
+    with pytest.raises(ValueError, match="not nested"):
+        mr.lr_test(*fits)
+
+
+@pytest.mark.parametrize(("ours", "theirs"), [("bs(weight)", "bs(grams)"), ("re(site)", "re(plot)")])
+def test_a_penalised_term_is_shared_whatever_it_is_called(ours, theirs):
+    table = sets.pups(400).to_frame()
+    table["site"] = np.searchsorted([14, 16, 17, 18, 19, 20, 22], table.weight)
+    table = table.assign(grams=1000 * table.weight, plot=np.array(list("hgfedcba"))[table.site])
+    small, large, renamed = (
+        mr.CJS.from_formula(f"phi ~ {terms}", table).fit() for terms in (ours, f"{ours} + sex", f"sex + {theirs}")
+    )
+    np.testing.assert_allclose(mr.lr_test(small, renamed), mr.lr_test(small, large), atol=1e-3)
