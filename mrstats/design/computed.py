@@ -19,6 +19,12 @@ FURTHEST = 1e100  # stands in for an infinite linear predictor
 FURTHEST_LOG = 700.0  # the same where the link is a logarithm, whose inverse must not overflow
 # Shifts of an uninformed part on its link scale. They are far apart, so that a maximum or a threshold notices one.
 UPSETS = (-8.0, -0.7, 0.7, 8.0)
+ROUNDING = 1e-13  # the share of its largest argument that a function's arithmetic may lose
+MOST_ROUNDING = 1e-6  # however large that is, so that an abundance which runs away hides no real change
+
+
+class OutsideLinkError(ValueError):
+    """A draw of a function has a value that its link cannot take."""
 
 
 class Computed(Quantity):
@@ -68,9 +74,8 @@ class Computed(Quantity):
         linked = self._linked(values)
         outside = np.isnan(linked) & ~np.isnan(values)
         if outside.any():
-            raise ValueError(
-                f"In some draws the function gives {values[outside][0]:g}, which link={self.link.name!r} cannot take. "
-                "Leave out link=, which only the delta method needs."
+            raise OutsideLinkError(
+                f"A draw gives {values[outside][0]:g}, outside the range of the {self.link.name} link."
             )
         if undefined := int(np.isnan(values).any(axis=1).sum()):
             warn(f"The function gives NaN in {undefined} of {len(values)} draws, so those rows have no interval.")
@@ -110,6 +115,11 @@ class Computed(Quantity):
         above = [part.etas(theta + steps) for part in self.parts]
         below = [part.etas(theta - steps) for part in self.parts]
         return self._slopes(theta, above, below)
+
+    def is_level(self, thetas: Array) -> Array:
+        """Return whether each value is the same at all of `thetas`, but for rounding."""
+        largest = max(np.abs(part.value_at(part.etas(thetas))).max() for part in self.parts)
+        return np.asarray(np.ptp(self.etas(thetas), axis=0) <= min(ROUNDING * largest, MOST_ROUNDING))
 
     def uninformed_at(self, theta: Array) -> Array:
         """Return whether each value changes when a part that no data inform takes another value."""

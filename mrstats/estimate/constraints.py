@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy import linalg, optimize
@@ -10,6 +11,7 @@ from scipy import linalg, optimize
 from mrstats._limits import MAX_DESIGN_ENTRIES, check_limit
 from mrstats._typing import Array
 from mrstats.design.coefficients import Coefficients
+from mrstats.design.design import Design
 from mrstats.estimate.curvature import Spectrum
 from mrstats.estimate.likelihood import Likelihood
 from mrstats.estimate.ruler import ruler_of
@@ -21,11 +23,25 @@ TOUCHING = 2e-7  # one this near is at the edge, as far as the search can tell
 MOST_ROUNDS = 30  # of adding constraints, or of halving a step
 UNBALANCED = 1e-3  # the gradient, in standard errors, that the edges may leave unexplained at an optimum
 IMPOSSIBLE = 1e12  # a finite loss, which SLSQP needs, for a point with no likelihood
+MOST_KEPT = 32  # sets of extreme cells for a design; each individual covariate gives it a few
+
+_ROWS: WeakKeyDictionary[Design, dict[bytes, Array]] = WeakKeyDictionary()
 
 
 def is_constrained(coefficients: Coefficients) -> bool:
     """Whether any estimated parameter has such a link."""
     return any(design.link.constrained and design.size for design in coefficients.designs.values())
+
+
+def _rows_at(design: Design, unit: Array, slot: Array) -> Array:
+    """Return the design's rows at some cells. The searches of a profile ask for the same ones again and again."""
+    kept = _ROWS.setdefault(design, {})
+    key = unit.tobytes() + slot.tobytes()
+    if key not in kept:
+        if len(kept) >= MOST_KEPT:
+            kept.clear()
+        kept[key] = design.rows(design.cells.values(design.variables, unit, slot), len(slot))[0]
+    return kept[key]
 
 
 def extreme_cells(coefficients: Coefficients, theta: Array) -> tuple[Array, Array]:
@@ -43,8 +59,8 @@ def extreme_cells(coefficients: Coefficients, theta: Array) -> tuple[Array, Arra
         ends = np.flatnonzero(np.diff(cell[order], append=-1))
         for sign, chosen, edge in ((1, ends, design.link.high), (-1, np.append(0, ends[:-1] + 1), design.link.low)):
             if np.isfinite(limit := design.link(edge)):
-                frame = cells.values(design.variables, unit[order[chosen]], slot[order[chosen]])
-                rows.append(sign / natural * coefficients.embed(name, design.rows(frame, len(chosen))[0]))
+                own = _rows_at(design, unit[order[chosen]], slot[order[chosen]])
+                rows.append(sign / natural * coefficients.embed(name, own))
                 limits.append(np.full(len(chosen), sign * limit / natural - MARGIN))
     return np.vstack(rows), np.concatenate(limits)
 

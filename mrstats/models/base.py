@@ -39,6 +39,7 @@ from mrstats.results.criteria import check_c_hat
 from mrstats.results.fitted import Results
 from mrstats.results.notes import listing
 from mrstats.results.posterior import Posterior, run_sampling
+from mrstats.results.uninformed import warn_of_uninformed
 
 
 class Model(Structure, LikelihoodModel):
@@ -226,6 +227,7 @@ class Model(Structure, LikelihoodModel):
         """Return a parameter at the coefficients `params`; `exog` and `which` are as for the results' `predict`."""
         quantity = self._quantity(which, exog)
         values = quantity.value_at(quantity.eta(self._working(params)))
+        warn_of_uninformed(self._quantity_name(which), quantity, self._coefficients.start)
         return pd.Series(values, index=quantity.labels.index, name=self._quantity_name(which))
 
     def simulate(self, params: Any = None, *, seed: Seed = None) -> Any:

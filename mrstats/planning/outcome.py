@@ -33,7 +33,7 @@ class StudyResults(Saveable):
     estimates : DataFrame
         A row for each size (``n_animals``) and ``quantity``, with its ``truth``. Over the fits that converged and
         identified it: the ``bias``, ``sd`` and ``rmse`` of the estimates, and ``cv``, which is ``sd / truth``. Over
-        those that gave it an interval, whose share of all replicates is ``usable``: the mean ``se``, and the intervals'
+        those that gave it an error, whose share of all replicates is ``usable``: the mean ``se``, and the intervals'
         ``coverage`` and median ``width``.
     power : DataFrame
         A row for each size and ``term``: the share of all replicates in which `wald_test_terms` finds it, with

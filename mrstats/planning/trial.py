@@ -16,7 +16,7 @@ from mrstats._typing import Array
 from mrstats.design.computed import Computed
 from mrstats.design.contrasts import plain_terms, term_contrasts
 from mrstats.design.quantity import Quantity
-from mrstats.estimate.abundance import Abundance
+from mrstats.estimate.abundance import Abundance, NumberMissed
 from mrstats.estimate.information import CONFOUNDED, OK
 from mrstats.models.base import Model
 from mrstats.results.derived import derived_quantity
@@ -91,6 +91,8 @@ class Trial:
             if abundance is not None and len(abundance) != len(quantity.labels):
                 raise ValueError("This study knows only the true total, so derive= cannot split abundance with by=.")
             return np.asarray(quantity.seen if abundance is None else abundance, float)
+        if isinstance(quantity, NumberMissed):
+            raise ValueError("The true f0 differs from one replicate to the next. In derive=, use v.abundance().")
         if isinstance(quantity, Computed):
             return np.ravel(quantity.function(*(self._true(part, abundance) for part in quantity.parts)))
         return quantity.value_at(quantity.eta(self.theta))

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from mrstats._typing import Array
+from mrstats.design.computed import OutsideLinkError
 from mrstats.design.quantity import Quantity
 from mrstats.results import lifetime
 from mrstats.results.derived import derived_quantity
@@ -190,7 +191,10 @@ class Reporting(Presentable):
         DataFrame
             As for `estimates`. A function that the data identify is ``"ok"`` even if its arguments are confounded.
         """
-        return self._table(derived_quantity(self.model, self._point, function, link), alpha)
+        try:
+            return self._table(derived_quantity(self.model, self._point, function, link), alpha)
+        except OutsideLinkError:  # the percentiles of draws are the same on any scale
+            return self._table(derived_quantity(self.model, self._point, function, "identity"), alpha)
 
     def cumulative_survival(
         self, *, start: Any = None, at: Mapping[str, Any] | None = None, alpha: float = 0.05

@@ -8,6 +8,7 @@ import numpy as np
 
 from mrstats._errors import warn
 from mrstats._typing import Array
+from mrstats.design.computed import Computed
 from mrstats.design.quantity import Quantity
 from mrstats.estimate.information import BOUNDARY, OK
 from mrstats.estimate.parallel import one_blas_thread
@@ -24,6 +25,7 @@ CALL = 2e4  # what a call of the likelihood, or of a function of its parameters,
 CALLS_FOR_A_ROW = 200  # in the searches; their curvatures take a few more for each coefficient
 CALLS_FOR_A_COEFFICIENT = 5
 NODES = 25  # about as many as an individual effect is integrated over
+FAR = 3.0  # natural units, which take a probability of a half most of the way to either edge
 
 
 def profile_limits(
@@ -57,6 +59,26 @@ def _work_of_a_row(results: Results, quantity: Quantity) -> float:
     if quantity.composite:  # its derivatives are differences
         call += size * CALL
     return float(call * (CALLS_FOR_A_ROW + CALLS_FOR_A_COEFFICIENT * size))
+
+
+def with_constants(results: Results, quantity: Quantity, found: Inferred) -> Inferred:
+    """Return `found` with an error of 0 for functions that no estimate moves, such as a total less its parts.
+
+    Their lack of a slope looks like a boundary, but they keep their value far from it too.
+    """
+    rows = found.status == BOUNDARY
+    if not (rows.any() and isinstance(quantity, Computed)):
+        return found
+    ends = np.array([results._theta, results._fit.information.generic])
+    rows &= quantity.is_level(ends)
+    if not rows.any():
+        return found
+    steps = FAR * np.diag(ruler_of(results.model._coefficients).units)
+    rows &= quantity.is_level(np.vstack([end + sign * steps for end in ends for sign in (1, -1)]))
+    constant = Inferred(
+        found.estimate, np.zeros(len(rows)), found.estimate, found.estimate, np.full(len(rows), OK, object)
+    )
+    return Inferred(*(np.where(rows, new, old) for new, old in zip(constant, found, strict=True)))
 
 
 def with_boundary_intervals(results: Results, quantity: Quantity, found: Inferred, alpha: float) -> Inferred:

@@ -20,6 +20,8 @@ if TYPE_CHECKING:
     from mrstats.models.base import Model
 
 LINKS = {"identity": REAL, "log": POSITIVE, "logit": LOGIT}
+PREDICT = "predict"  # starts the key of a prediction
+WORKING = ("working",)  # the key of the working coefficients, which the function itself never reads
 # Returns values, given a key for them, and what makes their quantity and its index if they are new.
 Source = Callable[[Hashable, Callable[[], tuple[Quantity, pd.Index | None]]], Any]
 
@@ -39,7 +41,7 @@ def row_index(labels: pd.DataFrame) -> pd.Index | None:
 def _contents(table: object) -> str:
     """Return text that changes with the values in a table to predict at."""
     if not isinstance(table, Mapping | pd.DataFrame | pd.Series):
-        return ""
+        return repr(table)
     return repr([np.asarray(column).tolist() for _, column in table.items()])
 
 
@@ -74,13 +76,17 @@ class Values:
     def predict(self, exog: Any, *, which: str | None = None) -> pd.Series:
         """Return a parameter at given values of its variables, as the results' `predict` does."""
         self._n_predictions += 1
-        key = ("predict", which, self._n_predictions, _contents(exog))
+        key = (PREDICT, which, self._n_predictions, _contents(exog))
         return self._source(key, lambda: (quantity := self._model._quantity(which, exog), quantity.labels.index))
 
     def abundance(self, *, by: str | Sequence[str] | None = None) -> Any:
         """Return the column ``estimate`` of the results' `abundance`, indexed as a parameter is."""
         names = [by] if isinstance(by, str) else list(by or ())
         return self._table(("abundance", *names), lambda: self._model._abundance(names))
+
+
+def _is_prediction(key: Hashable) -> bool:
+    return isinstance(key, tuple) and key[0] == PREDICT
 
 
 def _labelled(values: Array, index: pd.Index | None) -> Any:
@@ -145,13 +151,13 @@ def derived_quantity(
         of_part = dict(zip(parts, values, strict=True))
         given = {key: of_part[part] if sums is None else sums @ of_part[part] for key, (part, sums) in behind.items()}
 
-        def source(key: Hashable, _: object) -> Any:
-            if key not in given:
-                raise ValueError(
-                    "The function must read the same parameters, and predict at the same table, whatever the "
-                    "estimates. Read them first; for a prediction at an estimated point, use v.params."
-                )
-            return _labelled(given[key], used[key][1])
+        def source(key: Hashable, make: Callable[[], tuple[Quantity, pd.Index | None]]) -> Any:
+            if key in given:
+                return _labelled(given[key], used[key][1])
+            if not (_is_prediction(key) and WORKING in given):
+                raise ValueError("The function must read the same parameters whatever their values: read them first.")
+            moved, index = make()
+            return _labelled(moved.value_at(moved.eta(given[WORKING])), index)
 
         return _flatten(function(Values(model, source)), values[0].dtype.type)
 
@@ -166,6 +172,9 @@ def derived_quantity(
             f"At the estimates the function gives {values[~inside][0]:g}, which link={link!r} cannot take. A NaN may "
             "come from Series whose labels differ: phi carries the start of an interval and p its end."
         )
+    if any(map(_is_prediction, list(used)[1:])):  # its table may be made from what was read before, and move with it
+        size = model._coefficients.size
+        used[WORKING] = LinearQuantity(pd.DataFrame(index=pd.RangeIndex(size)), REAL, np.eye(size)), None
     behind = _shared_parts(model, {key: quantity for key, (quantity, _) in used.items()})
     parts = list(dict.fromkeys(part for part, _ in behind.values()))
     return Computed(labels, scale, parts, evaluate)

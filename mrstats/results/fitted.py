@@ -23,7 +23,7 @@ from mrstats.results import notes
 from mrstats.results.base import Reporting
 from mrstats.results.basis_size import basis_notes
 from mrstats.results.bootstrap import Bootstrap, run_bootstrap
-from mrstats.results.boundary import with_boundary_intervals
+from mrstats.results.boundary import with_boundary_intervals, with_constants
 from mrstats.results.criteria import information_criterion
 from mrstats.results.curves import curve_table, smooth_tests
 from mrstats.results.hypotheses import Estimated, Wald, joint_test, parse_hypotheses
@@ -270,7 +270,8 @@ class Results(Reporting, LikelihoodModelResults):
         if cov_p is None:
             variance = np.diag(self.cov_params(rows))
         else:
-            variance = (rows @ np.asarray(cov_p, float) * rows).sum(axis=1)
+            given = np.asarray(cov_p, float)  # it may be NaN for the coefficients that a row leaves out
+            variance = np.array([row[row != 0] @ given[np.ix_(row != 0, row != 0)] @ row[row != 0] for row in rows])
         effect = rows @ self._transform @ self._theta
         shape = (1, 1) if len(rows) == 1 else (len(rows),)  # as in statsmodels
         sd = np.sqrt(variance).reshape(shape)
@@ -394,7 +395,8 @@ class Results(Reporting, LikelihoodModelResults):
 
     def _infer(self, quantity: Quantity, alpha: float, simultaneous: bool) -> Inferred:
         information, covariance = self._fit.information, self._band_covariance
-        return by_delta_method(quantity, self._theta, information, alpha, simultaneous, self.scale, covariance)
+        found = by_delta_method(quantity, self._theta, information, alpha, simultaneous, self.scale, covariance)
+        return with_constants(self, quantity, found)
 
     def _shown(self, quantity: Quantity, alpha: float, simultaneous: bool) -> Inferred:
         found = self._infer(quantity, alpha, simultaneous)

@@ -109,6 +109,8 @@ def _without_repeats(rows: Array, values: Array) -> tuple[Array, Array]:
 
 def parse_hypotheses(given: Any, names: list[str]) -> tuple[Array, Array]:
     """Return the rows and the values of hypotheses in any of statsmodels' forms."""
+    if isinstance(given, pd.Series) and set(given.index) <= set(names):
+        given = given.to_frame().T
     if isinstance(given, pd.DataFrame) and set(given.columns) <= set(names):
         given = given.reindex(columns=names, fill_value=0.0).to_numpy()
     try:

@@ -15,7 +15,7 @@ from mrstats.results.base import Reporting
 from mrstats.results.boundary import profile_limits, smoothing_allowance
 from mrstats.results.notes import fit_notes
 from mrstats.results.prediction import Inferred
-from mrstats.results.summary import Summary, Table, number
+from mrstats.results.summary import Summary, Table, facts, number
 
 if TYPE_CHECKING:
     from mrstats.results.fitted import Results
@@ -94,4 +94,7 @@ class Profile(Reporting):
         rows = [[name, *map(number, row)] for name, row in zip(self.model.exog_names, values, strict=True)]
         table = Table(["", "coef", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"], rows)
         title = f"{type(self.model).__name__} profile-likelihood intervals"
-        return Summary(title, self.model._formula_lines(), [table], fit_notes(self.results))
+        about = [("c-hat", f"{self.results.c_hat:.3f}")] if self.results.c_hat != 1 else []
+        if len(self.results.smoothing):
+            about.append(("Smoothing", "held"))
+        return Summary(title, self.model._formula_lines(), [facts(about), table], fit_notes(self.results))

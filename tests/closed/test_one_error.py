@@ -91,3 +91,18 @@ def test_hidden_counts_covary_as_whole_paths_do():
     sd = np.sqrt(np.diag(exact))
     assert np.abs(exact / np.outer(sd, sd) - np.eye(15)).max() > 0.4
     assert_allclose(np.cov(drawn.T) / np.outer(sd, sd), exact / np.outer(sd, sd), atol=0.15)  # four errors
+
+
+@pytest.mark.parametrize(("formula", "likelihood"), [("p ~ g", "conditional"), ("p ~ g; f0 ~ g", "full")])
+def test_a_total_less_its_parts_is_zero_with_no_error(formula, likelihood):
+    data = pd.DataFrame({"ch": ["11", "10", "01"] * 2, "freq": [9, 14, 11, 20, 12, 15], "g": list("aaabbb")})
+    results = mr.Closed.from_formula(formula, data, likelihood=likelihood).fit()
+
+    def function(v):
+        return [v.abundance() - v.abundance(by="g").sum(), 1.0 * (v["p"]["a"] > 0.4)]
+
+    for found in (results, results.bootstrap(10, seed=1)):
+        table = found.derive(function)
+        assert table.status[0] == "ok"
+        assert_allclose(table.iloc[0, :4].astype(float), 0, atol=1e-9)
+        assert np.isnan(table.se[1])  # a step has no slope either, but it is not certain

@@ -126,3 +126,15 @@ def test_a_planned_test_of_time_has_its_size_beside_a_confounded_level():
     study = mr.Study(mr.CJS, "phi ~ 0 + time; p ~ time", {"phi": 0.7, "p": 0.6}, n_occasions=5)
     power = study.run(1500, replicates=150, seed=1).power.set_index("term").power
     assert 0 < power["phi:time"] < 0.05 + 3 * np.sqrt(0.05 * 0.95 / 150)
+
+
+def test_a_hypothesis_with_labels_is_read_by_them(fates):
+    results = fit("sex + w", fates)
+    backwards = pd.Series([1, 0, 0], results.params.index[::-1])
+    assert_allclose(results.t_test(backwards).effect, results.params["phi:w"])
+
+
+@pytest.mark.filterwarnings("ignore:Confounded")
+def test_a_given_covariance_may_lack_the_other_coefficients():
+    results = mr.CJS.from_formula("phi ~ time; p ~ time", mr.datasets.dipper()).fit()
+    assert_allclose(np.ravel(results.t_test(np.eye(12), cov_p=4 * results.cov_params()).sd), 2 * results.bse)

@@ -103,3 +103,9 @@ def test_process_variance_counts_a_shared_value_once():
     assert results.process_variance("phi").n_times[0] == 6
     with pytest.raises(mr.FormulaError, match="ties its values"):
         mr.CJS.from_formula("phi ~ np.log(time)", data).fit().process_variance("phi")
+
+
+def test_the_model_warns_as_its_results_do():
+    model = mr.CJS.from_formula("phi ~ g * site", without_b_in_the_south("CJS")[0])
+    with pytest.warns(mr.IdentifiabilityWarning, match=r"No data inform phi\[g=b, site=S\]"):
+        model.predict(model.start_params, EMPTY_CELL)

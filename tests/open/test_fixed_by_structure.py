@@ -64,18 +64,26 @@ def test_a_long_interval_does_not_fix_survival_at_zero():
     assert_allclose(table.estimate, 0.9999**3000 * np.array([1, 0.75]), rtol=1e-5)
 
 
-def test_a_link_that_cannot_take_the_draws_is_refused(results):
+def test_draws_need_not_stay_in_the_range_of_the_link(results):
     bootstrap = results.bootstrap(30, seed=1)
     just_below = results.estimates("phi").estimate[0] - 1e-3
-    with pytest.raises(ValueError, match="Leave out link="):
-        bootstrap.derive(lambda v: v["phi"] - just_below, link="log")
+    found = bootstrap.derive(lambda v: v["phi"] - just_below, link="log")
+    phi = special.expit(bootstrap.replicates["phi:Intercept"])
+    assert_allclose(found[["lower", "upper"]], [phi.quantile([0.025, 0.975]) - just_below])
     with pytest.warns(UserWarning, match=r"NaN in \d+ of 30 draws"):
         bootstrap.derive(lambda v: np.log(v["phi"] - just_below))
 
 
 def test_a_prediction_at_an_estimated_point_is_not_taken_as_one_at_a_known_point():
     results = mr.CJS.from_formula("phi ~ weight; p ~ 1", mr.datasets.pups(300)).fit()
-    with pytest.raises(ValueError, match="predict at the same table"):
-        results.derive(lambda v: v.predict({"weight": [-v["phi:Intercept"] / v["phi:weight"]]}))
+
+    def moving(v):
+        return v.predict({"weight": [30 * v["p"]]})
+
+    def by_hand(v):
+        return special.expit(v["phi:Intercept"] + v["phi:weight"] * 30 * v["p"])
+
+    for found in (results, results.bootstrap(10, seed=1)):
+        pd.testing.assert_frame_equal(found.derive(moving), found.derive(by_hand), rtol=1e-5)
     table = pd.DataFrame({"weight": [15.0, 20.0]})
     assert_allclose(results.derive(lambda v: v.predict(table)).se, results.get_prediction(table).se_mean, rtol=1e-6)

@@ -112,3 +112,9 @@ def test_studies_that_are_too_small_say_so():
 def test_refusals(formula, truth, message):
     with pytest.raises(mr.FormulaError, match=message):
         mr.Study(mr.CJS, formula, truth, n_occasions=4)
+
+
+def test_the_number_missed_has_no_planned_truth():
+    study = mr.Study(mr.Closed, "p ~ 1", {"p": 0.3}, n_occasions=4, likelihood="full")
+    with pytest.raises(ValueError, match=r"use v\.abundance"):
+        study.run(100, replicates=2, derive=lambda v: v["f0"])

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import optimize, special, stats
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 import mrstats as mr
 from mrstats.estimate.profile import Limits
@@ -141,3 +142,17 @@ def test_a_large_problem_says_how_to_ask(monkeypatch):
     with pytest.warns(UserWarning, match=r"2 of these estimates are on a boundary.*results\.profile\(\)"):
         assert results.estimates("phi").lower.isna().tolist() == [False, True, True]
     assert results.profile().estimates("phi").lower.notna().all()
+
+
+def test_a_profile_that_beats_the_fit_says_so():
+    results = mr.KnownFate.from_formula("phi ~ 1", FATES).fit()
+    optimum = results._fit.optimum
+    optimum.theta[:] += 0.5
+    optimum.llf = results.model.loglike(results.model._coefficients.transform @ optimum.theta)
+    with pytest.warns(ConvergenceWarning, match="above the fit's"):
+        results.profile().conf_int()
+
+
+def test_the_summary_of_a_profile_records_c_hat():
+    results = mr.KnownFate.from_formula("phi ~ 1", FATES).fit(c_hat=2.5)
+    assert "c-hat:,2.500" in results.profile().summary().as_csv()
