@@ -55,11 +55,11 @@ class Captures(NamedTuple):
         found: list[str] = []
         names = [name for name in possible_groups(self.data) if name not in groups]
         for name in names:
-            if self._pvalue([*groups, *found], name) * len(names) < CLEAR:
+            if self.pvalue([*groups, *found], name) * len(names) < CLEAR:
                 found.append(name)
         return found
 
-    def _pvalue(self, groups: Sequence[str], name: str) -> float:
+    def pvalue(self, groups: Sequence[str], name: str) -> float:
         """Test whether any level of `name` has too many events or too few, in all or at one occasion.
 
         Binomial tails and Bonferroni's bound both err on the side of no difference.

@@ -17,6 +17,7 @@ from mrstats.design.quantity import Quantity
 from mrstats.estimate.distributions import lognormal
 from mrstats.estimate.likelihood import Likelihood
 from mrstats.models.entry import EntryLikelihood, EntryModel
+from mrstats.models.groups import groups_in_use
 from mrstats.models.identity import Subject
 from mrstats.models.losses import Captures, share_removed
 from mrstats.models.specification import Parameter, name_table
@@ -30,6 +31,7 @@ FORMS = {
     "recruitment": Parameter("Recruits for each animal", ("f",), POSITIVE),
     "growth": Parameter("Population growth", ("Lambda", "lambda"), POSITIVE),
 }
+SUGGESTIVE = 0.05  # the level at which the losses of groups that a formula names are taken to differ
 POOLED_LOSSES = (
     "It pools the rate of loss on capture over groups that differ in it, which biases the growth of each. Build the "
     "model again from its formula to give each group its own rate."
@@ -101,6 +103,24 @@ class Pradel(EntryModel):
         # A search lays out all its candidates' covariates, so that each candidate has the same rates.
         return sorted({*super()._groups_in_use(), *self._loss_groups()})
 
+    def _removal_groups(self) -> list[str]:
+        """Return the covariates whose levels have their own rates of loss in the likelihood.
+
+        Rates that differ by chance alone would add noise to a test of the covariate, and could put a model below one
+        nested in it. So a formula's groups share their rates, unless the losses differ or they share no parameter.
+        """
+        if not self._histories.lost.any():
+            return []
+        by_formula = [set(groups_in_use(self._histories, [design])) for design in self._designs.values()]
+        settled = {*self._groups, *self._loss_groups(), *set.intersection(*by_formula)}
+        return [name for name in self._groups_in_use() if name in settled or self._losses_differ(name)]
+
+    def _losses_differ(self, name: str) -> bool:
+        key = f"losses differ by {name}"
+        if key not in self._shared:
+            self._shared[key] = Captures.with_losses(self._histories, self._records).pvalue([], name) < SUGGESTIVE
+        return bool(self._shared[key])
+
     def _subject(self) -> Subject:
         groups = [] if self._legacy.active else self._loss_groups()
         detail = f" with rates of loss by groups={groups}" if groups else ""
@@ -126,7 +146,7 @@ class Pradel(EntryModel):
             return np.zeros(self._occasions.n)
         captures, rows = Captures.with_losses(self._histories, self._records), self._units.source
         pooled = share_removed(captures, [])[0]
-        own = share_removed(captures, self._groups_in_use())[rows]
+        own = share_removed(captures, self._removal_groups())[rows]
         if (own == pooled)[:, :-1].all() or self._legacy.keeps(POOLED_LOSSES):
             return pooled
         return own
@@ -139,7 +159,7 @@ class Pradel(EntryModel):
 
     def _make_likelihood(self) -> Likelihood:
         shared = self._shared
-        key = f"kernels by {self._groups_in_use()}" if self._histories.lost.any() else "kernels"
+        key = f"kernels by {self._removal_groups()}"
         if key not in shared:
             shared[key] = self._kernels(self._form, self._removed(), self._occasions.intervals)
             shared["blocks"] = self._units.blocks(3 * self._occasions.n)
@@ -215,7 +235,7 @@ class Pradel(EntryModel):
                     "formula for recruitment or seniority in place of growth can reach that boundary."
                 )
         if self._histories.lost.any():
-            groups = self._groups_in_use() if self._removed().ndim > 1 else []
+            groups = self._removal_groups() if self._removed().ndim > 1 else []
             rates = f"rates by {listing(groups)}" if groups else "rates"
             notes.append(f"Growth is what it would be without the losses on capture, whose {rates} are taken as known.")
         return notes
