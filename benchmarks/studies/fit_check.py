@@ -23,6 +23,16 @@ def marked(n, n_occasions, phi, p, loss=0.0):
     return frame.assign(freq=np.where(lost, -1, 1))
 
 
+def hunted_frogs():
+    """Return the frogs, with a third of the males lost at their last capture."""
+    frame = datasets.frogs().to_frame()
+    return frame.assign(freq=np.where((frame.sex == "M") & (frame.index % 3 == 0), -1, 1))
+
+
+def weighed_sheep():
+    return datasets.sheep(300, n_occasions=6)
+
+
 ROBUST = {"primaries": [4] * 5}
 AGES = {"age_classes": [0, 1]}
 # For each: the class, the data and formula whose fit is the truth, their options, and any other formula to check.
@@ -32,8 +42,11 @@ CASES = {
     "CJS, recaptures lost": (mr.CJS, lambda: marked(1000, 6, 0.75, 0.55, 0.3), "phi ~ 1", {}, None),
     "CJS, a covariate": (mr.CJS, lambda: datasets.pups(300), "phi ~ age + weight", AGES, None),
     "MRR": (mr.MRR, lambda: datasets.ducks(1000), "phi ~ 1", {}, None),
+    "DeadRecovery": (mr.DeadRecovery, lambda: datasets.ducks(2000, live=False), "phi ~ sex", {}, None),
+    "KnownFate": (mr.KnownFate, datasets.hares, "phi ~ habitat + mass", {}, None),
     "MultiState": (mr.MultiState, lambda: datasets.terns(500), "p ~ state; psi ~ state:to_state", {}, None),
     "POPAN": (mr.POPAN, datasets.frogs, "pent ~ time", {}, None),
+    "Pradel, one sex removed": (mr.Pradel, hunted_frogs, "p ~ sex; recruitment ~ 1", {}, None),
     "Closed": (mr.Closed, datasets.voles, "p ~ b", {}, None),
     "RobustDesign": (mr.RobustDesign, datasets.porpoises, "p ~ 1", ROBUST, None),
     "RobustDesign, simulated counts": (
@@ -43,6 +56,8 @@ CASES = {
         {**ROBUST, "likelihood": "full-capture"},
         None,
     ),
+    "MRR, a latent process": (mr.MRR, weighed_sheep, "phi ~ weight", {"latent": {"weight": mr.AR1(bins=12)}}, None),
+    "MRR, trinomial": (mr.MRR, weighed_sheep, "phi ~ weight", {"latent": {"weight": mr.Trinomial()}}, None),
     "CJS, age left out": (mr.CJS, lambda: datasets.pups(500), "phi ~ age", AGES, "phi ~ 1"),
     "MultiState, state left out": (
         mr.MultiState,
@@ -63,7 +78,7 @@ def measure(name, replicates):
         if not results.converged:
             continue
         fit = mr.check_fit(results)
-        exact = name != "CJS, a covariate" and kind is not mr.RobustDesign
+        exact = name != "CJS, a covariate" and kind not in (mr.RobustDesign, mr.KnownFate) and "latent" not in options
         found.append([fit.c_hat, fit.failure is not None, fit.fletcher if exact else np.nan])
     return np.array(found)
 

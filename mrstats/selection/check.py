@@ -34,7 +34,7 @@ if TYPE_CHECKING:
 SIMULATED_ANIMALS = 200_000  # behind expected counts that are not exact
 SIMULATED_SETS = 10  # behind those of each bootstrap replicate
 MOST_LEVELS = 20  # of a covariate that forms groups by default
-SURE = 1e-3  # the level of the limit of c-hat below which Fletcher's estimate is taken to have missed a lack of fit
+SURE = 1e-3  # the level of the limit of c-hat below which another estimate is taken to have missed a lack of fit
 MOSTLY = 0.5  # of the weight in Fletcher's estimate, which if on cells expected less than once holds it near 1
 COLUMNS = ("lost", "released", "state", "next", "found", "observed", "expected", "residual")
 
@@ -235,13 +235,12 @@ class FitCheck(Saveable):
         estimate = (observed @ ratio - observed.sum()) / df / (ratio.sum() / n_cells)
         return float(estimate), float(ratio[expected < 1].sum() / ratio.sum())
 
-    def _fletcher_misleads(self) -> str | None:
-        """Return a warning if Fletcher's estimate is clearly below what the pooled array shows."""
-        estimate = self._fletcher[0]
+    def _misleads(self, whose: str, estimate: float) -> str | None:
+        """Return a warning if another estimate of c-hat is clearly below what the pooled array shows."""
         if np.isnan(self.c_hat) or max(estimate, 1.0) >= self._test.least_c_hat(SURE):
             return None
         return (
-            f"Fletcher's estimate ({estimate:.2f}) misses a lack of fit here: the pooled m-array gives "
+            f"{whose} estimate ({estimate:.2f}) misses a lack of fit here: the pooled m-array gives "
             f"{self.c_hat:.2f}. Use .c_hat."
         )
 
@@ -252,15 +251,16 @@ class FitCheck(Saveable):
         When most histories are rare it finds animals that share their fates, but stays near 1 for a wrong model. It
         warns if `c_hat` is clearly larger.
         """
-        if message := self._fletcher_misleads():
+        if message := self._misleads("Fletcher's", self._fletcher[0]):
             warn(message)
         return self._fletcher[0]
 
     def _fletcher_doubt(self) -> str | None:
-        rare = self._fletcher[1]
-        if rare < MOSTLY:
-            return self._fletcher_misleads()
-        return self._fletcher_misleads() or (
+        estimate, rare = self._fletcher
+        misleads = self._misleads("Fletcher's", estimate)
+        if misleads or rare < MOSTLY:
+            return misleads
+        return (
             f"Fletcher's estimate is no evidence of fit here: {rare:.0%} of its weight is on cells that are expected "
             "less than once, which hold it near 1 even for a wrong model."
         )
@@ -304,6 +304,8 @@ class FitCheck(Saveable):
             "mean_deviance": simulated.mean(),
             "failed": n - len(simulated),
         }
+        if message := self._misleads("The bootstrap's", values["c_hat"]):
+            warn(message)
         return pd.Series(values, name="Parametric bootstrap")
 
     def plot(self, kind: str = "array", *, ax: Axes | None = None) -> Axes:

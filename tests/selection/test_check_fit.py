@@ -42,6 +42,8 @@ def test_it_agrees_with_the_standard_tests_on_the_time_dependent_model():
     assert "transients" in tests.failure
     with pytest.warns(UserWarning, match="misses a lack of fit"):
         assert check.fletcher < 1.5
+    with pytest.warns(UserWarning, match="bootstrap's estimate .* misses a lack of fit"):
+        check.bootstrap(2, seed=1)
     assert pickle.loads(pickle.dumps(check)).c_hat == check.c_hat
 
 
