@@ -13,8 +13,9 @@ import numpy as np
 from mrstats._typing import Array
 from mrstats.data import CaptureHistories
 from mrstats.data._codes import DOT, ZERO
+from mrstats.design.units import Units
 from mrstats.models.groups import group_of_rows, possible_groups, sum_by_group
-from mrstats.models.records import Records
+from mrstats.models.records import Gaps, Records, refuse_rows
 
 
 class Effort(NamedTuple):
@@ -81,6 +82,21 @@ def searched_for_dead(data: CaptureHistories, records: Records, searched: Array)
     if len(searched) == 1:
         return by_row
     return ~completed(data, ~by_row, records.first + 1, records.stop)
+
+
+def refuse_uneven_dots(gaps: Gaps, units: Units, group: Array) -> None:
+    """Refuse dots that differ within the `group` of the units, for a likelihood that counts the animals missed."""
+    if gaps.own is None:
+        return
+    dots = gaps.own[units.source]
+    lacked = sum_by_group(group, ~dots) > 0
+    odd = np.zeros(len(gaps.own), bool)
+    odd[units.source] = (dots & lacked[group]).any(axis=1)
+    problem = (
+        "has a '.' that others of its group lack, so the effort for the animals missed is unknown. Name the "
+        "covariate that explains the dots in the formula for f0, or use likelihood='conditional'."
+    )
+    refuse_rows(units.data, odd, problem)
 
 
 def leading_dots(data: CaptureHistories, begin: Array) -> Array:

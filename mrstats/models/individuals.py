@@ -5,6 +5,8 @@ Such a term has no level for an animal that was missed, so it takes the hard-to-
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 import pandas as pd
 
@@ -13,26 +15,42 @@ from mrstats._typing import Array
 from mrstats.data import CaptureHistories
 from mrstats.data._codes import detected
 from mrstats.design.cells import Cells
+from mrstats.design.design import Design
 from mrstats.design.factors import RandomEffect, make_factor
 from mrstats.design.formula import Formula, outer_call
 from mrstats.design.rfunctions import Categorical
-from mrstats.design.units import Variable, distinct
+from mrstats.design.units import Units, Variable, distinct
 from mrstats.models.specification import Specification
 
 FEW_ANIMALS = 3  # a level with no more than this was nearly missed altogether, as others like it must have been
 MANY_LEVELS = 10  # fewer such levels are a few rare groups
 LARGE_SHARE = 0.25  # of the animals, in such levels, at which abundance is clearly too low
 FEWEST_ANIMALS = 4  # for a level of each to be more than two or three groups that happen to be small
+SMALL_GROUP = (
+    10  # animals caught: a random effect of such groups is shrunk enough to bias abundance by an error or more
+)
+REAL_EFFECT = 0.25  # edf for each level, which a random effect with no variance seldom reaches
 
 
 def are_animals(level: Array, weights: Array) -> bool:
     """Whether the levels of rows with `weights` animals are single animals, or nearly."""
-    sizes = np.bincount(level, weights)
-    sizes = sizes[sizes > 0]
-    small = sizes[sizes <= FEW_ANIMALS]
-    if len(sizes) >= FEWEST_ANIMALS and (sizes == 1).all():
+    rows = np.bincount(level[weights > 0])
+    rows = rows[rows > 0]
+    if (rows == 1).all() and len(rows) >= (FEWEST_ANIMALS if weights.max() == 1 else MANY_LEVELS):
         return True
+    return _mostly_small(level, weights, FEW_ANIMALS)
+
+
+def _mostly_small(level: Array, weights: Array, limit: int) -> bool:
+    """Whether many levels, with a large share of the animals, have no more than `limit` each."""
+    sizes = np.bincount(level, weights)
+    small = sizes[(sizes > 0) & (sizes <= limit)]
     return bool(len(small) >= MANY_LEVELS and small.sum() >= LARGE_SHARE * sizes.sum())
+
+
+def _seen(units: Units) -> Array:
+    """Return the animals of each unit, or 0 for a history of zeros."""
+    return np.asarray(units.weights * detected(units.data.codes)[units.source])
 
 
 def _levels(code: str, formula: Formula, cells: Cells, spec: Specification, data: CaptureHistories) -> list[Array]:
@@ -60,18 +78,43 @@ def _levels(code: str, formula: Formula, cells: Cells, spec: Specification, data
     return found
 
 
+def _term_levels(formula: Formula, cells: Cells, spec: Specification) -> Iterator[tuple[str, Array]]:
+    """Yield the label of each term that sorts the animals into categories, and each unit's category."""
+    for term in formula.terms:
+        levels = [level for code in term.factors for level in _levels(code, formula, cells, spec, cells.units.data)]
+        if levels:
+            yield term.label, distinct(levels, len(cells.units))[0]
+
+
 def refuse_animal_terms(formula: Formula, cells: Cells, spec: Specification) -> None:
     """Refuse a term of the formula whose levels are single animals, or nearly."""
     units = cells.units
     if units.n_strata < FEWEST_ANIMALS:  # no term has finer levels than the strata
         return
-    seen = units.weights * detected(units.data.codes)[units.source]
+    seen = _seen(units)
     if not are_animals(units.stratum, seen):
         return
-    for term in formula.terms:
-        levels = [level for code in term.factors for level in _levels(code, formula, cells, spec, units.data)]
-        if levels and are_animals(distinct(levels, len(units))[0], seen):
-            refuse(f"The term {term.label} in the formula for {cells.parameter}", spec)
+    for label, level in _term_levels(formula, cells, spec):
+        if are_animals(level, seen):
+            refuse(f"The term {label} in the formula for {cells.parameter}", spec)
+
+
+def small_group_doubts(design: Design, spec: Specification, edf: pd.Series) -> list[str]:
+    """Return a warning for each random effect whose levels have few animals and differ, given the fit's `edf`."""
+    cells = design.cells
+    random = {curve.term: curve for curve in design.curves if curve.random}
+    found = []
+    for label, level in _term_levels(design.formula, cells, spec) if random else ():
+        curve = random.get(label)
+        if curve is None or edf[f"{cells.parameter}:{curve.label}"] < REAL_EFFECT * len(curve.columns):
+            continue
+        if _mostly_small(level, _seen(cells.units), SMALL_GROUP):
+            found.append(
+                f"Many levels of {label} in the formula for {cells.parameter} have {SMALL_GROUP} animals or fewer. The "
+                "hardest to catch are missed or shrunk towards the rest, so abundance tends to be too low. Compare "
+                "it with heterogeneity='normal', which Closed has, or pool the levels."
+            )
+    return found
 
 
 def refuse(what: str, spec: Specification) -> None:

@@ -41,7 +41,7 @@ from mrstats.models.effort import Effort, searched_for_dead, unsurveyed
 from mrstats.models.groups import groups_in_use
 from mrstats.models.heterogeneity import Heterogeneity
 from mrstats.models.identity import Identity, Subject, searched_since_last_seen
-from mrstats.models.individuals import refuse_animal_terms
+from mrstats.models.individuals import refuse_animal_terms, small_group_doubts
 from mrstats.models.losses import Rates, loss_rates
 from mrstats.models.possible import Outcomes
 from mrstats.models.predictive import simulated_tables
@@ -210,9 +210,14 @@ class Structure(ABC):
 
     def _warnings(self, results: Results) -> list[tuple[str, type[Warning]]]:
         """Return what is wrong with a fit that converged, to warn of and to repeat in its summary."""
-        if self._heterogeneity is None:
-            return []
-        return [(note, ConvergenceWarning) for note in self._heterogeneity.warnings(self._likelihood, results._theta)]
+        found: list[tuple[str, type[Warning]]] = []
+        for name, design in self._designs.items():
+            if design.curves and self._bears_on_abundance(name):
+                found += [(note, UserWarning) for note in small_group_doubts(design, self._spec, results.smooth_edf)]
+        if self._heterogeneity is not None:
+            notes = self._heterogeneity.warnings(self._likelihood, results._theta)
+            found += [(note, ConvergenceWarning) for note in notes]
+        return found
 
     # What a subclass calls to offer `heterogeneity=`.
 

@@ -87,3 +87,23 @@ def test_by_every_model_of_abundance_and_in_a_search():
 @pytest.mark.parametrize(("term", "size"), [("re(column)", 13), ("tag", 2), ("C(tag > 40)", 2)])
 def test_groups_and_measurements_are_not(term, size):
     assert len(mr.Closed.from_formula(f"p ~ {term}", VOLES).exog_names) == size
+
+
+def test_a_level_for_each_row_is_refused_whatever_its_frequency():
+    with pytest.raises(mr.FormulaError, match="heterogeneity="):
+        mr.Closed.from_formula("p ~ re(animal)", VOLES.assign(freq=5))
+
+
+def families(sigma):
+    rng, family = np.random.default_rng(0), np.repeat(np.arange(35), 8)
+    caught = rng.logistic(size=(len(family), 5)) < rng.normal(-0.5, sigma, 35)[family, None]
+    seen = caught.any(axis=1)
+    return mr.CaptureHistories.from_arrays(caught[seen], covariates={"family": family[seen]})
+
+
+def test_small_families_that_differ_are_warned_of():
+    with pytest.warns(UserWarning, match="too low"):
+        assert "too low" in mr.Closed.from_formula("p ~ re(family)", families(1.0)).fit().summary().as_text()
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        mr.Closed.from_formula("p ~ re(family)", families(0.0)).fit()

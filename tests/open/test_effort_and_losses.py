@@ -180,3 +180,45 @@ def test_a_saved_model_keeps_its_likelihood_with_a_warning(name, llf, fault):
     with pytest.warns(UserWarning, match=fault):
         results = mr.load(LEGACY / f"{name}.mrs")
     assert_allclose([results.llf, results.model.loglike(results.params)], llf, atol=1e-6)
+
+
+def skipped_site(mark):
+    """Two closed sites of 150 animals, over three periods. Site B has `mark` throughout the second."""
+    codes = (np.random.default_rng(0).random((300, 9)) < 0.4).astype(int).astype(str)
+    codes[150:, 3:6] = mark
+    frame = pd.DataFrame({"ch": list(map("".join, codes)), "site": np.repeat(["A", "B"], 150)})
+    return frame[frame.ch.str.contains("1")]
+
+
+def test_a_site_that_was_skipped_with_no_dots_is_not_left_out_in_silence():
+    options = {"primaries": [3] * 3, "movement": "none"}
+    fixed = {"p": {"site == 'B' and primary == 2": 0}}
+    results = mr.RobustDesign.from_formula("p ~ 1", skipped_site("0"), fixed=fixed, **options).fit()
+    with pytest.warns(UserWarning, match="primary period 2 nobody looked"):
+        assert results.abundance().primary.tolist() == [1, 3]
+    with pytest.warns(mr.IdentifiabilityWarning, match="primary period 2 some of the animals have an estimated p of 0"):
+        mr.RobustDesign.from_formula("p ~ site * session", skipped_site("0"), **options).fit()
+
+
+@pytest.mark.parametrize("padding", [None, "0", "."])
+def test_the_full_robust_likelihood_takes_dots_by_group(padding):
+    frame, options = two_sites(padding, n=300), {"primaries": [3, 3], "movement": "none", "likelihood": "full"}
+    joint = mr.RobustDesign.from_formula("phi ~ site; p ~ site; f0 ~ site * time", frame, **options).fit()
+    apart = [mr.RobustDesign.from_formula("p ~ 1", own, **options).fit() for _, own in two_sites(n=300).groupby("site")]
+    assert_allclose(joint.llf, sum(fit.llf for fit in apart), atol=1e-6)
+    assert_allclose(joint.abundance().estimate, sum(fit.abundance().estimate for fit in apart), rtol=1e-5)
+    assert joint.bootstrap(2, kind="parametric", seed=1).n_failed == 0
+    with pytest.raises(mr.DataError, match="others of its group lack"):
+        mr.RobustDesign.from_formula("p ~ 1", frame, **options).fit()
+
+
+def test_chance_differences_in_losses_leave_pradel_models_nested():
+    frame = mr.datasets.frogs(400).to_frame()
+    frame["freq"] = np.where(np.random.default_rng(0).random(len(frame)) < 0.3, -1, 1)
+    frame["pond"] = np.resize(["a", "b"], len(frame))
+    smaller = mr.Pradel.from_formula("recruitment ~ 1", frame).fit()
+    larger = mr.Pradel.from_formula("p ~ pond; recruitment ~ 1", frame)
+    assert_allclose(larger.loglike(smaller.params.reindex(larger.exog_names, fill_value=0.0)), smaller.llf)
+    separate = mr.Pradel.from_formula("phi ~ pond; p ~ pond; recruitment ~ pond", frame).fit()
+    apart = [mr.Pradel.from_formula("recruitment ~ 1", own).fit().llf for _, own in frame.groupby("pond")]
+    assert_allclose(separate.llf, sum(apart), atol=1e-6)

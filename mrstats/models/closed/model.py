@@ -37,11 +37,10 @@ from mrstats.models.closed.partition import ClassRows, Partition
 from mrstats.models.closed.past import PARTITION, PastCells, Slots, past_variables
 from mrstats.models.closed.simulate import NumberSeenVaries, draw_captures, draw_seen
 from mrstats.models.closed.size import doubt_about, split_animals
-from mrstats.models.effort import unsurveyed
-from mrstats.models.groups import sum_by_group
+from mrstats.models.effort import refuse_uneven_dots, unsurveyed
 from mrstats.models.identity import Subject
 from mrstats.models.possible import Outcomes
-from mrstats.models.records import Gaps, Records, check_codes, first_and_last, never_recaptured, refuse_rows
+from mrstats.models.records import Gaps, Records, check_codes, first_and_last, never_recaptured
 from mrstats.models.specification import Parameter
 from mrstats.models.structure import BEING_SEEN
 from mrstats.results.fitted import Results
@@ -363,16 +362,7 @@ class Closed(Model):
                     f"likelihood, or {remedy}."
                 )
         group, leaders = distinct((units.discrete[name].codes[units.stratum, 0] for name in names), len(units))
-        if self._gaps.own is not None:
-            dots = self._gaps.own[units.source]
-            lacked = sum_by_group(group, ~dots) > 0
-            odd = np.zeros(len(self._histories.freq), bool)
-            odd[units.source] = (dots & lacked[group]).any(axis=1)
-            problem = (
-                "has a '.' that others of its group lack, so the effort for the animals missed is unknown. Name the "
-                "covariate that explains the dots in the formula for f0, or use the conditional likelihood."
-            )
-            refuse_rows(self._histories, odd, problem)
+        refuse_uneven_dots(self._gaps, units, group)
         matrix, fixed = design.rows(design.cells.values(names, leaders), len(leaders))
         return Groups(group, leaders, self._coefficients.embed("f0", matrix), fixed)
 

@@ -8,16 +8,18 @@ import numpy as np
 
 from mrstats._typing import Array
 from mrstats.data import CaptureHistories
+from mrstats.data._codes import ZERO
 from mrstats.models.groups import group_of_rows, sum_by_group
 from mrstats.models.records import Records
 from mrstats.models.robust.periods import Periods
 
 NEGLIGIBLE = 0.02  # a total that lacks a smaller share of the animals is off by less than any likely standard error
+NEVER_CAUGHT = 1e-4  # an estimate of p below this has run to its boundary
 
 
 @dataclass
 class Coverage:
-    """The share of the animals that nobody looked for, by (group, primary period), where others were looked for."""
+    """The share of the animals that nobody looked for, by (group, primary period), where others were caught."""
 
     skipped: Array = field(default_factory=lambda: np.zeros((0, 0)))
 
@@ -29,7 +31,8 @@ class Coverage:
         animals = data.freq[rows, None] * (periods.edges[:-1] <= records.stop[rows, None])
         skipped = sum_by_group(group, animals * ~periods.any_in_primary(~dots[rows]))
         share = skipped / np.maximum(sum_by_group(group, animals), 1)
-        return cls(np.where(share < 1, share, 0.0))
+        some_seen = sum_by_group(group, periods.any_in_primary(data.codes[rows] > ZERO)) > 0
+        return cls(np.where(some_seen, share, 0.0))
 
     @property
     def withheld(self) -> Array:
@@ -47,5 +50,5 @@ class Coverage:
         return (
             f"In primary period {', '.join(map(str, periods))} nobody looked for some of the animals (up to "
             f"{self.skipped.max():.1%} of those ever seen), so {result}. For the groups that were surveyed, use "
-            "abundance(by=...) with the covariate that explains the dots."
+            "abundance(by=...) with the covariate that tells them apart."
         )

@@ -115,7 +115,7 @@ class RobustLayout(Model):
         if not data.freq[periods.primary[records.stop] > first].any():
             raise DataError("No animal was released before the last primary period, so nothing tells of survival.")
         self._gaps = self._find_gaps()
-        if self._gaps.own is not None and self._kind != "conditional":
+        if self._gaps.own is not None and entry:
             row = int(self._gaps.own.any(axis=1).argmax())
             raise DataError(
                 f"The dots of the history in {data.describe_row(row)} are not those of "
@@ -140,7 +140,7 @@ class RobustLayout(Model):
         first, counted = periods.primary[records.first], data.freq > 0
         begin = periods.edges[first] if self._kind == "conditional" else np.zeros_like(first)
         until_lost = Gaps.of(data.codes == DOT, begin - 1, records.stop, counted)
-        if self._kind != "conditional":
+        if self._kind == "full-capture" or (self._kind == "full" and until_lost.own is None):
             return until_lost
         dots = unsurveyed(data, records, begin) | until_lost.common
         gaps = Gaps.of(dots, begin - 1, np.full_like(begin, periods.n), counted)
@@ -156,6 +156,14 @@ class RobustLayout(Model):
         if self._kind != "conditional":
             return dots
         return np.asarray(dots | leading_dots(data, periods.edges[periods.primary[self._records.first]]))
+
+    def _out_of_reach(self) -> Array:
+        """Return where each row could not have been caught: at its dots, and where `fixed=` sets its p to 0."""
+        cells, units = self._cells["p"], self._units
+        if any(name in AGE_VARIABLES for rule in cells.rules for name in rule.variables):
+            return self._effort().dots  # an animal has no age before its first capture
+        never = cells.fixed[:, self._chain.p_slot[:-1]] == 0
+        return np.asarray(self._effort().dots | never[units.stratum[units.of_row]])
 
     def _make_cells(self, name: str) -> Cells:
         return self._cells_until(name, self._occasions.primary[self._stop])

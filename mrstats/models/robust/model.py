@@ -23,6 +23,7 @@ from mrstats.estimate.likelihood import KernelLikelihood, Likelihood
 from mrstats.estimate.resample import PoissonWeights, Resampler, Stratified
 from mrstats.estimate.states import KernelStates
 from mrstats.models.closed.size import runaway_periods, split_animals
+from mrstats.models.effort import refuse_uneven_dots
 from mrstats.models.identity import Subject
 from mrstats.models.losses import Rates
 from mrstats.models.possible import Outcomes
@@ -30,7 +31,7 @@ from mrstats.models.records import never_recaptured
 from mrstats.models.robust.augmented import Event, HiddenCount
 from mrstats.models.robust.census import COUNTS, Census
 from mrstats.models.robust.chain import STATES, recruits_inside
-from mrstats.models.robust.coverage import Coverage
+from mrstats.models.robust.coverage import NEVER_CAUGHT, Coverage
 from mrstats.models.robust.layout import RobustLayout
 from mrstats.models.robust.likelihoods import (
     MOST_GROUPED_PRIMARIES,
@@ -164,6 +165,7 @@ class RobustDesign(RobustLayout):
     def _sizes(self) -> Sizes:
         periods = self._occasions
         group, leaders = self._group_of_units(self._refuse_unknowable("f0", ["p"]))
+        refuse_uneven_dots(self._gaps, self._units, group)
 
         def rows(name: str, slots: Array) -> tuple[Array, Array]:
             design = self._designs[name]
@@ -257,10 +259,10 @@ class RobustDesign(RobustLayout):
 
     def _coverage(self, by: list[str]) -> Coverage:
         """Return how far the surveys of each primary period reached the animals of each group of `by`."""
-        if self._kind != "conditional" or self._histories.codes.min() > DOT:
+        if self._kind != "conditional" or (self._histories.codes.min() > DOT and not self._spec.rules["p"]):
             return Coverage()
         split_animals(self._units, by)  # which refuses what is no covariate
-        return Coverage.of(self._histories, self._occasions, self._effort().dots, self._records, by)
+        return Coverage.of(self._histories, self._occasions, self._out_of_reach(), self._records, by)
 
     def _inside(self, by: list[str]) -> Quantity:
         """Return the number of animals inside, by group and primary period."""
@@ -406,6 +408,21 @@ class RobustDesign(RobustLayout):
         except DataError:
             return None
 
+    def _uncatchable(self, theta: Array) -> str | None:
+        """Return a warning if a total is given for a period in which some animals have an estimated p of 0."""
+        cells, slots, unit = self._cells["p"], self._chain.p_slot[:-1], self._units.of_row
+        at_large = (slots >= cells.start[:, None]) & (slots < cells.stop[:, None])
+        p = self._designs["p"].values(theta[self._coefficients.slices["p"]])
+        never = at_large & (p[slots].T < NEVER_CAUGHT)
+        coverage = Coverage.of(self._histories, self._occasions, never[unit], self._records, [])
+        periods = np.setdiff1d(coverage.withheld, self._coverage([]).withheld) + 1
+        if not len(periods):
+            return None
+        return (
+            f"In primary period {', '.join(map(str, periods))} some of the animals have an estimated p of 0, so the "
+            "total leaves out all those like them. If nobody looked for them, write dots in their histories."
+        )
+
     def _warnings(self, results: Results) -> list[tuple[str, type[Warning]]]:
         found: list[tuple[str, type[Warning]]] = [(note, UserWarning) for note in self._crowding(results._theta[None])]
         total = self._totals() if results._fit.information.flat.size else None
@@ -413,6 +430,8 @@ class RobustDesign(RobustLayout):
         if doubt is None and total is not None:
             doubt = runaway_periods(total, results._theta)
         if doubt:
+            found.append((doubt, IdentifiabilityWarning))
+        if total is not None and self._kind == "conditional" and (doubt := self._uncatchable(results._theta)):
             found.append((doubt, IdentifiabilityWarning))
         return [*found, *super()._warnings(results)]
 
