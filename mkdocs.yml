@@ -76,6 +76,7 @@ nav:
       - Planning a study: study-design.md
   - Running:
       - Saving: saving.md
+      - Upgrading from 0.1: upgrading.md
       - Limits: limits.md
       - Cores and clusters: clusters.md
       - Performance: performance.md

@@ -108,6 +108,7 @@ RESULTS = {
     "robust_design": lambda: fit(mr.RobustDesign, "p ~ I(primary**2) + b", SETS.porpoises(), primaries=[4] * 5),
     "closed_constraints": constrained,
     "lasso": lambda: mr.Closed.from_formula("p ~ 1", SETS.voles(150)).fit_lasso([1.0, 10.0], folds=3),
+    "lasso_bootstrap": lambda: RESULTS["lasso"]().bootstrap(5, seed=1),
     "study": lambda: mr.Study(mr.CJS, "phi ~ 1", {"phi": 0.7, "p": 0.4}, n_occasions=4).run(100, replicates=5, seed=1),
     "bootstrap": lambda: spline_fit().bootstrap(8, seed=1),
     "profile": lambda: simple_fit().profile(),

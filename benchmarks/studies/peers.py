@@ -2,6 +2,7 @@
 
 import importlib.util
 import json
+import re
 import sys
 import warnings
 from pathlib import Path
@@ -20,9 +21,10 @@ def main():
     spec.loader.exec_module(checker)
     warnings.simplefilter("ignore")
     tables = {}
-    for case in (case for file in sorted(SHARED.glob("reference/*.json")) for case in json.loads(file.read_text())):
+    files = [*sorted(SHARED.glob("reference/*.json")), SHARED / "reference" / "further" / "mark.json"]
+    for case in (case for file in files for case in json.loads(file.read_text())):
         found, expected = checker.run(case, [SHARED / "data"]), case["expect"]
-        words = case["source"].replace(";", " ").replace(",", " ").split()
+        words = re.findall(r"\w+", case["source"])
         peer = ", ".join(name for name in PEERS if name in words) or "independent code"
         agrees = "NO" if list(checker.faults(case, found)) else "yes"
         if case["model"] == "gof":

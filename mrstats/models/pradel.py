@@ -33,8 +33,8 @@ FORMS = {
 }
 SUGGESTIVE = 0.05  # the level at which the losses of groups that a formula names are taken to differ
 POOLED_LOSSES = (
-    "It pools the rate of loss on capture over groups that differ in it, which biases the growth of each. Build the "
-    "model again from its formula to give each group its own rate."
+    "It pools the rate of loss on capture over groups that differ in it, which can bias the growth of each. Build "
+    "the model again, with groups=, to give each group its own rate."
 )
 
 
@@ -146,7 +146,8 @@ class Pradel(EntryModel):
             return np.zeros(self._occasions.n)
         captures, rows = Captures.with_losses(self._histories, self._records), self._units.source
         pooled = share_removed(captures, [])[0]
-        own = share_removed(captures, self._removal_groups())[rows]
+        groups = self._groups_in_use() if self._legacy.active else self._removal_groups()
+        own = share_removed(captures, groups)[rows]
         if (own == pooled)[:, :-1].all() or self._legacy.keeps(POOLED_LOSSES):
             return pooled
         return own
