@@ -19,6 +19,7 @@ from mrstats.design.quantity import Quantity
 from mrstats.estimate.abundance import Abundance, NumberMissed
 from mrstats.estimate.information import CONFOUNDED, OK
 from mrstats.models.base import Model
+from mrstats.models.robust.augmented import HiddenCount
 from mrstats.results.derived import derived_quantity
 from mrstats.results.notes import cell_names
 from mrstats.results.prediction import Inferred
@@ -43,6 +44,13 @@ def testable_terms(model: Model) -> list[str]:
         labels += [f"{name}:{term.label}" for term in terms]
         labels += [f"{name}:{curve.label}" for curve in design.curves]
     return labels
+
+
+def _untracked(quantity: Quantity) -> str | None:
+    """Return the name of a count whose true value varies between replicates, unless it is abundance itself."""
+    if isinstance(quantity, HiddenCount):
+        return next((event.name for event in quantity.events if event.name != "N"), None)
+    return "f0" if isinstance(quantity, NumberMissed) else None
 
 
 class Replicate(NamedTuple):
@@ -87,12 +95,12 @@ class Trial:
 
     def _true(self, quantity: Quantity, abundance: Array | None = None) -> Array:
         """Return the true values. Abundance is the number of animals, unless the replicate has drawn its own."""
+        if name := _untracked(quantity):
+            raise ValueError(f"A study keeps no record of the true {name!r}. In derive=, use v.abundance().")
         if isinstance(quantity, Abundance):
             if abundance is not None and len(abundance) != len(quantity.labels):
                 raise ValueError("This study knows only the true total, so derive= cannot split abundance with by=.")
             return np.asarray(quantity.seen if abundance is None else abundance, float)
-        if isinstance(quantity, NumberMissed):
-            raise ValueError("The true f0 differs from one replicate to the next. In derive=, use v.abundance().")
         if isinstance(quantity, Computed):
             return np.ravel(quantity.function(*(self._true(part, abundance) for part in quantity.parts)))
         return quantity.value_at(quantity.eta(self.theta))

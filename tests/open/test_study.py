@@ -118,3 +118,10 @@ def test_the_number_missed_has_no_planned_truth():
     study = mr.Study(mr.Closed, "p ~ 1", {"p": 0.3}, n_occasions=4, likelihood="full")
     with pytest.raises(ValueError, match=r"use v\.abundance"):
         study.run(100, replicates=2, derive=lambda v: v["f0"])
+
+
+def test_recruits_are_not_judged_against_the_true_abundance():
+    options = {"primaries": [2, 2], "movement": "none", "likelihood": "full-capture"}
+    study = mr.Study(mr.RobustDesign, "phi ~ 1; p ~ 1", {"phi": 0.8, "p": 0.5}, n_occasions=4, **options)
+    with pytest.raises(ValueError, match="true 'recruits'"):
+        study.run(100, replicates=2, derive=lambda v: v["recruits"])
