@@ -49,6 +49,7 @@ class Computed(Quantity):
         super().__init__(labels, link, fixed)
         self.parts = list(parts)
         self.function = function
+        self.may_run_away = any(part.may_run_away for part in parts)
 
     def _values(self, etas: Sequence[Array]) -> Array:
         """Return the function at each row of the parts' linear predictors."""

@@ -19,6 +19,7 @@ class Quantity(ABC):
     """Values ``floor + link.inverse(eta(theta))``, or `fixed` where that is a number, one for each row of `labels`."""
 
     composite = False  # whether it is a function of several estimates, and so shares their boundaries
+    may_run_away = False  # whether it rests on a number of animals that were never seen
 
     def __init__(self, labels: pd.DataFrame, link: Link, fixed: Array | None = None, floor: Array | float = 0.0):
         self.labels, self.link, self.floor = labels, link, floor

@@ -55,9 +55,15 @@ def beyond_reach(log_missed: Array, seen: Array) -> Array:
 class Abundance(Quantity):
     """The number `seen` plus ``exp(eta)``, with the log-normal interval of Chao (1987), which stays above `seen`."""
 
+    may_run_away = True
+
     def __init__(self, labels: pd.DataFrame, seen: Array) -> None:
         super().__init__(labels, POSITIVE, floor=seen)
         self.seen = seen
+
+    def runs_away(self, theta: Array) -> Array:
+        """Return whether each number missed is `beyond_reach`."""
+        return beyond_reach(self.eta(theta), self.seen)
 
     def link_interval(self, eta: Array, se: Array, z: float) -> tuple[Array, Array]:
         """Return the interval of a log-normal whose coefficient of variation is `se`."""
@@ -108,10 +114,6 @@ class HorvitzThompson(Abundance):
     def eta(self, theta: Array) -> Array:
         """Return the log of the number missed."""
         return np.log(self.moments(theta)[0])
-
-    def runs_away(self, theta: Array) -> Array:
-        """Return whether each number missed is `beyond_reach`."""
-        return beyond_reach(self.eta(theta), self.seen)
 
     def jacobian(self, theta: Array) -> Array:
         """Return the derivatives of `eta`."""
@@ -213,10 +215,6 @@ class FittedAbundance(Abundance):
         """Return the log of the number missed, where that is estimated."""
         return np.log(np.maximum(self._by_group(theta).sum(axis=1), TINY))
 
-    def runs_away(self, theta: Array) -> Array:
-        """Return whether each number missed is `beyond_reach`."""
-        return beyond_reach(self.eta(theta), self.seen)
-
     def jacobian(self, theta: Array) -> Array:
         """Return the derivatives of `eta`."""
         missed = self._by_group(theta)
@@ -229,6 +227,8 @@ class FittedAbundance(Abundance):
 
 class NumberMissed(LinearQuantity):
     """The parameter f0 at the rows of `plain`, with the interval and the draws of the abundance that it is part of."""
+
+    may_run_away = True
 
     def __init__(self, plain: Quantity, missed: Missed) -> None:
         assert isinstance(plain, LinearQuantity)

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from mrstats._errors import DataError, FormulaError
 from mrstats._typing import Array
+from mrstats.design.aliases import Aliases
 from mrstats.design.design import Design
 from mrstats.estimate.likelihood import Likelihood
 from mrstats.models.groups import group_of_rows
@@ -22,6 +23,13 @@ if TYPE_CHECKING:
 REACHES = (Reach(True, True), Reach(False, True), Reach(False, False))
 
 
+class _Moved(NamedTuple):
+    """A design on the cells of the variants, and whether each unit does without the columns that were dropped."""
+
+    design: Design
+    informed: Array
+
+
 class _Layout:
     """A model laid out on variants of its histories. Models that differ only in their designs share one."""
 
@@ -29,27 +37,31 @@ class _Layout:
         self.model = model._on_variants(found.data)
         self.family = found.family
         self.unit = self.model._units.of_row
-        self._designs: WeakKeyDictionary[Design, Design | None] = WeakKeyDictionary()
+        self._designs: WeakKeyDictionary[Design, _Moved | None] = WeakKeyDictionary()
 
-    def likelihood(self, designs: dict[str, Design]) -> Likelihood | None:
-        """Return the likelihood of the variants, or None if the designs say nothing about some of their cells."""
+    def likelihood(self, designs: dict[str, Design]) -> tuple[Likelihood, Array] | None:
+        """Return the likelihood of the variants and which units it holds for; None if some cells have no value."""
         moved = {}
+        informed = np.ones(len(self.model._units), bool)
         for name, design in designs.items():
             if design not in self._designs:
                 self._designs[design] = self._moved(name, design)
             if (own := self._designs[design]) is None:
                 return None
-            moved[name] = own
-        return self.model._with_designs(moved)._likelihood.of_histories()
+            moved[name] = own.design
+            informed &= own.informed
+        return self.model._with_designs(moved)._likelihood.of_histories(), informed
 
-    def _moved(self, name: str, design: Design) -> Design | None:
+    def _moved(self, name: str, design: Design) -> _Moved | None:
         try:
             moved = design.on(self.model._cells[name])
         except (DataError, FormulaError):
             return None
         if not design.n_cells and moved.n_cells:
             return None
-        return None if design.dropped and _needs_dropped_column(moved) else moved
+        if design.dropped and _needs_dropped_column(moved):
+            return _Moved(moved, _informed_units(moved, design.aliases))
+        return _Moved(moved, np.ones(len(moved.cells.units), bool))
 
     def contrasts(self, possible: Array, rng: np.random.Generator) -> Array:
         """Return random weights for the units that sum to 0 over the `possible` variants of each animal.
@@ -69,6 +81,19 @@ def _needs_dropped_column(design: Design) -> bool:
     return not np.isin(kept, design.basis.kept).all()
 
 
+def _informed_units(design: Design, aliases: Aliases) -> Array:
+    """Return whether all the cells of each unit keep to the `aliases` of the real data."""
+    n_columns = len(design.basis.encoding.names)
+    width = design.columns.width
+    entry, column, weight = design.columns.entries(np.arange(n_columns), np.eye(n_columns))
+    rows = np.zeros((len(design.fixed) * width, n_columns))
+    rows[entry, column] = weight
+    broken = aliases.broken_by(rows).reshape(-1, width).any(axis=1)
+    before = np.pad(broken[design.index].cumsum(axis=1), ((0, 0), (1, 0)))
+    cells = design.cells
+    return np.asarray(before[cells.units.stratum, cells.stop] <= before[cells.units.stratum, cells.start])
+
+
 class _Layouts(dict[tuple[Reach, tuple[str, ...]], _Layout | None]):
     """The layouts made so far, by their reach and their groups."""
 
@@ -84,16 +109,19 @@ class PossibleScores:
 
     def __call__(self, theta: Array, n: int, rng: np.random.Generator) -> Array:
         """Return `n` combinations at the working coefficients `theta`, shape (n, size)."""
+        scores = np.zeros((n, len(theta)))
         for reach in REACHES:
             layout = self._layout(reach)
-            likelihood = None if layout is None else layout.likelihood(self.model._designs)
-            if layout is None or likelihood is None:
+            found = None if layout is None else layout.likelihood(self.model._designs)
+            if layout is None or found is None:
                 continue
-            possible = np.isfinite(likelihood.by_unit(theta))  # fixed cells rule some out
-            return np.array(
-                [likelihood.reweighted(layout.contrasts(possible, rng)).objective(theta)[1] for _ in range(n)]
-            )
-        return np.zeros((0, len(theta)))
+            likelihood, informed = found
+            possible = informed & np.isfinite(likelihood.by_unit(theta))  # fixed cells rule some out
+            for row in scores:
+                row += likelihood.reweighted(layout.contrasts(possible, rng)).objective(theta)[1]
+            if informed.all():
+                break
+        return scores
 
     def _layout(self, reach: Reach) -> _Layout | None:
         model = self.model

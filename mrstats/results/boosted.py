@@ -168,7 +168,7 @@ class Boosted(Reporting):
 
     def _infer(self, quantity: Quantity, alpha: float, simultaneous: bool) -> Inferred:
         confounded = self._identified.confounded(quantity, self._theta, self._embedding)
-        confounded |= quantity.uninformed_at(self._theta)
+        confounded |= quantity.uninformed_at(self._theta) | quantity.runs_away(self._theta)
         conditions = [~np.isnan(quantity.fixed), confounded, self._on_boundary(quantity)]
         status = np.select(conditions, [FIXED, CONFOUNDED, BOUNDARY], OK).astype(object)
         return Inferred(self._point(quantity), quantity.fixed, quantity.fixed, quantity.fixed, status).honest()

@@ -10,6 +10,7 @@ import numpy as np
 from mrstats._typing import Array
 from mrstats.design.formula import parse
 from mrstats.design.quantity import Quantity
+from mrstats.estimate.fit import Fit, fit
 from mrstats.estimate.information import BOUNDARY, CONFOUNDED, FIXED, NULL_LEAK
 from mrstats.estimate.optimise import MAX_STEPS
 from mrstats.estimate.parallel import one_blas_thread
@@ -46,6 +47,18 @@ class Identified:
         return ruler_of(self.model._coefficients).leans(jacobian, null, NULL_LEAK) & np.isnan(quantity.fixed)
 
     @cached_property
+    def _peak(self) -> Fit:
+        with one_blas_thread():
+            return fit(self.model._likelihood)
+
+    def runs_away(self, quantity: Quantity) -> Array:
+        """Return whether the likelihood, without any prior, leaves each value that rests on unseen animals open."""
+        if not quantity.may_run_away:
+            return np.zeros(len(quantity.fixed), bool)
+        theta = self._peak.optimum.theta
+        return np.asarray(self._peak.information.status(quantity, theta, quantity.jacobian(theta)) == CONFOUNDED)
+
+    @cached_property
     def stranded(self) -> list[str]:
         """The parameters that run to a boundary when each has only an intercept."""
         model = self.model
@@ -56,12 +69,12 @@ class Identified:
         }
         simple = model._with_designs(constant)
         with one_blas_thread():
-            fit = simple._estimate("reml", None, MAX_STEPS)
+            plain = simple._estimate("reml", None, MAX_STEPS)
         found = []
         for name in simple._reported():
             quantity = simple._quantity(name)
-            theta = fit.optimum.theta
-            status = fit.information.status(quantity, theta, quantity.jacobian(theta))
+            theta = plain.optimum.theta
+            status = plain.information.status(quantity, theta, quantity.jacobian(theta))
             if set(status) - {FIXED} and set(status) <= {FIXED, BOUNDARY, CONFOUNDED}:
                 found.append(name)
         return found

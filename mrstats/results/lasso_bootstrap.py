@@ -93,7 +93,7 @@ class LassoBootstrap(Bootstrap):
         moves = quantity.jacobian(self._theta) != 0
         stuck = moves.any(axis=1) & ~moves[:, ~self._unknown].any(axis=1)  # such as an SD that has vanished
         status[stuck & (status == OK)] = BOUNDARY
-        status[quantity.uninformed_at(self._theta)] = CONFOUNDED
+        status[quantity.uninformed_at(self._theta) | quantity.runs_away(self._theta)] = CONFOUNDED
         return Inferred(self._point(quantity), *from_draws(quantity, etas, alpha, simultaneous), status).honest()
 
     def summary(self, *, alpha: float = 0.05) -> Summary:

@@ -192,6 +192,7 @@ class Posterior(Reporting):
         inferred.status[quantity.uninformed_at(centre)] = CONFOUNDED
         inferred = inferred.honest()
         inferred.status[self._identified.confounded(quantity, centre)] = CONFOUNDED
+        inferred.status[self._identified.runs_away(quantity)] = CONFOUNDED
         # An interval of one value, as for the number seen when hardly any are missed, has a mean just above it.
         beyond = (inferred.estimate > inferred.upper) & (inferred.upper > inferred.lower)
         if np.isinf(quantity.link.high).all() and alpha <= 0.1 and beyond.any():

@@ -189,3 +189,27 @@ def test_a_version_1_fit_is_counted_again():
     loaded = mr.load(Path(__file__).parents[1] / "export/files/legacy/undercounted.mrs")  # saved with an edf of 2
     assert (loaded.edf, statuses(loaded, "phi")) == (3, "o")
     assert_allclose(loaded.estimates("phi").se, np.sqrt(48 / 68 * 20 / 68 / 68), rtol=1e-4)
+
+
+def quick_posterior(model):
+    return model.sample(draws=40, tune=40, chains=1, seed=1)
+
+
+@pytest.mark.filterwarnings("ignore::mrstats.ConvergenceWarning")
+def test_priors_and_shrinkage_do_not_hide_a_runaway():
+    posterior = quick_posterior(mr.Closed.from_formula("p ~ 1", NEVER_AGAIN, likelihood="full"))
+    for rows in (posterior.abundance(), posterior.estimates("f0"), posterior.derive(lambda v: 2 * v["N"])):
+        assert rows.status.tolist() == ["confounded"]
+        assert rows.upper.notna().all()  # it is what the prior makes it
+    assert mr.Closed.from_formula("p ~ time", NEVER_AGAIN).boost(mstop=5).abundance().status.tolist() == ["confounded"]
+    assert quick_posterior(mr.Closed.from_formula("p ~ 1", table(PLAIN))).abundance().status.tolist() == ["ok"]
+
+
+@pytest.mark.filterwarnings("ignore:Up to")
+@pytest.mark.parametrize(("size", "status"), [(200, "ccc"), (2000, "ooo")])
+def test_an_abundance_that_the_augmented_size_holds_down_is_not_ok(size, status):
+    few = pd.concat([NEVER_AGAIN, table(dict.fromkeys(["110000", "001100", "000011", "101000", "001010"], 1))])
+    options = {"primaries": [2] * 3, "movement": "none", "likelihood": "full-capture", "M": size}
+    results = mr.RobustDesign.from_formula("p ~ 1", few, **options).fit()
+    assert (results.abundance().estimate < 100).all() == (size == 200)
+    assert statuses(results, "N") == status

@@ -13,10 +13,16 @@ from mrstats._errors import DataError
 from mrstats._typing import Array
 from mrstats.data import CaptureHistories
 from mrstats.data._codes import ZERO
+from mrstats.design.coefficients import Coefficients
 from mrstats.design.quantity import Quantity
 from mrstats.design.units import APART, Units, Variable, distinct
 from mrstats.estimate.abundance import TINY, Abundance
+from mrstats.estimate.fit import find_optimum
 from mrstats.estimate.likelihood import Likelihood
+from mrstats.estimate.optimise import WarmStart
+
+CROWDED = 0.9  # the share of M that may enter before M starts to hold the population down
+HELD_DOWN = 1.05  # a count that grows by this factor when M is doubled was set by M, and not by the data
 
 
 class AugmentedUnits(Units):
@@ -52,6 +58,19 @@ class AugmentedUnits(Units):
     def of_row(self) -> Array:
         """The unit of each row of the user's data."""
         return super().of_row[: self._n_rows]
+
+    def doubled(self) -> Array:
+        """Return the weights with as many more histories of zeros as make each group twice as large."""
+        sizes = np.bincount(self.stratum, self.weights)
+        return np.asarray(self.weights + np.where(self.source >= self._n_rows, sizes[self.stratum], 0.0))
+
+
+def share_entering(coefficients: Coefficients, theta: Array) -> float:
+    """Return the share of the M animals that ever enter, in the group where it is largest."""
+    entry = coefficients.designs["entry"]
+    leaders = np.unique(entry.cells.units.stratum, return_index=True)[1]
+    chances = entry.values(theta[coefficients.slices["entry"]], 0.0, leaders)
+    return float(1 - (1 - chances).prod(axis=0).min())
 
 
 class Event(NamedTuple):
@@ -108,6 +127,20 @@ class HiddenCount(Abundance):
     def eta(self, theta: Array) -> Array:
         """Return the log of the number expected beyond those known."""
         return np.log(self._mean(self._chances(theta)))
+
+    def runs_away(self, theta: Array) -> Array:
+        """Return also whether each count is held down by M, as a fit with twice as many animals shows."""
+        coefficients = self.likelihood.coefficients
+        entry = coefficients.designs["entry"]
+        size_is_known = (entry.fixed == 1).any()
+        if size_is_known or share_entering(coefficients, theta) < CROWDED:
+            return super().runs_away(theta)
+        units = entry.cells.units
+        assert isinstance(units, AugmentedUnits)
+        weights = units.doubled()
+        roomy = find_optimum(self.likelihood.reweighted(weights), "reml", WarmStart(theta))[1].theta
+        counts = self.seen + self._mean(self._chances(roomy) * weights / units.weights)
+        return np.asarray(super().runs_away(theta) | (counts > HELD_DOWN * self.value_at(self.eta(theta))))
 
     def jacobian(self, theta: Array) -> Array:
         """Return the derivatives of `eta`."""

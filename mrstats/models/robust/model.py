@@ -28,7 +28,7 @@ from mrstats.models.identity import Subject
 from mrstats.models.losses import Rates
 from mrstats.models.possible import Outcomes
 from mrstats.models.records import never_recaptured
-from mrstats.models.robust.augmented import Event, HiddenCount
+from mrstats.models.robust.augmented import CROWDED, Event, HiddenCount, share_entering
 from mrstats.models.robust.census import COUNTS, Census
 from mrstats.models.robust.chain import STATES, recruits_inside
 from mrstats.models.robust.coverage import NEVER_CAUGHT, Coverage
@@ -48,8 +48,6 @@ from mrstats.results.summary import Table, number
 
 if TYPE_CHECKING:
     from mrstats.results.fitted import Results
-
-CROWDED = 0.9  # the share of M that may enter before M starts to hold the population down
 
 
 class RobustDesign(RobustLayout):
@@ -390,10 +388,8 @@ class RobustDesign(RobustLayout):
         """Return a warning if nearly all of the M animals enter, in more than a few of `thetas`."""
         if not self._chain.entry:
             return []
-        entry, where = self._designs["entry"], self._coefficients.slices["entry"]
-        leaders = np.unique(self._units.stratum, return_index=True)[1]
         some = thetas[:: -(-len(thetas) // 400)]
-        shares = [1 - (1 - entry.values(theta[where], 0.0, leaders)).prod(axis=0).min() for theta in some]
+        shares = [share_entering(self._coefficients, theta) for theta in some]
         if (share := np.quantile(shares, 0.975)) < CROWDED:
             return []
         return [
@@ -427,7 +423,7 @@ class RobustDesign(RobustLayout):
         found: list[tuple[str, type[Warning]]] = [(note, UserWarning) for note in self._crowding(results._theta[None])]
         total = self._totals() if results._fit.information.flat.size else None
         doubt = never_recaptured(self._histories)
-        if doubt is None and total is not None:
+        if doubt is None and total is not None and not self._chain.entry:  # there it is M that fills up
             doubt = runaway_periods(total, results._theta)
         if doubt:
             found.append((doubt, IdentifiabilityWarning))
