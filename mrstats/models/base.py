@@ -75,7 +75,7 @@ class Model(Structure, LikelihoodModel):
         if isinstance(data, str) and "~" in data:
             raise FormulaError(f"The formula comes first: {type(self).__name__}.from_formula({data!r}, data).")
         dataset = snapshot(as_data(data))
-        check_for_pairs(dataset, self._needs_deaths, self._legacy)
+        check_for_pairs(dataset, self._needs_deaths, self._legacy, has_fixed=bool(fixed))
         self._take(dataset)
         parameters = self._configure(formula, **options)
         left_out = (self._dataset[0] if isinstance(self._dataset, tuple) else self._dataset).left_out

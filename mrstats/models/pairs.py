@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy import special
 
 from mrstats._errors import DataError, warn
 from mrstats._legacy import Legacy
@@ -55,6 +56,18 @@ def _log_chance(data: CaptureHistories) -> float:
     return float(found)
 
 
+def _shuns_even_occasions(data: CaptureHistories) -> bool:
+    """Whether far fewer animals are seen again at the even occasions than at the odd ones that follow them."""
+    surveyed = (data.codes[data.freq > 0, 1:-1:2] != DOT).any(axis=0)
+    if surveyed.sum() < 2:  # one could be a bad year
+        return False
+    seen = data.codes > ZERO
+    again = data.freq @ (seen & (np.arange(data.n_occasions) > seen.argmax(axis=1)[:, None]))
+    even = again[1:-1:2] @ surveyed
+    odd = again[2::2] @ surveyed
+    return bool(odd > even and special.betainc(odd, even + 1, 0.5) < UNLIKELY)
+
+
 def _shows_pairs(codes: Array) -> bool:
     """Whether histories with the layout of pairs have it for any reason but that they hold next to nothing."""
     alive, died = (codes[:, 0::2] > ZERO).sum(axis=1), (codes[:, 1::2] > ZERO).any(axis=1)
@@ -63,14 +76,21 @@ def _shows_pairs(codes: Array) -> bool:
     return bool((alive > 1).any() or (died.any() and not died.all()))
 
 
-def check_for_pairs(dataset: object, needs_deaths: bool = False, legacy: Legacy | None = None) -> None:
-    """Warn of data that are almost surely pairs. A model that `needs_deaths` finds none in pairs, and refuses them."""
+def check_for_pairs(
+    dataset: object, needs_deaths: bool = False, legacy: Legacy | None = None, has_fixed: bool = False
+) -> None:
+    """Warn of data that are almost surely pairs. A model that `needs_deaths` finds none in pairs, and refuses them.
+
+    One that `has_fixed` values may be saying that nobody looked at the even occasions.
+    """
     data = ArrayHistories.of((dataset,)) if isinstance(dataset, MArray) else dataset
     if not isinstance(data, CaptureHistories) or not _could_be_pairs(data):
         return
     if not needs_deaths:
         if _log_chance(data) < np.log(UNLIKELY):
             warn(f"{PATTERN}{NO_RETURN}Read as they are, each death counts as a capture. {REMEDY}")
+        elif not has_fixed and _shuns_even_occasions(data):
+            warn(f"{PATTERN}the even positions are nearly empty. {REMEDY} If nobody looked then, write dots there.")
         return
     if isinstance(data, ArrayHistories) or not _shows_pairs(data.codes[data.freq > 0]):
         return

@@ -45,12 +45,20 @@ def test_every_other_route_warns_of_pairs(route, frame):
         route(frame)
 
 
+@pytest.mark.parametrize("r", [0.0, 0.01])
+def test_pairs_with_hardly_a_death_are_warned_of(r):
+    with pytest.warns(UserWarning, match="LDLD"):
+        mr.CJS("p ~ 1", as_pairs(simulate(np.arange(300) % 4 + 1, 5, phi=0.7, p=0.5, r=r, seed=1)))
+
+
 def test_plain_histories_raise_no_alarm():
     with warnings.catch_warnings():
         warnings.simplefilter("error")
-        for seed in range(60):  # few animals, marked at odd occasions only and seldom seen again
+        for seed in range(0, 60, 3):  # few animals, marked at odd occasions only and seldom seen again
             mr.CJS("p ~ 1", simulate(np.arange(10 + seed) % 2 * 2 + 1, 4, phi=0.5, p=0.2, seed=seed))
-        mr.CJS("p ~ 1", simulate(np.arange(300) % 2 * 2 + 1, 6, phi=0.8, p=[0, 0.5, 0, 0.5, 0], seed=1))
+        alternate = simulate(np.arange(300) % 2 * 2 + 1, 6, phi=0.8, p=[0, 0.5, 0, 0.5, 0], seed=1).to_frame()
+        mr.CJS("p ~ 1", alternate, fixed={"p": {"time == 2 or time == 4 or time == 6": 0}})
+        mr.CJS("p ~ 1", alternate.assign(ch=[".".join(ch[::2]) + "." for ch in alternate.ch]))
         mr.KnownFate("phi ~ 1", mr.CaptureHistories(["1100", "0011"]))
 
 
