@@ -24,7 +24,7 @@ def main():
     files = [*sorted(SHARED.glob("reference/*.json")), SHARED / "reference" / "further" / "mark.json"]
     for case in (case for file in files for case in json.loads(file.read_text())):
         found, expected = checker.run(case, [SHARED / "data"]), case["expect"]
-        words = re.findall(r"\w+", case["source"])
+        words = re.findall(r"[\w']+", case["source"])
         peer = ", ".join(name for name in PEERS if name in words) or "independent code"
         agrees = "NO" if list(checker.faults(case, found)) else "yes"
         if case["model"] == "gof":
@@ -32,7 +32,9 @@ def main():
             ours = found.table.set_index("test").loc["overall"]
             numbers = [f"{theirs['statistic']:.3f}", f"{ours.statistic:.3f}", theirs["df"], f"{ours.df:g}"]
         else:
-            numbers = [f"{expected['llf']:.3f}", f"{found.llf:.3f}", f"{expected['edf']:.4g}", f"{found.edf:.4g}"]
+            llf = f"{expected['llf']:.3f}" if "llf" in expected else ""
+            edf = f"{expected['edf']:.4g}" if "edf" in expected else ""
+            numbers = [llf, f"{found.llf:.3f}", edf, f"{found.edf:.4g}"]
         tables.setdefault(case["model"], []).append([case["id"], peer, *numbers, agrees])
     for model, rows in tables.items():
         value, count = ("χ²", "df") if model == "gof" else ("llf", "edf")
