@@ -17,6 +17,7 @@ import numpy as np
 
 from mrstats._typing import Array
 from mrstats.design.coefficients import Coefficients
+from mrstats.design.factors import RandomEffect
 from mrstats.estimate.bands import choice_covariance
 from mrstats.estimate.constraints import in_range, is_constrained
 from mrstats.estimate.fit import WIDE, Fit
@@ -25,6 +26,7 @@ from mrstats.estimate.resample import Replicator
 RESAMPLES = 400  # for the overdispersion that resampling shows: an error of 5% with two parameters, and less with more
 FEW_MISSED = 1e-2  # the information on the log of the number missed is about that number; with less it is on a boundary
 HALVINGS = 10  # of a step that leaves the range of a log or identity link
+FEW_ANIMALS = 3  # a level with fewer is missing from more than 5% of resamples
 
 
 def score_covariance(theta: Array, resample: Replicator) -> Array:
@@ -58,6 +60,20 @@ def missed_covariance(fit: Fit, scores: Array, columns: Array) -> Array:
     lacking = np.zeros_like(scores)
     lacking[block] = inverse @ (fit.optimum.information[block] - scores[block]) @ inverse
     return lacking
+
+
+def thin_levels(coefficients: Coefficients) -> list[str]:
+    """Return each ``re()`` in which most levels have too few animals to be resampled."""
+    found = []
+    for name, design in coefficients.designs.items():
+        cells = design.cells
+        for code, factor in design.basis.encoding.factors.items():
+            if isinstance(factor, RandomEffect) and all(map(cells.by_row, factor.variables)):
+                level = factor.evaluate(cells.values(factor.variables, cells.free_rows))
+                animals = np.bincount(level[level >= 0], cells.units.weights[cells.free_rows][level >= 0])
+                if animals.any() and np.median(animals[animals > 0]) < FEW_ANIMALS:
+                    found.append(f"{code} in {name}")
+    return found
 
 
 def normal_draws(covariance: Array, n: int, rng: np.random.Generator) -> Array:

@@ -18,6 +18,7 @@ from mrstats.design.contrasts import plain_terms, term_contrasts
 from mrstats.design.quantity import Quantity
 from mrstats.estimate.abundance import Abundance, NumberMissed
 from mrstats.estimate.information import CONFOUNDED, OK
+from mrstats.estimate.optimise import MAX_STEPS
 from mrstats.models.base import Model
 from mrstats.models.robust.augmented import HiddenCount
 from mrstats.results.derived import derived_quantity
@@ -112,7 +113,10 @@ class Trial:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
                 data, abundance = self.sized[n]._simulate_population(self.theta, np.random.default_rng(seed))
-                results = self.sized[n]._with_data(data).fit()
+                model = self.sized[n]._with_data(data)
+                model._refuse_boost_only()
+                # Not fit(), which spends refits on warnings that nobody would read.
+                results = model._results_class(model, model._estimate("reml", None, MAX_STEPS))
             if not results.converged:
                 return "The fit did not converge."
             quantities = self._quantities(results.model, results._point).values()

@@ -17,7 +17,14 @@ from mrstats.design.quantity import Quantity
 from mrstats.estimate.fit import WIDE, check_bands
 from mrstats.estimate.information import OK
 from mrstats.estimate.parallel import check_count, one_blas_thread, parallel_map, spawn_seeds
-from mrstats.estimate.replicates import complete, dispersion_shown, missed_covariance, normal_draws, score_covariance
+from mrstats.estimate.replicates import (
+    complete,
+    dispersion_shown,
+    missed_covariance,
+    normal_draws,
+    score_covariance,
+    thin_levels,
+)
 from mrstats.estimate.resample import Refit, keeping_sizes
 from mrstats.results.base import Reporting
 from mrstats.results.boundary import with_boundary_intervals
@@ -64,6 +71,8 @@ def run_bootstrap(
     bootstrap = Bootstrap(results, thetas, failures, kind, reselect, bands)
     if note := bootstrap._failure_note:
         warn(note, ConvergenceWarning)
+    if note := bootstrap._levels_note:
+        warn(note)
     return bootstrap
 
 
@@ -179,6 +188,16 @@ class Bootstrap(Reporting):
         total = self.n_failed + len(self._thetas)
         return f"{self.n_failed} of {total} bootstrap replicates failed and are left out ({causes})."
 
+    @property
+    def _levels_note(self) -> str | None:
+        thin = thin_levels(self.model._coefficients) if self.kind == "nonparametric" else []
+        if not thin:
+            return None
+        return (
+            f"Most levels of {' and '.join(thin)} have only one or two animals, so resampling the animals does not "
+            "give the errors of the levels' own estimates. For those, use kind='parametric'."
+        )
+
     def summary(self, *, alpha: float = 0.05) -> Summary:
         """Return the coefficients with their bootstrap errors and intervals.
 
@@ -199,7 +218,7 @@ class Bootstrap(Reporting):
             about.append(("c-hat", f"{self.results.c_hat:.3f}"))
         columns = [[number(v) for v in column] for column in (self.bse, *self.conf_int(alpha).to_numpy().T)]
         table = self.results._coefficient_table(["std err", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"], columns)
-        notes = [note for note in (self._failure_note, *fit_notes(self.results)) if note]
+        notes = [note for note in (self._failure_note, self._levels_note, *fit_notes(self.results)) if note]
         return Summary(
             f"{type(self.model).__name__} bootstrap", self.model._formula_lines(), [facts(about), table], notes
         )

@@ -92,17 +92,20 @@ def smooth_tests(results: Results, fit: Fit, coefficients: Coefficients) -> pd.D
 
 def curve_table(results: Results, coefficients: Coefficients) -> Table:
     """Return the summary's line for each penalised term."""
+    fit = results._fit
     curves = coefficients.curves
     header = ["Smooth terms", "columns", "edf", "P>chi2", "smoothing"]
     if not curves:
         return Table(header, [])
     if any(curve.random for curve in curves):
         header.append("SD")
+    # Chosen smoothing goes with the overdispersion that it was chosen for, which may not be that of the errors.
+    c_hat = fit.c_hat if fit.criterion else results.c_hat
     rows = []
     for curve, test in zip(curves, results.smooth_tests.itertuples(), strict=True):
         h = results.smoothing[list(curve.penalty_labels)].to_numpy()
         pvalue = "" if np.isnan(test.pvalue) else f"{test.pvalue:.3f}"
-        sd = f"{np.sqrt(results.c_hat / h[0]):.3g}" if curve.random and h[0] else ""
+        sd = f"{np.sqrt(c_hat / h[0]):.3g}" if curve.random and h[0] else ""
         row = [curve.label, str(len(curve.columns)), f"{test.edf:.2f}", pvalue, ", ".join(f"{v:.4g}" for v in h), sd]
         rows.append(row[: len(header)])
     return Table(header, rows)

@@ -62,6 +62,23 @@ def test_the_mean_of_random_sites_has_the_error_between_sites(kind):
     assert_allclose((found.lower + found.upper) / 2, fitted.estimate, atol=0.015)
 
 
+def test_levels_with_one_animal_are_not_resampled_in_silence(recwarn):
+    rng = np.random.default_rng(0)
+    seen = rng.random((30, 8)) < expit(rng.normal(size=(30, 1)))
+    table = pd.DataFrame({"ch": ["1" + "".join(map(str, row)) for row in seen.astype(int)], "animal": range(30)})
+
+    def fit(data):
+        return mr.CJS.from_formula("p ~ re(animal)", data, fixed={"phi": 1}).fit(smoothing=1)
+
+    single = fit(table)
+    single.bootstrap(2, kind="parametric", seed=1)
+    fit(table.assign(freq=3)).bootstrap(2, seed=1)
+    assert not recwarn.list
+    with pytest.warns(UserWarning, match=r"levels of re\(animal\) in p have only one or two"):
+        bootstrap = single.bootstrap(2, seed=1)
+    assert "kind='parametric'" in bootstrap.summary().extra_txt
+
+
 def test_a_curve_that_is_smoothed_flat_keeps_room_to_bend():
     x = np.linspace(-2, 2, 21)
     lived = np.round(40 * expit(0.4 * x)).astype(int)
@@ -99,3 +116,5 @@ def test_a_bootstrap_of_format_1_gains_what_its_refits_lack():
     average = {"site": [None]}
     expected = bootstrap.results.get_prediction(average).se_mean
     assert_allclose(bootstrap.get_prediction(average).se_mean, expected, rtol=DRAWS * np.sqrt(2))
+    # The variance was estimated with no overdispersion, and the c_hat of the errors does not enlarge it.
+    assert bootstrap.results.summary().parts[2].rows[0][-1] == f"{bootstrap.results.smoothing.iloc[0] ** -0.5:.3g}"

@@ -181,6 +181,13 @@ def test_a_coarse_basis_is_reported_for_its_own_term():
     mr.search(mr.KnownFate, data, phi=["x", "bs(x)"])
 
 
+def test_the_replicates_of_a_study_do_not_check_k(monkeypatch):
+    monkeypatch.setattr("mrstats.results.fitted.basis_notes", lambda *_: pytest.fail("k was checked"))
+    truth = {"phi": lambda cells: expit(cells["x"])}
+    study = mr.Study(mr.KnownFate, "phi ~ bs(x)", truth, n_occasions=3, covariates={"x": stats.norm()})
+    assert len(study.run(100, replicates=2, seed=1).power) == 1
+
+
 def test_a_coarse_basis_is_reported_for_a_latent_covariate():
     rng = np.random.default_rng(0)
     w = rng.normal(size=(1500, 1)) + rng.normal(0, 0.1, (1500, 3)).cumsum(axis=1)
