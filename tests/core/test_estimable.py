@@ -195,7 +195,7 @@ def quick_posterior(model):
     return model.sample(draws=40, tune=40, chains=1, seed=1)
 
 
-@pytest.mark.filterwarnings("ignore::mrstats.ConvergenceWarning")
+@pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ConvergenceWarning")
 def test_priors_and_shrinkage_do_not_hide_a_runaway():
     posterior = quick_posterior(mr.Closed.from_formula("p ~ 1", NEVER_AGAIN, likelihood="full"))
     for rows in (posterior.abundance(), posterior.estimates("f0"), posterior.derive(lambda v: 2 * v["N"])):
