@@ -60,10 +60,11 @@ class Abundance(Quantity):
     def __init__(self, labels: pd.DataFrame, seen: Array) -> None:
         super().__init__(labels, POSITIVE, floor=seen)
         self.seen = seen
+        self.unbounded = np.zeros(len(labels), bool)  # the rows that a model knows its data to set no limit to
 
     def runs_away(self, theta: Array) -> Array:
-        """Return whether each number missed is `beyond_reach`."""
-        return beyond_reach(self.eta(theta), self.seen)
+        """Return whether each number missed is `beyond_reach`, or could as well be."""
+        return np.asarray(beyond_reach(self.eta(theta), self.seen) | self.unbounded)
 
     def link_interval(self, eta: Array, se: Array, z: float) -> tuple[Array, Array]:
         """Return the interval of a log-normal whose coefficient of variation is `se`."""

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
+from scipy import linalg, special
 
 from mrstats._errors import DataError, FormulaError, IdentifiabilityWarning, suggest
 from mrstats._ext import EntryKernel, Kernel
@@ -23,6 +23,7 @@ from mrstats.design.quantity import LinearQuantity, Quantity
 from mrstats.design.shares import ShareQuantity, known_odds, shares
 from mrstats.design.units import Units, distinct
 from mrstats.estimate.abundance import FittedAbundance, Missed
+from mrstats.estimate.information import NULL_LEAK, leans
 from mrstats.estimate.likelihood import KernelLikelihood, Likelihood
 from mrstats.models.entry import EntryLikelihood, EntryModel
 from mrstats.models.identity import Subject
@@ -202,7 +203,26 @@ class POPAN(EntryModel):
         assert isinstance(likelihood, SuperpopulationLikelihood)
         terms = [(likelihood.seen, units.weights * (units.stratum == group)) for group in range(units.n_strata)]
         matrix, _ = self._designs["N"].rows(plain_columns(self._group_table), units.n_strata)
-        return FittedAbundance(table, Missed(terms, self._coefficients.embed("N", matrix)), member)
+        size = FittedAbundance(table, Missed(terms, self._coefficients.embed("N", matrix)), member)
+        size.unbounded = member @ self._without_recaptures()
+        return size
+
+    def _without_recaptures(self) -> Array:
+        """Return whether each group has a p that no recapture, in it or in another group, bears on.
+
+        Such data are fitted best if every animal is caught and then dies, but they say nothing about the number missed.
+        """
+        units, design = self._units, self._designs["p"]
+        records = self._unit_records
+        recaptured = np.bincount(units.stratum, records.last > records.first) > 0
+        released = np.bincount(units.stratum, ~units.data.lost[units.source]) > 0
+        lacking = released & ~recaptured  # where all are removed, the falling catches show p instead
+        tied = self._designs["N"].size < units.n_strata
+        if not lacking.any() or (tied and not lacking.all()):
+            return np.zeros(units.n_strata, bool)
+        rows = design.cell_rows()
+        unknown = linalg.null_space(rows[np.unique(design.index[~lacking])])
+        return np.asarray(lacking & leans(rows, unknown, NULL_LEAK)[design.index].any(axis=1))
 
     def _intervals_of(self, table: pd.DataFrame) -> pd.DataFrame:
         return table.merge(pd.DataFrame({"time": self._occasions.labels[:-1]}), how="cross")

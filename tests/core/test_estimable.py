@@ -191,6 +191,27 @@ def test_a_version_1_fit_is_counted_again():
     assert_allclose(loaded.estimates("phi").se, np.sqrt(48 / 68 * 20 / 68 / 68), rtol=1e-4)
 
 
+@pytest.mark.parametrize(
+    ("formula", "options", "expected"),
+    [("p ~ g", {}, "oc"), ("p ~ g + time", {}, "oc"), ("p ~ 1", {}, "oo"), ("", {"fixed": {"p": 0.5}}, "oo")],
+)
+def test_an_open_population_with_no_recaptures_is_not_taken_to_be_all_seen(formula, options, expected):
+    sound = table({"110100": 9, "101000": 12, "011001": 7, "100000": 20, "000110": 8, "001000": 15, "000001": 12})
+    data = pd.concat([sound.assign(g="a"), NEVER_AGAIN.assign(g="rare")])
+    assert statuses(mr.POPAN.from_formula(f"phi ~ g; N ~ g; {formula}", data, **options).fit(), "N") == expected
+    alone = mr.POPAN.from_formula("phi ~ 1", NEVER_AGAIN, **options).fit()
+    assert set(alone.abundance().status) == {"ok" if options else "confounded"}
+
+
+def test_a_dropped_column_does_not_hide_the_other_possible_histories():
+    # Group b has no cell after occasion 2, so phi has no column for it there. Group a alone identifies its own.
+    a = table({"11200": 1, "10001": 1}, g="a")
+    b = table({"12000": 2}, g="b")
+    formula = "phi ~ g * time; p ~ 1; r ~ time"
+    results = mr.MRR.from_formula(formula, pd.concat([a, b])).fit()
+    assert results.edf == 4 + 1 + 1 + 4
+
+
 def quick_posterior(model):
     return model.sample(draws=40, tune=40, chains=1, seed=1)
 

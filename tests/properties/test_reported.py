@@ -139,7 +139,10 @@ def test_an_independent_group(model, seed):
     one, two = fits(alone, replace(both, frame=pd.concat([both.frame, other], ignore_index=True)))
     own = {name: table[table.g == "a"].drop(columns="g") for name, table in tables(two, both).items()}
     first = tables(one, alone, by=None)
-    assert_same({name: first[name] for name in own}, own)
+    # An occasion at which nobody looked has a row, fixed at 0, only if that holds for every group.
+    assert_same(
+        *({name: found[name].query("status != 'fixed' or estimate > 0") for name in own} for found in (first, own))
+    )
 
 
 @for_every_model
