@@ -16,14 +16,16 @@ FORMS = ["seniority", "recruitment", "growth"]
 INTERVALS = np.array([1, 0.5, 2, 1, 1.5, 1])
 
 
+@pytest.mark.parametrize("groups", [[], ["sex"]])
 @pytest.mark.parametrize("form", FORMS)
-def test_likelihood_and_gradient(form):
+def test_likelihood_and_gradient(form, groups):
     frame = awkward_frogs().iloc[:60]
-    model = mr.Pradel.from_formula(f"phi ~ x; p ~ sex + Time; {form} ~ time + x", frame, intervals=INTERVALS)
+    formula = f"phi ~ x; p ~ sex + Time; {form} ~ time + x"
+    model = mr.Pradel.from_formula(formula, frame, intervals=INTERVALS, groups=groups)
     params, weights = nudged(model, size=0.03), frame.freq.abs().to_numpy()
     mu = {}
     for sex in "FM":
-        own = weights * (frame.sex == sex).to_numpy()
+        own = weights * (frame.sex == sex).to_numpy() if groups else weights
         caught = own @ np.array([[code == "1" for code in ch] for ch in frame.ch])
         mu[sex] = 1 - np.bincount(frame.ch.str.rindex("1"), own * (frame.freq < 0), 7) / np.maximum(caught, 1)
     expected = []
