@@ -13,7 +13,7 @@ from scipy.special import expit
 
 import mrstats as mr
 from mrstats.estimate.parallel import parallel_map, spawn_seeds
-from mrstats.results.bootstrap import Bootstrap, replicates_from
+from mrstats.results.bootstrap import Bootstrap, draws_from
 
 CURVES = {
     "gentle": lambda x: 1 + 0.3 * x - 0.08 * x**2,
@@ -99,8 +99,8 @@ def both_bootstraps(results, rng, **options):
     plain = results.bootstrap(seed=rng, bands="plain", **options)
     if any(label.count("re(") for label in results.smoothing.index):
         return plain, results.bootstrap(seed=rng, **options)
-    thetas = replicates_from(results, plain._thetas, plain.kind, "wide", rng)
-    return plain, Bootstrap(results, thetas, plain.failures, plain.kind, plain.reselect)
+    draws = draws_from(results, plain._draws.plain, plain.kind, "wide", rng)
+    return plain, Bootstrap(results, draws, plain.failures, plain.kind, plain.reselect)
 
 
 def bootstrap_bands(study, setting, options, rng):

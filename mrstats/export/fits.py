@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import numpy as np
 import pandas as pd
 
 from mrstats.estimate.crossval import Scores
@@ -12,7 +13,7 @@ from mrstats.estimate.ruler import ruler_of
 from mrstats.export.models import verify
 from mrstats.export.records import Fields, Kind, Loading, numbers, typed
 from mrstats.models.base import Model
-from mrstats.results.bootstrap import Bootstrap, replicates_from
+from mrstats.results.bootstrap import Bootstrap, Draws, draws_from
 from mrstats.results.curves import stale_smoothing
 from mrstats.results.fitted import Results
 from mrstats.results.lasso import LassoResults
@@ -115,18 +116,26 @@ def _read_scores(fields: Fields) -> Scores:
 
 
 def _write_bootstrap(bootstrap: Bootstrap) -> Fields:
+    draws = bootstrap._draws
+    completed = draws.bare is None
     fields: Fields = {
         "fit": bootstrap.results,
-        "thetas": bootstrap._thetas,
+        "thetas": draws.plain if completed else draws.bare,
+        "wide_thetas": draws.real if completed and not np.array_equal(draws.real, draws.plain) else None,
         "failures": bootstrap.failures,
         "method": bootstrap.kind,
         "reselect": bool(bootstrap.reselect),
         "bands": bootstrap.bands,
-        "bare_refits": False,
+        "bare_refits": not completed,
     }
     if isinstance(bootstrap, LassoBootstrap):
         fields |= {"model": bootstrap.model, "theta": bootstrap._theta}
     return fields
+
+
+def _read_draws(fields: Fields, size: int) -> Draws:
+    plain = numbers(fields, "thetas", None, size)
+    return Draws(plain if fields["wide_thetas"] is None else numbers(fields, "wide_thetas", *plain.shape), plain)
 
 
 def _read_bootstrap(fields: Fields, _: Loading) -> Bootstrap:
@@ -134,14 +143,15 @@ def _read_bootstrap(fields: Fields, _: Loading) -> Bootstrap:
     if isinstance(fields["fit"], LassoResults):
         model = typed(fields, "model", Model)
         theta = numbers(fields, "theta", model._coefficients.size)
-        return LassoBootstrap(fields["fit"], model, theta, numbers(fields, "thetas", None, len(theta)), failures)
+        return LassoBootstrap(fields["fit"], model, theta, _read_draws(fields, len(theta)), failures)
     results = typed(fields, "fit", Results)
-    thetas = numbers(fields, "thetas", None, len(results._theta))
+    draws = _read_draws(fields, len(results._theta))
     kind = typed(fields, "method", str)
     bands = check_bands(typed(fields, "bands", str))
     if typed(fields, "bare_refits", bool):
-        thetas = replicates_from(results, thetas, kind, bands, seed=0)
-    return Bootstrap(results, thetas, failures, kind, typed(fields, "reselect", bool), bands)
+        refits = draws.plain
+        draws = draws_from(results, refits, kind, bands, seed=0)._replace(bare=refits)
+    return Bootstrap(results, draws, failures, kind, typed(fields, "reselect", bool), bands)
 
 
 def _write_lasso(lasso: LassoResults) -> Fields:

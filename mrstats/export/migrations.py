@@ -11,7 +11,7 @@ from mrstats.export.records import Fields
 
 # The fields that each kind of record gained in version 2, with the values that they have in a file of version 1.
 ADDED_IN_2: dict[str, Fields] = {
-    "bootstrap": {"bands": "wide", "bare_refits": True},
+    "bootstrap": {"bands": "wide", "bare_refits": True, "wide_thetas": None},
     "darray": {"left_out": None},
     "fit": {"bands": "wide", "smoothing_c_hat": 1.0},
     "histories": {"left_out": None},

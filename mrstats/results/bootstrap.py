@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from functools import cache, partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,7 @@ from mrstats._errors import DataError, suggest, warn
 from mrstats._typing import Array, Seed
 from mrstats.design.links import POSITIVE
 from mrstats.design.quantity import Quantity
-from mrstats.estimate.fit import WIDE, check_bands
+from mrstats.estimate.fit import PLAIN, WIDE, check_bands
 from mrstats.estimate.information import OK
 from mrstats.estimate.parallel import check_count, one_blas_thread, parallel_map, spawn_seeds
 from mrstats.estimate.replicates import (
@@ -36,6 +36,14 @@ if TYPE_CHECKING:
     from mrstats.results.fitted import Results
 
 KINDS = ("nonparametric", "parametric")
+
+
+class Draws(NamedTuple):
+    """The working coefficients of a bootstrap's replicates, each of shape (n, size)."""
+
+    real: Array  # for real-scale tables
+    plain: Array  # for the coefficients, which like `cov_params` make no allowance for the smoothing
+    bare: Array | None = None  # the refits of a version 1 file, which remain its `replicates`
 
 
 def run_bootstrap(
@@ -67,8 +75,8 @@ def run_bootstrap(
     failures = dict(Counter(replicate.failure for replicate in replicates if replicate.failure).most_common())
     if len(refits) < 2:
         raise DataError(f"The bootstrap failed in {n - len(refits)} of {n} replicates: {next(iter(failures))}")
-    thetas = replicates_from(results, np.array(refits), kind, bands, last)
-    bootstrap = Bootstrap(results, thetas, failures, kind, reselect, bands)
+    draws = draws_from(results, np.array(refits), kind, bands, last)
+    bootstrap = Bootstrap(results, draws, failures, kind, reselect, bands)
     if note := bootstrap._failure_note:
         warn(note, ConvergenceWarning)
     if note := bootstrap._levels_note:
@@ -76,8 +84,15 @@ def run_bootstrap(
     return bootstrap
 
 
-def replicates_from(results: Results, refits: Array, kind: str, bands: str, seed: Seed) -> Array:
+def draws_from(results: Results, refits: Array, kind: str, bands: str, seed: Seed) -> Draws:
     """Return bare refits with the variation that they lack; see `mrstats.estimate.replicates`."""
+    real = _completed(results, refits, kind, bands, seed)
+    if bands == PLAIN or not results.model._coefficients.curves:
+        return Draws(real, real)
+    return Draws(real, _completed(results, refits, kind, PLAIN, seed))
+
+
+def _completed(results: Results, refits: Array, kind: str, bands: str, seed: Seed) -> Array:
     model, fit, c_hat = results.model, results._fit, results.c_hat
     coefficients = model._coefficients
     simulated = kind == "parametric"
@@ -102,8 +117,8 @@ class Bootstrap(Reporting):
     confounded or on a boundary in the original fit has none, because the replicates would not vary as they should. An
     estimate on a boundary has its profile interval instead, as in the fit.
 
-    A replicate is a refit, moved by the variation that new animals alone do not give: that of `c_hat`, of new levels
-    for each ``re()``, and with wide bands that of the smoothing.
+    A replicate is a refit, moved by the variation that new animals alone do not give: that of `c_hat`, and of new
+    levels for each ``re()``. With wide bands, real-scale tables add that of the smoothing; the coefficients do not.
 
     Attributes
     ----------
@@ -113,13 +128,13 @@ class Bootstrap(Reporting):
     reselect : bool
         Whether the smoothing was chosen again for each replicate.
     bands : {"wide", "plain"}
-        Whether the replicates allow for the bias of smoothing and for its choice.
+        Whether real-scale tables allow for the bias of smoothing and for its choice.
     failures : dict
         The number of replicates that failed, by cause. They are left out of every interval.
     """
 
     def __init__(
-        self, results: Results, thetas: Array, failures: dict[str, int], kind: str, reselect: bool, bands: str = WIDE
+        self, results: Results, draws: Draws, failures: dict[str, int], kind: str, reselect: bool, bands: str = WIDE
     ) -> None:
         self.results = results
         self.model = results.model
@@ -127,7 +142,7 @@ class Bootstrap(Reporting):
         self.kind = kind
         self.reselect = reselect
         self.bands = bands
-        self._thetas = thetas
+        self._draws = draws
 
     @property
     def n_failed(self) -> int:
@@ -142,12 +157,15 @@ class Bootstrap(Reporting):
     @property
     def replicates(self) -> pd.DataFrame:
         """The coefficients of each replicate that succeeded, one to a row."""
-        return pd.DataFrame(self._thetas @ self.results._transform.T, columns=self.model.exog_names)
+        return self._coefficients_of(self._draws.plain if self._draws.bare is None else self._draws.bare)
+
+    def _coefficients_of(self, thetas: Array) -> pd.DataFrame:
+        return pd.DataFrame(thetas @ self.model._coefficients.transform.T, columns=self.model.exog_names)
 
     @property
     def bse(self) -> pd.Series:
         """The standard deviation of each coefficient over the replicates."""
-        return self.replicates.std().where(self.results.bse.notna())
+        return self._coefficients_of(self._draws.plain).std().where(self.results.bse.notna())
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return percentile intervals for the coefficients, in the columns 0 and 1.
@@ -161,14 +179,15 @@ class Bootstrap(Reporting):
         -------
         DataFrame
         """
-        limits = np.quantile(self.replicates, [check_alpha(alpha) / 2, 1 - alpha / 2], axis=0).T
+        values = self._coefficients_of(self._draws.plain)
+        limits = np.quantile(values, [check_alpha(alpha) / 2, 1 - alpha / 2], axis=0).T
         limits[self.results.bse.isna().to_numpy()] = np.nan
         return pd.DataFrame(limits, index=self.model.exog_names)
 
     def _infer(self, quantity: Quantity, alpha: float, simultaneous: bool) -> Inferred:
         original = self.results._infer(quantity, alpha, False)
         rng = np.random.default_rng(0)  # so that a table is the same each time
-        etas = quantity.resampled(self._thetas, rng, self.results.c_hat)
+        etas = quantity.resampled(self._draws.real, rng, self.results.c_hat)
         etas[:, original.status != OK] = 0.0
         se, lower, upper = from_draws(quantity, etas, alpha, simultaneous)
         return original._replace(se=se, lower=lower, upper=upper).honest()
@@ -185,7 +204,7 @@ class Bootstrap(Reporting):
         if not self.failures:
             return None
         causes = "; ".join(f"{count}: {cause}" for cause, count in list(self.failures.items())[:3])
-        total = self.n_failed + len(self._thetas)
+        total = self.n_failed + len(self._draws.real)
         return f"{self.n_failed} of {total} bootstrap replicates failed and are left out ({causes})."
 
     @property
@@ -210,7 +229,7 @@ class Bootstrap(Reporting):
         -------
         statsmodels.iolib.summary.Summary
         """
-        about = [("Kind", self.kind), ("Replicates", len(self._thetas) + self.n_failed), ("Failed", self.n_failed)]
+        about = [("Kind", self.kind), ("Replicates", len(self._draws.real) + self.n_failed), ("Failed", self.n_failed)]
         if len(self.results.smoothing):
             about.append(("Smoothing", "chosen again" if self.reselect else "held"))
             about.append(("Bands", self.bands))

@@ -10,7 +10,7 @@ import pandas as pd
 from mrstats._typing import Array
 from mrstats.design.quantity import Quantity
 from mrstats.estimate.information import BOUNDARY, CONFOUNDED, FIXED, OK
-from mrstats.results.bootstrap import Bootstrap
+from mrstats.results.bootstrap import Bootstrap, Draws
 from mrstats.results.prediction import Inferred, check_alpha, from_draws
 from mrstats.results.summary import Summary, Table, facts, number
 
@@ -40,8 +40,8 @@ class LassoBootstrap(Bootstrap):
 
     results: LassoResults  # type: ignore[assignment]
 
-    def __init__(self, lasso: LassoResults, model: Model, theta: Array, thetas: Array, failures: dict[str, int]):
-        super().__init__(lasso._penalised, thetas, failures, "nonparametric", False)
+    def __init__(self, lasso: LassoResults, model: Model, theta: Array, draws: Draws, failures: dict[str, int]):
+        super().__init__(lasso._penalised, draws, failures, "nonparametric", False)
         self.results = lasso
         self.model = model
         self._theta = theta
@@ -50,11 +50,6 @@ class LassoBootstrap(Bootstrap):
     def params(self) -> pd.Series:
         """The coefficients of the original lasso."""
         return pd.Series(self.model._coefficients.transform @ self._theta, index=self.model.exog_names)
-
-    @property
-    def replicates(self) -> pd.DataFrame:
-        """The coefficients of each replicate that succeeded, one to a row."""
-        return pd.DataFrame(self._thetas @ self.model._coefficients.transform.T, columns=self.model.exog_names)
 
     @property
     def bse(self) -> pd.Series:
@@ -88,7 +83,7 @@ class LassoBootstrap(Bootstrap):
         return quantity.value_at(quantity.eta(self._theta))
 
     def _infer(self, quantity: Quantity, alpha: float, simultaneous: bool) -> Inferred:
-        etas = quantity.resampled(self._thetas, np.random.default_rng(0))  # so that a table is the same each time
+        etas = quantity.resampled(self._draws.real, np.random.default_rng(0))  # so that a table is the same each time
         status = np.where(np.isnan(quantity.fixed), OK, FIXED).astype(object)
         moves = quantity.jacobian(self._theta) != 0
         stuck = moves.any(axis=1) & ~moves[:, ~self._unknown].any(axis=1)  # such as an SD that has vanished
@@ -108,7 +103,7 @@ class LassoBootstrap(Bootstrap):
         -------
         statsmodels.iolib.summary.Summary
         """
-        about = [("rho", f"{self.results.rho:.4g}"), ("Replicates", len(self._thetas) + self.n_failed)]
+        about = [("rho", f"{self.results.rho:.4g}"), ("Replicates", len(self._draws.real) + self.n_failed)]
         about.append(("Failed", self.n_failed))
         header = ["std err", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
         numbers = pd.concat([self.params, self.bse, self.conf_int(alpha)], axis=1)

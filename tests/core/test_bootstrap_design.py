@@ -1,6 +1,7 @@
 """The bootstrap keeps the whole design: overdispersion, random levels, smoothing and known sizes."""
 
 import io
+import json
 from pathlib import Path
 
 import numpy as np
@@ -84,6 +85,7 @@ def test_a_curve_that_is_smoothed_flat_keeps_room_to_bend():
     lived = np.round(40 * expit(0.4 * x)).astype(int)
     table = pd.DataFrame({"ch": np.repeat(["11", "12"], 21), "freq": [*lived, *(40 - lived)], "x": [*x, *x]})
     model, grid = mr.KnownFate.from_formula("phi ~ bs(x)", table), {"x": [-2, 0, 2]}
+    refits = []
     for bands in ("wide", "plain"):
         results = model.fit(bands=bands)
         bootstrap = results.bootstrap(200, seed=1)
@@ -94,6 +96,9 @@ def test_a_curve_that_is_smoothed_flat_keeps_room_to_bend():
         loaded = mr.load(io.BytesIO(file.getvalue()))
         assert loaded.bands == bands
         assert loaded.replicates.equals(bootstrap.replicates)
+        assert loaded.get_prediction(grid).se_mean.equals(bootstrap.get_prediction(grid).se_mean)
+        refits.append(bootstrap.replicates)
+    assert_allclose(*refits)  # the coefficients make no allowance for the smoothing
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -118,3 +123,18 @@ def test_a_bootstrap_of_format_1_gains_what_its_refits_lack():
     assert_allclose(bootstrap.get_prediction(average).se_mean, expected, rtol=DRAWS * np.sqrt(2))
     # The variance was estimated with no overdispersion, and the c_hat of the errors does not enlarge it.
     assert bootstrap.results.summary().parts[2].rows[0][-1] == f"{bootstrap.results.smoothing.iloc[0] ** -0.5:.3g}"
+
+
+@pytest.mark.filterwarnings("ignore:.*c.hat")
+def test_a_bootstrap_of_format_1_keeps_its_replicates_when_saved_again():
+    path = Path(__file__).parents[1] / "export/files/v1/bootstrap.mrs"
+    saved = json.loads(path.with_suffix(".json").read_text("utf-8"))
+    first = mr.load(path)
+    file = io.BytesIO()
+    first.save(file)
+    again = mr.load(io.BytesIO(file.getvalue()))
+    for name in first.params.index:
+        assert_allclose(first.replicates[name], saved[f"replicates: {name}"], rtol=1e-9)
+    assert again.replicates.equals(first.replicates)
+    assert again.bse.equals(first.bse)
+    assert again.estimates("phi").equals(first.estimates("phi"))

@@ -21,7 +21,7 @@ from mrstats.estimate.information import Information
 from mrstats.estimate.optimise import MAX_STEPS, Optimum
 from mrstats.estimate.parallel import check_count, one_blas_thread, parallel_map, spawn_seeds
 from mrstats.models.closed.past import PARTITION
-from mrstats.results.bootstrap import replicates_from
+from mrstats.results.bootstrap import Draws, draws_from
 from mrstats.results.lasso import LassoResults
 from mrstats.results.lasso_bootstrap import LassoBootstrap
 
@@ -216,8 +216,9 @@ def bootstrap_lasso(model: Closed, results: LassoResults, n: int, seed: Seed, **
         raise DataError(f"The bootstrap failed in {n - len(thetas)} of {n} replicates: {next(iter(failures))}")
     # New animals bring no new levels of a random effect, nor the error of smoothing: those are added as for any fit.
     unmoved = np.tile(penalised._theta, (len(thetas), 1))
-    thetas += (replicates_from(penalised, unmoved, "nonparametric", penalised._fit.bands, last) - unmoved) @ spread.T
-    bootstrap = LassoBootstrap(results, lasso.saturated, theta, thetas, failures)
+    moved = draws_from(penalised, unmoved, "nonparametric", penalised._fit.bands, last)
+    draws = Draws(thetas + (moved.real - unmoved) @ spread.T, thetas + (moved.plain - unmoved) @ spread.T)
+    bootstrap = LassoBootstrap(results, lasso.saturated, theta, draws, failures)
     if note := bootstrap._failure_note:
         warn(note, ConvergenceWarning)
     return bootstrap
