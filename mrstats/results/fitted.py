@@ -482,7 +482,7 @@ class Results(Reporting, LikelihoodModelResults):
         reselect : bool
             Choose the smoothing again for each replicate, instead of holding it.
         bands : {"wide", "plain"}, optional
-            Whether the replicates of a curve allow for the bias of smoothing and for its choice, or are the bare
+            Whether real-scale tables allow for the bias of smoothing and for its choice, or come from the bare
             refits, whose bands are too narrow. By default as in `fit`.
         seed : int, optional
             The result depends on this, and not on `n_jobs`.
