@@ -6,6 +6,7 @@ import ast
 import copy
 from numbers import Integral, Real
 from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -64,7 +65,8 @@ class Tree(Factor):
         if not expressions or not all(expression.variables for expression in expressions):
             raise FormulaError(f"The arguments of {code} must be variables; give options by name, as in depth=3.")
         super().__init__(code, expressions)
-        options = {"depth": 2, "alpha": 1.0, "min_leaf": 7} | constant_options(code, engine, design.scope)
+        options: dict[str, Any] = {"depth": 2, "alpha": 1.0, "min_leaf": 7}
+        options |= constant_options(code, engine, design.scope)
         self.depth, self.alpha, self.min_leaf = map(options.pop, ("depth", "alpha", "min_leaf"))
         if options:
             raise FormulaError(f"{code} has no option {min(options)!r}: it takes depth, alpha and min_leaf.")

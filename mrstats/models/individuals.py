@@ -120,7 +120,7 @@ def small_group_doubts(design: Design, spec: Specification, edf: pd.Series) -> l
 def refuse(what: str, spec: Specification) -> None:
     """Refuse `what`, whose levels are animals, unless the model was saved with it."""
     message = (
-        f"{what} has a level for each animal, or nearly. The animals that were never caught have none, so abundance "
+        f"{what} has a level for each animal, or nearly. The animals that were missed have none, so abundance "
         "would be too low and its interval too narrow. For differences between animals, use heterogeneity='normal', "
         "which Closed has, and RobustDesign with likelihood='full-capture'. Otherwise pool the levels."
     )

@@ -14,6 +14,7 @@ from mrstats.models.arrays import ArrayHistories
 from mrstats.models.records import first_and_last
 
 UNLIKELY = 1e-4  # the chance that plain histories look this much like pairs, below which they are taken to be pairs
+FEWEST_REFUSED = 10  # fewer animals can have the layout of pairs by chance, so they get only a warning
 SAMPLE = 200  # rows that settle the matter for nearly all plain histories, before the rest are read
 
 PATTERN = "These histories look like MARK's live-dead pairs, such as 101011: "
@@ -95,5 +96,7 @@ def check_for_pairs(
     if isinstance(data, ArrayHistories) or not _shows_pairs(data.codes[data.freq > 0]):
         return
     message = f"{PATTERN}they hold no death (a 2), and {NO_RETURN}{REMEDY} If no animal was found dead, fit CJS."
-    if legacy is None or not legacy.keeps(message):
+    if data.freq.sum() < FEWEST_REFUSED:
+        warn(message)
+    elif legacy is None or not legacy.keeps(message):
         raise DataError(message)

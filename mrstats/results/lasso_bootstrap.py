@@ -112,4 +112,4 @@ class LassoBootstrap(Bootstrap):
         abundance = Table(["Abundance", "estimate", *header], [["N", *(number(value, 2) for value in total)]])
         tables = [facts(about), Table(["", "coef", *header], rows), abundance]
         notes = [note for note in (self._failure_note, CAUTION) if note]
-        return Summary("Fused lasso bootstrap", [self.model.formula], tables, notes)
+        return Summary("Fused lasso bootstrap", self.results.model._formula_lines(), tables, notes)

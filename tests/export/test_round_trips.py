@@ -76,16 +76,19 @@ def test_every_class_with_a_save_method_has_a_record():
 
 
 def test_no_part_of_a_result_is_left_out():
-    """A field with a default would be lost in silence. Give a new one a place in its record, then list it here."""
+    """A field with a default would be lost in silence. Give a new one a place in its record, then list it here.
+
+    `root` and `ruler` follow from the model.
+    """
     written = {
-        Fit: "optimum information smoothing criterion smoothing_settled starts scores",
-        Optimum: "theta penalty llf score information converged steps subspace",
-        Information: "covariance flat generic null shrinkage rivals",
+        Fit: "optimum information smoothing criterion smoothing_settled starts scores c_hat bands",
+        Optimum: "theta penalty llf score information converged steps subspace root",
+        Information: "covariance flat generic null shrinkage rivals ruler",
         Draws: "thetas hyperparameters hyperparameter_names statistics priors tune target_accept seed",
         Record: "method draws nu menus path validation",
         Path: "params llf chosen forests",
         Validation: "iterations risk criterion first stopping mstop trials",
-        Outcome: "llf edf values regular failure refitted_from",
+        Outcome: "llf edf values regular failure refitted_from c_hat",
         Scores: "smoothing by_fold grid folds",
     }
     assert {kind: " ".join(inspect.signature(kind).parameters) for kind in written} == written

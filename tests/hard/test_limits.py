@@ -36,7 +36,7 @@ def test_occasions(name):
 def test_an_id_as_a_factor(name):
     frame = ordinary(CASES[name], n=4000)
     frame["tag"] = [f"A{i}" for i in frame.index]
-    assert_refused(lambda: CASES[name].build("tag", frame), "Is it an id|has a level for each animal")
+    assert_refused(lambda: CASES[name].build("tag", frame), "Is it an id|animals that were (missed|never seen)")
 
 
 @each_model

@@ -179,7 +179,8 @@ class LatentCells(Cells):
 
     def _as_recorded(self) -> Cells:
         own = {field.name: getattr(self, field.name) for field in fields(Cells)}
-        return Cells(**own | {"continuous": self.continuous | {self.name: self.recorded}})
+        own["continuous"] = self.continuous | {self.name: self.recorded}
+        return Cells(**own)
 
     def observed(self, names: Sequence[str]) -> tuple[dict[str, Array], Array]:
         """Return the complete values of `names` and their weights, leaving out the stand-ins."""
