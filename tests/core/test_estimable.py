@@ -204,12 +204,11 @@ def test_an_open_population_with_no_recaptures_is_not_taken_to_be_all_seen(formu
 
 
 def test_a_dropped_column_does_not_hide_the_other_possible_histories():
-    # Group b has no cell after occasion 2, so phi has no column for it there. Group a alone identifies its own.
-    a = table({"11200": 1, "10001": 1}, g="a")
-    b = table({"12000": 2}, g="b")
-    formula = "phi ~ g * time; p ~ 1; r ~ time"
-    results = mr.MRR.from_formula(formula, pd.concat([a, b])).fit()
-    assert results.edf == 4 + 1 + 1 + 4
+    # No animal of b is at large from occasions 2 to 4, so its phi has no columns there. All the others are identified.
+    a = table({"00100": 1, "00111": 1, "01001": 1, "01100": 1, "01110": 1}, g="a")
+    b = table({"00011": 1, "12000": 1}, g="b")
+    results = mr.MRR.from_formula("phi ~ g * time; p ~ 1; r ~ time", pd.concat([a, b])).fit()
+    assert results.edf == (3 + 2) + 1 + 4
 
 
 def quick_posterior(model):
