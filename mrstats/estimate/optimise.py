@@ -209,7 +209,7 @@ class _Search:
         if optimum.spectrum().weakest < DOUBTFUL:
             optimum.sharpen(self.likelihood)
             self._newton_step(optimum, FIRM)
-        optimum.converged = optimum.spectrum().weakest > SADDLE
+        optimum.converged = optimum.spectrum().weakest > SADDLE and math.isfinite(optimum.llf)
 
     def _newton_step(self, optimum: Optimum, least: float) -> None:
         """Move `optimum` by one Newton step in the directions with more than `least` information."""

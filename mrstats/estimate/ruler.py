@@ -166,14 +166,14 @@ def _cell_rows(design: Design) -> Array:
     table[entry, coefficient] = weight
     if width == 1:
         return table
-    table = table.reshape(n_cells, width, design.size)
+    by_cell = table.reshape(n_cells, width, design.size)
     moments = design.columns.moments(design.cells.units.weights)
     moments = moments / moments[:, :1, :1]
     means = moments[:, :1]
     variances, axes = np.linalg.eigh(moments - means * means.transpose(0, 2, 1))
     varies = variances > RIDGE * moments.max(axis=(1, 2))[:, None]
-    steps = (axes.transpose(0, 2, 1) @ table)[varies] * np.sqrt(variances[varies])[:, None]
-    return np.vstack([(means @ table)[:, 0], steps])
+    steps = (axes.transpose(0, 2, 1) @ by_cell)[varies] * np.sqrt(variances[varies])[:, None]
+    return np.vstack([(means @ by_cell)[:, 0], steps])
 
 
 def _natural_unit(link: Link, period: float) -> float:

@@ -144,4 +144,4 @@ class PossibleScores:
                 layouts[reach, groups] = _Layout(model, found)
             except (DataError, FormulaError):
                 layouts[reach, groups] = None
-        return layouts[reach, groups]  # type: ignore[no-any-return]
+        return layouts[reach, groups]

@@ -195,7 +195,7 @@ class _Builder:
         """Add the variants that follow `past` and end in each possible event, at each (animal, occasion) of `where`."""
         animal, at = (np.repeat(index, len(self.events)) for index in np.nonzero(where))
         event = np.resize(self.events, len(animal))
-        is_first = ~(past > ZERO).any(axis=1)[animal]
+        is_first = ~np.asarray((past > ZERO).any(axis=1))[animal]
         kept = np.flatnonzero(self.allowed(animal, at, event) & ~(is_first & (event == self.dead)))
         kept = kept[self.sample(len(kept))]
         animal = animal[kept]

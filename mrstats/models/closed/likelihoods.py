@@ -76,7 +76,7 @@ class FullEngine:
             pi = np.minimum(np.exp(being_seen.by_unit(theta)[groups.leaders]), np.nextafter(1, 0))
             log_q = np.where(rare, np.log1p(-pi), log_q)
             by_log_pi = groups.on_leaders(-missed * rare * pi / (1 - pi))
-            more += missed[rare] @ log_q[rare]
+            more += float(missed[rare] @ log_q[rare])
             more_gradient += being_seen.reweighted(by_log_pi).engine().detail(theta, **options)[1]
         ways, slope = log_rising(missed + 1, self.n)
         by_log = missed * (slope + np.maximum(log_q, -1e300))
@@ -91,7 +91,8 @@ class FullEngine:
     ) -> tuple[float, Array, Array, Array]:
         """Do as `Engine.detail`. A group's missed animals count towards the gradient by cell of its first unit."""
         found = self.seen.detail(theta, by_row_out=by_row_out, posterior_out=posterior_out, **options)
-        return *self._add_missed(theta, *found[:2], **options), *found[2:]
+        value, gradient = self._add_missed(theta, found[0], found[1], **options)
+        return value, gradient, found[2], found[3]
 
 
 class FullLikelihood(KernelLikelihood):
