@@ -10,12 +10,18 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mrstats._legacy import Legacy
 from mrstats._typing import Array
 from mrstats.data import CaptureHistories
 from mrstats.data._codes import DOT, ZERO
 from mrstats.design.units import Units
 from mrstats.models.groups import group_of_rows, possible_groups, sum_by_group
 from mrstats.models.records import Gaps, Records, refuse_rows
+
+DEATHS_AMONG_DOTS = (
+    "One group has only dots and deaths at some occasion, and its dots are taken to mean that no death could be "
+    "reported, so the recovery rate is too high. Build the model again from its formula."
+)
 
 
 class Effort(NamedTuple):
@@ -74,6 +80,24 @@ def unsurveyed(data: CaptureHistories, records: Records, begin: Array | None = N
         return dots
     deaths = records.found[:, None] & (np.arange(data.n_occasions) == records.stop[:, None])
     return completed(data, dots, records.first if begin is None else begin, records.stop, deaths)
+
+
+def with_reports_by_group(data: CaptureHistories, records: Records, searched: Array, legacy: Legacy) -> Array:
+    """Return `searched`, and also where a group has only dots and deaths: it skipped the live survey alone."""
+    if data._searched_dead is not None or len(searched) == 1 or not records.found.any():
+        return searched
+    occasion, counted = np.arange(data.n_occasions), (data.freq > 0)[:, None]
+    deaths = counted & records.found[:, None] & (occasion == records.stop[:, None])
+    at_large = counted & (occasion > records.first[:, None]) & (occasion <= records.stop[:, None])
+    signs = deaths, at_large & ~searched, at_large & searched & ~deaths
+    names, found = possible_groups(data), searched.copy()
+    for chosen in [*([name] for name in names), names]:
+        group = group_of_rows(data, chosen)
+        some_died, some_dots, some_surveyed = (sum_by_group(group, sign) > 0 for sign in signs)
+        found |= (some_died & some_dots & ~some_surveyed)[group]
+    if (found == searched).all() or legacy.keeps(DEATHS_AMONG_DOTS):
+        return searched
+    return found
 
 
 def searched_for_dead(data: CaptureHistories, records: Records, searched: Array) -> Array:

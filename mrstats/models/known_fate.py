@@ -86,6 +86,7 @@ class KnownFate(SurvivalModel):
             unsearched = followed & ~dataset.searched_dead[:, 1:]
             if unsearched.any() and not self._legacy.keeps(UNSEARCHED_PAIRS):
                 followed &= ~unsearched
+        self._searched = dataset.searched_dead
         self._followed, ever = followed, followed.any(axis=1)
         if not dataset.freq[ever].any():
             raise DataError("No animal was followed through an interval, so the data say nothing about survival.")

@@ -29,6 +29,7 @@ from mrstats.estimate.likelihood import KernelLikelihood, Likelihood
 from mrstats.estimate.states import KernelStates, States
 from mrstats.models.base import Model
 from mrstats.models.chains import SEEN, UNKNOWN, event_codes, multistate_kernel
+from mrstats.models.effort import with_reports_by_group
 from mrstats.models.identity import Subject
 from mrstats.models.multistate_codes import StateCodes
 from mrstats.models.multistate_simulation import draw_state_histories
@@ -97,7 +98,8 @@ class MultiState(Model):
         self._searched = np.ones((1, dataset.n_occasions), bool)
         if dead is not None:
             plain = np.where(dataset.codes == dead, np.uint8(TWO), np.minimum(dataset.codes, ONE))
-            self._searched = searched_dead(plain) if dataset._searched_dead is None else dataset.searched_dead
+            searched = searched_dead(plain) if dataset._searched_dead is None else dataset.searched_dead
+            self._searched = with_reports_by_group(dataset, records, searched, self._legacy)
         self._unsearched = Gaps.of(~self._searched, records.first, records.stop, dataset.freq > 0)
         return dataset
 

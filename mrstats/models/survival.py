@@ -24,6 +24,7 @@ from mrstats.estimate.likelihood import Likelihood
 from mrstats.estimate.states import States
 from mrstats.models.arrays import ArrayHistories, ArrayLikelihood, Tally
 from mrstats.models.base import Model
+from mrstats.models.effort import with_reports_by_group
 from mrstats.models.latent.model import WithLatent
 from mrstats.models.losses import remove_losses
 from mrstats.models.marking import (
@@ -70,7 +71,8 @@ class SurvivalModel(Model):
         if not histories.freq[records.stop > records.first].any():
             raise DataError("No animal was released before the last occasion, so the data say nothing about survival.")
         self._unsurveyed = Gaps.of_dots(histories, records.first, records.stop - records.found)
-        self._unsearched = Gaps.of(~histories.searched_dead, records.first, records.stop, histories.freq > 0)
+        self._searched = with_reports_by_group(histories, records, histories.searched_dead, self._legacy)
+        self._unsearched = Gaps.of(~self._searched, records.first, records.stop, histories.freq > 0)
         return histories
 
     def _configure(  # type: ignore[override]
@@ -254,7 +256,7 @@ class SurvivalModel(Model):
         return FIRST_CAPTURE
 
     def _death_coding(self) -> tuple[int | None, Array]:
-        return TWO if self._recovery else None, self._histories.searched_dead
+        return TWO if self._recovery else None, self._searched
 
     def _outcomes(self) -> Outcomes:
         return replace(super()._outcomes(), stop=self._known_stop())

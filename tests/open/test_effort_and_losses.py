@@ -174,6 +174,7 @@ def test_a_pair_with_no_search_for_the_dead_is_no_interval_survived():
         ("state_letters", -348.42891771, "letters of the states"),
         ("animal_effect", -79.16411783, "heterogeneity="),
         ("unread_pairs", -83.53515408, "LDLD"),
+        ("deaths_among_dots", -217.42020115, "only dots and deaths"),
     ],
 )
 def test_a_saved_model_keeps_its_likelihood_with_a_warning(name, llf, fault):
@@ -222,3 +223,14 @@ def test_chance_differences_in_losses_leave_pradel_models_nested():
     separate = mr.Pradel.from_formula("phi ~ pond; p ~ pond; recruitment ~ pond", frame).fit()
     apart = [mr.Pradel.from_formula("recruitment ~ 1", own).fit().llf for _, own in frame.groupby("pond")]
     assert_allclose(separate.llf, sum(apart), atol=1e-6)
+
+
+@pytest.mark.parametrize(("kind", "options"), [(mr.MRR, {}), (mr.MultiState, {"dead": "2"})])
+def test_a_group_may_skip_a_live_survey_and_still_report_its_dead(kind, options):
+    frame = mr.datasets.simulate_survival(np.arange(600) % 2 + 1, 5, phi=0.7, p=0.5, r=0.4, seed=1).to_frame()
+    frame["site"] = np.repeat(["A", "B"], 300)
+    frame["ch"] = frame.ch.where((frame.site == "A") | (frame.ch.str[2] == "2"), frame.ch.str.slice_replace(2, 3, "."))
+    joint = kind.from_formula("phi ~ site; p ~ site; r ~ site", frame, **options).fit()
+    apart = [kind.from_formula("r ~ 1", own, **options).fit().llf for _, own in frame.groupby("site")]
+    assert_allclose(joint.llf, sum(apart), atol=1e-6)
+    assert joint.simulate(seed=1).searched_dead.all()
