@@ -67,7 +67,8 @@ def test_same_for_any_number_of_workers(curve):
 
 
 def test_simultaneous_band_holds_whole_curves(curve):
-    bootstrap, new = curve.bootstrap(200, seed=1), {"weight": np.linspace(10, 26, 30)}
+    bootstrap = curve.bootstrap(200, bands="plain", seed=1)  # the band of `replicates` themselves
+    new = {"weight": np.linspace(10, 26, 30)}
     draws = np.array([curve.model.predict(params, new) for params in bootstrap.replicates.to_numpy()])
 
     def share_inside(simultaneous):
