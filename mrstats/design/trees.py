@@ -5,8 +5,7 @@ from __future__ import annotations
 import ast
 import copy
 from numbers import Integral, Real
-from typing import NamedTuple
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
