@@ -51,7 +51,7 @@ def histories(model, rng, n, group, *, loss=0.0, skipped=None):
     for t, period in enumerate(periods):
         if t == 0 or period != periods[t - 1]:
             died = alive & (rng.random(n) > phi)
-            codes[died & marked & (rng.random(n) < recovery), t] = "2"
+            codes[died & marked & (rng.random(n) < recovery) & (t != skipped), t] = "2"
             alive = (alive & ~died) | (arrival == period)
             state = np.where(rng.random(n) < 0.4, rng.integers(3, size=n), state)
         caught = alive & ((rng.random(n) < p) | (marked_on_arrival & ~marked)) & (t != skipped)
