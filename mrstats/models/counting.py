@@ -88,7 +88,7 @@ def _informed_units(design: Design, aliases: Aliases) -> Array:
     entry, column, weight = design.columns.entries(np.arange(n_columns), np.eye(n_columns))
     rows = np.zeros((len(design.fixed) * width, n_columns))
     rows[entry, column] = weight
-    broken = aliases.broken_by(rows).reshape(-1, width).any(axis=1)
+    broken = np.asarray(aliases.broken_by(rows).reshape(-1, width).any(axis=1))
     before = np.pad(broken[design.index].cumsum(axis=1), ((0, 0), (1, 0)))
     cells = design.cells
     return np.asarray(before[cells.units.stratum, cells.stop] <= before[cells.units.stratum, cells.start])

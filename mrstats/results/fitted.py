@@ -2,42 +2,37 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
-from statsmodels.base.model import LikelihoodModelResults
-from statsmodels.stats.contrast import ContrastResults, MultiCompResult, WaldTestResults
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from mrstats._errors import IdentifiabilityWarning, warn
 from mrstats._typing import Array, Seed
 from mrstats.design.quantity import Quantity
 from mrstats.estimate.bands import band_covariance
-from mrstats.estimate.fit import WIDE, Fit
+from mrstats.estimate.fit import WIDE
 from mrstats.estimate.information import BOUNDARY, CONFOUNDED, OK
 from mrstats.results import notes
 from mrstats.results.base import Reporting
 from mrstats.results.basis_size import basis_notes
 from mrstats.results.bootstrap import Bootstrap, run_bootstrap
 from mrstats.results.boundary import with_boundary_intervals, with_constants
+from mrstats.results.coefficients import CoefficientResults
 from mrstats.results.criteria import information_criterion
 from mrstats.results.curves import curve_table, smooth_tests
-from mrstats.results.hypotheses import Estimated, Wald, joint_test, parse_hypotheses
-from mrstats.results.prediction import Inferred, by_delta_method, check_alpha
+from mrstats.results.prediction import Inferred, by_delta_method
 from mrstats.results.profile import Profile
 from mrstats.results.states import state_table
 from mrstats.results.summary import Summary, Table, facts, number
-from mrstats.results.terms import combined_rows, pairwise_tests, term_tests, terms_table
 
 if TYPE_CHECKING:
-    from mrstats.models.base import Model
+    pass
 
 
-class Results(Reporting, LikelihoodModelResults):
+class Results(Reporting, CoefficientResults):
     """A fitted model.
 
     Attributes
@@ -54,16 +49,6 @@ class Results(Reporting, LikelihoodModelResults):
         The sample size for AICc and BIC; each model says what it counts.
     converged : bool
     """
-
-    cov_type = "nonrobust"
-    scale = 1.0
-    _use_t = False
-
-    def __init__(self, model: Model, fit: Fit) -> None:
-        self.model, self._fit, self._theta = model, fit, fit.optimum.theta
-        self._cache: dict[str, Any] = {}
-        self._transform = model._coefficients.transform
-        self.edf, self.nobs, self.converged = fit.information.edf, model.nobs, fit.converged
 
     def _warn(self) -> None:
         if self._convergence_note:
@@ -98,34 +83,6 @@ class Results(Reporting, LikelihoodModelResults):
     @cached_property
     def _troubled(self) -> dict[str, list[str]]:
         return notes.troubled_cells(self)
-
-    def _series(self, values: Array) -> pd.Series:
-        return pd.Series(values, index=self.model.exog_names)
-
-    @cached_property
-    def params(self) -> pd.Series:
-        """The coefficients."""
-        return self._series(self._transform @ self._theta)
-
-    @property
-    def llf(self) -> float:
-        """The log-likelihood."""
-        return self._fit.optimum.llf
-
-    @property
-    def df_model(self) -> float:
-        """The same as `edf`."""
-        return self.edf
-
-    @property
-    def df_resid(self) -> float:
-        """``nobs - edf``."""
-        return self.nobs - self.edf
-
-    @property
-    def c_hat(self) -> float:
-        """The factor by which the variances are inflated, as given to `fit`."""
-        return self.scale
 
     def _criterion(self, name: str) -> float:
         return float(information_criterion(name, self.llf, self.edf, self.nobs, self.scale))
@@ -185,205 +142,6 @@ class Results(Reporting, LikelihoodModelResults):
         term that is confounded or on a boundary has NaN. To test whether a curve is straight, use `mrstats.lr_test`.
         """
         return smooth_tests(self, self._fit, self.model._coefficients)
-
-    def _estimable(self, rows: Array) -> Array:
-        """Return whether each linear function of the working coefficients has a standard error."""
-        information, subspace = self._fit.information, self._fit.optimum.subspace
-        sound = ~(information.is_flat(rows) | information.is_confounded(rows))
-        if subspace is not None:
-            sound &= np.linalg.norm(rows @ subspace, axis=1) > 1e-7 * np.linalg.norm(rows, axis=1)
-        return sound
-
-    def cov_params(
-        self, r_matrix: Any = None, column: Any = None, scale: Any = None, cov_p: Any = None, other: Any = None
-    ) -> Any:
-        """Return the covariance of the coefficients, or of linear functions of them.
-
-        It is the inverse of the penalised observed information. Entries for anything confounded or on a boundary are
-        NaN.
-
-        Parameters
-        ----------
-        r_matrix, column, scale, cov_p, other : optional
-            As in statsmodels.
-
-        Returns
-        -------
-        DataFrame, or ndarray if any argument is given
-        """
-        if other is not None and r_matrix is None:
-            raise ValueError("other can be given only with r_matrix.")
-        if cov_p is not None or column is not None:
-            cov_p = self.cov_params(scale=scale) if cov_p is None else cov_p
-            return super().cov_params(r_matrix, column, scale, np.asarray(cov_p), other)
-        left = self._transform if r_matrix is None else np.atleast_2d(r_matrix) @ self._transform
-        right = left if other is None else np.atleast_2d(other) @ self._transform
-        covariance = left @ self._fit.information.covariance @ right.T * (self.scale if scale is None else scale)
-        covariance[~self._estimable(left)] = covariance[:, ~self._estimable(right)] = np.nan
-        names = self.model.exog_names
-        return pd.DataFrame(covariance, index=names, columns=names) if r_matrix is None else covariance
-
-    @property
-    def normalized_cov_params(self) -> Array:
-        """The covariance before `scale` is applied."""
-        return self.cov_params(np.eye(len(self._theta)), scale=1.0)
-
-    @cached_property
-    def bse(self) -> pd.Series:
-        """The coefficients' standard errors; NaN for those confounded or on a boundary."""
-        return self._series(np.sqrt(np.diag(self.normalized_cov_params) * self.scale))
-
-    @property
-    def tvalues(self) -> pd.Series:
-        """``params / bse``."""
-        return self._series(self.params.to_numpy() / self.bse.to_numpy())
-
-    @property
-    def pvalues(self) -> pd.Series:
-        """The two-sided p-values of the coefficients: normal, unless ``use_t`` has been set."""
-        below = -np.abs(self.tvalues.to_numpy())
-        return self._series(2 * (special.stdtr(self.df_resid, below) if self.use_t else special.ndtr(below)))
-
-    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return Wald intervals for the coefficients, in the columns 0 and 1.
-
-        Parameters
-        ----------
-        alpha : float
-            One minus the coverage.
-
-        Returns
-        -------
-        DataFrame
-        """
-        tail = check_alpha(alpha) / 2
-        quantile = special.stdtrit(self.df_resid, tail) if self.use_t else special.ndtri(tail)
-        half = np.outer(self.bse.to_numpy(), [1, -1]) * quantile
-        return pd.DataFrame(self.params.to_numpy()[:, None] + half, index=self.params.index)
-
-    def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> ContrastResults:
-        """Test linear hypotheses one by one, such as ``"phi:sex[T.Male] = 0"``; the arguments are statsmodels'.
-
-        A hypothesis about something that is confounded or on a boundary gets NaN.
-        """
-        rows, values = parse_hypotheses(r_matrix, self.model.exog_names)
-        if cov_p is None:
-            variance = np.diag(self.cov_params(rows))
-        else:
-            given = np.asarray(cov_p, float)  # it may be NaN for the coefficients that a row leaves out
-            variance = np.array([row[row != 0] @ given[np.ix_(row != 0, row != 0)] @ row[row != 0] for row in rows])
-        effect = rows @ self._transform @ self._theta
-        shape = (1, 1) if len(rows) == 1 else (len(rows),)  # as in statsmodels
-        sd = np.sqrt(variance).reshape(shape)
-        statistic = (effect - values) / sd
-        if self.use_t if use_t is None else use_t:
-            return ContrastResults(effect=effect, t=statistic, sd=sd, df_denom=self.df_resid)
-        return ContrastResults(effect=effect, statistic=statistic, sd=sd, df_denom=self.df_resid, distribution="norm")
-
-    @property
-    def _estimated(self) -> Estimated:
-        return Estimated.of(self._fit, self._transform, self.scale)
-
-    def wald_test(
-        self,
-        r_matrix: Any,
-        cov_p: Any = None,
-        invcov: Any = None,
-        use_f: bool | None = None,
-        df_constraints: int | None = None,
-        scalar: bool | None = True,
-    ) -> ContrastResults:
-        """Test linear hypotheses jointly; the arguments are statsmodels'.
-
-        Raises
-        ------
-        ValueError
-            If a hypothesis involves something that is confounded or on a boundary.
-        """
-        test = joint_test(self._estimated, *parse_hypotheses(r_matrix, self.model.exog_names), cov_p, invcov)
-        if df_constraints is not None:
-            test = test._replace(df=df_constraints)
-        use_f = self.use_t if use_f is None else use_f
-        return test.as_statsmodels(self.df_resid if use_f else None, scalar=bool(scalar))
-
-    def _term_tests(self) -> dict[str, Wald]:
-        return term_tests(self._estimated, self.model._coefficients, self.smooth_tests)
-
-    def wald_test_terms(
-        self,
-        skip_single: bool = False,
-        extra_constraints: Sequence[tuple[str, Any]] | None = None,
-        combine_terms: Sequence[str] | None = None,
-        scalar: bool | None = None,
-    ) -> WaldTestResults:
-        """Test each term of the formulas as a whole.
-
-        The null is that the formula can do without the term. So ``0 + sex`` is tested as ``sex`` is, and a term that
-        repeats others has no test. Beside an interaction, a term is tested at the other variable's reference level. A
-        penalised term has its test from `smooth_tests`.
-
-        Parameters
-        ----------
-        skip_single : bool
-            Whether to leave out the terms that have one degree of freedom.
-        extra_constraints : list of (str, hypothesis), optional
-            Further rows: a name, and anything that `wald_test` takes.
-        combine_terms : list of str, optional
-            For each, a further row that tests together all the terms with it in their names.
-        scalar : bool, optional
-            For statsmodels' sake. The table always holds plain numbers.
-
-        Returns
-        -------
-        statsmodels.stats.contrast.WaldTestResults
-            Its ``table`` has ``statistic``, ``pvalue`` and ``df_constraint``.
-
-        Warns
-        -----
-        IdentifiabilityWarning
-            If part of a term is confounded or on a boundary. The rest is tested, on fewer degrees of freedom.
-        """
-        estimated = self._estimated
-        tests = [(label, test) for label, test in self._term_tests().items() if test.asked > 1 or not skip_single]
-        for part in [combine_terms] if isinstance(combine_terms, str) else combine_terms or ():
-            tests.append((part, estimated.wald(combined_rows(self.model._coefficients, part))))
-        for label, given in extra_constraints or ():
-            tests.append((label, estimated.wald(*parse_hypotheses(given, self.model.exog_names))))
-        return terms_table(tests, self.df_resid if self.use_t else None)
-
-    def t_test_pairwise(
-        self,
-        term_name: str,
-        method: str | Sequence[str] = "hs",
-        alpha: float = 0.05,
-        factor_labels: Sequence[object] | None = None,
-    ) -> MultiCompResult:
-        """Test each pair of a factor's levels on the link scale, with a correction for their number.
-
-        Parameters
-        ----------
-        term_name : str
-            Such as ``"phi:time"``.
-        method : str or list of str
-            The correction, as in `statsmodels.stats.multitest.multipletests`.
-        alpha : float
-            The size of the tests, and one minus the coverage of the uncorrected intervals.
-        factor_labels : list, optional
-            Names for the levels.
-
-        Returns
-        -------
-        statsmodels.stats.contrast.MultiCompResult
-            Its ``result_frame`` has a row for each pair. One that the data cannot test has NaN, and is not counted.
-        """
-        methods = [method] if isinstance(method, str) else method
-        return pairwise_tests(self, self.model._coefficients, term_name, methods, check_alpha(alpha), factor_labels)
-
-    def initialize(self, model: Model, params: Any, **kwargs: Any) -> None:
-        """Refuse: other coefficients would not go with this fit's errors and likelihood."""
-        raise NotImplementedError(
-            "A fit cannot be given other coefficients. Use model.predict(params), or model.fit(start_params=params)."
-        )
 
     @property
     def _band_covariance(self) -> Array:

@@ -19,7 +19,7 @@ from mrstats.results.hypotheses import Estimated, Wald
 from mrstats.results.notes import listing
 
 if TYPE_CHECKING:
-    from mrstats.results.fitted import Results
+    from mrstats.results.coefficients import CoefficientResults
 
 
 def term_tests(estimated: Estimated, coefficients: Coefficients, smooth: pd.DataFrame) -> dict[str, Wald]:
@@ -89,7 +89,7 @@ def _term_named(coefficients: Coefficients, label: str) -> tuple[str, Term]:
 
 
 def pairwise_tests(
-    results: Results,
+    results: CoefficientResults,
     coefficients: Coefficients,
     label: str,
     methods: Sequence[str],

@@ -210,7 +210,7 @@ class _Pair:
         usable = np.asarray(~theirs.penalties.any(axis=0) | unshrunk)
         for curve in theirs.curves if with_curves else ():
             usable[curve.columns] |= any(own.random == curve.random for own in ours.curves)
-        theta = self._arbitrary(~ours.penalties.any(axis=0) | with_curves)
+        theta = self._arbitrary(np.asarray(~ours.penalties.any(axis=0) | with_curves))
         for name in self.large._designs:
             if not can_match(list(self._targets(name, theta)), theirs.start, usable):
                 shrunk = ", or allows only under a penalty" if self.large._designs[name].curves else ""
@@ -220,7 +220,7 @@ class _Pair:
         """Return whether a curve of the larger model, with the free terms, can match one of the smaller."""
         theirs = self.large._coefficients
         theta = self._arbitrary(np.isin(np.arange(self.small._coefficients.size), own.columns))
-        usable = ~theirs.penalties.any(axis=0)
+        usable = np.asarray(~theirs.penalties.any(axis=0))
         usable[other.columns] = True
         return can_match(list(self._targets(other.label.partition(":")[0], theta)), theirs.start, usable)
 
