@@ -19,7 +19,7 @@ VENV = ROOT / ".venv"
 PYTHON = str(VENV / ("Scripts/python.exe" if os.name == "nt" else "bin/python"))
 COMMANDS = {  # what to install, and what to run
     "example": (".", ["examples/weight_and_survival.py"]),
-    "test": (".[test]", ["-m", "pytest", "-n", "auto"]),
+    "test": (".[test]", ["-m", "pytest", "-n", "auto", "--dist", "worksteal"]),
 }
 
 

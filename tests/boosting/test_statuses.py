@@ -28,7 +28,7 @@ def test_aliased_learners_confound_nothing():
 @pytest.mark.parametrize("likelihood", ["conditional", "full"])
 def test_an_abundance_that_runs_away_is_not_ok(likelihood):
     boosted = mr.Closed.from_formula("p ~ time", NO_RECAPTURES, likelihood=likelihood).boost(**STEPS)
-    assert boosted.abundance().status[0] == "boundary"
+    assert boosted.abundance().status[0] == "confounded"  # as in a fit
 
 
 def test_perfect_capture_is_a_boundary_and_a_rare_recovery_is_not():
