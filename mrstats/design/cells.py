@@ -254,13 +254,17 @@ class Cells:
         times[labels.codes] = elapsed.levels[elapsed.codes]
         return times[locate(pd.Index(labels.levels), cohorts)]
 
+    def follows_time(self, name: str) -> bool:
+        """Whether `complete` would work out a variable from the time or the `Age` of a row."""
+        return name == "age" or (name in self.discrete and self.by_slot(name))
+
     def fixed_at(self, frame: Frame, n: int) -> Array:
         """Return the value that `fixed=` gives each row of a completed table, or NaN.
 
         A condition on the occasion or the age does not apply to a row that has none.
         """
         used = dict.fromkeys(name for rule in self.rules for name in rule.variables if name in frame)
-        timed = [name for name in used if name == "age" or (name in self.discrete and self.by_slot(name))]
+        timed = [name for name in used if self.follows_time(name)]
         missing = {name: pd.isna(frame[name]) for name in timed}
         pattern, leaders = distinct(missing.values(), n)
         values = np.full(n, np.nan)

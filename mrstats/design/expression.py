@@ -19,6 +19,11 @@ from mrstats.design.scope import Scope, engine_names
 Frame: TypeAlias = Mapping[str, Array]  # equally long columns of plain values
 
 
+def plain_columns(table: pd.DataFrame) -> dict[str, Array]:
+    """Return a table's columns as NumPy arrays."""
+    return {str(name): np.asarray(column) for name, column in table.items()}
+
+
 class Expression:
     """An expression over variables, with what its stateful transforms (`center`, `bs(df=)`, ...) have learnt."""
 

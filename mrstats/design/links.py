@@ -64,10 +64,6 @@ class Link:
         """Whether the linear predictor has to be held in range, because the link does not do that."""
         return self.name in ("log", "identity") and self.high < np.inf
 
-    def near_edge(self, value: Array, tolerance: float) -> Array:
-        """Return whether each value is within `tolerance` of an end of its range."""
-        return (value <= self.low + tolerance) | (value >= self.high - tolerance)
-
 
 LOGIT = Link("logit")
 POSITIVE = Link("log", 0.0, np.inf)

@@ -10,7 +10,7 @@ import pandas as pd
 from mrstats._errors import DataError, FormulaError, warn
 from mrstats._typing import Array
 from mrstats.design.encoding import Encoding
-from mrstats.design.expression import Frame
+from mrstats.design.expression import Frame, plain_columns
 from mrstats.design.factors import make_factor
 from mrstats.design.formula import Formula, outer_call
 from mrstats.design.measurements import numbers_as_text, taken_as_they_are
@@ -22,7 +22,7 @@ class _Rows:
     """What a factor learns from."""
 
     def __init__(self, table: pd.DataFrame) -> None:
-        self.frame = {str(name): np.asarray(column) for name, column in table.items()}
+        self.frame = plain_columns(table)
         variables = {str(name): Variable.of(column) for name, column in table.items()}
         self.orders = {name: variable.levels for name, variable in variables.items() if variable.is_factor}
 

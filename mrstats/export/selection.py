@@ -78,7 +78,6 @@ def _read_search(fields: Fields, loading: Loading) -> Search:
         for text in [*(text for texts in candidates.values() for text in texts), *general.values()]:
             screen.formula(text)
     space = ModelSpace(base, candidates, general, constants)
-    loading.notes.extend(base._legacy.notes)
     if space.names != list(candidates):
         raise changed(f"it has the parameters {', '.join(space.names)}")
     criterion = _read_criterion(fields)
@@ -96,7 +95,7 @@ def _read_search(fields: Fields, loading: Loading) -> Search:
     strategy = Strategy(typed(fields, "strategy", str), fields["min_weight"], fields["max_delta"])
     ranked, screened = (_choices(fields, name, space) for name in ("ranked", "screened"))
     search = Search(ledger, strategy, criterion, ranked, screened)
-    loading.notes.extend(note for note in [*base._legacy.notes, *search._outdated()] if note not in loading.notes)
+    loading.notes.extend([*base._legacy.notes, *search._outdated()])
     return search
 
 

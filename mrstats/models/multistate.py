@@ -17,6 +17,7 @@ from mrstats.data._codes import ONE, TWO, searched_dead
 from mrstats.data._simulate import animal_rows
 from mrstats.design.cells import Cells
 from mrstats.design.design import Design
+from mrstats.design.expression import plain_columns
 from mrstats.design.factors import locate
 from mrstats.design.formula import Formula
 from mrstats.design.links import MULTINOMIAL
@@ -36,7 +37,7 @@ from mrstats.models.multistate_simulation import draw_state_histories
 from mrstats.models.possible import Outcomes
 from mrstats.models.records import Gaps, Records
 from mrstats.models.specification import Parameter
-from mrstats.models.structure import FIRST_CAPTURE, plain_columns, prediction_table
+from mrstats.models.structure import FIRST_CAPTURE, prediction_table
 
 VARIABLES = (*TIME_VARIABLES, *AGE_VARIABLES, "state")
 PARAMETERS = {

@@ -16,6 +16,7 @@ from mrstats.data._simulate import animal_rows
 from mrstats.design.coefficients import Coefficients
 from mrstats.design.computed import Computed
 from mrstats.design.design import Design
+from mrstats.design.expression import plain_columns
 from mrstats.design.factors import locate
 from mrstats.design.formula import Formula
 from mrstats.design.links import LOGIT, MULTINOMIAL, POSITIVE
@@ -30,7 +31,7 @@ from mrstats.models.identity import Subject
 from mrstats.models.individuals import are_animals, refuse
 from mrstats.models.records import never_recaptured
 from mrstats.models.specification import Parameter
-from mrstats.models.structure import BEING_SEEN, plain_columns, prediction_table
+from mrstats.models.structure import BEING_SEEN, prediction_table
 from mrstats.models.survival import PHI, P
 from mrstats.results.lifetime import timed_columns
 

@@ -23,6 +23,7 @@ from mrstats.design.cautions import dropped_columns, notes_of
 from mrstats.design.cells import Cells
 from mrstats.design.coefficients import Coefficients
 from mrstats.design.design import Design
+from mrstats.design.expression import plain_columns
 from mrstats.design.formula import Formula, parameter_named
 from mrstats.design.occasions import AGE_VARIABLES, TIME_VARIABLES, Occasions
 from mrstats.design.quantity import LinearQuantity, Quantity
@@ -488,8 +489,3 @@ def prediction_table(exog: Any) -> pd.DataFrame:
             "names=list(values)).to_frame(index=False)."
         )
     return pd.DataFrame(exog.to_pandas() if hasattr(exog, "to_pandas") else exog)
-
-
-def plain_columns(table: pd.DataFrame) -> dict[str, Array]:
-    """Return a table's columns as NumPy arrays."""
-    return {str(name): np.asarray(column) for name, column in table.items()}

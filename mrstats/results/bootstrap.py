@@ -165,7 +165,12 @@ class Bootstrap(Reporting):
     @property
     def bse(self) -> pd.Series:
         """The standard deviation of each coefficient over the replicates."""
-        return self._coefficients_of(self._draws.plain).std().where(self.results.bse.notna())
+        return self._coefficients_of(self._draws.plain).std().mask(self._unknown)
+
+    @property
+    def _unknown(self) -> Array:
+        """Whether each coefficient has no error in the original fit."""
+        return np.asarray(self.results.bse.isna())
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return percentile intervals for the coefficients, in the columns 0 and 1.
@@ -181,7 +186,7 @@ class Bootstrap(Reporting):
         """
         values = self._coefficients_of(self._draws.plain)
         limits = np.quantile(values, [check_alpha(alpha) / 2, 1 - alpha / 2], axis=0).T
-        limits[self.results.bse.isna().to_numpy()] = np.nan
+        limits[self._unknown] = np.nan
         return pd.DataFrame(limits, index=self.model.exog_names)
 
     def _infer(self, quantity: Quantity, alpha: float, simultaneous: bool) -> Inferred:

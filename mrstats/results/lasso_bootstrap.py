@@ -11,7 +11,7 @@ from mrstats._typing import Array
 from mrstats.design.quantity import Quantity
 from mrstats.estimate.information import BOUNDARY, CONFOUNDED, FIXED, OK
 from mrstats.results.bootstrap import Bootstrap, Draws
-from mrstats.results.prediction import Inferred, check_alpha, from_draws
+from mrstats.results.prediction import Inferred, from_draws
 from mrstats.results.summary import Summary, Table, facts, number
 
 if TYPE_CHECKING:
@@ -52,32 +52,11 @@ class LassoBootstrap(Bootstrap):
         return pd.Series(self.model._coefficients.transform @ self._theta, index=self.model.exog_names)
 
     @property
-    def bse(self) -> pd.Series:
-        """The standard deviation of each coefficient over the replicates."""
-        return self.replicates.std().mask(self._unknown)
-
-    @property
     def _unknown(self) -> Array:
         """Whether each coefficient has no error in the original. The penalty holds the intercepts, which come first."""
         intercepts = self.results.betas.loc[self.results.rho]
         others = self.results._penalised.bse.iloc[intercepts.nunique() :]
         return np.append(np.zeros(len(intercepts), bool), others.isna())
-
-    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return percentile intervals for the coefficients, in the columns 0 and 1.
-
-        Parameters
-        ----------
-        alpha : float
-            One minus the coverage.
-
-        Returns
-        -------
-        DataFrame
-        """
-        limits = np.quantile(self.replicates, [check_alpha(alpha) / 2, 1 - alpha / 2], axis=0).T
-        limits[self._unknown] = np.nan
-        return pd.DataFrame(limits, index=self.model.exog_names)
 
     def _point(self, quantity: Quantity) -> Array:
         return quantity.value_at(quantity.eta(self._theta))

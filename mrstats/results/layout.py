@@ -13,6 +13,7 @@ from mrstats._errors import FormulaError, suggest
 from mrstats._typing import Array
 from mrstats.design.factors import locate
 from mrstats.estimate.information import BOUNDARY, CONFOUNDED, FIXED, OK
+from mrstats.results.lifetime import timed_columns
 
 if TYPE_CHECKING:
     from mrstats.design.cells import Cells
@@ -56,7 +57,7 @@ def lay_out(
     table, following = _cells_to_draw(results.model, name, x, [*asked, *at])
     _check_variables(name, table, x, asked, at)
     numeric = [v for v in design.variables if is_numeric(design, v)]
-    timed = _timed(cells, table)
+    timed = timed_columns(design, table)
     others = [v for v in table if v != x and v not in following and v not in at]
     groups = asked
     if by is None:
@@ -78,7 +79,7 @@ def lay_out(
             values = pd.DataFrame({variable: values_to_compare(cells, variable)})
             table = table.drop(columns=variable).merge(values, how="cross")
     # Conditions on the occasion are not to apply to a number that happens to be one's.
-    unused = dict.fromkeys(v for v in (*cells.clock, *_ruled(cells)) if v not in table and _follows_time(cells, v))
+    unused = dict.fromkeys(v for v in (*cells.clock, *_ruled(cells)) if v not in table and cells.follows_time(v))
 
     parts = split(table, groups)
     worth = _worth(results, name, table.assign(**unused)) if levelled else None
@@ -111,12 +112,12 @@ def _cells_to_draw(model: Model, name: str, x: str, named: Sequence[str]) -> tup
         if _ruled(cells) - wanted and estimated.any():
             table = table[estimated]
         # The occasion's covariates stand in for it.
-        idle = {*_timed(cells, table), *_ruled(cells)} - wanted
+        idle = {*timed_columns(design, table), *_ruled(cells)} - wanted
         return table[[v for v in table if v not in idle]], []
     if x not in table:  # a parameter that does not vary with time can still be drawn against it
         table = table.merge(pd.DataFrame(cells.tabulate([x], cells.animals > 0)[1]), how="cross")
     finer = _finer_clocks(design, table, x)
-    following = [v for v in _timed(cells, table) if v != x and v not in finer[:-1]]
+    following = [v for v in timed_columns(design, table) if v != x and v not in finer[:-1]]
     if not finer:
         table = table.drop_duplicates([v for v in table if v not in following])
     return table, following
@@ -133,19 +134,9 @@ def _check_variables(name: str, table: pd.DataFrame, x: str, by: Sequence[str], 
             raise FormulaError(f"at= takes one value of {variable!r}. For a line at each value, give by={variable!r}.")
 
 
-def _timed(cells: Cells, table: pd.DataFrame) -> list[str]:
-    """Return the columns that the occasion settles."""
-    return [v for v in table if v in (*cells.clock, "time", "Time", *cells.occasions.table)]
-
-
 def _ruled(cells: Cells) -> set[str]:
     """Return the variables in the conditions of `fixed=`."""
     return {variable for rule in cells.rules for variable in rule.variables}
-
-
-def _follows_time(cells: Cells, name: str) -> bool:
-    """Whether a prediction would work out a variable from `Time` or `Age`."""
-    return name == "age" or (name in cells.discrete and cells.by_slot(name))
 
 
 def _nearest(table: pd.DataFrame, values: Mapping[str, Any]) -> pd.DataFrame:

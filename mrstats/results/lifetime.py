@@ -12,6 +12,7 @@ from mrstats._errors import DataError, FormulaError, IdentifiabilityWarning, sug
 from mrstats._typing import Array
 from mrstats.design.computed import Computed
 from mrstats.design.design import Design
+from mrstats.design.expression import plain_columns
 from mrstats.design.links import LOGIT, POSITIVE, REAL
 from mrstats.design.occasions import AGE_VARIABLES, age_class, tidy
 from mrstats.design.quantity import Quantity
@@ -39,11 +40,7 @@ def _held_at(table: pd.DataFrame, at: Mapping[str, Any] | None) -> pd.DataFrame:
 
 def _informed(design: Design, table: pd.DataFrame) -> Array:
     """Return whether each row's prediction rests on data: not if it needs a dropped column."""
-    return ~design.uninformed(_columns(table), len(table))
-
-
-def _columns(table: pd.DataFrame) -> dict[str, Array]:
-    return {str(name): np.asarray(column) for name, column in table.items()}
+    return ~design.uninformed(plain_columns(table), len(table))
 
 
 def cumulative_survival(model: Model, start: Any, at: Mapping[str, Any] | None) -> Quantity:
@@ -101,7 +98,7 @@ def _life_table_ages(design: Design, clock: str, seen: Array) -> Array:
 def _has_level(design: Design, cells: pd.DataFrame) -> bool:
     """Whether the formula can be evaluated at cells of one age: not if that age is a level that the data lack."""
     try:
-        design.rows(_columns(cells), len(cells))
+        design.rows(plain_columns(cells), len(cells))
     except DataError:
         return False
     return True
@@ -121,7 +118,7 @@ def life_expectancy(model: Model, at: Mapping[str, Any] | None) -> Quantity:
     row = pd.MultiIndex.from_frame(cells).get_indexer(pd.MultiIndex.from_frame(table[[*others, clock]]))
     if (row < 0).any():
         raise FormulaError(f"at= can set {clock} only to one of {ages.tolist()}.")
-    design.rows(_columns(table), len(table))  # refuses a value of at= that the formula cannot take
+    design.rows(plain_columns(table), len(table))  # refuses a value of at= that the formula cannot take
     reached = np.array([_has_level(design, cells[cells[clock] == age]) for age in ages])
     known = np.tile(reached, len(groups))
     informed = known.copy()
