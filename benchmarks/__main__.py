@@ -49,7 +49,7 @@ def cluster_table(costs):
 def draw(rows, growth):
     import matplotlib.pyplot as plt
 
-    from mrstats import _style
+    from mrstats.common import style as _style
 
     rows = [r for r in rows if r["target"] and r["target"] > 1 and r.get("unit", "s") == "s"]
     ax = _style.axes(plt.subplots(figsize=(9, 0.42 * len(rows) + 1), layout="constrained")[1], "times faster", "")

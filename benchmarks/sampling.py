@@ -11,8 +11,8 @@ import pandas as pd
 
 import mrstats as mr
 from benchmarks.dolphin_priors import DOLPHINS, PRIMARIES, fixed_effects, hierarchical
-from mrstats.estimate.diagnostics import diagnose
-from mrstats.estimate.nuts import library
+from mrstats.estimate.sampling.diagnostics import diagnose
+from mrstats.estimate.sampling.nuts import library
 
 JAGS_ITERATIONS = 10_000  # for each of two chains
 

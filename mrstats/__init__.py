@@ -1,19 +1,19 @@
 """Mark-recapture analysis with formulas and compiled likelihoods."""
 
 from mrstats import datasets, mixing, priors
-from mrstats._errors import DataError, FormulaError, IdentifiabilityWarning
-from mrstats._version import __version__
+from mrstats.common.errors import DataError, FormulaError, IdentifiabilityWarning
+from mrstats.common.version import __version__
 from mrstats.data import CaptureHistories, DArray, MArray, read
 from mrstats.export import load
 from mrstats.models.closed.counts import count_estimators
 from mrstats.models.closed.model import Closed
+from mrstats.models.entry.popan import POPAN
+from mrstats.models.entry.pradel import Pradel
 from mrstats.models.known_fate import KnownFate
 from mrstats.models.latent.options import AR1, RandomWalk, Trinomial
-from mrstats.models.multistate import MultiState
-from mrstats.models.popan import POPAN
-from mrstats.models.pradel import Pradel
+from mrstats.models.multistate.model import MultiState
 from mrstats.models.robust.model import RobustDesign
-from mrstats.models.survival import CJS, MRR, DeadRecovery
+from mrstats.models.survival.model import CJS, MRR, DeadRecovery
 from mrstats.planning.study import Study
 from mrstats.selection.candidates import product, subsets
 from mrstats.selection.check import check_fit

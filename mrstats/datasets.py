@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from mrstats._typing import Seed
+from mrstats.common.typing import Seed
 from mrstats.data import CaptureHistories, MArray
-from mrstats.data._codes import ONE, TWO, ZERO
-from mrstats.data._simulate import simulate_survival
-from mrstats.models.multistate_simulation import simulate_moves
+from mrstats.data.codes import ONE, TWO, ZERO
+from mrstats.data.simulate import simulate_survival
+from mrstats.models.multistate.simulate import simulate_moves
 from mrstats.models.robust.simulate import simulate_robust
 
 __all__ = ["dipper", "ducks", "frogs", "hares", "porpoises", "pups", "sheep", "simulate_survival", "terns"]

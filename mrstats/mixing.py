@@ -17,9 +17,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-from mrstats._errors import FormulaError, suggest
-from mrstats._limits import MAX_CLASSES, MAX_NODES
-from mrstats._typing import Array
+from mrstats.common.errors import FormulaError, suggest
+from mrstats.common.limits import MAX_CLASSES, MAX_NODES
+from mrstats.common.typing import Array
 
 __all__ = ["Beta", "Classes", "Laplace", "Normal", "StudentT"]
 

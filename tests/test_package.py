@@ -10,7 +10,7 @@ import pytest
 
 import mrstats as mr
 
-LAYERS = ["_ext", "data", "design", "estimate", "results", "models", "selection", "planning", "export"]
+LAYERS = ["_ext", "data", "design", "estimate", "problem", "results", "models", "selection", "planning", "export"]
 ROOT = Path(mr.__file__).parent
 
 

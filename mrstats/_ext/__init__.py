@@ -10,7 +10,7 @@ import os
 from importlib.util import find_spec
 from typing import TYPE_CHECKING
 
-from mrstats._ext._locate import installed_build
+from mrstats._ext.locate import installed_build
 
 if find_spec("mrstats._ext.base") is None:
     __path__.append(installed_build())

@@ -1,5 +1,5 @@
 from mrstats._ext.base import Objective
-from mrstats._typing import Array
+from mrstats.common.typing import Array
 
 def ascend(
     objective: Objective, theta: Array, penalty: Array, inverse: Array, tolerance: float, max_steps: int

@@ -1,7 +1,7 @@
 from collections.abc import Callable
 from typing import Any
 
-from mrstats._typing import Array
+from mrstats.common.typing import Array
 
 LINK_CODES: dict[str, int]
 

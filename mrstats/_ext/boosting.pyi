@@ -1,7 +1,7 @@
 from collections.abc import Sequence
 
 from mrstats._ext.base import Compiled, Objective
-from mrstats._typing import Array
+from mrstats.common.typing import Array
 
 class Learner(Compiled):
     reach: int

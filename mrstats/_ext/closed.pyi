@@ -1,5 +1,5 @@
 from mrstats._ext.base import Kernel
-from mrstats._typing import Array
+from mrstats.common.typing import Array
 
 class ClosedKernel(Kernel):
     def __init__(self, event: str, path: Array, n_slots: int) -> None: ...

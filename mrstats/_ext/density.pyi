@@ -3,7 +3,7 @@ from typing import Any
 import numpy as np
 
 from mrstats._ext.base import Objective
-from mrstats._typing import Array
+from mrstats.common.typing import Array
 
 FAMILY_CODES: dict[str, int]
 ELEMENT: np.dtype[Any]

@@ -1,7 +1,7 @@
 from collections.abc import Mapping, Sequence
 
 from mrstats._ext.base import Kernel, Objective, Predictor
-from mrstats._typing import Array
+from mrstats.common.typing import Array
 
 class Engine(Objective):
     def __init__(

@@ -15,7 +15,7 @@ from mrstats._ext.vector cimport Input, Output, add_logit_chain, add_scaled, dot
 import numpy as np
 
 from mrstats._ext.base import check_range, checked
-from mrstats._threads import run_in_threads
+from mrstats.common.threads import run_in_threads
 
 cdef enum:
     MAX_PARAMETERS = 12

@@ -1,7 +1,7 @@
 from collections.abc import Sequence
 
 from mrstats._ext.base import Kernel
-from mrstats._typing import Array
+from mrstats.common.typing import Array
 
 class HMMKernel(Kernel):
     n_states: int

@@ -4,7 +4,7 @@
 A *layer* has a node for each state. A *segment* is a list of edges from one layer to the next, through any number of
 nodes of its own, so survival, movement and detection each take one edge and no transition matrix is ever formed. An
 edge has the weight ``v * (code in yes) + (1 - v) * (code in no)``, where `v` is one slot of one parameter (or 1) and
-`code` is what one column of the data says about the row. `mrstats.models.trellis` writes these tables.
+`code` is what one column of the data says about the row. `mrstats.models.parts.trellis` writes these tables.
 """
 
 from cpython.exc cimport PyErr_CheckSignals

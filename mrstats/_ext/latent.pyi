@@ -1,6 +1,6 @@
 from collections.abc import Sequence
 
-from mrstats._typing import Array
+from mrstats.common.typing import Array
 
 def link_values(eta: Array, runs: Sequence[tuple[int, str]], fixed: Array, power: Array) -> tuple[Array, Array]: ...
 

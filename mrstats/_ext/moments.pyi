@@ -1,4 +1,4 @@
-from mrstats._typing import Array
+from mrstats.common.typing import Array
 
 def cell_moments(
     index: Array,

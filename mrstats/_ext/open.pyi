@@ -1,5 +1,5 @@
 from mrstats._ext.base import Kernel
-from mrstats._typing import Array
+from mrstats.common.typing import Array
 
 class EntryKernel(Kernel):
     def __init__(
@@ -10,6 +10,7 @@ class EntryKernel(Kernel):
         intervals: Array,
         seen: Array | None = None,
         given: Array | None = None,
+        joint: bool = False,
     ) -> None: ...
 
 class FidelityKernel(Kernel):

@@ -48,11 +48,13 @@ cdef class EntryKernel(Kernel):
     For "pent" (Schwarz and Arnason 1996) the values are odds against being present at the start, except where `given`
     (n_rows, n_intervals) says that they are fixed probabilities. A fourth parameter is the number never seen. Each row
     takes an equal share of the terms for those, so `seen` (n_rows) is the number of animals seen in its group.
-    If `after` is None, the kernel gives the probability of being caught at all instead.
+
+    If `after` is None, the kernel gives the probability of being caught at all instead. With `joint`, it gives that of
+    the history alone: not divided by that chance, and without the terms for the animals never seen.
     """
 
     cdef Kernel after
-    cdef bint whole
+    cdef bint whole, joint
     cdef int form
     cdef Py_ssize_t n_occasions
     cdef Py_ssize_t lost_stride
@@ -61,8 +63,9 @@ cdef class EntryKernel(Kernel):
     cdef const double* seen
     cdef const int8_t* given
 
-    def __init__(self, form, Kernel after, lost, intervals, seen=None, given=None):
-        self.arguments = (form, after, lost, intervals, seen, given)
+    def __init__(self, form, Kernel after, lost, intervals, seen=None, given=None, joint=False):
+        self.arguments = (form, after, lost, intervals, seen, given, joint)
+        self.joint = joint
         cdef Py_ssize_t end = len(intervals)
         if after is not None and after.n_slots != (end, end):
             raise ValueError(f"the inner kernel must take phi and p for {end} intervals")
@@ -119,10 +122,14 @@ cdef class EntryKernel(Kernel):
                 unmarked[t + 1] += unmarked[t] * (1.0 - p) * phi
         first = unmarked[block.start] * block.value[1][block.start][i] if self.whole else caught
         if not (possible and first > 1e-300 and caught < 1e300):
-            block.loglike[i] = -INFINITY
+            # Pradel's likelihood divides by the chance of being caught. If that is infinite for one kind of animal, no
+            # mixture of kinds can pass over a population with negative numbers.
+            block.loglike[i] = INFINITY if not (possible or self.whole or self.form == PENT) else -INFINITY
             return
         if not self.whole:
             block.loglike[i], by_caught = log(caught), weight / caught
+        elif self.joint:
+            block.loglike[i] += log(first)
         elif self.form == PENT:
             unseen, seen, missed = block.value[3][0][i], self.seen[block.row + i], max(missed, 1e-100)
             log_missed = log1p(-caught) if caught < 0.5 else log(missed)

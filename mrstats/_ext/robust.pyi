@@ -1,7 +1,7 @@
 from collections.abc import Sequence
 
 from mrstats._ext.base import Kernel
-from mrstats._typing import Array
+from mrstats.common.typing import Array
 
 class RecruitKernel(Kernel):
     def __init__(self, inner: Kernel, one_step: bool) -> None: ...

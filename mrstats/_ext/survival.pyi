@@ -1,5 +1,5 @@
 from mrstats._ext.base import Kernel
-from mrstats._typing import Array
+from mrstats.common.typing import Array
 
 class HistoryKernel(Kernel):
     def __init__(self, recovery: str | None, sign: Array, last: Array, stop: Array, found: Array) -> None: ...

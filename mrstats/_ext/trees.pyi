@@ -1,5 +1,5 @@
 from mrstats._ext.boosting import Learner
-from mrstats._typing import Array
+from mrstats.common.typing import Array
 
 class TreeLearner(Learner):
     tree: tuple[Array, Array, Array]

@@ -11,16 +11,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mrstats._errors import warn
-from mrstats._legacy import Legacy
-from mrstats._typing import Array
-from mrstats.design.advice import Caution
+from mrstats.common.errors import warn
+from mrstats.common.legacy import Legacy
+from mrstats.common.typing import Array
 from mrstats.design.cells import Cells
 from mrstats.design.design import Design
-from mrstats.design.factors import Smooth
-from mrstats.design.fixed import condition_code
-from mrstats.design.formula import names_in, syntax
-from mrstats.design.measurements import FEWEST_NUMBERS, FEWEST_PER_CODE, MOST_CODES, column_of, numbers_as_text
+from mrstats.design.formulas.advice import Caution
+from mrstats.design.formulas.fixed import condition_code
+from mrstats.design.formulas.formula import names_in, syntax
+from mrstats.design.terms.factors import Smooth
+from mrstats.design.terms.measurements import FEWEST_NUMBERS, FEWEST_PER_CODE, MOST_CODES, column_of, numbers_as_text
 
 ELAPSED_VARIABLES = ("Time", "Age", "age", "Cohort")  # those that are computed from the intervals
 MOST_AGES = 5  # with a curve for each; more are seldom all informed, and their plot cannot be read

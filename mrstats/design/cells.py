@@ -9,13 +9,13 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from mrstats._errors import DataError
-from mrstats._limits import MAX_DESIGN_ENTRIES, check_limit
-from mrstats._typing import Array
-from mrstats.design.expression import Frame
-from mrstats.design.factors import locate
-from mrstats.design.fixed import Rule, apply_rules
-from mrstats.design.occasions import Occasions, age_class
+from mrstats.common.errors import DataError
+from mrstats.common.limits import MAX_DESIGN_ENTRIES, check_limit
+from mrstats.common.typing import Array
+from mrstats.design.calendar.occasions import Occasions, age_class
+from mrstats.design.formulas.expression import Frame
+from mrstats.design.formulas.fixed import Rule, apply_rules
+from mrstats.design.terms.factors import locate
 from mrstats.design.units import Units, Variable, distinct
 
 MISSING_ADVICE = "Fill it in, or leave out those animals or the term."

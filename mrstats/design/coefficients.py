@@ -9,9 +9,9 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import lapack
 
-from mrstats._typing import Array
+from mrstats.common.typing import Array
 from mrstats.design.design import Design
-from mrstats.design.encoding import Curve
+from mrstats.design.terms.encoding import Curve
 
 
 class Coefficients:

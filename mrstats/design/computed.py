@@ -8,8 +8,8 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import pandas as pd
 
-from mrstats._errors import warn
-from mrstats._typing import Array
+from mrstats.common.errors import warn
+from mrstats.common.typing import Array
 from mrstats.design.links import Link
 from mrstats.design.quantity import Quantity
 from mrstats.design.tracing import known_values

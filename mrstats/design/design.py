@@ -9,18 +9,18 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from mrstats._errors import DataError
 from mrstats._ext import Predictor
-from mrstats._typing import Array
-from mrstats.design.aliases import ROUNDING, Aliases
+from mrstats.common.errors import DataError
+from mrstats.common.typing import Array
 from mrstats.design.cells import Cells
-from mrstats.design.columns import Columns
-from mrstats.design.encoding import Curve, Encoding
-from mrstats.design.expression import Frame
-from mrstats.design.factors import Factor, RandomEffect, locate, make_factor
-from mrstats.design.formula import Formula, Term, outer_call
+from mrstats.design.formulas.expression import Frame
+from mrstats.design.formulas.formula import Formula, Term, outer_call
+from mrstats.design.formulas.scope import Scope
 from mrstats.design.links import Link
-from mrstats.design.scope import Scope
+from mrstats.design.terms.aliases import ROUNDING, Aliases
+from mrstats.design.terms.columns import Columns
+from mrstats.design.terms.encoding import Curve, Encoding
+from mrstats.design.terms.factors import Factor, RandomEffect, locate, make_factor
 
 IDLE = 0.5  # the value of cells that no animal needs
 

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from mrstats._errors import FormulaError, suggest
-from mrstats._typing import Array
+from mrstats.common.errors import FormulaError, suggest
+from mrstats.common.typing import Array
 
 _FUNCTIONS: dict[str, tuple[Callable[[Array], Array], ...]] = {  # link, inverse, slope of the inverse
     "logit": (special.logit, special.expit, lambda x: special.expit(x) * special.expit(-x)),

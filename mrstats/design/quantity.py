@@ -11,7 +11,7 @@ from abc import ABC, abstractmethod
 import numpy as np
 import pandas as pd
 
-from mrstats._typing import Array
+from mrstats.common.typing import Array
 from mrstats.design.links import Link
 
 

@@ -13,13 +13,13 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from mrstats._errors import warn
-from mrstats._legacy import Legacy
-from mrstats._typing import Array
+from mrstats.common.errors import warn
+from mrstats.common.legacy import Legacy
+from mrstats.common.typing import Array
 from mrstats.design.cells import Cells
-from mrstats.design.columns import independent_columns
 from mrstats.design.design import Design
 from mrstats.design.shares import ShareCells
+from mrstats.design.terms.columns import independent_columns
 from mrstats.design.units import distinct
 
 EXAMPLES = 40  # of each kind of distribution: more than one term has columns of continuous covariates

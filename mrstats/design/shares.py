@@ -14,8 +14,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from mrstats._errors import FormulaError
-from mrstats._typing import Array
+from mrstats.common.errors import FormulaError
+from mrstats.common.typing import Array
 from mrstats.design.cells import Cells
 from mrstats.design.links import LOGIT, Link
 from mrstats.design.quantity import Quantity

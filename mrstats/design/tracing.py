@@ -13,7 +13,7 @@ from functools import partial, partialmethod
 import numpy as np
 import pandas as pd
 
-from mrstats._typing import Array
+from mrstats.common.typing import Array
 
 
 class Traced:

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from mrstats._errors import DataError
-from mrstats._typing import Array
+from mrstats.common.errors import DataError
+from mrstats.common.typing import Array
 from mrstats.data import CaptureHistories
 
 APART = "_apart"  # among the covariates, gives each unit a stratum of its own; this must change no likelihood

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import linalg, special
 
-from mrstats._typing import Array
+from mrstats.common.typing import Array
 from mrstats.design.links import POSITIVE
 from mrstats.design.quantity import LinearQuantity, Quantity
 from mrstats.estimate.likelihood import Likelihood

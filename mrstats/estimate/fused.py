@@ -14,10 +14,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mrstats._typing import Array
-from mrstats.estimate.curvature import observed_information
+from mrstats.common.typing import Array
+from mrstats.estimate.bootstrap.resample import Replicate
+from mrstats.estimate.fitting.curvature import observed_information
 from mrstats.estimate.likelihood import Likelihood
-from mrstats.estimate.resample import Replicate
 
 LEVEL = 1e-12  # twice the gain that another Newton step predicts
 REFRESH = 25  # steps between exact second derivatives

@@ -11,7 +11,7 @@ from typing import Any, Self
 import numpy as np
 
 from mrstats._ext import Engine, Kernel, Objective, Predictor
-from mrstats._typing import Array
+from mrstats.common.typing import Array
 from mrstats.design.coefficients import Coefficients
 
 

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from mrstats._ext import Callback, Engine, Kernel, Objective, Predictor
-from mrstats._typing import Array
+from mrstats.common.typing import Array
 from mrstats.design.coefficients import Coefficients
 from mrstats.estimate.likelihood import KernelLikelihood
 from mrstats.mixing import _Distribution, _Rule

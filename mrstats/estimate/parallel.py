@@ -15,8 +15,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from mrstats._limits import MAX_REPLICATES, check_limit
-from mrstats._typing import Array, Seed
+from mrstats.common.limits import MAX_REPLICATES, check_limit
+from mrstats.common.typing import Array, Seed
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mrstats._ext import HMMKernel
-from mrstats._typing import Array
+from mrstats.common.typing import Array
 
 
 class States(ABC):

@@ -12,9 +12,9 @@ from typing import IO, Any
 
 import numpy as np
 
-from mrstats import _limits
-from mrstats._errors import DataError
-from mrstats._typing import Array
+from mrstats.common import limits
+from mrstats.common.errors import DataError
+from mrstats.common.typing import Array
 
 MANIFEST = "manifest.json"
 KINDS = "biufMm"  # booleans, numbers, dates and durations; never objects, which .npy would pickle
@@ -68,7 +68,7 @@ class Unpacker:
 
     def _check(self, size: int) -> None:
         if not self._trusted:
-            _limits.check_limit(size, _limits.MAX_UNPACKED_BYTES, "bytes once unpacked", _TRUST)
+            limits.check_limit(size, limits.MAX_UNPACKED_BYTES, "bytes once unpacked", _TRUST)
 
     def spend(self, size: int) -> None:
         """Count `size` bytes that are about to be allocated."""
@@ -92,7 +92,7 @@ class Unpacker:
             raise not_ours()
         if not self._trusted:
             size = self._archive.getinfo(MANIFEST).file_size
-            _limits.check_limit(size, _limits.MAX_MANIFEST_BYTES, "bytes of JSON once unpacked", _TRUST)
+            limits.check_limit(size, limits.MAX_MANIFEST_BYTES, "bytes of JSON once unpacked", _TRUST)
         return json.loads(self._read(MANIFEST))
 
     def array(self, name: str) -> Array:

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from mrstats.design.trees import Forest
-from mrstats.estimate.boosting import Path
-from mrstats.estimate.validation import Validation
+from mrstats.design.terms.trees import Forest
+from mrstats.estimate.boosting.booster import Path
+from mrstats.estimate.boosting.validation import Validation
 from mrstats.export.models import USER_SCALE_ROUNDING, check_llf
 from mrstats.export.records import Fields, Kind, Loading, numbers, typed
 from mrstats.models.base import Model

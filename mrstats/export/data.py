@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 
 from mrstats.data import CaptureHistories, DArray, MArray
-from mrstats.data._arrays import ReleaseArray
-from mrstats.data._measurements import changes_within
-from mrstats.data._misread import misreadings
-from mrstats.data._origin import Origin
+from mrstats.data.arrays import ReleaseArray
+from mrstats.data.origin import Origin
+from mrstats.data.readers.misread import misreadings
+from mrstats.data.readers.tables.measurements import changes_within
 from mrstats.export.records import Fields, Kind, Loading, typed
 
 _MISREAD = "These data were read by an earlier release, and are kept as it read them."

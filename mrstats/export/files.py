@@ -10,10 +10,10 @@ from contextlib import nullcontext
 from pathlib import Path
 from typing import IO, Any
 
-from mrstats._errors import DataError, FormulaError, warn
-from mrstats._version import __version__
-from mrstats.data._write import write_whole
-from mrstats.design.scope import caller_namespace
+from mrstats.common.errors import DataError, FormulaError, warn
+from mrstats.common.version import __version__
+from mrstats.data.writers.whole import write_whole
+from mrstats.design.formulas.scope import caller_namespace
 from mrstats.estimate.parallel import one_blas_thread
 from mrstats.export import boosted, data, fits, models, planning, posterior, selection
 from mrstats.export.archive import Unpacker, not_ours

@@ -5,17 +5,17 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from mrstats.estimate.crossval import Scores
-from mrstats.estimate.fit import Fit, check_bands
-from mrstats.estimate.information import Information
-from mrstats.estimate.optimise import Optimum, measure
-from mrstats.estimate.ruler import ruler_of
+from mrstats.estimate.fitting.fit import Fit, check_bands
+from mrstats.estimate.fitting.information import Information
+from mrstats.estimate.fitting.optimise import Optimum, measure
+from mrstats.estimate.fitting.ruler import ruler_of
+from mrstats.estimate.smoothing.crossval import Scores
 from mrstats.export.models import verify
 from mrstats.export.records import Fields, Kind, Loading, numbers, typed
 from mrstats.models.base import Model
 from mrstats.results.bootstrap import Bootstrap, Draws, draws_from
-from mrstats.results.curves import stale_smoothing
 from mrstats.results.fitted import Results
+from mrstats.results.inference.curves import stale_smoothing
 from mrstats.results.lasso import LassoResults
 from mrstats.results.lasso_bootstrap import LassoBootstrap
 from mrstats.results.profile import Profile

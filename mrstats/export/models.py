@@ -14,15 +14,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mrstats._errors import DataError
-from mrstats._legacy import OPTION as LEGACY_OPTION
-from mrstats._typing import Array
+from mrstats.common.errors import DataError
+from mrstats.common.legacy import OPTION as LEGACY_OPTION
+from mrstats.common.typing import Array
 from mrstats.data import CaptureHistories
-from mrstats.data._snapshot import snapshot
+from mrstats.data.snapshot import snapshot
+from mrstats.design.calendar.occasion_table import as_table
 from mrstats.design.design import Design
-from mrstats.design.formula import names_in, parse, statements
-from mrstats.design.occasion_table import as_table
-from mrstats.design.scope import engine_names
+from mrstats.design.formulas.formula import names_in, parse, statements
+from mrstats.design.formulas.scope import engine_names
 from mrstats.export.archive import Packer
 from mrstats.export.options import encode_option, public_classes, public_name
 from mrstats.export.records import Fields, Kind, Loading, Outside, numbers, typed

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import pandas as pd
 
-from mrstats.estimate.sampling import Draws
+from mrstats.estimate.sampling.chains import Draws
 from mrstats.export.records import Fields, Kind, Loading, numbers, typed
 from mrstats.models.base import Model
 from mrstats.results.checks import PredictiveCheck

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from mrstats._typing import Array
+from mrstats.common.typing import Array
 from mrstats.export.archive import Packer, Unpacker
 from mrstats.export.options import decode_option, encode_option
 from mrstats.export.values import Decoder, Encoder, UnsaveableError

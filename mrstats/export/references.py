@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from mrstats._version import __version__
+from mrstats.common.version import __version__
 from mrstats.models.latent.options import RandomWalk, Trinomial
 from mrstats.results.boosted import Boosted
 from mrstats.selection.selection import Selection

@@ -16,21 +16,21 @@ from typing import Any, TypeAlias
 
 import pandas as pd
 
-from mrstats._errors import DataError
-from mrstats._version import __version__
+from mrstats.common.errors import DataError
+from mrstats.common.version import __version__
 from mrstats.data import CaptureHistories
-from mrstats.data._write import write_whole
+from mrstats.data.writers.whole import write_whole
 from mrstats.export.references import references
 from mrstats.models.base import Model
-from mrstats.models.survival import CJS
+from mrstats.models.survival.model import CJS
 from mrstats.results.boosted import Boosted
 from mrstats.results.bootstrap import Bootstrap
 from mrstats.results.checks import PredictiveCheck
+from mrstats.results.display.layout import axis_choices
+from mrstats.results.display.summary import number
 from mrstats.results.lasso import LassoResults
-from mrstats.results.layout import axis_choices
 from mrstats.results.posterior import Posterior
 from mrstats.results.profile import Profile
-from mrstats.results.summary import number
 from mrstats.selection.check import FitCheck, check_fit, default_groups
 from mrstats.selection.gof import GoodnessOfFit, gof
 from mrstats.selection.selection import Selection

@@ -18,14 +18,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mrstats._errors import DataError, FormulaError
-from mrstats._legacy import Legacy
-from mrstats._limits import MAX_COEFFICIENTS
-from mrstats.design.algebra import translate
-from mrstats.design.fixed import condition_code
-from mrstats.design.formula import parse, statements, syntax
-from mrstats.design.rfunctions import FUNCTIONS
-from mrstats.design.scope import BOOST_ONLY, PENALISED, TRUTH, engine_names
+from mrstats.common.errors import DataError, FormulaError
+from mrstats.common.legacy import Legacy
+from mrstats.common.limits import MAX_COEFFICIENTS
+from mrstats.design.formulas.algebra import translate
+from mrstats.design.formulas.fixed import condition_code
+from mrstats.design.formulas.formula import parse, statements, syntax
+from mrstats.design.formulas.rfunctions import FUNCTIONS
+from mrstats.design.formulas.scope import BOOST_ONLY, PENALISED, TRUTH, engine_names
 
 MAX_LENGTH = 20_000  # characters of one formula or condition
 MAX_TRANSLATED = 5 * MAX_LENGTH  # and once R's ranges and nestings are written out

@@ -10,15 +10,15 @@ from mrstats.export.models import changed, read_constants, screen_for, write_con
 from mrstats.export.records import Fields, Kind, Loading, numbers, typed
 from mrstats.models.base import Model
 from mrstats.results.fitted import Results
+from mrstats.selection.averaging.ranking import Criterion
 from mrstats.selection.check import FitCheck
 from mrstats.selection.compare import Comparison
 from mrstats.selection.gof import GoodnessOfFit
-from mrstats.selection.ledger import Counter, Fitter, Ledger, Outcome, one_of_each, reproduces
-from mrstats.selection.ranking import Criterion
 from mrstats.selection.search import Search
+from mrstats.selection.searching.ledger import Counter, Fitter, Ledger, Outcome, one_of_each, reproduces
+from mrstats.selection.searching.space import Choice, ModelSpace
+from mrstats.selection.searching.strategies import Strategy
 from mrstats.selection.selection import Selection
-from mrstats.selection.space import Choice, ModelSpace
-from mrstats.selection.strategies import Strategy
 
 
 def _write_criterion(selection: Selection) -> Fields:

@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mrstats._errors import warn
-from mrstats._typing import Array
+from mrstats.common.errors import warn
+from mrstats.common.typing import Array
 from mrstats.export.archive import KINDS, Packer, Unpacker
 
 _ZONE = r"UTC([+-]\d\d:\d\d)?|[A-Z][\w+-]*(/[A-Z][\w+-]*){0,2}"

@@ -12,34 +12,34 @@ import pandas as pd
 from statsmodels.base.model import LikelihoodModel
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from mrstats._errors import DataError, FormulaError, warn
-from mrstats._legacy import OPTION as LEGACY_OPTION
-from mrstats._legacy import Legacy
-from mrstats._typing import Array, Seed
+from mrstats.common.errors import DataError, FormulaError, warn
+from mrstats.common.legacy import OPTION as LEGACY_OPTION
+from mrstats.common.legacy import Legacy
+from mrstats.common.typing import Array, Seed
 from mrstats.data import as_data
-from mrstats.data._snapshot import snapshot
-from mrstats.design.advice import unknown_option
+from mrstats.data.snapshot import snapshot
+from mrstats.design.calendar.occasions import AGE_VARIABLES
 from mrstats.design.cautions import cautions_of, warn_of
-from mrstats.design.occasions import AGE_VARIABLES
-from mrstats.design.scope import caller_namespace
-from mrstats.estimate import fit as estimator
-from mrstats.estimate.constraints import in_range
-from mrstats.estimate.crossval import Plan
-from mrstats.estimate.curvature import observed_information
-from mrstats.estimate.optimise import MAX_STEPS
+from mrstats.design.formulas.advice import unknown_option
+from mrstats.design.formulas.scope import caller_namespace
+from mrstats.estimate.fitting import fit as estimator
+from mrstats.estimate.fitting.constraints import in_range
+from mrstats.estimate.fitting.curvature import observed_information
+from mrstats.estimate.fitting.optimise import MAX_STEPS
+from mrstats.estimate.fitting.starts import starts_note
 from mrstats.estimate.parallel import check_count, count_threads, one_blas_thread
-from mrstats.estimate.sampling import Settings
-from mrstats.estimate.starts import starts_note
-from mrstats.models.boosting import run_boost
-from mrstats.models.pairs import check_for_pairs
-from mrstats.models.specification import Specification
+from mrstats.estimate.sampling.chains import Settings
+from mrstats.estimate.smoothing.crossval import Plan
 from mrstats.models.structure import Structure
+from mrstats.problem.fieldwork.pairs import check_for_pairs
+from mrstats.problem.specification import Specification
 from mrstats.results.boosted import Boosted
-from mrstats.results.criteria import check_c_hat
+from mrstats.results.display.notes import listing
 from mrstats.results.fitted import Results
-from mrstats.results.notes import listing
+from mrstats.results.inference.criteria import check_c_hat
+from mrstats.results.inference.uninformed import warn_of_uninformed
 from mrstats.results.posterior import Posterior, run_sampling
-from mrstats.results.uninformed import warn_of_uninformed
+from mrstats.results.running.boosting import run_boost
 
 
 class Model(Structure, LikelihoodModel):

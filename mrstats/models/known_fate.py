@@ -8,21 +8,21 @@ from typing import Any
 
 import numpy as np
 
-from mrstats._errors import DataError
 from mrstats._ext import FateKernel, Predictor
-from mrstats._typing import Array
+from mrstats.common.errors import DataError
+from mrstats.common.typing import Array
 from mrstats.data import CaptureHistories
-from mrstats.data._codes import DOT, ONE, TWO, ZERO
-from mrstats.data._simulate import animal_rows
+from mrstats.data.codes import DOT, ONE, TWO, ZERO
+from mrstats.data.simulate import animal_rows
 from mrstats.design.cells import Cells
 from mrstats.estimate.likelihood import Likelihood
 from mrstats.models.base import Model
-from mrstats.models.groups import group_of_rows, sum_by_group
-from mrstats.models.identity import Subject
-from mrstats.models.possible import Outcomes
-from mrstats.models.records import Gaps, Records, Trials, check_codes, first_and_last, refuse_rows
-from mrstats.models.specification import Parameter
-from mrstats.models.survival import PHI, SurvivalModel
+from mrstats.models.survival.model import PHI, SurvivalModel
+from mrstats.problem.fieldwork.groups import group_of_rows, sum_by_group
+from mrstats.problem.fieldwork.records import Gaps, Records, Trials, check_codes, first_and_last, refuse_rows
+from mrstats.problem.identity import Subject
+from mrstats.problem.possible import Outcomes
+from mrstats.problem.specification import Parameter
 
 UNSEARCHED_PAIRS = (
     "It counts the pair '1.', in which a death could not have been seen, as an interval survived. Build the model "

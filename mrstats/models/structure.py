@@ -12,47 +12,47 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from mrstats._errors import DataError, FormulaError
 from mrstats._ext import Kernel, Predictor
-from mrstats._legacy import Legacy
-from mrstats._limits import MAX_REPLICATES, check_limit
-from mrstats._typing import Array, Seed
+from mrstats.common.errors import DataError, FormulaError
+from mrstats.common.legacy import Legacy
+from mrstats.common.limits import MAX_REPLICATES, check_limit
+from mrstats.common.typing import Array, Seed
 from mrstats.data import CaptureHistories
-from mrstats.data._snapshot import editable
+from mrstats.data.snapshot import editable
+from mrstats.design.calendar.occasions import AGE_VARIABLES, TIME_VARIABLES, Occasions
 from mrstats.design.cautions import dropped_columns, notes_of
 from mrstats.design.cells import Cells
 from mrstats.design.coefficients import Coefficients
 from mrstats.design.design import Design
-from mrstats.design.expression import plain_columns
-from mrstats.design.formula import Formula, parameter_named
-from mrstats.design.occasions import AGE_VARIABLES, TIME_VARIABLES, Occasions
+from mrstats.design.formulas.expression import plain_columns
+from mrstats.design.formulas.formula import Formula, parameter_named
 from mrstats.design.quantity import LinearQuantity, Quantity
 from mrstats.design.units import Units, distinct
-from mrstats.estimate import fit as estimator
+from mrstats.estimate.bootstrap.resample import Resampler, Reweighting, Stratified
+from mrstats.estimate.fitting import fit as estimator
+from mrstats.estimate.fitting.optimise import WarmStart
+from mrstats.estimate.fitting.starts import fit_from, random_starts
 from mrstats.estimate.likelihood import KernelLikelihood, Likelihood
 from mrstats.estimate.mixed import MixedLikelihood
-from mrstats.estimate.optimise import WarmStart
 from mrstats.estimate.parallel import check_count
-from mrstats.estimate.prior import weak_prior
-from mrstats.estimate.resample import Resampler, Reweighting, Stratified
-from mrstats.estimate.starts import fit_from, random_starts
+from mrstats.estimate.sampling.prior import weak_prior
 from mrstats.estimate.states import Nodes, States
-from mrstats.models.counting import PossibleScores
-from mrstats.models.effort import Effort, searched_for_dead, unsurveyed
-from mrstats.models.groups import groups_in_use
-from mrstats.models.heterogeneity import Heterogeneity
-from mrstats.models.identity import Identity, Subject, searched_since_last_seen
-from mrstats.models.individuals import refuse_animal_terms, small_group_doubts
-from mrstats.models.losses import Rates, loss_rates
-from mrstats.models.possible import Outcomes
-from mrstats.models.predictive import simulated_tables
-from mrstats.models.records import Gaps, Records, Trials
-from mrstats.models.settings import setting_lines
-from mrstats.models.specification import Parameter, Specification
+from mrstats.problem.counting import PossibleScores
+from mrstats.problem.fieldwork.effort import Effort, searched_for_dead, unsurveyed
+from mrstats.problem.fieldwork.groups import groups_in_use
+from mrstats.problem.fieldwork.losses import Rates, loss_rates
+from mrstats.problem.fieldwork.records import Gaps, Records, Trials
+from mrstats.problem.heterogeneity import Heterogeneity
+from mrstats.problem.identity import Identity, Subject, searched_since_last_seen
+from mrstats.problem.individuals import refuse_animal_terms, small_group_doubts
+from mrstats.problem.possible import Outcomes
+from mrstats.problem.settings import setting_lines
+from mrstats.problem.specification import Parameter, Specification
 from mrstats.results.checks import Counts
+from mrstats.results.display.notes import listing
+from mrstats.results.display.summary import Table
 from mrstats.results.fitted import Results
-from mrstats.results.notes import listing
-from mrstats.results.summary import Table
+from mrstats.results.running.predictive import simulated_tables
 
 CACHED = ("_coefficients", "_likelihood", "dataset")  # what a copy of a model works out again
 FIRST_CAPTURE, BEING_SEEN = "first capture", "being seen"

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mrstats._errors import DataError
-from mrstats._typing import Array
+from mrstats.common.errors import DataError
+from mrstats.common.typing import Array
 from mrstats.data import CaptureHistories
-from mrstats.data._codes import ZERO, check_shape
+from mrstats.data.codes import ZERO, check_shape
 
 
 class Animals:

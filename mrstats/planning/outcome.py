@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from mrstats import _style as style
-from mrstats._errors import suggest
+from mrstats.common import style
+from mrstats.common.errors import suggest
+from mrstats.results.display.summary import Summary, Table, facts
 from mrstats.results.saving import Saveable
-from mrstats.results.summary import Summary, Table, facts
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

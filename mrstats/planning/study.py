@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mrstats._errors import DataError
-from mrstats._typing import Seed
+from mrstats.common.errors import DataError
+from mrstats.common.typing import Seed
 from mrstats.estimate.parallel import check_count, parallel_map, spawn_seeds
 from mrstats.models.base import Model
 from mrstats.models.structure import BEING_SEEN

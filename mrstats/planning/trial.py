@@ -11,19 +11,19 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from mrstats._errors import DataError
-from mrstats._typing import Array
+from mrstats.common.errors import DataError
+from mrstats.common.typing import Array
 from mrstats.design.computed import Computed
-from mrstats.design.contrasts import plain_terms, term_contrasts
 from mrstats.design.quantity import Quantity
+from mrstats.design.terms.contrasts import plain_terms, term_contrasts
 from mrstats.estimate.abundance import Abundance, NumberMissed
-from mrstats.estimate.information import CONFOUNDED, OK
-from mrstats.estimate.optimise import MAX_STEPS
+from mrstats.estimate.fitting.information import CONFOUNDED, OK
+from mrstats.estimate.fitting.optimise import MAX_STEPS
 from mrstats.models.base import Model
 from mrstats.models.robust.augmented import HiddenCount
-from mrstats.results.derived import derived_quantity
-from mrstats.results.notes import cell_names
+from mrstats.results.display.notes import cell_names
 from mrstats.results.prediction import Inferred
+from mrstats.results.quantities.derived import derived_quantity
 
 
 def abundances(model: Model) -> dict[str, Quantity]:

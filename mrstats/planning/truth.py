@@ -9,15 +9,15 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
-from mrstats._errors import FormulaError, suggest
-from mrstats._typing import Array
-from mrstats.design.expression import plain_columns
-from mrstats.design.fixed import apply_rules, parse_rules
+from mrstats.common.errors import FormulaError, suggest
+from mrstats.common.typing import Array
+from mrstats.design.formulas.expression import plain_columns
+from mrstats.design.formulas.fixed import apply_rules, parse_rules
 from mrstats.design.links import REAL
 from mrstats.design.quantity import LinearQuantity, Quantity
-from mrstats.estimate.information import leans
+from mrstats.estimate.fitting.information import leans
 from mrstats.models.base import Model
-from mrstats.results.notes import listing
+from mrstats.results.display.notes import listing
 
 NOBODY = 1e-9  # the number of animals that a model's stand-in data leave out of its population
 

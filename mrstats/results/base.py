@@ -10,16 +10,16 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from mrstats._typing import Array
+from mrstats.common.typing import Array
 from mrstats.design.computed import OutsideLinkError
 from mrstats.design.quantity import Quantity
-from mrstats.results import lifetime
-from mrstats.results.derived import derived_quantity
+from mrstats.results.display.summary import Summary
+from mrstats.results.inference.uninformed import warn_of_uninformed
 from mrstats.results.prediction import Inferred, Prediction
-from mrstats.results.process import process_variance
+from mrstats.results.quantities import lifetime
+from mrstats.results.quantities.derived import derived_quantity
+from mrstats.results.quantities.process import process_variance
 from mrstats.results.saving import Saveable
-from mrstats.results.summary import Summary
-from mrstats.results.uninformed import warn_of_uninformed
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -49,7 +49,7 @@ class Presentable(Saveable, ABC):
         -------
         matplotlib.axes.Axes
         """
-        from mrstats.results.plots import plot_abundance
+        from mrstats.results.display.plots import plot_abundance
 
         return plot_abundance(self.abundance(by=by, alpha=alpha), ax)
 
@@ -308,6 +308,6 @@ class Reporting(Presentable):
         -------
         matplotlib.axes.Axes
         """
-        from mrstats.results.plots import plot_parameter
+        from mrstats.results.display.plots import plot_parameter
 
         return plot_parameter(self, self.model._parameter(name), x, by, at or {}, alpha, simultaneous, ax)

@@ -11,25 +11,25 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from mrstats._errors import FormulaError, warn
-from mrstats._typing import Array
+from mrstats.common.errors import FormulaError, warn
+from mrstats.common.typing import Array
 from mrstats.design.cautions import notes_of
-from mrstats.design.factors import Factor
-from mrstats.design.formula import parse
-from mrstats.design.kept import kept_formula
-from mrstats.design.learners import INTERCEPT, unreduced
+from mrstats.design.formulas.formula import parse
 from mrstats.design.quantity import Quantity
-from mrstats.design.trees import trees_of
-from mrstats.estimate.boosting import Path
-from mrstats.estimate.information import BOUNDARY, CONFOUNDED, FIXED, OK
+from mrstats.design.terms.factors import Factor
+from mrstats.design.terms.kept import kept_formula
+from mrstats.design.terms.learners import INTERCEPT, unreduced
+from mrstats.design.terms.trees import trees_of
+from mrstats.estimate.boosting.booster import Path
+from mrstats.estimate.boosting.validation import BEYOND, Validation
+from mrstats.estimate.fitting.information import BOUNDARY, CONFOUNDED, FIXED, OK
 from mrstats.estimate.parallel import check_count
-from mrstats.estimate.validation import BEYOND, Validation
-from mrstats.results import boosted_plots
 from mrstats.results.base import Reporting
-from mrstats.results.identified import Identified
-from mrstats.results.notes import cell_names, listing
+from mrstats.results.display import boosted_plots
+from mrstats.results.display.notes import cell_names, listing
+from mrstats.results.display.summary import Summary, Table, facts, number
+from mrstats.results.inference.identified import Identified
 from mrstats.results.prediction import Inferred
-from mrstats.results.summary import Summary, Table, facts, number
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

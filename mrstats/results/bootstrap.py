@@ -10,14 +10,11 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from mrstats._errors import DataError, suggest, warn
-from mrstats._typing import Array, Seed
+from mrstats.common.errors import DataError, suggest, warn
+from mrstats.common.typing import Array, Seed
 from mrstats.design.links import POSITIVE
 from mrstats.design.quantity import Quantity
-from mrstats.estimate.fit import PLAIN, WIDE, check_bands
-from mrstats.estimate.information import OK
-from mrstats.estimate.parallel import check_count, one_blas_thread, parallel_map, spawn_seeds
-from mrstats.estimate.replicates import (
+from mrstats.estimate.bootstrap.replicates import (
     complete,
     dispersion_shown,
     missed_covariance,
@@ -25,12 +22,15 @@ from mrstats.estimate.replicates import (
     score_covariance,
     thin_levels,
 )
-from mrstats.estimate.resample import Refit, keeping_sizes
+from mrstats.estimate.bootstrap.resample import Refit, keeping_sizes
+from mrstats.estimate.fitting.fit import PLAIN, WIDE, check_bands
+from mrstats.estimate.fitting.information import OK
+from mrstats.estimate.parallel import check_count, one_blas_thread, parallel_map, spawn_seeds
 from mrstats.results.base import Reporting
-from mrstats.results.boundary import with_boundary_intervals
-from mrstats.results.notes import fit_notes
+from mrstats.results.display.notes import fit_notes
+from mrstats.results.display.summary import Summary, facts, number
+from mrstats.results.inference.boundary import with_boundary_intervals
 from mrstats.results.prediction import Inferred, check_alpha, from_draws
-from mrstats.results.summary import Summary, facts, number
 
 if TYPE_CHECKING:
     from mrstats.results.fitted import Results
@@ -85,7 +85,7 @@ def run_bootstrap(
 
 
 def draws_from(results: Results, refits: Array, kind: str, bands: str, seed: Seed) -> Draws:
-    """Return bare refits with the variation that they lack; see `mrstats.estimate.replicates`."""
+    """Return bare refits with the variation that they lack; see `mrstats.estimate.bootstrap.replicates`."""
     real = _completed(results, refits, kind, bands, seed)
     if bands == PLAIN or not results.model._coefficients.curves:
         return Draws(real, real)

@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from mrstats import _style as style
-from mrstats._errors import suggest
-from mrstats._typing import Array
+from mrstats.common import style
+from mrstats.common.errors import suggest
+from mrstats.common.typing import Array
+from mrstats.results.display.summary import Summary, Table
 from mrstats.results.saving import Saveable
-from mrstats.results.summary import Summary, Table
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

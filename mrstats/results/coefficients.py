@@ -13,11 +13,11 @@ from scipy import special
 from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.stats.contrast import ContrastResults, MultiCompResult, WaldTestResults
 
-from mrstats._typing import Array
-from mrstats.estimate.fit import Fit
-from mrstats.results.hypotheses import Estimated, Wald, joint_test, parse_hypotheses
+from mrstats.common.typing import Array
+from mrstats.estimate.fitting.fit import Fit
+from mrstats.results.inference.hypotheses import Estimated, Wald, joint_test, parse_hypotheses
+from mrstats.results.inference.terms import combined_rows, pairwise_tests, term_tests, terms_table
 from mrstats.results.prediction import check_alpha
-from mrstats.results.terms import combined_rows, pairwise_tests, term_tests, terms_table
 
 if TYPE_CHECKING:
     from mrstats.models.base import Model

@@ -9,24 +9,24 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from mrstats._errors import IdentifiabilityWarning, warn
-from mrstats._typing import Array, Seed
+from mrstats.common.errors import IdentifiabilityWarning, warn
+from mrstats.common.typing import Array, Seed
 from mrstats.design.quantity import Quantity
-from mrstats.estimate.bands import band_covariance
-from mrstats.estimate.fit import WIDE
-from mrstats.estimate.information import BOUNDARY, CONFOUNDED, OK
-from mrstats.results import notes
+from mrstats.estimate.fitting.fit import WIDE
+from mrstats.estimate.fitting.information import BOUNDARY, CONFOUNDED, OK
+from mrstats.estimate.smoothing.bands import band_covariance
 from mrstats.results.base import Reporting
-from mrstats.results.basis_size import basis_notes
 from mrstats.results.bootstrap import Bootstrap, run_bootstrap
-from mrstats.results.boundary import with_boundary_intervals, with_constants
 from mrstats.results.coefficients import CoefficientResults
-from mrstats.results.criteria import information_criterion
-from mrstats.results.curves import curve_table, smooth_tests
+from mrstats.results.display import notes
+from mrstats.results.display.summary import Summary, Table, facts, number
+from mrstats.results.inference.basis_size import basis_notes
+from mrstats.results.inference.boundary import with_boundary_intervals, with_constants
+from mrstats.results.inference.criteria import information_criterion
+from mrstats.results.inference.curves import curve_table, smooth_tests
 from mrstats.results.prediction import Inferred, by_delta_method
 from mrstats.results.profile import Profile
-from mrstats.results.states import state_table
-from mrstats.results.summary import Summary, Table, facts, number
+from mrstats.results.quantities.states import state_table
 
 if TYPE_CHECKING:
     pass

@@ -7,14 +7,14 @@ from typing import TYPE_CHECKING, Any, cast
 
 import pandas as pd
 
-from mrstats import _style as style
-from mrstats._typing import Array, Seed
+from mrstats.common import style
+from mrstats.common.typing import Array, Seed
 from mrstats.design.quantity import Quantity
 from mrstats.results.base import Reporting
+from mrstats.results.display.notes import fit_notes
+from mrstats.results.display.summary import Summary, Table, facts, number
 from mrstats.results.fitted import Results
-from mrstats.results.notes import fit_notes
 from mrstats.results.prediction import Inferred
-from mrstats.results.summary import Summary, Table, facts, number
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from mrstats._typing import Array
+from mrstats.common.typing import Array
 from mrstats.design.quantity import Quantity
-from mrstats.estimate.information import BOUNDARY, CONFOUNDED, FIXED, OK
+from mrstats.estimate.fitting.information import BOUNDARY, CONFOUNDED, FIXED, OK
 from mrstats.results.bootstrap import Bootstrap, Draws
+from mrstats.results.display.summary import Summary, Table, facts, number
 from mrstats.results.prediction import Inferred, from_draws
-from mrstats.results.summary import Summary, Table, facts, number
 
 if TYPE_CHECKING:
     from mrstats.models.base import Model

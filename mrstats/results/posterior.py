@@ -10,23 +10,23 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from mrstats._errors import FormulaError, IdentifiabilityWarning, warn
-from mrstats._limits import MAX_POSTERIOR_ENTRIES, check_limit
-from mrstats._typing import Array, Seed
+from mrstats.common.errors import FormulaError, IdentifiabilityWarning, warn
+from mrstats.common.limits import MAX_POSTERIOR_ENTRIES, check_limit
+from mrstats.common.typing import Array, Seed
 from mrstats.design.cautions import notes_of
 from mrstats.design.quantity import Quantity
-from mrstats.estimate.diagnostics import DIAGNOSTICS, LARGEST_R_HAT, LEAST_ESS, diagnose
-from mrstats.estimate.information import CONFOUNDED, FIXED, OK
-from mrstats.estimate.nuts import library
+from mrstats.estimate.fitting.information import CONFOUNDED, FIXED, OK
 from mrstats.estimate.parallel import check_count, one_blas_thread
-from mrstats.estimate.prior import JointPrior, Subject
-from mrstats.estimate.sampling import Draws, Settings, sample
+from mrstats.estimate.sampling.chains import Draws, Settings, sample
+from mrstats.estimate.sampling.diagnostics import DIAGNOSTICS, LARGEST_R_HAT, LEAST_ESS, diagnose
+from mrstats.estimate.sampling.nuts import library
+from mrstats.estimate.sampling.prior import JointPrior, Subject
 from mrstats.results.base import Reporting
 from mrstats.results.checks import PredictiveCheck
-from mrstats.results.identified import Identified
-from mrstats.results.notes import cell_names, listing
+from mrstats.results.display.notes import cell_names, listing
+from mrstats.results.display.summary import Summary, Table, facts, number
+from mrstats.results.inference.identified import Identified
 from mrstats.results.prediction import Inferred, check_alpha, from_draws
-from mrstats.results.summary import Summary, Table, facts, number
 
 if TYPE_CHECKING:
     from mrstats.models.base import Model

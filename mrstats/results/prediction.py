@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from mrstats._errors import warn
-from mrstats._typing import Array
+from mrstats.common.errors import warn
+from mrstats.common.typing import Array
 from mrstats.design.quantity import Quantity
-from mrstats.estimate.information import FIXED, OK, Information
+from mrstats.estimate.fitting.information import FIXED, OK, Information
 
 RESULT_COLUMNS = ("estimate", "se", "lower", "upper", "status")
 DRAWS = 10_000  # for the quantile of a simultaneous band, whose width then has an error under 1%

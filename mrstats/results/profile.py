@@ -7,15 +7,15 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from mrstats._typing import Array
+from mrstats.common.typing import Array
 from mrstats.design.links import REAL
 from mrstats.design.quantity import LinearQuantity, Quantity
-from mrstats.estimate.profile import has_profile
+from mrstats.estimate.profiling.limits import has_profile
 from mrstats.results.base import Reporting
-from mrstats.results.boundary import profile_limits, smoothing_allowance
-from mrstats.results.notes import fit_notes
+from mrstats.results.display.notes import fit_notes
+from mrstats.results.display.summary import Summary, Table, facts, number
+from mrstats.results.inference.boundary import profile_limits, smoothing_allowance
 from mrstats.results.prediction import Inferred
-from mrstats.results.summary import Summary, Table, facts, number
 
 if TYPE_CHECKING:
     from mrstats.results.fitted import Results

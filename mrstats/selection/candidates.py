@@ -9,9 +9,9 @@ import re
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-from mrstats._errors import FormulaError, suggest, warn
-from mrstats._limits import MAX_SUBMODELS, check_limit
-from mrstats.design.formula import Term, parse, syntax
+from mrstats.common.errors import FormulaError, suggest, warn
+from mrstats.common.limits import MAX_SUBMODELS, check_limit
+from mrstats.design.formulas.formula import Term, parse, syntax
 from mrstats.estimate.parallel import check_count
 
 Terms = str | Sequence[str]

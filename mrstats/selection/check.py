@@ -11,22 +11,22 @@ import pandas as pd
 from scipy import special
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from mrstats import _style as style
-from mrstats._errors import DataError, suggest, warn
-from mrstats._typing import Array, Seed
-from mrstats.data._columns import as_list, require
-from mrstats.estimate.fit import find_optimum
+from mrstats.common import style
+from mrstats.common.errors import DataError, suggest, warn
+from mrstats.common.typing import Array, Seed
+from mrstats.data.readers.tables.columns import as_list, require
+from mrstats.estimate.fitting.fit import find_optimum
 from mrstats.estimate.parallel import check_count, parallel_map, spawn_seeds
 from mrstats.models.base import Model
+from mrstats.results.display.notes import cell_names
+from mrstats.results.display.summary import Summary, Table, facts
 from mrstats.results.fitted import Results
-from mrstats.results.notes import cell_names
 from mrstats.results.saving import Saveable
-from mrstats.results.summary import Summary, Table, facts
-from mrstats.selection.expected import HistoryTable
+from mrstats.selection.checking.expected import HistoryTable
+from mrstats.selection.checking.pooled import PooledTest, pooled_test
+from mrstats.selection.checking.releases import ArrayTable
+from mrstats.selection.checking.setting import Counts, Setting
 from mrstats.selection.gof import LEVEL, advice_on
-from mrstats.selection.pooled import PooledTest, pooled_test
-from mrstats.selection.releases import ArrayTable
-from mrstats.selection.setting import Counts, Setting
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

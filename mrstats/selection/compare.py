@@ -9,16 +9,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mrstats._errors import DataError, warn
+from mrstats.common.errors import DataError, warn
 from mrstats.design.cautions import notes_of
 from mrstats.models.base import Model
-from mrstats.results.curves import stale_smoothing
+from mrstats.results.display.notes import listing
 from mrstats.results.fitted import Results
-from mrstats.results.notes import listing
-from mrstats.selection.ledger import is_regular
-from mrstats.selection.ranking import Criterion
-from mrstats.selection.reading import COMPOUNDED, Reading, laid_out_for
-from mrstats.selection.rows import Solution
+from mrstats.results.inference.curves import stale_smoothing
+from mrstats.selection.averaging.ranking import Criterion
+from mrstats.selection.averaging.rows import Solution
+from mrstats.selection.comparing.reading import COMPOUNDED, Reading, laid_out_for
+from mrstats.selection.searching.ledger import is_regular
 from mrstats.selection.selection import Selection, with_variables_of
 
 # What to say of two fits whose identities differ, by the difference.

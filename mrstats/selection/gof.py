@@ -9,18 +9,18 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from mrstats._errors import DataError
+from mrstats.common.errors import DataError
 from mrstats.data import CaptureHistories, as_data
-from mrstats.data._codes import ZERO, present
-from mrstats.data._columns import as_list, require
-from mrstats.data._tabulate import group_rows
+from mrstats.data.codes import ZERO, present
+from mrstats.data.readers.tables.columns import as_list, require
+from mrstats.data.tabulate import group_rows
 from mrstats.models.base import Model
-from mrstats.models.pairs import check_for_pairs
-from mrstats.models.records import Gaps, Records
+from mrstats.problem.fieldwork.pairs import check_for_pairs
+from mrstats.problem.fieldwork.records import Gaps, Records
 from mrstats.results.base import Reporting
+from mrstats.results.display.summary import Summary, Table, number
 from mrstats.results.saving import Saveable
-from mrstats.results.summary import Summary, Table, number
-from mrstats.selection.contingency import SIGNED, TESTS, component, fates, tables
+from mrstats.selection.checking.contingency import SIGNED, TESTS, component, fates, tables
 
 ALL = "all"
 COLUMNS = ("test", "time", "statistic", "df", "pvalue", "z", "z_pvalue", "method")

@@ -7,11 +7,11 @@ import pandas as pd
 from scipy import special
 
 from mrstats.estimate.parallel import one_blas_thread
-from mrstats.results.criteria import check_c_hat
 from mrstats.results.fitted import Results
+from mrstats.results.inference.criteria import check_c_hat
 from mrstats.selection.compare import common_c_hat
-from mrstats.selection.deviance import deviance_between, deviances_in_time
-from mrstats.selection.nesting import check_nested, smaller_first
+from mrstats.selection.comparing.deviance import deviance_between, deviances_in_time
+from mrstats.selection.comparing.nesting import check_nested, smaller_first
 
 
 def lr_test(first: Results, second: Results, *, c_hat: float | None = None) -> pd.Series:

@@ -16,23 +16,23 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mrstats._errors import DataError, FormulaError, warn
-from mrstats.design.advice import unknown_option
-from mrstats.design.scope import caller_namespace
-from mrstats.estimate.optimise import MAX_STEPS
+from mrstats.common.errors import DataError, FormulaError, warn
+from mrstats.design.formulas.advice import unknown_option
+from mrstats.design.formulas.scope import caller_namespace
+from mrstats.estimate.fitting.optimise import MAX_STEPS
 from mrstats.estimate.parallel import check_count, one_blas_thread
 from mrstats.models.base import Model
-from mrstats.results.criteria import information_criterion
+from mrstats.results.display.notes import listing
 from mrstats.results.fitted import Results
-from mrstats.results.notes import listing
+from mrstats.results.inference.criteria import information_criterion
+from mrstats.selection.averaging.ranking import Criterion
+from mrstats.selection.averaging.rows import Solution
 from mrstats.selection.candidates import right_hand_sides
-from mrstats.selection.checkpoint import Checkpoint
-from mrstats.selection.ledger import Fitter, Ledger
-from mrstats.selection.ranking import Criterion
-from mrstats.selection.rows import Solution
+from mrstats.selection.searching.checkpoint import Checkpoint
+from mrstats.selection.searching.ledger import Fitter, Ledger
+from mrstats.selection.searching.space import Choice, ModelSpace
+from mrstats.selection.searching.strategies import Strategy
 from mrstats.selection.selection import Selection, with_variables_of
-from mrstats.selection.space import Choice, ModelSpace
-from mrstats.selection.strategies import Strategy
 
 
 def search(

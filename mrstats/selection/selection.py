@@ -12,24 +12,24 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from mrstats._errors import DataError, IdentifiabilityWarning, suggest, warn
-from mrstats._typing import Array
-from mrstats.design.formula import Formula, parse
+from mrstats.common.errors import DataError, IdentifiabilityWarning, suggest, warn
+from mrstats.common.typing import Array
+from mrstats.design.formulas.formula import Formula, parse
 from mrstats.estimate.parallel import check_count, one_blas_thread
 from mrstats.models.base import Model
-from mrstats.models.pradel import FORMS
+from mrstats.models.entry.pradel import FORMS
 from mrstats.models.structure import prediction_table
 from mrstats.results.base import Presentable, Reporting
+from mrstats.results.display.notes import listing
+from mrstats.results.display.summary import Summary, Table, facts
 from mrstats.results.fitted import Results
-from mrstats.results.notes import listing
 from mrstats.results.prediction import Inferred, Prediction
-from mrstats.results.summary import Summary, Table, facts
-from mrstats.selection import weights
-from mrstats.selection.average import Average
-from mrstats.selection.edges import CONFIDENCE_SET, MOST_MODELS, lacks_interval, with_spanning_intervals
-from mrstats.selection.ranking import Criterion
-from mrstats.selection.reading import Reading
-from mrstats.selection.rows import CountRows, ParameterRows, Rows, Solution
+from mrstats.selection.averaging import weights
+from mrstats.selection.averaging.average import Average
+from mrstats.selection.averaging.edges import CONFIDENCE_SET, MOST_MODELS, lacks_interval, with_spanning_intervals
+from mrstats.selection.averaging.ranking import Criterion
+from mrstats.selection.averaging.rows import CountRows, ParameterRows, Rows, Solution
+from mrstats.selection.comparing.reading import Reading
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

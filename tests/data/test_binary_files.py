@@ -71,7 +71,7 @@ def test_damaged_and_oversized_workbooks(read, monkeypatch):
     book.save(out := io.BytesIO())
     with pytest.raises(DataError, match="Too many cells spanned"):
         read(out.getvalue())
-    monkeypatch.setattr("mrstats._limits.MAX_UNPACKED_BYTES", 1000)
+    monkeypatch.setattr("mrstats.common.limits.MAX_UNPACKED_BYTES", 1000)
     with pytest.raises(DataError, match="Too many bytes once unpacked"):
         read(workbook(a=TABLE))
 

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from mrstats._ext import split_records, unix_line_ends
-from mrstats.data._comments import COMMENT
+from mrstats.data.readers.files.comments import COMMENT
 
 TEXTS = st.lists(st.sampled_from([b"/*", b"*/", b"*", b"/", b";", b" ", b"\n", b"\r", b"\0", b"10", b"\xc3\xa9"])).map(
     b"".join

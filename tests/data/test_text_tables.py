@@ -158,7 +158,7 @@ def test_stray_quotes_that_swallow_rows_are_reported(read):
 
 
 def test_unpacked_size_is_limited(read, monkeypatch):
-    monkeypatch.setattr("mrstats._limits.MAX_UNPACKED_BYTES", 1000)
+    monkeypatch.setattr("mrstats.common.limits.MAX_UNPACKED_BYTES", 1000)
     with pytest.raises(DataError, match="Too many bytes once unpacked"):
         read(gzip.compress(b"ch\n" + b"01\n" * 1000))
     with pytest.raises(DataError, match="cut off"):

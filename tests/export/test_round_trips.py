@@ -15,19 +15,19 @@ import pytest
 from saved_results import RESULTS, awkward_pups, fit, readings, simple_fit, spline_fit
 
 import mrstats as mr
-from mrstats.design import columns, splines
-from mrstats.estimate.boosting import Path
-from mrstats.estimate.crossval import Scores
-from mrstats.estimate.fit import Fit
-from mrstats.estimate.information import Information
-from mrstats.estimate.optimise import Optimum
-from mrstats.estimate.sampling import Draws
-from mrstats.estimate.validation import Validation
+from mrstats.design.terms import columns, splines
+from mrstats.estimate.boosting.booster import Path
+from mrstats.estimate.boosting.validation import Validation
+from mrstats.estimate.fitting.fit import Fit
+from mrstats.estimate.fitting.information import Information
+from mrstats.estimate.fitting.optimise import Optimum
+from mrstats.estimate.sampling.chains import Draws
+from mrstats.estimate.smoothing.crossval import Scores
 from mrstats.export.files import KINDS
 from mrstats.models.latent.covariate import Covariate
 from mrstats.results.boosted import Record
 from mrstats.results.saving import Saveable
-from mrstats.selection.ledger import Outcome
+from mrstats.selection.searching.ledger import Outcome
 
 pytestmark = pytest.mark.filterwarnings("ignore::mrstats.IdentifiabilityWarning")
 

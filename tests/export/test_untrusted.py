@@ -11,9 +11,9 @@ import pytest
 from saved_results import RESULTS
 
 import mrstats as mr
-from mrstats import _limits
-from mrstats.design import expression, fixed
-from mrstats.design.formula import quote_backticks
+from mrstats.common import limits
+from mrstats.design.formulas import expression, fixed
+from mrstats.design.formulas.formula import quote_backticks
 from mrstats.export.screening import Screen
 
 CODE = [
@@ -211,7 +211,7 @@ def test_arrays_are_never_unpickled_or_allocated_on_trust(saved, monkeypatch):
 
 def test_an_oversized_archive_needs_trust(saved, monkeypatch):
     saved.members["padding"] = bytes(2**21)
-    monkeypatch.setattr(_limits, "MAX_UNPACKED_BYTES", 2**20)
+    monkeypatch.setattr(limits, "MAX_UNPACKED_BYTES", 2**20)
     with pytest.raises(mr.DataError, match=r"Too many bytes once unpacked.*trusted=True"):
         mr.load(saved.stream())
     assert mr.load(saved.stream(), trusted=True).converged

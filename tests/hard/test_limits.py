@@ -10,7 +10,7 @@ import pytest
 from hard_data import CASES, ordinary
 
 import mrstats as mr
-from mrstats import _limits
+from mrstats.common import limits
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 each_model = pytest.mark.parametrize("name", CASES)
@@ -82,7 +82,7 @@ def test_sizes(name):
 
 
 def test_models_in_a_search(monkeypatch):
-    monkeypatch.setattr("mrstats.selection.strategies.MAX_MODELS", 3)
+    monkeypatch.setattr("mrstats.selection.searching.strategies.MAX_MODELS", 3)
     monkeypatch.setattr(mr.CJS, "_estimate", pytest.fail)
     with pytest.raises(mr.DataError, match=r"Too many models in the search: 4.*plausible"):
         mr.search(mr.CJS, mr.datasets.pups(60), phi=["1", "sex"], p=["1", "sex"])
@@ -96,4 +96,4 @@ def test_draws():
 def test_the_manual_states_every_limit():
     page = (Path(__file__).parents[2] / "docs" / "limits.md").read_text("utf-8")
     stated = {name: int(value.replace(",", "")) for value, name in re.findall(r"([\d,]+) \| `(MAX_\w+)`", page)}
-    assert stated == {name: value for name, value in vars(_limits).items() if name.startswith("MAX_")}
+    assert stated == {name: value for name, value in vars(limits).items() if name.startswith("MAX_")}

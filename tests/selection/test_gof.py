@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import mrstats as mr
-from mrstats.selection.contingency import component
+from mrstats.selection.checking.contingency import component
 
 simulate = mr.datasets.simulate_survival
 FIRST = np.arange(1500) % 5 + 1

@@ -7,7 +7,7 @@ import pytest
 
 import mrstats as mr
 from mrstats import datasets as sets
-from mrstats.selection.nesting import why_not_nested
+from mrstats.selection.comparing.nesting import why_not_nested
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 

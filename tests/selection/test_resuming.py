@@ -12,7 +12,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 import mrstats as mr
 from mrstats import datasets as sets
-from mrstats.selection.ledger import Fitter
+from mrstats.selection.searching.ledger import Fitter
 
 pytestmark = pytest.mark.filterwarnings("ignore::mrstats.IdentifiabilityWarning")
 

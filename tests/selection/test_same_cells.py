@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 import mrstats as mr
 from mrstats import datasets as sets
 from mrstats.design.links import LOGIT, POSITIVE
-from mrstats.selection.average import Average, Share
+from mrstats.selection.averaging.average import Average, Share
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 

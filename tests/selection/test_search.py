@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 import mrstats as mr
-from mrstats.selection.ledger import Fitter
+from mrstats.selection.searching.ledger import Fitter
 
 YEARS = pd.DataFrame(np.random.default_rng(0).normal(size=(10, 3)), columns=["a", "b", "c"])
 SIDES = {"phi": mr.subsets("a + b + sex"), "p": mr.subsets("a + c + Time")}
@@ -109,7 +109,7 @@ def test_candidates_do_not_pay_for_variables_that_they_do_not_use():
 
 
 def test_designs_that_leave_the_cache_are_built_again(every, monkeypatch):
-    monkeypatch.setattr("mrstats.selection.space.CACHE_BYTES", 50_000)
+    monkeypatch.setattr("mrstats.selection.searching.space.CACHE_BYTES", 50_000)
     found = search(p="c")
     assert len(found._ledger.space._designs) < 5
     assert found.table.llf.tolist() == every.table.query("p == 'c'").llf.tolist()
@@ -230,7 +230,7 @@ def test_refusals(options, message):
 
 
 def test_the_number_of_models_is_limited_before_any_is_fitted(monkeypatch, fitted):
-    monkeypatch.setattr("mrstats.selection.strategies.MAX_MODELS", 63)
+    monkeypatch.setattr("mrstats.selection.searching.strategies.MAX_MODELS", 63)
     with pytest.raises(mr.DataError, match=r"Too many models in the search: 64.*plausible"):
         search()
     assert not fitted

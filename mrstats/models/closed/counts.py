@@ -9,21 +9,21 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from mrstats._errors import DataError, FormulaError, IdentifiabilityWarning, suggest, warn
 from mrstats._ext import Callback, ascend
-from mrstats._typing import Array
+from mrstats.common.errors import DataError, FormulaError, IdentifiabilityWarning, suggest, warn
+from mrstats.common.typing import Array
 from mrstats.data import CaptureHistories
-from mrstats.data._codes import DOT, ZERO
-from mrstats.data._counts import Counts, read_counts
-from mrstats.design.formula import Formula, parse
-from mrstats.design.plain import plain_matrix
-from mrstats.design.scope import caller_namespace, engine_names
+from mrstats.data.codes import DOT, ZERO
+from mrstats.data.readers.tables.counts import Counts, read_counts
+from mrstats.design.formulas.formula import Formula, parse
+from mrstats.design.formulas.scope import caller_namespace, engine_names
+from mrstats.design.terms.plain import plain_matrix
 from mrstats.estimate.abundance import log_normal_spread
-from mrstats.estimate.curvature import FLAT, Spectrum, observed_information
-from mrstats.estimate.information import BOUNDARY, CONFOUNDED, OK
+from mrstats.estimate.fitting.curvature import FLAT, Spectrum, observed_information
+from mrstats.estimate.fitting.information import BOUNDARY, CONFOUNDED, OK
 from mrstats.estimate.parallel import check_count
-from mrstats.models.pairs import check_for_pairs
-from mrstats.models.records import check_codes
+from mrstats.problem.fieldwork.pairs import check_for_pairs
+from mrstats.problem.fieldwork.records import check_codes
 from mrstats.results.prediction import Inferred, check_alpha
 
 

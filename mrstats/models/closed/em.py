@@ -13,9 +13,9 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
-from mrstats._limits import MAX_EM_CELLS, check_limit
-from mrstats._typing import Array
-from mrstats.estimate.curvature import Spectrum
+from mrstats.common.limits import MAX_EM_CELLS, check_limit
+from mrstats.common.typing import Array
+from mrstats.estimate.fitting.curvature import Spectrum
 from mrstats.estimate.likelihood import Likelihood
 from mrstats.estimate.mixed import MixedLikelihood
 from mrstats.models.closed.past import PastCells

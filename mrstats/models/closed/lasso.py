@@ -10,16 +10,16 @@ import pandas as pd
 from scipy import linalg
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from mrstats._errors import DataError, FormulaError, warn
-from mrstats._limits import MAX_FUSED_HISTORIES, check_limit
-from mrstats._typing import Array, Seed
-from mrstats.estimate.crossval import TIE, split
-from mrstats.estimate.curvature import observed_information
-from mrstats.estimate.fit import Fit
+from mrstats.common.errors import DataError, FormulaError, warn
+from mrstats.common.limits import MAX_FUSED_HISTORIES, check_limit
+from mrstats.common.typing import Array, Seed
+from mrstats.estimate.fitting.curvature import observed_information
+from mrstats.estimate.fitting.fit import Fit
+from mrstats.estimate.fitting.information import Information
+from mrstats.estimate.fitting.optimise import MAX_STEPS, Optimum
 from mrstats.estimate.fused import FusedLasso, HeldOut, Place, Resolve, Solution
-from mrstats.estimate.information import Information
-from mrstats.estimate.optimise import MAX_STEPS, Optimum
 from mrstats.estimate.parallel import check_count, one_blas_thread, parallel_map, spawn_seeds
+from mrstats.estimate.smoothing.crossval import TIE, split
 from mrstats.models.closed.past import PARTITION
 from mrstats.results.bootstrap import Draws, draws_from
 from mrstats.results.lasso import LassoResults

@@ -9,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 
 from mrstats._ext import Callback, ClosedCountKernel, ClosedKernel, Objective
-from mrstats._typing import Array
+from mrstats.common.typing import Array
 from mrstats.estimate.abundance import log_rising
 from mrstats.estimate.likelihood import KernelLikelihood, Likelihood
 from mrstats.estimate.mixed import MixedLikelihood

@@ -8,27 +8,27 @@ from typing import Any
 
 import numpy as np
 
-from mrstats._errors import DataError, FormulaError, IdentifiabilityWarning, suggest
 from mrstats._ext import ClosedKernel
-from mrstats._typing import Array, Seed
+from mrstats.common.errors import DataError, FormulaError, IdentifiabilityWarning, suggest
+from mrstats.common.typing import Array, Seed
 from mrstats.data import CaptureHistories
-from mrstats.data._codes import DOT, ONE, ZERO
-from mrstats.data._simulate import animal_rows
+from mrstats.data.codes import DOT, ONE, ZERO
+from mrstats.data.simulate import animal_rows
+from mrstats.design.calendar.occasions import TIME_VARIABLES, Occasions
 from mrstats.design.cells import Cells
 from mrstats.design.design import Design
-from mrstats.design.formula import Formula, Term
+from mrstats.design.formulas.formula import Formula, Term
 from mrstats.design.links import POSITIVE
-from mrstats.design.occasions import TIME_VARIABLES, Occasions
 from mrstats.design.quantity import Quantity
 from mrstats.design.units import Units, distinct
-from mrstats.estimate import fit as estimator
 from mrstats.estimate.abundance import FittedAbundance, HorvitzThompson, Missed, NumberMissed
-from mrstats.estimate.constraints import is_constrained
+from mrstats.estimate.bootstrap.resample import Reweighting
+from mrstats.estimate.fitting import fit as estimator
+from mrstats.estimate.fitting.constraints import is_constrained
+from mrstats.estimate.fitting.optimise import WarmStart
 from mrstats.estimate.likelihood import KernelLikelihood, Likelihood
 from mrstats.estimate.mixed import MixedLikelihood
-from mrstats.estimate.optimise import WarmStart
 from mrstats.estimate.parallel import check_count, one_blas_thread
-from mrstats.estimate.resample import Reweighting
 from mrstats.models.base import Model
 from mrstats.models.closed.em import ExpectationMaximisation
 from mrstats.models.closed.lasso import bootstrap_lasso, fit_lasso
@@ -37,16 +37,16 @@ from mrstats.models.closed.partition import ClassRows, Partition
 from mrstats.models.closed.past import PARTITION, PastCells, Slots, past_variables
 from mrstats.models.closed.simulate import NumberSeenVaries, draw_captures, draw_seen
 from mrstats.models.closed.size import doubt_about, split_animals
-from mrstats.models.effort import refuse_uneven_dots, unsurveyed
-from mrstats.models.identity import Subject
-from mrstats.models.possible import Outcomes
-from mrstats.models.records import Gaps, Records, check_codes, first_and_last, never_recaptured
-from mrstats.models.specification import Parameter
 from mrstats.models.structure import BEING_SEEN
+from mrstats.problem.fieldwork.effort import refuse_uneven_dots, unsurveyed
+from mrstats.problem.fieldwork.records import Gaps, Records, check_codes, first_and_last, never_recaptured
+from mrstats.problem.identity import Subject
+from mrstats.problem.possible import Outcomes
+from mrstats.problem.specification import Parameter
+from mrstats.results.display.summary import Table, number
 from mrstats.results.fitted import Results
 from mrstats.results.lasso import LassoResults
 from mrstats.results.lasso_bootstrap import LassoBootstrap
-from mrstats.results.summary import Table, number
 
 LIKELIHOODS = ("conditional", "full", "plug-in")
 METHODS = ("direct", "em")

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
-from mrstats._errors import FormulaError
-from mrstats._limits import MAX_CONSTRAINED_OCCASIONS
-from mrstats._typing import Array
+from mrstats.common.errors import FormulaError
+from mrstats.common.limits import MAX_CONSTRAINED_OCCASIONS
+from mrstats.common.typing import Array
 
 OTHERS = "*"
 UNLISTED = -1

@@ -12,11 +12,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mrstats._errors import DataError, FormulaError
-from mrstats._limits import MAX_DESIGN_ENTRIES, MAX_PARTIAL_HISTORIES, check_limit
-from mrstats._typing import Array
+from mrstats.common.errors import DataError, FormulaError
+from mrstats.common.limits import MAX_DESIGN_ENTRIES, MAX_PARTIAL_HISTORIES, check_limit
+from mrstats.common.typing import Array
 from mrstats.design.cells import Cells
-from mrstats.design.expression import Frame
+from mrstats.design.formulas.expression import Frame
 from mrstats.design.units import Variable, distinct
 from mrstats.models.closed.partition import OTHERS, UNLISTED, Partition
 

@@ -10,12 +10,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mrstats._errors import DataError, FormulaError
-from mrstats._typing import Array
+from mrstats.common.errors import DataError, FormulaError
+from mrstats.common.typing import Array
 from mrstats.design.design import Design
 from mrstats.design.units import distinct
 from mrstats.models.closed.past import Past, PastCells
-from mrstats.models.losses import Rates
+from mrstats.problem.fieldwork.losses import Rates
 
 RAREST = 1e-9  # a smaller share seen gives the same, Poisson, number
 

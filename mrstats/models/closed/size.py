@@ -5,12 +5,12 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from mrstats._errors import FormulaError, suggest
-from mrstats._limits import MAX_DESIGN_ENTRIES, check_limit
-from mrstats._typing import Array
+from mrstats.common.errors import FormulaError, suggest
+from mrstats.common.limits import MAX_DESIGN_ENTRIES, check_limit
+from mrstats.common.typing import Array
 from mrstats.design.quantity import Quantity
 from mrstats.design.units import Units, Variable, distinct
-from mrstats.estimate.information import CONFOUNDED
+from mrstats.estimate.fitting.information import CONFOUNDED
 from mrstats.results.fitted import Results
 
 

@@ -9,17 +9,17 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from mrstats._errors import DataError, FormulaError, suggest
-from mrstats._typing import Array
+from mrstats.common.errors import DataError, FormulaError, suggest
+from mrstats.common.typing import Array
 from mrstats.data import CaptureHistories
-from mrstats.data._codes import ZERO
-from mrstats.data._columns import as_list
+from mrstats.data.codes import ZERO
+from mrstats.data.readers.tables.columns import as_list
+from mrstats.design.calendar.occasions import Occasions
 from mrstats.design.cells import Cells
-from mrstats.design.formula import variable_named
+from mrstats.design.formulas.formula import variable_named
 from mrstats.design.links import POSITIVE, REAL
-from mrstats.design.occasions import Occasions
 from mrstats.models.latent.options import Process, Role, Spread, Trinomial
-from mrstats.models.records import Records, refuse_rows
+from mrstats.problem.fieldwork.records import Records, refuse_rows
 
 FIRST = ("mu0", "sigma0")  # the parameters of the value at first capture
 DEFAULT_BINS = 30, 300  # the fewest and the most

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from mrstats._ext import Callback, LatentKernel, Objective
-from mrstats._limits import MAX_LATENT_ENTRIES, check_limit
-from mrstats._typing import Array
+from mrstats.common.limits import MAX_LATENT_ENTRIES, check_limit
+from mrstats.common.typing import Array
 from mrstats.design.coefficients import Coefficients
 from mrstats.design.units import Variable, distinct
 from mrstats.estimate.likelihood import Likelihood

@@ -10,33 +10,33 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from mrstats._errors import DataError, FormulaError, warn
-from mrstats._typing import Array
+from mrstats.common.errors import DataError, FormulaError, warn
+from mrstats.common.typing import Array
 from mrstats.data import CaptureHistories
-from mrstats.data._codes import TWO, ZERO
+from mrstats.data.codes import TWO, ZERO
+from mrstats.design.calendar.occasions import AGE_VARIABLES, TIME_VARIABLES
 from mrstats.design.cells import Cells
 from mrstats.design.design import Design
-from mrstats.design.formula import Formula
+from mrstats.design.formulas.formula import Formula
 from mrstats.design.links import REAL
-from mrstats.design.occasions import AGE_VARIABLES, TIME_VARIABLES
 from mrstats.design.units import Units
-from mrstats.estimate.distributions import normal
-from mrstats.estimate.fit import Fit
+from mrstats.estimate.fitting.fit import Fit
 from mrstats.estimate.likelihood import Likelihood
+from mrstats.estimate.sampling.distributions import normal
 from mrstats.estimate.states import States
-from mrstats.models.identity import Subject
 from mrstats.models.latent import report, simulate
 from mrstats.models.latent.covariate import Covariate, LatentCells, at_captures
 from mrstats.models.latent.likelihood import Histories, LatentLikelihood
 from mrstats.models.latent.states import Lifetimes, value_table
-from mrstats.models.possible import Outcomes
-from mrstats.models.records import Trials
-from mrstats.models.specification import Parameter
+from mrstats.problem.fieldwork.records import Trials
+from mrstats.problem.identity import Subject
+from mrstats.problem.possible import Outcomes
+from mrstats.problem.specification import Parameter
+from mrstats.results.display.summary import Table
 from mrstats.results.fitted import Results
-from mrstats.results.summary import Table
 
 if TYPE_CHECKING:
-    from mrstats.models.survival import SurvivalModel
+    from mrstats.models.survival.model import SurvivalModel
 else:
     from mrstats.models.base import Model as SurvivalModel
 

@@ -10,9 +10,9 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from mrstats._errors import DataError, FormulaError
-from mrstats._limits import MAX_BINS, check_limit
-from mrstats._typing import Array
+from mrstats.common.errors import DataError, FormulaError
+from mrstats.common.limits import MAX_BINS, check_limit
+from mrstats.common.typing import Array
 from mrstats.design.links import LOGIT, POSITIVE, REAL, Link
 
 

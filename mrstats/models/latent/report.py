@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING
 
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from mrstats._errors import DataError, IdentifiabilityWarning
-from mrstats._typing import Array
+from mrstats.common.errors import DataError, IdentifiabilityWarning
+from mrstats.common.typing import Array
 from mrstats.models.latent.covariate import Bins, Covariate
 from mrstats.models.latent.likelihood import LatentLikelihood
-from mrstats.results.notes import cell_names
-from mrstats.results.summary import Table, number
+from mrstats.results.display.notes import cell_names
+from mrstats.results.display.summary import Table, number
 
 if TYPE_CHECKING:
     from mrstats.models.base import Model

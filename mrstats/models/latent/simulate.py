@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from mrstats._typing import Array
+from mrstats.common.typing import Array
 from mrstats.data import CaptureHistories
-from mrstats.data._codes import DOT, ONE, TWO, ZERO
-from mrstats.data._simulate import animal_rows
+from mrstats.data.codes import DOT, ONE, TWO, ZERO
+from mrstats.data.simulate import animal_rows
 from mrstats.models.latent.covariate import Covariate, at_captures
-from mrstats.models.losses import Captures, Rates
-from mrstats.models.records import Records
+from mrstats.problem.fieldwork.losses import Captures, Rates
+from mrstats.problem.fieldwork.records import Records
 
 if TYPE_CHECKING:
     from mrstats.models.latent.model import WithLatent

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from mrstats._typing import Array
+from mrstats.common.typing import Array
 from mrstats.data import CaptureHistories
 from mrstats.estimate.states import States
 

@@ -8,10 +8,10 @@ from contextlib import suppress
 import numpy as np
 from scipy import sparse
 
-from mrstats._errors import DataError, FormulaError
 from mrstats._ext import link_values
-from mrstats._limits import MAX_LATENT_ENTRIES, check_limit
-from mrstats._typing import Array
+from mrstats.common.errors import DataError, FormulaError
+from mrstats.common.limits import MAX_LATENT_ENTRIES, check_limit
+from mrstats.common.typing import Array
 from mrstats.design.design import Design
 from mrstats.design.units import Variable, distinct
 

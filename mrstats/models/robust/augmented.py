@@ -9,17 +9,17 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from mrstats._errors import DataError
-from mrstats._typing import Array
+from mrstats.common.errors import DataError
+from mrstats.common.typing import Array
 from mrstats.data import CaptureHistories
-from mrstats.data._codes import ZERO
+from mrstats.data.codes import ZERO
 from mrstats.design.coefficients import Coefficients
 from mrstats.design.quantity import Quantity
 from mrstats.design.units import APART, Units, Variable, distinct
 from mrstats.estimate.abundance import TINY, Abundance
-from mrstats.estimate.fit import find_optimum
+from mrstats.estimate.fitting.fit import find_optimum
+from mrstats.estimate.fitting.optimise import WarmStart
 from mrstats.estimate.likelihood import Likelihood
-from mrstats.estimate.optimise import WarmStart
 
 CROWDED = 0.9  # the share of M that may enter before M starts to hold the population down
 HELD_DOWN = 1.05  # a count that grows by this factor when M is doubled was set by M, and not by the data

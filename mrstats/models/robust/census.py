@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from mrstats._typing import Array
+from mrstats.common.typing import Array
 from mrstats.design.design import Design
 from mrstats.design.units import distinct
 from mrstats.models.robust.chain import DEAD, INSIDE, OUTSIDE, WAITING, Chain

@@ -12,10 +12,10 @@ from functools import cached_property
 import numpy as np
 
 from mrstats._ext import HMMKernel
-from mrstats._typing import Array
-from mrstats.models.chains import ENDED, GONE, MISSED, SEEN, UNSEEN
+from mrstats.common.typing import Array
+from mrstats.models.parts.chains import ENDED, GONE, MISSED, SEEN, UNSEEN
+from mrstats.models.parts.trellis import ANY, RESCALE_AFTER, Segment, Trellis, after
 from mrstats.models.robust.periods import Periods
-from mrstats.models.trellis import ANY, RESCALE_AFTER, Segment, Trellis, after
 
 INSIDE, OUTSIDE, DEAD, WAITING = range(4)
 STATES = ("inside", "outside", "dead", "not entered")

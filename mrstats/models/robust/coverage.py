@@ -6,12 +6,12 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from mrstats._typing import Array
+from mrstats.common.typing import Array
 from mrstats.data import CaptureHistories
-from mrstats.data._codes import ZERO
-from mrstats.models.groups import group_of_rows, sum_by_group
-from mrstats.models.records import Records
+from mrstats.data.codes import ZERO
 from mrstats.models.robust.periods import Periods
+from mrstats.problem.fieldwork.groups import group_of_rows, sum_by_group
+from mrstats.problem.fieldwork.records import Records
 
 NEGLIGIBLE = 0.02  # a total that lacks a smaller share of the animals is off by less than any likely standard error
 NEVER_CAUGHT = 1e-4  # an estimate of p below this has run to its boundary

@@ -10,22 +10,22 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from mrstats._errors import DataError, FormulaError, suggest
-from mrstats._limits import MAX_ANIMALS
-from mrstats._typing import Array
+from mrstats.common.errors import DataError, FormulaError, suggest
+from mrstats.common.limits import MAX_ANIMALS
+from mrstats.common.typing import Array
 from mrstats.data import CaptureHistories
-from mrstats.data._codes import DOT, ZERO
+from mrstats.data.codes import DOT, ZERO
+from mrstats.design.calendar.occasions import AGE_VARIABLES, TIME_VARIABLES
 from mrstats.design.cells import Cells
 from mrstats.design.links import POSITIVE
-from mrstats.design.occasions import AGE_VARIABLES, TIME_VARIABLES
 from mrstats.design.units import Units, Variable
 from mrstats.models.base import Model
-from mrstats.models.effort import leading_dots, unsurveyed
-from mrstats.models.records import Gaps, Records, check_codes, first_and_last
 from mrstats.models.robust.augmented import AugmentedUnits
 from mrstats.models.robust.chain import Chain
 from mrstats.models.robust.periods import Periods
-from mrstats.models.specification import Parameter
+from mrstats.problem.fieldwork.effort import leading_dots, unsurveyed
+from mrstats.problem.fieldwork.records import Gaps, Records, check_codes, first_and_last
+from mrstats.problem.specification import Parameter
 
 BY_PRIMARY = (*TIME_VARIABLES, *AGE_VARIABLES, "primary", "session")
 PHI = Parameter("Survival", ("Phi", "S"), variables=BY_PRIMARY)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from mrstats._ext import Callback, Engine, GroupedKernel, Kernel, Objective, Predictor
-from mrstats._typing import Array
+from mrstats.common.typing import Array
 from mrstats.design.design import constant_predictor
 from mrstats.design.links import Link
 from mrstats.design.units import Units, distinct

@@ -9,25 +9,20 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 import pandas as pd
 
-from mrstats._errors import DataError, FormulaError, IdentifiabilityWarning, warn
 from mrstats._ext import HMMKernel, Kernel, Predictor, RecruitKernel
-from mrstats._typing import Array
+from mrstats.common.errors import DataError, FormulaError, IdentifiabilityWarning, warn
+from mrstats.common.typing import Array
 from mrstats.data import CaptureHistories
-from mrstats.data._codes import DOT, ONE, ZERO
-from mrstats.data._simulate import animal_rows
+from mrstats.data.codes import DOT, ONE, ZERO
+from mrstats.data.simulate import animal_rows
 from mrstats.design.design import Design, constant_predictor
 from mrstats.design.quantity import Quantity
 from mrstats.design.units import distinct
 from mrstats.estimate.abundance import FittedAbundance, HorvitzThompson, Missed, NumberMissed
+from mrstats.estimate.bootstrap.resample import PoissonWeights, Resampler, Stratified
 from mrstats.estimate.likelihood import KernelLikelihood, Likelihood
-from mrstats.estimate.resample import PoissonWeights, Resampler, Stratified
 from mrstats.estimate.states import KernelStates
 from mrstats.models.closed.size import runaway_periods, split_animals
-from mrstats.models.effort import refuse_uneven_dots
-from mrstats.models.identity import Subject
-from mrstats.models.losses import Rates
-from mrstats.models.possible import Outcomes
-from mrstats.models.records import never_recaptured
 from mrstats.models.robust.augmented import CROWDED, Event, HiddenCount, share_entering
 from mrstats.models.robust.census import COUNTS, Census
 from mrstats.models.robust.chain import STATES, recruits_inside
@@ -43,8 +38,13 @@ from mrstats.models.robust.likelihoods import (
 )
 from mrstats.models.robust.predictive import robust_tables
 from mrstats.models.robust.simulate import draw_captures
+from mrstats.problem.fieldwork.effort import refuse_uneven_dots
+from mrstats.problem.fieldwork.losses import Rates
+from mrstats.problem.fieldwork.records import never_recaptured
+from mrstats.problem.identity import Subject
+from mrstats.problem.possible import Outcomes
 from mrstats.results.checks import Counts
-from mrstats.results.summary import Table, number
+from mrstats.results.display.summary import Table, number
 
 if TYPE_CHECKING:
     from mrstats.results.fitted import Results

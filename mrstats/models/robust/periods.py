@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mrstats._errors import DataError
-from mrstats._legacy import Legacy
-from mrstats._typing import Array
-from mrstats.design.occasion_table import as_table
-from mrstats.design.occasions import Occasions, tidy
+from mrstats.common.errors import DataError
+from mrstats.common.legacy import Legacy
+from mrstats.common.typing import Array
+from mrstats.design.calendar.occasion_table import as_table
+from mrstats.design.calendar.occasions import Occasions, tidy
 from mrstats.design.units import Variable
 
 NOUN = "primary period"

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from mrstats._typing import Array
+from mrstats.common.typing import Array
 from mrstats.estimate.parallel import progress_bar
 from mrstats.models.robust.census import missed
 from mrstats.models.robust.chain import INSIDE, Chain

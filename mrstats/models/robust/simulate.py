@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from mrstats._typing import Array
-from mrstats.models.losses import Rates
+from mrstats.common.typing import Array
 from mrstats.models.robust.chain import DEAD, INSIDE, OUTSIDE, WAITING, Chain
 from mrstats.models.robust.periods import Periods
+from mrstats.problem.fieldwork.losses import Rates
 
 
 def draw_captures(

@@ -1,0 +1,1 @@
+"""What every layer may use: errors, limits, types and the look of plots."""

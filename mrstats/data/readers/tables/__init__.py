@@ -1,0 +1,1 @@
+"""From a table of cells, in each of its layouts, to histories and their covariates."""

@@ -1,0 +1,1 @@
+"""From containers to files that read back as they were."""

@@ -1,0 +1,1 @@
+"""The occasions of a study, and the time between them."""

@@ -1,0 +1,1 @@
+"""Reading and evaluating the text of formulas and conditions."""

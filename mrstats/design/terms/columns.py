@@ -1,0 +1,201 @@
+"""A design matrix in factored form, and the working coordinates in which it is well conditioned.
+
+Each column is a discrete part, stored once for each distinct cell, times an individual part `z`, stored once for each
+row (or each row and slot, if it varies with time). The product is never formed.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+from scipy import linalg
+
+from mrstats._ext import cell_moments
+from mrstats.common.limits import MAX_DESIGN_ENTRIES, check_limit
+from mrstats.common.typing import Array
+from mrstats.design.cells import Cells
+from mrstats.design.terms.encoding import Encoding
+
+ALIASED = 1e-11  # a column is dropped if less than this share of it is new
+COLLINEAR = 0.05  # and is replaced by its new part, in working coordinates, if less than this is
+
+
+class Columns:
+    """The columns of `encoding` on `cells`.
+
+    Parameters
+    ----------
+    index : ndarray, shape (n_strata, n_slots)
+        The distinct cell of each; those from `n_cells` on are not estimated.
+    discrete : mapping
+        What each discrete factor evaluates to on the distinct cells.
+    by_row, by_cell : mapping
+        What the other factors evaluate to on ``cells.free_rows`` and ``cells.free_cells()``.
+    """
+
+    def __init__(
+        self,
+        encoding: Encoding,
+        cells: Cells,
+        index: Array,
+        n_cells: int,
+        discrete: Mapping[str, Array],
+        by_row: Mapping[str, Array],
+        by_cell: Mapping[str, Array],
+    ) -> None:
+        self.cells, self.index, self.n_cells = cells, index, n_cells
+        check_limit(n_cells * len(encoding.names), MAX_DESIGN_ENTRIES, "entries in the design", "Use fewer levels.")
+        self.table = encoding.matrix(discrete, n_cells)
+        recipes: list[tuple[tuple[str, int, int], ...]] = [()] * len(encoding.names)
+        codings = {}
+        for run, parts in encoding.runs:
+            for part in (part for part in parts if part.code not in discrete):
+                kind = 0 if part.coding is None else id(part.coding)
+                codings[kind] = part.coding
+                for column, pick in zip(range(run.start, run.stop), part.pick, strict=True):
+                    recipes[column] = tuple(sorted([*recipes[column], (part.code, kind, int(pick))]))
+        varies = {recipe: any(code in by_cell for code, _, _ in recipe) for recipe in [(), *recipes]}
+        order = sorted(varies, key=varies.__getitem__)
+        position = {recipe: j for j, recipe in enumerate(order)}
+        self.z_of = np.array([position[recipe] for recipe in recipes], int)
+        n, n_varying = len(cells.units), sum(varies.values())
+        size = n * (len(order) + n_varying * cells.n_slots) + n_cells * len(order) ** 2
+        check_limit(size, MAX_DESIGN_ENTRIES, "entries in the design", "Use fewer terms with individual covariates.")
+        self.row_columns = np.zeros((len(order) - 1 - n_varying, n))
+        self.cell_columns = np.zeros((n_varying, cells.n_slots, n))
+        self.mean, self.spread = np.zeros(len(order)), np.ones(len(order))
+        slots, rows = cells.free_cells() if n_varying else (None, None)
+        for j, recipe in enumerate(order[1:], 1):
+            z = None
+            for code, kind, pick in recipe:
+                values, coding = by_cell[code] if code in by_cell else by_row[code], codings[kind]
+                share = values[:, pick] if coding is None else coding[values, pick]
+                if varies[recipe] and code in by_row:
+                    whole = np.zeros(n)
+                    whole[cells.free_rows] = share
+                    share = whole[rows]
+                z = share if z is None else z * share
+            assert z is not None
+            self.mean[j] = z.mean()
+            z = z - self.mean[j]
+            largest = np.abs(z).max()
+            self.spread[j] = largest if largest > 1e-15 * abs(self.mean[j]) else 0.0
+            z *= 1 / largest if self.spread[j] else 0.0
+            if varies[recipe]:
+                self.cell_columns[j - 1 - len(self.row_columns)][slots, rows] = z
+            else:
+                self.row_columns[j - 1][cells.free_rows] = z
+
+    @property
+    def width(self) -> int:
+        """The number of individual parts, the constant included."""
+        return len(self.mean)
+
+    def moments(self, weights: Array) -> Array:
+        """Return the weighted cross-products of the stored `z` in each estimated cell."""
+        cells, n_all = self.cells, int(self.index.max(initial=0)) + 1
+        if self.width == 1:
+            counts = cells.animals if weights is cells.units.weights else cells.count(weights)
+            return np.bincount(self.index.ravel(), counts.ravel(), n_all)[: self.n_cells, None, None]
+        spans = cells.units.stratum, cells.start, cells.stop
+        return cell_moments(self.index, n_all, *spans, weights, self.row_columns, self.cell_columns)[: self.n_cells]
+
+    def roots(self, moments: Array, columns: Array) -> Iterator[tuple[slice, Array]]:
+        """Yield runs of cells, with arrays (cells, k, len(columns)) that have the columns' weighted cross-products."""
+        used = np.array(sorted({0, *self.z_of[columns].tolist()}))
+        where = used.searchsorted(self.z_of[columns])
+        unscale = np.diag(self.spread[used])
+        unscale[0, 1:] = self.mean[used[1:]]
+        step = max(1, 4_000_000 // (len(used) * max(len(used), len(columns))))
+        for start in range(0, self.n_cells, step):
+            run = slice(start, start + step)
+            if len(used) == 1:
+                root = np.sqrt(np.maximum(moments[run, :1, :1], 0.0))
+            else:
+                values, vectors = np.linalg.eigh(moments[run][:, used[:, None], used])
+                # Rounding error must not become a square root of it, or a duplicated covariate would look new.
+                values[values < 1e-13 * values[:, -1:]] = 0.0
+                root = (np.sqrt(values)[:, :, None] * vectors.transpose(0, 2, 1)) @ unscale
+            yield run, root[:, :, where] * self.table[run, None, columns]
+
+    def triangle(self, moments: Array, columns: Array) -> Array:
+        """Return a triangular matrix that has the weighted cross-products of some columns."""
+        triangle = np.zeros((0, len(columns)))
+        for _, root in self.roots(moments, columns) if len(columns) else ():
+            triangle = np.asarray(np.linalg.qr(np.vstack([triangle, root.reshape(-1, len(columns))]), mode="r"))
+        return triangle
+
+    def coordinates(self, moments: Array, penalised: Array) -> tuple[Array, Array]:
+        """Return the columns that are not aliased with earlier ones, and a triangular matrix that mixes them.
+
+        The mixed columns are far from collinear, and of size 1 in the cells where they are largest. Penalised columns
+        are always kept and only rescaled, so that the penalty stays diagonal.
+        """
+        plain = np.flatnonzero(~penalised)
+        independent, triangle = independent_columns(self.triangle(moments, plain))
+        kept = np.sort(np.concatenate([plain[independent], np.flatnonzero(penalised)]))
+        transform = np.eye(len(kept))
+        place = np.searchsorted(kept, plain[independent])
+        for c in np.flatnonzero(np.abs(np.diag(triangle)) < COLLINEAR * np.linalg.norm(triangle, axis=0)):
+            transform[place[:c], place[c]] = -linalg.solve_triangular(triangle[:c, :c], triangle[:c, c])
+        largest = np.zeros(len(kept))
+        for run, root in self.roots(moments, kept):
+            squares = np.square(root @ transform).sum(axis=1) / moments[run, 0, :1]
+            largest = np.maximum(largest, squares.max(axis=0))
+        return kept, transform / np.sqrt(np.where(largest > 0, largest, 1.0))
+
+    def gram(self, moments: Array, kept: Array, transform: Array) -> Array:
+        """Return the weighted cross-products of the working columns."""
+        gram = np.zeros((len(kept), len(kept)))
+        for _, root in self.roots(moments, kept) if len(kept) else ():
+            working = root.reshape(-1, len(kept)) @ transform
+            gram += working.T @ working
+        return gram
+
+    def families(self, n_all: int) -> Array | None:
+        """Return the `family` of a Predictor with `n_all` cells, or None if too few cells share their slopes."""
+        if not len(self.row_columns):
+            return None
+        slopes = np.ascontiguousarray(self.table[:, self.z_of > 0])
+        found, family = np.unique(slopes.view(f"V{slopes[0].nbytes}"), return_inverse=True)
+        return np.resize(family, n_all) if 2 * len(found) <= self.n_cells else None
+
+    def entries(self, kept: Array, transform: Array) -> tuple[Array, Array, Array]:
+        """Return the sparse map from working coefficients to the table `b` of a Predictor."""
+        z_of, found = self.z_of[kept], []
+        for j in range(self.width):
+            share = np.where(z_of == j, self.spread[j], self.mean[z_of] if j == 0 else 0.0)
+            mine = np.flatnonzero(share)
+            mixed = transform[mine] * share[mine, None]
+            reached = np.flatnonzero(mixed.any(axis=0))
+            block = self.table[:, kept[mine]] @ mixed[:, reached]
+            cell, column = np.nonzero(block)
+            found.append((cell * self.width + j, reached[column], block[cell, column]))
+        value, coefficient, weight = map(np.concatenate, zip(*found, strict=True))
+        return value, coefficient, weight
+
+
+def independent_columns(triangle: Array) -> tuple[Array, Array]:
+    """Return the columns of a QR factor that earlier ones do not span, and their own square factor."""
+    norms = np.linalg.norm(triangle, axis=0)
+    n = len(norms)
+    if len(triangle) == n and (np.abs(np.diag(triangle)) > 1e-6 * norms).all():
+        return np.arange(n), triangle
+    basis, factor, kept = np.zeros((n, len(triangle))), np.zeros((n, n)), list[int]()
+    for c in range(n):
+        rest, k = triangle[:, c].copy(), len(kept)
+        shares = np.zeros(k)
+        for _ in range(2):
+            more = basis[:k] @ rest
+            rest -= more @ basis[:k]
+            shares += more
+        new = np.linalg.norm(rest)
+        # A column made from large ones that nearly cancel has their rounding error, not its own.
+        parts = (
+            np.abs(linalg.solve_triangular(factor[:k, :k], shares)) @ norms[kept] if k and new < 1e-4 * norms[c] else 0
+        )
+        if new > ALIASED * max(norms[c], 1e-3 * parts):
+            basis[k], factor[:k, k], factor[k, k] = rest / new, shares, new
+            kept.append(c)
+    return np.array(kept, int), factor[: len(kept), : len(kept)]

@@ -1,0 +1,240 @@
+"""Component-wise boosting of any likelihood (Rankin 2016)."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from mrstats._ext import Callback, Learner, LinearLearner, Objective, TreeLearner, ascend, boost
+from mrstats.common.errors import DataError
+from mrstats.common.limits import MAX_BOOST_RECORDS, check_limit
+from mrstats.common.typing import Array
+from mrstats.design.design import Design
+from mrstats.design.terms.learners import INTERCEPT, Learners, root
+from mrstats.design.terms.trees import Forest, Tree
+from mrstats.estimate.fitting.fit import ImpossibleStartError
+from mrstats.estimate.fitting.optimise import MAX_STEPS, STOP
+from mrstats.estimate.likelihood import Likelihood
+
+# The most that a log-likelihood bends, for each cell, along a logit. Steps along other scales are made to match it.
+LOGIT_CURVATURE = 0.25
+
+
+def ridge_shrinkage(values: Array, df: Array) -> Array:
+    """Return how much of the fit along each direction a ridge penalty keeps, when each row is held to its `df`.
+
+    `values` (n, k) are the eigenvalues of the cross-products, with zeros for absent directions. The degrees of freedom
+    are ``trace(2 S - S S)``, for the hat matrix S: the fall in the sum of squares that noise alone would give, so that
+    learners with equal df are equally favoured by it (Hofner, Hothorn, Kneib and Schmid 2011).
+    """
+    shrinkage = (values > 0).astype(float)
+    held = shrinkage.sum(axis=1) > df
+    values, df = values[held] / values[held].max(axis=1, keepdims=True, initial=0.0), df[held]
+    ease = np.zeros(len(df))  # one over the penalty; df is concave in it, so Newton's method climbs steadily
+    for _ in range(200):
+        rest = 1 / (1 + ease[:, None] * values)
+        short = df - ((1 - rest) * (1 + rest)).sum(axis=1)
+        if (short <= 1e-12 * df).all():
+            break
+        ease += short / (2 * values * rest**3).sum(axis=1)
+    shrinkage[held] = 1 - rest
+    return shrinkage
+
+
+class Component:
+    """One parameter's learners, on the design that the loop works with.
+
+    Attributes
+    ----------
+    labels, terms : list of str
+        The name of each learner, and of the term that it belongs to. Trees come last.
+    df : ndarray
+        The degrees of freedom to which each linear learner is held.
+    """
+
+    def __init__(self, design: Design, where: slice, learners: Learners, trees: Sequence[Tree], df: Array) -> None:
+        self.design, self.where, self.learners, self.trees, self.df = design, where, learners, list(trees), df
+        self.labels = [learner.label for learner in learners.linear] + [tree.code for tree in trees]
+        self.terms = [learner.term for learner in learners.linear] + [tree.code for tree in trees]
+        self.n_linear, self.n_cells = len(design.names), design.cells.animals[design.cells.free].sum()
+        if trees:
+            slots, units = design.cells.free_cells()
+            order = np.argsort(design.index[design.cells.units.stratum[units], slots])
+            self.unit = units[order]  # of each cell
+            self.coded = [tree.coded(design.cells.values(tree.variables, self.unit, slots[order])) for tree in trees]
+
+    @property
+    def selects(self) -> bool:
+        """Whether there is anything to choose but the intercept."""
+        return any(label != INTERCEPT for label in self.labels)
+
+    def baseline(self, size: int) -> Array:
+        """Return the directions that are free in the intercept model, as rows of `size` coefficients."""
+        for learner in (learner for learner in self.learners.linear if learner.label == INTERCEPT):
+            rows = np.zeros((learner.directions.shape[1], size))
+            rows[:, self.where.start + learner.support] = learner.directions.T * self.design.basis.unit
+            return rows
+        rows = np.zeros((1 if self.trees else 0, size))
+        rows[:, self.where.start + self.n_linear : self.where.stop] = 1.0
+        return rows
+
+    def solve(self, weights: Array) -> list[LinearLearner]:
+        """Return the linear learners, diagonalised for these weights of the units."""
+        linear = self.learners.linear
+        if not linear:
+            return []
+        triangle, sizes = root(self.design, weights), np.array([learner.directions.shape[1] for learner in linear])
+        values, rotations = np.zeros((len(linear), sizes.max())), dict[int, Array]()
+        for k in np.unique(sizes):
+            alike = np.flatnonzero(sizes == k)
+            columns = np.array([triangle[:, linear[i].support] @ linear[i].directions for i in alike])
+            _, singular, rotation = np.linalg.svd(columns, full_matrices=False)
+            values[alike, : singular.shape[1]] = singular**2
+            rotations |= dict(zip(alike, rotation, strict=True))
+        # Directions are of size about 1 on the whole data, so these are ones that a resample does not inform.
+        values[values < 1e-12 * np.maximum(values.max(axis=1, keepdims=True), 1.0)] = 0.0
+        solved = []
+        for i, (learner, shrinkage) in enumerate(zip(linear, ridge_shrinkage(values, self.df), strict=True)):
+            k = np.count_nonzero(values[i])
+            directions = rotations[i][:k] @ learner.directions.T / np.sqrt(values[i, :k, None])
+            solved.append(LinearLearner(self.where.start + learner.support, directions, shrinkage[:k]))
+        return solved
+
+    def plant(self, weights: Array, keep: bool) -> list[TreeLearner]:
+        """Return the tree learners for these weights of the units."""
+        first = self.where.start + self.n_linear
+        return [
+            TreeLearner(first, weights[self.unit], *self.coded[i], t.is_factor, t.depth, t.alpha, t.min_leaf, keep)
+            for i, t in enumerate(self.trees)
+        ]
+
+
+class Sample(NamedTuple):
+    """What is prepared once for one set of weights, whatever the steps."""
+
+    weights: Array
+    held_out: Array | None
+    linear: list[list[LinearLearner]]
+    offset: Array
+
+
+class Run(NamedTuple):
+    """What the compiled loop returns; see `mrstats._ext.boost`."""
+
+    theta: Array
+    llf: Array
+    chosen: Array
+    taken: Array
+    held: Array
+    path: Array
+
+
+@dataclass
+class Path:
+    """Every iteration of a fit to all the data, as plain arrays."""
+
+    params: Array  # (n + 1, n_coefficients), on the user's scale
+    llf: Array  # (n + 1,)
+    chosen: Array  # (n, draws, n_parameters): the position of each chosen learner, or -1
+    forests: dict[str, dict[str, Forest]]  # by parameter and term
+
+
+class Booster:
+    """Runs the iterations on the data, or on a resample of them.
+
+    Parameters
+    ----------
+    likelihood : Likelihood
+        On the designs of the components.
+    components : mapping of Component
+        The parameters that have learners.
+    start : ndarray
+        Coefficients at which every history is possible.
+    draws : int or None
+        The draws of the latent states in each iteration; None for the exact gradient.
+    """
+
+    def __init__(
+        self, likelihood: Likelihood, components: Mapping[str, Component], start: Array, draws: int | None
+    ) -> None:
+        self.likelihood, self.components, self.draws = likelihood, dict(components), draws
+        baselines = [part.baseline(len(start)) for part in components.values()]
+        self._constants = np.vstack(baselines)
+        self._cells = np.repeat([part.n_cells for part in components.values()], list(map(len, baselines)))
+        self._start = self._intercept_model(likelihood.objective, start)
+        self.whole = self.prepare(likelihood.weights)
+        self._scale = np.array(list(map(self._step_scale, components.values(), baselines)))
+
+    def _intercept_model(self, objective: Objective, start: Array) -> Array:
+        """Return the coefficients that maximise the likelihood when only the intercepts move."""
+
+        def restricted(levels: Array) -> tuple[float, Array]:
+            value, gradient = objective(start + levels @ self._constants)
+            return value, self._constants @ gradient
+
+        n, inverse = len(self._constants), np.diag(1 / (LOGIT_CURVATURE * self._cells))
+        levels, value, *_ = ascend(Callback(restricted, n), np.zeros(n), np.zeros(n), inverse, STOP, MAX_STEPS)
+        if not np.isfinite(value):
+            raise ImpossibleStartError
+        return start + levels @ self._constants
+
+    def _step_scale(self, part: Component, baseline: Array) -> float:
+        """Return what makes a step for an abundance, an SD or the like as cautious as that for a probability."""
+        link, objective = part.design.link, self.likelihood.objective
+        if link.high == 1 or not len(baseline):
+            return 1.0
+        below, above = (np.array([objective(self._start + h * row)[1] for row in baseline]) for h in (-1e-4, 1e-4))
+        bend = np.nan_to_num((below - above) @ baseline.T / 2e-4, posinf=0.0, neginf=0.0)
+        steepest = max(np.linalg.eigvalsh(bend)[-1], 1.0)
+        return float(LOGIT_CURVATURE * part.n_cells * part.design.basis.unit**2 / steepest)
+
+    def prepare(self, weights: Array, held_out: Array | None = None) -> Sample:
+        """Solve the learners and fit the intercept model for these weights."""
+        linear = [part.solve(weights) for part in self.components.values()]
+        offset = self._intercept_model(self.likelihood.reweighted(weights).objective, self._start)
+        return Sample(weights, held_out, linear, offset)
+
+    def _run(
+        self, sample: Sample, nu: Array, theta: Array, watched: Array, seed: np.random.SeedSequence, keep: bool
+    ) -> tuple[Run, list[list[TreeLearner]]]:
+        parts, likelihood = self.components.values(), self.likelihood.reweighted(sample.weights)
+        recorded = np.concatenate([part.where.start + np.arange(part.n_linear * keep) for part in parts])
+        size = len(watched) * (len(recorded) + len(parts) * (self.draws or 1))
+        check_limit(size, MAX_BOOST_RECORDS, "numbers in the boosting path", "Use fewer iterations or draws.")
+        trees = [part.plant(sample.weights, keep) for part in parts]
+        groups: list[list[Learner]] = [[*a, *b] for a, b in zip(sample.linear, trees, strict=True)]
+        bounds = np.array([(part.where.start, part.where.stop) for part in parts])
+        held_out = None if sample.held_out is None else self.likelihood.reweighted(sample.held_out).objective
+        sampler = likelihood.imputed(int(seed.generate_state(1, np.uint64)[0])) if self.draws else None
+        options = held_out, sampler, self.draws or 1, recorded
+        return Run(*boost(likelihood.objective, groups, bounds, nu * self._scale, theta, watched, *options)), trees
+
+    def advance(self, sample: Sample, nu: Array, theta: Array, watched: Array, seed: np.random.SeedSequence) -> Run:
+        """Continue a resample from `theta`, measuring its held-out risk before the iterations `watched`."""
+        return self._run(sample, nu, theta, watched, seed, False)[0]
+
+    def fit(self, nu: Array, n: int, seed: np.random.SeedSequence) -> Path:
+        """Run `n` iterations on all the data."""
+        check_limit(n, MAX_BOOST_RECORDS, "boosting iterations")
+        run, trees = self._run(self.whole, nu, self.whole.offset, np.zeros(n, bool), seed, True)
+        if not np.isfinite(run.path).all():
+            raise DataError("Boosting met a gradient that is not finite. Try a smaller nu, or a simpler model.")
+        forests: dict[str, dict[str, Forest]] = {}
+        for k, (name, part) in enumerate(self.components.items()):
+            for i, (tree, learner) in enumerate(zip(part.trees, trees[k], strict=True)):
+                # A stump at iteration 0 holds the starting level of a formula that has no intercept.
+                level = self.whole.offset[part.where.stop - 1] * (i == 0)
+                at = np.nonzero(run.chosen[:, :, k] == len(part.learners.linear) + i)[0]
+                forests.setdefault(name, {})[tree.code] = _forest(learner, level, at, run.taken[at])
+        return Path(run.path, run.llf, run.chosen, forests)
+
+
+def _forest(learner: TreeLearner, level: float, at: Array, taken: Array) -> Forest:
+    """Return a stump of height `level`, and the share `taken` of the trees that were grown after `at` iterations."""
+    variable, number, left = (np.array(arrays) for arrays in zip(learner.tree, *learner.trees, strict=True))
+    variable[0], number[0] = -1, level
+    number *= np.where(variable < 0, np.append(1.0, taken)[:, None], 1.0)
+    return Forest(np.append(0, at + 1), variable, number, left)

@@ -1,0 +1,1 @@
+"""Maximum likelihood: the optimum, its curvature, and what the data can estimate."""

@@ -1,0 +1,1 @@
+"""Choosing how smooth curves are, and allowing for that choice."""

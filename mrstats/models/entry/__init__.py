@@ -1,0 +1,1 @@
+"""The Jolly-Seber models, which describe first captures too."""

@@ -1,0 +1,1 @@
+"""Survival and movement between states."""

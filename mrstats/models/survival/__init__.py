@@ -1,0 +1,1 @@
+"""Survival from live recaptures and dead recoveries."""

@@ -1,0 +1,304 @@
+"""Histories that the animals of a study could have had, for counting parameters.
+
+There are too many to list, and few are needed. The probability of a history that is cut short is a sum over whole ones,
+so its score lies in their span; and a history is cut short by marking the animal as lost. So each *variant* here
+follows a real animal up to some occasion, has something else happen, and ends soon afterwards.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from mrstats.common.typing import Array
+from mrstats.data import CaptureHistories
+from mrstats.data.codes import DOT, ZERO
+from mrstats.design.units import Units, distinct
+from mrstats.problem.fieldwork.effort import Effort
+from mrstats.problem.fieldwork.records import first_and_last
+
+# Beyond these the variants are a random sample. Each cell is then still reached by many, as they are long or alike.
+MOST_VARIANTS = 20_000
+MOST_CODES = 2_000_000
+ALIKE = 3  # the animals followed from each release, if they differ in continuous covariates
+GAPS = (1, 2)  # the occasions until the next encounter, after a release that did not happen
+LEAST_RANDOM = 200  # the variants with random endings, which hidden states need
+GOING_ON = 0.8  # the chance that such an ending lasts another occasion
+
+
+@dataclass
+class Outcomes:
+    """What a model allows to happen to an animal.
+
+    Attributes
+    ----------
+    recaptures : bool
+        Whether it can be caught alive again.
+    dead : int or None
+        The code for found dead.
+    searched : ndarray of bool
+        Broadcasts to (n_rows, n_occasions): where it can be found dead.
+    period : ndarray of int, shape (n_occasions,), optional
+        Its first capture could have been at any occasion of the same period. By default that is given.
+    first_state : bool
+        Whether the code of its first capture is an outcome too.
+    by_first : bool
+        Whether only variants with the same first capture are to be compared.
+    stop : ndarray, shape (n_units,), optional
+        The last occasion for which it has cells, if that is not where its history ends.
+    measured : str, optional
+        A time-varying covariate that would have been recorded at each capture.
+    """
+
+    recaptures: bool
+    dead: int | None
+    searched: Array
+    period: Array | None = None
+    first_state: bool = False
+    by_first: bool = False
+    stop: Array | None = None
+    measured: str | None = None
+
+
+class Reach(NamedTuple):
+    """How far variants may stray from the cells that their real animals have."""
+
+    outlive: bool  # whether they go on after the real animal was lost or found dead
+    branch: bool  # whether they go on after a capture that did not happen
+
+
+class Variants(NamedTuple):
+    """Possible histories. Those of one `family` differ only in what happened to one animal."""
+
+    data: CaptureHistories
+    family: Array
+
+
+class _Animals:
+    """Some animals from each release, with what could happen to them at each occasion: arrays (n, n_occasions)."""
+
+    def __init__(self, data: CaptureHistories, units: Units, outcomes: Outcomes, effort: Effort, reach: Reach) -> None:
+        real = np.flatnonzero(units.source < len(data.freq))
+        rows = units.source[real]
+        stratum = units.stratum[real]
+        codes = data.codes[rows]
+        occasion = np.arange(data.n_occasions)
+        first, final = first_and_last(codes > ZERO)
+        found = codes[np.arange(len(rows)), final] == (outcomes.dead or 0)
+        stop = np.where(found | data.lost[rows], final, occasion[-1])
+        if outcomes.stop is not None:
+            stop = outcomes.stop[real]
+        followed = occasion <= (stop - found)[:, None]
+
+        # The longest lived of each release come first, since they have the most cells.
+        state = codes[np.arange(len(rows)), first]
+        release = distinct([stratum, state, first], len(rows))[0]
+        order = np.lexsort([found, -stop, release])
+        place = np.arange(len(order)) - np.searchsorted(release[order], release[order])
+        chosen = order[place < (ALIKE if units.continuous else 1)]
+        most = max(1, MOST_CODES // data.n_occasions // 10)  # leaving room for their variants
+        if len(chosen) > most:
+            chosen = chosen[np.linspace(0, len(chosen) - 1, most).astype(int)]
+
+        self.rows = rows[chosen]
+        self.first = first[chosen]
+        self.final = final[chosen]
+        self.lost = data.lost[self.rows]
+        self.real = codes[chosen]
+        self.last = self.final - found[chosen]
+        # Later releases of a stratum have the cells of its earliest, so one animal can stand for them when it branches.
+        kind = distinct([stratum[chosen], state[chosen]], len(chosen))
+        self.leads = self.first == self.first[kind[1]][kind[0]]
+        dots = effort.dots[self.rows]
+        self.blank = np.where(dots, np.uint8(DOT), np.uint8(ZERO))
+        self.past = np.where((self.real > ZERO) & (occasion <= self.last[:, None]), self.real, self.blank)
+        self.once = np.where(occasion == self.first[:, None], self.real, self.blank)
+        self.searched = (outcomes.searched & effort.searched)[self.rows]
+        self.may_be_caught = ~dots & outcomes.recaptures
+        self.may_be_found = self.searched & (outcomes.dead is not None)
+        if not reach.outlive:
+            self.may_be_caught &= followed[chosen]
+            self.may_be_found &= occasion <= stop[chosen, None]
+
+
+def _releases(caught: Array, lost: Array, group: Array) -> Array:
+    """Return whether an animal caught at each occasion would be released, by (group, occasion).
+
+    It would not if all that were caught then were kept; nor, if none was caught, in a group that has such occasions.
+    """
+    shape = group.max() + 1, caught.shape[1]
+    any_caught = np.zeros(shape, bool)
+    any_released = np.zeros(shape, bool)
+    for flags, happened in ((any_caught, caught), (any_released, caught & ~lost)):
+        row, occasion = np.nonzero(happened)
+        flags[group[row], occasion] = True
+    removes = (any_caught & ~any_released)[:, :-1].any(axis=1, keepdims=True)
+    return np.asarray(any_released | ~(any_caught | removes))
+
+
+class _Builder:
+    """Makes the codes of the variants."""
+
+    def __init__(self, animals: _Animals, events: Array, dead: int | None, released: Array, marked: Array) -> None:
+        self.animals = animals
+        self.events = events
+        self.dead = dead or 0
+        self.released = released  # (n, n_occasions): whether a recapture is let go
+        self.marked = marked  # and a first capture
+        self.rng = np.random.default_rng(0)
+        self.occasion = np.arange(released.shape[1])
+        self.most = min(MOST_VARIANTS, MOST_CODES // len(self.occasion)) // 6  # of each kind
+        everyone = np.arange(len(animals.rows))
+        # The real history, and the one that ends at first capture, against which the others have their whole scores.
+        self.parts = [(everyone, np.where(animals.real > ZERO, animals.real, animals.blank)), (everyone, animals.once)]
+
+    def add_all(self, outcomes: Outcomes, branch: bool) -> None:
+        """Add every kind of variant; with `branch`, those that need the cells of a past which the animal lacks."""
+        animals = self.animals
+        first = animals.first[:, None]
+        after = self.at_large()
+        ends = [self.cut(animals.past, after)]
+        if outcomes.period is not None:
+            ends.append(self.cut(animals.blank, outcomes.period == outcomes.period[first]))
+        elif outcomes.first_state:
+            ends.append(self.cut(animals.blank, self.occasion == first))
+        if not (branch and outcomes.recaptures):
+            return
+        self.cut(animals.once, after & (animals.last > animals.first)[:, None])
+        always, possible = self.always_caught()
+        ends.append(self.cut(always, after & possible & animals.leads[:, None]))
+        animal, at, codes = map(np.concatenate, zip(*ends, strict=True))
+        leads = animals.leads[animal]
+        self.add_next(animal[leads], at[leads], codes[leads])
+        self.add_random(animal, at, codes)
+
+    def at_large(self) -> Array:
+        """Return when each animal could be encountered again. One that was kept goes on if others were let go."""
+        animals = self.animals
+        others_let_go = self.released[np.arange(len(animals.last)), animals.last] & (animals.last > animals.first)
+        kept = animals.lost & (animals.last == animals.final) & ~others_let_go
+        end = np.where(kept, animals.last, self.occasion[-1])
+        return np.asarray((self.occasion > animals.first[:, None]) & (self.occasion <= end[:, None]))
+
+    def sample(self, n: int) -> Array:
+        """Return the positions to keep, out of `n`."""
+        return np.arange(n) if n <= self.most else self.rng.choice(n, self.most, replace=False)
+
+    def allowed(self, animal: Array, at: Array, event: Array) -> Array:
+        """Return whether each animal can have its event at its occasion."""
+        animals = self.animals
+        return np.where(event == self.dead, animals.may_be_found[animal, at], animals.may_be_caught[animal, at])
+
+    def cut(self, past: Array, where: Array) -> tuple[Array, Array, Array]:
+        """Add the variants that follow `past` and end in each possible event, at each (animal, occasion) of `where`."""
+        animal, at = (np.repeat(index, len(self.events)) for index in np.nonzero(where))
+        event = np.resize(self.events, len(animal))
+        is_first = ~np.asarray((past > ZERO).any(axis=1))[animal]
+        kept = np.flatnonzero(self.allowed(animal, at, event) & ~(is_first & (event == self.dead)))
+        kept = kept[self.sample(len(kept))]
+        animal = animal[kept]
+        at = at[kept]
+        codes = np.where(self.occasion < at[:, None], past[animal], self.animals.blank[animal])
+        codes[np.arange(len(at)), at] = event[kept]
+        self.parts.append((animal, codes))
+        let_go = np.where(is_first[kept], self.marked[animal, at], self.released[animal, at])
+        goes_on = let_go & (event[kept] != self.dead) & (at < self.occasion[-1])
+        return animal[goes_on], at[goes_on], codes[goes_on]
+
+    def add_next(self, animal: Array, at: Array, codes: Array) -> None:
+        """Add the variants with one more event, soon after `at`."""
+        source, gap, event = (grid.ravel() for grid in np.meshgrid(np.arange(len(at)), GAPS, self.events))
+        then = np.minimum(at[source] + gap, self.occasion[-1])
+        kept = np.flatnonzero(self.allowed(animal[source], then, event))
+        kept = kept[self.sample(len(kept))]
+        longer = codes[source[kept]]
+        longer[np.arange(len(kept)), then[kept]] = event[kept]
+        self.parts.append((animal[source[kept]], longer))
+
+    def add_random(self, animal: Array, at: Array, codes: Array) -> None:
+        """Add variants with random events after `at`."""
+        if not len(at):
+            return
+        source = np.resize(self.sample(len(at)), min(max(len(at), LEAST_RANDOM), self.most))
+        animal = animal[source]
+        codes = codes[source]
+        event = self.rng.choice(self.events, codes.shape)
+        end = at[source] + self.rng.geometric(1 - GOING_ON, len(source))
+        happens = (self.occasion > at[source, None]) & (self.occasion <= end[:, None])
+        happens &= self.rng.random(codes.shape) < 0.5
+        happens &= self.allowed(animal[:, None], self.occasion, event)
+        ends = happens & ((event == self.dead) | ~self.released[animal])
+        happens &= ends.cumsum(axis=1) - ends == 0
+        self.parts.append((animal, np.where(happens, event, codes)))
+
+    def always_caught(self) -> tuple[Array, Array]:
+        """Return each animal's history if it is never missed after its last capture, and how far that can go."""
+        animals = self.animals
+        later = self.occasion > animals.last[:, None]
+        caught = later & animals.may_be_caught
+        state = animals.real[np.arange(len(animals.last)), animals.last]
+        kept = caught & ~self.released
+        return np.where(caught, state[:, None], animals.past), later & (kept.cumsum(axis=1) - kept == 0)
+
+
+def variants(
+    data: CaptureHistories,
+    units: Units,
+    outcomes: Outcomes,
+    effort: Effort,
+    reach: Reach,
+    *,
+    group: Array,
+    from_arrays: bool,
+) -> Variants:
+    """Return histories whose scores span those of all that are possible.
+
+    `group` has a number for each row of `data`. Animals of one group are released, or not, under the same rule.
+    """
+    animals = _Animals(data, units, outcomes, effort, reach)
+    released, marked = _release_rules(data, outcomes.dead, group, from_arrays)
+    own = group[animals.rows]
+    present = np.flatnonzero(np.bincount(data.codes[units.source[units.source < len(data.freq)]].ravel()))
+    events = np.union1d(present[present > ZERO], [outcomes.dead] if outcomes.dead else []).astype(np.uint8)
+    builder = _Builder(animals, events, outcomes.dead, released[own], marked[own])
+    builder.add_all(outcomes, reach.branch)
+
+    animal, codes = map(np.concatenate, zip(*builder.parts, strict=True))
+    begins, ends = first_and_last(codes > ZERO)
+    lost = (ends < data.n_occasions - 1) & (codes[np.arange(len(codes)), ends] != builder.dead)
+    lost[: len(own)] = animals.lost
+    rows = animals.rows[animal]
+    varying = {name: values[rows] for name, values in data.varying.items()}
+    if outcomes.measured is not None:
+        values = varying[outcomes.measured]
+        recorded = data.varying[outcomes.measured]
+        unrecorded = np.isnan(values) & (codes > ZERO) & (codes != builder.dead) & (codes != animals.real[animal])
+        values[unrecorded] = builder.rng.choice(recorded[~np.isnan(recorded)], unrecorded.sum())
+    histories = CaptureHistories.from_arrays(
+        codes,
+        lost=lost,
+        covariates=data.covariates.iloc[rows],
+        varying=varying,
+        labels=data.labels,
+        coding=data.coding,
+        searched_dead=animals.searched[animal] if outcomes.dead else None,
+    )
+    return Variants(histories, distinct([animal, begins] if outcomes.by_first else [animal], len(animal))[0])
+
+
+def _release_rules(data: CaptureHistories, dead: int | None, group: Array, from_arrays: bool) -> tuple[Array, Array]:
+    """Return whether a recaptured animal would be let go, and whether a new one would, by (group, occasion)."""
+    if not data.lost.any():
+        always = np.ones((group.max() + 1, data.n_occasions), bool)
+        return always, always
+    occasion = np.arange(data.n_occasions)
+    caught = (data.codes > ZERO) & (data.codes != (dead or 0)) & (data.freq > 0)[:, None]
+    first, final = first_and_last(data.codes > ZERO)
+    lost = data.lost[:, None] & (occasion == final[:, None])
+    if from_arrays:  # there a recapture ends one history, and its release starts another
+        either = _releases(caught, lost, group)
+        return either, either
+    new = occasion == first[:, None]
+    return _releases(caught & ~new, lost, group), _releases(caught & new, lost, group)

@@ -1,0 +1,109 @@
+"""The notes under a fit's summary: what was dropped, and what the data could not estimate."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from mrstats.estimate.fitting.information import BOUNDARY, CONFOUNDED, has_walls
+from mrstats.estimate.fitting.starts import starts_note
+from mrstats.results.inference.curves import stale_smoothing
+
+if TYPE_CHECKING:
+    from mrstats.results.fitted import Results
+
+UNUSUAL = "unusual"  # confounded, and not just as the ends of every model with time are
+
+
+def listing(items: Sequence[str], most: int = 8) -> str:
+    """Join the first `most` items, and count the rest."""
+    return ", ".join(items[:most]) + (f" and {len(items) - most} more" if len(items) > most else "")
+
+
+def cell_names(name: str, labels: pd.DataFrame) -> list[str]:
+    """Return a name such as ``phi[sex=Male, time=6]`` for each row."""
+    cells = (
+        ", ".join(f"{k}={v:.4g}" if isinstance(v, float) else f"{k}={v}" for k, v in zip(labels, row[1:], strict=True))
+        for row in labels.itertuples()
+    )
+    return [f"{name}[{cell}]" if cell else name for cell in cells]
+
+
+def troubled_cells(results: Results) -> dict[str, list[str]]:
+    """Return the names of the estimates that are confounded, of those on a boundary, and of the `UNUSUAL`."""
+    found: dict[str, list[str]] = {CONFOUNDED: [], BOUNDARY: [], UNUSUAL: []}
+    model = results.model
+    information = results._fit.information
+    walled = any(has_walls(design.link) for design in model._designs.values())
+    if not (information.flat.size or information.null.size or walled):
+        return found
+    for name in model._reported():
+        quantity = model._quantity(name)
+        status = information.status(quantity, results._theta, quantity.jacobian(results._theta))
+        rows = {CONFOUNDED: status == CONFOUNDED, BOUNDARY: status == BOUNDARY}
+        if rows[CONFOUNDED].any():
+            usual = information.is_confounded(quantity.jacobian(information.generic))
+            if name == "phi" and "time" in quantity.labels:
+                last = model._cells[name].values(["time"], np.zeros(1, int), -1)["time"]
+                usual &= quantity.labels["time"].to_numpy() == last
+            rows[UNUSUAL] = rows[CONFOUNDED] & ~usual
+        for kind, chosen in rows.items():
+            if chosen.any():
+                found[kind] += cell_names(name, quantity.labels[chosen])
+    return found
+
+
+def identifiability(results: Results) -> str | None:
+    """Return the note on what the data cannot estimate, if there is any such thing."""
+    confounded = results._troubled[CONFOUNDED]
+    lost = results._fit.information.null.shape[1]
+    last_phi = any(name.startswith("phi[") for name in confounded)
+    if last_phi and not results._troubled[UNUSUAL] and (partner := _varying_partner(results)):
+        return (
+            f"Confounded: {listing(confounded)}. This is expected when phi and {partner} both vary with time. They "
+            "have no standard error; edf and the other estimates allow for it."
+        )
+    unsure = list(results.params.index[np.isnan(results.bse.to_numpy())])
+    if confounded or lost:
+        count = f", and edf is {lost} less than the number of coefficients" if lost else ""
+        return (
+            f"Confounded, or not informed by these data: {listing(confounded or unsure)}. Other values fit as well, "
+            f"so they have no standard error{count}. Simplify the model or fix one."
+        )
+    if unsure and not results._troubled[BOUNDARY]:
+        return (
+            f"The likelihood keeps rising as {listing(unsure)} grow without limit: a covariate separates the outcomes, "
+            "or an estimate is on a boundary. They have no standard error."
+        )
+    return None
+
+
+def _varying_partner(results: Results) -> str | None:
+    """Return the parameter of detection, if both it and phi have a value of their own at each time."""
+    designs = results.model._designs
+    timed = [name for name, design in designs.items() if {"time", "primary"} & set(design.variables)]
+    return next((name for name in ("p", "r", "f") if name in timed and "phi" in timed), None)
+
+
+def fit_notes(results: Results) -> list[str]:
+    """Return all the notes, the most serious first."""
+    notes = [
+        results._convergence_note,
+        starts_note(results._fit.starts)[0],
+        identifiability(results),
+        *(note for note, _ in results._model_warnings),
+        stale_smoothing(results._fit, results.c_hat),
+        *results._basis_notes,
+    ]
+    if boundary := results._troubled[BOUNDARY]:
+        notes.append(
+            f"On a boundary: {listing(boundary)}. They count in edf but have no standard error; the others' errors "
+            "take them as known. estimates() gives them profile intervals, and profile().estimates() gives every "
+            "estimate one that allows for the boundary."
+        )
+    if results._fit.scores is not None:
+        notes += results._fit.scores.notes(results.model._coefficients.penalty_labels)
+    return [note for note in notes if note] + results.model._notes(results)

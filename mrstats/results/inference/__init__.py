@@ -1,0 +1,1 @@
+"""Tests, criteria and statuses that several kinds of result share."""

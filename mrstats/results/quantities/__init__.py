@@ -1,0 +1,1 @@
+"""What follows from the parameters of any model."""

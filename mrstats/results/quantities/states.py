@@ -1,0 +1,36 @@
+"""Tables of hidden states."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from mrstats.common.errors import DataError
+from mrstats.common.limits import MAX_STATE_CELLS, check_limit
+from mrstats.common.typing import Array
+
+if TYPE_CHECKING:
+    from mrstats.models.base import Model
+
+
+def state_table(model: Model, theta: Array, most_likely: bool) -> pd.DataFrame:
+    """Return what `Results.states` describes, or `Results.most_likely_path`."""
+    if model._from_arrays:
+        raise DataError("An array does not keep the animals' histories, so it has no states. Fit the histories.")
+    states, unit, data = model._states(theta), model._units.of_row, model._histories
+    time, n_states = np.arange(len(next(iter(states.clock.values())))), len(states.names)
+    check_limit(len(unit) * len(time) * n_states, MAX_STATE_CELLS, "states (rows x occasions x states)")
+    row, time = np.nonzero((time >= states.start[unit, None]) & (time < states.stop[unit, None]) & (unit >= 0)[:, None])
+    columns: dict[str, Any] = {}
+    if most_likely:
+        state = states.most_likely()[unit[row], time]
+    else:
+        columns["probability"] = states.probabilities()[unit[row], time].ravel()
+        row, time, state = row.repeat(n_states), time.repeat(n_states), np.tile(np.arange(n_states), len(row))
+    ids = {} if data.ids is None else {"id": data.ids[row]}
+    clock = {name: labels[time] for name, labels in states.clock.items()}
+    return pd.DataFrame(
+        {"row": row, **ids, **clock, "state": pd.Categorical.from_codes(state, states.names), **columns}
+    )

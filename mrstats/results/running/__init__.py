@@ -1,0 +1,1 @@
+"""Long computations that lead from a problem to a result."""

@@ -1,0 +1,214 @@
+"""From a model and the options of `Model.boost` to its results."""
+
+from __future__ import annotations
+
+import copy
+import itertools
+from collections.abc import Mapping, Sequence
+from numbers import Real
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from mrstats.common.errors import FormulaError, suggest
+from mrstats.common.limits import MAX_BOOST_ITERATIONS
+from mrstats.common.typing import Array, Seed
+from mrstats.design.formulas.formula import Term
+from mrstats.design.terms.learners import INTERCEPT, Learners, Linear, unreduced
+from mrstats.design.terms.trees import CELL, Saturated, trees_of
+from mrstats.design.units import APART, Variable
+from mrstats.estimate.boosting.booster import Booster, Component
+from mrstats.estimate.boosting.validation import STOPPING, TUNERS, Validator
+from mrstats.estimate.fitting.fit import ImpossibleStartError
+from mrstats.estimate.parallel import check_count, one_blas_thread, spawn_seeds
+from mrstats.results.boosted import Boosted, Menu, Record
+
+if TYPE_CHECKING:
+    from mrstats.models.base import Model
+
+METHODS = ("em", "mc")
+DEFAULT_NU = 0.25
+
+
+def run_boost(
+    model: Model,
+    mstop: int | None,
+    nu: Any,
+    validation: int,
+    tuning: str | None,
+    stopping: str,
+    df: Any,
+    method: str,
+    draws: int,
+    seed: Seed,
+    n_jobs: int | None,
+    progress: bool | None,
+) -> Boosted:
+    """Do what `Model.boost` describes."""
+    choices = ("method", method, METHODS), ("tuning", tuning, (None, *TUNERS)), ("stopping", stopping, (*STOPPING,))
+    for option, value, known in choices:
+        if value not in known:
+            raise ValueError(f"Unknown {option}={value!r}. {suggest(str(value), filter(None, known))}")
+    draws, validation = check_count("draws", draws), check_count("validation", validation, 0)
+    if mstop is not None and check_count("mstop", mstop, 0) > MAX_BOOST_ITERATIONS and validation:
+        raise ValueError(f"Validation runs at most {MAX_BOOST_ITERATIONS:,} iterations. Lower mstop and raise nu.")
+    with one_blas_thread():
+        working, booster = make_booster(model, df, draws if method == "mc" else None)
+    parts = booster.components
+    grid = step_grid(model, list(parts), DEFAULT_NU if nu is None else nu)
+    tuned = np.flatnonzero([part.selects for part in parts.values()])
+    if tuning and (len(grid) > 1 or len(tuned) < 2 or (tuning == "search" and len(tuned) > 2)):
+        raise ValueError(
+            f"tuning={tuning!r} starts from one nu, and needs {'two' if tuning == 'search' else 'two or more'} "
+            f"parameters with terms to choose from; this model has {len(tuned)}."
+        )
+    if tuning is None and nu is None and validation and len(tuned) > 1:
+        tuning = "search" if len(tuned) == 2 else "balance"
+    for_resamples, for_fit = spawn_seeds(seed, 2)
+    if validation:
+        validator = Validator(booster, working._resampler(), validation, mstop, for_resamples, n_jobs, progress)
+        trial = TUNERS[tuning](validator, grid[0], tuned) if tuning else validator.best(grid)
+        found, path = validator.finish(trial, stopping, for_fit)
+        steps, mstop = trial.nu, found.mstop
+    elif mstop is None or tuning or len(grid) > 1:
+        raise ValueError("With validation=0 nothing can be tuned. Give mstop, and one nu for each parameter.")
+    else:
+        found, steps, path = None, grid[0], booster.fit(grid[0], mstop, for_fit)
+    menus = {
+        name: Menu(part.design.names, part.labels, part.terms, part.learners.terms, part.learners.empty)
+        for name, part in parts.items()
+    }
+    results = Boosted(model, Record(method, booster.draws, steps, menus, path, found), mstop)
+    results._warn()
+    return results
+
+
+def make_booster(model: Model, df: Any = 1, draws: int | None = None) -> tuple[Model, Booster]:
+    """Return the model as the loop works with it, and what runs the loop."""
+    for name, design in model._designs.items():
+        if design.link.constrained and design.n_cells:
+            raise FormulaError(
+                f"The {design.link.name} link does not keep {name} between 0 and 1, and neither would boosting. Use "
+                "the logit link, or another that does."
+            )
+        if model._parameters[name].nuisance and (design.boost_only or design.curves):
+            raise FormulaError(
+                f"Boosting fits {name} in full and chooses none of its terms, so its formula cannot have a tree, a "
+                "learner(), a penalised spline or a random effect. Use plain terms."
+            )
+    trees = {name: trees_of(design) for name, design in model._designs.items()}
+    working = _by_unit(model) if any(trees.values()) else _pooled(model)
+    designs, learners = {}, {}
+    for name, design in working._designs.items():
+        if trees[name]:
+            cells, n = design.cells, int(np.prod(design.cells.shape))
+            cells.discrete[CELL] = Variable(np.arange(n).reshape(cells.shape), np.arange(n), False)
+        design = unreduced(design, extra=[Term((f"tree({CELL})",))] if trees[name] else [])
+        learners[name] = Learners(design, whole=model._parameters[name].nuisance)
+        designs[name] = Saturated(design) if trees[name] else design
+    working = working._with_designs(designs)
+    slices, start = working._coefficients.slices, np.zeros(working._coefficients.size)
+    flexibility, components = _degrees_of_freedom(learners, df), {}
+    for name, design in designs.items():
+        own = model._designs[name]
+        given = own.basis.transform @ model._coefficients.start[model._coefficients.slices[name]]
+        start[[slices[name].start + design.names.index(column) for column in own.names]] = given
+        if learners[name].linear or trees[name]:
+            components[name] = Component(design, slices[name], learners[name], trees[name], flexibility[name])
+    if not components:
+        raise FormulaError("Every parameter is fixed, so there is nothing to boost.")
+    if any(trees.values()):
+        before, after = model._likelihood.objective(model._coefficients.start), working._likelihood.objective(start)
+        if not np.isclose(before[0], after[0], rtol=1e-9):
+            raise FormulaError(
+                "This likelihood cannot be shared out between the animals, as a tree needs. Use linear learners and "
+                "splines."
+            )
+    if draws and working._likelihood.imputed(0) is None:
+        draws = None
+    try:
+        return working, Booster(working._likelihood, components, start, draws)
+    except ImpossibleStartError:
+        raise working._impossible(start) from None
+
+
+def _laid_out_again(model: Model) -> Model:
+    model._lay_out()
+    model._designs = {name: design.on(model._cells[name]) for name, design in model._designs.items()}
+    return model
+
+
+def _pooled(model: Model) -> Model:
+    """Return the model with its individual factors stored by animal, if continuous covariates already are.
+
+    Boosting is for many covariates, and every combination of their levels would otherwise be a stratum.
+    """
+    spec, units = model._spec, model._units
+    coded = {
+        variable for formula in spec.formulas.values() for variable in formula.names(only=spec.scope.factor_makers)
+    }
+    needed = spec.categorical - coded
+    needed |= {variable for formula in spec.formulas.values() for variable in formula.names(only=("re",))}
+    needed |= {variable for rules in spec.rules.values() for rule in rules for variable in rule.variables}
+    few = {name for name, v in units.discrete.items() if len(v.levels) <= 12 and name not in units.data.varying}
+    if not (units.continuous and few - needed) or len(units) > 200 * units.n_strata:
+        return model
+    other = model._with_designs({})
+    other._spec = copy.copy(spec)
+    other._spec.by_row = few - needed
+    return _laid_out_again(other)
+
+
+def _by_unit(model: Model) -> Model:
+    """Return the model with a stratum for each distinct history, so that a tree can see the gradient in every cell."""
+    other, spec = model._with_designs({}), copy.copy(model._spec)
+    other._spec, spec.columns, spec.variables = spec, [*spec.columns, APART], spec.variables | {APART}
+    return _laid_out_again(other)
+
+
+def _positive(option: str, value: Any, largest: float) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) <= largest:
+        limit = f" and at most {largest:g}" * (largest < np.inf)
+        raise ValueError(f"{option} must be a number above 0{limit}, not {value!r}.")
+    return float(value)
+
+
+def _degrees_of_freedom(learners: Mapping[str, Learners], df: Any) -> dict[str, Array]:
+    """Return the df of each linear learner, from a number or a mapping by term. None is least squares."""
+    given = {str(key).replace(" ", ""): value for key, value in df.items()} if isinstance(df, Mapping) else {}
+
+    def keys(name: str, learner: Linear) -> list[str]:
+        return [f"{prefix}{label}" for label in (learner.label, learner.term) for prefix in (f"{name}:", "")]
+
+    def value(name: str, learner: Linear) -> float:
+        named = (given[key] for key in (key.replace(" ", "") for key in keys(name, learner)) if key in given)
+        found = next(named, 1 if isinstance(df, Mapping) else df)
+        return np.inf if found is None or learner.label == INTERCEPT else _positive("df", found, np.inf)
+
+    known = [
+        key for name, own in learners.items() for one in own.linear if one.label != INTERCEPT for key in keys(name, one)
+    ]
+    for key in df if isinstance(df, Mapping) else ():
+        if str(key).replace(" ", "") not in (label.replace(" ", "") for label in known):
+            hint = "A tree has a depth, not df." if "tree(" in str(key) else suggest(key, dict.fromkeys(known))
+            raise FormulaError(f"df names {key!r}, which is not a linear learner of this model. {hint}")
+    return {name: np.array([value(name, learner) for learner in own.linear]) for name, own in learners.items()}
+
+
+def step_grid(model: Model, names: Sequence[str], nu: Any) -> list[Array]:
+    """Return each choice of steps that `nu` gives: a number, a mapping by parameter, or lists in place of either."""
+
+    def is_list(value: Any) -> bool:
+        return not hasattr(value, "keys") and np.ndim(value) == 1
+
+    if is_list(nu):
+        grid = [steps for choice in nu for steps in step_grid(model, names, choice)]
+    elif hasattr(nu, "keys"):
+        given = {model._parameter(name): nu[name] for name in nu.keys()}  # noqa: SIM118 (a Series iterates over values)
+        choices = [value if is_list(value) else [value] for value in (given.get(name, DEFAULT_NU) for name in names)]
+        grid = [np.array([_positive("nu", step, 4.0) for step in steps]) for steps in itertools.product(*choices)]
+    else:
+        grid = [np.full(len(names), _positive("nu", nu, 4.0))]
+    if not grid:
+        raise ValueError("nu has an empty list of steps to try.")
+    return grid

@@ -1,0 +1,1 @@
+"""The machinery of a search: its candidates, its route and its records."""

@@ -1,0 +1,127 @@
+"""Which designs on the same cells are nested in which, however their formulas are written."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from mrstats.common.typing import Array
+from mrstats.design.cells import Cells
+from mrstats.design.design import Design
+from mrstats.design.units import distinct
+
+OUTSIDE = 1e-9  # a unit vector with less than this share outside a space lies in it
+RANK = 1e-10  # singular values below this share of the largest are rounding error
+SAME_PENALTY = 1e-7  # of the size of a curve's prior covariance
+
+
+class Sketch:
+    """Sums the cells, with random weights, into a few rows that keep every linear relation between columns.
+
+    It has room for designs of up to `size` columns.
+    """
+
+    def __init__(self, cells: Cells, size: int) -> None:
+        self.slot, self.unit = cells.free_cells()
+        self.stratum = cells.units.stratum[self.unit]
+        if not cells.continuous:
+            first = distinct([self.stratum, self.slot], len(self.slot))[1]
+            self.slot, self.unit, self.stratum = self.slot[first], self.unit[first], self.stratum[first]
+        n, rng = len(self.slot), np.random.default_rng(0)
+        self.n_rows = min(n, 4 * size + 40)
+        # Each cell goes to several rows, so that two columns that each have a single cell cannot land on one.
+        self.rows = np.arange(n)[None] if n == self.n_rows else rng.integers(self.n_rows, size=(4, n), dtype=np.int32)
+        self.weights = rng.uniform(0.5, 1.5, self.rows.shape) * rng.choice([-1, 1], self.rows.shape)
+
+    def __call__(self, design: Design) -> Array:
+        """Return the sketch of the working columns, shape (n_rows, design.size)."""
+        columns, shape = design.columns, (self.n_rows, design.n_cells)
+        key = (self.rows * np.int64(design.n_cells) + design.index[self.stratum, self.slot]).ravel()
+        parts = [1.0, *(z[self.unit] for z in columns.row_columns)]
+        parts += [z[self.slot, self.unit] for z in columns.cell_columns]
+        value, coefficient, weight = design.entries
+        out = np.zeros((self.n_rows, design.size))
+        for j, z in enumerate(parts):
+            mine, table = value % columns.width == j, np.zeros((design.n_cells, design.size))
+            np.add.at(table, (value[mine] // columns.width, coefficient[mine]), weight[mine])
+            out += np.bincount(key, (self.weights * z).ravel(), shape[0] * shape[1]).reshape(shape) @ table
+        return out
+
+
+class Span(NamedTuple):
+    """A random unit vector in the span of some columns, two random vectors at right angles to it, and its rank."""
+
+    inside: Array
+    outside: Array
+    rank: int
+
+    @classmethod
+    def of(cls, matrix: Array, rng: np.random.Generator) -> Span:
+        """Probe the columns of `matrix`."""
+        vectors, values, _ = np.linalg.svd(matrix, full_matrices=False)
+        basis = vectors[:, values > RANK * values.max(initial=0.0)]
+        inside = basis @ rng.normal(size=basis.shape[1])
+        outside = rng.normal(size=(2, len(matrix)))
+        return cls(inside / (np.linalg.norm(inside) or 1.0), outside - outside @ basis @ basis.T, basis.shape[1])
+
+    def holds(self, other: Span) -> bool:
+        """Return whether `other` lies in this span."""
+        return bool((np.abs(self.outside @ other.inside) < OUTSIDE).all())
+
+
+class Shape(NamedTuple):
+    """What a sub-model can fit, and what its penalties make of that.
+
+    Attributes
+    ----------
+    whole, free : Span
+        Those of all its columns, and of those that no penalty shrinks.
+    curves : list of ndarray
+        For each penalised term, its prior covariance times a vector that all sub-models share.
+    kinds : frozenset of bool
+        Whether each of those terms is a random effect.
+    """
+
+    whole: Span
+    free: Span
+    curves: list[Array]
+    kinds: frozenset[bool]
+
+    @classmethod
+    def of(cls, design: Design, matrix: Array, rng: np.random.Generator) -> Shape:
+        """Describe a design, given its sketch."""
+        whole = Span.of(matrix, rng)
+        if not design.curves:
+            return cls(whole, whole, [], frozenset())
+        free = np.ones(design.size, bool)
+        curves = []
+        for curve in design.curves:
+            penalty = curve.penalties.sum(axis=0)
+            shrunk = curve.columns[penalty > 0]
+            free[shrunk] = False
+            columns = matrix[:, shrunk]
+            curves.append(columns / penalty[penalty > 0] @ (np.sin(1.0 + np.arange(len(matrix))) @ columns))
+        return cls(whole, Span.of(matrix[:, free], rng), curves, frozenset(curve.random for curve in design.curves))
+
+    def contains(self, other: Shape) -> bool:
+        """Return whether `other` is a special case of this. What a penalty shrinks is no stand-in for a free term."""
+        if self.free.holds(other.whole):
+            return True
+        return self.free.holds(other.free) and self.whole.holds(other.whole) and other.kinds <= self.kinds
+
+    def equals(self, other: Shape) -> bool:
+        """Return whether the two are one model."""
+        if not (self.contains(other) and other.contains(self) and len(self.curves) == len(other.curves)):
+            return False
+        return all(
+            any(np.linalg.norm(own - theirs) <= SAME_PENALTY * np.linalg.norm(own) for theirs in other.curves)
+            for own in self.curves
+        )
+
+
+def nested_in_each(spans: Sequence[Span]) -> list[Array]:
+    """Return, for each span, those that lie in it, itself included."""
+    inside = np.array([span.inside for span in spans]).T
+    return [np.flatnonzero((np.abs(span.outside @ inside) < OUTSIDE).all(axis=0)).astype(np.int32) for span in spans]
