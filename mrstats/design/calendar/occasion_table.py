@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from numbers import Real
-from typing import Any
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from mrstats.common.errors import DataError
 from mrstats.common.legacy import Legacy
@@ -18,6 +19,24 @@ from mrstats.design.formulas.advice import Caution
 # Of a column that dates the rows without labelling them, in capitals or not.
 _CALENDAR_NAMES = ("year", "years", "yr", "date", "dates", "time", "occasion", "season")
 _AGAIN = "Fit the model again."
+
+
+class ForeignTable(Protocol):
+    """A table of another library, such as polars or pyarrow."""
+
+    def to_pandas(self) -> pd.DataFrame:
+        """Return the same table in pandas."""
+
+
+# What ``occasions=`` accepts: a table, its columns by name, its rows, or the labels alone.
+OccasionTable: TypeAlias = (
+    pd.DataFrame
+    | ForeignTable
+    | Mapping[str, ArrayLike | Iterable[Hashable]]
+    | Iterable[Mapping[str, Hashable]]
+    | Iterable[Hashable]
+    | None
+)
 
 
 def as_table(occasions: Any, noun: str = "occasion") -> pd.DataFrame:
@@ -46,7 +65,7 @@ def _is_list(occasions: Any, frame: pd.DataFrame) -> bool:
     return not isinstance(occasions, Mapping) and list(frame.columns) == [0] and np.ndim(occasions) == 1
 
 
-class OccasionTable:
+class OccasionRows:
     """The user's table, with a row for each of `n` occasions in the order of the histories.
 
     Attributes

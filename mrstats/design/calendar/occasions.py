@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Sequence
 from numbers import Real
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -12,10 +12,14 @@ import pandas as pd
 from mrstats.common.errors import DataError, suggest
 from mrstats.common.legacy import Legacy
 from mrstats.common.typing import Array
-from mrstats.design.calendar.occasion_table import OccasionTable
+from mrstats.design.calendar.occasion_table import OccasionRows, OccasionTable
 from mrstats.design.calendar.spacing import intervals_in, refuse_intervals_of_rows, unevenness
 from mrstats.design.formulas.advice import Caution
 from mrstats.design.units import Units, Variable
+
+# What ``intervals=`` and ``age_classes=`` accept. Text names the unit in which to take intervals from the dates.
+Intervals: TypeAlias = Sequence[float] | Array | pd.Series | str | None
+AgeClasses: TypeAlias = Sequence[float] | Array | pd.Series | None
 
 TIME_VARIABLES = ("time", "Time")
 AGE_VARIABLES = ("age", "Age", "cohort", "Cohort")
@@ -58,16 +62,16 @@ class Occasions:
         n: int,
         *,
         labels: Sequence[Any] | None = None,
-        intervals: Any = None,
-        occasions: Any = None,
-        age_classes: Any = None,
+        intervals: Intervals = None,
+        occasions: OccasionTable = None,
+        age_classes: AgeClasses = None,
         initial_age: float | str | None = 0,
         noun: str = "occasion",
         legacy: Legacy | None = None,
     ) -> None:
         self.n = n
         self.legacy = legacy or Legacy()
-        given = OccasionTable(occasions, n, labels, noun, self.legacy)
+        given = OccasionRows(occasions, n, labels, noun, self.legacy)
         self.cautions = given.cautions
         self.table = given.columns
         self.labels = np.asarray(self.table.pop("time"))

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Collection, Mapping
 from functools import lru_cache, partial
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -21,6 +21,9 @@ from mrstats.design.formulas.rfunctions import Categorical, bind
 from mrstats.design.formulas.rsyntax import as_python
 from mrstats.design.formulas.scope import TRUTH
 from mrstats.design.links import Link
+
+# One entry of ``fixed=``: the value of every cell, or values by condition.
+Fixed: TypeAlias = float | Mapping[str, float]
 
 # What a condition may use besides its variables and the functions of `DataFrame.query`.
 _NAMES = {"np": np, "I": pd.Series, "C": pd.Series, **TRUTH}
