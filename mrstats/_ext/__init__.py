@@ -18,7 +18,9 @@ if find_spec("mrstats._ext.base") is None:
 from mrstats._ext.ascent import ascend, gradients_around
 from mrstats._ext.base import LINK_CODES, Callback, Kernel, Objective, Predictor, has_avx2
 from mrstats._ext.boosting import Learner, LinearLearner, boost
+from mrstats._ext.decoding import Decoder
 from mrstats._ext.density import ELEMENT, FAMILY_CODES, Density
+from mrstats._ext.imputing import PathSampler
 from mrstats._ext.moments import cell_moments
 from mrstats._ext.open import EntryKernel, FidelityKernel
 from mrstats._ext.target import Target
@@ -55,6 +57,7 @@ __all__ = [
     "Callback",
     "ClosedCountKernel",
     "ClosedKernel",
+    "Decoder",
     "Density",
     "Engine",
     "EntryKernel",
@@ -68,6 +71,7 @@ __all__ = [
     "Learner",
     "LinearLearner",
     "Objective",
+    "PathSampler",
     "Predictor",
     "RecruitKernel",
     "ShareKernel",

@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mrstats._ext import HMMKernel
+from mrstats._ext import Decoder, HMMKernel
+from mrstats.common.floats import HUGE
 from mrstats.common.typing import Array
 
 
@@ -26,7 +27,10 @@ class States(ABC):
     """
 
     def __init__(self, names: Sequence[str], clock: Mapping[str, Array], start: Array, stop: Array) -> None:
-        self.names, self.clock, self.start, self.stop = list(names), dict(clock), start, stop
+        self.names = list(names)
+        self.clock = dict(clock)
+        self.start = start
+        self.stop = stop
 
     @abstractmethod
     def probabilities(self) -> Array:
@@ -70,18 +74,21 @@ class KernelStates(States):
         layers: Array | slice = slice(None),
     ) -> None:
         super().__init__(names, clock, start, stop)
-        self.kernel, self.values, self.layers = kernel, values, layers
+        self.kernel = kernel
+        self.values = values
+        self.layers = layers
         self.nodes = nodes or Nodes({}, np.ones((1, len(start))))
 
-    def _lanes(self, units: Array, node: Array | int) -> tuple[Array, Array, Sequence[Array]]:
-        return units, self.start[units], self.values(units, {k: v[node] for k, v in self.nodes.shifts.items()})
+    def _decoder(self, units: Array, node: Array | int) -> Decoder:
+        shifts = {name: by_node[node] for name, by_node in self.nodes.shifts.items()}
+        return Decoder(self.kernel, units, self.start[units], self.values(units, shifts))
 
     def probabilities(self) -> Array:
         """Return the probability of each state, averaged over any individual effect."""
         units = np.arange(len(self.start))
         total = np.zeros((len(units), self.kernel.n_layers, self.kernel.n_states))
         for node, mass in enumerate(self.nodes.posterior):
-            total += mass[:, None, None] * self.kernel.posterior(*self._lanes(units, node))
+            total += mass[:, None, None] * self._decoder(units, node).posterior()
         return np.minimum(total[:, self.layers], 1.0)
 
     def most_likely(self) -> Array:
@@ -90,18 +97,27 @@ class KernelStates(States):
         With an individual effect no recursion gives it. Of the paths that are the best at some node, this is the most
         likely once the effect is integrated out.
         """
-        units, masses = np.arange(len(self.start)), self.nodes.posterior
-        best = [self.kernel.most_likely(*self._lanes(units, node)) for node in range(len(masses))]
+        units = np.arange(len(self.start))
+        best = [self._decoder(units, node).most_likely() for node in range(len(self.nodes.posterior))]
         if len(best) == 1:
             return best[0][:, self.layers]
         rivals = np.unique(np.column_stack([np.tile(units, len(best)), np.vstack(best)]), axis=0)
-        owner, paths, total = rivals[:, 0], rivals[:, 1:], np.zeros(len(rivals))
-        for node, mass in enumerate(masses):
-            lanes = self._lanes(owner, node)
-            joint, marginal = (self.kernel.path_loglike(*lanes, p) for p in (paths, np.full_like(paths, -1)))
-            total += mass[owner] * np.exp(joint - np.maximum(marginal, -1e300))
-        order = np.lexsort([-total * (paths[:, -1] >= 0), owner])
-        return paths[order[np.searchsorted(owner, units)]][:, self.layers]
+        owner = rivals[:, 0]
+        paths = rivals[:, 1:]
+        exists = paths[:, -1] >= 0
+        order = np.lexsort([-self._path_probabilities(owner, paths) * exists, owner])
+        winners = order[np.searchsorted(owner, units)]
+        return paths[winners][:, self.layers]
+
+    def _path_probabilities(self, units: Array, paths: Array) -> Array:
+        """Return the probability of each path given its unit's history, averaged over the individual effect."""
+        total = np.zeros(len(paths))
+        for node, mass in enumerate(self.nodes.posterior):
+            decoder = self._decoder(units, node)
+            joint = decoder.path_loglike(paths)
+            marginal = decoder.path_loglike(np.full_like(paths, -1))
+            total += mass[units] * np.exp(joint - np.maximum(marginal, -HUGE))
+        return total
 
     def draw_nodes(self, units: Array, rng: np.random.Generator) -> Array:
         """Return a node of the individual effect for each of `units`, drawn given its history."""
@@ -110,5 +126,7 @@ class KernelStates(States):
 
     def draw(self, units: Array, rng: np.random.Generator, nodes: Array | None = None) -> Array:
         """Filter forwards and sample backwards, given each animal's node if `nodes` has them."""
-        lanes = self._lanes(units, self.draw_nodes(units, rng) if nodes is None else nodes)
-        return self.kernel.draw(*lanes, rng.random((len(units), self.kernel.n_layers + 1)))[:, self.layers]
+        if nodes is None:
+            nodes = self.draw_nodes(units, rng)
+        uniforms = rng.random((len(units), self.kernel.n_layers + 1))
+        return self._decoder(units, nodes).draw(uniforms)[:, self.layers]
