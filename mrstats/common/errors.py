@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import difflib
+import os
 import sys
 import warnings
 from collections.abc import Iterable
 from pathlib import Path
 from types import FrameType
 
-_PACKAGE = str(Path(__file__).parents[1] / "_")[:-1]
+_PACKAGE = f"{Path(__file__).parents[1]}{os.sep}"
+MOST_OFFERED = 20  # names that a message lists to choose from
 
 
 class DataError(ValueError):
@@ -27,18 +29,22 @@ class IdentifiabilityWarning(UserWarning):
 def suggest(name: str, known: Iterable[str]) -> str:
     """Return a sentence that offers the known name nearest to `name`, or else lists them."""
     names = [str(k) for k in known]
-    folded = {k.lower(): k for k in reversed(names)} | {k: k for k in names if k.islower() == str(name).islower()}
+    folded = {k.lower(): k for k in reversed(names)}
+    folded |= {k: k for k in names if k.islower() == str(name).islower()}
     near = difflib.get_close_matches(str(name).lower(), folded, n=1)
     if near:
         return f"Did you mean {folded[near[0]]!r}?"
-    return "Choose from: " + ", ".join(names[:20]) + (", ..." if len(names) > 20 else ".")
+    ending = ", ..." if len(names) > MOST_OFFERED else "."
+    return f"Choose from: {', '.join(names[:MOST_OFFERED])}{ending}"
 
 
 def caller() -> tuple[FrameType, int]:
     """Return the innermost frame outside the package, and how many frames up from the function that asks it is."""
-    frame, depth = sys._getframe(1), 0
+    frame = sys._getframe(1)
+    depth = 0
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
-        frame, depth = frame.f_back, depth + 1
+        frame = frame.f_back
+        depth += 1
     return frame, depth
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING
 
@@ -13,6 +14,7 @@ if TYPE_CHECKING:
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 MARKERS = ("o", "s", "^", "D", "v", "P")
 LINES = ("-", "--", "-.", ":")
+AXIS_CHARACTERS = 56  # that fit along the horizontal axis
 
 
 def look(i: int) -> tuple[str, str, str]:
@@ -22,7 +24,8 @@ def look(i: int) -> tuple[str, str, str]:
 
 def text(label: object) -> str:
     """Return a label from the data in a form that matplotlib will not read as mathematics."""
-    return (f"{label:.4g}" if isinstance(label, float) else str(label)).replace("$", r"\$")
+    written = f"{label:.4g}" if isinstance(label, float) else str(label)
+    return written.replace("$", r"\$")
 
 
 def axes(ax: Axes | None, xlabel: str, ylabel: str) -> Axes:
@@ -41,12 +44,14 @@ def axes(ax: Axes | None, xlabel: str, ylabel: str) -> Axes:
 def label_places(ax: Axes, places: Iterable[object]) -> None:
     """Label the positions 0, 1, ... of the horizontal axis, thinning the labels so that they do not overlap."""
     labels = [text(place) for place in places]
-    step = -(-len(labels) * (max(map(len, labels)) + 2) // 56)
+    width = max(map(len, labels)) + 2  # with a space on each side
+    step = math.ceil(len(labels) * width / AXIS_CHARACTERS)
     ax.set_xticks(range(0, len(labels), step), labels[::step])
     ax.set_xlim(-0.5, len(labels) - 0.5)
 
 
 def legend_beside(ax: Axes, handles: Sequence[Artist] | None = None) -> None:
     """Put the legend, if there is anything in it, to the right of the axes, where it hides nothing."""
-    if handles := handles or ax.get_legend_handles_labels()[0]:
+    handles = handles or ax.get_legend_handles_labels()[0]
+    if handles:
         ax.legend(handles=handles, frameon=False, loc="upper left", bbox_to_anchor=(1.0, 1.0), fontsize="small")
