@@ -6,7 +6,6 @@ import ast
 import re
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from numbers import Real
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,11 +18,15 @@ from mrstats.design.design import Design
 from mrstats.design.formulas.advice import Caution
 from mrstats.design.formulas.fixed import condition_code
 from mrstats.design.formulas.formula import names_in, syntax
-from mrstats.design.terms.factors import Smooth
+from mrstats.design.formulas.scope import TRUTH
+from mrstats.design.terms.factors import Factor, Smooth
 from mrstats.design.terms.measurements import FEWEST_NUMBERS, FEWEST_PER_CODE, MOST_CODES, column_of, numbers_as_text
 
 ELAPSED_VARIABLES = ("Time", "Age", "age", "Cohort")  # those that are computed from the intervals
 MOST_AGES = 5  # with a curve for each; more are seldom all informed, and their plot cannot be read
+MOST_EXAMPLES = 3  # values of a variable that a message shows
+KIND_SAMPLE = 100  # values of a covariate that are read to tell text from numbers
+CODE_SAMPLE = 1000  # rows that settle a measurement without sorting all of it
 
 
 def cautions_of(designs: Iterable[Design]) -> list[Caution]:
@@ -34,6 +37,7 @@ def cautions_of(designs: Iterable[Design]) -> list[Caution]:
         found += [Caution(text, True) for text in _idle(design)]
         found += _of_comparisons(design)
         found += _of_variables(design)
+        found += _of_curves_by_age(design)
     return list(dict.fromkeys(found))
 
 
@@ -86,7 +90,7 @@ def _idle(design: Design) -> list[str]:
 def _of_comparisons(design: Design) -> Iterator[Caution]:
     """Report comparisons of text with a number, which have one answer whatever the values."""
     cells = design.cells
-    places: list[tuple[str, str, Mapping[str, Any]]]
+    places: list[tuple[str, str, Mapping[str, object]]]
     places = [(code, f"the formula for {cells.parameter}", design.scope) for code in design.formula.factors]
     places += [(_as_compared(rule.condition), "fixed=", {}) for rule in cells.rules if rule.condition]
     for code, place, constants in places:
@@ -97,8 +101,8 @@ def _of_comparisons(design: Design) -> Iterator[Caution]:
             values = [_values(side, cells, constants) for side in sides]
             kinds = [_kind(own) for own in values]
             if set(kinds) == {"text", "number"}:
-                shown = [f"{ast.unparse(side)} is {_example(own)}" for side, own in zip(sides, values, strict=True)]
-                shown = [text for side, text in zip(sides, shown, strict=True) if names_in(ast.unparse(side)).values]
+                written = zip(map(ast.unparse, sides), values, strict=True)
+                shown = [f"{side} is {_example(own)}" for side, own in written if names_in(side).values]
                 message = (
                     f"In {place}, {ast.unparse(node)} compares text with a number, so it tells no values apart "
                     f"({'; '.join(shown)}). Write text in quotes, and numbers without."
@@ -122,7 +126,7 @@ def _sides(node: ast.AST) -> tuple[ast.expr, ast.expr] | None:
     return None
 
 
-def _values(node: ast.expr, cells: Cells, constants: Mapping[str, Any]) -> list[Any]:
+def _values(node: ast.expr, cells: Cells, constants: Mapping[str, object]) -> list[object]:
     """Return some of the values of a variable or a constant, and none for any other expression."""
     match node:
         case ast.Constant(value=value):
@@ -133,50 +137,82 @@ def _values(node: ast.expr, cells: Cells, constants: Mapping[str, Any]) -> list[
             if name in cells.discrete:
                 return pd.Series(cells.discrete[name].levels).dropna().tolist()
             if name in cells.continuous:
-                return pd.Series(cells.continuous[name].ravel()[:100]).dropna().tolist()
-            value = constants.get(name, {"TRUE": True, "FALSE": False}.get(name))
-            return list(value) if isinstance(value, list | tuple) else [value]
+                return pd.Series(cells.continuous[name].ravel()[:KIND_SAMPLE]).dropna().tolist()
+            constant = constants.get(name, TRUTH.get(name))
+            return list(constant) if isinstance(constant, list | tuple) else [constant]
     return []
 
 
-def _kind(values: list[Any]) -> str | None:
-    if values and all(isinstance(value, str) for value in values):
+def _kind(values: list[object]) -> str | None:
+    if not values:
+        return None
+    if all(isinstance(value, str) for value in values):
         return "text"
-    return "number" if values and all(isinstance(value, Real) for value in values) else None
+    if all(isinstance(value, Real) for value in values):
+        return "number"
+    return None
 
 
-def _example(values: list[Any]) -> str:
-    return ", ".join(map(repr, values[:3])) + (", ..." if len(values) > 3 else "")
+def _example(values: list[object]) -> str:
+    shown = ", ".join(map(repr, values[:MOST_EXAMPLES]))
+    return f"{shown}, ..." if len(values) > MOST_EXAMPLES else shown
 
 
 def _of_variables(design: Design) -> Iterator[Caution]:
+    """Report bare variables that are fitted as a factor though they look like numbers, or the other way round."""
     cells = design.cells
     factors = design.basis.encoding.factors
     built_in = _built_in(design)
     for code, factor in factors.items():
-        if not factor.expressions or code != factor.expressions[0].code or not factor.expressions[0].is_variable:
+        if not _is_bare_variable(code, factor):
             continue
         (name,) = factor.variables
         only_here = sum(name in other.variables for other in factors.values()) == 1
         if name not in built_in and factor.levels is not None:
-            if sum(str(level).lstrip(" +-.")[:1].isdigit() for level in factor.levels) < FEWEST_NUMBERS:
-                continue
-            odd = numbers_as_text(name, column_of(name, cells.units.data, cells.occasions))
-            if odd is not None:
-                yield Caution(odd.message, odd.has_word)
+            yield from _of_numbers_as_text(cells, name, factor.levels)
         elif name in built_in and name in ("primary", "secondary") and only_here:
             factor_name = "session" if name == "primary" else "C(secondary)"
             yield Caution(
                 f"{name} is a number, so it gives {cells.parameter} a trend. For a value at each level, write "
                 f"{factor_name}."
             )
-        elif name in cells.continuous and only_here and (codes := _few_codes(cells, name)) is not None:
-            yield Caution(
-                f"{code} takes only the values {', '.join(f'{value:g}' for value in codes)}, and is fitted as a slope. "
-                f"If they are codes for categories, write factor({code})."
-            )
+        elif name in cells.continuous and only_here:
+            yield from _of_codes_as_slope(cells, name, code)
+
+
+def _is_bare_variable(code: str, factor: Factor) -> bool:
+    if not factor.expressions:
+        return False
+    expression = factor.expressions[0]
+    return code == expression.code and expression.is_variable
+
+
+def _of_numbers_as_text(cells: Cells, name: str, levels: pd.Index) -> Iterator[Caution]:
+    n_numbers = sum(str(level).lstrip(" +-.")[:1].isdigit() for level in levels)
+    if n_numbers < FEWEST_NUMBERS:
+        return
+    odd = numbers_as_text(name, column_of(name, cells.units.data, cells.occasions))
+    if odd is not None:
+        yield Caution(odd.message, odd.has_word)
+
+
+def _of_codes_as_slope(cells: Cells, name: str, code: str) -> Iterator[Caution]:
+    values = _few_codes(cells, name)
+    if values is not None:
+        listed = ", ".join(f"{value:g}" for value in values)
+        yield Caution(
+            f"{code} takes only the values {listed}, and is fitted as a slope. "
+            f"If they are codes for categories, write factor({code})."
+        )
+
+
+def _of_curves_by_age(design: Design) -> Iterator[Caution]:
+    cells = design.cells
+    factors = design.basis.encoding.factors
     ages = factors.get("age")
-    if ages is None or ages.levels is None or "age" not in built_in or cells.occasions.age_classes is not None:
+    if ages is None or ages.levels is None:
+        return
+    if "age" not in _built_in(design) or cells.occasions.age_classes is not None:
         return
     for term in design.formula.terms:
         curves = [code for code in term.factors if isinstance(factors.get(code), Smooth)]
@@ -192,10 +228,13 @@ def _few_codes(cells: Cells, name: str) -> Array | None:
     if name not in cells.units.data.covariates:
         return None
     column = cells.continuous[name]
-    if len(np.unique(column[:1000])) > MOST_CODES + 1:  # settles a measurement without sorting all of it
+    if len(np.unique(column[:CODE_SAMPLE])) > MOST_CODES + 1:
         return None
     values = np.unique(column[~np.isnan(column)])
     is_run = values[0] in (0, 1) and (np.diff(values) == 1).all()
     few = len(values) <= (MOST_CODES if is_run else MOST_CODES // 2)
     crowded = cells.units.weights.sum() >= FEWEST_PER_CODE * len(values)
-    return values if few and crowded and not (values % 1).any() else None
+    if not (few and crowded):
+        return None
+    has_fractions = (values % 1).any()
+    return None if has_fractions else values

@@ -77,7 +77,8 @@ class Coefficients:
     @cached_property
     def penalties(self) -> Array:
         """Shape (n_smoothing, size): with smoothing `h`, the penalty is ``(h @ penalties) @ theta**2 / 2``."""
-        out, row = np.zeros((len(self.penalty_labels), self.size)), 0
+        out = np.zeros((len(self.penalty_labels), self.size))
+        row = 0
         for curve in self.curves:
             out[row : row + len(curve.penalties), curve.columns] = curve.penalties
             row += len(curve.penalties)

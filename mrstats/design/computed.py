@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from mrstats.common.errors import warn
+from mrstats.common.floats import LARGEST_EXPONENT
 from mrstats.common.typing import Array
 from mrstats.design.links import Link
 from mrstats.design.quantity import Quantity
@@ -16,7 +17,6 @@ from mrstats.design.tracing import known_values
 
 STEP = 1e-5  # of the central differences, on the link scale
 FURTHEST = 1e100  # stands in for an infinite linear predictor
-FURTHEST_LOG = 700.0  # the same where the link is a logarithm, whose inverse must not overflow
 # Shifts of an uninformed part on its link scale. They are far apart, so that a maximum or a threshold notices one.
 UPSETS = (-8.0, -0.7, 0.7, 8.0)
 ROUNDING = 1e-13  # the share of its largest argument that a function's arithmetic may lose
@@ -60,14 +60,16 @@ class Computed(Quantity):
 
     @property
     def _furthest(self) -> float:
-        return FURTHEST if self.link.name == "identity" else FURTHEST_LOG
+        # The inverse of a logarithm must not overflow.
+        return FURTHEST if self.link.name == "identity" else LARGEST_EXPONENT
 
     def _linked(self, values: Array) -> Array:
         return np.clip(self.link(values), -self._furthest, self._furthest)
 
     def value_at(self, eta: Array) -> Array:
         """Return the values, with 0 and infinity in place of their stand-ins."""
-        return super().value_at(np.where(np.abs(eta) == self._furthest, np.copysign(np.inf, eta), eta))
+        stands_in = np.abs(eta) == self._furthest
+        return super().value_at(np.where(stands_in, np.copysign(np.inf, eta), eta))
 
     def _drawn(self, etas: Sequence[Array]) -> Array:
         """Return the linked values of draws, all of which the link must be able to take."""
@@ -78,7 +80,8 @@ class Computed(Quantity):
             raise OutsideLinkError(
                 f"A draw gives {values[outside][0]:g}, outside the range of the {self.link.name} link."
             )
-        if undefined := int(np.isnan(values).any(axis=1).sum()):
+        undefined = int(np.isnan(values).any(axis=1).sum())
+        if undefined:
             warn(f"The function gives NaN in {undefined} of {len(values)} draws, so those rows have no interval.")
         return linked
 
@@ -120,7 +123,8 @@ class Computed(Quantity):
     def is_level(self, thetas: Array) -> Array:
         """Return whether each value is the same at all of `thetas`, but for rounding."""
         largest = max(np.abs(part.value_at(part.etas(thetas))).max() for part in self.parts)
-        return np.asarray(np.ptp(self.etas(thetas), axis=0) <= min(ROUNDING * largest, MOST_ROUNDING))
+        rounding = min(ROUNDING * largest, MOST_ROUNDING)
+        return np.asarray(np.ptp(self.etas(thetas), axis=0) <= rounding)
 
     def uninformed_at(self, theta: Array) -> Array:
         """Return whether each value changes when a part that no data inform takes another value."""
@@ -141,7 +145,8 @@ class Computed(Quantity):
             for part, mask in zip(self.parts, masks, strict=True)
         ]
         values = self._values(etas)
-        return np.asarray((values[1:] != values[0]).any(axis=0) & np.isnan(self.fixed))
+        changes = (values[1:] != values[0]).any(axis=0)
+        return np.asarray(changes & np.isnan(self.fixed))
 
     def extra_variance(self, theta: Array) -> Array | float:
         """Return the variance that the parts would keep if the coefficients were known."""

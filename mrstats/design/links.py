@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -11,15 +12,39 @@ from scipy import special
 from mrstats.common.errors import FormulaError, suggest
 from mrstats.common.typing import Array
 
-_FUNCTIONS: dict[str, tuple[Callable[[Array], Array], ...]] = {  # link, inverse, slope of the inverse
-    "logit": (special.logit, special.expit, lambda x: special.expit(x) * special.expit(-x)),
-    "probit": (special.ndtri, special.ndtr, lambda x: np.exp(-0.5 * x * x) / np.sqrt(2 * np.pi)),
-    "cloglog": (lambda p: np.log(-np.log1p(-p)), lambda x: -np.expm1(-np.exp(x)), lambda x: np.exp(x - np.exp(x))),
-    "loglog": (lambda p: -np.log(-np.log(p)), lambda x: np.exp(-np.exp(-x)), lambda x: np.exp(-x - np.exp(-x))),
-    "log": (np.log, np.exp, np.exp),
-    "sin": (lambda p: np.arcsin(2 * p - 1), lambda x: 0.5 + 0.5 * np.sin(x), lambda x: 0.5 * np.cos(x)),
-    "identity": (lambda p: p, lambda x: x, np.ones_like),
+
+class _Functions(NamedTuple):
+    link: Callable[[Array], Array]
+    inverse: Callable[[Array], Array]
+    slope: Callable[[Array], Array]  # of the inverse
+
+
+_FUNCTIONS = {
+    "logit": _Functions(special.logit, special.expit, lambda x: special.expit(x) * special.expit(-x)),
+    "probit": _Functions(special.ndtri, special.ndtr, lambda x: np.exp(-0.5 * x * x) / np.sqrt(2 * np.pi)),
+    "cloglog": _Functions(
+        link=lambda p: np.log(-np.log1p(-p)),
+        inverse=lambda x: -np.expm1(-np.exp(x)),
+        slope=lambda x: np.exp(x - np.exp(x)),
+    ),
+    "loglog": _Functions(
+        link=lambda p: -np.log(-np.log(p)),
+        inverse=lambda x: np.exp(-np.exp(-x)),
+        slope=lambda x: np.exp(-x - np.exp(-x)),
+    ),
+    "log": _Functions(np.log, np.exp, np.exp),
+    "sin": _Functions(
+        link=lambda p: np.arcsin(2 * p - 1),
+        inverse=lambda x: 0.5 + 0.5 * np.sin(x),
+        slope=lambda x: 0.5 * np.cos(x),
+    ),
+    "identity": _Functions(lambda p: p, lambda x: x, np.ones_like),
 }
+
+
+def _quietly(function: Callable[[Array], Array], x: Array | float) -> Array:
+    with np.errstate(all="ignore"):
+        return np.asarray(function(np.asarray(x, float)))
 
 
 @dataclass(frozen=True)
@@ -35,21 +60,18 @@ class Link:
         if self.name not in _FUNCTIONS:
             raise FormulaError(f"Unknown link {self.name!r}. {suggest(self.name, _FUNCTIONS)}")
 
-    def _apply(self, which: int, x: Array | float) -> Array:
-        with np.errstate(all="ignore"):
-            return np.asarray(_FUNCTIONS[self.name][which](np.asarray(x, float)))
-
     def __call__(self, value: Array | float) -> Array:
         """Return the linear predictor that gives `value`."""
-        return self._apply(0, value)
+        return _quietly(_FUNCTIONS[self.name].link, value)
 
     def inverse(self, eta: Array | float) -> Array:
         """Return the value at the linear predictor `eta`."""
-        return np.clip(self._apply(1, eta), self.low, self.high)
+        value = _quietly(_FUNCTIONS[self.name].inverse, eta)
+        return np.clip(value, self.low, self.high)
 
     def slope(self, eta: Array) -> Array:
         """Return the derivative of the value by the linear predictor."""
-        return self._apply(2, eta)
+        return _quietly(_FUNCTIONS[self.name].slope, eta)
 
     def principal(self, eta: Array) -> Array:
         """Return a linear predictor with the same value on the branch where the link increases."""
@@ -57,7 +79,9 @@ class Link:
 
     def limit(self, eta: Array) -> Array:
         """Return the value at one end of an interval around a principal linear predictor."""
-        return self.inverse(np.clip(eta, -np.pi / 2, np.pi / 2) if self.name == "sin" else eta)
+        if self.name == "sin":
+            eta = np.clip(eta, -np.pi / 2, np.pi / 2)
+        return self.inverse(eta)
 
     @property
     def constrained(self) -> bool:

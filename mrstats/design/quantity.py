@@ -6,6 +6,7 @@ average each need to be written only once.
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 
 import numpy as np
@@ -22,7 +23,9 @@ class Quantity(ABC):
     may_run_away = False  # whether it rests on a number of animals that were never seen
 
     def __init__(self, labels: pd.DataFrame, link: Link, fixed: Array | None = None, floor: Array | float = 0.0):
-        self.labels, self.link, self.floor = labels, link, floor
+        self.labels = labels
+        self.link = link
+        self.floor = floor
         self.fixed = np.full(len(labels), np.nan) if fixed is None else fixed
         self.uninformed = np.zeros(len(labels), bool)  # the rows that need a column which no cell of the data has
 
@@ -112,5 +115,6 @@ class LinearQuantity(Quantity):
         """Return runs of rows."""
         if len(self.matrix) <= most or type(self) is not LinearQuantity:
             return [self]
-        runs = np.array_split(np.arange(len(self.matrix)), -(-len(self.matrix) // max(most, 1)))
+        n_runs = math.ceil(len(self.matrix) / max(most, 1))
+        runs = np.array_split(np.arange(len(self.matrix)), n_runs)
         return [LinearQuantity(self.labels.iloc[run], self.link, self.matrix[run], self.fixed[run]) for run in runs]

@@ -47,7 +47,9 @@ class Traced:
             values.reverse()
         if not np.isnan(values).any():
             return Traced(function(*values))
-        if (function is np.multiply and 0 in values) or (function is np.divide and values[0] == 0):
+        if function is np.multiply and 0 in values:
+            return Traced(0.0)
+        if function is np.divide and values[0] == 0:
             return Traced(0.0)
         if function is np.power and (values[0] == 1 or values[1] == 0):
             return Traced(1.0)
@@ -85,7 +87,9 @@ class TracedSeries(pd.Series):
 
     def _summary(self, name: str, *args: object, **options: object) -> Traced:
         values = pd.Series(_known(self.to_numpy()))
-        return Traced(np.nan if values.isna().any() else getattr(values, name)(*args, **options))
+        if values.isna().any():
+            return Traced(np.nan)
+        return Traced(getattr(values, name)(*args, **options))
 
     mean = partialmethod(_summary, "mean")
     median = partialmethod(_summary, "median")
@@ -111,6 +115,7 @@ def known_values(function: Callable[..., Array], fixed: Sequence[Array], n: int)
         if not estimated.any():
             return np.array(function(*fixed), float).reshape(n)
         try:
-            return _known(function(*(np.array([Traced(x) for x in own], object) for own in fixed))).reshape(n)
+            stand_ins = [np.array([Traced(x) for x in own], object) for own in fixed]
+            return _known(function(*stand_ins)).reshape(n)
         except Exception:  # it may be a user's function, and can refuse a stand-in in any way
             return np.full(n, np.nan)

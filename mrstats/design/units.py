@@ -13,6 +13,14 @@ from mrstats.common.typing import Array
 from mrstats.data import CaptureHistories
 
 APART = "_apart"  # among the covariates, gives each unit a stratum of its own; this must change no likelihood
+MOST_IDS = 2**62  # that keys may combine to, which leaves room in an int64
+# A table of all possible ids is quicker than hashing those that occur, up to this many for each row and a few more.
+IDS_PER_ROW = 4
+SPARE_IDS = 1024
+MERGE_SAMPLE = 4000  # rows that show whether merging would repay its cost; with fewer it costs next to nothing
+BLOCK_VALUES = 8192  # rows x slots of a block that stay in the cache
+LANE_STEP = 32  # the rows of a full block are a multiple of this, to fill the processor's vectors
+MOST_LANES = 256  # rows of a block
 
 
 class Variable(NamedTuple):
@@ -41,10 +49,11 @@ class Variable(NamedTuple):
 
 def distinct(keys: Iterable[Array], n: int) -> tuple[Array, Array]:
     """Group `n` rows by keys from 0 up; return each row's group, in sorted order, and each group's first row."""
-    ids, size = np.zeros(n, np.int64), 1
+    ids = np.zeros(n, np.int64)
+    size = 1
     for key in keys:
         span = int(key.max(initial=0)) + 1
-        if size * span >= 2**62:
+        if size * span >= MOST_IDS:
             ids, leaders = _compress(ids, size)
             size = len(leaders)
         ids *= span
@@ -54,13 +63,15 @@ def distinct(keys: Iterable[Array], n: int) -> tuple[Array, Array]:
 
 
 def _compress(ids: Array, size: int) -> tuple[Array, Array]:
-    if size > 4 * len(ids) + 1024:
+    if size > IDS_PER_ROW * len(ids) + SPARE_IDS:
         ids, found = pd.factorize(ids, sort=True)
         size = len(found)
     leaders = np.full(size, -1)
     leaders[ids[::-1]] = np.arange(len(ids) - 1, -1, -1)
     used = leaders >= 0
-    return (ids if used.all() else (np.cumsum(used) - 1)[ids]), leaders[used]
+    if not used.all():
+        ids = (np.cumsum(used) - 1)[ids]
+    return ids, leaders[used]
 
 
 def columns_of(array: Array) -> Iterable[Array]:
@@ -123,7 +134,8 @@ class Units:
         for name in sorted(by_row):
             codes, levels, _ = discrete.pop(name)
             continuous[name] = levels[codes]
-        splits = [variable.codes for variable in discrete.values()] + [key[self._rows] for key in keys]
+        splits = [variable.codes for variable in discrete.values()]
+        splits += [key[self._rows] for key in keys]
         stratum, leaders = distinct((column for split in splits for column in columns_of(split)), n)
         start = start[self._rows]
         place = stratum * (data.n_occasions + 1) + start
@@ -140,10 +152,13 @@ class Units:
             self._unit, order = distinct(parts, n)
             self.weights = np.bincount(self._unit, data.freq[self._rows])
         if APART in covariates:
-            stratum[order], leaders = np.arange(len(order)), order
+            stratum[order] = np.arange(len(order))
+            leaders = order
         rows = np.arange(len(data.freq))[self._rows]
-        self.source, self.leaders = rows[order], rows[leaders]
-        self.stratum, self.start = stratum[order].astype(np.int32), start[order].astype(np.int32)
+        self.source = rows[order]
+        self.leaders = rows[leaders]
+        self.stratum = stratum[order].astype(np.int32)
+        self.start = start[order].astype(np.int32)
         self.discrete = {k: v._replace(codes=v.codes[leaders].reshape(len(leaders), -1)) for k, v in discrete.items()}
         self.continuous = {k: np.ascontiguousarray(v.take(order, axis=0).T) for k, v in continuous.items()}
 
@@ -167,25 +182,31 @@ class Units:
 
     def blocks(self, n_slots: int) -> Array:
         """Return the engine's blocks, sized so that `n_slots` slots for each row stay in the cache."""
-        lanes = int(np.clip(8192 // max(n_slots, 1) // 32 * 32, 32, 256))
+        fitting = BLOCK_VALUES // max(n_slots, 1)
+        lanes = int(np.clip(fitting // LANE_STEP * LANE_STEP, LANE_STEP, MOST_LANES))
         changes = (self.stratum[1:] != self.stratum[:-1]) | (self.start[1:] != self.start[:-1])
         edges = np.concatenate([[0], np.flatnonzero(changes) + 1, [len(self)]])
-        pieces = -(-np.diff(edges) // lanes)
-        run = np.repeat(np.arange(len(pieces)), pieces)
-        row = edges[run] + lanes * (np.arange(len(run)) - (np.cumsum(pieces) - pieces)[run])
-        return np.column_stack([row, np.minimum(lanes, edges[run + 1] - row), self.stratum[row], self.start[row]])
+        n_blocks = (np.diff(edges) + lanes - 1) // lanes  # of each run of units with one stratum and start
+        run = np.repeat(np.arange(len(n_blocks)), n_blocks)
+        first_block = np.cumsum(n_blocks) - n_blocks
+        place_in_run = np.arange(len(run)) - first_block[run]
+        row = edges[run] + lanes * place_in_run
+        n_rows = np.minimum(lanes, edges[run + 1] - row)
+        return np.column_stack([row, n_rows, self.stratum[row], self.start[row]])
 
 
 def _covariates(
     data: CaptureHistories, rows: Array | slice, names: Collection[str], categorical: Collection[str]
 ) -> tuple[dict[str, Variable], dict[str, Array]]:
     """Sort covariates into discrete ones and continuous ones: numbers with more than two values."""
-    discrete, continuous = {}, {}
+    discrete = {}
+    continuous = {}
     for name in sorted(names):
         values = data.varying[name][rows] if name in data.varying else data.covariates[name].iloc[rows]
         if values.dtype.kind in "iuf" and name not in categorical:
             numbers = values.to_numpy(float, na_value=np.nan) if isinstance(values, pd.Series) else values
-            low, high = np.fmin.reduce(numbers, axis=None), np.fmax.reduce(numbers, axis=None)
+            low = np.fmin.reduce(numbers, axis=None)
+            high = np.fmax.reduce(numbers, axis=None)
             if ((numbers > low) & (numbers < high)).any():
                 continuous[name] = numbers.astype(float, copy=False)
                 continue
@@ -195,7 +216,8 @@ def _covariates(
 
 def _mostly_distinct(covariates: Iterable[Array], n: int) -> bool:
     """Whether a sample of rows shows that merging equal ones would not repay its cost."""
-    if n < 4000:
+    if n < MERGE_SAMPLE:
         return False
-    sample = np.linspace(0, n - 1, 4000).astype(int)
-    return any(len(np.unique(column)) > 2000 for values in covariates for column in columns_of(values[sample]))
+    sample = np.linspace(0, n - 1, MERGE_SAMPLE).astype(int)
+    columns = (column for values in covariates for column in columns_of(values[sample]))
+    return any(len(np.unique(column)) > MERGE_SAMPLE // 2 for column in columns)

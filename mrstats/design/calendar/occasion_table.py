@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from numbers import Real
-from typing import Any, Protocol, TypeAlias
+from typing import Protocol, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -39,7 +39,7 @@ OccasionTable: TypeAlias = (
 )
 
 
-def as_table(occasions: Any, noun: str = "occasion") -> pd.DataFrame:
+def as_table(occasions: OccasionTable, noun: str = "occasion") -> pd.DataFrame:
     """Return ``occasions=`` as a table. A plain list, or an index called ``time``, becomes its column ``time``."""
     frame = _as_given(occasions, noun)
     if _is_list(occasions, frame):
@@ -49,7 +49,7 @@ def as_table(occasions: Any, noun: str = "occasion") -> pd.DataFrame:
     return frame
 
 
-def _as_given(occasions: Any, noun: str) -> pd.DataFrame:
+def _as_given(occasions: object, noun: str) -> pd.DataFrame:
     if isinstance(occasions, str | int):
         raise DataError(
             f"A model's occasions= is a list of labels, or a table with a row for each {noun}. "
@@ -61,8 +61,10 @@ def _as_given(occasions: Any, noun: str) -> pd.DataFrame:
         raise DataError(f"occasions must be a list of labels, or a table with a row for each {noun}: {error}") from None
 
 
-def _is_list(occasions: Any, frame: pd.DataFrame) -> bool:
-    return not isinstance(occasions, Mapping) and list(frame.columns) == [0] and np.ndim(occasions) == 1
+def _is_list(occasions: OccasionTable, frame: pd.DataFrame) -> bool:
+    if isinstance(occasions, Mapping) or list(frame.columns) != [0]:
+        return False
+    return np.asarray(occasions).ndim == 1
 
 
 class OccasionRows:
@@ -81,7 +83,9 @@ class OccasionRows:
     cautions : list of Caution
     """
 
-    def __init__(self, occasions: Any, n: int, labels: Sequence[Any] | None, noun: str, legacy: Legacy) -> None:
+    def __init__(
+        self, occasions: OccasionTable, n: int, labels: Sequence[Hashable] | None, noun: str, legacy: Legacy
+    ) -> None:
         self._n = n
         self._labels = None if labels is None else list(labels)
         self._noun = noun
@@ -98,10 +102,11 @@ class OccasionRows:
         candidates = (self.columns["time"].tolist(), self._labels, _calendar(frame))
         self.dates = next((values for values in candidates if values and label_times(values)), None)
 
-    def _read(self, occasions: Any) -> pd.DataFrame:
+    def _read(self, occasions: OccasionTable) -> pd.DataFrame:
         frame = as_table(occasions, self._noun)
         given = _as_given(occasions, self._noun)
-        relabels = "time" in frame and "time" not in given and _texts(frame["time"]) != _texts(self.columns["time"])
+        gained_labels = "time" in frame and "time" not in given
+        relabels = gained_labels and _texts(frame["time"]) != _texts(self.columns["time"])
         if relabels and self._legacy.keeps(f"The labels in occasions= were ignored, and time is not those. {_AGAIN}"):
             return given.reset_index(drop=True)
         return frame
@@ -117,22 +122,18 @@ class OccasionRows:
         labelled = "time" in frame
         if labelled:
             self._refuse_repeats(frame["time"])
-        keys = frame["time"].tolist() if labelled else self._own_labels(frame) or _calendar(frame)
+            keys = frame["time"].tolist()
+        else:
+            keys = self._own_labels(frame) or _calendar(frame)
         only_labels = list(frame.columns) == ["time"]  # then more or fewer could be meant to choose occasions
-        if keys and self._labels is not None and (len(frame) == self._n or not only_labels):
+        may_match = len(frame) == self._n or not only_labels
+        if keys and self._labels is not None and may_match:
             rows = _rows_of(self._labels, keys)
-            if (rows >= 0).sum() == min(self._n, len(keys)):
+            n_matched = (rows >= 0).sum()
+            if n_matched == min(self._n, len(keys)):
                 return self._matched(frame, rows)
-            if labelled and (rows >= 0).any() and self._labels != list(range(1, self._n + 1)):
-                problem = f"The 'time' labels of occasions, {_texts(keys)}, do not line up with the data's"
-                if not self._legacy.keeps(f"{problem}, and were taken by position."):
-                    raise DataError(f"{problem}, {_texts(self._labels)}. Give a row for each of the data's labels.")
-            elif (rows >= 0).any() and not labelled:
-                message = (
-                    f"The years or dates in occasions=, {_texts(keys)}, are not the data's, {_texts(self._labels)}, so "
-                    "its rows were not matched by label. Put the data's labels in a column 'time'."
-                )
-                self.cautions.append(Caution(message, True))
+            if n_matched:
+                self._report_partial_match(keys, self._labels, labelled)
         if len(frame) != self._n:
             raise DataError(
                 f"occasions has {len(frame)} rows, and the data have {self._n} {self._noun}s. Give a row for each; a "
@@ -140,12 +141,26 @@ class OccasionRows:
             )
         return frame if keys is None else self._in_order(frame, keys)
 
-    def _own_labels(self, frame: pd.DataFrame) -> list[Any] | None:
+    def _report_partial_match(self, keys: list[Hashable], labels: list[Hashable], labelled: bool) -> None:
+        """Refuse a column ``time`` that has only some of the data's labels, or warn of such years or dates."""
+        if not labelled:
+            message = (
+                f"The years or dates in occasions=, {_texts(keys)}, are not the data's, {_texts(labels)}, so "
+                "its rows were not matched by label. Put the data's labels in a column 'time'."
+            )
+            self.cautions.append(Caution(message, True))
+        elif labels != list(range(1, self._n + 1)):
+            problem = f"The 'time' labels of occasions, {_texts(keys)}, do not line up with the data's"
+            if not self._legacy.keeps(f"{problem}, and were taken by position."):
+                raise DataError(f"{problem}, {_texts(labels)}. Give a row for each of the data's labels.")
+
+    def _own_labels(self, frame: pd.DataFrame) -> list[Hashable] | None:
         """Return a column, or else the index, that has each of the data's labels once, unless those are numbers."""
         labels = self._labels or []
         if all(isinstance(label, Real) for label in labels) and not label_times(labels):
             return None
-        columns = [values.tolist() for values in (*(column for _, column in frame.items()), frame.index)]
+        columns = [column.tolist() for _, column in frame.items()]
+        columns.append(frame.index.tolist())
         found = [keys for keys in columns if sorted(_texts(keys)) == sorted(_texts(labels))]
         in_order = [keys for keys in found if _texts(keys) == _texts(labels)]
         return next(iter(in_order or found), None)
@@ -167,11 +182,12 @@ class OccasionRows:
         matched = frame.reset_index(drop=True).reindex(rows)
         return matched.drop(columns="time", errors="ignore") if (rows < 0).any() else matched
 
-    def _in_order(self, frame: pd.DataFrame, keys: list[Any]) -> pd.DataFrame:
+    def _in_order(self, frame: pd.DataFrame, keys: list[Hashable]) -> pd.DataFrame:
         """Put years and dates in order of time, and leave other labels as they are."""
         possible = label_times(keys)
         readings = [times for times in possible if len(np.unique(times.days)) == len(keys)]
-        if possible and not readings and all((np.diff(times.days) < 0).any() for times in possible):
+        repeats = bool(possible) and not readings
+        if repeats and all((np.diff(times.days) < 0).any() for times in possible):
             message = (
                 "The years or dates in occasions= are not in order, and some repeat, so its rows were taken as given. "
                 f"List them from the first {self._noun} of the histories to the last."
@@ -182,25 +198,19 @@ class OccasionRows:
         if self._legacy.keeps(f"The rows of occasions= were taken by position, not in order of time. {_AGAIN}"):
             self.kept_out_of_order = True
             return frame
-        backwards = [times for times in readings if (np.diff(times.days) < 0).all()]
-        first, *others = backwards or readings
-        if any(not np.array_equal(times.order, first.order) for times in others):
-            raise DataError(
-                "The dates in occasions= are not in order, and their order depends on whether the day or the month "
-                "comes first. Write them as year-month-day."
-            )
-        self.sorted_by = first
+        self.sorted_by = _agreed_reading(readings)
+        order = self.sorted_by.order
+        texts = _texts(keys)
         message = (
             f"The rows of occasions= were put in order of time, so that the first {self._noun} of the histories is "
-            f"{_texts(keys)[first.order[0]]} and the last {_texts(keys)[first.order[-1]]}."
+            f"{texts[order[0]]} and the last {texts[order[-1]]}."
         )
         if "time" in frame:
             self.cautions.append(Caution(message))
         else:
-            self.cautions.append(
-                Caution(f"{message} If that is meant, put the years or dates in a column 'time'.", True)
-            )
-        return frame.iloc[first.order]
+            message += " If that is meant, put the years or dates in a column 'time'."
+            self.cautions.append(Caution(message, True))
+        return frame.iloc[order]
 
     def _trimmed(self, column: pd.Series) -> pd.Series:
         """Return a column without the spaces around its text."""
@@ -220,24 +230,36 @@ class OccasionRows:
         return trimmed.mask(trimmed == "")
 
 
-def _calendar(frame: pd.DataFrame) -> list[Any] | None:
+def _agreed_reading(readings: list[Times]) -> Times:
+    """Return the reading by which to sort dates that are out of order. One that runs backwards is preferred."""
+    backwards = [times for times in readings if (np.diff(times.days) < 0).all()]
+    first, *others = backwards or readings
+    if any(not np.array_equal(times.order, first.order) for times in others):
+        raise DataError(
+            "The dates in occasions= are not in order, and their order depends on whether the day or the month "
+            "comes first. Write them as year-month-day."
+        )
+    return first
+
+
+def _calendar(frame: pd.DataFrame) -> list[Hashable] | None:
     """Return the years or dates in a column that is named for them, or in the index."""
     named = [column for name, column in frame.items() if str(name).casefold() in _CALENDAR_NAMES]
     found = [values.tolist() for values in (*named, frame.index) if label_times(values)]
     return max(found, key=lambda values: len(set(values)), default=None)
 
 
-def _texts(labels: Any) -> list[str]:
+def _texts(labels: Iterable[Hashable]) -> list[str]:
     return [str(label).strip().removesuffix(".0").removesuffix(" 00:00:00") for label in labels]
 
 
-def _rows_of(labels: Sequence[Any], keys: Sequence[Any]) -> Array:
+def _rows_of(labels: Sequence[Hashable], keys: Sequence[Hashable]) -> Array:
     """Return the place of each label among `keys`, or -1. They match as text, or as the same year or day."""
-    pairs: list[tuple[Any, Any]] = [(_texts(labels), _texts(keys))]
+    pairs: list[tuple[ArrayLike, ArrayLike]] = [(_texts(labels), _texts(keys))]
     pairs += [(own.days, given.days) for own in label_times(labels) for given in label_times(keys)]
     found = [pd.Index(given).get_indexer(own) for own, given in pairs if pd.Index(given).is_unique]
     return max(found, key=lambda rows: (rows >= 0).sum(), default=np.full(len(labels), -1))
 
 
-def _is_round_of_months(labels: Any) -> bool:
+def _is_round_of_months(labels: Iterable[Hashable]) -> bool:
     return any(list(labels) == [*range(first, 13), *range(1, first)] for first in range(2, 13))

@@ -8,6 +8,8 @@ from typing import NamedTuple
 
 from mrstats.common.errors import suggest
 
+MOST_LEVELS_SHOWN = 12  # of a variable, in a message
+
 _NUMBERS = "Write I(1 * (x > 0)) for a condition, or Time for the time as a number; convert other columns in the data."
 _TENSOR = "Write te(x, z)."
 _NUMPY = ("sin", "cos", "tan", "tanh", "floor", "trunc", "sign", "expm1")

@@ -41,7 +41,9 @@ def translate(text: str, engine: str) -> Translation:
         raise FormulaError(f"Cannot parse '{text}': {error}") from None
     except RecursionError:
         raise FormulaError(f"Cannot parse '{text}': it is nested too deeply.") from None
-    return Translation(text if tokens(written) == tokens(text) else written, tuple(reader.idle))
+    if tokens(written) == tokens(text):
+        written = text  # with the user's own spacing
+    return Translation(written, tuple(reader.idle))
 
 
 class _Reader:
@@ -93,7 +95,7 @@ class _Reader:
         for outer in outers:
             if not (inner.terms and outer.terms):
                 raise FormulaError("%in% needs a term on each side, as in time %in% sex.")
-            within = [factor for term in outer.terms.values() for factor in term]
+            within = _factors(outer.terms)
             inner = _listed(sorted({*term, *within}, key=self._places.__getitem__) for term in inner.terms.values())
         return inner
 
@@ -104,15 +106,7 @@ class _Reader:
         for operator, left, right in zip(between, parts, parts[1:], strict=False):
             if len(right.terms) == 1 and right.terms.keys() == terms.keys():
                 self._note_power(f"{left.text}{operator}{right.text}", right.terms, "2")
-            if operator == "/":
-                whole = [factor for term in terms.values() for factor in term]
-                terms = _terms([*terms.values(), *((*whole, *term) for term in right.terms.values())])
-            elif operator == "*":
-                terms = _terms([*terms.values(), *right.terms.values(), *_crossed(terms, right.terms).values()])
-            elif terms and right.terms:
-                terms = _crossed(terms, right.terms)
-            else:  # one side is the intercept
-                terms = terms or right.terms
+            terms = _combined(terms, operator, right.terms)
         return _Part(joined([part.text for part in parts], between), terms)
 
     def _power(self, items: Sequence[str]) -> _Part:
@@ -124,14 +118,15 @@ class _Reader:
         if items[-2] == "^" and not is_number(exponent):
             return self._atom(items)
         base = self._power(items[:-2])
-        if not exponent.isdecimal() or not int(exponent):
+        degree = int(exponent) if exponent.isdecimal() else 0
+        if not degree:
             raise FormulaError(f"for a power of a variable, write I({' '.join(items)}).")
-        if len(base.terms) == 1 and int(exponent) > 1:
+        if len(base.terms) == 1 and degree > 1:
             self._note_power("".join(items), base.terms, exponent)
         terms = base.terms
-        for _ in range(min(int(exponent), len(base.terms)) - 1):
+        for _ in range(min(degree, len(base.terms)) - 1):
             terms = _crossed(base.terms, terms)
-        repeats = max(len(base.terms), 2) ** min(int(exponent), MOST_REPEATS)
+        repeats = max(len(base.terms), 2) ** min(degree, MOST_REPEATS)
         if self.engine == "formulaic" and repeats > MOST_REPEATS:
             return _listed(terms.values())
         return _Part(f"{base.text} ** {exponent}", terms)
@@ -155,12 +150,11 @@ class _Reader:
             if float(items[0]) not in (0, 1):
                 raise FormulaError(f"{items[0]} is not a term. Put arithmetic inside I(), as in I(x / {items[0]}).")
             return _Part(items[0], {})
-        if len(items) == 1 and (within := inside(items[0])) is not None:
+        within = inside(items[0].removeprefix("learner")) if len(items) == 1 else None
+        if within is not None:
+            prefix = "learner" if items[0].startswith("learner") else ""
             part = self.sum(pieces(within))
-            return _Part(f"({part.text})", part.terms)
-        if len(items) == 1 and (within := inside(items[0].removeprefix("learner"))) is not None:
-            part = self.sum(pieces(within))
-            return _Part(f"learner({part.text})", part.terms)
+            return _Part(f"{prefix}({part.text})", part.terms)
         code = as_python(" ".join(items), self.engine == "patsy")
         if len(items) > 1 and not {*_LOGICAL, "^", "|", "||"}.isdisjoint(items):
             bare = self.engine == "patsy" and not code.startswith("(") and "!" not in items  # as patsy reads x > 3
@@ -169,7 +163,8 @@ class _Reader:
 
     def _expression(self, items: Sequence[str]) -> _Part:
         """Read a condition that stands as a term, where the engine would take its operators for a formula's."""
-        return self._single(f"I({as_python(' '.join(items), self.engine == 'patsy')})")
+        code = as_python(" ".join(items), self.engine == "patsy")
+        return self._single(f"I({code})")
 
     def _single(self, code: str) -> _Part:
         return _Part(code, _terms([self._factor(code)]))
@@ -215,6 +210,24 @@ def _crossed(left: Terms, right: Terms) -> Terms:
     return _terms(a + b for a, b in itertools.product(left.values(), right.values()))
 
 
+def _factors(terms: Terms) -> list[str]:
+    return [factor for term in terms.values() for factor in term]
+
+
+def _combined(left: Terms, operator: str, right: Terms) -> Terms:
+    """Return the terms of ``left / right``, ``left * right`` or ``left:right``."""
+    if operator == "/":
+        whole = _factors(left)
+        nested = [(*whole, *term) for term in right.values()]
+        return _terms([*left.values(), *nested])
+    if operator == "*":
+        return _terms([*left.values(), *right.values(), *_crossed(left, right).values()])
+    if left and right:
+        return _crossed(left, right)
+    return left or right  # one side is the intercept
+
+
 def _listed(products: Iterable[Sequence[str]]) -> _Part:
     terms = _terms(products)
-    return _Part(f"({' + '.join(':'.join(term) for term in terms.values())})", terms)
+    text = " + ".join(":".join(term) for term in terms.values())
+    return _Part(f"({text})", terms)

@@ -13,10 +13,15 @@ import patsy
 from mrstats.common.errors import FormulaError
 from mrstats.common.typing import Array
 from mrstats.design.formulas.formula import names_in, syntax
-from mrstats.design.formulas.rfunctions import Categorical, Polynomial, bind
+from mrstats.design.formulas.rfunctions import Categorical, Polynomial, as_categorical, bind
 from mrstats.design.formulas.scope import Scope, engine_names
 
 Frame: TypeAlias = Mapping[str, Array]  # equally long columns of plain values
+Evaluated: TypeAlias = Categorical | Array  # categories, or numbers of shape (n, k)
+
+# A row's value alone and among others may differ by this much, since vectorised arithmetic rounds differently.
+SAME_RELATIVE = 1e-9
+SAME_ABSOLUTE = 1e-12
 
 
 def plain_columns(table: pd.DataFrame) -> dict[str, Array]:
@@ -28,22 +33,21 @@ class Expression:
     """An expression over variables, with what its stateful transforms (`center`, `bs(df=)`, ...) have learnt."""
 
     def __init__(self, code: str, engine: str, scope: Scope, variables: Collection[str]) -> None:
-        self.code, self.engine, self.scope = code, engine, scope
+        self.code = code
+        self.engine = engine
+        self.scope = scope
         self.variables = tuple(name for name in names_in(code).values if name in variables)
-        tree = syntax(code)
-        self.is_variable = isinstance(tree, ast.Name) or (
-            isinstance(tree, ast.Call) and code.startswith("Q(") and names_in(code).quoted == self.variables
-        )
-        self.is_variable &= len(self.variables) == 1
-        self._state: dict[str, Any] = {}
+        self.is_variable = _is_variable(code, self.variables)
+        self._state: dict[str, object] = {}
         self._python, self._bound = bind(code, scope, scope.legacy, term=True)
         self._compiled = self._python
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         # patsy's transforms refuse to be pickled, though they hold only plain values.
         if self.engine != "patsy":
             return vars(self)
-        return vars(self) | {"_state": {name: (type(t), vars(t)) for name, t in self._state.items()}}
+        transforms = {name: (type(transform), vars(transform)) for name, transform in self._state.items()}
+        return vars(self) | {"_state": transforms}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
@@ -52,7 +56,7 @@ class Expression:
             for name, (_, values) in state["_state"].items():
                 vars(self._state[name]).update(values)
 
-    def _environment(self, frame: Frame) -> dict[str, Any]:
+    def _environment(self, frame: Frame) -> dict[str, object]:
         data = {name: pd.Series(frame[name], name=name, copy=True) for name in self.variables}
         called = names_in(self._python).functions
         named = {name: column for name, column in data.items() if name not in called}
@@ -76,7 +80,8 @@ class Expression:
             self(frame)
 
     def _memorise(self, frame: Frame) -> None:
-        factor, state = patsy.EvalFactor(self._python), dict[str, Any]()
+        factor = patsy.EvalFactor(self._python)
+        state: dict[str, Any] = {}
         try:
             environment = patsy.EvalEnvironment([self._environment(frame)])
             for step in range(factor.memorize_passes_needed(state, environment)):
@@ -84,22 +89,28 @@ class Expression:
                 factor.memorize_finish(state, step)
         except Exception as error:
             raise self._failure(error) from error
-        self._compiled, self._state = state["eval_code"], state["transforms"]
+        self._compiled = state["eval_code"]
+        self._state = state["transforms"]
 
-    def __call__(self, frame: Frame) -> Categorical | Array:
+    def __call__(self, frame: Frame) -> Evaluated:
         """Return categories, or numbers of shape (n, k)."""
         n = len(frame[self.variables[0]])
         try:
             with np.errstate(all="ignore"):
-                result = _classify(frame[self.variables[0]] if self.is_variable else self._evaluate(frame))
+                result = _classify(self._evaluate(frame))
         except Exception as error:
             raise self._failure(error) from error
-        shape = np.shape(result.values if isinstance(result, Categorical) else result)
-        if shape[:1] != (n,) or len(shape) != 2 - isinstance(result, Categorical):
+        if isinstance(result, Categorical):
+            by_row = result.values.shape == (n,)
+        else:
+            by_row = result.ndim == 2 and len(result) == n
+        if not by_row:
             raise self._not_by_row()
         return result
 
-    def _evaluate(self, frame: Frame) -> Any:
+    def _evaluate(self, frame: Frame) -> object:
+        if self.is_variable:
+            return frame[self.variables[0]]
         if self.engine == "patsy":
             return eval(self._compiled, self._environment(frame) | self._state)
         from formulaic.utils.stateful_transforms import stateful_eval
@@ -107,7 +118,7 @@ class Expression:
         result = stateful_eval(self._python, self._environment(frame), None, self._state, None)
         return getattr(result, "__wrapped__", result)
 
-    def check_by_row(self, frame: Frame, result: Categorical | Array) -> None:
+    def check_by_row(self, frame: Frame, result: Evaluated) -> None:
         """Refuse an expression such as `x - x.mean()`, whose value depends on the other rows.
 
         Rows are merged before a fit and are different in a prediction, so it would be silently wrong.
@@ -124,7 +135,7 @@ class Expression:
             if isinstance(alone, Categorical):
                 same = str(alone.values[0]) == str(whole[row])
             else:
-                same = alone.shape[1:] == whole.shape[1:] and np.allclose(alone[0], whole[row], 1e-9, 1e-12, True)
+                same = alone.shape[1:] == whole.shape[1:] and _are_close(alone[0], whole[row])
             if not same:
                 raise self._not_by_row()
 
@@ -140,14 +151,32 @@ class Expression:
         return FormulaError(f"Cannot evaluate the term {self.code}: {kind}{cause}")
 
 
-def _classify(result: Any) -> Categorical | Array:
-    if isinstance(result, Mapping):
-        result = np.column_stack([np.asarray(v) for k, v in result.items() if not str(k).startswith("__")])
-    box = result if isinstance(result, Categorical) else Categorical(result)
-    if box.levels is None and isinstance(getattr(box.values, "dtype", None), pd.CategoricalDtype):
-        box.levels = list(box.values.dtype.categories)
+def _is_variable(code: str, variables: tuple[str, ...]) -> bool:
+    """Return whether an expression is just one variable: its name, or ``Q("its name")``."""
+    if len(variables) != 1:
+        return False
+    tree = syntax(code)
+    if isinstance(tree, ast.Name):
+        return True
+    return isinstance(tree, ast.Call) and code.startswith("Q(") and names_in(code).quoted == variables
+
+
+def _are_close(alone: Array, among_others: Array) -> bool:
+    return np.allclose(alone, among_others, rtol=SAME_RELATIVE, atol=SAME_ABSOLUTE, equal_nan=True)
+
+
+def _classify(result: Any) -> Evaluated:
+    """Return whatever a user's expression gave as categories or as numbers."""
+    if isinstance(result, Mapping):  # formulaic's several columns, beside its own notes on them
+        columns = [np.asarray(column) for key, column in result.items() if not str(key).startswith("__")]
+        result = np.column_stack(columns)
+    box = as_categorical(result)
+    dtype = getattr(box.values, "dtype", None)
+    if box.levels is None and isinstance(dtype, pd.CategoricalDtype):
+        box.levels = list(dtype.categories)
     box.values = np.asarray(box.values)
-    if box is result or box.levels is not None or box.values.dtype.kind not in "iuf":
+    is_declared = box is result or box.levels is not None
+    if is_declared or box.values.dtype.kind not in "iuf":
         return box
     values = box.values.astype(float, copy=False)
     return values[:, None] if values.ndim == 1 else values

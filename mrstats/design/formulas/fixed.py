@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Mapping
+import math
+from collections.abc import Callable, Collection, Iterable, Mapping
 from functools import lru_cache, partial
 from numbers import Real
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -13,7 +14,7 @@ import pandas as pd
 from mrstats.common.errors import FormulaError
 from mrstats.common.legacy import Legacy
 from mrstats.common.typing import Array
-from mrstats.design.formulas.advice import R_FUNCTIONS, unknown_variable
+from mrstats.design.formulas.advice import MOST_LEVELS_SHOWN, R_FUNCTIONS, unknown_variable
 from mrstats.design.formulas.expression import Frame
 from mrstats.design.formulas.formula import names_in
 from mrstats.design.formulas.pieces import pieces, respelt
@@ -45,7 +46,8 @@ class Rule(NamedTuple):
             # pandas reads & as `and`, so they must be one before any brackets are dropped as needless.
             code = respelt(condition_code(self.condition), {"&": " and ", "|": " or "})
             python, bound = bind(code, {}, Legacy())
-            names = {name: value for name, value in (_NAMES | {"Q": table.get}).items() if name not in table}
+            offered = _NAMES | {"Q": table.get}
+            names = {name: value for name, value in offered.items() if name not in table}
             names |= {name: partial(_plain, function) for name, function in bound.items()}
             result = np.asarray(table.eval(python, engine="python", local_dict={}, global_dict={}, resolvers=[names]))
         except Exception as error:
@@ -55,7 +57,7 @@ class Rule(NamedTuple):
         return result
 
 
-def _plain(function: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
+def _plain(function: Callable[..., object], *arguments: object, **options: object) -> object:
     """Call one of R's functions in a condition, where a factor is compared by its values."""
     result = function(*arguments, **options)
     return result.values if isinstance(result, Categorical) else result
@@ -85,11 +87,19 @@ def _variables_of(condition: str, variables: Collection[str]) -> tuple[str, ...]
     return tuple(name for name in names.values if name in variables)
 
 
-def parse_rules(parameter: str, given: Any, link: Link, variables: Collection[str]) -> list[Rule]:
+def _is_in_range(value: object, link: Link) -> bool:
+    if not isinstance(value, Real):
+        return False
+    number = float(value)
+    return link.low <= number <= link.high and math.isfinite(number)
+
+
+def parse_rules(parameter: str, given: Fixed, link: Link, variables: Collection[str]) -> list[Rule]:
     """Return the rules for one entry of `fixed=`: a value, or values by condition."""
+    entries: Iterable[tuple[str | None, float]] = given.items() if isinstance(given, Mapping) else [(None, given)]
     rules = []
-    for condition, value in given.items() if isinstance(given, Mapping) else [(None, given)]:
-        if not (isinstance(value, Real) and link.low <= float(value) <= link.high and np.isfinite(float(value))):
+    for condition, value in entries:
+        if not _is_in_range(value, link):
             raise FormulaError(f"fixed= must set {parameter} between {link.low:g} and {link.high:g}, not to {value!r}.")
         names = () if condition is None else _variables_of(str(condition), variables)
         if condition is not None and not names:
@@ -107,18 +117,17 @@ def apply_rules(rules: Collection[Rule], frame: Frame, n: int, must_match: str |
     """
     values = np.full(n, np.nan)
     for rule in rules:
-        if all(name in frame for name in rule.variables):
-            chosen = rule.matches(frame, n)
-            if must_match and not chosen.any():
-                seen = "; ".join(
-                    f"{name} is {', '.join(map(str, pd.unique(frame[name])[:12]))}" for name in rule.variables
-                )
-                raise FormulaError(
-                    f"The condition '{rule.condition}' in fixed= matches no cell of {must_match}: {seen}."
-                )
-            if (np.abs(values[chosen] - rule.value) > 0).any():
-                raise FormulaError(
-                    f"The condition '{rule.condition}' in fixed= sets cells that another sets differently."
-                )
-            values[chosen] = rule.value
+        if not all(name in frame for name in rule.variables):
+            continue
+        chosen = rule.matches(frame, n)
+        if must_match and not chosen.any():
+            seen = "; ".join(f"{name} is {_some_values(frame[name])}" for name in rule.variables)
+            raise FormulaError(f"The condition '{rule.condition}' in fixed= matches no cell of {must_match}: {seen}.")
+        if (np.abs(values[chosen] - rule.value) > 0).any():
+            raise FormulaError(f"The condition '{rule.condition}' in fixed= sets cells that another sets differently.")
+        values[chosen] = rule.value
     return values
+
+
+def _some_values(column: Array) -> str:
+    return ", ".join(map(str, pd.unique(column)[:MOST_LEVELS_SHOWN]))

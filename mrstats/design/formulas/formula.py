@@ -16,7 +16,7 @@ from mrstats.common.errors import FormulaError, suggest
 from mrstats.common.legacy import Legacy
 from mrstats.design.formulas.advice import formulas_for_name, misreading, unknown_parameter
 from mrstats.design.formulas.algebra import Translation, translate
-from mrstats.design.formulas.pieces import inside, pieces
+from mrstats.design.formulas.pieces import depth_change, inside, pieces
 
 ENGINES = ("patsy", "formulaic")
 # Strings are matched too, so that a backtick inside one is left alone.
@@ -74,7 +74,8 @@ def split_formulas(
     if not isinstance(texts, Sequence) or not all(isinstance(text, str) for text in texts):
         raise FormulaError(f"The formula must be a string such as 'phi ~ time; p ~ 1', or a list, not {formula!r}.")
     sides: dict[str, str] = {}
-    for statement in (statement for text in texts for statement in statements(text)):
+    written = [statement for text in texts for statement in statements(text)]
+    for statement in written:
         left, tilde, right = (part.strip() for part in statement.partition("~"))
         if not (left and tilde and right):
             example = next(iter(parameters.values()))
@@ -100,17 +101,22 @@ def parameter_named(name: str, parameters: Mapping[str, str]) -> str:
 def statements(text: str) -> list[str]:
     """Split at semicolons and line breaks outside brackets and quotes. A line with no `~` continues the last one."""
     found: list[str] = []
-    current, depth, joins = "", 0, False
+    current = ""
+    depth = 0
+    joins = False
     for token in re.findall(r""""[^"]*"|'[^']*'|`[^`]*`|.""", text + ";", re.DOTALL):
-        depth += (token in ("(", "[", "{")) - (token in (")", "]", "}"))
-        if token not in (";", "\n") or (depth > 0 and token == "\n"):
+        depth += depth_change(token)
+        ends = token == ";" or (token == "\n" and depth <= 0)
+        if not ends:
             current += " " if token in "\r\n\t" else token
             continue
         if joins and found and "~" not in current:
             found[-1] = f"{found[-1]} {current.strip()}".strip()
         elif current.strip():
             found.append(current.strip())
-        current, depth, joins = "", 0, token == "\n"
+        current = ""
+        depth = 0
+        joins = token == "\n"
     return found
 
 
@@ -130,7 +136,8 @@ def parse(text: str, engine: str = "patsy", legacy: Legacy | None = None) -> For
     except FormulaError:
         return parse(text, engine)
     with suppress(FormulaError):
-        if (new := parse(text, engine)).terms == old.terms:
+        new = parse(text, engine)
+        if new.terms == old.terms:
             return new
     legacy.keeps(misreading(text))
     return old
@@ -146,19 +153,26 @@ def _parse(text: str, engine: str, translation: Translation) -> Formula:
         elif len(factors) > 1:
             raise FormulaError(f"{groups[0]} cannot be part of an interaction. Write the interaction inside it.")
         else:
-            for inner in filter(None, _parse_terms(groups[0][len("learner(") : -1], engine)):
+            for inner in _terms_within(groups[0], engine):
                 terms[frozenset(inner)] = Term(inner, groups[0])
-    return Formula(text, engine, tuple(sorted(terms.values(), key=lambda term: len(term.factors))), translation)
+    by_degree = sorted(terms.values(), key=lambda term: len(term.factors))
+    return Formula(text, engine, tuple(by_degree), translation)
 
 
 def learner_terms(formula: Formula) -> dict[str, list[tuple[str, ...]]]:
     """Return each term or `learner(...)` as written, with the terms in it. A term may be in several."""
     found = {}
-    engine = formula.engine
-    for factors in sorted(filter(None, _parse_terms(formula.translation.text, engine)), key=len):
-        inner = _parse_terms(factors[0][len("learner(") : -1], engine) if outer_call(factors[0]) == "learner" else None
-        found[":".join(factors)] = [factors] if inner is None else list(filter(None, inner))
+    written = filter(None, _parse_terms(formula.translation.text, formula.engine))
+    for factors in sorted(written, key=len):
+        is_group = outer_call(factors[0]) == "learner"
+        found[":".join(factors)] = _terms_within(factors[0], formula.engine) if is_group else [factors]
     return {label: terms for label, terms in found.items() if terms}
+
+
+def _terms_within(learner: str, engine: str) -> list[tuple[str, ...]]:
+    """Return the terms of a `learner(...)`, without the intercept."""
+    text = learner[len("learner(") : -1]
+    return [factors for factors in _parse_terms(text, engine) if factors]
 
 
 def _parse_terms(text: str, engine: str) -> list[tuple[str, ...]]:
@@ -195,9 +209,11 @@ def _formulaic_terms(text: str) -> list[tuple[str, ...]]:
             return f"Q({expression!r})"
         return quote_backticks(expression)
 
+    if "learner(" in text:
+        text = without_learners(text)
     return [
         tuple(code(factor.expr, factor.eval_method.value) for factor in term.factors if factor.expr != "1")
-        for term in formulaic.Formula(without_learners(text) if "learner(" in text else text, _ordering="none")
+        for term in formulaic.Formula(text, _ordering="none")
     ]
 
 
@@ -207,7 +223,9 @@ def variable_named(text: str, columns: Collection[str]) -> str:
     A column's own name comes first, however it is spelt. Nothing is evaluated.
     """
     for pattern in (r"(?:factor|as\.factor|C)\(\s*(.*?)\s*\)", "`(.*)`"):
-        if text not in columns and (found := re.fullmatch(pattern, text)):
+        if text in columns:
+            break
+        if found := re.fullmatch(pattern, text):
             text = found[1]
     return text
 
@@ -245,12 +263,17 @@ def names_in(code: str) -> Names:
     called = {id(call.func) for call in calls}
     bound = {node.arg for node in nodes if isinstance(node, ast.arg)}
     bound |= {node.id for node in nodes if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store)}
-    values, functions, quoted = list[str](), list[str](), list[str]()
+    values: list[str] = []
+    functions: list[str] = []
+    quoted: list[str] = []
     for node in nodes:
         match node:
             case ast.Call(func=ast.Name(id="Q"), args=[ast.Constant(value=str(name))]):
                 values.append(name)
                 quoted.append(name)
             case ast.Name(id=name) if name not in bound:
-                (functions if id(node) in called else values).append(name)
+                if id(node) in called:
+                    functions.append(name)
+                else:
+                    values.append(name)
     return Names(*(tuple(dict.fromkeys(found)) for found in (values, functions, quoted)))

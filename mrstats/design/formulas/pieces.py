@@ -17,8 +17,7 @@ _TOKEN = re.compile(
     re.VERBOSE,
 )
 _NUMBER = re.compile(r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?")
-_OPENING = ("(", "[", "{")
-_CLOSING = (")", "]", "}")
+_DEPTH_CHANGES = {"(": 1, "[": 1, "{": 1, ")": -1, "]": -1, "}": -1}
 _OPERATOR_WORDS = frozenset(keyword.kwlist) - {"True", "False", "None"}
 DEEPEST = 60  # brackets within brackets: each level is read again for every level around it
 
@@ -33,6 +32,11 @@ def respelt(text: str, spellings: Mapping[str, str]) -> str:
     return _TOKEN.sub(lambda match: spellings.get(match[0], match[0]), text)
 
 
+def depth_change(token: str) -> int:
+    """Return 1 for an opening bracket, -1 for a closing one and 0 for any other token."""
+    return _DEPTH_CHANGES.get(token, 0)
+
+
 def pieces(text: str) -> list[str]:
     """Return the operators outside brackets, and the operands between them with their calls and attributes."""
     found: list[str] = []
@@ -42,7 +46,7 @@ def pieces(text: str) -> list[str]:
         token = match[0]
         if not depth:
             start = match.start()
-        depth += (token in _OPENING) - (token in _CLOSING)
+        depth += depth_change(token)
         if depth > DEEPEST:
             raise FormulaError(f"it has brackets more than {DEEPEST} deep.")
         if depth < 0:
@@ -50,7 +54,8 @@ def pieces(text: str) -> list[str]:
         if depth:
             continue
         piece = text[start : match.end()]
-        trails = piece[0] in "([" or (piece[0] == "." and piece[1:2].isidentifier())
+        is_attribute = piece[0] == "." and piece[1:2].isidentifier()
+        trails = piece[0] in "([" or is_attribute
         if trails and found and is_operand(found[-1]):
             found[-1] += piece
         else:
@@ -64,7 +69,10 @@ def is_operand(piece: str) -> bool:
     """Return whether a piece has a value."""
     if piece in _OPERATOR_WORDS:
         return False
-    return piece[-1].isalnum() or piece[-1] in ")]}_" or (len(piece) > 1 and piece[-1] in "'\"`.")
+    last = piece[-1]
+    if last in "'\"`.":  # it ends a string or a number, unless it stands alone
+        return len(piece) > 1
+    return last.isalnum() or last in ")]}_"
 
 
 def is_number(piece: str) -> bool:
@@ -78,7 +86,7 @@ def inside(piece: str) -> str | None:
         return None
     depth = 0
     for match in _TOKEN.finditer(piece):
-        depth += (match[0] in _OPENING) - (match[0] in _CLOSING)
+        depth += depth_change(match[0])
         if not depth:
             return piece[1:-1] if match.end() == len(piece) else None
     return None
@@ -91,14 +99,16 @@ def rebuilt(piece: str, outer: Callable[[str], str], inner: Callable[[str, str],
     start = 0
     for match in _TOKEN.finditer(piece):
         token = match[0]
-        if not depth and token not in _OPENING:
+        change = depth_change(token)
+        if not depth and change <= 0:
             out += outer(token)
             continue
         if not depth:
             start = match.start()
-        depth += (token in _OPENING) - (token in _CLOSING)
+        depth += change
         if not depth:
-            out += piece[start] + inner(piece[start + 1 : match.start()], piece[start]) + token
+            opening = piece[start]
+            out += opening + inner(piece[start + 1 : match.start()], opening) + token
     return out
 
 

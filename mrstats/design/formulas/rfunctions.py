@@ -3,22 +3,29 @@
 from __future__ import annotations
 
 import ast
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from numbers import Integral
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike, DTypeLike
 
 from mrstats.common.errors import FormulaError
 from mrstats.common.legacy import Legacy
 from mrstats.common.limits import MAX_COEFFICIENTS
 from mrstats.common.typing import Array
-from mrstats.design.formulas.advice import BAR_WAS, CARET_WAS, SUM_WAS, random_slope
+from mrstats.design.formulas.advice import BAR_WAS, CARET_WAS, MOST_LEVELS_SHOWN, SUM_WAS, random_slope
 from mrstats.design.formulas.formula import syntax
 
+Column: TypeAlias = pd.Series | Array  # a value for each row
+Operand: TypeAlias = Column | float  # one side of an arithmetic operator
+Levels: TypeAlias = Sequence[Hashable] | Column
+Function: TypeAlias = Callable[..., object]  # that an expression calls
+
 LARGEST_WHOLE = 2.0**53  # up to here a float holds every whole number
+OVERFLOW = 2.0**63  # from here an int64 wraps round
 COLLINEAR = 1e-10  # the share of a power that must be left once the lower powers are taken out
 
 
@@ -26,30 +33,42 @@ COLLINEAR = 1e-10  # the share of a power that must be left once the lower power
 class Categorical:
     """The result of `C(values, contrast, levels)`, `factor` or `relevel`. `reference` is the level to put first."""
 
-    values: Any
-    contrast: Any = None
-    levels: Any = None
-    reference: Any = None
+    values: Column
+    contrast: object = None  # whatever either engine takes for one
+    levels: Levels | None = None
+    reference: Hashable = None
 
-    def __eq__(self, level: object) -> Any:
+    def __eq__(self, level: object) -> pd.Series:
         """Return whether each value is a level. As in R, the number 3 and the text "3" name the same one."""
         return pd.Series(self.values).map(_as_text) == _as_text(level)
 
-    def __ne__(self, level: object) -> Any:
+    def __ne__(self, level: object) -> pd.Series:
         return ~(self == level)
 
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> Array:
         return np.asarray(self.values, dtype)
 
 
-def categorical(data: Any, contrast: Any = None, levels: Any = None, *, contrasts: Any = None) -> Categorical:
+def as_categorical(values: Categorical | Column) -> Categorical:
+    """Return `values` as categories, unless they are already."""
+    return values if isinstance(values, Categorical) else Categorical(values)
+
+
+def categorical(
+    data: Categorical | Column, contrast: object = None, levels: Levels | None = None, *, contrasts: object = None
+) -> Categorical:
     """Return `data` as categories: the function `C` of a formula."""
-    box = data if isinstance(data, Categorical) else Categorical(data)
-    contrast = contrasts if contrast is None else contrast
-    return replace(box, contrast=contrast, levels=box.levels if levels is None else levels)
+    box = as_categorical(data)
+    if contrast is None:
+        contrast = contrasts
+    if levels is None:
+        levels = box.levels
+    return replace(box, contrast=contrast, levels=levels)
 
 
-def _factor(x: Any, levels: Any = None, labels: Any = None, ordered: bool = False) -> Categorical:
+def _factor(
+    x: Categorical | Column, levels: Levels | None = None, labels: Levels | None = None, ordered: bool = False
+) -> Categorical:
     if ordered:
         raise FormulaError("for the polynomial contrasts of an ordered factor, write C(x, Poly).")
     box = categorical(x, levels=levels)
@@ -57,27 +76,29 @@ def _factor(x: Any, levels: Any = None, labels: Any = None, ordered: bool = Fals
         return box
     if levels is None:
         raise ValueError("give levels= too, to say which value gets which label")
-    names = dict(zip(map(_as_text, levels), levels if labels is None else labels, strict=True))
-    values = pd.Series(box.values)
-    return Categorical(values.map(lambda v: names.get(_as_text(v), v)), levels=list(dict.fromkeys(names.values())))
+    if labels is None:
+        labels = levels
+    names = dict(zip(map(_as_text, levels), labels, strict=True))
+    values = pd.Series(box.values).map(lambda value: names.get(_as_text(value), value))
+    return Categorical(values, levels=list(dict.fromkeys(names.values())))
 
 
-def _as_text(value: Any) -> str:
+def _as_text(value: object) -> str:
     return str(value).removesuffix(".0")
 
 
-def _is_in(x: Any, levels: Any, **options: Any) -> Any:
+def _is_in(x: Categorical | Column, levels: ArrayLike, **options: Any) -> Array:
     """Return `np.isin`, but match the levels of a factor as ``==`` does."""
     if not isinstance(x, Categorical):
         return np.isin(x, levels, **options)
     return np.isin([*map(_as_text, x.values)], [*map(_as_text, np.ravel(levels))], **options)
 
 
-def _relevel(x: Any, ref: Any) -> Categorical:
-    return replace(x if isinstance(x, Categorical) else Categorical(x), reference=ref)
+def _relevel(x: Categorical | Column, ref: Hashable) -> Categorical:
+    return replace(as_categorical(x), reference=ref)
 
 
-def with_reference(levels: pd.Index, reference: Any, code: str) -> pd.Index:
+def with_reference(levels: pd.Index, reference: Hashable, code: str) -> pd.Index:
     """Return the levels with one moved to the front. As in R, text names a level and a small number counts them."""
     texts = [_as_text(level) for level in levels]
     if isinstance(reference, Integral) and not isinstance(reference, bool) and 1 <= int(reference) <= len(levels):
@@ -85,19 +106,27 @@ def with_reference(levels: pd.Index, reference: Any, code: str) -> pd.Index:
     elif _as_text(reference) in texts:
         place = texts.index(_as_text(reference))
     else:
-        raise FormulaError(f"In {code}, {reference!r} is not one of the levels, which are {', '.join(texts[:12])}.")
-    return levels[[place, *(i for i in range(len(levels)) if i != place)]]
+        shown = ", ".join(texts[:MOST_LEVELS_SHOWN])
+        raise FormulaError(f"In {code}, {reference!r} is not one of the levels, which are {shown}.")
+    others = [i for i in range(len(levels)) if i != place]
+    return levels[[place, *others]]
 
 
-def _ifelse(test: Any, yes: Any, no: Any) -> pd.Series:
+def _ifelse(test: ArrayLike, yes: ArrayLike, no: ArrayLike) -> pd.Series:
     return pd.Series(np.where(test, yes, no))
 
 
-def _combine(*values: Any) -> list[Any]:
-    return [item for value in values for item in (value if isinstance(value, list | tuple) else [value])]
+def _combine(*values: object) -> list[object]:
+    combined: list[object] = []
+    for value in values:
+        if isinstance(value, list | tuple):
+            combined += value
+        else:
+            combined.append(value)
+    return combined
 
 
-def _log(x: Any, base: Any) -> Any:
+def _log(x: Operand, base: Operand) -> Operand:
     return np.log(x) / np.log(base)
 
 
@@ -111,7 +140,7 @@ class Polynomial:
         self._centres: list[float] = []
         self._norms: list[float] = []  # the ratio of each monic polynomial's length to the last one's
 
-    def __call__(self, x: Any, degree: Any = 1, raw: bool = False) -> Array:
+    def __call__(self, x: Column, degree: float = 1, raw: bool = False) -> Array:
         """Return a column for each degree from 1, or with `raw` the plain powers."""
         if np.ndim(degree):
             raise ValueError("poly takes one variable; for two, write poly(x, 2) * poly(z, 2) or te(x, z)")
@@ -139,7 +168,11 @@ class Polynomial:
         return np.column_stack(columns[2:])
 
 
-def _is_condition(value: Any) -> bool:
+def _kinds(*values: Operand) -> set[str]:
+    return {np.asarray(value).dtype.kind for value in values}
+
+
+def _is_condition(value: Operand) -> bool:
     """Return whether a value is true or false in each row, as a truth value or as the number 0 or 1."""
     values = np.asarray(value)
     if values.dtype.kind in "iufO" and values.ndim:
@@ -154,16 +187,15 @@ class _Power:
     code: str
     legacy: Legacy
 
-    def __call__(self, base: Any, exponent: Any) -> Any:
-        kinds = {np.asarray(value).dtype.kind for value in (base, exponent)}
-        if not kinds <= set("biu"):
+    def __call__(self, base: Operand, exponent: Operand) -> Operand:
+        if not _kinds(base, exponent) <= set("biu"):
             return base**exponent
         floats = np.power(base * 1.0, exponent * 1.0)
         if np.any(exponent < 0):
             return floats
         if np.all(np.abs(floats) < LARGEST_WHOLE):
             return np.rint(floats).astype(np.int64)
-        wraps = np.any(np.abs(floats) >= 2.0**63)
+        wraps = np.any(np.abs(floats) >= OVERFLOW)
         if wraps and self.legacy.keeps(f"The whole numbers in {self.code} overflowed. Fit the model again."):
             return base**exponent
         return floats
@@ -176,12 +208,13 @@ class _Caret:
     legacy: Legacy
     is_xor: bool | None = None
 
-    def __call__(self, left: Any, right: Any) -> Any:
+    def __call__(self, left: Operand, right: Operand) -> Operand:
         if self.is_xor is None:
-            self.is_xor = (_is_condition(left) and _is_condition(right)) or self.legacy.keeps(CARET_WAS)
+            joins_conditions = _is_condition(left) and _is_condition(right)
+            self.is_xor = joins_conditions or self.legacy.keeps(CARET_WAS)
         if self.is_xor:
             return _whole(left) ^ _whole(right)
-        if not {np.asarray(value).dtype.kind for value in (left, right)} <= set("biuf"):
+        if not _kinds(left, right) <= set("biuf"):
             raise TypeError("^ needs numbers on both sides, or conditions on both")
         return np.power(left * 1.0, right * 1.0)
 
@@ -206,12 +239,16 @@ class _Sum:
             return left + right
         if self.counts is None:
             self.counts = bool(np.any(left & right)) and not self.legacy.keeps(SUM_WAS)
-        return 1 * left + right if self.counts else left + right
+        if self.counts:
+            left = 1 * left
+        return left + right
 
 
-def _difference(left: Any, right: Any) -> Any:
+def _difference(left: Operand, right: Operand) -> Operand:
     """``-``, which takes conditions for 0 and 1."""
-    return (1 * left if np.asarray(left).dtype == bool else left) - right
+    if np.asarray(left).dtype == bool:
+        left = 1 * left
+    return left - right
 
 
 @dataclass
@@ -222,7 +259,7 @@ class _Bar:
     legacy: Legacy
     checked: bool = False
 
-    def __call__(self, left: Any, right: Any) -> Any:
+    def __call__(self, left: Operand, right: Operand) -> Operand:
         joins_conditions = self.checked or (_is_condition(left) and _is_condition(right))
         if not joins_conditions and not self.legacy.keeps(BAR_WAS):
             raise FormulaError(random_slope(self.code))
@@ -231,7 +268,7 @@ class _Bar:
 
 
 # Each is used only where the user has no function of its name.
-FUNCTIONS: dict[str, Callable[[], Callable[..., Any]]] = {
+FUNCTIONS: dict[str, Callable[[], Function]] = {
     "factor": lambda: _factor,
     "relevel": lambda: _relevel,
     "ifelse": lambda: _ifelse,
@@ -245,13 +282,13 @@ def _is_of_r(node: ast.AST) -> bool:
 
 
 class _Binder(ast.NodeTransformer):
-    def __init__(self, code: str, own: Mapping[str, Any], legacy: Legacy) -> None:
+    def __init__(self, code: str, own: Mapping[str, object], legacy: Legacy) -> None:
         self.code = code
         self.own = own
         self.legacy = legacy
-        self.bound: dict[str, Callable[..., Any]] = {}
+        self.bound: dict[str, Function] = {}
 
-    def name_for(self, function: Callable[..., Any]) -> ast.Name:
+    def name_for(self, function: Function) -> ast.Name:
         name = f"_formula_{len(self.bound)}"
         self.bound[name] = function
         return ast.Name(name, ast.Load())
@@ -259,7 +296,7 @@ class _Binder(ast.NodeTransformer):
     def visit_BinOp(self, node: ast.BinOp) -> ast.expr:
         self.generic_visit(node)
         has_constant = isinstance(node.left, ast.Constant) or isinstance(node.right, ast.Constant)
-        operator: Callable[..., Any]
+        operator: Function
         match node.op:
             case ast.Pow():
                 operator = _Power(self.code, self.legacy)
@@ -273,7 +310,7 @@ class _Binder(ast.NodeTransformer):
                 return node
         return ast.Call(self.name_for(operator), [node.left, node.right], [])
 
-    def visit(self, node: ast.AST) -> Any:
+    def visit(self, node: ast.AST) -> ast.AST:
         is_python = isinstance(node, ast.Lambda | ast.ListComp | ast.GeneratorExp | ast.DictComp | ast.SetComp)
         if is_python and not any(map(_is_of_r, ast.walk(node))):
             return node  # formulaic hides the bound names from these
@@ -282,16 +319,17 @@ class _Binder(ast.NodeTransformer):
     def visit_Call(self, node: ast.Call) -> ast.expr:
         self.generic_visit(node)
         name = node.func.id if isinstance(node.func, ast.Name) else ""
+        n_arguments = len(node.args) + len(node.keywords)
         if name in FUNCTIONS and not callable(self.own.get(name)):
             node.func = self.name_for(FUNCTIONS[name]())
-        elif name == "log" and self.own.get(name, np.log) is np.log and len(node.args) + len(node.keywords) == 2:
+        elif name == "log" and n_arguments == 2 and self.own.get(name, np.log) is np.log:
             node.func = self.name_for(_log)
         elif ast.unparse(node.func) == "np.isin" and node.args and isinstance(node.args[0], ast.Call):
             node.func = self.name_for(_is_in)
         return node
 
 
-def bind(code: str, own: Mapping[str, Any], legacy: Legacy, term: bool = False) -> tuple[str, dict[str, Any]]:
+def bind(code: str, own: Mapping[str, object], legacy: Legacy, term: bool = False) -> tuple[str, dict[str, Function]]:
     """Return `code` with a name of its own for each use of R's functions and operators, and what those stand for.
 
     Some of them learn from the first values that they see. `own` has the user's names, and `term` says that the code is
@@ -303,4 +341,5 @@ def bind(code: str, own: Mapping[str, Any], legacy: Legacy, term: bool = False) 
     tree = binder.visit(ast.parse(code.strip(), mode="eval").body)
     if term and isinstance(tree, ast.BinOp) and isinstance(tree.op, ast.BitOr):
         tree = ast.Call(binder.name_for(_Bar(code, legacy)), [tree.left, tree.right], [])
-    return (ast.unparse(tree) if binder.bound else code), binder.bound
+    python = ast.unparse(tree) if binder.bound else code
+    return python, binder.bound

@@ -13,6 +13,7 @@ COMPARISONS = frozenset({"==", "!=", "<", "<=", ">", ">=", "in"})
 _ARITHMETIC = frozenset({"+", "-", "*", "/", "//", "%", "**"})
 _SEPARATORS = frozenset({",", "=", ":", "and", "or", "if", "else", "for"})
 LONGEST = 200_000  # characters once ranges are written out, which each level of brackets around them reads again
+MOST_GROWTH = 10  # times its own length, for a text that is long already
 _SPELLINGS = {"&&": "&", "||": "|", "as.factor": "C"}
 
 
@@ -32,7 +33,7 @@ def as_python(text: str, backticks: bool = True, bracket: str = "(") -> str:
     items = [rebuilt(piece, outer, inner) for piece in pieces(text)]
     if bracket == "(":  # in other brackets a colon is Python's
         items = _ranges(items)
-    if sum(map(len, items)) > max(LONGEST, 10 * len(text)):
+    if sum(map(len, items)) > max(LONGEST, MOST_GROWTH * len(text)):
         raise FormulaError("its ranges hold too many values. Write a range as (x >= 2) & (x <= 500).")
     runs, between = split(_memberships(_carets(items)), _SEPARATORS)
     return joined([_logic(run) for run in runs], between).strip()
@@ -55,8 +56,7 @@ def _ranges(items: list[str]) -> list[str]:
     """Write ``2:4`` as ``[2, 3, 4]``."""
     out: list[str] = []
     for item in items:
-        signed = out[-3:-2] == ["-"]
-        if not (item.isdecimal() and len(out) > 1 and out[-1] == ":" and out[-2].isdecimal()) or signed:
+        if not (item.isdecimal() and _opens_range(out)):
             out.append(item)
             continue
         first = int(out[-2])
@@ -68,6 +68,14 @@ def _ranges(items: list[str]) -> list[str]:
     if ":" in out and "lambda" not in out:
         raise FormulaError("a range takes figures, from 0 up, as 2:5 does. Otherwise write (x >= a) & (x <= b).")
     return out
+
+
+def _opens_range(items: list[str]) -> bool:
+    """Return whether some pieces end in figures and a colon, with no minus sign before them."""
+    if len(items) < 2 or items[-1] != ":":
+        return False
+    signed = items[-3:-2] == ["-"]
+    return items[-2].isdecimal() and not signed
 
 
 def _is_condition(piece: str) -> bool:
@@ -96,9 +104,10 @@ def _carets(items: list[str]) -> list[str]:
         after = items[i + 2 : i + 3]
         if _is_arithmetic(left) or _is_arithmetic(right) or right in ("+", "-") or after == ["**"]:
             items[i] = "**"
-        elif is_operand(left) and is_operand(right) and not (_is_condition(left) and _is_condition(right)):
+        elif is_operand(left) and is_operand(right):
+            joins_conditions = _is_condition(left) and _is_condition(right)
             crowded = not {*_ARITHMETIC, "^", "%in%"}.isdisjoint(before + after)
-            if crowded:
+            if crowded and not joins_conditions:
                 items[i - 1 : i + 2] = [f"({left} ^ {right})"]
     return items
 
@@ -112,7 +121,8 @@ def _memberships(items: list[str]) -> list[str]:
         start = i - 1
         while start > 1 and items[start - 1] == "**":
             start -= 2
-        items = [*items[:start], f"np.isin({' '.join(items[start:i])}, {items[i + 1]})", *items[i + 2 :]]
+        tested = " ".join(items[start:i])
+        items = [*items[:start], f"np.isin({tested}, {items[i + 1]})", *items[i + 2 :]]
     return items
 
 
@@ -121,7 +131,10 @@ def _logic(items: list[str]) -> str:
     runs, between = split(items, ("&", "|"))
     parts = [_negated(run) for run in runs]
     compares = [not COMPARISONS.isdisjoint(pieces(part)) for part in parts]
-    if between and not (sum(compares) == 1 and _meant_as_python(runs[compares.index(True)])):
+    if not between:
+        return parts[0]
+    is_python = sum(compares) == 1 and _meant_as_python(runs[compares.index(True)])
+    if not is_python:
         parts = [f"({part})" if compared else part for part, compared in zip(parts, compares, strict=True)]
     return joined(parts, between)
 

@@ -45,4 +45,5 @@ class Aliases:
         own = rows[:, self.repeated]
         others = rows[:, self.independent]
         magnitude = np.abs(own) + np.abs(others) @ np.abs(self.recipes) + self.size[self.repeated]
-        return np.asarray((np.abs(own - others @ self.recipes) > ROUNDING * magnitude).any(axis=1))
+        departure = np.abs(own - others @ self.recipes)
+        return np.asarray((departure > ROUNDING * magnitude).any(axis=1))

@@ -6,7 +6,8 @@ row (or each row and slot, if it varies with time). The product is never formed.
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from scipy import linalg
@@ -19,6 +20,49 @@ from mrstats.design.terms.encoding import Encoding
 
 ALIASED = 1e-11  # a column is dropped if less than this share of it is new
 COLLINEAR = 0.05  # and is replaced by its new part, in working coordinates, if less than this is
+CLEARLY_NEW = 1e-6  # if at least this share of every column is new, none needs a closer look
+NEARLY_SPANNED = 1e-4  # with less than this share new, a column may be large ones that nearly cancel
+CANCELLED = 1e-3  # and its new part is then judged against this share of their summed sizes, if that exceeds its own
+CONSTANT = 1e-15  # an individual part that varies by less than this share of its mean varies only by rounding
+EIGEN_ROUNDING = 1e-13  # an eigenvalue below this share of the largest is rounding error
+RUN_ENTRIES = 4_000_000  # in the roots of one run of cells: 32 MB
+
+
+class _Share(NamedTuple):
+    """The column of an individual factor that is multiplied into an individual part."""
+
+    code: str
+    coding: int  # the `id` of the matrix that codes its levels, or 0 for numbers
+    pick: int
+
+
+_Recipe: TypeAlias = tuple[_Share, ...]  # of an individual part; that of the constant is empty
+
+
+def _recipes(encoding: Encoding, discrete: Collection[str]) -> tuple[list[_Recipe], dict[int, Array | None]]:
+    """Return the recipe for each column's individual part, and the codings that the recipes refer to."""
+    recipes: list[_Recipe] = [()] * len(encoding.names)
+    codings = {}
+    for run, parts in encoding.runs:
+        for part in parts:
+            if part.code in discrete:
+                continue
+            key = 0 if part.coding is None else id(part.coding)
+            codings[key] = part.coding
+            for column, pick in zip(range(run.start, run.stop), part.pick, strict=True):
+                share = _Share(part.code, key, int(pick))
+                recipes[column] = tuple(sorted([*recipes[column], share]))
+    return recipes, codings
+
+
+def _standardised(z: Array) -> tuple[Array, float, float]:
+    """Return `z` centred and of size 1 where it is largest, with its mean and spread. A constant has no spread."""
+    mean = z.mean()
+    z = z - mean
+    largest = np.abs(z).max()
+    spread = largest if largest > CONSTANT * abs(mean) else 0.0
+    z *= 1 / spread if spread else 0.0
+    return z, mean, spread
 
 
 class Columns:
@@ -44,32 +88,30 @@ class Columns:
         by_row: Mapping[str, Array],
         by_cell: Mapping[str, Array],
     ) -> None:
-        self.cells, self.index, self.n_cells = cells, index, n_cells
+        self.cells = cells
+        self.index = index
+        self.n_cells = n_cells
         check_limit(n_cells * len(encoding.names), MAX_DESIGN_ENTRIES, "entries in the design", "Use fewer levels.")
         self.table = encoding.matrix(discrete, n_cells)
-        recipes: list[tuple[tuple[str, int, int], ...]] = [()] * len(encoding.names)
-        codings = {}
-        for run, parts in encoding.runs:
-            for part in (part for part in parts if part.code not in discrete):
-                kind = 0 if part.coding is None else id(part.coding)
-                codings[kind] = part.coding
-                for column, pick in zip(range(run.start, run.stop), part.pick, strict=True):
-                    recipes[column] = tuple(sorted([*recipes[column], (part.code, kind, int(pick))]))
-        varies = {recipe: any(code in by_cell for code, _, _ in recipe) for recipe in [(), *recipes]}
+        recipes, codings = _recipes(encoding, discrete)
+        varies = {recipe: any(share.code in by_cell for share in recipe) for recipe in [(), *recipes]}
         order = sorted(varies, key=varies.__getitem__)
         position = {recipe: j for j, recipe in enumerate(order)}
         self.z_of = np.array([position[recipe] for recipe in recipes], int)
-        n, n_varying = len(cells.units), sum(varies.values())
+        n = len(cells.units)
+        n_varying = sum(varies.values())
         size = n * (len(order) + n_varying * cells.n_slots) + n_cells * len(order) ** 2
         check_limit(size, MAX_DESIGN_ENTRIES, "entries in the design", "Use fewer terms with individual covariates.")
         self.row_columns = np.zeros((len(order) - 1 - n_varying, n))
         self.cell_columns = np.zeros((n_varying, cells.n_slots, n))
-        self.mean, self.spread = np.zeros(len(order)), np.ones(len(order))
+        self.mean = np.zeros(len(order))
+        self.spread = np.ones(len(order))
         slots, rows = cells.free_cells() if n_varying else (None, None)
         for j, recipe in enumerate(order[1:], 1):
             z = None
-            for code, kind, pick in recipe:
-                values, coding = by_cell[code] if code in by_cell else by_row[code], codings[kind]
+            for code, key, pick in recipe:
+                values = by_cell[code] if code in by_cell else by_row[code]
+                coding = codings[key]
                 share = values[:, pick] if coding is None else coding[values, pick]
                 if varies[recipe] and code in by_row:
                     whole = np.zeros(n)
@@ -77,11 +119,7 @@ class Columns:
                     share = whole[rows]
                 z = share if z is None else z * share
             assert z is not None
-            self.mean[j] = z.mean()
-            z = z - self.mean[j]
-            largest = np.abs(z).max()
-            self.spread[j] = largest if largest > 1e-15 * abs(self.mean[j]) else 0.0
-            z *= 1 / largest if self.spread[j] else 0.0
+            z, self.mean[j], self.spread[j] = _standardised(z)
             if varies[recipe]:
                 self.cell_columns[j - 1 - len(self.row_columns)][slots, rows] = z
             else:
@@ -94,12 +132,22 @@ class Columns:
 
     def moments(self, weights: Array) -> Array:
         """Return the weighted cross-products of the stored `z` in each estimated cell."""
-        cells, n_all = self.cells, int(self.index.max(initial=0)) + 1
+        cells = self.cells
+        n_all = int(self.index.max(initial=0)) + 1
         if self.width == 1:
             counts = cells.animals if weights is cells.units.weights else cells.count(weights)
             return np.bincount(self.index.ravel(), counts.ravel(), n_all)[: self.n_cells, None, None]
-        spans = cells.units.stratum, cells.start, cells.stop
-        return cell_moments(self.index, n_all, *spans, weights, self.row_columns, self.cell_columns)[: self.n_cells]
+        moments = cell_moments(
+            self.index,
+            n_all,
+            cells.units.stratum,
+            cells.start,
+            cells.stop,
+            weights,
+            self.row_columns,
+            self.cell_columns,
+        )
+        return moments[: self.n_cells]
 
     def roots(self, moments: Array, columns: Array) -> Iterator[tuple[slice, Array]]:
         """Yield runs of cells, with arrays (cells, k, len(columns)) that have the columns' weighted cross-products."""
@@ -107,7 +155,8 @@ class Columns:
         where = used.searchsorted(self.z_of[columns])
         unscale = np.diag(self.spread[used])
         unscale[0, 1:] = self.mean[used[1:]]
-        step = max(1, 4_000_000 // (len(used) * max(len(used), len(columns))))
+        per_cell = len(used) * max(len(used), len(columns))
+        step = max(1, RUN_ENTRIES // per_cell)
         for start in range(0, self.n_cells, step):
             run = slice(start, start + step)
             if len(used) == 1:
@@ -115,15 +164,18 @@ class Columns:
             else:
                 values, vectors = np.linalg.eigh(moments[run][:, used[:, None], used])
                 # Rounding error must not become a square root of it, or a duplicated covariate would look new.
-                values[values < 1e-13 * values[:, -1:]] = 0.0
+                values[values < EIGEN_ROUNDING * values[:, -1:]] = 0.0
                 root = (np.sqrt(values)[:, :, None] * vectors.transpose(0, 2, 1)) @ unscale
             yield run, root[:, :, where] * self.table[run, None, columns]
 
     def triangle(self, moments: Array, columns: Array) -> Array:
         """Return a triangular matrix that has the weighted cross-products of some columns."""
         triangle = np.zeros((0, len(columns)))
-        for _, root in self.roots(moments, columns) if len(columns) else ():
-            triangle = np.asarray(np.linalg.qr(np.vstack([triangle, root.reshape(-1, len(columns))]), mode="r"))
+        if not len(columns):
+            return triangle
+        for _, root in self.roots(moments, columns):
+            stacked = np.vstack([triangle, root.reshape(-1, len(columns))])
+            triangle = np.asarray(np.linalg.qr(stacked, mode="r"))
         return triangle
 
     def coordinates(self, moments: Array, penalised: Array) -> tuple[Array, Array]:
@@ -137,7 +189,8 @@ class Columns:
         kept = np.sort(np.concatenate([plain[independent], np.flatnonzero(penalised)]))
         transform = np.eye(len(kept))
         place = np.searchsorted(kept, plain[independent])
-        for c in np.flatnonzero(np.abs(np.diag(triangle)) < COLLINEAR * np.linalg.norm(triangle, axis=0)):
+        collinear = np.abs(np.diag(triangle)) < COLLINEAR * np.linalg.norm(triangle, axis=0)
+        for c in np.flatnonzero(collinear):
             transform[place[:c], place[c]] = -linalg.solve_triangular(triangle[:c, :c], triangle[:c, c])
         largest = np.zeros(len(kept))
         for run, root in self.roots(moments, kept):
@@ -148,7 +201,9 @@ class Columns:
     def gram(self, moments: Array, kept: Array, transform: Array) -> Array:
         """Return the weighted cross-products of the working columns."""
         gram = np.zeros((len(kept), len(kept)))
-        for _, root in self.roots(moments, kept) if len(kept) else ():
+        if not len(kept):
+            return gram
+        for _, root in self.roots(moments, kept):
             working = root.reshape(-1, len(kept)) @ transform
             gram += working.T @ working
         return gram
@@ -163,9 +218,11 @@ class Columns:
 
     def entries(self, kept: Array, transform: Array) -> tuple[Array, Array, Array]:
         """Return the sparse map from working coefficients to the table `b` of a Predictor."""
-        z_of, found = self.z_of[kept], []
+        z_of = self.z_of[kept]
+        found = []
         for j in range(self.width):
-            share = np.where(z_of == j, self.spread[j], self.mean[z_of] if j == 0 else 0.0)
+            of_others = self.mean[z_of] if j == 0 else 0.0  # the constant carries the mean of every other part
+            share = np.where(z_of == j, self.spread[j], of_others)
             mine = np.flatnonzero(share)
             mixed = transform[mine] * share[mine, None]
             reached = np.flatnonzero(mixed.any(axis=0))
@@ -180,22 +237,28 @@ def independent_columns(triangle: Array) -> tuple[Array, Array]:
     """Return the columns of a QR factor that earlier ones do not span, and their own square factor."""
     norms = np.linalg.norm(triangle, axis=0)
     n = len(norms)
-    if len(triangle) == n and (np.abs(np.diag(triangle)) > 1e-6 * norms).all():
+    if len(triangle) == n and (np.abs(np.diag(triangle)) > CLEARLY_NEW * norms).all():
         return np.arange(n), triangle
-    basis, factor, kept = np.zeros((n, len(triangle))), np.zeros((n, n)), list[int]()
+    basis = np.zeros((n, len(triangle)))
+    factor = np.zeros((n, n))
+    kept: list[int] = []
     for c in range(n):
-        rest, k = triangle[:, c].copy(), len(kept)
+        k = len(kept)
+        rest = triangle[:, c].copy()
         shares = np.zeros(k)
-        for _ in range(2):
+        for _ in range(2):  # the second pass removes the rounding error of the first
             more = basis[:k] @ rest
             rest -= more @ basis[:k]
             shares += more
         new = np.linalg.norm(rest)
-        # A column made from large ones that nearly cancel has their rounding error, not its own.
-        parts = (
-            np.abs(linalg.solve_triangular(factor[:k, :k], shares)) @ norms[kept] if k and new < 1e-4 * norms[c] else 0
-        )
-        if new > ALIASED * max(norms[c], 1e-3 * parts):
-            basis[k], factor[:k, k], factor[k, k] = rest / new, shares, new
+        size = norms[c]
+        if k and new < NEARLY_SPANNED * size:
+            # A column made from large ones that nearly cancel has their rounding error, not its own.
+            multiples = linalg.solve_triangular(factor[:k, :k], shares)
+            size = max(size, CANCELLED * (np.abs(multiples) @ norms[kept]))
+        if new > ALIASED * size:
+            basis[k] = rest / new
+            factor[:k, k] = shares
+            factor[k, k] = new
             kept.append(c)
     return np.array(kept, int), factor[: len(kept), : len(kept)]

@@ -17,9 +17,11 @@ from mrstats.design.terms.aliases import ROUNDING
 
 def plain_terms(design: Design) -> list[Term]:
     """Return the terms that have columns and no penalty, those whose columns were all dropped included."""
+    if not design.n_cells:
+        return []
     encoding = design.basis.encoding
     curved = {curve.term for curve in encoding.curves}
-    return [term for term in dict.fromkeys(encoding.terms) if term.label not in curved] if design.n_cells else []
+    return [term for term in dict.fromkeys(encoding.terms) if term.label not in curved]
 
 
 def term_contrasts(design: Design, terms: Collection[Term]) -> Array:

@@ -67,13 +67,7 @@ class Encoding:
         plain, penalised = self._sort([term for term in formula.terms if set(term.factors) <= factors.keys()])
         coded: dict[frozenset[str], set[object]] = {}
         for term in plain:
-            numeric = frozenset(code for code in term.factors if factors[code].levels is None)
-            before = len(self.names)
-            shim = SimpleNamespace(factors=term.factors)
-            for full in pick_contrasts_for_term(shim, numeric, coded.setdefault(numeric, set())):
-                self._add(term, {code: full.get(code, True) for code in term.factors if code in numeric | full.keys()})
-            if len(self.names) == before and any(len(factors[code].coding(True)[1]) == 1 for code in term.factors):
-                self.empty.append(term.label)
+            self._add_plain(term, coded)
         for term in penalised:
             self._add_curves(term)
 
@@ -87,13 +81,17 @@ class Encoding:
             if isinstance(self.factors[code], Smooth):
                 plain.setdefault(others, Term(tuple(c for c in term.factors if c != code), term.learner))
                 # A curve for each level leaves no place for a common curve, which would favour one level or shrink all.
-                extras = (
-                    set(other.factors) - set(term.factors) for other in terms if set(term.factors) < {*other.factors}
-                )
-                if any(all(self.factors[c].levels is not None for c in extra) for extra in extras):
+                if any(self._splits_by_level(other, term) for other in terms):
                     continue
             penalised.append(term)
         return sorted(plain.values(), key=lambda term: len(term.factors)), penalised
+
+    def _splits_by_level(self, other: Term, term: Term) -> bool:
+        """Return whether `other` is `term` times further factors, all of which have levels."""
+        if not set(term.factors) < set(other.factors):
+            return False
+        extra = set(other.factors) - set(term.factors)
+        return all(self.factors[code].levels is not None for code in extra)
 
     def _penalised(self, term: Term) -> list[str]:
         codes = [code for code in term.factors if self.factors[code].penalties is not None]
@@ -111,13 +109,25 @@ class Encoding:
         advice = f"The term {term.label} has too many levels: is one of its variables an id?"
         check_limit(len(self.names) + math.prod(shape), MAX_COEFFICIENTS, "coefficients", advice)
         picks = np.indices(shape[::-1]).reshape(len(shape), math.prod(shape))[::-1]
-        names = itertools.product(*([code + s for s in suffixes] for code, (_, suffixes) in reversed(codings.items())))
+        labels = [[code + suffix for suffix in suffixes] for code, (_, suffixes) in codings.items()]
+        names = itertools.product(*reversed(labels))
         run = slice(len(self.names), len(self.names) + picks.shape[1])
         self.names += [":".join(name[::-1]) or "Intercept" for name in names]
         self.terms += [term] * picks.shape[1]
         parts = [Part(code, coding, pick) for (code, (coding, _)), pick in zip(codings.items(), picks, strict=True)]
         self.runs.append((run, parts))
         return run
+
+    def _add_plain(self, term: Term, coded: dict[frozenset[str], set[object]]) -> None:
+        """Add the columns that earlier terms lack. `coded` is patsy's record of those, by their numeric factors."""
+        numeric = frozenset(code for code in term.factors if self.factors[code].levels is None)
+        before = len(self.names)
+        shim = SimpleNamespace(factors=term.factors)
+        for full in pick_contrasts_for_term(shim, numeric, coded.setdefault(numeric, set())):
+            present = numeric | full.keys()
+            self._add(term, {code: full.get(code, True) for code in term.factors if code in present})
+        if len(self.names) == before and any(self.factors[code].full_width == 1 for code in term.factors):
+            self.empty.append(term.label)
 
     def _add_curves(self, term: Term) -> None:
         (code,) = self._penalised(term)

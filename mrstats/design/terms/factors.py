@@ -7,7 +7,7 @@ is not penalised, and wiggly columns, each with its own weight in the penalty.
 from __future__ import annotations
 
 import ast
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from functools import partial
 from typing import Any, Protocol
 
@@ -18,10 +18,11 @@ import patsy.contrasts
 from mrstats.common.errors import DataError, FormulaError
 from mrstats.common.limits import MAX_COEFFICIENTS, check_limit
 from mrstats.common.typing import Array
-from mrstats.design.formulas.expression import Expression, Frame
+from mrstats.design.formulas.advice import MOST_LEVELS_SHOWN
+from mrstats.design.formulas.expression import Evaluated, Expression, Frame
 from mrstats.design.formulas.formula import outer_call, syntax
 from mrstats.design.formulas.rfunctions import Categorical, bind, with_reference
-from mrstats.design.formulas.scope import Scope, engine_names
+from mrstats.design.formulas.scope import PENALISED, Scope, engine_names
 from mrstats.design.terms.splines import PSpline
 
 
@@ -42,7 +43,8 @@ class Factor:
     penalties: Array | None = None  # (n_penalties, n_columns): the diagonal of each
 
     def __init__(self, code: str, expressions: Sequence[Expression]) -> None:
-        self.code, self.expressions = code, expressions
+        self.code = code
+        self.expressions = expressions
         self.variables = tuple(dict.fromkeys(name for e in expressions for name in e.variables))
         self.levels: pd.Index | None = None  # set once a factor turns out to be categorical
         self._contrasts: dict[bool, tuple[Array, list[str]]] = {}  # reduced and full, if not the default
@@ -61,7 +63,7 @@ class Factor:
         """Return level numbers (n,), or numbers (n, k)."""
         return self._encode([expression(frame) for expression in self.expressions], frame)
 
-    def _learn(self, results: list[Any], frame: Frame, weights: Array, orders: Mapping[str, Array]) -> Array:
+    def _learn(self, results: list[Evaluated], frame: Frame, weights: Array, orders: Mapping[str, Array]) -> Array:
         (result,) = results
         if self.expressions[0].is_variable and self.variables[0] in orders and not isinstance(result, Categorical):
             result = Categorical(frame[self.variables[0]])
@@ -74,13 +76,11 @@ class Factor:
     def _set_levels(self, result: Categorical, orders: Mapping[str, Array]) -> None:
         found = pd.Index(pd.unique(result.values)).dropna()
         check_limit(len(found), MAX_COEFFICIENTS, f"levels of {self.code}", "Is it an id? Pool its levels.")
-        known = [orders[name] for name in self.variables if name in orders and found.dtype != bool]
-        for order in map(pd.Index, known if result.levels is None else [result.levels]):
-            if result.levels is not None or found.isin(order).all():
-                self.levels = order[order.isin(found)]
-                break
+        if result.levels is None:
+            self.levels = _in_order(found, [orders[name] for name in self.variables if name in orders])
         else:
-            self.levels = found.sort_values(key=None if found.dtype != object else lambda x: x.map(str))
+            given = pd.Index(result.levels)
+            self.levels = given[given.isin(found)]
         if result.reference is not None:
             self.levels = with_reference(self.levels, result.reference, self.code)
         if result.contrast is not None and len(self.levels) > 1:
@@ -90,20 +90,23 @@ class Factor:
             except Exception as error:
                 raise FormulaError(f"Cannot code {self.code}, whose levels are {levels}: {error}") from error
 
-    def _encode(self, results: list[Any], frame: Frame) -> Array:
+    def _encode(self, results: list[Evaluated], frame: Frame) -> Array:
         (result,) = results
         if self.levels is None:
             return self._numbers(result, frame)
-        values = result.values if isinstance(result, Categorical) else result[:, 0]
+        values = _first_column(result)
         codes = locate(self.levels, values)
         if (codes < 0).any():
+            shown = ", ".join(map(str, self.levels[:MOST_LEVELS_SHOWN]))
+            if len(self.levels) > MOST_LEVELS_SHOWN:
+                shown += ", ..."
             raise DataError(
                 f"{self.code} has no level {values.tolist()[np.argmin(codes)]!r} in the cells that the model "
-                f"estimates. Its levels are {', '.join(map(str, self.levels[:12]))}{', ...' * (len(self.levels) > 12)}."
+                f"estimates. Its levels are {shown}."
             )
         return codes
 
-    def _numbers(self, result: Categorical | Array, frame: Frame) -> Array:
+    def _numbers(self, result: Evaluated, frame: Frame) -> Array:
         if isinstance(result, Categorical):
             if result.values.dtype != bool:
                 raise FormulaError(f"{self.code} needs numbers, but got values such as {result.values.tolist()[0]!r}.")
@@ -117,14 +120,38 @@ class Factor:
     def coding(self, full: bool) -> tuple[Array | None, list[str]]:
         """Return the matrix from levels to columns (None for numbers) and the columns' suffixes."""
         if self.levels is None:
-            return None, [""] if self._width == 1 else [f"[{j}]" for j in range(self._width)]
+            suffixes = [""] if self._width == 1 else [f"[{j}]" for j in range(self._width)]
+            return None, suffixes
         if self._contrasts:
             return self._contrasts[full]
-        suffixes = [f"[{'' if full else 'T.'}{level}]" for level in self.levels.tolist()[1 - full :]]
-        return np.eye(len(self.levels))[:, 1 - full :], suffixes
+        levels = self.levels.tolist()
+        indicators = np.eye(len(levels))
+        if full:
+            return indicators, [f"[{level}]" for level in levels]
+        return indicators[:, 1:], [f"[T.{level}]" for level in levels[1:]]
+
+    @property
+    def full_width(self) -> int:
+        """The number of columns when no level is left out."""
+        return len(self.coding(True)[1])
 
 
-def _contrast_matrix(contrast: Any, levels: list[Any], full: bool) -> tuple[Array, list[str]]:
+def _first_column(result: Evaluated) -> Array:
+    return result.values if isinstance(result, Categorical) else result[:, 0]
+
+
+def _in_order(found: pd.Index, orders: Sequence[Array]) -> pd.Index:
+    """Return the levels `found` in the first of the variables' `orders` that has them all, or else sorted."""
+    if found.dtype != bool:
+        for order in map(pd.Index, orders):
+            if found.isin(order).all():
+                return order[order.isin(found)]
+    if found.dtype == object:
+        return found.sort_values(key=lambda levels: levels.map(str))
+    return found.sort_values()
+
+
+def _contrast_matrix(contrast: Any, levels: list[Hashable], full: bool) -> tuple[Array, list[str]]:
     """Return the coding and the suffixes that a contrast of either engine gives."""
     contrast = contrast() if isinstance(contrast, type) else contrast
     if hasattr(contrast, "get_coding_matrix"):
@@ -141,10 +168,10 @@ class RandomEffect(Factor):
     A missing value stands for the average level.
     """
 
-    def _joint(self, results: list[Any], frame: Frame) -> Array:
+    def _joint(self, results: list[Evaluated], frame: Frame) -> Array:
         parts = [
-            frame[e.variables[0]] if e.is_variable else r.values if isinstance(r, Categorical) else r[:, 0]
-            for e, r in zip(self.expressions, results, strict=True)
+            frame[expression.variables[0]] if expression.is_variable else _first_column(result)
+            for expression, result in zip(self.expressions, results, strict=True)
         ]
         if len(parts) == 1:
             return parts[0]
@@ -152,15 +179,16 @@ class RandomEffect(Factor):
         joint[np.any([pd.isna(part) for part in parts], axis=0)] = None
         return joint
 
-    def _learn(self, results: list[Any], frame: Frame, weights: Array, orders: Mapping[str, Array]) -> Array:
+    def _learn(self, results: list[Evaluated], frame: Frame, weights: Array, orders: Mapping[str, Array]) -> Array:
         self._set_levels(Categorical(self._joint(results, frame)), orders)
         assert self.levels is not None
         self.penalties = np.ones((1, len(self.levels)))
         return self._encode(results, frame)
 
-    def _encode(self, results: list[Any], frame: Frame) -> Array:
+    def _encode(self, results: list[Evaluated], frame: Frame) -> Array:
         values = self._joint(results, frame)
-        codes, given = np.full(len(values), -1), ~pd.isna(values)
+        codes = np.full(len(values), -1)
+        given = ~pd.isna(values)
         codes[given] = super()._encode([Categorical(values[given])], frame)
         return codes
 
@@ -174,7 +202,7 @@ class RandomEffect(Factor):
 class Smooth(Factor):
     """`bs(x)`, `s(x)` or `te(x, z, ...)`: P-splines or their tensor product, without the constant and centred."""
 
-    def __init__(self, code: str, expressions: Sequence[Expression], options: Mapping[str, Any]) -> None:
+    def __init__(self, code: str, expressions: Sequence[Expression], options: Mapping[str, object]) -> None:
         super().__init__(code, expressions)
         n = len(expressions)
         if unknown := options.keys() - {"k", "bounds", "penalty_order"}:
@@ -182,7 +210,7 @@ class Smooth(Factor):
                 f"{code} has no option {min(unknown)!r}: it takes k, bounds and penalty_order. For a curve for each "
                 "level of g, write bs(x) * g."
             )
-        defaults = {"k": 10 if n == 1 else 5, "bounds": None, "penalty_order": 2}
+        defaults: dict[str, object] = {"k": 10 if n == 1 else 5, "bounds": None, "penalty_order": 2}
         self._options = []
         for key, value in (defaults | dict(options)).items():
             each = list(value) if n > 1 and isinstance(value, list | tuple) else [value] * n
@@ -191,7 +219,7 @@ class Smooth(Factor):
             self._options.append(each)
         self.margins: list[PSpline] = []
 
-    def _learn(self, results: list[Any], frame: Frame, weights: Array, orders: Mapping[str, Array]) -> Array:
+    def _learn(self, results: list[Evaluated], frame: Frame, weights: Array, orders: Mapping[str, Array]) -> Array:
         self.margins = [
             PSpline(self._column(result, frame), *options, label=self.code)
             for result, *options in zip(results, *self._options, strict=True)
@@ -201,7 +229,9 @@ class Smooth(Factor):
         picks = np.indices(shape).reshape(len(shape), -1)[:, 1:]
         penalties = np.array([margin.penalty[pick] for margin, pick in zip(self.margins, picks, strict=True)])
         order = np.argsort(penalties.any(axis=0), kind="stable")
-        self._picks, self.penalties, self._width = picks[:, order], penalties[:, order], len(order)
+        self._picks = picks[:, order]
+        self.penalties = penalties[:, order]
+        self._width = len(order)
         self._centre = np.zeros(self._width)
         basis = self._encode(results, frame)
         self._centre = weights @ basis / weights.sum()
@@ -212,13 +242,13 @@ class Smooth(Factor):
         """Return the values of the curve's variable number `j`."""
         return self._column(self.expressions[j](frame), frame)
 
-    def _column(self, result: Categorical | Array, frame: Frame) -> Array:
+    def _column(self, result: Evaluated, frame: Frame) -> Array:
         numbers = self._numbers(result, frame)
         if numbers.shape[1] != 1:
             raise FormulaError(f"Each argument of {self.code} must be a single column.")
         return numbers[:, 0]
 
-    def _encode(self, results: list[Any], frame: Frame) -> Array:
+    def _encode(self, results: list[Evaluated], frame: Frame) -> Array:
         basis = None
         for margin, pick, result in zip(self.margins, self._picks, results, strict=True):
             columns = margin.basis(self._column(result, frame), pick)
@@ -230,9 +260,10 @@ class Smooth(Factor):
 
 def make_factor(code: str, engine: str, scope: Scope, variables: Collection[str]) -> Factor:
     """Return the factor that `code` describes."""
-    function, call = outer_call(code), syntax(code)
+    function = outer_call(code)
+    call = syntax(code)
     expression = partial(Expression, engine=engine, scope=scope, variables=variables)
-    if function not in ("bs", "s", "te", "re") or not isinstance(call, ast.Call):
+    if function not in PENALISED or not isinstance(call, ast.Call):
         return Factor(code, [expression(code)])
     keywords = {str(keyword.arg): ast.unparse(keyword.value) for keyword in call.keywords}
     if function == "s" and keywords.get("bs") == "'re'":
@@ -248,13 +279,15 @@ def make_factor(code: str, engine: str, scope: Scope, variables: Collection[str]
         if keywords:
             raise FormulaError(f"{code} takes no options.")
         return RandomEffect(code, arguments)
-    if (len(arguments) > 1) != (function == "te"):
+    has_several = len(arguments) > 1
+    takes_several = function == "te"
+    if has_several != takes_several:
         raise FormulaError(f"{code}: bs and s take one variable, and te takes two or more.")
     advice = "For a curve for each level of g, write bs(x) * g."
     return Smooth(code, arguments, constant_options(code, engine, scope, advice))
 
 
-def constant_options(code: str, engine: str, scope: Scope, advice: str = "") -> dict[str, Any]:
+def constant_options(code: str, engine: str, scope: Scope, advice: str = "") -> dict[str, object]:
     """Return the values of the keyword arguments of the call `code`."""
     call = syntax(code)
     assert isinstance(call, ast.Call)
@@ -274,5 +307,6 @@ def locate(levels: pd.Index, values: Array) -> Array:
     if (codes < 0).any():
         as_text = levels.astype(str)
         if as_text.is_unique:
-            codes = np.where(codes < 0, as_text.get_indexer(pd.Index(values).astype(str).str.strip()), codes)
+            texts = pd.Index(values).astype(str).str.strip()
+            codes = np.where(codes < 0, as_text.get_indexer(texts), codes)
     return codes

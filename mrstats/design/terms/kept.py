@@ -41,7 +41,7 @@ def _straightened(design: Design, factors: tuple[str, ...]) -> list[str]:
         return [":".join(factors)]
     others = [code for code in factors if code != smooth]
     lines = _lines(design, known[smooth], others)
-    products = (product for n in range(1, len(lines) + 1) for product in itertools.combinations(lines, n))
+    products = [product for n in range(1, len(lines) + 1) for product in itertools.combinations(lines, n)]
     position = factors.index(smooth)
     return [":".join([*others[:position], *product, *others[position:]]) for product in products]
 

@@ -17,6 +17,7 @@ from mrstats.design.formulas.formula import syntax
 FEWEST_NUMBERS = 3  # with fewer values, a factor and a slope are the same model
 MOST_CODES = 10  # numbered sites or classes seldom have more levels than this
 FEWEST_PER_CODE = 5  # animals for each value: with fewer, that the values are few says nothing
+NUMBERS_PER_WORD = 2  # with no more distinct numbers than this for each word, a column is one of labels
 RARE = 0.05  # a word in less than this share of the rows is more like a slip than a class
 _PLACEHOLDER = re.compile(r"\W*|n[./]?[admr]\.?|nan|null|none|unk\w*\.?|miss\w*|no data|not? \w+|#.*", re.I)
 
@@ -75,7 +76,8 @@ def numbers_as_text(name: str, column: pd.Series | None) -> NumbersAsText | None
     words = texts[is_word].tolist()
     n_numbers = len(texts) - len(words)
     placeholders = [word for word in words if _PLACEHOLDER.fullmatch(word)]
-    if n_numbers < FEWEST_NUMBERS or n_numbers <= 2 * (len(words) - len(placeholders)):
+    n_real_words = len(words) - len(placeholders)
+    if n_numbers < FEWEST_NUMBERS or n_numbers <= NUMBERS_PER_WORD * n_real_words:
         return None
     many = n_numbers > MOST_CODES
     fractions = (numbers[~is_word] % 1 > 0).sum() > len(texts) / 2
@@ -83,15 +85,21 @@ def numbers_as_text(name: str, column: pd.Series | None) -> NumbersAsText | None
     if isinstance(column.dtype, pd.CategoricalDtype) and not has_decimals:
         return None
     rare = bool(words) and counts[is_word].sum() < RARE * counts.sum()
-    if not (many or rare or placeholders or has_decimals or (fractions and words)):
+    words_among_fractions = bool(fractions and words)
+    if not any((many, rare, placeholders, has_decimals, words_among_fractions)):
         return None
+    may_be_class = not rare and counts.sum() >= FEWEST_PER_CODE * len(texts)  # as in sites 1, 2, 3 and "unknown"
+    marks_missing = bool(placeholders) and not may_be_class
+    words_among_many = many and bool(words)
+    is_measurement = any((has_decimals, words_among_fractions, words_among_many, marks_missing))
+    return NumbersAsText(_message(name, len(texts), placeholders or words), is_measurement, bool(words))
+
+
+def _message(name: str, n_levels: int, words: list[str]) -> str:
     written = name if name.isidentifier() else f"`{name}`"
-    stray = f", and {(placeholders or words)[0]!r}" if words else ""
-    message = (
-        f"{name} holds numbers stored as text{stray}, so as a factor it has {len(texts)} levels. Convert the column to "
+    stray = f", and {words[0]!r}" if words else ""
+    return (
+        f"{name} holds numbers stored as text{stray}, so as a factor it has {n_levels} levels. Convert the column to "
         f"numbers, as with pd.to_numeric(column, errors='coerce'), or write C({written}) if its values really are "
         "categories."
     )
-    may_be_class = not rare and counts.sum() >= FEWEST_PER_CODE * len(texts)  # as in sites 1, 2, 3 and "unknown"
-    is_measurement = has_decimals or bool(words and (many or fractions or (placeholders and not may_be_class)))
-    return NumbersAsText(message, is_measurement, bool(words))
