@@ -13,7 +13,7 @@ import enum
 import math
 import operator
 import re
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,7 +24,8 @@ from mrstats.common.limits import MAX_COEFFICIENTS
 from mrstats.design.formulas.algebra import translate
 from mrstats.design.formulas.fixed import condition_code
 from mrstats.design.formulas.formula import parse, statements, syntax
-from mrstats.design.formulas.rfunctions import FUNCTIONS
+from mrstats.design.formulas.pieces import depth_change
+from mrstats.design.formulas.rfunctions import FUNCTIONS, LARGEST_WHOLE
 from mrstats.design.formulas.scope import BOOST_ONLY, PENALISED, TRUTH, engine_names
 
 MAX_LENGTH = 20_000  # characters of one formula or condition
@@ -32,6 +33,12 @@ MAX_TRANSLATED = 5 * MAX_LENGTH  # and once R's ranges and nestings are written 
 MAX_TEXT = 1000  # characters of a constant, which np.where repeats for every row
 MAX_TERMS = 50_000  # a bound on what a formula expands to
 MAX_WIDTH = 100  # the degrees of freedom, degree or knots of an unpenalised spline
+CUBIC_WIDTH = 4  # the columns of a cubic spline before any that its options ask for
+MAX_BASIS = CUBIC_WIDTH * MAX_COEFFICIENTS  # a bound on the columns of a basis, which counts them generously
+MAX_DECIMALS = 19  # of np.round, which raises 10 to their number
+MAX_POWER_DIGITS = 3  # of a power in a formula; one with more is taken for unbounded
+QUOTED_TEXT = 200  # characters of a formula that a refusal repeats
+QUOTED_PART = 80  # and of the part at fault
 
 # NumPy's functions of numbers, with the most arguments that each takes before its `out`.
 _OF_ONE = (
@@ -78,6 +85,11 @@ class Value(NamedTuple):
     kind: Kind
     size: float = 1.0
 
+    @property
+    def is_list(self) -> bool:
+        """Whether it is a constant with several entries, or none."""
+        return self.kind is Kind.CONSTANT and self.size != 1
+
 
 class _RefusedError(Exception):
     pass
@@ -104,11 +116,14 @@ class Screen:
         engine: str,
         columns: Collection[str],
         numeric: Collection[str],
-        constants: Mapping[str, Any],
+        constants: Mapping[str, object],
         legacy: bool = False,
     ) -> None:
         self.legacy = legacy
-        self.engine, self.columns, self.numeric, self.constants = engine, columns, numeric, constants
+        self.engine = engine
+        self.columns = columns
+        self.numeric = numeric
+        self.constants = constants
         self._reserved = {*engine_names(engine), *vars(builtins)}
 
     def formula(self, text: str) -> None:
@@ -127,12 +142,13 @@ class Screen:
             # Python, patsy, formulaic and pandas must all agree on where each quoted part ends.
             if not text.isprintable() or re.search(r"\\|'''|\"\"\"", text):
                 raise _RefusedError("has an escape or a control character")
-            if any(set(name) & set("'\"#") for name in re.findall("`([^`]*)`", text)) or "#" in _TOKENS.findall(text):
+            between_backticks = "".join(re.findall("`([^`]*)`", text))
+            if set(between_backticks) & set("'\"#") or "#" in _TOKENS.findall(text):
                 raise _RefusedError("has a comment, or a quote between backticks")
             check(text)
         except (_RefusedError, RecursionError, OverflowError) as error:
             reason = str(error) if isinstance(error, _RefusedError) else "is too large"
-            raise untrusted(f"The saved {noun} {text[:200]!r} {reason}.") from None
+            raise untrusted(f"The saved {noun} {text[:QUOTED_TEXT]!r} {reason}.") from None
 
     def _formula(self, text: str) -> None:
         if len(statements(f"x ~ {text}")) != 1 or "~" in _outside_calls(text):
@@ -166,8 +182,7 @@ class Screen:
             case ast.Attribute() if self._function(node) == "contrast":
                 return Value(Kind.CONSTANT)
             case ast.List(elts=items) | ast.Tuple(elts=items):
-                values = self._of(items, Kind.NUMBER, Kind.CONSTANT)
-                return Value(Kind.CONSTANT, sum(v.size if v.kind is Kind.CONSTANT else 1 for v in values))
+                return _list_of(self._of(items, Kind.NUMBER, Kind.CONSTANT))
             case ast.UnaryOp(op=ast.USub() | ast.UAdd() as sign, operand=operand):
                 (found,) = self._of([operand], Kind.NUMBER, Kind.NUMBERS)
                 return found._replace(size=-found.size) if isinstance(sign, ast.USub) else found
@@ -175,7 +190,7 @@ class Screen:
                 return self._logic([operand], not isinstance(node.op, ast.Not))
             case ast.BinOp(op=ast.BitXor()):  # a power in floats, unless it joins conditions
                 kinds = {self._value(side).kind for side in (node.left, node.right)}
-                return Value(Kind.NUMBERS if kinds - {Kind.NUMBER} == {Kind.NUMBERS} else Kind.COLUMN)
+                return _column(of_numbers=kinds - {Kind.NUMBER} == {Kind.NUMBERS})
             case ast.BinOp(op=ast.BitAnd() | ast.BitOr()):
                 return self._logic([node.left, node.right], True)
             case ast.BinOp(op=op) if type(op) in _ARITHMETIC:
@@ -186,17 +201,17 @@ class Screen:
                 return self._comparison(node)
             case ast.Call():
                 return self._call(node)
-        raise _RefusedError(f"uses {ast.unparse(node)[:80]}")
+        raise _RefusedError(f"uses {_quoted(node)}")
 
     def _of(self, nodes: list[ast.expr], *kinds: Kind) -> list[Value]:
         values = [self._value(node) for node in nodes]
         for node, value in zip(nodes, values, strict=True):
             if value.kind not in kinds:
-                raise _RefusedError(f"computes with {ast.unparse(node)[:80]}, which is not known to be a number")
+                raise _RefusedError(f"computes with {_quoted(node)}, which is not known to be a number")
         return values
 
     def _variable(self, name: str) -> Value:
-        return Value(Kind.NUMBERS if name in self.numeric else Kind.COLUMN)
+        return _column(of_numbers=name in self.numeric)
 
     def _name(self, name: str) -> Value:
         is_column = name in self.columns and name not in self._called
@@ -221,30 +236,30 @@ class Screen:
                 result = float(function(*(value.size for value in values)))
         except (ArithmeticError, ValueError, TypeError):
             result = math.inf
-        if not abs(result) < 2**53:  # up to here floats follow Python's integers exactly
+        if not abs(result) < LARGEST_WHOLE:  # up to here floats follow Python's integers exactly
             raise _RefusedError("computes a huge number")
         return Value(Kind.NUMBER, result)
 
     def _logic(self, nodes: list[ast.expr], by_row: bool) -> Value:
         values = [self._value(node) for node in nodes]
-        return Value(Kind.NUMBERS if by_row and all(v.kind is Kind.NUMBERS for v in values) else Kind.COLUMN)
+        return _column(of_numbers=by_row and all(value.kind is Kind.NUMBERS for value in values))
 
     def _comparison(self, node: ast.Compare) -> Value:
         sides = [node.left, *node.comparators]
         values = self._of(sides, Kind.NUMBER, Kind.CONSTANT, Kind.NUMBERS, Kind.COLUMN)
         if len(sides) > 2 or isinstance(node.ops[0], ast.In | ast.NotIn):
             return Value(Kind.COLUMN)
-        if any(value.kind is Kind.CONSTANT and value.size != 1 for value in values):
+        if any(value.is_list for value in values):
             raise _RefusedError("compares a column with a list")
         # Only a comparison with a real column is sure to give a column, and not Python's True, which is an integer.
-        real = (
-            value.kind is Kind.NUMBERS or (value.kind is Kind.COLUMN and isinstance(side, ast.Name | ast.Call))
-            for side, value in zip(sides, values, strict=True)
-        )
-        return Value(Kind.NUMBERS if any(real) else Kind.COLUMN)
+        return _column(of_numbers=any(map(_is_real_column, sides, values)))
 
     def _is_numpy(self, name: str) -> bool:
-        return name not in self.columns and self.constants.get(name, np if name == "np" else None) is np
+        if name in self.columns:
+            return False
+        if name in self.constants:
+            return self.constants[name] is np
+        return name == "np"
 
     def _function(self, node: ast.expr) -> str | None:
         """Return "np.name" for NumPy's maths, "contrast", the name of a term, or None."""
@@ -257,12 +272,15 @@ class Screen:
                 return "np.where" if name == "ifelse" else name
             case ast.Name(id=name) if name in self.constants:
                 return next((f"np.{n}" for n in NUMPY_FUNCTIONS if self.constants[name] is getattr(np, n)), None)
+            case ast.Name(id=name) if name in _BARE_MATHS:
+                return f"np.{name}"
             case ast.Name(id=name):
-                return f"np.{name}" if name in _BARE_MATHS else "contrast" if name in _CONTRASTS else name
+                return "contrast" if name in _CONTRASTS else name
         return None
 
     def _call(self, node: ast.Call) -> Value:
-        name, arguments = self._function(node.func) or "", node.args
+        name = self._function(node.func) or ""
+        arguments = node.args
         if any(keyword.arg is None for keyword in node.keywords):
             raise _RefusedError("unpacks arguments with **")
         if name == "np.where" and node.keywords:  # R's ifelse takes its arguments by name too
@@ -274,14 +292,13 @@ class Screen:
                 return self._variable(variable)
             case "I", [inner], []:
                 return self._value(inner)
-            case "np.round", [inner, ast.Constant(value=int(digits))], [] if digits < 20:
+            case "np.round", [inner, ast.Constant(value=int(digits))], [] if digits <= MAX_DECIMALS:
                 return self._arithmetic(lambda x: round(x, digits), [inner])
             case "np.where", [condition, *choices], [] if len(choices) == 2:
                 self._of([condition], Kind.NUMBERS)
                 values = self._of(choices, Kind.NUMBER, Kind.NUMBERS, Kind.CONSTANT, Kind.COLUMN)
-                if all(value.kind is not Kind.CONSTANT or value.size == 1 for value in values):
-                    numbers = all(value.kind in (Kind.NUMBER, Kind.NUMBERS) for value in values)
-                    return Value(Kind.NUMBERS if numbers else Kind.COLUMN)
+                if not any(value.is_list for value in values):
+                    return _column(of_numbers=all(value.kind in (Kind.NUMBER, Kind.NUMBERS) for value in values))
             case "np.isin" | "np.digitize", [inner, table], _:
                 self._of([inner], Kind.NUMBERS, Kind.COLUMN)
                 self._of([table], Kind.CONSTANT, Kind.NUMBER)
@@ -292,8 +309,8 @@ class Screen:
                 self._of([*base, *(keyword.value for keyword in node.keywords)], Kind.NUMBER)
                 self._of([inner], Kind.NUMBERS)
                 return Value(Kind.NUMBERS)
-            case _, _, [] if 0 < len(arguments) <= MATHS.get(name[3:], 0) - (name == "np.round") and name[:3] == "np.":
-                return self._arithmetic(getattr(np, name[3:]), arguments)
+            case _, _, [] if 0 < len(arguments) <= _most_arguments(name):
+                return self._arithmetic(getattr(np, name.removeprefix("np.")), arguments)
             case "contrast", _, _:
                 self._of(arguments, Kind.NUMBER, Kind.CONSTANT)
                 return Value(Kind.CONSTANT)
@@ -307,7 +324,7 @@ class Screen:
                     return Value(Kind.NUMBERS)
             case _ if name in (*_BASES, *PENALISED, *BOOST_ONLY):
                 return self._basis(node, options)
-        raise _RefusedError(f"calls {ast.unparse(node)[:80]}")
+        raise _RefusedError(f"calls {_quoted(node)}")
 
     def _basis(self, node: ast.Call, options: list[Value]) -> Value:
         """Bound the columns of patsy's and formulaic's splines. Our own terms check their sizes themselves."""
@@ -316,20 +333,54 @@ class Screen:
         keywords = (keyword.arg for keyword in node.keywords)
         sizes += [v.size for key, v in zip(keywords, options, strict=True) if key in ("df", "degree", "knots")]
         margins = [value.size for value in values if value.kind is Kind.BASIS]
-        width = math.prod(margins) * (4 + sum(map(abs, sizes)))
-        if not (max(sizes, default=0) <= MAX_WIDTH and width <= 4 * MAX_COEFFICIENTS):
-            raise _RefusedError(f"asks for very many columns in {ast.unparse(node)[:80]}")
+        width = math.prod(margins) * (CUBIC_WIDTH + sum(map(abs, sizes)))
+        if not (max(sizes, default=0) <= MAX_WIDTH and width <= MAX_BASIS):
+            raise _RefusedError(f"asks for very many columns in {_quoted(node)}")
         return Value(Kind.BASIS, width)
 
 
+def _quoted(node: ast.expr) -> str:
+    return ast.unparse(node)[:QUOTED_PART]
+
+
+def _column(of_numbers: bool) -> Value:
+    return Value(Kind.NUMBERS if of_numbers else Kind.COLUMN)
+
+
+def _list_of(items: Iterable[Value]) -> Value:
+    return Value(Kind.CONSTANT, sum(item.size if item.kind is Kind.CONSTANT else 1 for item in items))
+
+
+def _is_real_column(node: ast.expr, value: Value) -> bool:
+    if value.kind is Kind.COLUMN:
+        return isinstance(node, ast.Name | ast.Call)
+    return value.kind is Kind.NUMBERS
+
+
+def _most_arguments(name: str) -> int:
+    """Return how many arguments of any size one of NumPy's functions of numbers may have, or 0 for another name."""
+    if not name.startswith("np."):
+        return 0
+    if name == "np.round":  # whose decimals must be figures
+        return 1
+    return MATHS.get(name.removeprefix("np."), 0)
+
+
 def _constant(value: Any) -> Value:
-    if isinstance(value, float) or (isinstance(value, int) and abs(value) < 2**53):
+    is_exact = isinstance(value, int) and abs(value) < LARGEST_WHOLE
+    if isinstance(value, float) or is_exact:
         return Value(Kind.NUMBER, float(value))
-    if isinstance(value, int) or (isinstance(value, str | bytes) and len(value) > MAX_TEXT):
+    is_long_text = isinstance(value, str | bytes) and len(value) > MAX_TEXT
+    if isinstance(value, int) or is_long_text:
         raise _RefusedError("holds a huge number or text")
     if isinstance(value, list | tuple):
-        return Value(Kind.CONSTANT, sum(v.size if v.kind is Kind.CONSTANT else 1 for v in map(_constant, value)))
+        return _list_of(map(_constant, value))
     return Value(Kind.CONSTANT, len(value) if isinstance(value, set | dict) else np.size(value))
+
+
+def _is_callable(token: str) -> bool:
+    """Return whether a bracket after this token would be that of a call."""
+    return token != "learner" and (token[-1].isidentifier() or token[-1].isdigit())
 
 
 def _outside_calls(text: str) -> list[str]:
@@ -337,12 +388,14 @@ def _outside_calls(text: str) -> list[str]:
     tokens: list[str] = []
     depth = 0
     for token in _TOKENS.findall(text):
-        after_name = (
-            bool(tokens) and tokens[-1] != "learner" and tokens[-1][-1].isidentifier() | tokens[-1][-1].isdigit()
-        )
-        if depth or token in "[{" or (token == "(" and after_name):
-            tokens += ["x"] * (not depth and not after_name)
-            depth += (token in "([{") - (token in ")]}")
+        if depth:
+            depth += depth_change(token)
+            continue
+        after_name = bool(tokens) and _is_callable(tokens[-1])
+        if token in ("[", "{") or (token == "(" and after_name):
+            depth = 1
+            if not after_name:
+                tokens.append("x")
         else:
             tokens.append(token)
     return tokens
@@ -357,21 +410,29 @@ def _bound_terms(text: str) -> None:
 
 def _most_terms(tokens: list[str]) -> float:
     """Return an upper bound on the terms that a formula's operators give, without expanding them."""
-    stack, total, product, last = list[tuple[float, float]](), 0.0, 1.0, 1.0
+    stack: list[tuple[float, float]] = []  # the `total` and `product` outside each open bracket
+    total = 0.0  # of the summands so far
+    product = 1.0  # of the operands of this summand, but for the last
+    last = 1.0  # the operand that a power would apply to
     stream = iter(tokens)
     for token in stream:
         if token == "(":
             stack.append((total, product * last))
-            total, product, last = 0.0, 1.0, 1.0
+            total = 0.0
+            product = last = 1.0
         elif token == ")" and stack:
-            last, (total, product) = total + product * last, stack.pop()
+            last = total + product * last
+            total, product = stack.pop()
         elif token in ("+", "-"):
-            total, product, last = total + product * last - 1, 1.0, 1.0
+            total = total + product * last - 1
+            product = last = 1.0
         elif token in ("**", "^"):
             power = next(stream, "")
-            last = math.pow(last, int(power)) if power.isdecimal() and len(power) < 4 else math.inf
+            is_bounded = power.isdecimal() and len(power) <= MAX_POWER_DIGITS
+            last = math.pow(last, int(power)) if is_bounded else math.inf
         elif token not in ("*", "/", ":", "%in%", "learner"):
-            product, last = product * last, 2.0  # one more than its terms, since a * b has (a + 1)(b + 1) - 1
+            product *= last
+            last = 2.0  # one more than its terms, since a * b has (a + 1)(b + 1) - 1
     return math.inf if stack else total + product * last
 
 
