@@ -68,18 +68,21 @@ def thin_levels(coefficients: Coefficients) -> list[str]:
     for name, design in coefficients.designs.items():
         cells = design.cells
         for code, factor in design.basis.encoding.factors.items():
-            if isinstance(factor, RandomEffect) and all(map(cells.by_row, factor.variables)):
-                level = factor.evaluate(cells.values(factor.variables, cells.free_rows))
-                animals = np.bincount(level[level >= 0], cells.units.weights[cells.free_rows][level >= 0])
-                if animals.any() and np.median(animals[animals > 0]) < FEW_ANIMALS:
-                    found.append(f"{code} in {name}")
+            if not (isinstance(factor, RandomEffect) and all(map(cells.by_row, factor.variables))):
+                continue
+            level = factor.evaluate(cells.values(factor.variables, cells.free_rows))
+            known = level >= 0
+            animals = np.bincount(level[known], cells.units.weights[cells.free_rows][known])
+            if animals.any() and np.median(animals[animals > 0]) < FEW_ANIMALS:
+                found.append(f"{code} in {name}")
     return found
 
 
 def normal_draws(covariance: Array, n: int, rng: np.random.Generator) -> Array:
     """Return `n` draws with mean zero, taking any negative variance as none."""
     values, vectors = np.linalg.eigh(covariance)
-    return rng.normal(size=(n, len(values))) @ (vectors * np.sqrt(np.maximum(values, 0.0)) @ vectors.T)
+    root = vectors * np.sqrt(np.maximum(values, 0.0)) @ vectors.T
+    return rng.normal(size=(n, len(values))) @ root
 
 
 def complete(
@@ -106,7 +109,8 @@ def complete(
     """
     if c_hat == 1 and not coefficients.curves:
         return refits
-    optimum, covariance = fit.optimum, fit.information.covariance
+    optimum = fit.optimum
+    covariance = fit.information.covariance
     assert optimum.information is not None
     redrawn = np.zeros(coefficients.size)
     for curve in coefficients.curves:

@@ -11,6 +11,7 @@ import numpy as np
 from mrstats.common.errors import DataError
 from mrstats.common.typing import Array
 from mrstats.estimate.fitting.fit import Choosing, Fit, find_optimum
+from mrstats.estimate.fitting.ruler import unpenalised_columns
 from mrstats.estimate.likelihood import Likelihood
 
 Replicator = Callable[[np.random.Generator], Likelihood]  # makes the likelihood of one replicate
@@ -165,7 +166,7 @@ def _informs_every_column(likelihood: Likelihood) -> bool:
             counts = np.bincount(design.index.ravel(), design.cells.count(likelihood.weights).ravel())
             if counts[: design.n_cells].all():
                 continue
-        plain = np.flatnonzero(~design.basis.encoding.penalised_columns()[design.basis.kept])
+        plain = unpenalised_columns(design)
         gram = design.cross_products(likelihood.weights)[0][np.ix_(plain, plain)]
         if len(plain) and np.linalg.eigvalsh(gram)[0] < SINGULAR * gram.max(initial=1.0):
             return False

@@ -12,7 +12,8 @@ from mrstats.common.limits import MAX_DESIGN_ENTRIES, check_limit
 from mrstats.common.typing import Array
 from mrstats.design.coefficients import Coefficients
 from mrstats.design.design import Design
-from mrstats.estimate.fitting.curvature import Spectrum
+from mrstats.design.links import Link
+from mrstats.estimate.fitting.curvature import LEAST_GUESSED, LOGIT_CURVATURE, Spectrum
 from mrstats.estimate.fitting.ruler import ruler_of
 from mrstats.estimate.likelihood import Likelihood
 
@@ -24,8 +25,15 @@ MOST_ROUNDS = 30  # of adding constraints, or of halving a step
 UNBALANCED = 1e-3  # the gradient, in standard errors, that the edges may leave unexplained at an optimum
 IMPOSSIBLE = 1e12  # a finite loss, which SLSQP needs, for a point with no likelihood
 MOST_KEPT = 32  # sets of extreme cells for a design; each individual covariate gives it a few
+MOST_SLSQP_STEPS = 500  # in one round; this only bounds the time, as the result is polished and checked
+SLSQP_STOP = 1e-11  # the change in log-likelihood at which it ends, below that of the search that then polishes it
 
 _ROWS: WeakKeyDictionary[Design, dict[bytes, Array]] = WeakKeyDictionary()
+
+
+def has_walls(link: Link) -> bool:
+    """Whether a link reaches the edge of its range at a finite linear predictor, where nothing need be flat."""
+    return link.constrained or link.name == "sin"
 
 
 def is_constrained(coefficients: Coefficients) -> bool:
@@ -57,8 +65,10 @@ def extreme_cells(coefficients: Coefficients, theta: Array) -> tuple[Array, Arra
         cell = design.index[cells.units.stratum[unit], slot]
         order = np.lexsort([design.linear_predictor(theta[coefficients.slices[name]])[slot, unit], cell])
         ends = np.flatnonzero(np.diff(cell[order], append=-1))
-        for sign, chosen, edge in ((1, ends, design.link.high), (-1, np.append(0, ends[:-1] + 1), design.link.low)):
-            if np.isfinite(limit := design.link(edge)):
+        starts = np.append(0, ends[:-1] + 1)
+        for sign, chosen, edge in ((1, ends, design.link.high), (-1, starts, design.link.low)):
+            limit = design.link(edge)
+            if np.isfinite(limit):
                 own = _rows_at(design, unit[order[chosen]], slot[order[chosen]])
                 rows.append(sign / natural * coefficients.embed(name, own))
                 limits.append(np.full(len(chosen), sign * limit / natural - MARGIN))
@@ -69,14 +79,15 @@ def walls(coefficients: Coefficients) -> tuple[Array, Array]:
     """Return `rows @ theta <= limits` for every distinct cell. A sin link is held to the branch where it increases."""
     found = [np.zeros((0, coefficients.size + 1))]
     for name, design in coefficients.designs.items():
-        if not ((design.link.constrained or design.link.name == "sin") and design.size):
+        if not (has_walls(design.link) and design.size):
             continue
         slot, unit = design.cells.free_cells()
         check_limit(len(slot) * coefficients.size, MAX_DESIGN_ENTRIES // 10, f"cells of {name}", "Use the logit link.")
         matrix = design.rows(design.cells.values(design.variables, unit, slot), len(slot))[0]
         rows = coefficients.embed(name, np.unique(matrix, axis=0))
         for sign, edge in ((1, design.link.high), (-1, design.link.low)):
-            if np.isfinite(limit := design.link(edge)):
+            limit = design.link(edge)
+            if np.isfinite(limit):
                 found.append(sign * np.column_stack([rows, np.full(len(rows), limit)]))
     table = np.vstack(found)
     return table[:, :-1], table[:, -1]
@@ -113,6 +124,17 @@ def _shortened(likelihood: Likelihood, step: Array) -> Array:
     return step
 
 
+def _first_constraints(coefficients: Coefficients, start: Array) -> Array:
+    """Return the `extreme_cells` near `start`, as distinct rows that each end in their limit."""
+    probes = [start]
+    # With an individual covariate, the extreme animal of a cell depends on the signs of the slopes.
+    if any(design.link.constrained and design.columns.width > 1 for design in coefficients.designs.values()):
+        for step in np.diag(ruler_of(coefficients).units):
+            probes += [start + step, start - step]
+    tables = [np.column_stack(extreme_cells(coefficients, theta)) for theta in probes]
+    return np.unique(np.vstack(tables), axis=0)
+
+
 def maximise_in_range(
     likelihood: Likelihood, penalty: Array, start: Array, max_steps: int
 ) -> tuple[Array, Array | None, Callable[[Array], bool]]:
@@ -123,9 +145,9 @@ def maximise_in_range(
     """
     coefficients = likelihood.coefficients
     ruler = ruler_of(coefficients)
-    guess = 0.25 * coefficients.gram / ruler.units / ruler.units[:, None]  # the most that a trial can tell
+    guess = LOGIT_CURVATURE * coefficients.gram / ruler.units / ruler.units[:, None]
     spectrum = Spectrum.of(guess, penalty, root=ruler.root)
-    root = spectrum.vectors / np.sqrt(np.maximum(spectrum.values, 1e-3))
+    root = spectrum.vectors / np.sqrt(np.maximum(spectrum.values, LEAST_GUESSED))
     if not np.isfinite(likelihood.objective(start)[0]):
         start = coefficients.start
 
@@ -136,14 +158,12 @@ def maximise_in_range(
             return IMPOSSIBLE, np.zeros_like(x)
         return float(0.5 * penalty @ theta**2 - value), root.T @ (penalty * theta - gradient)
 
-    probes = [start, *(start + sign * step for step in np.diag(ruler.units) for sign in (1, -1))]
-    if all(design.columns.width == 1 or not design.link.constrained for design in coefficients.designs.values()):
-        probes = probes[:1]
-    table = np.unique(np.vstack([np.column_stack(extreme_cells(coefficients, theta)) for theta in probes]), axis=0)
+    table = _first_constraints(coefficients, start)
+    options = {"maxiter": min(max_steps, MOST_SLSQP_STEPS), "ftol": SLSQP_STOP}
     for _ in range(MOST_ROUNDS):
-        rows, limits = table[:, :-1], table[:, -1]
+        rows = table[:, :-1]
+        limits = table[:, -1]
         constraint = optimize.LinearConstraint(rows @ root, ub=limits - rows @ start)
-        options = {"maxiter": min(max_steps, 500), "ftol": 1e-11}
         x = optimize.minimize(loss, 0 * start, jac=True, method="SLSQP", constraints=constraint, options=options).x
         theta = start + root @ x
         more = np.column_stack(extreme_cells(coefficients, theta))
@@ -160,4 +180,5 @@ def maximise_in_range(
         unexplained = optimize.nnls((active @ root).T, gradient @ root)[1]
         return in_range(coefficients, point) and unexplained < UNBALANCED
 
-    return theta, linalg.null_space(active) if len(active) else None, feasible
+    subspace = linalg.null_space(active) if len(active) else None
+    return theta, subspace, feasible

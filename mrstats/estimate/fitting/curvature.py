@@ -19,6 +19,8 @@ CENTRAL_STEP = 2e-5
 FLAT = 1e-4  # less information than this is a standard error above 100 on the logit scale
 NOISE = 1e-9  # more than a central difference can be wrong by, for each animal in each cell that it moves
 DOUBTFUL = 0.1  # less may be the error of a forward difference, or the bend of a ridge just beside its crest
+LEAST_GUESSED = 1e-3  # the least assumed before anything has been measured
+LOGIT_CURVATURE = 0.25  # the most that one animal's cell can tell: p (1 - p) at one half
 
 
 def observed_information(

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TypeAlias, TypeGuard
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from mrstats.common.errors import FormulaError, suggest
 from mrstats.common.typing import Array
@@ -19,7 +20,9 @@ from mrstats.estimate.smoothing.criteria import STIFFEST, select_smoothing
 from mrstats.estimate.smoothing.crossval import Plan, Scores, cross_validate
 
 CRITERIA = ("reml", "aicp", "cv")
-WIDE, PLAIN = BANDS = ("wide", "plain")
+WIDE = "wide"
+PLAIN = "plain"
+BANDS = (WIDE, PLAIN)
 
 
 class ImpossibleStartError(ValueError):
@@ -33,6 +36,10 @@ class Choosing:
     criterion: str
     c_hat: float = 1.0
     plan: Plan = field(default_factory=Plan)
+
+
+# The name of a criterion or a `Choosing`; or the values, as one for all, one for each penalty, or a mapping by label.
+Smoothing: TypeAlias = str | Choosing | ArrayLike | Mapping[str, float]
 
 
 @dataclass
@@ -60,10 +67,14 @@ class Fit:
         return Choosing(self.criterion or "reml", c_hat, plan)
 
 
-def given_smoothing(coefficients: Coefficients, smoothing: Any) -> Array:
+def _is_labelled(values: object) -> TypeGuard[pd.Series]:
+    return isinstance(values, pd.Series) and values.index.dtype.kind == "O"
+
+
+def given_smoothing(coefficients: Coefficients, smoothing: object) -> Array:
     """Return one value for each penalty, from a number, a sequence, or a mapping by label."""
     labels = coefficients.penalty_labels
-    if isinstance(smoothing, Mapping) or (isinstance(smoothing, pd.Series) and smoothing.index.dtype.kind == "O"):
+    if isinstance(smoothing, Mapping) or _is_labelled(smoothing):
         if set(smoothing.keys()) != set(labels):
             raise FormulaError(f"smoothing must have exactly the keys {labels}, not {list(smoothing.keys())}.")
         smoothing = [smoothing[label] for label in labels]
@@ -78,7 +89,7 @@ def given_smoothing(coefficients: Coefficients, smoothing: Any) -> Array:
     return np.minimum(np.broadcast_to(values, len(labels)), STIFFEST)
 
 
-def criterion_of(smoothing: Any) -> str | None:
+def criterion_of(smoothing: Smoothing) -> str | None:
     """Return the name of the way to choose the smoothing, or None if `smoothing` gives its values."""
     if isinstance(smoothing, Choosing):
         return smoothing.criterion
@@ -89,7 +100,7 @@ def criterion_of(smoothing: Any) -> str | None:
     return smoothing.lower()
 
 
-def choosing(smoothing: Any, c_hat: float = 1.0, plan: Plan | None = None) -> Any:
+def choosing(smoothing: Smoothing, c_hat: float = 1.0, plan: Plan | None = None) -> Smoothing:
     """Return a `Choosing` if `smoothing` names a criterion, and otherwise `smoothing` itself."""
     if not isinstance(smoothing, str):
         return smoothing
@@ -105,7 +116,7 @@ def check_bands(bands: str) -> str:
 
 def _search(
     likelihood: Likelihood,
-    smoothing: Any,
+    smoothing: Smoothing,
     start: WarmStart | None,
     confirm: bool,
     max_steps: int,
@@ -127,7 +138,7 @@ def _search(
 
 def find_optimum(
     likelihood: Likelihood,
-    smoothing: Any,
+    smoothing: Smoothing,
     start: WarmStart | None = None,
     *,
     confirm: bool = True,
@@ -139,7 +150,7 @@ def find_optimum(
 
 
 def fit(
-    likelihood: Likelihood, smoothing: Any = "reml", start: WarmStart | None = None, max_steps: int = MAX_STEPS
+    likelihood: Likelihood, smoothing: Smoothing = "reml", start: WarmStart | None = None, max_steps: int = MAX_STEPS
 ) -> Fit:
     """Fit, and work out what the data could estimate."""
     values, optimum, settled, scores = _search(likelihood, smoothing, start, True, max_steps, None)

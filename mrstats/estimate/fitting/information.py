@@ -19,13 +19,17 @@ from mrstats.common.typing import Array
 from mrstats.design.coefficients import Coefficients
 from mrstats.design.links import Link
 from mrstats.design.quantity import Quantity
+from mrstats.estimate.fitting.constraints import has_walls
 from mrstats.estimate.fitting.curvature import DOUBTFUL, FLAT
 from mrstats.estimate.fitting.optimise import Optimum
 from mrstats.estimate.fitting.rank import confounded_directions
 from mrstats.estimate.fitting.ruler import EDGE, Ruler, ruler_of
 from mrstats.estimate.likelihood import Likelihood
 
-OK, BOUNDARY, CONFOUNDED, FIXED = "ok", "boundary", "confounded", "fixed"
+OK = "ok"
+BOUNDARY = "boundary"
+CONFOUNDED = "confounded"
+FIXED = "fixed"
 
 # The share of a gradient that may lie in the directions left out, through the error with which those are known.
 NULL_LEAK = 1e-7  # from exact scores
@@ -115,15 +119,23 @@ class Information:
             if pinned.any():
                 pinned[pinned] = self._partners_at_edges(quantity.jacobian(self.generic)[pinned], theta)
             confounded |= unidentified & ~pinned
-        for rival in self.rivals if edge.any() else ():
+        if edge.any():
+            confounded |= edge & self._moves_at_rivals(quantity, value, periods)
+        conditions = [~np.isnan(quantity.fixed), confounded, edge]
+        return np.select(conditions, [FIXED, CONFOUNDED, BOUNDARY], OK).astype(object)
+
+    def _moves_at_rivals(self, quantity: Quantity, value: Array, periods: Array) -> Array:
+        """Return whether each value, if it is on a boundary, has left it at some point that fits as well."""
+        link = quantity.link
+        moves = np.zeros(len(value), bool)
+        for rival in self.rivals:
             other = link.inverse(quantity.eta(rival))
             if quantity.composite:
                 stayed = np.isclose(other, value, rtol=SAME_VALUE, atol=SAME_VALUE)
             else:
                 stayed = np.logical_or(*_near_edges(link, other, periods, SAME_VALUE))
-            confounded |= edge & ~stayed
-        conditions = [~np.isnan(quantity.fixed), confounded, edge]
-        return np.select(conditions, [FIXED, CONFOUNDED, BOUNDARY], OK).astype(object)
+            moves |= ~stayed
+        return moves
 
     def _periods(self, quantity: Quantity, jacobian: Array) -> Array:
         """Return the shortest and the longest interval over which each value applies, or 1 if it is no rate."""
@@ -138,7 +150,8 @@ class Information:
         link = quantity.link
         variance = (jacobian @ self.covariance * jacobian).sum(axis=1) + quantity.extra_variance(theta)
         se = np.sqrt(np.abs(variance)) * link.slope(link(value))
-        found = np.isinf(value) | (~flat & (se <= STILL * np.abs(value)))
+        still = ~flat & (se <= STILL * np.abs(value))
+        found = np.isinf(value) | still
         if flat.any():
             axes = self.ruler.axes(self.flat, theta)
             ridges = self.ruler.orthonormal(axes.directions[:, ~axes.at_edge])
@@ -150,11 +163,6 @@ class Information:
         moves = np.abs(self.ruler.cells(self.null @ (generic_jacobian @ self.null).T))
         partners = moves > FLAT_LEAK * moves.max(axis=0)
         return np.asarray(~partners[~self.ruler.at_edge(theta)].any(axis=0))
-
-
-def has_walls(link: Link) -> bool:
-    """Whether a link reaches the edge of its range at a finite linear predictor, where nothing need be flat."""
-    return link.constrained or link.name == "sin"
 
 
 def _near_edges(link: Link, value: Array, periods: Array, tolerance: float) -> tuple[Array, Array]:

@@ -13,7 +13,15 @@ from mrstats._ext import ascend
 from mrstats.common.typing import Array
 from mrstats.design.links import MULTINOMIAL
 from mrstats.estimate.fitting.constraints import is_constrained, maximise_in_range
-from mrstats.estimate.fitting.curvature import DOUBTFUL, FLAT, Spectrum, finite, observed_information, sharpened
+from mrstats.estimate.fitting.curvature import (
+    DOUBTFUL,
+    FLAT,
+    LEAST_GUESSED,
+    Spectrum,
+    finite,
+    observed_information,
+    sharpened,
+)
 from mrstats.estimate.fitting.ruler import Axes, ruler_of
 from mrstats.estimate.likelihood import Likelihood
 
@@ -22,6 +30,7 @@ MAX_STEPS = 3000
 # what the observed information must then confirm.
 STOP = 1e-10
 CONFIRM = 1e-7
+IDLE = 10 * STOP  # a round that gains less has got no further than where a search may stop
 GAIN = 1e-6  # a rise in log-likelihood that is more than two converged searches can differ by
 ROUNDING = 1e-13  # of a log-likelihood, as a share of its size
 CLEAR_FALL = 1e-3  # a fall smaller than this is on the tail of a link, so no rise lies between it and the edge
@@ -31,12 +40,12 @@ MOST_ESCAPES = 50  # from false boundaries; each one is a gain, so this only bou
 # Amounts of information, per squared natural unit.
 FIRM = 1e-2  # with more, a Newton step stays where the likelihood is quadratic
 SADDLE = -1e-3  # with less, the point is no maximum
-LEAST_GUESSED = 1e-3  # the least assumed before anything has been measured
-LEAST_MEASURED = 1e-6  # and afterwards, which keeps a step along a flat direction finite
+LEAST_MEASURED = 1e-6  # the least that a measurement counts as, which keeps a step along a flat direction finite
 
 # Distances, in natural units.
 DRIFT = 4.0  # a refit that moves no cell so far has not run onto the tail of a link
 FINEST = 0.02  # a rise that is narrower than this is too small to matter
+OFF_SADDLE = 0.5  # the longest step off a saddle, whose curvature was measured only at the point itself
 
 
 class WarmStart(NamedTuple):
@@ -101,7 +110,7 @@ class Optimum:
         if self.subspace is not None:
             return WarmStart(theta)
         values = np.where(np.abs(spectrum.values) < FIRM, 1.0, spectrum.values)
-        return WarmStart(theta, spectrum._replace(values=values).inverse(0.0))
+        return WarmStart(theta, Spectrum(values, spectrum.vectors).inverse(0.0))
 
 
 def maximise(
@@ -125,7 +134,9 @@ def maximise(
         if np.abs(moved).max(initial=0) < DRIFT:
             return optimum
         optimum = search.run(WarmStart(optimum.theta, start.inverse))
-    for _ in range(MOST_ESCAPES if max_steps else 0):
+    if not max_steps:
+        return optimum
+    for _ in range(MOST_ESCAPES):
         better = search.off_boundary(optimum) if optimum.converged else None
         if better is None:
             break
@@ -181,7 +192,7 @@ class _Search:
             budget = min(40 + 2 * len(theta), self.max_steps - steps)  # about the cost of two Hessians
             theta, value, gradient, taken, gain = ascend(likelihood.objective, theta, penalty, inverse, STOP, budget)
             steps += taken
-            idle = 0 if value >= best + 10 * STOP else idle + 1
+            idle = 0 if value >= best + IDLE else idle + 1
             best = max(best, value)
             llf = value + 0.5 * float(penalty @ theta**2)
             score = gradient + penalty * theta
@@ -198,7 +209,7 @@ class _Search:
                 return optimum
             if level:  # a saddle: step off it, the way that it rises fastest
                 spectrum = optimum.spectrum()
-                theta = optimum.theta + spectrum.vectors[:, 0] * min(0.5, 1 / np.sqrt(-spectrum.weakest))
+                theta = optimum.theta + spectrum.vectors[:, 0] * min(OFF_SADDLE, 1 / np.sqrt(-spectrum.weakest))
 
     def _information(self, theta: Array, score: Array) -> Array:
         return finite(observed_information(self.likelihood.objective, theta, score, self.ruler.units))
@@ -248,14 +259,17 @@ class _Search:
         gain = GAIN + ROUNDING * abs(optimum.value)
         at_edge = self.ruler.at_edge(optimum.theta).sum()
         for theta in self._inner_starts(optimum, axes, gain):
-            if (start := self._measured_start(theta)) is None:
+            start = self._measured_start(theta)
+            if start is None:
                 continue
             other = self.run(start, confirm=False)
             freed = self.ruler.at_edge(other.theta).sum() < at_edge
             needed = optimum.value + (-CONFIRM if freed else gain)
             if other.value > needed and other.information is None:
                 other = self.run(WarmStart(other.theta, start.inverse))
-            if other.value > optimum.value + gain or (other.value > needed and other.converged):
+            if other.value > optimum.value + gain:
+                return other
+            if other.value > needed and other.converged:
                 return other
         return None
 
@@ -267,8 +281,10 @@ class _Search:
         furthest = np.abs(axes.way_in).max()
         for base in self._equals(optimum, axes, gain):
             for direction, way_in in zip(axes.directions.T[axes.at_edge], axes.way_in[axes.at_edge], strict=True):
-                for distance in (way_in, furthest + DRIFT) if has_shares else (way_in,):
-                    if (point := self._rise_along(base, direction, distance, optimum.value, gain)) is not None:
+                distances = [way_in, furthest + DRIFT] if has_shares else [way_in]
+                for distance in distances:
+                    point = self._rise_along(base, direction, distance, optimum.value, gain)
+                    if point is not None:
                         yield point
         yield optimum.theta + axes.directions @ axes.way_in
 

@@ -27,6 +27,7 @@ INSIDE_DISTANCE = 3.0
 RIDGE = 1e-13  # of a matrix's largest entry: rounding error, added so that it can be inverted
 # A flat direction that moves a cell at an edge by this share of its largest move is named after that cell.
 EDGE_SHARE = 0.03
+SLOPING = (1e-6, 1 - 1e-12)  # the probabilities beyond which a link's slope is lost to rounding
 
 
 class Marks(NamedTuple):
@@ -93,7 +94,8 @@ class Ruler:
     def axes(self, flat: Array, theta: Array) -> Axes:
         """Return the span of the columns of `flat` as `Axes`; as it is, if no cell is at an edge."""
         k = flat.shape[1]
-        if not k or not (at_edge := self.at_edge(theta)).any():
+        at_edge = self.at_edge(theta) if k else np.zeros(0, bool)
+        if not at_edge.any():
             return Axes(flat, np.zeros(k, bool), np.zeros(k), np.zeros((2, k)))
         moves = self.cells(flat)
         preferred = moves.T * np.where(at_edge, 1.0, EDGE_SHARE)
@@ -182,15 +184,20 @@ def _natural_unit(link: Link, period: float) -> float:
         return 1 / period
     if link.name == "logit" and period == 1:
         return 1.0
-    value = np.clip(0.5 ** (1 / period), 1e-6, 1 - 1e-12)  # beyond these a link's slope is lost to rounding
+    value = np.clip(0.5 ** (1 / period), *SLOPING)
     return float(0.5 * value / period / link.slope(link(value)))
+
+
+def unpenalised_columns(design: Design) -> Array:
+    """Return the positions of the working coefficients of a design that no penalty touches."""
+    return np.flatnonzero(~design.basis.encoding.penalised_columns()[design.basis.kept])
 
 
 def _root(design: Design, rows: Array, unit: float) -> Array:
     """Return a design's block of `Ruler.root`. A penalised column keeps to itself, as its penalty does."""
     noise = NOISE / FLAT * design.gram / unit**2
     root = np.diag(1 / np.sqrt(1 / unit**2 + noise.diagonal()))
-    plain = np.flatnonzero(~design.basis.encoding.penalised_columns()[design.basis.kept])
+    plain = unpenalised_columns(design)
     if len(plain):
         block = np.ix_(plain, plain)
         own = rows[:, plain]

@@ -4,13 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from mrstats.common.typing import Array
 from mrstats.estimate.fitting.constraints import scattered
-from mrstats.estimate.fitting.fit import Fit, fit
+from mrstats.estimate.fitting.fit import Fit, Smoothing, fit
 from mrstats.estimate.fitting.optimise import MAX_STEPS, WarmStart, maximise
 from mrstats.estimate.likelihood import Likelihood
 
@@ -26,7 +25,7 @@ def random_starts(likelihood: Likelihood, n: int, rng: np.random.Generator) -> l
 
 
 def fit_from(
-    likelihood: Likelihood, smoothing: Any, start: WarmStart, others: Sequence[Array], max_steps: int = MAX_STEPS
+    likelihood: Likelihood, smoothing: Smoothing, start: WarmStart, others: Sequence[Array], max_steps: int = MAX_STEPS
 ) -> Fit:
     """Fit from `start` and from each of `others`, and return the best fit with a record of all.
 
@@ -51,18 +50,21 @@ def starts_note(starts: Array | None) -> tuple[str | None, int]:
     """Return what to tell the user if the starts ended at different optima, and how many reached the best."""
     if starts is None:
         return None, 1
-    below = starts[:, 0].max() - starts[:, 0]
+    values, converged = starts.T
+    below = values.max() - values
     agreeing = int((below < SAME).sum())
-    lower = below[(below >= SAME) & (starts[:, 1] > 0)]
+    lower = below[(below >= SAME) & (converged > 0)]
     if agreeing == len(starts):
         return None, agreeing
     parts = []
     if len(lower):
         parts.append(f"{len(lower)} ended at local optima, the nearest {lower.min():.3f} lower in log-likelihood")
-    if failed := len(starts) - agreeing - len(lower):
+    failed = len(starts) - agreeing - len(lower)
+    if failed:
         parts.append(f"{failed} did not converge")
     advice = " A better optimum may exist: try more starts." if agreeing == 1 else ""
-    return (
+    note = (
         f"The starts disagree: {agreeing} of {len(starts)} reached the best fit, which is the one reported, and "
         f"{' and '.join(parts)}.{advice}"
-    ), agreeing
+    )
+    return note, agreeing

@@ -24,6 +24,7 @@ STIFFNESS = 200.0  # twice the energy of a spring that has not moved, in log-lik
 LONGEST = 4.0  # the longest step along a profile, in natural units
 REACH = 25.0  # coefficients that move by so many of those have taken any link to its edge
 AT_EDGE = 1e-7  # a value whose distance from an end of its range has shrunk by this factor is at that end
+AT_WALL = 10 * AT_EDGE  # the same on the scale of a link that has a wall, which a spring stops just short of
 NEAR_EDGE = 1e-3  # an argument this near an end of its range is tried there; differences fail not much nearer
 LEVEL = 0.3  # a profile is level if doubling the value uses no more than this share of what may still be lost
 CLOSE = 5e-4  # the relative miss in the root of the deviance, after which one more Newton step needs no search
@@ -48,12 +49,13 @@ class _Side:
         self.anchor = self._value(surface.inside.theta)
         self.length = self._length(surface.inside.theta) or abs(self.anchor - self.top.value)
         link = quantity.link
-        self.end = float(np.broadcast_to(link.high if side > 0 else link.low, len(quantity.fixed))[row])
-        self.edge = self._of_row(link(link.high if side > 0 else link.low))
+        end = link.high if side > 0 else link.low
+        self.end = self._of_row(end)
+        self.edge = self._of_row(link(end))
         if link.name == "sin":  # the estimate may be on any branch
             self.edge += np.pi * round(self.top.value / np.pi)
 
-    def _of_row(self, values: Array) -> float:
+    def _of_row(self, values: Array | float) -> float:
         return float(np.broadcast_to(values, len(self.quantity.fixed))[self.row])
 
     def _value(self, theta: Array) -> float:
@@ -67,7 +69,7 @@ class _Side:
         """Whether a point has taken the quantity to the end of its range."""
         link = self.quantity.link
         if np.isfinite(self.edge):
-            return self.side * (self.edge - point.value) <= 10 * AT_EDGE * abs(self.edge - self.anchor)
+            return self.side * (self.edge - point.value) <= AT_WALL * abs(self.edge - self.anchor)
         value = self._of_row(link.inverse(point.value))
         anchor = self._of_row(link.inverse(self.anchor))
         if np.isfinite(self.end):
@@ -109,8 +111,11 @@ class _Side:
         """Return a point with about the same value and less loss, if estimates leaving a boundary give one."""
         surface = self.surface
         theta = point.start.theta
-        interior = surface.inside is surface.top and (np.abs(theta - surface.top.theta) < surface.ruler.units).all()
-        if interior or (start := surface.drawn_back(theta)) is None:
+        near_top = (np.abs(theta - surface.top.theta) < surface.ruler.units).all()
+        if surface.inside is surface.top and near_top:
+            return None
+        start = surface.drawn_back(theta)
+        if start is None:
             return None
         other = self._reach_for(point.value, start, point.slope)
         expected = point.loss + 0.5 * (point.slope + other.slope) * (other.value - point.value)
@@ -118,10 +123,12 @@ class _Side:
 
     def _freed(self, point: Rest, target: float) -> Rest | None:
         """Return a point nearer to a `target` that was out of reach, if estimates leaving a boundary give one."""
-        if (start := self.surface.drawn_back(point.start.theta)) is None:
+        start = self.surface.drawn_back(point.start.theta)
+        if start is None:
             return None
         other = self._reach_for(target, start)
-        return other if self.side * (other.value - point.value) > 2 * STALLED * abs(target - point.value) else None
+        advance = self.side * (other.value - point.value)
+        return other if advance > 2 * STALLED * abs(target - point.value) else None
 
     def _stride(self, point: Rest) -> float:
         return max(self.length, self._length(point.start.theta))
@@ -140,7 +147,8 @@ class _Side:
             if self.side * (self.anchor - inner.value) > self.length / 2:
                 return self.anchor, start, 0.0
             step = self.length / 2
-        return self.side * min(self.side * inner.value + step, self.side * self.edge), start, slope
+        target = self.side * min(self.side * inner.value + step, self.side * self.edge)
+        return target, start, slope
 
     def _between(self, inner: Rest, outer: Rest) -> tuple[float, Start, float]:
         """Return the next value to try between two points, where to search from, and the slope to expect."""
@@ -162,6 +170,13 @@ class _Side:
         steps = np.diag(self.surface.ruler.units)
         return np.allclose(self.quantity.etas(np.vstack([theta + steps, theta - steps]))[:, self.row], self.anchor)
 
+    def _finished(self, point: Rest) -> float:
+        """Return the limit from a point that is `CLOSE` to it, or NaN if the search there had not settled."""
+        if not point.promised < CLOSE:
+            return np.nan
+        step = self._newton_step(point)
+        return point.value + self.side * step if np.isfinite(step) else point.value
+
     def limit(self) -> float:
         """Return the limit, or NaN if it cannot be found."""
         if not self.length:
@@ -181,17 +196,16 @@ class _Side:
                 asked = abs(target - inner.value)
                 advance = self.side * (point.value - inner.value)
                 if point.loss < self.drop and advance <= STALLED * asked:
-                    if (freed := self._freed(point, target)) is None:
+                    freed = self._freed(point, target)
+                    if freed is None:
                         return self.edge if self._ends_nearby(inner) else inner.value
                     point = freed
                 elif advance > asked / 2 and inner is not self.top:
                     travelled += advance / self._stride(inner)
             if self._miss(point) < CLOSE:
-                if (better := self._improved(point)) is None:
-                    if not point.promised < CLOSE:
-                        return np.nan
-                    step = self._newton_step(point)
-                    return point.value + (self.side * step if np.isfinite(step) else 0.0)
+                better = self._improved(point)
+                if better is None:
+                    return self._finished(point)
                 point = better
                 outer = None  # it may have been held back too
             if point.loss >= self.drop:
@@ -201,7 +215,8 @@ class _Side:
             else:
                 inner = max(point, inner, key=lambda rest: self.side * rest.value)
                 short += 1
-            if outer is not None and (short >= DOUBTED or self.side * (outer.value - inner.value) <= 0):
+            overtaken = outer is not None and self.side * (outer.value - inner.value) <= 0
+            if overtaken or short >= DOUBTED:
                 outer = None
         return np.nan
 
@@ -265,4 +280,5 @@ class Limits:
                 ConvergenceWarning,
             )
         first, second = self.quantity.value_at(limits)[:, rows]
-        return np.where(second < first, second, first), np.where(second < first, first, second)
+        falling = second < first
+        return np.where(falling, second, first), np.where(falling, first, second)

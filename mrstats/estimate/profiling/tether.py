@@ -19,7 +19,7 @@ import numpy as np
 from mrstats._ext import Callback, Objective, ascend
 from mrstats.common.typing import Array
 from mrstats.design.quantity import Quantity
-from mrstats.estimate.fitting.constraints import is_constrained, maximise_in_range
+from mrstats.estimate.fitting.constraints import has_walls, is_constrained, maximise_in_range
 from mrstats.estimate.fitting.curvature import Spectrum, finite, observed_information
 from mrstats.estimate.fitting.optimise import Optimum
 from mrstats.estimate.fitting.ruler import ruler_of
@@ -30,6 +30,7 @@ LEAST_CURVATURE = 0.1  # that a first step assumes, so that it does not leap alo
 OFF_THE_WALL = 0.9  # the share of its way from the start that is kept under a link whose edge is at a finite point
 SETTLED = 1e-9  # twice the gain in log-likelihood that another step may still promise
 ROUNDS = 6  # of quasi-Newton steps, each from a new curvature
+HALVINGS = 10  # of a move inwards that makes some history impossible; a thousandth of it would free nothing
 
 
 class Start(NamedTuple):
@@ -66,7 +67,7 @@ class Surface:
         self.ruler = ruler_of(coefficients)
         self.walled = np.zeros(coefficients.size, bool)
         for name, design in coefficients.designs.items():
-            self.walled[coefficients.slices[name]] = design.link.constrained or design.link.name == "sin"
+            self.walled[coefficients.slices[name]] = has_walls(design.link)
 
     @cached_property
     def inside(self) -> Start:
@@ -101,9 +102,10 @@ class Surface:
         weighted = weak.T @ coefficients.gram
         drift = weak @ np.linalg.lstsq(weighted @ weak, weighted @ away, rcond=None)[0]
         drift = np.where(self.walled, (1 - OFF_THE_WALL) * away, drift)
-        for share in 0.5 ** np.arange(10):
-            if np.isfinite(self.loss(point.theta - share * drift)):
-                return self.start_at(point.theta - share * drift)
+        for share in 0.5 ** np.arange(HALVINGS):
+            theta = point.theta - share * drift
+            if np.isfinite(self.loss(theta)):
+                return self.start_at(theta)
         return None
 
 
@@ -150,13 +152,12 @@ class Spring(Likelihood):
         budget = 60 + 3 * len(start.theta)
         gain = 0.0
         if is_constrained(self.coefficients):
-            start = start._replace(theta=maximise_in_range(self, penalty, start.theta, budget)[0])
+            start = Start(maximise_in_range(self, penalty, start.theta, budget)[0], start.information)
         else:
             for _ in range(ROUNDS):
-                theta, _, _, steps, gain = ascend(
-                    self.objective, start.theta, penalty, self._inverse(start), SETTLED, budget
-                )
-                start = start._replace(theta=theta)
+                inverse = self._inverse(start)
+                theta, _, _, steps, gain = ascend(self.objective, start.theta, penalty, inverse, SETTLED, budget)
+                start = Start(theta, start.information)
                 if gain < SETTLED or not steps:
                     break
                 start = surface.start_at(theta)

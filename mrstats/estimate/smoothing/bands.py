@@ -26,6 +26,7 @@ from mrstats.estimate.smoothing.criteria import smoothing_range
 MOST_OF_ROOM = 0.75
 NO_ROOM = 1e-6  # less edf than this is rounding error
 FEWEST_LEVELS = 0.2  # with fewer effective levels, Student's quantile is too large to set a limit
+QUANTILE = 0.975  # at which Student's interval and the normal one are compared: the end of the usual 95%
 
 
 @dataclass(frozen=True)
@@ -94,10 +95,12 @@ class Loosening:
         error = float(edf @ self.shrinkage * np.sqrt(2 / (edf @ edf)))
         step = max(1.0, error / 2) if random else 1.0
         target = min(step, MOST_OF_ROOM * room)
-        factor = float(np.exp(optimize.brentq(lambda x: self.gain(np.exp(x)) - target, 0.0, np.log(most))))
+        log_factor = optimize.brentq(lambda x: self.gain(np.exp(x)) - target, 0.0, np.log(most))
+        factor = float(np.exp(log_factor))
         levels = float(edf.sum())
         if random and levels > FEWEST_LEVELS:
-            factor = min(factor, float(special.stdtrit(levels, 0.975) / special.ndtri(0.975)) ** 2)
+            widening = float(special.stdtrit(levels, QUANTILE) / special.ndtri(QUANTILE))
+            factor = min(factor, widening**2)
         return factor
 
 
@@ -115,7 +118,9 @@ def loosenings(fit: Fit, coefficients: Coefficients) -> list[tuple[Loosening, fl
 def choice_covariance(fit: Fit, coefficients: Coefficients, c_hat: float) -> Array:
     """Return what the choice of smoothing adds to the covariance, before that is multiplied by `c_hat`."""
     added = np.zeros((coefficients.size, coefficients.size))
-    for loosening, factor in loosenings(fit, coefficients) if fit.criterion else ():
+    if not fit.criterion:
+        return added
+    for loosening, factor in loosenings(fit, coefficients):
         move = loosening.move(factor)
         added += loosening.covariance(factor) + np.outer(move, move) / c_hat
     return added

@@ -6,12 +6,14 @@ They only screen: the information in a cell is taken to be the same for all the 
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from functools import reduce
 
 import numpy as np
 from scipy import special
 
 from mrstats.common.typing import Array
+from mrstats.design.cells import Cells
 from mrstats.design.coefficients import Coefficients
 from mrstats.design.design import Design
 from mrstats.design.terms.encoding import Curve
@@ -33,7 +35,8 @@ def finer_sizes(factor: Smooth) -> list[int]:
 def cell_information(coefficients: Coefficients, optimum: Optimum) -> dict[str, float]:
     """Return, by the label of each curve, the mean information in one animal's cell."""
     assert optimum.information is not None
-    information, squares = np.abs(optimum.information.diagonal()), coefficients.gram.diagonal()
+    information = np.abs(optimum.information.diagonal())
+    squares = coefficients.gram.diagonal()
     sums = {c.label: (information[c.columns].sum(), squares[c.columns].sum()) for c in coefficients.curves}
     return {label: float(total / size) if size else 0.0 for label, (total, size) in sums.items()}
 
@@ -51,7 +54,8 @@ def score_pvalue(score: Array, information: Array, old: Array, new: Array) -> fl
     edf = values / (values + len(new))
     if edf.sum() < NOTHING_NEW:
         return 1.0
-    statistic = ((score[new] - regression @ score[old]) @ vectors) ** 2 @ (1 / (values + len(new)))
+    beyond_old = (score[new] - regression @ score[old]) @ vectors
+    statistic = beyond_old**2 @ (1 / (values + len(new)))
     scale = edf @ edf / edf.sum()
     return float(special.chdtrc(edf.sum() / scale, statistic / scale))
 
@@ -67,14 +71,8 @@ def cell_scores(likelihood: Likelihood, optimum: Optimum, name: str) -> Array | 
     return scores if whole else None
 
 
-def binned_pvalue(design: Design, scores: Array, curve: Curve, information: float) -> float:
-    """Return the p-value for adding to `curve` a step for each of some narrow bins of its variables.
-
-    `curve` is one of the encoding's, `scores` are from `cell_scores`, and `information` is that in one cell.
-    """
-    cells, encoding = design.cells, design.basis.encoding
-    run, parts = next((run, parts) for run, parts in encoding.runs if run.start <= curve.columns[0] < run.stop)
-    names = {name for part in parts for name in encoding.factors[part.code].variables}
+def _by_point(cells: Cells, names: set[str], scores: Array) -> tuple[Mapping[str, Array], Array, Array]:
+    """Return the values of the variables `names`, with the score and the number of animals' cells at each."""
     if all(map(cells.by_row, names)):
         before = np.pad(cells.free.cumsum(axis=1), ((0, 0), (1, 0)))
         n_free = before[cells.units.stratum, cells.stop] - before[cells.units.stratum, cells.start]
@@ -86,6 +84,18 @@ def binned_pvalue(design: Design, scores: Array, curve: Curve, information: floa
         frame = cells.values(names, unit, slot)
         score = scores[slot, unit]
         weight = cells.units.weights[unit]
+    return frame, score, weight
+
+
+def binned_pvalue(design: Design, scores: Array, curve: Curve, information: float) -> float:
+    """Return the p-value for adding to `curve` a step for each of some narrow bins of its variables.
+
+    `curve` is one of the encoding's, `scores` are from `cell_scores`, and `information` is that in one cell.
+    """
+    encoding = design.basis.encoding
+    run, parts = next((run, parts) for run, parts in encoding.runs if run.start <= curve.columns[0] < run.stop)
+    names = {name for part in parts for name in encoding.factors[part.code].variables}
+    frame, score, weight = _by_point(design.cells, names, scores)
 
     smooth = None
     for part in parts:
@@ -101,7 +111,8 @@ def binned_pvalue(design: Design, scores: Array, curve: Curve, information: floa
     assert smooth is not None
 
     sizes = finer_sizes(smooth)
-    places, bases = [], []
+    places = []
+    bases = []
     for j, (margin, size) in enumerate(zip(smooth.margins, sizes, strict=True)):
         width = (margin.high - margin.low) / size
         places.append(np.clip((smooth.argument(j, frame) - margin.low) / width, 0, size - 1).astype(int))

@@ -9,14 +9,17 @@ curve. What the animals lose by being left out is then counted `c_hat` times, as
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+import itertools
+from collections.abc import Container, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from mrstats.common.errors import DataError, FormulaError
+from mrstats.common.floats import TINY
 from mrstats.common.limits import MAX_DESIGN_ENTRIES, check_limit
 from mrstats.common.typing import Array, Seed
 from mrstats.design.coefficients import Coefficients
@@ -32,13 +35,21 @@ FOLDS = 10
 TRACE = 1e-3
 TIE = 1e-6  # scores that differ by less are equal
 RISING = 0.1  # a gain in the score of all the folds together that another step of the grid might repeat
+# The default grid is `c_hat` times the powers of this. Its ends are counted in those steps.
+GRID_RATIO = 4.0
+BELOW_MIDDLE = 6  # with less smoothing, the fits are slow and their scores are noise
+BELOW_HIGHEST = 2  # it stops short of here, where a curve is already straight
+
+# The smoothings to try: the same for every penalty, or a list for each, in order or by label. None is the default.
+Grid: TypeAlias = ArrayLike | Sequence[ArrayLike] | Mapping[str, ArrayLike] | None
+Point: TypeAlias = tuple[int, ...]  # a position along each axis of the grid
 
 
 @dataclass(frozen=True)
 class Plan:
     """The options of `Model.fit` for ``smoothing="cv"``."""
 
-    grid: Any = None
+    grid: Grid = None
     folds: int | None = None
     seed: Seed = 0
     n_jobs: int | None = None
@@ -55,7 +66,8 @@ class Scores(NamedTuple):
 
     def table(self, labels: Sequence[str]) -> pd.DataFrame:
         """Return what `Results.cv_scores` describes."""
-        score, k = self.by_fold.mean(axis=1), self.by_fold.shape[1]
+        score = self.by_fold.mean(axis=1)
+        k = self.by_fold.shape[1]
         order = np.append(0, 1 + np.argsort(-score[1:], kind="stable"))
         behind = self.by_fold[0] - self.by_fold
         columns = {"score": score, "delta": behind.mean(axis=1), "se": behind.std(axis=1, ddof=1) / np.sqrt(k)}
@@ -64,38 +76,52 @@ class Scores(NamedTuple):
 
     def notes(self, labels: Sequence[str]) -> list[str]:
         """Say which choices are at an end of their grid with the score still rising, and how many fits failed."""
-        notes, total = [], self.by_fold.sum(axis=1)
+        notes = []
+        total = self.by_fold.sum(axis=1)
+        chosen = self.smoothing[0]
         for j, (label, axis) in enumerate(zip(labels, self.grid, strict=True)):
-            for end, inner, side in ((0, 1, "smallest"), (-1, -2, "largest")) if len(axis) > 1 else ():
-                neighbour = np.where(np.arange(len(labels)) == j, axis[inner], self.smoothing[0])
+            if len(axis) < 2:
+                continue
+            for end, inner, side in ((0, 1, "smallest"), (-1, -2, "largest")):
+                neighbour = np.where(np.arange(len(labels)) == j, axis[inner], chosen)
                 gain = total[0] - total[(self.smoothing == neighbour).all(axis=1)]
-                if self.smoothing[0, j] == axis[end] and (gain > RISING).any():
+                if chosen[j] == axis[end] and (gain > RISING).any():
                     notes.append(f"Cross-validation chose the {side} smoothing on the grid for {label}. Extend grid.")
         if failed := int(np.isnan(total).sum()):
             notes.append(f"{failed} of the {len(total)} smoothings tried have no score, as a fold did not converge.")
         return notes
 
 
-def make_grid(coefficients: Coefficients, given: Any, c_hat: float = 1.0) -> list[Array]:
-    """Return rising values for each smoothing parameter.
+def _default_grid(coefficients: Coefficients, c_hat: float) -> list[Array]:
+    """Return values for each smoothing parameter that run from very wiggly to straight."""
+    logs = np.array(smoothing_range(coefficients, c_hat))
+    low, middle, high = np.round((logs - np.log(c_hat)) / np.log(GRID_RATIO))
+    first = np.maximum(low, middle - BELOW_MIDDLE)
+    stop = np.maximum(first + 2, high - BELOW_HIGHEST)
+    return [c_hat * GRID_RATIO ** np.arange(a, b) for a, b in zip(first, stop, strict=True)]
 
-    By default they are `c_hat` times the powers of 4, from very wiggly to straight.
-    """
-    labels = coefficients.penalty_labels
-    low, middle, high = np.round((np.array(smoothing_range(coefficients, c_hat)) - np.log(c_hat)) / np.log(4))
-    low = np.maximum(low, middle - 6)  # with less, the fits are slow and their scores are noise
-    grid = [c_hat * 4.0 ** np.arange(a, max(a + 2, b - 2)) for a, b in zip(low, high, strict=True)]
+
+def _given_axes(given: Grid, labels: Sequence[str], default: list[Array]) -> Sequence[object]:
+    """Return what the user gave for each smoothing parameter, or else its default."""
+    if given is None:
+        return default
     if isinstance(given, Mapping):
         if unknown := given.keys() - set(labels):
             raise FormulaError(f"The keys of grid must be among {labels}, not {sorted(map(str, unknown))}.")
-        grid = [given.get(label, values) for label, values in zip(labels, grid, strict=True)]
-    elif given is not None:
-        nested = np.iterable(given) and not isinstance(given, str) and any(map(np.ndim, given))
-        grid = list(given) if nested else [given] * len(labels)
-        if len(grid) != len(labels):
-            raise FormulaError(f"grid has {len(grid)} lists, but the model takes {len(labels)}: {labels}.")
+        return [given.get(label, values) for label, values in zip(labels, default, strict=True)]
+    if isinstance(given, str) or not np.iterable(given) or not any(map(np.ndim, given)):
+        return [given] * len(labels)
+    axes = list(given)
+    if len(axes) != len(labels):
+        raise FormulaError(f"grid has {len(axes)} lists, but the model takes {len(labels)}: {labels}.")
+    return axes
+
+
+def make_grid(coefficients: Coefficients, given: Grid, c_hat: float = 1.0) -> list[Array]:
+    """Return rising values for each smoothing parameter."""
+    axes = _given_axes(given, coefficients.penalty_labels, _default_grid(coefficients, c_hat))
     try:
-        grid = [np.unique(np.minimum(np.array(values, float), STIFFEST)) for values in grid]
+        grid = [np.unique(np.minimum(np.array(values, float), STIFFEST)) for values in axes]
     except (TypeError, ValueError):
         grid = [np.zeros(0)]
     if not all(len(values) and (values >= 0).all() for values in grid):
@@ -121,6 +147,35 @@ def dispersion_parts(likelihood: Likelihood, c_hat: float) -> tuple[int, float]:
     return lot, c_hat / lot
 
 
+def _empty_folds(units: Units, k: int, n: int, what: str) -> Array:
+    """Return zeros for each of `k` folds and each unit, if there are enough of the `n` things to share out."""
+    if n < max(k, 2):
+        raise DataError(f"Cross-validation needs at least {max(k, 2)} {what}, and the data have {n}. Use fewer folds.")
+    check_limit(k * len(units), MAX_DESIGN_ENTRIES, "folds times histories", "Use fewer folds.")
+    return np.zeros((k, len(units)))
+
+
+def _split_rows(units: Units, array_row: Array, folds: int | None, rng: np.random.Generator) -> Array:
+    rows, row = np.unique(array_row, return_inverse=True)
+    n = len(rows)
+    counts = _empty_folds(units, folds or n, n, "rows with releases")
+    fold = np.arange(n) if folds is None else rng.permutation(n) % folds
+    np.add.at(counts, (fold[row], units.of_row), units.data.freq)
+    return counts
+
+
+def _split_animals(units: Units, k: int, lot: int, rng: np.random.Generator) -> Array:
+    """Deal the animals out like cards, cohort by cohort."""
+    lots = units.weights / lot
+    counts = _empty_folds(units, k, int(lots.sum()), "animals")
+    pack = np.argsort(units.start + rng.random(len(units)))
+    counts[np.arange(len(units)) % k, pack] = 1.0
+    many = lots > 1  # dealing equal histories evenly would make all the folds alike
+    counts[:, many] = rng.multinomial(lots[many].astype(np.int64), np.full(k, 1 / k)).T
+    counts *= lot
+    return counts
+
+
 def split(likelihood: Likelihood, folds: int | None, rng: np.random.Generator, lot: int = 1) -> Array:
     """Return the weights that each fold leaves out, shape (n_folds, n_units).
 
@@ -129,29 +184,13 @@ def split(likelihood: Likelihood, folds: int | None, rng: np.random.Generator, l
     together.
     """
     units = _units(likelihood)
-    lots = units.weights / lot
     array_row = getattr(units.data, "array_row", None)
-    k = FOLDS if folds is None else check_count("folds", folds, 2)
-    if array_row is not None:
-        rows, row = np.unique(array_row, return_inverse=True)
-        k, n, what = len(rows) if folds is None else k, len(rows), "rows with releases"
-    else:
-        n, what = int(lots.sum()), "animals"
-    if n < max(k, 2):
-        raise DataError(f"Cross-validation needs at least {max(k, 2)} {what}, and the data have {n}. Use fewer folds.")
-    check_limit(k * len(units), MAX_DESIGN_ENTRIES, "folds times histories", "Use fewer folds.")
-    counts = np.zeros((k, len(units)))
-    if array_row is not None:
-        fold = np.arange(k) if folds is None else rng.permutation(n) % k
-        np.add.at(counts, (fold[row], units.of_row), units.data.freq)
-    else:  # deal the animals out like cards, cohort by cohort
-        counts[np.arange(len(units)) % k, np.argsort(units.start + rng.random(len(units)))] = 1.0
-        many = lots > 1  # dealing equal histories evenly would make all the folds alike
-        counts[:, many] = rng.multinomial(lots[many].astype(np.int64), np.full(k, 1 / k)).T
-        counts *= lot
+    k = None if folds is None else check_count("folds", folds, 2)
+    counts = _split_animals(units, k or FOLDS, lot, rng) if array_row is None else _split_rows(units, array_row, k, rng)
     if np.array_equal(likelihood.weights, units.weights):
         return counts
-    return rng.multinomial(np.round(likelihood.weights).astype(np.int64), (counts / units.weights).T).T.astype(float)
+    copies = np.round(likelihood.weights).astype(np.int64)
+    return rng.multinomial(copies, (counts / units.weights).T).T.astype(float)
 
 
 @dataclass
@@ -197,6 +236,29 @@ class _Walk:
         return scores, thetas[:-1]
 
 
+def _values(grid: list[Array], point: Point) -> Array:
+    return np.array([axis[i] for axis, i in zip(grid, point, strict=True)])
+
+
+def _nearest(grid: list[Array], smoothing: Array) -> Point:
+    """Return the point that is nearest on the log scale."""
+    ratios = [(axis + TINY) / (h + TINY) for axis, h in zip(grid, smoothing, strict=True)]
+    return tuple(int(np.abs(np.log(ratio)).argmin()) for ratio in ratios)
+
+
+def _line(centre: Point, j: int, length: int, tried: Container[Point]) -> tuple[list[Point], Array]:
+    """Return the new points along axis `j`, and for each the one whose fit it starts from, or -1 for the centre's.
+
+    They run outwards in each direction, so that each fit can start from the one before.
+    """
+    places = [*range(centre[j], length), *reversed(range(centre[j]))]
+    line = [(*centre[:j], i, *centre[j + 1 :]) for i in places]
+    line = [point for point in line if point not in tried]
+    turn = sum(point[j] >= centre[j] for point in line)
+    order = np.arange(len(line))
+    return line, np.where(order == turn, -1, order - 1)
+
+
 def cross_validate(
     likelihood: Likelihood,
     plan: Plan,
@@ -220,39 +282,40 @@ def cross_validate(
     if pilot.information is None:
         return initial, pilot, False, None
 
-    def values(point: tuple[int, ...]) -> Array:
-        return np.array([axis[i] for axis, i in zip(grid, point, strict=True)])
-
-    nearest = [np.abs(np.log((axis + 1e-300) / (h + 1e-300))).argmin() for axis, h in zip(grid, initial, strict=True)]
-    best, thetas = tuple(map(int, nearest)), [pilot.warm_start(likelihood).theta] * len(folds)
-    tried: dict[tuple[int, ...], Array] = {}
-    top, idle, j = -np.inf, 0, 0
+    best = _nearest(grid, initial)
+    top = -np.inf  # its mean score
+    thetas = [pilot.warm_start(likelihood).theta] * len(folds)  # and its estimates in each fold
+    tried: dict[Point, Array] = {}
+    idle = 0  # the axes along which it is known to be the best
+    axes = itertools.cycle(range(len(grid)))
     with progress_bar(sum(map(len, grid)), "Cross-validation", plan.progress) as bar:
         while idle < len(grid):
-            # Outwards in each direction, so that each fit can start from the one before.
-            here, up = best[j], range(best[j], len(grid[j]))
-            line = [(*best[:j], i, *best[j + 1 :]) for i in (*up, *range(here - 1, -1, -1))]
-            line = [point for point in line if point not in tried]
+            j = next(axes)
             idle += 1
-            if line:
-                steps = np.array([values(point) @ penalties for point in line])
-                turn = sum(point[j] >= here for point in line)
-                before = np.where(np.arange(len(line)) == turn, -1, np.arange(len(line)) - 1)
-                inverses = [pilot.warm_start(likelihood, penalty).inverse for penalty in steps]
-                walk = _Walk(likelihood, steps, inverses, before, max_steps).allowing_for(dispersion, thetas[0])
-                found = list(
-                    parallel_map(walk, list(zip(folds, thetas, strict=True)), n_jobs=plan.n_jobs, progress=False)
-                )
-                for i, point in enumerate(line):
-                    tried[point] = np.array([scores[i] for scores, _ in found])
-                    if tried[point].mean() > top + TIE * c_hat:
-                        idle = idle if point == best else 1
-                        best, top, thetas = point, tried[point].mean(), [fits[i] for _, fits in found]
-                bar.total = max(bar.total, len(tried))
-                bar.update(len(line))
-            j = (j + 1) % len(grid)
-    penalty = values(best) @ penalties
+            line, before = _line(best, j, len(grid[j]), tried)
+            if not line:
+                continue
+            steps = np.array([_values(grid, point) @ penalties for point in line])
+            inverses = [pilot.warm_start(likelihood, penalty).inverse for penalty in steps]
+            walk = _Walk(likelihood, steps, inverses, before, max_steps).allowing_for(dispersion, thetas[0])
+            tasks = list(zip(folds, thetas, strict=True))
+            found = list(parallel_map(walk, tasks, n_jobs=plan.n_jobs, progress=False))
+            for i, point in enumerate(line):
+                tried[point] = np.array([scores[i] for scores, _ in found])
+                score = tried[point].mean()
+                if score > top + TIE * c_hat:
+                    if point != best:
+                        idle = 1
+                    best = point
+                    top = score
+                    thetas = [fits[i] for _, fits in found]
+            bar.total = max(bar.total, len(tried))
+            bar.update(len(line))
+
+    smoothing = _values(grid, best)
+    penalty = smoothing @ penalties
     optimum = maximise(likelihood, penalty, pilot.warm_start(likelihood, penalty), max_steps=max_steps)
     points = sorted(tried, key=lambda point: point != best)
-    scores = Scores(np.array([values(p) for p in points]), np.array([tried[p] for p in points]), grid, plan.folds)
-    return values(best), optimum, bool(np.isfinite(top)), scores
+    smoothings = np.array([_values(grid, point) for point in points])
+    by_fold = np.array([tried[point] for point in points])
+    return smoothing, optimum, bool(np.isfinite(top)), Scores(smoothings, by_fold, grid, plan.folds)
