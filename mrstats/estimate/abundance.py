@@ -8,16 +8,24 @@ import numpy as np
 import pandas as pd
 from scipy import linalg, special
 
+from mrstats.common.floats import TINY
 from mrstats.common.typing import Array
 from mrstats.design.links import POSITIVE
 from mrstats.design.quantity import LinearQuantity, Quantity
 from mrstats.estimate.likelihood import Likelihood
 
-TINY = 1e-300
 NOBODY = 1e-10  # stands for a draw of no animals, on the log scale
 FEWEST_TIED = 0.25  # the same in a group that is tied to others, whose number a true 0 would take down with it
 SCORING_STEPS = 30  # each moves a log by at most 1, from a least-squares start
 MOST_MISSED = 1e4  # for each animal seen, unless more than this many were: see `beyond_reach`
+STIRLING_FROM = 1e4  # above this, two terms of Stirling's series are exact to rounding, and two lgammas would cancel
+LARGEST_POISSON = 1e12  # above this mean a Poisson count is within a millionth of it, so none is drawn
+
+# Floors and caps that keep the arithmetic finite.
+LEAST_DIVISOR = 1e-150  # a mean that is divided by; far above TINY, so that the spread vanishes with the mean
+LEAST_MISSED = 1e-100  # a number missed, whose log and inverse are taken
+LARGEST_LOG_ODDS = 150.0  # against being seen; the squares of the odds are summed
+LARGEST_LOG_MISSED = 600.0  # in size, of one group; the groups are summed
 
 
 def log_normal_spread(cv: Array) -> Array:
@@ -33,7 +41,8 @@ def log_normal_interval(eta: Array, cv: Array, z: float) -> tuple[Array, Array]:
 
 def log_rising(start: Array, n: Array) -> tuple[Array, Array]:
     """Return ``lgamma(start + n) - lgamma(start)`` and its derivative by `start`, without cancellation."""
-    large, end = start > 1e4, start + n
+    large = start > STIRLING_FROM
+    end = start + n
     log_ratio = np.log1p(n / start)
     stirling = (start - 0.5) * log_ratio + n * (np.log(end) - 1) - n / (12 * start * end)
     slope = log_ratio + n / (2 * start * end) + (start**-2 - end**-2) / 12
@@ -78,9 +87,13 @@ def draw_missed(mean: Array, squares: Array, rng: np.random.Generator, scale: fl
     The draw is negative binomial with the variance ``mean + squares``, the sum of ``(1 - pi) / pi**2``, times `scale`.
     """
     beyond_poisson = scale * squares + (scale - 1) * mean
-    spread = np.maximum(beyond_poisson, TINY) / np.maximum(mean, 1e-150)
+    spread = np.maximum(beyond_poisson, TINY) / np.maximum(mean, LEAST_DIVISOR)
     rate = rng.gamma(mean / spread, spread)
-    return np.where(rate < 1e12, rng.poisson(np.minimum(rate, 1e12)), rate)
+    return np.where(rate < LARGEST_POISSON, rng.poisson(np.minimum(rate, LARGEST_POISSON)), rate)
+
+
+def _odds_against(log_pi: Array) -> Array:
+    return np.expm1(np.clip(-log_pi, 0.0, LARGEST_LOG_ODDS))
 
 
 class HorvitzThompson(Abundance):
@@ -102,7 +115,7 @@ class HorvitzThompson(Abundance):
         """Return the odds against each unit being seen, for each row."""
         if self._latest is None or self._latest[0] != theta.tobytes():
             sources = {id(seen): seen for seen, _ in self.terms}
-            odds = {key: np.expm1(np.clip(-seen.by_unit(theta), 0.0, 150.0)) for key, seen in sources.items()}
+            odds = {key: _odds_against(seen.by_unit(theta)) for key, seen in sources.items()}
             self._latest = theta.tobytes(), [odds[id(seen)] for seen, _ in self.terms]
         return self._latest[1]
 
@@ -110,7 +123,7 @@ class HorvitzThompson(Abundance):
         """Return the arguments of `draw_missed` for each row."""
         sums = [(w @ odds, w @ odds**2) for (_, w), odds in zip(self.terms, self._odds(theta), strict=True)]
         mean, squares = np.transpose(sums)
-        return np.maximum(mean, 1e-100), squares
+        return np.maximum(mean, LEAST_MISSED), squares
 
     def eta(self, theta: Array) -> Array:
         """Return the log of the number missed."""
@@ -118,10 +131,11 @@ class HorvitzThompson(Abundance):
 
     def jacobian(self, theta: Array) -> Array:
         """Return the derivatives of `eta`."""
-        rows = [
-            seen.reweighted(weights * (1 + odds) / -max(float(weights @ odds), 1e-100)).objective(theta)[1]
-            for (seen, weights), odds in zip(self.terms, self._odds(theta), strict=True)
-        ]
+        rows = []
+        for (seen, weights), odds in zip(self.terms, self._odds(theta), strict=True):
+            missed = max(float(weights @ odds), LEAST_MISSED)
+            by_log_pi = weights * (1 + odds) / -missed
+            rows.append(seen.reweighted(by_log_pi).objective(theta)[1])
         return np.array(rows)
 
     def extra_variance(self, theta: Array) -> Array:
@@ -174,7 +188,12 @@ class Missed:
         matrix = self.matrix[self.free]
         if np.linalg.matrix_rank(matrix) < len(matrix):
             return _tied_to(np.maximum(drawn, FEWEST_TIED), self.seen[self.free], matrix, thetas)
-        return thetas + (np.log(np.maximum(drawn, NOBODY)) - thetas @ matrix.T) @ np.linalg.pinv(matrix).T
+        return _moved_to(np.maximum(drawn, NOBODY), matrix, thetas)
+
+
+def _moved_to(wanted: Array, matrix: Array, thetas: Array) -> Array:
+    """Return the nearest coefficients that give the numbers missed `wanted`, by least squares on the log scale."""
+    return thetas + (np.log(wanted) - thetas @ matrix.T) @ np.linalg.pinv(matrix).T
 
 
 def _tied_to(wanted: Array, seen: Array, matrix: Array, thetas: Array) -> Array:
@@ -184,7 +203,7 @@ def _tied_to(wanted: Array, seen: Array, matrix: Array, thetas: Array) -> Array:
     """
     basis = linalg.orth(matrix.T)
     columns = matrix @ basis
-    thetas = thetas + (np.log(wanted) - thetas @ matrix.T) @ np.linalg.pinv(matrix).T
+    thetas = _moved_to(wanted, matrix, thetas)
     for _ in range(SCORING_STEPS):
         missed = np.exp(thetas @ matrix.T)
         score = missed * (np.log1p(seen / missed) - np.log1p(seen / wanted)) @ columns
@@ -210,7 +229,7 @@ class FittedAbundance(Abundance):
         self.fixed = np.where(self.member.any(axis=1), np.nan, self.floor)
 
     def _by_group(self, theta: Array) -> Array:
-        return self.member * np.exp(np.clip(self.missed.matrix @ theta, -600.0, 600.0))
+        return self.member * np.exp(np.clip(self.missed.matrix @ theta, -LARGEST_LOG_MISSED, LARGEST_LOG_MISSED))
 
     def eta(self, theta: Array) -> Array:
         """Return the log of the number missed, where that is estimated."""

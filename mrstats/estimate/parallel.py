@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import os
 import pickle
 import sys
@@ -11,18 +12,22 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager
 from functools import cache, partial
 from numbers import Integral
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 import numpy as np
 
 from mrstats.common.limits import MAX_REPLICATES, check_limit
 from mrstats.common.typing import Array, Seed
 
+if TYPE_CHECKING:
+    from threadpoolctl import ThreadpoolController
+    from tqdm import tqdm
+
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 BATCHES_PER_WORKER = 16  # enough to even out the load
-LARGEST_BATCH = 250
+LARGEST_BATCH = 250  # results come back, and the progress bar moves, only a batch at a time
 
 
 def spawn_seeds(seed: Seed, n: int) -> list[np.random.SeedSequence]:
@@ -37,30 +42,32 @@ def spawn_seeds(seed: Seed, n: int) -> list[np.random.SeedSequence]:
 def count_threads(n_threads: int | None) -> int:
     """Return the threads that `n_threads` asks for: -1 is one for each core, and None is one."""
     if n_threads == -1:
-        return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+        if hasattr(os, "sched_getaffinity"):
+            return len(os.sched_getaffinity(0))
+        return os.cpu_count() or 1
     return check_count("n_threads", 1 if n_threads is None else n_threads)
 
 
-def check_count(name: str, value: Any, least: int = 1) -> int:
+def check_count(name: str, value: object, least: int = 1) -> int:
     """Return `value`, refusing anything but a whole number of at least `least`."""
-    if isinstance(value, bool) or not isinstance(value, Integral) or value < least:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
     return int(value)
 
 
 @cache
-def _controller() -> Any:
+def _controller() -> ThreadpoolController:
     from threadpoolctl import ThreadpoolController
 
     return ThreadpoolController()
 
 
-def one_blas_thread() -> AbstractContextManager[Any]:
+def one_blas_thread() -> AbstractContextManager[object]:
     """Hold BLAS to one thread. Our matrices are too small for more to pay, and its sums then never change order."""
     return _controller().limit(limits=1, user_api="blas")
 
 
-def progress_bar(total: int, label: str, progress: bool | None) -> Any:
+def progress_bar(total: int, label: str, progress: bool | None) -> tqdm:
     """Return a tqdm bar. By default it appears after a second, in a terminal or a notebook."""
     with warnings.catch_warnings():  # without ipywidgets, a notebook simply gets the text bar
         warnings.filterwarnings("ignore", "IProgress not found")
@@ -68,20 +75,23 @@ def progress_bar(total: int, label: str, progress: bool | None) -> Any:
 
     watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
     shown = watched if progress is None else progress
-    return tqdm(total=total, desc=label, disable=not shown, delay=1.0 if progress is None else 0, leave=bool(progress))
+    delay = 1.0 if progress is None else 0
+    return tqdm(total=total, desc=label, disable=not shown, delay=delay, leave=bool(progress))
 
 
-class _Batch:
+class _Batch(Generic[Item]):
+    """Items, wrapped so that Dask neither scatters them nor looks inside them for its own tasks."""
+
     __slots__ = ("items",)
 
-    def __init__(self, items: Sequence[Any]) -> None:
+    def __init__(self, items: Sequence[Item]) -> None:
         self.items = items
 
 
-_unpacked: dict[str, Callable[[Any], Any]] = {}  # in a worker: the task of the latest call
+_unpacked: dict[str, Callable[[Any], object]] = {}  # in a worker: the task of the latest call
 
 
-def _pack(task: Callable[[Any], Any]) -> Any:
+def _pack(task: Callable[[Item], Result]) -> object:
     """Return `task` in a form that reaches each worker once, however many batches refer to it."""
     import cloudpickle
     from joblib.parallel import get_active_backend
@@ -96,7 +106,7 @@ def _pack(task: Callable[[Any], Any]) -> Any:
         return client.submit(np.asarray, package, pure=False)
 
 
-def _run_batch(key: str, package: Array, batch: _Batch) -> list[Any]:
+def _run_batch(key: str, package: Array, batch: _Batch[Item]) -> list[object]:
     task = _unpacked.get(key)
     if task is None:
         _unpacked.clear()
@@ -128,9 +138,8 @@ def parallel_map(
                     yield task(item)
                     bar.update()
             return
-        size = min(-(-len(items) // (BATCHES_PER_WORKER * workers)), LARGEST_BATCH)
+        size = min(math.ceil(len(items) / (BATCHES_PER_WORKER * workers)), LARGEST_BATCH)
         run = partial(joblib.delayed(_run_batch), uuid.uuid4().hex, _pack(task))
-        # Batches are wrapped so that Dask neither scatters them nor looks inside them for its own tasks.
         batches = (run(_Batch(items[i : i + size])) for i in range(0, len(items), size))
         for results in joblib.Parallel(n_jobs=n_jobs, return_as="generator", batch_size=1)(batches):
             yield from results

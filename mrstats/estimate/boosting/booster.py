@@ -15,12 +15,17 @@ from mrstats.common.typing import Array
 from mrstats.design.design import Design
 from mrstats.design.terms.learners import INTERCEPT, Learners, root
 from mrstats.design.terms.trees import Forest, Tree
+from mrstats.estimate.fitting.curvature import LOGIT_CURVATURE, finite
 from mrstats.estimate.fitting.fit import ImpossibleStartError
 from mrstats.estimate.fitting.optimise import MAX_STEPS, STOP
 from mrstats.estimate.likelihood import Likelihood
 
-# The most that a log-likelihood bends, for each cell, along a logit. Steps along other scales are made to match it.
-LOGIT_CURVATURE = 0.25
+BEND_STEP = 1e-4  # of the central difference that measures a bend, which only sizes the steps
+SAME_DF = 1e-12  # a share of a learner's degrees of freedom that is rounding error
+MOST_NEWTON_STEPS = 200  # towards those degrees of freedom; each one gains, so this only bounds the time
+# Directions are of size about 1 on the whole data. So one with less than this share of 1, or of the largest eigenvalue,
+# is one that a resample does not inform.
+UNINFORMED = 1e-12
 
 
 def ridge_shrinkage(values: Array, df: Array) -> Array:
@@ -32,12 +37,13 @@ def ridge_shrinkage(values: Array, df: Array) -> Array:
     """
     shrinkage = (values > 0).astype(float)
     held = shrinkage.sum(axis=1) > df
-    values, df = values[held] / values[held].max(axis=1, keepdims=True, initial=0.0), df[held]
+    values = values[held] / values[held].max(axis=1, keepdims=True, initial=0.0)
+    df = df[held]
     ease = np.zeros(len(df))  # one over the penalty; df is concave in it, so Newton's method climbs steadily
-    for _ in range(200):
+    for _ in range(MOST_NEWTON_STEPS):
         rest = 1 / (1 + ease[:, None] * values)
         short = df - ((1 - rest) * (1 + rest)).sum(axis=1)
-        if (short <= 1e-12 * df).all():
+        if (short <= SAME_DF * df).all():
             break
         ease += short / (2 * values * rest**3).sum(axis=1)
     shrinkage[held] = 1 - rest
@@ -56,10 +62,15 @@ class Component:
     """
 
     def __init__(self, design: Design, where: slice, learners: Learners, trees: Sequence[Tree], df: Array) -> None:
-        self.design, self.where, self.learners, self.trees, self.df = design, where, learners, list(trees), df
+        self.design = design
+        self.where = where
+        self.learners = learners
+        self.trees = list(trees)
+        self.df = df
         self.labels = [learner.label for learner in learners.linear] + [tree.code for tree in trees]
         self.terms = [learner.term for learner in learners.linear] + [tree.code for tree in trees]
-        self.n_linear, self.n_cells = len(design.names), design.cells.animals[design.cells.free].sum()
+        self.n_linear = len(design.names)
+        self.n_cells = design.cells.animals[design.cells.free].sum()
         if trees:
             slots, units = design.cells.free_cells()
             order = np.argsort(design.index[design.cells.units.stratum[units], slots])
@@ -73,9 +84,10 @@ class Component:
 
     def baseline(self, size: int) -> Array:
         """Return the directions that are free in the intercept model, as rows of `size` coefficients."""
-        for learner in (learner for learner in self.learners.linear if learner.label == INTERCEPT):
-            rows = np.zeros((learner.directions.shape[1], size))
-            rows[:, self.where.start + learner.support] = learner.directions.T * self.design.basis.unit
+        intercept = next((learner for learner in self.learners.linear if learner.label == INTERCEPT), None)
+        if intercept is not None:
+            rows = np.zeros((intercept.directions.shape[1], size))
+            rows[:, self.where.start + intercept.support] = intercept.directions.T * self.design.basis.unit
             return rows
         rows = np.zeros((1 if self.trees else 0, size))
         rows[:, self.where.start + self.n_linear : self.where.stop] = 1.0
@@ -86,16 +98,17 @@ class Component:
         linear = self.learners.linear
         if not linear:
             return []
-        triangle, sizes = root(self.design, weights), np.array([learner.directions.shape[1] for learner in linear])
-        values, rotations = np.zeros((len(linear), sizes.max())), dict[int, Array]()
+        triangle = root(self.design, weights)
+        sizes = np.array([learner.directions.shape[1] for learner in linear])
+        values = np.zeros((len(linear), sizes.max()))
+        rotations: dict[int, Array] = {}
         for k in np.unique(sizes):
             alike = np.flatnonzero(sizes == k)
             columns = np.array([triangle[:, linear[i].support] @ linear[i].directions for i in alike])
             _, singular, rotation = np.linalg.svd(columns, full_matrices=False)
             values[alike, : singular.shape[1]] = singular**2
             rotations |= dict(zip(alike, rotation, strict=True))
-        # Directions are of size about 1 on the whole data, so these are ones that a resample does not inform.
-        values[values < 1e-12 * np.maximum(values.max(axis=1, keepdims=True), 1.0)] = 0.0
+        values[values < UNINFORMED * np.maximum(values.max(axis=1, keepdims=True), 1.0)] = 0.0
         solved = []
         for i, (learner, shrinkage) in enumerate(zip(linear, ridge_shrinkage(values, self.df), strict=True)):
             k = np.count_nonzero(values[i])
@@ -160,7 +173,9 @@ class Booster:
     def __init__(
         self, likelihood: Likelihood, components: Mapping[str, Component], start: Array, draws: int | None
     ) -> None:
-        self.likelihood, self.components, self.draws = likelihood, dict(components), draws
+        self.likelihood = likelihood
+        self.components = dict(components)
+        self.draws = draws
         baselines = [part.baseline(len(start)) for part in components.values()]
         self._constants = np.vstack(baselines)
         self._cells = np.repeat([part.n_cells for part in components.values()], list(map(len, baselines)))
@@ -175,7 +190,8 @@ class Booster:
             value, gradient = objective(start + levels @ self._constants)
             return value, self._constants @ gradient
 
-        n, inverse = len(self._constants), np.diag(1 / (LOGIT_CURVATURE * self._cells))
+        n = len(self._constants)
+        inverse = np.diag(1 / (LOGIT_CURVATURE * self._cells))
         levels, value, *_ = ascend(Callback(restricted, n), np.zeros(n), np.zeros(n), inverse, STOP, MAX_STEPS)
         if not np.isfinite(value):
             raise ImpossibleStartError
@@ -183,11 +199,12 @@ class Booster:
 
     def _step_scale(self, part: Component, baseline: Array) -> float:
         """Return what makes a step for an abundance, an SD or the like as cautious as that for a probability."""
-        link, objective = part.design.link, self.likelihood.objective
-        if link.high == 1 or not len(baseline):
+        if part.design.link.high == 1 or not len(baseline):
             return 1.0
-        below, above = (np.array([objective(self._start + h * row)[1] for row in baseline]) for h in (-1e-4, 1e-4))
-        bend = np.nan_to_num((below - above) @ baseline.T / 2e-4, posinf=0.0, neginf=0.0)
+        objective = self.likelihood.objective
+        below = np.array([objective(self._start - BEND_STEP * row)[1] for row in baseline])
+        above = np.array([objective(self._start + BEND_STEP * row)[1] for row in baseline])
+        bend = finite((below - above) @ baseline.T / (2 * BEND_STEP))
         steepest = max(np.linalg.eigvalsh(bend)[-1], 1.0)
         return float(LOGIT_CURVATURE * part.n_cells * part.design.basis.unit**2 / steepest)
 
@@ -200,33 +217,39 @@ class Booster:
     def _run(
         self, sample: Sample, nu: Array, theta: Array, watched: Array, seed: np.random.SeedSequence, keep: bool
     ) -> tuple[Run, list[list[TreeLearner]]]:
-        parts, likelihood = self.components.values(), self.likelihood.reweighted(sample.weights)
-        recorded = np.concatenate([part.where.start + np.arange(part.n_linear * keep) for part in parts])
-        size = len(watched) * (len(recorded) + len(parts) * (self.draws or 1))
+        """Run an iteration for each of `watched`. With `keep`, record the coefficients and the trees of each."""
+        likelihood = self.likelihood.reweighted(sample.weights)
+        parts = list(self.components.values())
+        draws = self.draws or 1
+        recorded = np.zeros(0, int)
+        if keep:
+            recorded = np.concatenate([part.where.start + np.arange(part.n_linear) for part in parts])
+        size = len(watched) * (len(recorded) + len(parts) * draws)
         check_limit(size, MAX_BOOST_RECORDS, "numbers in the boosting path", "Use fewer iterations or draws.")
         trees = [part.plant(sample.weights, keep) for part in parts]
         groups: list[list[Learner]] = [[*a, *b] for a, b in zip(sample.linear, trees, strict=True)]
         bounds = np.array([(part.where.start, part.where.stop) for part in parts])
         held_out = None if sample.held_out is None else self.likelihood.reweighted(sample.held_out).objective
         sampler = likelihood.imputed(int(seed.generate_state(1, np.uint64)[0])) if self.draws else None
-        options = held_out, sampler, self.draws or 1, recorded
-        return Run(*boost(likelihood.objective, groups, bounds, nu * self._scale, theta, watched, *options)), trees
+        steps = nu * self._scale
+        found = boost(likelihood.objective, groups, bounds, steps, theta, watched, held_out, sampler, draws, recorded)
+        return Run(*found), trees
 
     def advance(self, sample: Sample, nu: Array, theta: Array, watched: Array, seed: np.random.SeedSequence) -> Run:
         """Continue a resample from `theta`, measuring its held-out risk before the iterations `watched`."""
-        return self._run(sample, nu, theta, watched, seed, False)[0]
+        return self._run(sample, nu, theta, watched, seed, keep=False)[0]
 
     def fit(self, nu: Array, n: int, seed: np.random.SeedSequence) -> Path:
         """Run `n` iterations on all the data."""
         check_limit(n, MAX_BOOST_RECORDS, "boosting iterations")
-        run, trees = self._run(self.whole, nu, self.whole.offset, np.zeros(n, bool), seed, True)
+        run, trees = self._run(self.whole, nu, self.whole.offset, np.zeros(n, bool), seed, keep=True)
         if not np.isfinite(run.path).all():
             raise DataError("Boosting met a gradient that is not finite. Try a smaller nu, or a simpler model.")
         forests: dict[str, dict[str, Forest]] = {}
         for k, (name, part) in enumerate(self.components.items()):
             for i, (tree, learner) in enumerate(zip(part.trees, trees[k], strict=True)):
                 # A stump at iteration 0 holds the starting level of a formula that has no intercept.
-                level = self.whole.offset[part.where.stop - 1] * (i == 0)
+                level = self.whole.offset[part.where.stop - 1] if i == 0 else 0.0
                 at = np.nonzero(run.chosen[:, :, k] == len(part.learners.linear) + i)[0]
                 forests.setdefault(name, {})[tree.code] = _forest(learner, level, at, run.taken[at])
         return Path(run.path, run.llf, run.chosen, forests)
@@ -235,6 +258,7 @@ class Booster:
 def _forest(learner: TreeLearner, level: float, at: Array, taken: Array) -> Forest:
     """Return a stump of height `level`, and the share `taken` of the trees that were grown after `at` iterations."""
     variable, number, left = (np.array(arrays) for arrays in zip(learner.tree, *learner.trees, strict=True))
-    variable[0], number[0] = -1, level
+    variable[0] = -1
+    number[0] = level
     number *= np.where(variable < 0, np.append(1.0, taken)[:, None], 1.0)
     return Forest(np.append(0, at + 1), variable, number, left)

@@ -29,7 +29,11 @@ NEGLIGIBLE = 1e-3  # a gain in the held-out log-likelihood of a whole sample tha
 SPACING = 50  # the held-out risk is measured at every iteration up to this, and from there at that many to an e-fold
 TRIALS = 8  # of the step sizes; the paper finds seven to ten enough
 WIDEST = 128.0  # the largest ratio of two steps that is worth trying
-NEVER = 2**31 - 1
+SAME_STEPS = 0.025  # steps that balancing would change by a smaller share are not worth another trial
+LEAST_GROWTH = 1.1  # of the iterations in one extension, each of which sets every resample going again
+FEWEST_COUNTED = 10  # the steps that helped are counted as if the best iteration were at least this, so some are
+MOST_REDRAWS = 100  # of a resample that leaves no animal out, or none in
+NEVER = 2**31 - 1  # later than any iteration
 
 
 def checkpoints(length: int) -> Array:
@@ -43,7 +47,9 @@ def checkpoints(length: int) -> Array:
 def out_of_bag(weights: Array, drawn: Array) -> Array:
     """Return how many of each unit's animals are expected to be left out, given how many draws fell on the unit."""
     several = weights > 1
-    return weights * np.where(several, np.exp(drawn * np.log1p(-1 / np.where(several, weights, 2.0))), drawn == 0)
+    log_missed_once = np.log1p(-1 / np.where(several, weights, 2.0))
+    always_missed = np.where(several, np.exp(drawn * log_missed_once), drawn == 0)
+    return weights * always_missed
 
 
 @dataclass
@@ -76,7 +82,7 @@ class _Leg(NamedTuple):
 
 def _prepare(booster: Booster, resampler: Resampler, seed: np.random.SeedSequence) -> Sample:
     rng = np.random.default_rng(seed)
-    for _ in range(100):
+    for _ in range(MOST_REDRAWS):
         weights = resampler(rng)
         left = out_of_bag(booster.likelihood.weights, weights)
         if left.any() and weights.any():
@@ -88,8 +94,10 @@ def _prepare(booster: Booster, resampler: Resampler, seed: np.random.SeedSequenc
 def _travel(booster: Booster, leg: _Leg) -> tuple[Array, Array, Array]:
     """Return the coefficients at the end, the held-out figures, and the first iteration that chose each learner."""
     run = booster.advance(*leg)
-    first = np.full((run.chosen.shape[2], max(map(len, (p.labels for p in booster.components.values()))) + 1), NEVER)
-    latest_first = np.arange(len(run.chosen), 0, -1).repeat(run.chosen.shape[1])
+    n_iterations, n_draws, n_parameters = run.chosen.shape
+    most_learners = max(len(part.labels) for part in booster.components.values())
+    first = np.full((n_parameters, most_learners + 1), NEVER)  # the last column takes the -1 of no choice
+    latest_first = np.arange(n_iterations, 0, -1).repeat(n_draws)
     for k, row in enumerate(first):
         np.minimum.at(row, run.chosen[::-1, :, k].ravel(), latest_first)
     return run.theta, run.held, first[:, :-1]
@@ -107,8 +115,12 @@ class Trial:
     """
 
     def __init__(self, validator: Validator, nu: Array) -> None:
-        self._validator, self.nu, self._label = validator, nu, f"Validation {len(validator.trials) + 1}"
-        self._thetas, self._done, self._held = [sample.offset for sample in validator.samples], 0, list[Array]()
+        self.nu = nu
+        self._validator = validator
+        self._label = f"Validation {len(validator.trials) + 1}"
+        self._thetas = [sample.offset for sample in validator.samples]
+        self._done = 0
+        self._held: list[Array] = []
         self._sizes = np.array([sample.weights.sum() for sample in validator.samples])
         self.first = np.array(NEVER)
         self._extend(validator.length)
@@ -117,7 +129,9 @@ class Trial:
 
     def _extend(self, length: int) -> None:
         """Take every resample from where it stands to the first checkpoint that reaches `length`."""
-        validator, done, self.iterations = self._validator, self._done, checkpoints(length)
+        validator = self._validator
+        done = self._done
+        self.iterations = checkpoints(length)
         self._done = int(self.iterations[-1]) + 1
         watched = np.isin(np.arange(done, self._done), self.iterations)
         seeds = [np.random.SeedSequence(seed.entropy, spawn_key=(*seed.spawn_key, done)) for seed in validator.seeds]
@@ -127,7 +141,8 @@ class Trial:
         ]
         found = validator.map(partial(_travel, validator.booster), legs, label=f"{self._label}, to iteration {length}")
         thetas, held, first = map(np.array, zip(*found, strict=True))
-        self._thetas, self.first = list(thetas), np.minimum(self.first, np.minimum(first + done, NEVER))
+        self._thetas = list(thetas)
+        self.first = np.minimum(self.first, np.minimum(first + done, NEVER))
         self._held.append(held)
         self.risk = -np.concatenate(self._held, axis=1)[:, :, 0] / self._sizes[:, None]
         if not np.isfinite(self.risk[:, 0]).all():
@@ -135,7 +150,8 @@ class Trial:
 
     def lowest(self, risk: Array) -> int:
         """Return the iteration at which a risk, with a value for each checkpoint, stops falling."""
-        return int(self.iterations[np.argmax(risk <= np.nanmin(risk) + NEGLIGIBLE / self._sizes.mean())])
+        as_low = risk <= np.nanmin(risk) + NEGLIGIBLE / self._sizes.mean()
+        return int(self.iterations[np.argmax(as_low)])
 
     def median(self) -> int:
         """Return the median of the resamples' own best iterations, rounded up."""
@@ -148,12 +164,15 @@ class Trial:
             last = self.iterations[-1]
             if BEYOND * best <= last or last >= MAX_BOOST_ITERATIONS:
                 return best
-            self._extend(min(int(max(BEYOND * best, 1.1 * last)) + 1, MAX_BOOST_ITERATIONS))
+            length = int(max(BEYOND * best, LEAST_GROWTH * last)) + 1
+            self._extend(min(length, MAX_BOOST_ITERATIONS))
 
     def helped(self) -> Array:
         """Return how many steps lowered the held-out risk, by resample and parameter, up to somewhat past `best`."""
-        spans = np.diff(self.iterations, append=self._done) * (self.iterations <= BEYOND * max(self.best, 10))
-        return spans @ (np.concatenate(self._held, axis=1)[:, :, 1:] > 0)
+        counted = self.iterations <= BEYOND * max(self.best, FEWEST_COUNTED)
+        spans = np.where(counted, np.diff(self.iterations, append=self._done), 0)
+        lowered = np.concatenate(self._held, axis=1)[:, :, 1:] > 0
+        return spans @ lowered
 
 
 class Validator:
@@ -169,8 +188,10 @@ class Validator:
         n_jobs: int | None,
         progress: bool | None,
     ) -> None:
-        self.booster, self.length = booster, FIRST_LENGTH if length is None else max(length, 1)
-        self.map, self.seeds = partial(parallel_map, n_jobs=n_jobs, progress=progress), spawn_seeds(seed, n)
+        self.booster = booster
+        self.length = FIRST_LENGTH if length is None else max(length, 1)
+        self.map = partial(parallel_map, n_jobs=n_jobs, progress=progress)
+        self.seeds = spawn_seeds(seed, n)
         self.samples = list(self.map(partial(_prepare, booster, resampler), self.seeds, label="Resampling"))
         self.trials: list[Trial] = []
 
@@ -214,7 +235,8 @@ def _shared_out(nu: Array, tuned: Array, shares: Array) -> Array:
 def next_ratio(ratios: Array, risks: Array) -> float:
     """Step out by doubling while the best ratio is at an end; then halve the wider interval beside it."""
     order = np.argsort(ratios)
-    ratios, best = ratios[order], int(np.flatnonzero(order == np.argmin(risks))[0])
+    ratios = ratios[order]
+    best = int(np.flatnonzero(order == np.argmin(risks))[0])
     if best in (0, len(ratios) - 1):
         return float(ratios[best] * (2.0 if best else 0.5))
     wider = best - 1 if ratios[best] - ratios[best - 1] > ratios[best + 1] - ratios[best] else best + 1
@@ -223,7 +245,8 @@ def next_ratio(ratios: Array, risks: Array) -> float:
 
 def search_ratio(validator: Validator, nu: Array, tuned: Array) -> Trial:
     """Search for the ratio of two steps that has the least held-out risk (algorithm 1)."""
-    ratios, risks = [nu[tuned[1]] / nu[tuned[0]]], [validator(nu).least]
+    ratios = [nu[tuned[1]] / nu[tuned[0]]]
+    risks = [validator(nu).least]
     while len(ratios) < TRIALS:
         ratios.append(next_ratio(np.array(ratios), np.array(risks)))
         risks.append(validator(_shared_out(nu, tuned, np.array([1.0, ratios[-1]]))).least)
@@ -239,8 +262,9 @@ def balance_steps(validator: Validator, nu: Array, tuned: Array) -> Trial:
         counts = np.log(validator(nu).helped()[:, tuned] + 1.0)
         change = np.clip(np.median(counts - counts.mean(axis=1, keepdims=True), axis=0), -1.0, 1.0)
         shares = nu[tuned] * np.exp(change)
-        before, nu = nu, _shared_out(nu, tuned, np.maximum(shares, shares.max() / WIDEST))
-        if np.allclose(nu, before, rtol=0.025, atol=0.0) or len(validator.trials) >= TRIALS:
+        before = nu
+        nu = _shared_out(nu, tuned, np.maximum(shares, shares.max() / WIDEST))
+        if np.allclose(nu, before, rtol=SAME_STEPS, atol=0.0) or len(validator.trials) >= TRIALS:
             return validator.best()
 
 

@@ -73,17 +73,23 @@ class Distribution:
             raise FormulaError(f"The prior for {key} is not a proper distribution: scipy.stats.{name} with {given}.")
         found = cls(family, shapes, loc, scale, low, high, describe(*own, loc, scale))
         shifted = loc != 0 and np.isfinite(low) and name != "uniform"
-        return found._showing_range() if shifted or name == "truncnorm" or (name == "beta" and scale != 1) else found
+        stretched = name == "beta" and scale != 1
+        if shifted or stretched or name == "truncnorm":
+            return found._cut(low, high)
+        return found
 
-    def _showing_range(self) -> Distribution:
-        return replace(self, text=f"{self.text.partition(' on (')[0]} on ({self.low:.4g}, {self.high:.4g})")
+    def _cut(self, low: float, high: float) -> Distribution:
+        """Return the distribution on this range, with a text that shows it."""
+        uncut = self.text.partition(" on (")[0]
+        return replace(self, low=low, high=high, text=f"{uncut} on ({low:.4g}, {high:.4g})")
 
     def within(self, link: Link, key: str) -> Distribution:
         """Return the distribution cut to the range of `link`."""
-        low, high = max(self.low, link.low), min(self.high, link.high)
+        low = max(self.low, link.low)
+        high = min(self.high, link.high)
         if not low < high:
             raise FormulaError(f"The prior for {key}, {self.text}, allows no value from {link.low:g} to {link.high:g}.")
-        return self if (low, high) == (self.low, self.high) else replace(self, low=low, high=high)._showing_range()
+        return self if (low, high) == (self.low, self.high) else self._cut(low, high)
 
     def less(self, amount: float) -> Distribution:
         """Return the distribution of the variable minus `amount`."""
@@ -91,7 +97,8 @@ class Distribution:
 
     def quantiles(self, levels: list[float]) -> Array:
         """Return the quantiles at `levels`."""
-        family, arguments = getattr(stats, self.family), (*self.shapes, self.loc, self.scale)
+        family = getattr(stats, self.family)
+        arguments = (*self.shapes, self.loc, self.scale)
         below, above = family.cdf([self.low, self.high], *arguments)
         return np.clip(family.ppf(below + (above - below) * np.array(levels), *arguments), self.low, self.high)
 

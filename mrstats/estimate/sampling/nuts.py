@@ -7,7 +7,6 @@ from collections.abc import Callable
 from contextlib import suppress
 from importlib import import_module
 from types import ModuleType, SimpleNamespace
-from typing import Any
 
 import numpy as np
 
@@ -25,6 +24,7 @@ STATISTICS = {
     "energy": "energy",
     "lp": "logp",
 }
+POLL = 0.1  # seconds between looks at a running chain, for errors, progress and Ctrl-C
 
 
 def library(name: str) -> ModuleType:
@@ -37,9 +37,10 @@ def library(name: str) -> ModuleType:
         raise ImportError(f'Bayesian inference needs {name}. Install it with: pip install "mrstats[bayes]"') from error
 
 
-def _model(target: Target, size: int, start: Array) -> Any:
+def _model(target: Target, size: int, start: Array) -> SimpleNamespace:
     """Return what `nutpie.sample` takes. This is its route for C functions, which it uses for PyMC models."""
-    lib, (density, record, owner) = library("nutpie._lib"), target.addresses
+    lib = library("nutpie._lib")
+    density, record, owner = target.addresses
     sizes: dict[str, int] = {}
     variables = lib.PyVariable.new_variables(["z"], ["float64"], [(size,)], sizes, {})
     functions = lib.LogpFunc(density, owner, target), lib.ExpandFunc(size, size, record, owner, target)
@@ -59,7 +60,7 @@ def run_chain(
     tune: int,
     target_accept: float,
     max_depth: int,
-    advance: Callable[[int], Any] | None = None,
+    advance: Callable[[int], object] | None = None,
 ) -> tuple[Array, dict[str, Array]]:
     """Return the draws of one chain, shape (draws, size), and their statistics; `advance` is told of new draws."""
     target = Target(density, tune + draws)
@@ -76,11 +77,12 @@ def run_chain(
         return_raw_trace=True,
         blocking=False,  # otherwise Ctrl-C returns the draws so far, as if they were all
     )
-    trace, told = None, 0
+    trace = None
+    told = 0
     try:
         while trace is None:
             with suppress(TimeoutError):
-                trace = sampler.wait(timeout=0.1)
+                trace = sampler.wait(timeout=POLL)
             if target.error is not None:
                 raise target.error
             if advance is not None:
@@ -96,4 +98,5 @@ def run_chain(
     if points.num_rows != tune + draws:
         raise RuntimeError(f"A chain stopped after {points.num_rows} of its {tune + draws} steps.")
     found = {ours: np.array(statistics.column(theirs).to_pylist()[tune:]) for ours, theirs in STATISTICS.items()}
-    return np.array(library("pyarrow").array(points.column("z")).flatten()).reshape(-1, density.size)[tune:], found
+    numbers = np.array(library("pyarrow").array(points.column("z")).flatten())
+    return numbers.reshape(-1, density.size)[tune:], found
