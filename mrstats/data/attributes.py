@@ -2,19 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from mrstats.common.errors import DataError
 from mrstats.common.typing import Array
-from mrstats.data.origin import Origin, quote
+from mrstats.data.aliases import Tabular
+from mrstats.data.origin import Source, quote
 from mrstats.data.readers.cells.values import trimmed
 from mrstats.data.readers.tables.columns import as_frame
 
 NEW_DATA = "To sort or filter the data, do that to data.to_frame() and give the result to mr.read."
+_Values = TypeVar("_Values")
 
 
 class _Seen(NamedTuple):
@@ -28,11 +31,13 @@ class _Seen(NamedTuple):
 class RowCovariates:
     """A table `covariates` with a row for each row of a container, which stays in step with those rows."""
 
-    _origin: Origin
-    _id_column: str | None = None
+    _source: Source
 
     @property
     def _n_rows(self) -> int:
+        raise NotImplementedError
+
+    def _check(self) -> None:
         raise NotImplementedError
 
     @property
@@ -43,11 +48,11 @@ class RowCovariates:
         if seen is None or seen.table is not table:
             self._keep_covariates(table)
         elif table.index is not seen.labels:  # sorted or filtered with inplace=True
-            self._keep_covariates(in_row_order(table, seen.contents, self._origin, self._id_column))
+            self._keep_covariates(in_row_order(table, seen.contents, self._source))
         return vars(self)["covariates"]
 
     @covariates.setter
-    def covariates(self, value: Any) -> None:
+    def covariates(self, value: Tabular) -> None:
         table = as_frame(value)
         if table.shape[1] == 0:
             table = pd.DataFrame(index=pd.RangeIndex(self._n_rows))
@@ -57,28 +62,44 @@ class RowCovariates:
         except DataError:  # the new table mends one that was spoilt in place
             old = vars(self)["_seen"].contents
         if len(old) == len(table):
-            table = in_row_order(table, old, self._origin, self._id_column)
+            table = in_row_order(table, old, self._source)
         table = table.reset_index(drop=True)
         _trim_changes(table, old)
         self._keep_covariates(table)
-
-    def _trim_covariates(self) -> None:
-        """Remove the blanks round text that was put into the table in place."""
-        _trim_changes(self.covariates, vars(self)["_seen"].contents)
 
     def _keep_covariates(self, table: pd.DataFrame) -> None:
         """Take a table whose rows are known to be in place."""
         vars(self).update(covariates=table, _seen=_Seen(table, table.index, table.copy(deep=False)))
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         state = vars(self) | {"covariates": self.covariates}
         return {name: value for name, value in state.items() if name != "_seen"}
+
+
+def source_of(data: RowCovariates) -> Source:
+    """Return what a container knows of where its rows came from."""
+    return data._source
+
+
+def accept_edits(data: RowCovariates) -> None:
+    """Check a container that may have been edited in place, and trim any text that was put into its covariates."""
+    data._check()
+    _trim_changes(data.covariates, vars(data)["_seen"].contents)
+
+
+def restore(data: RowCovariates, covariates: pd.DataFrame, source: Source) -> None:
+    """Give a container the covariates and the source that it was saved with, without tidying them again."""
+    data._keep_covariates(covariates)
+    data._source = source
 
 
 def _trim_changes(table: pd.DataFrame, old: pd.DataFrame) -> None:
     """Trim the columns that are new or changed. The others may come from a saved file, whose levels must stay."""
     for name, column in table.items():
-        if (name not in old or not column.equals(old[name])) and (tidy := trimmed(column)) is not column:
+        if name in old and column.equals(old[name]):
+            continue
+        tidy = trimmed(column)
+        if tidy is not column:
             table[name] = tidy
 
 
@@ -87,10 +108,11 @@ def _check_length(table: pd.DataFrame, n_rows: int) -> None:
         raise DataError(f"covariates has {len(table):,} rows, and the data have {n_rows:,}. {NEW_DATA}")
 
 
-def in_row_order(table: pd.DataFrame, old: pd.DataFrame, origin: Origin, id_column: str | None) -> pd.DataFrame:
+def in_row_order(table: pd.DataFrame, old: pd.DataFrame, source: Source) -> pd.DataFrame:
     """Return a new table of covariates with its rows in the order of the old one, going by the ids or the index."""
     _check_length(table, len(old))
     shared = [name for name in table.columns if name in old]
+    id_column = source.id_column
     if id_column in shared and old[id_column].is_unique:
         rows = _places(old[id_column], table[id_column])
         if rows is not None:
@@ -100,7 +122,9 @@ def in_row_order(table: pd.DataFrame, old: pd.DataFrame, origin: Origin, id_colu
         return sum(_same(candidate[name], old[name]) for name in shared)
 
     as_given = table.reset_index(drop=True)
-    as_read = isinstance(origin.places, pd.Index) and origin.unit == "index" and table.index.equals(origin.places)
+    origin = source.origin
+    indexed = isinstance(origin.places, pd.Index) and origin.unit == "index"
+    as_read = indexed and table.index.equals(origin.places)
     rows = _places(pd.RangeIndex(len(old)), table.index)
     if rows is not None and not table.index.is_monotonic_increasing:
         by_index = table.iloc[rows].reset_index(drop=True)
@@ -121,7 +145,7 @@ def in_row_order(table: pd.DataFrame, old: pd.DataFrame, origin: Origin, id_colu
     return as_given
 
 
-def _places(wanted: Any, found: Any) -> Array | None:
+def _places(wanted: ArrayLike, found: ArrayLike) -> Array | None:
     """Return where each wanted key is among those found, if they are the same keys."""
     keys = pd.Index(found)
     if not keys.is_unique or keys.nlevels > 1:
@@ -159,23 +183,26 @@ def refuse_rearranged_rows(name: str, new: Array, old: Array) -> None:
         raise DataError(f"The new {name} hold the old rows in another order. {NEW_DATA}")
 
 
-def shaped(name: str, values: Any, shape: tuple[int, ...], dtype: Any = None) -> Array:
+def shaped(
+    name: str, values: ArrayLike | Sequence[Hashable], shape: tuple[int, ...], dtype: type | None = None
+) -> Array:
     """Return a copy of an attribute's values, which must have this shape."""
     out = np.array(values, dtype=dtype, order="C")
     check_size(name, out, shape)
     return out
 
 
-def check_size(name: str, values: Any, shape: tuple[int, ...]) -> None:
+def check_size(name: str, values: ArrayLike, shape: tuple[int, ...]) -> None:
     """Refuse an attribute that does not fit the others."""
     if np.shape(values) != shape:
         raise DataError(f"{name} has shape {np.shape(values)}, and the data need {shape}.")
 
 
-def by_position(name: str, values: Any) -> Any:
+def by_position(name: str, values: _Values) -> _Values:
     """Return the values for an attribute, refusing a pandas object whose index says that it has been sorted."""
-    index = values.index if isinstance(values, pd.Series | pd.DataFrame) else None
-    if index is not None and not index.is_monotonic_increasing and _places(range(len(index)), index) is not None:
+    if not isinstance(values, pd.Series | pd.DataFrame) or values.index.is_monotonic_increasing:
+        return values
+    if _places(range(len(values.index)), values.index) is not None:
         raise DataError(
             f"The index of the new {name} is out of order. Add .sort_index() to match its rows to the data by index, "
             "or .to_numpy() to take them as they stand."
@@ -183,7 +210,7 @@ def by_position(name: str, values: Any) -> Any:
     return values
 
 
-def checked_labels(labels: Any, n_occasions: int) -> list[Any]:
+def checked_labels(labels: Iterable[Hashable], n_occasions: int) -> list[Hashable]:
     """Return the labels of the occasions as a list."""
     found = labels.tolist() if hasattr(labels, "tolist") and np.asarray(labels).dtype.kind != "M" else list(labels)
     if len(found) != n_occasions or len(set(found)) != n_occasions:
@@ -191,7 +218,7 @@ def checked_labels(labels: Any, n_occasions: int) -> list[Any]:
     return found
 
 
-def checked_varying(varying: Any, shape: tuple[int, ...]) -> dict[str, Array]:
+def checked_varying(varying: object, shape: tuple[int, ...]) -> dict[str, Array]:
     """Return time-varying covariates as arrays of floats, or of objects if they hold text."""
     if not isinstance(varying, Mapping):
         raise DataError("varying must be a dict with an array of rows x occasions for each covariate.")

@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from mrstats.common.errors import DataError
 from mrstats.common.typing import Array
-from mrstats.data import codes as _codes
-from mrstats.data.arrays import DArray, MArray
+from mrstats.data.aliases import Tabular
+from mrstats.data.arrays import DArray, MArray, array_of
 from mrstats.data.attributes import (
     NEW_DATA,
     RowCovariates,
@@ -23,16 +25,15 @@ from mrstats.data.attributes import (
     refuse_rearranged_rows,
     shaped,
 )
-from mrstats.data.origin import Origin, quote
+from mrstats.data.codes import ZERO, check_codes, check_shape, decode, detected, searched_dead
+from mrstats.data.origin import Origin, Source, quote
 from mrstats.data.plots import plot_histories
-from mrstats.data.readers.cells.occasions import plain_label
-from mrstats.data.readers.files.header import table_of
-from mrstats.data.readers.options import LAYOUT, Notes, Options
-from mrstats.data.readers.read_back import decode_pairs, take_memo, written_labels, written_left_out
-from mrstats.data.readers.records import Records, Table
-from mrstats.data.readers.tables.columns import as_frame, stack, varying_columns, whole_numbers
-from mrstats.data.readers.tables.table import from_table
+from mrstats.data.readers.finish import histories_in_memory
+from mrstats.data.readers.options import Options
+from mrstats.data.readers.records import Records
+from mrstats.data.readers.tables.columns import as_frame, whole_numbers
 from mrstats.data.summary import describe_histories
+from mrstats.data.tabulate import tabulate
 from mrstats.data.writers.delimited import histories_to_csv
 from mrstats.data.writers.mark import write_histories
 from mrstats.data.writers.whole import Target
@@ -84,37 +85,11 @@ class CaptureHistories(RowCovariates):
     coding: str | None
     left_out: dict[str, str]
 
-    def __init__(self, frame: Any, **options: Any) -> None:
-        settings = Options.of(options)
-        settings.allow(LAYOUT - {"kind"}, "a table of histories in memory")
-        table = frame_table(frame, settings)
-        take_memo(table, settings)
-        self._adopt(from_table(table, settings), settings)
+    def __init__(self, frame: Tabular, **options: object) -> None:
+        records = histories_in_memory(frame, Options.of(options))
+        self._store(records, records.freq < 0)
 
-    @classmethod
-    def _from_records(cls, records: Records, options: Options) -> CaptureHistories:
-        self = cls.__new__(cls)
-        self._adopt(records, options)
-        return self
-
-    def _adopt(self, records: Records, options: Options) -> None:
-        """Recode and check what a reader found."""
-        records = _without_unseen(records, bool(options.drop_unseen))
-        coding, searched = decode_pairs(records, options)
-        records.left_out |= written_left_out(records.memo)
-        table, n_occasions = records.covariates, records.codes.shape[1]
-        runs: dict[str, list[str | None]] = {}
-        if options.occasion is None:
-            records.labels = _declared_labels(options, n_occasions) or records.labels or written_labels(records)
-            runs, doubts = varying_columns(list(table.columns), n_occasions, records.labels, options.varying)
-            for doubt in doubts:
-                records.notes.warn(doubt)
-        records.varying |= {name: stack(table, columns, records.origin) for name, columns in runs.items()}
-        if runs:
-            records.covariates = table.drop(columns=[c for columns in runs.values() for c in columns if c is not None])
-        self._store(records, records.freq < 0, coding, searched)
-
-    def _store(self, records: Records, lost: Array, coding: str | None, searched_dead: Array | None) -> None:
+    def _store(self, records: Records, lost: Array) -> None:
         vars(self).update(  # past the checks of assignment, which a reader has made
             codes=np.ascontiguousarray(records.codes),
             freq=np.abs(records.freq),
@@ -122,13 +97,11 @@ class CaptureHistories(RowCovariates):
             covariates=records.covariates.copy().set_axis(pd.RangeIndex(len(records.codes))),
             varying=records.varying,
             labels=records.labels,
-            coding=coding,
+            coding=records.coding,
         )
         self.left_out = records.left_out
-        self._searched_dead = searched_dead
-        self._origin = records.origin
-        self._id_column = records.id_column
-        self._notes = records.notes
+        self._searched_dead = records.searched_dead
+        self._source = Source(records.origin, records.id_column, tuple(records.notes))
         self._check_names()
 
     def _check_names(self) -> None:
@@ -150,7 +123,7 @@ class CaptureHistories(RowCovariates):
             self._prepare_for(value)
         elif name == "freq":
             counts = shaped(name, by_position(name, value), (self._n_rows,))
-            value = whole_numbers(counts, "the frequency (data.lost marks the losses)", self._origin)
+            value = whole_numbers(counts, "the frequency (data.lost marks the losses)", self._source.origin)
         elif name == "lost":
             value = _flags(name, by_position(name, value), (self._n_rows,))
         elif name == "varying":
@@ -160,7 +133,8 @@ class CaptureHistories(RowCovariates):
         elif name == "coding":
             value = _check_coding(value)
         elif name == "searched_dead":
-            value = self._searched_dead = _searched(value, self.codes.shape)
+            value = _searched(value, self.codes.shape)
+            self._searched_dead = value
         super().__setattr__(name, value)
 
     def _prepare_for(self, codes: Array) -> None:
@@ -169,7 +143,7 @@ class CaptureHistories(RowCovariates):
         vars(self).pop("searched_dead", None)
         if len(codes) != len(self.codes):
             vars(self).pop("_ids", None)
-            self._origin = Origin()
+            self._source = replace(self._source, origin=Origin())
 
     def _check(self) -> None:
         """Refuse data whose attributes were changed so that they do not fit each other."""
@@ -194,16 +168,16 @@ class CaptureHistories(RowCovariates):
     @classmethod
     def from_arrays(
         cls,
-        codes: Any,
-        freq: Any = None,
-        lost: Any = None,
-        covariates: Any = None,
-        varying: Mapping[str, Any] | None = None,
+        codes: ArrayLike,
+        freq: ArrayLike | None = None,
+        lost: ArrayLike | None = None,
+        covariates: Tabular | None = None,
+        varying: Mapping[str, ArrayLike] | None = None,
         *,
-        ids: Any = None,
-        labels: Sequence[Any] | None = None,
+        ids: ArrayLike | None = None,
+        labels: Sequence[Hashable] | None = None,
         coding: str | None = None,
-        searched_dead: Any = None,
+        searched_dead: ArrayLike | None = None,
     ) -> CaptureHistories:
         """Build histories from the values of their attributes, which are checked and copied.
 
@@ -238,15 +212,19 @@ class CaptureHistories(RowCovariates):
         records.varying = checked_varying(varying or {}, shape)
         if labels is not None:
             records.labels = shaped("labels", labels, (n_occasions,), object).tolist()
-        if not (seen := _codes.detected(matrix)).all():
+        seen = detected(matrix)
+        if not seen.all():
             raise DataError(f"The history in {origin.describe(int(np.argmin(seen)))} has no detection.")
         if searched_dead is not None:
-            searched_dead = _searched(searched_dead, shape)
+            records.searched_dead = _searched(searched_dead, shape)
         elif coding:
-            searched_dead = np.ones((1, n_occasions), bool)
-        removed = counts < 0 if lost is None else shaped("lost", lost, (n,), bool) | (counts < 0)
+            records.searched_dead = np.ones((1, n_occasions), bool)
+        removed = counts < 0
+        if lost is not None:
+            removed |= shaped("lost", lost, (n,), bool)
+        records.coding = _check_coding(coding)
         self = cls.__new__(cls)
-        self._store(records, removed, _check_coding(coding), searched_dead)
+        self._store(records, removed)
         return self
 
     @property
@@ -262,11 +240,11 @@ class CaptureHistories(RowCovariates):
     @property
     def ids(self) -> Array | None:
         """Each row's id, from an id column or the comments of a MARK file; None without any. Ids may repeat."""
-        return None if self._origin.ids is None else self._ids.copy()
+        return None if self._source.origin.ids is None else self._ids.copy()
 
     @cached_property
     def _ids(self) -> Array:
-        return np.asarray(self._origin.ids, dtype=object)
+        return np.asarray(self._source.origin.ids, dtype=object)
 
     @cached_property
     def searched_dead(self) -> Array:
@@ -275,17 +253,19 @@ class CaptureHistories(RowCovariates):
         The shape is (1, n_occasions) or (n_rows, n_occasions). It is False at a dot, unless LDLD pairs said
         otherwise or the occasion holds only dots and 2s, with some 2s: then only the live survey was skipped.
         """
-        return _codes.searched_dead(self.codes) if self._searched_dead is None else self._searched_dead
+        return searched_dead(self.codes) if self._searched_dead is None else self._searched_dead
 
     def describe_row(self, i: int) -> str:
         """Return text such as "row 12 (line 14, id A7)" for the 0-based row `i`; the text counts rows from 1."""
-        return self._origin.describe(int(i))
+        return self._source.origin.describe(int(i))
 
     def to_frame(self) -> pd.DataFrame:
         """Return a table of ``ch``, ``freq`` (negative if lost), any ids, and the covariates."""
         self._check()
-        columns: dict[str, Any] = {"ch": _codes.decode(self.codes), "freq": np.where(self.lost, -self.freq, self.freq)}
-        if self._origin.ids is not None and self._id_column not in self.covariates and "id" not in self.covariates:
+        signed = np.where(self.lost, -self.freq, self.freq)
+        columns: dict[str, ArrayLike | None] = {"ch": decode(self.codes), "freq": signed}
+        has_id_column = self._source.id_column in self.covariates or "id" in self.covariates
+        if self._source.origin.ids is not None and not has_id_column:
             columns["id"] = self.ids
         columns.update(self.covariates.items())
         for name, values in self.varying.items():
@@ -310,7 +290,8 @@ class CaptureHistories(RowCovariates):
         -------
         MArray
         """
-        return MArray._from_histories(self, by, dead)
+        self._check()
+        return array_of(MArray, tabulate(self, by, dead, recoveries=False))
 
     def darray(self, by: str | Sequence[str] | None = None, *, dead: str = "2") -> DArray:
         """Return the d-array: releases, and when they were found dead without being recaptured first.
@@ -329,7 +310,8 @@ class CaptureHistories(RowCovariates):
         -------
         DArray
         """
-        return DArray._from_histories(self, by, dead)
+        self._check()
+        return array_of(DArray, tabulate(self, by, dead, recoveries=True))
 
     def summary(self) -> str:
         """Return text that shows the animals, occasions, groups, captures by occasion and the m-array."""
@@ -388,80 +370,47 @@ class CaptureHistories(RowCovariates):
             Write 0/1/2 histories as pairs, for MARK's models of recaptures and recoveries, or for its known-fate
             model, in which a pair is an interval with both its ends known. Data that were read as pairs always are.
         """
+        self._check()
         write_histories(self, path, groups, covariates, coding)
 
 
-def frame_table(frame: Any, options: Options) -> Table:
-    """Return a table in memory, whose rows are known by their index if it has one."""
-    origin = Origin(frame.index, "index") if isinstance(frame, pd.DataFrame | pd.Series) else Origin()
-    return table_of(frame if isinstance(frame, pd.DataFrame) else as_frame(frame), origin, Notes(), options)
+def histories_of(records: Records) -> CaptureHistories:
+    """Return the histories in the records that a reader has finished."""
+    data = CaptureHistories.__new__(CaptureHistories)
+    data._store(records, records.freq < 0)
+    return data
 
 
 def _check_coding(coding: str | None) -> str | None:
     return Options.of({"coding": coding}).coding
 
 
-def _declared_labels(options: Options, n_occasions: int) -> list[Any] | None:
-    """Return the labels in `occasions=`, if it has any, having checked their number."""
-    if options.occasions is None:
-        return None
-    if options.n_occasions != n_occasions:
-        raise DataError(
-            f"occasions= must be the number of occasions or their labels, and the histories have {n_occasions}"
-            f"{' (the LDLD pairs and one more)' if options.coding else ''}. If leading zeros were lost, add pad='left'."
-        )
-    if not hasattr(options.occasions, "__len__"):
-        return None
-    labels = [plain_label(label) for label in options.occasions]
-    if len(set(labels)) < len(labels):
-        raise DataError("occasions= names an occasion twice.")
-    return labels
-
-
-def _code_matrix(codes: Any, origin: Origin) -> Array:
+def _code_matrix(codes: ArrayLike, origin: Origin) -> Array:
     """Return a copy, as ASCII codes, of a matrix of those, of booleans or of digits."""
     given = np.asarray(codes)
     if given.ndim != 2 or given.dtype.kind not in "biu":
         raise DataError(f"codes must be a matrix of integers, not {given.dtype} of shape {given.shape}.")
-    _codes.check_shape(*given.shape)
+    check_shape(*given.shape)
     if given.min() < 0 or given.max() > 127:
         raise DataError("codes must hold ASCII codes, or the numbers 0 to 9.")
     matrix = np.array(given, np.uint8, order="C")
     if matrix.max() <= 9:
-        matrix += _codes.ZERO
-    _codes.check_codes(matrix, origin)
+        matrix += ZERO
+    check_codes(matrix, origin)
     return matrix
 
 
-def _flags(name: str, values: Any, shape: tuple[int, ...]) -> Array:
+def _flags(name: str, values: ArrayLike, shape: tuple[int, ...]) -> Array:
     given = shaped(name, values, shape)
     if given.dtype != bool and not pd.Series(given.ravel()).isin([0, 1, False, True]).all():
         raise DataError(f"{name} must hold only True and False.")
     return given.astype(bool, copy=False)
 
 
-def _searched(values: Any, shape: tuple[int, ...]) -> Array:
+def _searched(values: ArrayLike, shape: tuple[int, ...]) -> Array:
     """Return where the dead were searched for, in one row for all animals or a row for each."""
     rows = np.atleast_2d(values)
     return shaped("searched_dead", rows, (1, shape[1]) if len(rows) == 1 else shape, bool)
-
-
-def _without_unseen(records: Records, drop: bool) -> Records:
-    """Refuse or drop histories with no detection. One with frequency zero holds no animal, so it is just dropped."""
-    seen = _codes.detected(records.codes)
-    if seen.all():
-        return records
-    animals = ~seen & (records.freq != 0)
-    if animals.any() and not drop:
-        raise DataError(
-            f"Histories with no detection (all zeros): {animals.sum()}, the first in "
-            f"{records.origin.describe(int(np.argmax(animals)))}. They may be occupancy data, padding for data "
-            "augmentation or an entry error. drop_unseen=True drops them."
-        )
-    if not seen.any():
-        raise DataError("No history has a detection.")
-    records.notes.append(f"Rows dropped for having no detection: {(~seen).sum():,}.")
-    return records.take(seen)
 
 
 def stated_search(data: CaptureHistories) -> Array | None:

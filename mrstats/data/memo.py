@@ -7,18 +7,20 @@ from __future__ import annotations
 
 import json
 from dataclasses import dataclass, field, fields
-from typing import Any
+from types import UnionType
+from typing import TypeAlias
 
 from mrstats.common.errors import DataError
+from mrstats.data.aliases import Level, Runs
 
 COLUMN = "mrstats"
 FILLER = "same"  # in that column, where a large table does not repeat the facts
 SEARCHED_COLUMN = "mrstats searched"  # y or n for each occasion, where that differs between animals
-Level = str | int | float
 
 _CHOICES = {"kind": ("marray", "darray"), "coding": ("LDLD",), "unpaired": ("extra", "zeros", "dots")}
-_ENTRIES: dict[str, Any] = {"occasions": Level, "covariates": Level, "numbers": str, "flags": str, "left_out": str}
-_LISTS: dict[str, Any] = {"groups": Level, "levels": Level, "text": str, "varying": str | None}
+_Type: TypeAlias = type | UnionType
+_ENTRIES: dict[str, _Type] = {"occasions": Level, "covariates": Level, "numbers": str, "flags": str, "left_out": str}
+_LISTS: dict[str, _Type] = {"groups": Level, "levels": Level, "text": str, "varying": str | None}
 
 
 @dataclass
@@ -48,7 +50,7 @@ class Memo:
     coding: str | None = None
     occasions: list[Level] = field(default_factory=list)
     id: str | None = None
-    varying: dict[str, list[str | None]] | None = None
+    varying: Runs | None = None
     kind: str | None = None
     levels: dict[str, list[Level]] = field(default_factory=dict)
     text: dict[str, list[str]] = field(default_factory=dict)
@@ -61,7 +63,7 @@ class Memo:
     joint: bool = False
     left_out: list[str] = field(default_factory=list)
 
-    def _facts(self) -> dict[str, Any]:
+    def _facts(self) -> dict[str, object]:
         defaults = vars(Memo())
         return {name: value for name, value in vars(self).items() if value != defaults[name]}
 
@@ -90,11 +92,11 @@ class Memo:
         return cls(**known)
 
 
-def _is_list(values: Any, kind: Any) -> bool:
+def _is_list(values: object, kind: _Type) -> bool:
     return isinstance(values, list) and all(isinstance(value, kind) for value in values)
 
 
-def _is_valid(name: str, value: Any) -> bool:
+def _is_valid(name: str, value: object) -> bool:
     if name in _CHOICES:
         return value in _CHOICES[name]
     if name in _ENTRIES:

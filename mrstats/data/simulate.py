@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from mrstats.common.errors import DataError
 from mrstats.common.limits import MAX_SIMULATED_CELLS, check_limit
@@ -17,7 +17,8 @@ from mrstats.data.histories import CaptureHistories
 
 def animal_rows(counts: Array, n_occasions: int) -> Array:
     """Return the row of the data that each simulated animal is like, given how many there are of each."""
-    size, advice = counts.sum(dtype=float) * n_occasions, "Simulation draws each animal's history; arrays avoid that."
+    size = counts.sum(dtype=float) * n_occasions
+    advice = "Simulation draws each animal's history; arrays avoid that."
     check_limit(size, MAX_SIMULATED_CELLS, "animals times occasions to simulate", advice)
     if not size:
         raise DataError("No animal was caught in the simulated study.")
@@ -44,39 +45,46 @@ def draw_histories(
     replaces `p` for an animal caught at the occasion before, and `fidelity` is the chance that a survivor has not left
     the study area for good.
     """
-    n, n_occasions = len(first), len(phi) + 1
+    n = len(first)
+    n_occasions = len(phi) + 1
     codes = np.full((n, n_occasions), ZERO, np.uint8)
     if dots is not None:
         codes[dots] = DOT
-    alive, left = np.zeros(0, np.intp), np.zeros(n, bool)
+    alive = np.zeros(0, np.intp)
+    left = np.zeros(n, bool)
     for t in range(n_occasions):
-        caught = new = np.flatnonzero(first == t)
+        new = np.flatnonzero(first == t)
         if t:
-            fate, survival = rng.random(len(alive)), phi[t - 1, column[alive]]
+            fate = rng.random(len(alive))
+            survival = phi[t - 1, column[alive]]
             dead = alive[(fate >= survival) & (fate < survival + found[t - 1, column[alive]])]
-            codes[dead if searched is None else dead[searched[dead, t]], t] = TWO
+            if searched is not None:
+                dead = dead[searched[dead, t]]
+            codes[dead, t] = TWO
             capture = p[t - 1, column[alive]]
             if p_again is not None:
                 capture = np.where(codes[alive, t - 1] == ONE, p_again[t - 1, column[alive]], capture)
             if fidelity is not None:
                 left[alive] |= rng.random(len(alive)) >= fidelity[t - 1, column[alive]]
             seen = alive[(fate < survival * capture) & ~left[alive]]
-            caught = np.concatenate([seen if dots is None else seen[~dots[seen, t]], new])
+            if dots is not None:
+                seen = seen[~dots[seen, t]]
+            codes[seen, t] = ONE
             alive = alive[fate < survival]
-        codes[caught, t] = ONE
+        codes[new, t] = ONE
         alive = np.concatenate([alive, new])
     return codes
 
 
 def simulate_survival(
-    first: Any,
+    first: ArrayLike,
     n_occasions: int,
     *,
-    phi: Any,
-    p: Any = 0.0,
-    r: Any = 0.0,
-    covariates: Any = None,
-    varying: Mapping[str, Any] | None = None,
+    phi: ArrayLike,
+    p: ArrayLike = 0.0,
+    r: ArrayLike = 0.0,
+    covariates: pd.DataFrame | Mapping[str, ArrayLike] | None = None,
+    varying: Mapping[str, ArrayLike] | None = None,
     seed: Seed = None,
 ) -> CaptureHistories:
     """Simulate live recaptures, dead recoveries or both.
@@ -103,18 +111,24 @@ def simulate_survival(
     if first.ndim != 1 or first.dtype.kind not in "iu" or ((first < 1) | (first > n_occasions)).any():
         raise DataError(f"first must give each animal's occasion of marking, from 1 to {n_occasions}.")
     check_shape(len(first), n_occasions)
-    shape, values = (len(first), n_occasions - 1), []
-    for name, given in (("phi", phi), ("p", p), ("r", r)):
-        given = np.asarray(given, float)
-        if not ((given >= 0) & (given <= 1)).all():
-            raise DataError(f"{name} must hold probabilities, between 0 and 1.")
-        try:
-            values.append(np.broadcast_to(given, shape).T)
-        except ValueError:
-            raise DataError(
-                f"{name} has shape {given.shape}, which does not broadcast to (n_animals, n_intervals) = {shape}."
-            ) from None
-    found = (1 - values[0]) * values[2] if np.any(r) else values[2]
-    codes = draw_histories(first - 1, np.arange(len(first)), values[0], values[1], found, np.random.default_rng(seed))
+    shape = (len(first), n_occasions - 1)
+    survival = _probabilities("phi", phi, shape)
+    capture = _probabilities("p", p, shape)
+    recovery = _probabilities("r", r, shape)
+    found = (1 - survival) * recovery if np.any(r) else recovery
+    codes = draw_histories(first - 1, np.arange(len(first)), survival, capture, found, np.random.default_rng(seed))
     table = None if covariates is None else pd.DataFrame(covariates)
     return CaptureHistories.from_arrays(codes, covariates=table, varying=varying)
+
+
+def _probabilities(name: str, values: ArrayLike, shape: tuple[int, int]) -> Array:
+    """Return probabilities that broadcast to (n_animals, n_intervals), with a row for each interval."""
+    given = np.asarray(values, float)
+    if not ((given >= 0) & (given <= 1)).all():
+        raise DataError(f"{name} must hold probabilities, between 0 and 1.")
+    try:
+        return np.broadcast_to(given, shape).T
+    except ValueError:
+        raise DataError(
+            f"{name} has shape {given.shape}, which does not broadcast to (n_animals, n_intervals) = {shape}."
+        ) from None

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+from collections.abc import Hashable
 from typing import Any, TypeVar, cast
 from weakref import WeakValueDictionary
 
@@ -13,7 +14,7 @@ Container = TypeVar("Container")
 
 # By the id of a container, the latest snapshot of it that some model still holds. The contents are compared before
 # one is used again, so an id that has passed to another object does no harm.
-_LATEST: WeakValueDictionary[int, Any] = WeakValueDictionary()
+_LATEST: WeakValueDictionary[int, object] = WeakValueDictionary()
 
 
 def snapshot(data: Container) -> Container:
@@ -44,11 +45,11 @@ def editable(frozen: Container) -> Container:
 
 def _duplicate(data: Container) -> Container:
     other = copy.copy(data)
-    vars(other).update(_copied(vars(other)))
+    vars(other).update({name: _copied(value) for name, value in vars(other).items()})
     return other
 
 
-def _copied(value: Any) -> Any:
+def _copied(value: object) -> object:
     """Return a deep copy. Unlike `copy.deepcopy`, this does not visit each string of a column."""
     if isinstance(value, dict):
         return {key: _copied(item) for key, item in value.items()}
@@ -78,6 +79,6 @@ def _equal(first: Any, second: Any) -> bool:
     return isinstance(first, list | str | int) and bool(first == second)
 
 
-def _levels(table: pd.DataFrame) -> list[list[Any]]:
+def _levels(table: pd.DataFrame) -> list[list[Hashable]]:
     """Return the order of each factor's levels, which `DataFrame.equals` overlooks."""
     return [list(dtype.categories) for dtype in table.dtypes if isinstance(dtype, pd.CategoricalDtype)]

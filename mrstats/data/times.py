@@ -11,9 +11,8 @@ import numpy as np
 import pandas as pd
 
 from mrstats.common.typing import Array
-from mrstats.data.readers.cells.dates import date_readings, month_as_number, season_years
+from mrstats.data.readers.cells.dates import YEARS, date_readings, day_numbers, month_as_number, season_years
 
-YEARS = (1700, 2200)  # numbers outside this range are not taken for calendar years
 DAYS_IN = {"years": 365.25, "months": 365.25 / 12, "weeks": 7.0, "days": 1.0}
 _COMMON_YEAR = 2001  # stands in where a day and a month come with no year
 _CLOCK = re.compile(r"[T ](\d{1,2}):(\d\d)(?::(\d\d))?\S* ?([AP]M)?", re.I)
@@ -69,7 +68,8 @@ def label_times(labels: Iterable[object]) -> list[Times]:
         return [Times(without_year)]
     readings: list[pd.DatetimeIndex] = []
     year_last = [re.sub(r"^(\d\d)(\d\d)(\d{4})$", r"\1-\2-\3", text) for text in texts]
-    for days in (date_readings([_spaced(text) for text in texts]) or date_readings(year_last)).values():
+    by_order = date_readings([_spaced(text) for text in texts]) or date_readings(year_last)
+    for days in by_order.values():
         if not any(days.equals(other) for other in readings):
             readings.append(days)
     return [_of_days(days, texts) for days in readings]
@@ -79,7 +79,9 @@ def _text(label: object) -> str:
     if isinstance(label, pd.Period):
         label = label.start_time
     if isinstance(label, np.datetime64 | datetime.date):
-        return str(pd.Timestamp(label).replace(tzinfo=None) if pd.notna(label) else "").removesuffix(" 00:00:00")
+        if pd.isna(label):
+            return ""
+        return str(pd.Timestamp(label).replace(tzinfo=None)).removesuffix(" 00:00:00")
     if isinstance(label, float | np.floating):
         return str(float(label)).removesuffix(".0")
     return str(label).strip()
@@ -108,7 +110,7 @@ def _without_year(labels: Sequence[object]) -> Array | None:
     days = date_readings([f"{str(label)[:5]}.{_COMMON_YEAR}" for label in labels]).get("dmy")
     if days is None:
         return None
-    numbers = days.to_numpy("datetime64[D]").astype(float)
+    numbers = day_numbers(days)
     numbers += 365 * np.cumsum(np.diff(numbers, prepend=numbers[0]) < 0)
     return numbers if numbers[-1] - numbers[0] < 365 else None
 
@@ -156,7 +158,7 @@ def _spaced(text: str) -> str:
 
 
 def _of_days(days: pd.DatetimeIndex, texts: Sequence[str]) -> Times:
-    numbers = days.to_numpy("datetime64[D]").astype(float)
+    numbers = day_numbers(days)
     if not days.is_unique:  # the time of day counts only where it tells occasions apart
         return Times(numbers + np.array([share_of_day(text) for text in texts]))
     if (days.is_month_end | (days.day == days.day.max())).all():

@@ -11,7 +11,9 @@ import pandas as pd
 
 from mrstats.data import CaptureHistories, DArray, MArray
 from mrstats.data.arrays import ReleaseArray
-from mrstats.data.origin import Origin
+from mrstats.data.attributes import restore, source_of
+from mrstats.data.histories import stated_search
+from mrstats.data.origin import Origin, Source
 from mrstats.data.readers.misread import misreadings
 from mrstats.data.readers.tables.measurements import changes_within
 from mrstats.export.records import Fields, Kind, Loading, typed
@@ -30,6 +32,7 @@ def _with_places(origin: Origin, fields: Fields, n: int) -> Origin:
 
 
 def _write_histories(data: CaptureHistories) -> Fields:
+    source = source_of(data)
     return {
         "codes": data.codes,
         "freq": data.freq,
@@ -38,12 +41,12 @@ def _write_histories(data: CaptureHistories) -> Fields:
         "varying": data.varying,
         "labels": data.labels,
         "coding": data.coding,
-        "searched_dead": data._searched_dead,
+        "searched_dead": stated_search(data),
         "ids": data.ids,
-        "id_column": data._id_column,
-        "notes": list(data._notes),
+        "id_column": source.id_column,
+        "notes": list(source.notes),
         "left_out": data.left_out,
-    } | _write_origin(data._origin)
+    } | _write_origin(source.origin)
 
 
 def _read_histories(fields: Fields, loading: Loading) -> CaptureHistories:
@@ -54,19 +57,21 @@ def _read_histories(fields: Fields, loading: Loading) -> CaptureHistories:
         varying=fields["varying"],
         **{name: fields[name] for name in ("ids", "labels", "coding", "searched_dead")},
     )
-    covariates = _covariates(fields, len(data.freq))
-    data._keep_covariates(covariates.reset_index(drop=True))
-    data._id_column = fields["id_column"]
-    data._origin = _with_places(data._origin, fields, len(data.freq))
-    data._notes.extend(map(str, fields["notes"]))
-    left_out = _noted_as_left_out(data._notes) if fields["left_out"] is None else typed(fields, "left_out", dict)
-    data.left_out = {str(name): str(reason) for name, reason in left_out.items()}
+    saved = _covariates(fields, len(data.freq))
+    covariates = saved.reset_index(drop=True)
+    id_column = fields["id_column"]
+    origin = _with_places(source_of(data).origin, fields, len(data.freq))
+    notes = [str(note) for note in fields["notes"]]
     if fields["left_out"] is None:  # format 1
-        faults = list(misreadings(data, data._id_column))
-        if not covariates.index.is_monotonic_increasing and set(covariates.index) == set(range(len(covariates))):
+        data.left_out = _noted_as_left_out(notes)
+        faults = list(misreadings(data, covariates, id_column))
+        if not saved.index.is_monotonic_increasing and set(saved.index) == set(range(len(saved))):
             faults.append("A sorted table was assigned to their covariates, so animals may have each other's values.")
-        data._notes.extend(f"{_MISREAD} {fault} Check the source, and read it again." for fault in faults)
-    loading.notes.extend(note for note in data._notes if note.startswith(_MISREAD))
+        notes += [f"{_MISREAD} {fault} Check the source, and read it again." for fault in faults]
+    else:
+        data.left_out = {str(name): str(reason) for name, reason in typed(fields, "left_out", dict).items()}
+    restore(data, covariates, Source(origin, id_column, tuple(notes)))
+    loading.notes.extend(note for note in notes if note.startswith(_MISREAD))
     return data
 
 
@@ -85,6 +90,7 @@ def _covariates(fields: Fields, n: int) -> pd.DataFrame:
 
 
 def _write_array(array: ReleaseArray) -> Fields:
+    source = source_of(array)
     return {
         "counts": array.counts,
         "released": array.released,
@@ -94,18 +100,19 @@ def _write_array(array: ReleaseArray) -> Fields:
         "surveyed": array.surveyed,
         "joint": array.joint,
         "left_out": array.left_out,
-        "n_animals": array._n_animals,
-    } | _write_origin(array._origin)
+        "n_animals": source.n_animals,
+    } | _write_origin(source.origin)
 
 
 def _read_array(kind: type[ReleaseArray], fields: Fields, _: Loading) -> ReleaseArray:
     options = {name: fields[name] for name in ("cohort", "labels", "surveyed")}
     array = kind(typed(fields, "counts", np.ndarray), typed(fields, "released", np.ndarray), **options)
-    array._keep_covariates(_covariates(fields, len(array.counts)).reset_index(drop=True))
+    covariates = _covariates(fields, len(array.counts)).reset_index(drop=True)
     array.joint = typed(fields, "joint", bool)
     array.left_out = {str(name): str(reason) for name, reason in (fields["left_out"] or {}).items()}
-    array._n_animals = None if fields["n_animals"] is None else typed(fields, "n_animals", int)
-    array._origin = _with_places(array._origin, fields, len(array.counts))
+    n_animals = None if fields["n_animals"] is None else typed(fields, "n_animals", int)
+    origin = _with_places(Origin(), fields, len(array.counts))
+    restore(array, covariates, Source(origin, n_animals=n_animals))
     return array
 
 

@@ -22,9 +22,8 @@ if TYPE_CHECKING:
     from mrstats.data.histories import CaptureHistories
 
 
-def misreadings(data: CaptureHistories, id_column: str | None) -> Iterator[str]:
-    """Yield a sentence for each fault that the data still show."""
-    table = data.covariates
+def misreadings(data: CaptureHistories, table: pd.DataFrame, id_column: str | None) -> Iterator[str]:
+    """Yield a sentence for each fault that histories and their table of covariates still show."""
     if id_column is not None and id_column in table:
         yield from _of_ids(data, table[id_column])
     yield from _of_labels(data.labels or [])
@@ -52,7 +51,8 @@ def _of_ids(data: CaptureHistories, ids: pd.Series) -> Iterator[str]:
     except DataError:
         yield f"The ids in {quote(ids.name)} are numbers that a spreadsheet has rounded, {merged}."
         return
-    if (odd := (animal < 0) & ((data.codes > ZERO).sum(axis=1) > 1)).any():
+    odd = (animal < 0) & ((data.codes > ZERO).sum(axis=1) > 1)
+    if odd.any():
         yield f"The id {quote(ids.iloc[int(np.argmax(odd))])} stands for no id, {merged}."
 
 

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, fields
 from numbers import Integral
-from typing import Any
+from typing import Any, Literal
 
 from mrstats.common.errors import DataError, suggest, warn
 from mrstats.common.limits import MAX_OCCASIONS, check_limit
+from mrstats.data.aliases import Groups, Names, Varying
 
 # The options that each kind of source takes. Any other is refused, so that none is silently ignored.
 HISTORIES = frozenset({"kind", "coding", "drop_unseen", "varying", "covariates", "occasions", "pad"})
@@ -31,35 +32,35 @@ class Options:
     """The keywords of `mrstats.read`, which documents them. None stands for not given."""
 
     kind: str | None = None
-    groups: Any = None
-    covariates: Any = None
+    groups: Groups | None = None
+    covariates: Names | None = None
     coding: str | None = None
     drop_unseen: bool | None = None
-    histories: Any = None
-    freq: Any = None
-    id: Any = None
-    occasion: Any = None
-    occasions: Any = None
-    state: Any = None
-    varying: Any = None
-    at_first: Any = None
-    repeats: Any = None
-    lost: Any = None
-    recode: Any = None
+    histories: Names | None = None
+    freq: str | Literal[False] | None = None
+    id: Names | None = None
+    occasion: Names | None = None
+    occasions: Any = None  # a number, a period's name, or any collection of labels or spans
+    state: str | None = None
+    varying: Varying = None
+    at_first: Names | Mapping[str, str] | None = None
+    repeats: str | Mapping[str, str] | None = None
+    lost: str | Mapping[str, Sequence[Hashable]] | None = None
+    recode: Mapping[Any, Any] | None = None
     drop_missing: bool | None = None
     blank: str | None = None
     pad: str | None = None
     dayfirst: bool | None = None
-    names: Any = None
+    names: Sequence[str] | None = None
     sep: str | None = None
     decimal: str | None = None
-    na_values: Any = None
+    na_values: Sequence[Hashable] | None = None
     encoding: str | None = None
     sheet: str | int | None = None
     object: str | None = None
 
     @classmethod
-    def of(cls, given: dict[str, Any]) -> Options:
+    def of(cls, given: Mapping[str, Any]) -> Options:
         """Check keywords and return them as options."""
         known = [field.name for field in fields(cls)]
         for name in given:
@@ -72,10 +73,7 @@ class Options:
             raise DataError("recode= is a dict: {'Y': 1, 'N': 0} for the codes, or {'sex': {'m': 'M'}} for a column.")
         for name, choices in _CHOICES.items():
             if (value := getattr(options, name)) is not None:
-                chosen = [choice for choice in choices if choice.lower() == str(value).lower()]
-                if not chosen:
-                    raise DataError(f"{name} must be {' or '.join(map(repr, choices))}, not {value!r}.")
-                setattr(options, name, chosen[0])
+                setattr(options, name, _choice(name, value, choices))
         if options.n_occasions is not None:
             if options.n_occasions < 1:
                 raise DataError("occasions= must give at least one occasion.")
@@ -108,6 +106,14 @@ class Options:
         for name in sorted(names):
             if getattr(self, name) is not None:
                 raise DataError(f"{name}= does not apply to {source}. Leave it out.")
+
+
+def _choice(name: str, value: object, choices: Sequence[str]) -> str:
+    """Return the choice that an option's value spells, in any letter case."""
+    for choice in choices:
+        if choice.lower() == str(value).lower():
+            return choice
+    raise DataError(f"{name} must be {' or '.join(map(repr, choices))}, not {value!r}.")
 
 
 class Notes(list[str]):

@@ -4,30 +4,34 @@ from __future__ import annotations
 
 import os
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, Literal
 
 from mrstats.common.errors import DataError
-from mrstats.data.arrays import DArray, MArray
-from mrstats.data.histories import CaptureHistories, frame_table
+from mrstats.data.aliases import Groups, Readable, Tabular, Varying
+from mrstats.data.arrays import DArray, MArray, array_of
+from mrstats.data.histories import CaptureHistories, histories_of
 from mrstats.data.readers.files import esurge, mark, mark_blocks, rdata, spreadsheet
 from mrstats.data.readers.files.comments import COMMENT, strip_comments
 from mrstats.data.readers.files.delimited import read_delimited
 from mrstats.data.readers.files.encodings import clean_text, decompress, one_final_newline
-from mrstats.data.readers.files.header import column_role, name_columns
+from mrstats.data.readers.files.header import column_role, frame_table, name_columns
+from mrstats.data.readers.finish import finished
 from mrstats.data.readers.options import CELLS, HISTORIES, LAYOUT, TEXT, Notes, Options
 from mrstats.data.readers.read_back import take_memo
 from mrstats.data.readers.records import Table
-from mrstats.data.readers.tables.columns import Varying
+from mrstats.data.readers.tables.array_table import array_parts
 from mrstats.data.readers.tables.table import from_table
+
+_HEAD_BYTES = 2**15  # of text outside comments, which are enough to tell a file's format
 
 
 def read(
-    source: Any,
+    source: str | os.PathLike[str] | Readable | Tabular,
     *,
     kind: Literal["histories", "marray", "darray"] | None = None,
-    groups: Mapping[str, Sequence[Any]] | Sequence[Any] | int | None = None,
+    groups: Groups | None = None,
     covariates: Sequence[str] | None = None,
     coding: Literal["LDLD"] | None = None,
     drop_unseen: bool = False,
@@ -40,7 +44,7 @@ def read(
     varying: Varying = None,
     at_first: Sequence[str] | Mapping[str, str] | None = None,
     repeats: str | Mapping[str, str] | None = None,
-    lost: str | Mapping[str, Sequence[Any]] | None = None,
+    lost: str | Mapping[str, Sequence[Hashable]] | None = None,
     recode: Mapping[Any, Any] | None = None,
     drop_missing: bool = False,
     blank: Literal["0", "."] | None = None,
@@ -49,7 +53,7 @@ def read(
     names: Sequence[str] | None = None,
     sep: str | None = None,
     decimal: Literal[".", ","] | None = None,
-    na_values: Sequence[Any] | None = None,
+    na_values: Sequence[Hashable] | None = None,
     encoding: str | None = None,
     sheet: str | int | None = None,
     object: str | None = None,
@@ -144,7 +148,8 @@ def contents(source: Any, options: Options) -> Table | CaptureHistories | MArray
     elif callable(getattr(type(source), "read", None)):
         data = source.read()
         if isinstance(data, str):
-            data, options.encoding = data.encode("utf-8", "replace"), None
+            data = data.encode("utf-8", "replace")
+            options.encoding = None
     else:
         options.allow(LAYOUT, "a table in memory")
         return frame_table(source, options)
@@ -164,13 +169,14 @@ def _from_bytes(data: bytes, options: Options) -> Table | CaptureHistories | MAr
     text, group_labels = mark.take_group_labels(text)
     head = _head(text)
     if esurge.looks_like_esurge(head):
-        options.allow(HISTORIES - {"covariates"} | TEXT - {"names"} | {"groups", "blank"}, "an E-SURGE file")
+        allowed = (HISTORIES - {"covariates"}) | (TEXT - {"names"}) | {"groups", "blank"}
+        options.allow(allowed, "an E-SURGE file")
         records = esurge.read_esurge(one_final_newline(strip_comments(text)), options, notes)
     elif options.sep is None and options.names is None and _is_mark(head):
         memo = mark.adopt_written_options(text, options)
         mark.adopt_group_labels(group_labels, options)
         if mark_blocks.starts_with_block(head):
-            return mark_blocks.read_blocks(strip_comments(text), options, memo)
+            return array_of(DArray, mark_blocks.read_blocks(strip_comments(text), options, memo))
         options.allow(HISTORIES | CELLS | {"groups", "encoding"}, "a MARK file")
         records = mark.read_histories(text, options, notes, memo)
     else:
@@ -181,15 +187,17 @@ def _from_bytes(data: bytes, options: Options) -> Table | CaptureHistories | MAr
         return name_columns(*parts, notes, options)
     if options.kind not in (None, "histories"):
         raise DataError(f"The file holds histories. Read it without kind=, and call .{options.kind}() on the result.")
-    return CaptureHistories._from_records(records, options)
+    return histories_of(finished(records, options))
 
 
 def _head(text: bytes) -> bytes:
     """Return the start of the text without its comments, however long they are."""
-    size = 2**16
-    while len(head := COMMENT.sub(b" ", text[:size])) < 2**15 and size < len(text):
+    size = 2 * _HEAD_BYTES
+    while True:
+        head = COMMENT.sub(b" ", text[:size])
+        if len(head) >= _HEAD_BYTES or size >= len(text):
+            return head
         size *= 4
-    return head
 
 
 def _is_mark(head: bytes) -> bool:
@@ -200,6 +208,7 @@ def from_cells(table: Table, options: Options) -> CaptureHistories | MArray | DA
     """Return the histories or the array that a table holds."""
     take_memo(table, options)
     if options.kind in (None, "histories"):
-        return CaptureHistories._from_records(from_table(table, options), options)
+        return histories_of(finished(from_table(table, options), options))
     options.forbid(LAYOUT - {"kind", "blank", "na_values"}, "an array")
-    return (MArray if options.kind == "marray" else DArray)._from_table(table, options)
+    parts = array_parts(table, options)
+    return array_of(MArray, parts) if options.kind == "marray" else array_of(DArray, parts)

@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 from urllib.parse import unquote
 
 import numpy as np
 import pandas as pd
 
 from mrstats.common.errors import DataError
-from mrstats.common.typing import Array
-from mrstats.data import codes as _codes
+from mrstats.data.aliases import Level
 from mrstats.data.memo import COLUMN, FILLER, SEARCHED_COLUMN, Memo
 from mrstats.data.readers.cells.values import cell_text, is_number, unguard
 from mrstats.data.readers.options import Options
@@ -35,13 +34,9 @@ def take_memo(table: Table, options: Options) -> None:
             "passed over. It held such things as the labels of the occasions and the order of levels: check those."
         )
         return
-    table.memo = memo = Memo.parse(cells.pop().replace("|", ","), _DAMAGED)
-    written: dict[str, list[Any]] = {**memo.text, **memo.levels}
-    for name, levels in written.items():
-        if name in table.frame:
-            column = _as_levels(table.frame[name], levels)
-            table.set_column(name, column if name in memo.levels else column.astype(object).infer_objects())
-            table.settled.add(name)
+    memo = Memo.parse(cells.pop().replace("|", ","), _DAMAGED)
+    table.memo = memo
+    _restore_levels(table)
     if memo.kind is not None and options.kind not in (None, memo.kind):
         raise DataError(f"The table was written from {memo.kind!r} data, and cannot be read as {options.kind!r}.")
     options.kind = options.kind or memo.kind
@@ -51,7 +46,18 @@ def take_memo(table: Table, options: Options) -> None:
         options.varying = memo.varying
 
 
-def _as_levels(column: pd.Series, levels: list[Any]) -> pd.Series:
+def _restore_levels(table: Table) -> None:
+    """Give the columns that the memo describes the text or the levels that they were written with."""
+    memo = table.memo
+    written: dict[str, Sequence[Level]] = {**memo.text, **memo.levels}
+    for name, levels in written.items():
+        if name in table.frame:
+            column = _as_levels(table.frame[name], levels)
+            table.set_column(name, column if name in memo.levels else column.astype(object).infer_objects())
+            table.settled.add(name)
+
+
+def _as_levels(column: pd.Series, levels: Sequence[Level]) -> pd.Series:
     """Return a column as a Categorical. Its cells may have become numbers; any that is new is a further level."""
     levels = list(dict.fromkeys(levels))
     places = {str(level): k for k, level in enumerate(levels)}
@@ -65,7 +71,8 @@ def _as_levels(column: pd.Series, levels: list[Any]) -> pd.Series:
         if place is None and isinstance(cell, int | float):
             place = by_number.get(float(cell))
         if place is None and text not in ("", "NA"):
-            place = by_trimmed[text] = len(levels)
+            place = len(levels)
+            by_trimmed[text] = place
             levels.append(text)
         codes.append(-1 if place is None else place)
     return pd.Series(pd.Categorical.from_codes(np.array([*codes, -1])[index], levels))
@@ -95,40 +102,21 @@ def restore_ids(records: Records, memo: Memo) -> None:
         records.id_column = memo.id
 
 
-def decode_pairs(records: Records, options: Options) -> tuple[str | None, Array | None]:
-    """Turn any live-dead pairs into 0/1/2 histories. Return their coding, and where the dead were searched for."""
-    memo = records.memo
-    if memo.coding is not None or options.coding is None:  # a CSV file holds the 0/1/2 histories themselves
-        return memo.coding, _searched(records)
-    records.codes, searched = _codes.from_ldld(records.codes, records.origin)
-    records.labels = None
-    if memo.unpaired is None:
-        return options.coding, searched
-    codes = records.codes
-    if memo.unpaired == "extra":
-        if (codes[:, -1] == _codes.TWO).any():  # somebody has added a death to the last pair
-            return options.coding, searched
-        codes, searched = codes[:, :-1], searched[:, :-1]
-    elif memo.unpaired == "zeros":
-        codes[(codes[:, -1] == _codes.DOT) & searched[:, -1], -1] = _codes.ZERO
-    records.codes = codes
-    implied = (_codes.searched_dead(codes) == searched)[:, 1:].all()
-    return None, None if implied else searched
-
-
-def _searched(records: Records) -> Array | None:
+def restore_coding(records: Records) -> None:
+    """Give 0/1/2 histories the coding that the memo states, and its record of where the dead were searched for."""
+    records.coding = records.memo.coding
     if records.memo.searched is None:
-        return None
+        return
     rows = [records.memo.searched]
     if records.memo.searched == SEARCHED_COLUMN and SEARCHED_COLUMN in records.covariates:
         rows = [str(row) for row in records.covariates[SEARCHED_COLUMN]]
         records.covariates = records.covariates.drop(columns=SEARCHED_COLUMN)
     if any(len(row) != records.codes.shape[1] or row.strip("yn") for row in rows):
         raise DataError(_DAMAGED)
-    return np.frombuffer("".join(rows).encode(), np.uint8).reshape(len(rows), -1) == ord("y")
+    records.searched_dead = np.frombuffer("".join(rows).encode(), np.uint8).reshape(len(rows), -1) == ord("y")
 
 
-def written_labels(records: Records) -> list[Any] | None:
+def written_labels(records: Records) -> list[Level] | None:
     """Return the labels in the memo, unless the histories have since gained or lost occasions."""
     labels = records.memo.occasions
     if labels and not len(labels) == len(set(labels)) == records.codes.shape[1]:

@@ -1,15 +1,17 @@
-"""What passes from a reader to a container: a table of cells, then the records found in it."""
+"""What passes from a reader to a container: a table of cells, then the records or the array found in it."""
 
 from __future__ import annotations
 
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from mrstats.common.typing import Array
+from mrstats.data.aliases import Tabular
 from mrstats.data.memo import Memo
-from mrstats.data.origin import Origin, quote
+from mrstats.data.origin import Origin, Source, quote
 from mrstats.data.readers.options import Notes
 
 
@@ -45,18 +47,20 @@ class Table:
 
 @dataclass
 class Records:
-    """Histories as their source gave them: codes not yet recoded, and frequencies with their signs."""
+    """Histories and frequencies with their signs. Once they are finished, live-dead pairs are 0/1/2 histories."""
 
     codes: Array
     freq: Array
     covariates: pd.DataFrame
     origin: Origin
     id_column: str | None = None
-    labels: list[Any] | None = None
+    labels: Sequence[Hashable] | None = None
     varying: dict[str, Array] = field(default_factory=dict)
     notes: Notes = field(default_factory=Notes)
     left_out: dict[str, str] = field(default_factory=dict)
     memo: Memo = field(default_factory=Memo)
+    coding: str | None = None
+    searched_dead: Array | None = None
 
     def take(self, rows: Array) -> Records:
         """Return the records that an index or a mask selects."""
@@ -68,3 +72,18 @@ class Records:
             origin=self.origin.take(rows),
             varying={name: values[rows] for name, values in self.varying.items()},
         )
+
+
+@dataclass
+class ArrayParts:
+    """The attributes of an m- or d-array, not yet checked. None stands for the default that `MArray` describes."""
+
+    counts: Tabular
+    released: ArrayLike
+    cohort: ArrayLike | None = None
+    labels: Sequence[Hashable] | None = None
+    covariates: Tabular | None = None
+    surveyed: ArrayLike | None = None
+    source: Source = field(default_factory=Source)
+    joint: bool = False
+    left_out: dict[str, str] = field(default_factory=dict)

@@ -6,12 +6,12 @@ import os
 import secrets
 import shutil
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 Target = str | os.PathLike[str]
 
 
-def write_whole(content: str | bytes, path: Any) -> None:
+def write_whole(content: str | bytes, path: Target | IO[Any]) -> None:
     """Write a whole file or none: a failure leaves what was there."""
     if hasattr(path, "write"):
         path.write(content)

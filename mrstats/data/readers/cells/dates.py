@@ -4,12 +4,16 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable, Sequence
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from mrstats.common.errors import DataError
+from mrstats.common.typing import Array
 
+YEARS = (1700, 2200)  # numbers outside this range are not taken for calendar years
+Locate: TypeAlias = Callable[[int], str]  # describes a label by its position, for a message
 _TIME = re.compile(r"[T ]+\d{1,2}:\d\d(?::\d\d(?:[.,]\d+)?)? ?(?:[AP]M)? ?(?:Z|UTC|GMT|[-+]\d\d(?::?\d\d)?)?$", re.I)
 _WEEKDAY = re.compile(r"^(?:mon|tues?|wed(?:nes)?|thu(?:rs?)?|fri|sat(?:ur)?|sun)(?:day)?\b")
 _SEASON = re.compile(r"(\d{4}) ?[-/–_] ?(\d\d|\d{4})")
@@ -42,8 +46,8 @@ def date_readings(texts: Sequence[str]) -> dict[str, pd.DatetimeIndex]:
     Weekdays and times of day are dropped. Month names are English, whatever the locale.
     """
     dates = [_WEEKDAY.sub("", _TIME.sub("", text).lower()) for text in texts]
-    parts = [re.findall(r"[0-9]+|[^\W\d_]+", re.sub(r"(?<=\d)(?:st|nd|rd|th)\b", "", date)) for date in dates]
-    if not parts or not all(_SHAPE.fullmatch(" ".join(p[:3] if p.isalpha() else p for p in row)) for row in parts):
+    parts = [_fields(date) for date in dates]
+    if not parts or not all(map(_has_shape, parts)):
         return {}
     if len({len(row) for row in parts}) > 1:
         return {}
@@ -59,10 +63,18 @@ def date_readings(texts: Sequence[str]) -> dict[str, pd.DatetimeIndex]:
     return readings
 
 
-def choose_reading(
-    readings: dict[str, pd.DatetimeIndex], locate: Callable[[int], str], dayfirst: bool | None
-) -> pd.DatetimeIndex:
-    """Return the reading that `dayfirst` asks for, or the only one. `locate` describes a date by its position."""
+def _fields(date: str) -> list[str]:
+    """Return the numbers and the words of a date, without the endings of 1st and 2nd."""
+    return re.findall(r"[0-9]+|[^\W\d_]+", re.sub(r"(?<=\d)(?:st|nd|rd|th)\b", "", date))
+
+
+def _has_shape(fields: list[str]) -> bool:
+    shortened = " ".join(field[:3] if field.isalpha() else field for field in fields)
+    return _SHAPE.fullmatch(shortened) is not None
+
+
+def choose_reading(readings: dict[str, pd.DatetimeIndex], locate: Locate, dayfirst: bool | None) -> pd.DatetimeIndex:
+    """Return the reading that `dayfirst` asks for, or the only one."""
     if dayfirst is not None and readings.keys() & {"dmy", "mdy"}:
         order = "dmy" if dayfirst else "mdy"
         if order not in readings:
@@ -80,6 +92,11 @@ def choose_reading(
     return first
 
 
+def day_numbers(days: pd.DatetimeIndex) -> Array:
+    """Return days as floats, counted from 1970."""
+    return days.to_numpy("datetime64[D]").astype(float)
+
+
 def full_year(year: int) -> int:
     """Return the latest year that ends in two digits and is not after next year."""
     return year + (2000 if 2000 + year <= pd.Timestamp.now().year + 1 else 1900)
@@ -87,9 +104,11 @@ def full_year(year: int) -> int:
 
 def _day(field: dict[str, str], short_year: bool) -> pd.Timestamp | None:
     try:
-        year, month, day = int(field["y"]), int(_MONTH_NUMBER.get(field["m"], field["m"])), int(field.get("d", 1))
+        year = int(field["y"])
+        month = int(_MONTH_NUMBER.get(field["m"], field["m"]))
+        day = int(field.get("d", 1))
         if short_year and len(field["y"]) == 2:
             year = full_year(year)
-        return pd.Timestamp(year, month, day) if 1700 <= year <= 2200 else None
+        return pd.Timestamp(year, month, day) if YEARS[0] <= year <= YEARS[1] else None
     except ValueError:
         return None

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,9 +11,8 @@ import pandas as pd
 
 from mrstats.common.errors import DataError
 from mrstats.common.typing import Array
-from mrstats.data.readers.cells.dates import choose_reading, date_readings
+from mrstats.data.readers.cells.dates import Locate, choose_reading, date_readings
 
-Locate = Callable[[int], str]
 LEAP_YEAR = 2000  # stands in where a day and a month come with no year
 _EARLIEST_YEAR = 1900  # of a year that stands after a decimal point
 _MID_CENTURY = 50  # among numbers from 0 to 99, shows that they are not years
@@ -47,7 +46,8 @@ def number_dates(texts: Sequence[str], locate: Locate, dayfirst: bool | None, *,
         return None
     before = [int(pair[0]) for pair in pairs]
     after = [pair[1] for pair in pairs]
-    if (months := _months(before, after, locate)) is not None:
+    months = _months(before, after, locate)
+    if months is not None:
         return NumberDates(months, "%Y-%m")
     if max(map(len, after)) > 2:
         return None
@@ -94,7 +94,8 @@ def _split(order: str, texts: Sequence[str], *widths: int) -> pd.DatetimeIndex |
         return None
     ends = np.cumsum(widths)
     padded = [text.zfill(total) for text in texts]
-    return _read(order, *([text[end - n : end] for text in padded] for end, n in zip(ends, widths, strict=True)))
+    fields = [[text[end - n : end] for text in padded] for end, n in zip(ends, widths, strict=True)]
+    return _read(order, *fields)
 
 
 def _whole(texts: Sequence[str], locate: Locate, dayfirst: bool | None) -> NumberDates | None:
@@ -107,9 +108,10 @@ def _whole(texts: Sequence[str], locate: Locate, dayfirst: bool | None) -> Numbe
     readings = {order: days for order in ("dmy", "mdy") if (days := _split(order, texts, 2, 2, 4)) is not None}
     if readings:
         return NumberDates(choose_reading(readings, locate, dayfirst), "%Y-%m-%d")
-    for order, widths in (("ym", (4, 2)), ("my", (2, 4))):
-        if dayfirst is None and (days := _split(order, texts, *widths)) is not None:
-            return NumberDates(days, "%Y-%m")
+    if dayfirst is None:
+        for order, widths in (("ym", (4, 2)), ("my", (2, 4))):
+            if (days := _split(order, texts, *widths)) is not None:
+                return NumberDates(days, "%Y-%m")
     return _with_short_year(texts, locate, dayfirst)
 
 
@@ -161,8 +163,9 @@ def _months(before: list[int], after: list[str], locate: Locate) -> pd.DatetimeI
     if months is not None and "10" not in after:
         as_decimals = [float(f"{year}.{digits}") for year, digits in zip(before, after, strict=True)]
         if "1" in after or not same_order(months, as_decimals):
+            odd = after.index("1") if "1" in after else 0
             raise DataError(
-                f"{locate(after.index('1') if '1' in after else 0)}, may be a year and a month, and then may not sort "
+                f"{locate(odd)}, may be a year and a month, and then may not sort "
                 f"as a number: 2019.1 could be January or October. Write months as 2019-10, or {_LIST_THEM}."
             )
     return months
@@ -172,6 +175,11 @@ def _counts_visits(before: list[int], after: list[str]) -> bool:
     """Return whether labels number sessions from 1, and the visits of each from 1, as 1.01, 1.02 and 2.01 do."""
     firsts = {session for session, digits in zip(before, after, strict=True) if int(digits) == 1}
     return firsts == set(before) == set(range(1, max(before) + 1))
+
+
+def _in_a_row(numbers: Collection[int]) -> bool:
+    """Return whether numbers, in any order, skip none."""
+    return len(set(numbers)) == max(numbers) - min(numbers) + 1
 
 
 def _refuse_tenth_visit(before: list[int], after: list[str], locate: Locate, dayfirst: bool | None) -> None:
@@ -202,12 +210,11 @@ def _day_and_month(
         return None
     if dayfirst is None:
         # 19.05 and 20.05 could be the months of two years, or the visits of two sessions.
-        in_a_row = len(set(before)) == max(before) - min(before) + 1
         two_digits = padded or "10" in after
-        plain = max(before) > 12 and not in_a_row and (two_digits or dated)
+        plain = max(before) > 12 and not _in_a_row(before) and (two_digits or dated)
         if not plain:
             months = {int(digits) for digits in after}
-            seasonal = max(before) > 12 and min(months) > 1 and len(months) == max(months) - min(months) + 1
+            seasonal = max(before) > 12 and min(months) > 1 and _in_a_row(months)
             _refuse_doubtful_order(readings, numbers, locate, hinted=two_digits or dated or seasonal)
             return None
     days = choose_reading(readings, locate, dayfirst)
@@ -250,9 +257,9 @@ def _refuse_lost_zero(after: list[str], locate: Locate, *, months: bool) -> None
 def _refuse_month_and_year(before: list[int], after: list[str], numbers: list[float], locate: Locate) -> None:
     """Refuse 11.19, 12.19 and 01.20, which may be the months of consecutive years."""
     years = [int(digits.ljust(2, "0")) for digits in after]
-    in_a_row = len(set(years)) == max(years) - min(years) + 1
     months = [12 * year + month for year, month in zip(years, before, strict=True)]
-    if in_a_row and min(before) >= 1 and max(before) <= 12 < max(years) and not same_order(months, numbers):
+    could_be_months = min(before) >= 1 and max(before) <= 12 < max(years)
+    if could_be_months and _in_a_row(years) and not same_order(months, numbers):
         raise DataError(
             f"{locate(0)}, may be a month and a year, and then does not sort as a number. Write the years in full, "
             f"or {_LIST_THEM}."

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Callable, Sequence
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -30,7 +30,7 @@ _SPANS = (  # the names of spans of time, the longest first; a session may be lo
     {"week"},
     _FIELDS["d"] | {"secondary"},
 )
-Rank = Callable[[str, Any], Array]
+Rank = Callable[[str, object], Array]
 
 
 class Joined(NamedTuple):
@@ -49,8 +49,9 @@ def join_occasion(table: Table, names: list[str], options: Options, rank: Rank) 
     index, distinct = pd.MultiIndex.from_frame(table.frame[names].astype(object)).factorize()
     rows = [[cell_text(value) for value in row] for row in distinct]
     parts = dict(zip(names, map(list, zip(*rows, strict=True)), strict=True))
-    if (dates := _dates({name: _in_full(name, texts) for name, texts in parts.items()})) is not None:
-        monthly = bool(date_readings(dates).keys() & {"ym"})
+    dates = _dates({name: _in_full(name, texts) for name, texts in parts.items()})
+    if dates is not None:
+        monthly = "ym" in date_readings(dates)
         return Joined(pd.Series(np.array(dates, object)[index], table.frame.index), None, monthly)
     slowest_first = _slowest_first(parts)
     rows = [[parts[name][k] for name in slowest_first] for k in range(len(rows))]
@@ -73,7 +74,7 @@ def _slowest_first(parts: dict[str, list[str]]) -> list[str]:
     return sorted(names, key=lambda name: not _are_years(parts[name]))
 
 
-def _column_listed(parts: dict[str, list[str]], occasions: Any) -> str | None:
+def _column_listed(parts: dict[str, list[str]], occasions: object) -> str | None:
     """Return the column whose words `occasions=` puts in order, if it lists those and not whole occasions."""
     if not isinstance(occasions, list | tuple) or not all(isinstance(item, str) for item in occasions):
         return None
@@ -119,7 +120,8 @@ def _dates(parts: dict[str, list[str]]) -> list[str] | None:
             names = [names[kinds.index(field)] for field in form]
             break
     else:
-        if len(names) != 1 and not (len(names) == 3 and kinds[-1] == "y"):
+        ends_in_year = len(names) == 3 and kinds[-1] == "y"
+        if len(names) != 1 and not ends_in_year:
             return None
     dates = ["-".join(row) for row in zip(*(parts[name] for name in names), strict=True)]
     if len(names) == 1 and not date_readings(dates):
@@ -133,7 +135,7 @@ def _label(names: list[str], values: Sequence[str]) -> str:
     return " ".join([values[0], *(f"{name} {value}" if value.isdecimal() else value for name, value in pairs)])
 
 
-def _listed(names: list[str], slowest_first: list[str], occasions: Any) -> list[str]:
+def _listed(names: list[str], slowest_first: list[str], occasions: object) -> list[str]:
     """Return the labels of the occasions that the user listed, as tuples or as labels."""
     if not isinstance(occasions, list | tuple | pd.Index):
         raise DataError(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from numbers import Integral
 from typing import Any
@@ -14,18 +14,12 @@ import pandas as pd
 from mrstats.common.errors import DataError
 from mrstats.common.limits import MAX_OCCASIONS, check_limit
 from mrstats.common.typing import Array
+from mrstats.data.aliases import Level
 from mrstats.data.origin import listing, quote
-from mrstats.data.readers.cells.dates import choose_reading, date_readings, has_time, season_years
-from mrstats.data.readers.cells.number_dates import (
-    Locate,
-    NumberDates,
-    are_serial_days,
-    lost_october,
-    number_dates,
-    same_order,
-)
+from mrstats.data.readers.cells.dates import Locate, choose_reading, date_readings, day_numbers, has_time, season_years
+from mrstats.data.readers.cells.number_dates import NumberDates, are_serial_days, lost_october, number_dates, same_order
 from mrstats.data.readers.cells.occasion_parts import join_occasion
-from mrstats.data.readers.cells.values import cell_text, missing_words
+from mrstats.data.readers.cells.values import cell_text, missing_words, plain_label
 from mrstats.data.readers.options import HeldNotes, Notes, Options
 from mrstats.data.readers.records import Table
 from mrstats.data.readers.tables.layout import is_date_name
@@ -49,24 +43,25 @@ def missing_occasions(table: Table, name: str, options: Options) -> Array:
     return np.array([*flags, True])[index]
 
 
-def place_captures(table: Table, names: list[str], options: Options) -> tuple[Array, list[Any], Array]:
+def place_captures(table: Table, names: list[str], options: Options) -> tuple[Array, list[Hashable], Array]:
     """Return the 0-based occasion of each row, the labels of all occasions, and a time to order rows within one."""
     if len(names) == 1:
         return _place(table, table.frame[names[0]], options)
 
-    def rank(name: str, listed: Any) -> Array:
-        return _place(replace(table, notes=HeldNotes()), table.frame[name], replace(options, occasions=listed))[0]
+    def rank(name: str, listed: object) -> Array:
+        quiet = replace(table, notes=HeldNotes())
+        return _place(quiet, table.frame[name], replace(options, occasions=listed))[0]
 
     joined = join_occasion(table, names, options, rank)
     if joined.labels is not None:
         options = replace(options, occasions=joined.labels)
     occasion, labels, moment = _place(table, joined.column.rename(" + ".join(names)), options)
     if joined.monthly and options.occasions is None:
-        labels = [label.removesuffix("-01") for label in labels]
+        labels = [str(label).removesuffix("-01") for label in labels]
     return occasion, labels, moment
 
 
-def _place(table: Table, column: pd.Series, options: Options) -> tuple[Array, list[Any], Array]:
+def _place(table: Table, column: pd.Series, options: Options) -> tuple[Array, list[Hashable], Array]:
     name = str(column.name)
     index, distinct = pd.factorize(column)
     texts = [cell_text(value) for value in distinct]
@@ -103,7 +98,7 @@ def _moments(texts: list[str], locate: Locate, options: Options) -> Array:
     except DataError:  # each label was listed in occasions=, and so is an occasion of its own
         days = None
     if days is not None:
-        return days.to_numpy("datetime64[D]").astype(float) + [share_of_day(text) for text in texts]
+        return day_numbers(days) + [share_of_day(text) for text in texts]
     numbers = _numbers(texts)
     return np.zeros(len(texts)) if numbers is None else numbers
 
@@ -124,11 +119,14 @@ def _days(texts: list[str], locate: Locate, dayfirst: bool | None) -> pd.Datetim
     return choose_reading(readings, locate, None if named_months else dayfirst) if readings else None
 
 
-def _sorted(texts: list[str], locate: Locate, options: Options, notes: Notes, dated: bool) -> tuple[Array, list[Any]]:
+def _sorted(
+    texts: list[str], locate: Locate, options: Options, notes: Notes, dated: bool
+) -> tuple[Array, list[Hashable]]:
     """Make an occasion of each distinct number or day. `dated` says that the column is named as dates are."""
-    if len(set(years := season_years(texts))) == len(texts) > 1:
-        places = np.argsort(np.argsort(years))
-        return places, [texts[k] for k in np.argsort(years)]
+    years = season_years(texts)
+    if len(set(years)) == len(texts) > 1:
+        order = np.argsort(years)
+        return np.argsort(order), [texts[k] for k in order]
     numbers = _numbers(texts)
     dates = number_dates(texts, locate, options.dayfirst, dated=dated)
     if numbers is not None and (dates is None or _keeps_numbers(dates, numbers)):
@@ -177,7 +175,7 @@ def _odd_one(texts: list[str]) -> int:
     return 0
 
 
-def _declared(texts: list[str], declared: Any, locate: Locate, options: Options) -> tuple[Array, list[Any]]:
+def _declared(texts: list[str], declared: Any, locate: Locate, options: Options) -> tuple[Array, list[Hashable]]:
     """Return the place of each text among the declared occasions (-1 if it has none), and their labels."""
     if isinstance(declared, str):
         if declared not in _PERIODS:
@@ -192,22 +190,22 @@ def _declared(texts: list[str], declared: Any, locate: Locate, options: Options)
     elif isinstance(declared, set | frozenset):
         raise DataError("occasions must be in order: give a list, not a set.")
     items = list(declared.values() if isinstance(declared, Mapping) else declared)
+    labels: list[Hashable]
     if all(isinstance(item, pd.Period) for item in items):
-        labels = [p.year if str(p) == str(p.year) else str(p).partition("/")[0] for p in items]
+        labels = [_period_label(period) for period in items]
         return _binned(texts, [(p.start_time, p.end_time) for p in items], locate, options), labels
     if all(isinstance(item, tuple | list | pd.Interval) for item in items):
         labels = [plain_label(item.left if isinstance(item, pd.Interval) else next(iter(item), None)) for item in items]
-        return _binned(texts, items, locate, options), list(declared) if isinstance(declared, Mapping) else labels
-    labels = [plain_label(item) for item in items]
-    places = _matched(texts, labels, locate, options)
+        places = _binned(texts, items, locate, options)
+    else:
+        labels = [plain_label(item) for item in items]
+        places = _matched(texts, labels, locate, options)
     return places, list(declared) if isinstance(declared, Mapping) else labels
 
 
-def plain_label(label: Any) -> Any:
-    """Return a label as a Python number or as text."""
-    label = pd.Timestamp(label) if isinstance(label, np.datetime64) else label
-    label = label.item() if isinstance(label, np.generic) else label
-    return label if isinstance(label, int | float) else cell_text(label)
+def _period_label(period: pd.Period) -> Level:
+    """Return a year as a number, and any other period as text; a week by its first day."""
+    return period.year if str(period) == str(period.year) else str(period).partition("/")[0]
 
 
 def _require_days(texts: list[str], locate: Locate, options: Options) -> pd.DatetimeIndex:
@@ -222,25 +220,28 @@ def _require_days(texts: list[str], locate: Locate, options: Options) -> pd.Date
     return days
 
 
-def _declared_days(values: list[Any], options: Options) -> pd.DatetimeIndex | None:
+def _declared_days(values: Sequence[object], options: Options) -> pd.DatetimeIndex | None:
     texts = [cell_text(plain_label(value)) for value in values]
     return _days(texts, lambda k: f"{quote(texts[k])} in occasions=", options.dayfirst)
 
 
-def _matched(texts: list[str], labels: list[Any], locate: Locate, options: Options) -> Array:
+def _matched(texts: list[str], labels: list[Hashable], locate: Locate, options: Options) -> Array:
     """Match each text to a label: as it is written, as a number, as a day, or by its year."""
     names = [cell_text(label) for label in labels]
 
-    def match(values: Any, keys: Any) -> Array:
+    def match(values: Iterable[Hashable], keys: Iterable[Hashable]) -> Array:
         place = {key: t for t, key in enumerate(keys)}
         return np.array([place.get(value, -1) for value in values])
 
     places = match(texts, names)
     if (places >= 0).all():
         return places
-    numbers, values = _numbers(names), _numbers(texts)
-    if numbers is not None and values is not None and (places := match(values, numbers)).max() >= 0:
-        return places
+    numbers = _numbers(names)
+    values = _numbers(texts)
+    if numbers is not None and values is not None:
+        places = match(values, numbers)
+        if places.max() >= 0:
+            return places
     if (days := _days(texts, locate, options.dayfirst)) is not None:
         if numbers is not None:
             return match(days.year, numbers)
@@ -250,31 +251,42 @@ def _matched(texts: list[str], labels: list[Any], locate: Locate, options: Optio
     return np.where(places >= 0, places, match(map(str.casefold, texts), map(str.casefold, names)))
 
 
-def _binned(texts: list[str], spans: list[Any], locate: Locate, options: Options) -> Array:
+def _binned(
+    texts: list[str], spans: Sequence[Sequence[object] | pd.Interval], locate: Locate, options: Options
+) -> Array:
     """Place numbers or days in spans. A pair includes both its ends; an Interval says which it includes."""
-    ends: list[Any] = []
+    ends: list[object] = []
     for span in spans:
         pair = [span.left, span.right] if isinstance(span, pd.Interval) else span
         if len(pair) != 2:
             raise DataError(f"Each span in occasions= is a pair (first, last), not {span!r}.")
         ends += pair
-    bounds, values = _numbers([cell_text(end) for end in ends]), _numbers(texts)
-    if bounds is None:
-        declared = _declared_days(ends, options)
-        if declared is None:
-            raise DataError("The spans in occasions= must be all numbers or all dates, such as '2021-05-31'.")
-        bounds, values = (
-            d.to_numpy("datetime64[D]").astype(float) for d in (declared, _require_days(texts, locate, options))
-        )
-    elif values is None or (values.min() > bounds.max() and _days(texts, locate, options.dayfirst) is not None):
-        values = _require_days(texts, locate, options).year.to_numpy(float)
-    first, last = bounds[0::2], bounds[1::2]
+    bounds, values = _on_one_scale(ends, texts, locate, options)
+    first = bounds[0::2]
+    last = bounds[1::2]
     first = np.where([getattr(span, "open_left", False) for span in spans], np.nextafter(first, np.inf), first)
     last = np.where([getattr(span, "open_right", False) for span in spans], np.nextafter(last, -np.inf), last)
-    if (bad := (first > last) | np.append(False, first[1:] <= last[:-1])).any():
+    overlaps = np.append(False, first[1:] <= last[:-1])
+    bad = (first > last) | overlaps
+    if bad.any():
         raise DataError(
             f"The spans in occasions= must be in order and must not overlap, but number {bad.argmax() + 1} does not "
             "fit. A pair includes both its ends."
         )
     places = np.searchsorted(first, values, side="right") - 1
     return np.where(values <= last[places], places, -1)
+
+
+def _on_one_scale(ends: list[object], texts: list[str], locate: Locate, options: Options) -> tuple[Array, Array]:
+    """Return the ends of spans and the texts as numbers: as they stand, as days, or as years if only the ends are."""
+    bounds = _numbers([cell_text(end) for end in ends])
+    if bounds is None:
+        declared = _declared_days(ends, options)
+        if declared is None:
+            raise DataError("The spans in occasions= must be all numbers or all dates, such as '2021-05-31'.")
+        days = _require_days(texts, locate, options)
+        return day_numbers(declared), day_numbers(days)
+    values = _numbers(texts)
+    if values is None or (values.min() > bounds.max() and _days(texts, locate, options.dayfirst) is not None):
+        values = _require_days(texts, locate, options).year.to_numpy(float)
+    return bounds, values

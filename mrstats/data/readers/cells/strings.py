@@ -25,7 +25,8 @@ def _bytes(column: pd.Series) -> tuple[Array, Array] | None:
 
 def surely_trimmed(column: pd.Series) -> bool:
     """Return True only if all of a column is ASCII, with no blank at either end of a cell."""
-    if (found := _bytes(column)) is None:
+    found = _bytes(column)
+    if found is None:
         return False
     data, bounds = found
     if not len(data) or data.max() > 127:
@@ -38,7 +39,8 @@ def surely_trimmed(column: pd.Series) -> bool:
 
 def surely_distinct(column: pd.Series) -> bool:
     """Return True only if no two cells are equal, going by their last bytes, which is where tags differ."""
-    if (found := _bytes(column)) is None:
+    found = _bytes(column)
+    if found is None:
         return False
     data, bounds = found
     padded = np.concatenate([np.zeros(_KEY, np.uint8), data])

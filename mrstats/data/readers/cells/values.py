@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -14,6 +14,7 @@ from pandas.api.types import infer_dtype
 
 from mrstats.common.errors import DataError
 from mrstats.common.typing import Array
+from mrstats.data.aliases import Level
 from mrstats.data.origin import listing, quote
 from mrstats.data.readers.cells.strings import surely_trimmed
 from mrstats.data.readers.files.encodings import plain
@@ -37,6 +38,9 @@ _TRUTH = {"true": True, "false": False}
 _MOST_CLASSES = 10  # whole numbers kept as text may be codes, as of sites, until there are more than this
 _MOST_LEVELS = 2000  # text with more distinct values cannot be a factor, so its spellings do not matter
 _SAMPLE = 200  # distinct values, enough to show whether a column holds numbers
+_EXACT_BELOW = 1e15  # a float holds every digit of a smaller whole number
+_WRITTEN_IN_FULL = 1e16  # Python writes a larger float with an exponent
+_INT64_DIGITS = 18  # any number with no more digits fits
 
 
 def missing_words(options: Options) -> set[str]:
@@ -44,15 +48,27 @@ def missing_words(options: Options) -> set[str]:
     return {"", *(["NA", "#N/A"] if options.na_values is None else map(str, as_list(options.na_values)))}
 
 
-def cell_text(value: Any) -> str:
+def cell_text(value: object) -> str:
     """Return a cell as its user sees it: 12 for 12.0, and a date without its midnight."""
     if isinstance(value, str):
         return value.strip()
     if isinstance(value, bytes):
         return value.decode("utf-8", "replace").strip()
-    if isinstance(value, float | np.floating) and abs(float(value)) < 1e16 and value == int(value):
+    if isinstance(value, float | np.floating) and abs(float(value)) < _WRITTEN_IN_FULL and value == int(value):
         return str(int(value))
     return str(value).removesuffix(" 00:00:00")
+
+
+def plain_label(label: object) -> Level:
+    """Return a label as a Python number or as text."""
+    label = pd.Timestamp(label) if isinstance(label, np.datetime64) else label
+    label = label.item() if isinstance(label, np.generic) else label
+    return label if isinstance(label, int | float) else cell_text(label)
+
+
+def is_exactly_whole(number: Any) -> bool:
+    """Return whether a number is whole, and small enough that a float has lost none of its digits."""
+    return bool(abs(number) < _EXACT_BELOW and number == int(number))
 
 
 def unguard(text: str) -> str:
@@ -79,10 +95,14 @@ def as_text(column: pd.Series, options: Options) -> pd.Series:
     return _expand([None if text in missing else text for text in texts], index)
 
 
-def _expand(values: list[Any], index: Array, dtype: Any = None) -> pd.Series:
+def _expand(values: Sequence[object], index: Array, dtype: type | None = None) -> pd.Series:
     """Return the column whose rows take these distinct values; the index -1 is missing."""
     distinct = pd.Series([*values, None] if (index < 0).any() else values, dtype=dtype)
     return pd.Series(distinct.array.take(index), dtype=distinct.dtype, copy=False)
+
+
+def _is_no_number(cell: object) -> bool:
+    return isinstance(cell, str) and _NO_NUMBER.fullmatch(cell) is not None
 
 
 class _Column:
@@ -95,7 +115,7 @@ class _Column:
         self.written = distinct.tolist()
         cells = [value.strip() if isinstance(value, str) else value for value in self.written]
         self.cells = [None if cell_text(cell) in missing else cell for cell in cells]
-        self.filled = [c for c in self.cells if c is not None and not (isinstance(c, str) and _NO_NUMBER.fullmatch(c))]
+        self.filled = [c for c in self.cells if c is not None and not _is_no_number(c)]
         texts = [cell for cell in self.filled if type(cell) not in (int, float)]
         self.marks = {
             mark for mark, number in NUMBER.items() if all(isinstance(t, str) and number.fullmatch(t) for t in texts)
@@ -104,7 +124,7 @@ class _Column:
         self.tags = any(isinstance(t, str) and LONG_TAG.fullmatch(t) for t in texts)
         self.punctuated = next((t for t in texts if "," in t or "." in t), None) if self.marks else None
 
-    def row_of(self, cell: Any) -> int:
+    def row_of(self, cell: object) -> int:
         return int(np.argmax(self.index == self.cells.index(cell)))
 
 
@@ -154,12 +174,15 @@ def convert(table: Table, names: Sequence[str], options: Options) -> dict[str, C
         except DataError as error:
             converted[name] = Converted(source, notes, error)
             continue
-        converted[name] = Converted(source if values is source else values.set_axis(source.index).rename(name), notes)
+        if values is not source:
+            values = values.set_axis(source.index).rename(name)
+        converted[name] = Converted(values, notes)
     return converted
 
 
 def _from_text(column: _Column, evidence: set[str], table: Table, options: Options) -> pd.Series:
-    if column.marks and not column.tags and (column.filled or not any(column.cells)):
+    has_numbers_or_nothing = column.filled or not any(column.cells)
+    if column.marks and not column.tags and has_numbers_or_nothing:
         return _numbers(column, _decimal_mark(column, evidence, table, options))
     return _words(column, table, options)
 
@@ -168,7 +191,7 @@ def _holds_text(column: pd.Series) -> bool:
     return column.dtype.kind in "OU" and infer_dtype(column) in ("string", "categorical", "mixed", "mixed-integer")
 
 
-def distinct_values(column: pd.Series) -> list[Any]:
+def distinct_values(column: pd.Series) -> list[Hashable]:
     """Return the values that a column takes; none if they cannot be compared, as lists cannot."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         return column.cat.categories.tolist()
@@ -178,18 +201,21 @@ def distinct_values(column: pd.Series) -> list[Any]:
         return []
 
 
-def trimmed(column: pd.Series, distinct: list[Any] | None = None) -> pd.Series:
+def trimmed(column: pd.Series, distinct: list[Hashable] | None = None) -> pd.Series:
     """Return a column with no blanks round its text, and with one spelling of what looks the same."""
     if not _holds_text(column) or (distinct is None and surely_trimmed(column)):
         return column
-    texts = [value for value in (distinct_values(column) if distinct is None else distinct) if isinstance(value, str)]
+    if distinct is None:
+        distinct = distinct_values(column)
+    texts = [value for value in distinct if isinstance(value, str)]
     joined = "\0".join(texts)
     if joined.isascii() and joined == "\0".join(map(str.strip, texts)):
         return column
-    return replaced(column, {text: clean for text in texts if (clean := plain(text).strip()) != text})
+    clean = {text: plain(text).strip() for text in texts}
+    return replaced(column, {old: new for old, new in clean.items() if new != old})
 
 
-def replaced(column: pd.Series, changes: dict[Any, Any]) -> pd.Series:
+def replaced(column: pd.Series, changes: Mapping[Hashable, object]) -> pd.Series:
     """Return a column with some of its values changed. A Categorical keeps the order of its levels."""
     if not changes:
         return column
@@ -203,7 +229,7 @@ def replaced(column: pd.Series, changes: dict[Any, Any]) -> pd.Series:
     return changed.set_axis(column.index).rename(column.name)
 
 
-def stray_words(values: Iterable[Any]) -> list[Any]:
+def stray_words(values: Iterable[object]) -> list[object]:
     """Return the words among the distinct values of a column, if most of its values are numbers."""
     filled = [value for value in values if not pd.isna(value)]
     words = [value for value in filled if not is_number(cell_text(value))]
@@ -218,8 +244,8 @@ def is_number(text: str) -> bool:
 def _tidy(source: pd.Series, table: Table, options: Options) -> pd.Series:
     """Return a column of a DataFrame, trimmed. It becomes numbers if only marks for "missing" kept it text."""
     if source.dtype.kind in "iuf" and options.na_values is not None:
-        absent = [float(text) for text in missing_words(options) if re.fullmatch(r"-?[0-9]+(\.[0-9]+)?", text)]
-        return source.mask(source.isin(absent))
+        numbers = [float(text) for text in missing_words(options) if re.fullmatch(r"-?[0-9]+(\.[0-9]+)?", text)]
+        return source.mask(source.isin(numbers))
     if not _holds_text(source):
         return source
     if options.na_values is None and surely_trimmed(source) and _is_free_text(source):
@@ -240,14 +266,20 @@ def _tidy(source: pd.Series, table: Table, options: Options) -> pd.Series:
         return column
     if not absent and is_named(str(source.name), options.covariates):
         return column
+    return _numbers_if_meant(column, table, options, declared_missing=bool(absent))
+
+
+def _numbers_if_meant(column: pd.Series, table: Table, options: Options, *, declared_missing: bool) -> pd.Series:
+    """Return a column of text as numbers if it shows that it is meant as those, and warn if a stray word spoils it."""
     cells = _Column(column, missing_words(options))
     marked = len(cells.filled) < len(cells.written)
     mixed = any(type(cell) in (int, float) for cell in cells.filled)
     measured = len(cells.filled) > _MOST_CLASSES or cells.punctuated is not None
-    if cells.marks and not cells.tags and (absent or mixed or (marked and measured)):
+    meant = declared_missing or mixed or (marked and measured)
+    if cells.marks and not cells.tags and meant:
         evidence = cells.marks if len(cells.marks) == 1 else set()
         if marked:
-            table.notes.append(f"Column {quote(source.name)} was read as numbers, with some missing.")
+            table.notes.append(f"Column {quote(column.name)} was read as numbers, with some missing.")
         return _numbers(cells, _decimal_mark(cells, evidence, table, options))
     if not cells.tags and (words := stray_words(cells.written)):
         _warn_of_word(cells, words[0], table)
@@ -262,12 +294,12 @@ def _is_free_text(column: pd.Series) -> bool:
     return len(first) > _MOST_LEVELS and not any(map(is_number, first[:_SAMPLE].tolist()))
 
 
-def is_named(name: str, option: Any) -> bool:
+def is_named(name: str, option: object) -> bool:
     """Return whether an option lists a column."""
     return name.casefold() in [str(listed).strip().casefold() for listed in as_list(option)]
 
 
-def _warn_of_word(column: _Column, word: Any, table: Table) -> None:
+def _warn_of_word(column: _Column, word: object, table: Table) -> None:
     row = int(np.argmax(column.index == column.written.index(word))) if word in column.written else column.row_of(word)
     table.notes.warn(
         f"Column {quote(column.name)} is mostly numbers but was read as text, because {table.origin.describe(row)} "
@@ -297,14 +329,18 @@ def _decimal_mark(column: _Column, evidence: set[str], table: Table, options: Op
 
 def _numbers(column: _Column, mark: str) -> pd.Series:
     spelling = str.maketrans({mark: ".", **dict.fromkeys("., '’".replace(mark, ""))})
-    values: list[Any] = []
+    values: list[float | None] = []
     for cell in column.cells:
-        if isinstance(cell, str):
-            text = cell.translate(spelling)
-            whole = len(text) <= 18 and text.lstrip("+-").isdecimal()
-            values.append(None if _NO_NUMBER.fullmatch(cell) else int(text) if whole else float(text))
+        if cell is None:
+            values.append(None)
+        elif not isinstance(cell, str):
+            values.append(int(cell) if is_exactly_whole(cell) else cell)
+        elif _NO_NUMBER.fullmatch(cell):
+            values.append(None)
         else:
-            values.append(int(cell) if cell is not None and abs(cell) < 1e15 and cell == int(cell) else cell)
+            text = cell.translate(spelling)
+            whole = len(text) <= _INT64_DIGITS and text.lstrip("+-").isdecimal()
+            values.append(int(text) if whole else float(text))
     all_whole = all(type(value) is int for value in values) and (column.index >= 0).all()
     return _expand(values, column.index, np.int64 if all_whole else float)
 
@@ -328,10 +364,7 @@ def _words(column: _Column, table: Table, options: Options) -> pd.Series:
 def _one_spelling(texts: list[str | None], column: _Column, table: Table) -> list[str | None]:
     """Give "Male", "MALE" and "male." their commonest spelling. Codes such as Aa, where case may matter, are kept."""
     sexes = {text.casefold() for text in texts if text} <= set("fmu?")
-    keys = [
-        word.casefold() if (word := text.removesuffix(".")) and (sexes or _is_word(word)) else text
-        for text in (text or "" for text in texts)
-    ]
+    keys = [_spelling_key(text or "", sexes) for text in texts]
     if len(set(keys)) < len(set(texts)):
         uses: Counter[str | None] = Counter()
         for text, n in zip(texts, np.bincount(column.index[column.index >= 0]), strict=True):
@@ -346,6 +379,14 @@ def _one_spelling(texts: list[str | None], column: _Column, table: Table) -> lis
         texts = [usual[key] for key in keys]
     warn_of_case({text for text in texts if text}, column.name, table)
     return texts
+
+
+def _spelling_key(text: str, sexes: bool) -> str:
+    """Return what all spellings of a word, or of a letter for a sex, share. Other text is its own key."""
+    word = text.removesuffix(".")
+    if word and (sexes or _is_word(word)):
+        return word.casefold()
+    return text
 
 
 def _is_word(text: str) -> bool:

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import re
-from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from mrstats.common.errors import DataError
 from mrstats.common.typing import Array
@@ -20,15 +20,16 @@ def _spans(text: bytes) -> tuple[Array, Array]:
     stars = np.flatnonzero(data[: text.rfind(b"*") + 1] == ord("*"))
     starts = stars[data[np.maximum(stars - 1, 0)] == ord("/")] - 1
     ends = stars[data[np.minimum(stars + 1, len(data) - 1)] == ord("/")] + 2
-    if len(starts) == len(ends) and (ends - starts >= 4).all() and (starts[1:] >= ends[:-1]).all():
+    if len(starts) == len(ends) and (ends - starts >= len(b"/**/")).all() and (starts[1:] >= ends[:-1]).all():
         return starts, ends
 
     spans = []
     for comment in COMMENT.finditer(text):
         inner = comment[0].find(b"/*", 2)
-        closed = len(comment[0]) >= 4 and comment[0].endswith(b"*/")
+        closed = len(comment[0]) >= len(b"/**/") and comment[0].endswith(b"*/")
         # A comment that holds a record and then another opening has run on into the next comment.
-        if not closed or (0 < inner < len(comment[0]) - 3 and _RECORD_END.search(comment[0], 0, inner)):
+        runs_on = 0 < inner < len(comment[0]) - 3 and _RECORD_END.search(comment[0], 0, inner)
+        if not closed or runs_on:
             raise DataError(f"The comment that opens in line {line_at(text, comment.start())} is never closed by */.")
         spans.append(comment.span())
     starts, ends = np.array(spans, np.int64).reshape(-1, 2).T
@@ -58,18 +59,20 @@ class CommentTexts:
     """
 
     def __init__(self, text: bytes, spans: Array) -> None:
-        self._text, self._spans = text, spans
+        self._text = text
+        self._spans = spans
 
     def _between(self, start: int, stop: int) -> str | None:
         found = self._text[start:stop].decode()
-        return (" ".join(found.split()) if "\t" in found else found.strip()) or None
+        text = " ".join(found.split()) if "\t" in found else found.strip()
+        return text or None
 
     def __len__(self) -> int:
         return int(self._spans.shape[1])
 
-    def __getitem__(self, rows: Any) -> Any:
+    def __getitem__(self, rows: int | slice | Array) -> str | CommentTexts | None:
         spans = self._spans[:, rows]
         return self._between(*spans) if spans.ndim == 1 else CommentTexts(self._text, spans)
 
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> Array:
         return np.fromiter(map(self._between, *self._spans.tolist()), object, len(self))

@@ -9,7 +9,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from functools import cache
 from itertools import islice
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -20,12 +20,18 @@ from mrstats.common.limits import MAX_OCCASIONS, MAX_SHEET_CELLS, check_limit
 from mrstats.common.typing import Array
 from mrstats.data.origin import Origin
 from mrstats.data.readers.cells.values import LONG_TAG, NUMBER, is_number
-from mrstats.data.readers.files.header import SAMPLE_ROWS, Header, Role, find_header
+from mrstats.data.readers.files.header import BY_NAME, SAMPLE_ROWS, UNSURE, Header, Role, find_header
 from mrstats.data.readers.options import Notes, Options
 from mrstats.data.readers.tables.layout import names_captures
 
 BLANKS = " "
-NUMBERS, WORDS = "numbers", "words"  # left for pandas to infer, which is faster than naming a type
+# Left for pandas to infer, which is faster than naming a type.
+NUMBERS = "numbers"
+WORDS = "words"
+Dtype: TypeAlias = str | type[str]  # one of those, `str`, or the name of a type of bytes
+_SEARCHED_BYTES = 2**20  # a separator that is not in so much of a file is not its separator
+_CHUNK_BYTES = 2**18  # few enough for a comparison to stay in the processor's cache
+_MOST = 0.5  # the share of rows that must fit a header for it to be believed
 _SEPARATORS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars", BLANKS: "blanks"}
 _NOTES = re.compile(r"(?:\w+[ _.])?(?:notes?|comments?|remarks?)", re.I)
 _SEP_LINE = re.compile(rb'\s*"?sep=(.)"?[,;\t ]*(?=\n)', re.I)
@@ -86,37 +92,50 @@ def _has_row_names(names: list[str], rows: list[Row]) -> bool:
     if not rows or not names[-1] or any(len(row.cells) != len(names) + 1 for row in rows):
         return False
     first = [row.cells[0] for row in rows]
-    like_histories = len(set(map(len, first))) == 1 and len(first[0]) > 1 and set("".join(first)) <= set("012.ABC")
+    like_histories = _one_length(first) and len(first[0]) > 1 and set("".join(first)) <= set("012.ABC")
     return any(row.cells[-1] for row in rows) and len(set(first)) == len(first) and not like_histories
+
+
+def _one_length(cells: list[str]) -> bool:
+    return len(set(map(len, cells))) == 1
+
+
+def _separators(text: bytes, given: str | None) -> list[str]:
+    """Return the separators to try."""
+    if given is None:
+        return [sep for sep in _SEPARATORS if sep == BLANKS or sep.encode() in text[:_SEARCHED_BYTES]]
+    if given == r"\s+":
+        return [BLANKS]
+    if len(given) == 1 and given.isascii() and given not in '"\r\n\0':
+        return [given]
+    raise DataError(f"sep must be one character, such as ',' or ';', or ' ' for any blanks, not {given!r}.")
+
+
+def _rank(sep: str, header: Header, data: list[Row]) -> tuple[float, ...]:
+    """Return how well a separator does, as a key by which the best is the greatest."""
+    fitting = [_fits(row.cells, header.names) or bool(_mended(row.cells, header.names, sep)) for row in data]
+    fit = float(np.mean(fitting)) if data else 0.0
+    several = sum(map(bool, header.names)) > 1
+    # Split at blanks, the digits in a note can pass for a table, but few rows then fit it.
+    shaped = (header.confidence > UNSURE or names_captures(header.names)) and fit > _MOST
+    return header.confidence == BY_NAME, shaped, several and fit > _MOST, header.confidence, fit, several
 
 
 def _choose_layout(text: bytes, options: Options) -> tuple[str, Header, list[Row]]:
     """Return the separator under which a header is found and most rows fit it, that header, and the first data."""
-    if options.sep is None:
-        candidates = [sep for sep in _SEPARATORS if sep == BLANKS or sep.encode() in text[: 2**20]]
-    elif options.sep == r"\s+" or (len(options.sep) == 1 and options.sep.isascii() and options.sep not in '"\r\n\0'):
-        candidates = [BLANKS if options.sep == r"\s+" else options.sep]
-    else:
-        raise DataError(f"sep must be one character, such as ',' or ';', or ' ' for any blanks, not {options.sep!r}.")
     layouts = []
-    for sep in candidates:
-        if not (rows := list(islice(_split(text, sep, strict=False), SAMPLE_ROWS))):
+    for sep in _separators(text, options.sep):
+        rows = list(islice(_split(text, sep, strict=False), SAMPLE_ROWS))
+        if not rows:
             continue
         header = find_header([row.cells for row in rows], options)
         data = rows[header.start :]
         if header.start > header.titles and _has_row_names(header.names, data):
             header = header._replace(names=["", *header.names])
-        fitting = [_fits(row.cells, header.names) or bool(_mended(row.cells, header.names, sep)) for row in data]
-        fit = np.mean(fitting) if data else 0.0
-        several = sum(map(bool, header.names)) > 1
-        # Split at blanks, the digits in a note can pass for a table, but few rows then fit it.
-        shaped = (header.confidence > 0 or names_captures(header.names)) and fit > 0.5
-        rank = (header.confidence == 2, shaped, several and fit > 0.5)
-        layouts.append(((*rank, header.confidence, fit, several), sep, header, data))
+        layouts.append((sep, header, data))
     if not layouts:
         raise DataError("The file holds no table: its rows are empty, or a quotation mark is never closed.")
-    _, sep, header, data = max(layouts, key=lambda layout: layout[0])
-    return sep, header, data
+    return max(layouts, key=lambda layout: _rank(*layout))
 
 
 def read_delimited(
@@ -132,7 +151,8 @@ def read_delimited(
     sep, header, sample = _choose_layout(text, options)
     if not sample:
         raise DataError("The file holds a header or a title, but no rows of data.")
-    first_line, start = sample[0].line, 0
+    first_line = sample[0].line
+    start = 0
     for _ in range(first_line - 1):
         start = text.index(b"\n", start) + 1
     body = np.frombuffer(text, np.uint8)[start:]
@@ -143,7 +163,8 @@ def read_delimited(
     if width >= len(header.names) and _count_fields(_unquoted(text, start), sep, n_lines) == n_lines * width:
         names = [*header.names, *[""] * (width - len(header.names))]
         columns = [[cell for row in sample for cell in row.cells[j : j + 1]] for j in range(width)]
-        mark = "," if sep != "," and _has_decimal_commas(columns, options) and text.find(b".", start) < 0 else "."
+        commas = sep != "," and _has_decimal_commas(columns, options)
+        mark = "," if commas and text.find(b".", start) < 0 else "."
         dtypes = [expected_dtype(role_of(name), cells, mark) for name, cells in zip(names, columns, strict=True)]
         cells = parse_regular(text, r"\s+" if sep == BLANKS else sep, dtypes, options, start=start, mark=mark)
         if cells is not None and len(cells) == n_lines and _is_clean(cells, len(header.names)):
@@ -162,19 +183,20 @@ def _all_numbers(cells: list[str], mark: str) -> bool:
     return all(cell in ("", "NA") or NUMBER[mark].fullmatch(cell) for cell in cells)
 
 
-def expected_dtype(role: Role, sample: list[str], mark: str = ".") -> Any:
+def expected_dtype(role: Role, sample: list[str], mark: str = ".") -> Dtype:
     """Return the type to parse a column as, going by its first cells: bytes, `str`, NUMBERS or WORDS."""
-    if role == "history" and len(set(map(len, sample))) == 1 and 0 < len(sample[0]) <= MAX_OCCASIONS:
+    if role == "history" and _one_length(sample) and 0 < len(sample[0]) <= MAX_OCCASIONS:
         return f"S{len(sample[0]) + 1}"  # makes no Python strings; the spare byte shows any that is longer
     if not _all_numbers(sample, mark):
         return WORDS
-    return (
-        NUMBERS if role == "value" and not any(re.match(r"0[0-9]", c) or LONG_TAG.fullmatch(c) for c in sample) else str
-    )
+    if role != "value" or any(re.match(r"0[0-9]", cell) or LONG_TAG.fullmatch(cell) for cell in sample):
+        return str
+    return NUMBERS
 
 
 def _count(data: Array, character: str) -> int:
-    return sum(int(np.count_nonzero(data[i : i + 2**18] == ord(character))) for i in range(0, len(data), 2**18))
+    starts = range(0, len(data), _CHUNK_BYTES)
+    return sum(int(np.count_nonzero(data[i : i + _CHUNK_BYTES] == ord(character))) for i in starts)
 
 
 def _unquoted(text: bytes, start: int) -> Array:
@@ -201,7 +223,7 @@ def _is_clean(cells: pd.DataFrame, n_names: int) -> bool:
 def parse_regular(
     text: bytes,
     sep: str,
-    dtypes: list[Any],
+    dtypes: list[Dtype],
     options: Options,
     *,
     start: int = 0,
@@ -216,7 +238,8 @@ def parse_regular(
     spaced = sep != " " and text.find(b" ", start) >= 0
     stream = io.BytesIO(text)
     stream.seek(start)
-    if (mark == "." and (commas or options.decimal == ",")) or options.na_values is not None:
+    point_in_doubt = mark == "." and (commas or options.decimal == ",")
+    if point_in_doubt or options.na_values is not None:
         # The meaning of 1.234 then depends on all the columns.
         dtypes = [str if dtype == NUMBERS else dtype for dtype in dtypes]
     try:
@@ -241,7 +264,7 @@ def parse_regular(
     return cells if held == dtypes else parse_regular(text, sep, held, options, start=start, mark=mark)
 
 
-def _has_dtype(column: pd.Series, dtype: Any) -> bool:
+def _has_dtype(column: pd.Series, dtype: Dtype) -> bool:
     if dtype == NUMBERS:
         return column.dtype.kind in "if"
     if dtype in (str, WORDS):
@@ -263,8 +286,10 @@ def _exact_floats() -> dict[str, str]:
 def _parse_any(body: bytes, sep: str, first_line: int, names: list[str], notes: Notes) -> tuple[pd.DataFrame, Origin]:
     """Parse row by row, which copes with empty rows and line breaks in cells, and names the line of any fault."""
     rows: list[list[str]] = []
-    lines, doubtful, width = [], [], len(names)
+    lines = []
+    doubtful = []
     mended = []
+    width = len(names)
     for line, broken, cells in _split(body, sep, first_line):
         if broken and any(cell.count(sep) >= width - 1 for cell in cells):
             doubtful.append(line)

@@ -13,14 +13,14 @@ import string
 import unicodedata
 import zlib
 from types import ModuleType
-from typing import Any
 
 from mrstats._ext import unix_line_ends
 from mrstats.common import limits
 from mrstats.common.errors import DataError
 from mrstats.data.readers.options import Notes
 
-_COMPRESSIONS: dict[bytes, Any] = {rb"\x1f\x8b": gzip, rb"BZh[1-9]1AY&SY": bz2, rb"\xfd7zXZ\x00": lzma}
+_COMPRESSIONS: dict[bytes, ModuleType] = {rb"\x1f\x8b": gzip, rb"BZh[1-9]1AY&SY": bz2, rb"\xfd7zXZ\x00": lzma}
+CHUNK_BYTES = 2**22  # unpacked at a time
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",  # before UTF-16, whose mark it starts with
     codecs.BOM_UTF32_BE: "utf-32",
@@ -60,7 +60,7 @@ def decompress(data: bytes) -> bytes:
             try:
                 with library.open(io.BytesIO(data)) as stream:
                     # Measure first, so that a file past the limit is refused without being held in memory.
-                    while stream.read(2**22):
+                    while stream.read(CHUNK_BYTES):
                         check_unpacked(stream.tell())
                     stream.seek(0)
                     return stream.read()

@@ -20,6 +20,9 @@ from mrstats.data.readers.tables.layout import HISTORY_NAME, n_asked_for, names_
 from mrstats.data.readers.tables.wide import in_time_order, name_families
 
 SAMPLE_ROWS = 200
+UNSURE, BY_SHAPE, BY_NAME = range(3)  # how a header was recognised, from the weakest evidence up
+_MOST_TITLES = 30  # rows that are searched for a header that no option names
+_LAST_ROWS = 5  # that are searched for totals
 _TOTAL = re.compile(r"(?:grand |sub-?)?(?:totals?(?:[ :].*)?|sums?:?)", re.I)
 _BARE_HISTORY = re.compile(r"[0-9.]{2,}")
 _SHORT = re.compile(r".|[0-9][.,]0+|true|false|yes|no|na", re.I)
@@ -28,7 +31,7 @@ Rows = Sequence[Sequence[str]]
 
 
 class Header(NamedTuple):
-    """The names of the columns, the first row of data, and how sure that is: 2 by name, 1 by shape, 0 not at all."""
+    """The names of the columns, the first row of data, the rows of titles, and how the header was recognised."""
 
     names: list[str]
     start: int
@@ -43,9 +46,10 @@ def _filled(row: Sequence[str]) -> int:
 
 def _is_data(row: Sequence[str]) -> bool:
     """Return whether a row has side-by-side digits or starts with a history, which no title does."""
+    if "dd" in "".join("d" if len(cell) == 1 and cell in "0123456789." else " " for cell in row):
+        return True
     first = next(cell for cell in row if cell)
-    pattern = "".join("d" if len(cell) == 1 and cell in "0123456789." else " " for cell in row)
-    return "dd" in pattern or (re.fullmatch(r"[012.]{2,}", first) is not None and not re.fullmatch(r"20\d\d", first))
+    return re.fullmatch(r"[012.]{2,}", first) is not None and not re.fullmatch(r"20\d\d", first)
 
 
 def names_wanted(row: Sequence[str], options: Options) -> bool:
@@ -78,21 +82,26 @@ def _run_length(row: Sequence[str], above: Rows, below: Rows) -> int:
     best = 0
     headed = any(2 * _width(earlier) > _width(row) and _is_names(earlier) for earlier in above)
     for family in name_families(row):
-        names = [row[j] for j in family]
         # Under a row of names, two dates or two sample numbers are data. So are a day, a month and a year.
-        if headed and not (_over_codes(family, below) and not any(_same_form(row, family, r) for r in below)):
+        if headed and (not _over_codes(family, below) or any(_same_form(row, family, other) for other in below)):
             continue
-        if all(map(is_number, names)):
-            # Bare numbers may be data, unless they are in order and the cells below them are not like them.
-            cells = {r[j] for r in below for j in family if j < len(r)}
-            years = all(len(name) >= 4 for name in names) and sum(len(c) <= 1 for c in cells) > 0
-            counting = len(names) > 3 or (
-                max(names) > "1" and cells <= {"0", "1", ".", ""} and (any(cells) or not below)
-            )
-            if in_time_order(names) is None or not (years or counting):
-                continue
+        names = [row[j] for j in family]
+        if all(map(is_number, names)) and not _number_occasions(names, family, below):
+            continue
         best = max(best, len(family))
     return best
+
+
+def _number_occasions(names: list[str], family: list[int], below: Rows) -> bool:
+    """Return whether bare numbers are names and not data: they are in order, and the cells below are not like them."""
+    if in_time_order(names) is None:
+        return False
+    cells = {row[j] for row in below for j in family if j < len(row)}
+    are_years = all(len(name) >= 4 for name in names) and any(len(cell) <= 1 for cell in cells)
+    if are_years or len(names) > 3:
+        return True
+    over_codes = cells <= {"0", "1", ".", ""} and (any(cells) or not below)
+    return max(names) > "1" and over_codes
 
 
 def _same_form(row: Sequence[str], family: list[int], other: Sequence[str]) -> bool:
@@ -106,38 +115,50 @@ def find_header(rows: Rows, options: Options) -> Header:
     usual = Counter(_width(row) for row in rows).most_common(1)[0][0]
     first_data = next((i for i, row in enumerate(rows) if _is_data(row)), len(rows) - 1)
     if options.names is not None:
-        return Header([str(name).strip() for name in as_list(options.names)], 0, 0, 2)
+        return Header([str(name).strip() for name in as_list(options.names)], 0, 0, BY_NAME)
 
     def at(i: int, confidence: int) -> Header:
         return Header([unguard(cell) for cell in rows[i]], i + 1, i, confidence)
+
+    def fullest(candidates: list[int]) -> int:
+        return max(candidates, key=lambda i: min(usual, _width(rows[i])))
 
     # Above a table of captures there may be anything, such as a key to its codes.
     if options.occasion is not None:
         counts = [n_asked_for(row, options) for row in rows]
         if max(counts) > 1:
             best = [i for i, count in enumerate(counts) if count == max(counts)]
-            return at(max(best, key=lambda i: min(usual, _width(rows[i]))), 2)
+            return at(fullest(best), BY_NAME)
         if captures := [i for i, row in enumerate(rows) if counts[i] and names_captures(row)]:
-            return at(captures[0], 2)
+            return at(captures[0], BY_NAME)
     # A title may use the same words, so the fullest of the rows that do is the header.
     if named := [i for i, row in enumerate(rows[: first_data + 1]) if names_wanted(row, options)]:
-        return at(max(named, key=lambda i: min(usual, _width(rows[i]))), 2)
-    runs = [_run_length(rows[i], rows[:i], rows[i + 1 :]) for i in range(min(first_data + 1, 30))]
+        return at(fullest(named), BY_NAME)
+    runs = [_run_length(rows[i], rows[:i], rows[i + 1 :]) for i in range(min(first_data + 1, _MOST_TITLES))]
     if max(runs) > 1:
-        return at(runs.index(max(runs)), 1)
-    if captures := [i for i, row in enumerate(rows[:30]) if names_captures(row) and _is_names(row)]:
-        return at(max(captures, key=lambda i: min(usual, _width(rows[i]))), 0)
+        return at(runs.index(max(runs)), BY_SHAPE)
+    if captures := [i for i, row in enumerate(rows[:_MOST_TITLES]) if names_captures(row) and _is_names(row)]:
+        return at(fullest(captures), UNSURE)
     for i, row in enumerate(rows[: first_data + 1]):
         if "captures" in map(str.casefold, row) and _width(row) >= usual:
-            return at(i, 1)  # a table for count_estimators
+            return at(i, BY_SHAPE)  # a table for count_estimators
     i = next(i for i, row in enumerate(rows) if _width(row) >= usual or i == first_data)
-    if not (_is_data(rows[i]) or all(is_number(cell) for cell in rows[i] if cell)):
-        return at(i, 0)
-    width = max(_filled(row) for row in rows[i:])
-    columns = [j for j in range(width) if any(j < len(row) and row[j] for row in rows[i:])]
-    if len(columns) == 1 and _BARE_HISTORY.fullmatch(rows[i][columns[0]]) and _is_data(rows[i]):
-        return Header([""] * columns[0] + ["ch"], i, i, 1)
-    return Header([str(columns.index(j)) if j in columns else "" for j in range(width)], i, i, int(_is_data(rows[i])))
+    if _is_data(rows[i]) or all(is_number(cell) for cell in rows[i] if cell):
+        return _no_header(rows, i)
+    return at(i, UNSURE)
+
+
+def _no_header(rows: Rows, start: int) -> Header:
+    """Return names for a table whose first row is data: "ch" for a lone column of histories, or else numbers."""
+    data = rows[start:]
+    width = max(_filled(row) for row in data)
+    columns = [j for j in range(width) if any(j < len(row) and row[j] for row in data)]
+    confidence = BY_SHAPE if _is_data(data[0]) else UNSURE
+    if len(columns) == 1 and confidence == BY_SHAPE and _BARE_HISTORY.fullmatch(data[0][columns[0]]):
+        names = [""] * columns[0] + ["ch"]
+    else:
+        names = [str(columns.index(j)) if j in columns else "" for j in range(width)]
+    return Header(names, start, start, confidence)
 
 
 def column_role(name: str, options: Options) -> Role:
@@ -153,32 +174,45 @@ def name_columns(header: Header, cells: pd.DataFrame, origin: Origin, notes: Not
     """Return the table of a file, having dealt with nameless columns and refused rows of totals."""
     if header.titles:
         notes.append(f"Rows of text above the table were skipped: {header.titles}.")
-    for row in range(max(0, len(cells) - 5), len(cells)):
+    _refuse_totals(cells, origin)
+    names = [*header.names, *[""] * (cells.shape[1] - len(header.names))]
+    for j, name in enumerate(names):
+        if not name:
+            names[j] = _name_for(cells.iloc[:, j], j, names, origin, notes, options)
+    keep = [j for j, name in enumerate(names) if name]
+    frame = cells if len(keep) == len(names) else cells.iloc[:, keep].copy()
+    return table_of(frame.set_axis([names[j] for j in keep], axis=1), origin, notes, options, raw=True)
+
+
+def _refuse_totals(cells: pd.DataFrame, origin: Origin) -> None:
+    for row in range(max(0, len(cells) - _LAST_ROWS), len(cells)):
         first = next((cell_text(c.iloc[row]) for _, c in cells.items() if not pd.isna(c.iloc[row])), "")
         if _TOTAL.fullmatch(first):
             raise DataError(f"The table ends in totals: {origin.describe(row)} starts with {quote(first)}. Remove it.")
-    names = [*header.names, *[""] * (cells.shape[1] - len(header.names))]
-    keep = []
-    for j, name in enumerate(names):
-        column = cells.iloc[:, j]
-        if not name:
-            if column.isna().all():
-                continue
-            if not any(names[:j]) and column.notna().all() and column.is_unique:
-                if all(cell_text(cell).isdecimal() for cell in column.head(SAMPLE_ROWS)):
-                    notes.append("A nameless first column was taken for row numbers and left out.")
-                    continue
-                names[j] = "row name" if "id" in map(str.casefold, names) else "id"
-            elif options.occasion is not None and not n_asked_for([f"unnamed {_letters(j)}"], options):
-                notes.append(f"Column {j + 1} has no name, and was left out.")
-                continue
-            else:
-                names[j] = f"unnamed {_letters(j)}"
-                where = origin.describe(int(column.notna().to_numpy().argmax()))
-                notes.warn(f"Column {j + 1} has no name but holds a value in {where}. It is kept as {names[j]!r}.")
-        keep.append(j)
-    frame = cells if len(keep) == len(names) else cells.iloc[:, keep].copy()
-    return table_of(frame.set_axis([names[j] for j in keep], axis=1), origin, notes, options, raw=True)
+
+
+def _name_for(column: pd.Series, j: int, names: list[str], origin: Origin, notes: Notes, options: Options) -> str:
+    """Return a name for the nameless column `j`, or "" to leave it out."""
+    if column.isna().all():
+        return ""
+    if not any(names[:j]) and column.notna().all() and column.is_unique:
+        if all(cell_text(cell).isdecimal() for cell in column.head(SAMPLE_ROWS)):
+            notes.append("A nameless first column was taken for row numbers and left out.")
+            return ""
+        return "row name" if "id" in map(str.casefold, names) else "id"
+    name = f"unnamed {_letters(j)}"
+    if options.occasion is not None and not n_asked_for([name], options):
+        notes.append(f"Column {j + 1} has no name, and was left out.")
+        return ""
+    where = origin.describe(int(column.notna().to_numpy().argmax()))
+    notes.warn(f"Column {j + 1} has no name but holds a value in {where}. It is kept as {name!r}.")
+    return name
+
+
+def frame_table(frame: object, options: Options) -> Table:
+    """Return a table in memory, whose rows are known by their index if it has one."""
+    origin = Origin(frame.index, "index") if isinstance(frame, pd.DataFrame | pd.Series) else Origin()
+    return table_of(frame if isinstance(frame, pd.DataFrame) else as_frame(frame), origin, Notes(), options)
 
 
 def table_of(frame: pd.DataFrame, origin: Origin, notes: Notes, options: Options, *, raw: bool = False) -> Table:

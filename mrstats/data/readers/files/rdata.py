@@ -4,17 +4,19 @@ from __future__ import annotations
 
 import re
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
+from pandas.api.extensions import ExtensionArray
 
 from mrstats.common.errors import DataError, suggest
 from mrstats.data.origin import Origin, listing, quote
 from mrstats.data.readers.files.encodings import check_unpacked, optional, plain
-from mrstats.data.readers.files.header import names_wanted, table_of
+from mrstats.data.readers.files.header import SAMPLE_ROWS, names_wanted, table_of
 from mrstats.data.readers.files.spreadsheet import library_errors
 from mrstats.data.readers.options import Notes, Options
 from mrstats.data.readers.records import Table
@@ -23,13 +25,14 @@ from mrstats.data.readers.tables.layout import n_asked_for
 MAGIC = re.compile(rb"RD[XAB][23]\r?\n|[XB]\n[\0\2\3]|A\r?\n[23]\r?\n[0-9]{6}\r?\n")
 
 _CODE = {"CLO", "ENV", "PROM", "LANG", "SPECIAL", "BUILTIN", "DOT", "EXPR", "BCODE", "EXTPTR", "WEAKREF", "S4"}
+_DEEPEST = 3  # lists within lists that are searched for tables
 
 
-def _date(days: Any, attributes: Mapping[str, Any]) -> Any:
+def _date(days: ArrayLike, attributes: Mapping[str, object]) -> ExtensionArray:
     return pd.to_datetime(np.ma.filled(np.ma.asarray(days, float), np.nan), unit="D").array
 
 
-def _time(seconds: Any, attributes: Mapping[str, Any]) -> Any:
+def _time(seconds: ArrayLike, attributes: Mapping[str, Sequence[str]]) -> ExtensionArray:
     times = pd.to_datetime(np.ma.filled(np.ma.asarray(seconds, float), np.nan), unit="s", utc=True)
     return times.tz_convert(str(attributes.get("tzone", [""])[0]) or "UTC").array
 
@@ -39,7 +42,8 @@ def _blank_code(root: Any, types: Any) -> None:
     pending = [root]
     while pending:
         node = pending.pop()
-        if node.info.type.name in _CODE or (node.referenced_object and node.referenced_object.info.type.name != "SYM"):
+        refers_to_code = node.referenced_object and node.referenced_object.info.type.name != "SYM"
+        if node.info.type.name in _CODE or refers_to_code:
             node.info = replace(node.info, type=types.NILVALUE, object=False)
             node.attributes = None
         if node.attributes is not None:
@@ -48,9 +52,10 @@ def _blank_code(root: Any, types: Any) -> None:
             pending.extend(node.value)
 
 
-def _workspace(node: Any, convert: Callable[[Any], Any], notes: Notes) -> dict[str, Any]:
+def _workspace(node: Any, convert: Callable[[object], object], notes: Notes) -> dict[str, object]:
     """Convert the objects of a workspace one by one, so that one of a strange class does not hide the others."""
-    objects, failures = {}, {}
+    objects = {}
+    failures = {}
     while node.info.type.name == "LIST":
         name = str(convert(node.tag))
         try:
@@ -65,16 +70,17 @@ def _workspace(node: Any, convert: Callable[[Any], Any], notes: Notes) -> dict[s
     return objects
 
 
-def _load(data: bytes, encoding: str | None, notes: Notes) -> Any:
+def _load(data: bytes, encoding: str | None, notes: Notes) -> object:
     rdata = optional("rdata", "an R file")
-    expanded = [0.0]
+    expanded = 0.0
 
-    def bounded(expand: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    def bounded(expand: Callable[[object], object]) -> Callable[[object], object]:
         """R stores 1:n as three numbers, so its size has to be checked before it is expanded."""
 
-        def checked(state: Any) -> Any:
-            expanded[0] += 8 * abs(float(state.value[0]))
-            check_unpacked(expanded[0])
+        def checked(state: Any) -> object:
+            nonlocal expanded
+            expanded += 8 * abs(float(state.value[0]))
+            check_unpacked(expanded)
             return expand(state)
 
         return checked
@@ -101,13 +107,16 @@ def _tables(value: Any, path: str, depth: int = 0) -> Iterator[tuple[str, pd.Dat
     """Yield the data frames, matrices and vectors of text in an object, with names such as "processed$data"."""
     if isinstance(value, pd.DataFrame):
         yield path, value
-    elif isinstance(value, Mapping | list) and depth < 3:
-        for name, item in value.items() if isinstance(value, Mapping) else enumerate(value, 1):
+    elif isinstance(value, Mapping | list) and depth < _DEEPEST:
+        items = value.items() if isinstance(value, Mapping) else enumerate(value, 1)
+        for name, item in items:
             yield from _tables(item, f"{path}${name}" if path else str(name), depth + 1)
+    elif getattr(value, "ndim", 0) == 2 and hasattr(value, "coords"):  # a matrix with names, as xarray holds it
+        across = value.dims[1]
+        columns = value.coords[across].to_numpy() if across in value.coords else None
+        yield path, pd.DataFrame(value.data, columns=columns)
     elif getattr(value, "ndim", 0) == 2:
-        named = hasattr(value, "coords") and value.dims[1] in value.coords
-        cells = getattr(value, "data", value) if hasattr(value, "coords") else value
-        yield path, pd.DataFrame(cells, columns=value.coords[value.dims[1]].to_numpy() if named else None)
+        yield path, pd.DataFrame(value)
     elif getattr(value, "ndim", 0) == 1 and str(value.dtype.kind) in "UO" and depth <= 1:
         yield path, pd.DataFrame({"ch": np.asarray(value, dtype=object)})
 
@@ -132,6 +141,15 @@ def read_r(data: bytes, options: Options, notes: Notes) -> Table:
         tables = dict(_tables(loaded, ""))
     if not tables:
         raise DataError("The R file holds no data frame, matrix or vector of histories.")
+    name = _choose(tables, options)
+    if len(tables) > 1:
+        notes.append(f"Read the R object {quote(name)}, and nothing else in the file.")
+    table = table_of(tables[name].reset_index(drop=True), Origin(), notes, options)
+    table.frame = pd.DataFrame({name: _plain_column(column) for name, column in table.frame.items()})
+    return table
+
+
+def _choose(tables: dict[str, pd.DataFrame], options: Options) -> str:
     likely = [name for name in tables if options.object in (None, name, name.partition("$")[0])]
     if not likely:
         raise DataError(f"The R file has no table {options.object!r}. {suggest(str(options.object), tables)}")
@@ -141,15 +159,12 @@ def read_r(data: bytes, options: Options, notes: Notes) -> Table:
     if options.occasion is not None:
         likely = [name for name in likely if counts[name] == max(counts.values())]
     named = [n for n in likely if names_wanted([str(c) for c in tables[n].columns], options) and _is_data(tables[n])]
-    if len(likely := named or likely) > 1:
+    likely = named or likely
+    if len(likely) > 1:
         raise DataError(f"The data could be any of the R objects {listing(likely)}. Choose with object=.")
-    if len(tables) > 1:
-        notes.append(f"Read the R object {quote(likely[0])}, and nothing else in the file.")
-    table = table_of(tables[likely[0]].reset_index(drop=True), Origin(), notes, options)
-    table.frame = pd.DataFrame({name: _plain_column(column) for name, column in table.frame.items()})
-    return table
+    return likely[0]
 
 
 def _is_data(frame: pd.DataFrame) -> bool:
     """Return whether a table is more than a vector of words, such as the names of sites."""
-    return frame.shape[1] > 1 or any("0" in str(cell) or "1" in str(cell) for cell in frame.iloc[:200, 0])
+    return frame.shape[1] > 1 or any("0" in str(cell) or "1" in str(cell) for cell in frame.iloc[:SAMPLE_ROWS, 0])

@@ -7,17 +7,18 @@ import re
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any, NamedTuple
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from mrstats.common import limits
 from mrstats.common.errors import DataError, suggest
+from mrstats.data.aliases import Level
 from mrstats.data.origin import Origin, listing, quote
 from mrstats.data.readers.cells.values import cell_text
-from mrstats.data.readers.files.encodings import check_unpacked, optional, plain
-from mrstats.data.readers.files.header import SAMPLE_ROWS, Header, find_header, name_columns
+from mrstats.data.readers.files.encodings import CHUNK_BYTES, check_unpacked, optional, plain
+from mrstats.data.readers.files.header import BY_SHAPE, SAMPLE_ROWS, UNSURE, Header, find_header, name_columns
 from mrstats.data.readers.options import Notes, Options
 from mrstats.data.readers.records import Table
 from mrstats.data.readers.tables.layout import n_asked_for, names_captures
@@ -25,13 +26,14 @@ from mrstats.data.readers.tables.layout import n_asked_for, names_captures
 MAGIC = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _CELL = re.compile(rb"""<(?:\w+:)?c\s(?:[^<>]*\s)?r=["']([A-Za-z]{1,7})([0-9]{1,10})["'][^<>]*(?<!/)>""")
 _ADVICE = "Delete stray cells far from the table, or save the table alone as CSV."
+_TAG_BYTES = 1000  # kept from one chunk for the next, so that no cell's tag is missed where they meet
 
 
 class _Sheet(NamedTuple):
     name: str
     header: Header
     numbers: list[int]
-    rows: list[list[Any]]
+    rows: list[list[Level | None]]
 
 
 @contextmanager
@@ -57,21 +59,30 @@ def _check_size(data: bytes) -> None:
         if not {"xl/workbook.xml", "content.xml"} & {name.lower().replace("\\", "/") for name in archive.namelist()}:
             raise DataError("The file is a zip archive, not a spreadsheet. Unpack it, and read the file inside.")
         for member in archive.infolist():
-            height, width, tail = 0, 0, b""
             with archive.open(member) as stream:  # reading to the end also checks the size that was declared
-                while chunk := stream.read(2**22):
-                    if cells := _CELL.findall(tail + chunk):
-                        letters, numbers = map(set, zip(*cells, strict=True))
-                        height, width = max(height, *map(int, numbers)), max(width, *map(_column_number, letters))
-                    tail = chunk[-1000:]
-            limits.check_limit(height * width, limits.MAX_SHEET_CELLS, "cells spanned by one sheet", _ADVICE)
+                n_cells = _cells_spanned(stream)
+            limits.check_limit(n_cells, limits.MAX_SHEET_CELLS, "cells spanned by one sheet", _ADVICE)
+
+
+def _cells_spanned(stream: IO[bytes]) -> int:
+    """Return the size of the rectangle that holds all the cells in the XML of a sheet."""
+    height = 0
+    width = 0
+    tail = b""
+    while chunk := stream.read(CHUNK_BYTES):
+        if cells := _CELL.findall(tail + chunk):
+            letters, numbers = map(set, zip(*cells, strict=True))
+            height = max(height, *map(int, numbers))
+            width = max(width, *map(_column_number, letters))
+        tail = chunk[-_TAG_BYTES:]
+    return height * width
 
 
 def _column_number(letters: bytes) -> int:
     return sum((letter - ord("A") + 1) * 26**k for k, letter in enumerate(letters.upper()[::-1]))
 
 
-def _cell(value: Any) -> Any:
+def _cell(value: Any) -> Level | None:
     """Return a cell as a number, as text, or as None if it is blank."""
     if type(value) in (int, float):
         return value
@@ -83,7 +94,8 @@ def _load(book: Any, name: str, options: Options) -> _Sheet | None:
         sheet = book.get_sheet_by_name(name)
         limits.check_limit(sheet.height * sheet.width, limits.MAX_SHEET_CELLS, "cells spanned by one sheet", _ADVICE)
         grid = sheet.to_python()
-    numbers, rows = [], []
+    numbers = []
+    rows = []
     for i, row in enumerate(grid):
         cells = [_cell(value) for value in row]
         if cells.count(None) < len(cells):
@@ -91,7 +103,8 @@ def _load(book: Any, name: str, options: Options) -> _Sheet | None:
             rows.append(cells)
     if not rows:
         return None
-    header = find_header([["" if c is None else cell_text(c) for c in row] for row in rows[:SAMPLE_ROWS]], options)
+    sample = [["" if cell is None else cell_text(cell) for cell in row] for row in rows[:SAMPLE_ROWS]]
+    header = find_header(sample, options)
     return _Sheet(name, header, numbers[header.start :], rows[header.start :])
 
 
@@ -99,10 +112,11 @@ def _sheet_names(book: Any, wanted: str | int | None) -> list[str]:
     names = list(book.sheet_names)
     if wanted is None:
         return [sheet.name for sheet in book.sheets_metadata if str(sheet.typ).endswith("WorkSheet")]
-    for name in names:
-        if name.strip().casefold() == str(wanted).strip().casefold() and not isinstance(wanted, int):
-            return [name]
-    if isinstance(wanted, int) and 0 <= wanted < len(names):
+    if not isinstance(wanted, int):
+        for name in names:
+            if name.strip().casefold() == str(wanted).strip().casefold():
+                return [name]
+    elif 0 <= wanted < len(names):
         return [names[wanted]]
     raise DataError(f"There is no sheet {wanted!r} (numbers count from 0). {suggest(str(wanted), names)}")
 
@@ -127,7 +141,7 @@ def read_spreadsheet(data: bytes, options: Options, notes: Notes) -> Table:
     if len(sheets) > 1:
         notes.append(f"Read the sheet {quote(name)}, and not {listing(s.name for s in sheets if s.name != name)}.")
     captures = [sheet.name for sheet in sheets if sheet.name != name and names_captures(sheet.header.names)]
-    if captures and header.confidence == 1 and not n_asked_for(header.names, options):
+    if captures and header.confidence == BY_SHAPE and not n_asked_for(header.names, options):
         notes.warn(
             f"Read the sheet {quote(name)}, but {quote(captures[0])} may hold a row for each capture. To read that, "
             "pass id= and occasion=; sheet= settles it."
@@ -155,4 +169,4 @@ def _likely(sheets: list[_Sheet], options: Options) -> list[_Sheet]:
 def _holds_data(sheet: _Sheet) -> bool:
     """Return whether a sheet has a header of capture data and digits below it; a sheet of notes may have the first."""
     cells = (cell_text(cell) for row in sheet.rows[:SAMPLE_ROWS] for cell in row if cell is not None)
-    return sheet.header.confidence > 0 and any(re.fullmatch(r"\S*[0-9]\S*(?: [0-9:]+)?", cell) for cell in cells)
+    return sheet.header.confidence > UNSURE and any(re.fullmatch(r"\S*[0-9]\S*(?: [0-9:]+)?", cell) for cell in cells)

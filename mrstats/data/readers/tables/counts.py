@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -23,7 +23,7 @@ from mrstats.data.readers.tables.frequencies import find_freq, question_counts, 
 from mrstats.data.readers.tables.ids import warn_of_repeats
 from mrstats.data.readers.tables.layout import is_id_name
 from mrstats.data.readers.tables.recode import recode_columns
-from mrstats.data.readers.tables.table import id_column_of, likely_ids
+from mrstats.data.readers.tables.table import likely_ids, take_ids
 
 OPTIONS = frozenset({"freq", "covariates", "id", "na_values", "recode"})  # those of a table's layout that apply
 MOST_TOLD_APART = 200  # in looking for frequencies, all larger numbers of captures count as one
@@ -39,12 +39,12 @@ class Counts(NamedTuple):
     origin: Origin
 
 
-def read_counts(source: Any, given: Mapping[str, Any], used: Collection[str]) -> Counts | CaptureHistories:
+def read_counts(source: object, given: Mapping[str, object], used: Collection[str]) -> Counts | CaptureHistories:
     """Return the counts in a table with a column `captures`, and otherwise the histories that `read` finds.
 
     `given` has options of `read`, and `used` names the variables of a formula, which are therefore not frequencies.
     """
-    options = Options.of(dict(given))
+    options = Options.of(given)
     found = source
     if isinstance(source, CaptureHistories | MArray | DArray):
         options.allow(set(), "data that have been read")
@@ -64,7 +64,7 @@ def read_counts(source: Any, given: Mapping[str, Any], used: Collection[str]) ->
 def _from_table(table: Table, column: str, options: Options, used: Collection[str]) -> Counts:
     options.forbid(LAYOUT - OPTIONS, "a table of counts of captures")
     recode_columns(table, options)
-    id_column = id_column_of(table, options)
+    id_column = take_ids(table, options)
     names = list(table.frame.columns)
     declared = [*(require(names, name, "covariates") for name in as_list(options.covariates)), *used]
     freq_column = find_freq(names, [name for name in declared if name != "freq"], options)
@@ -77,7 +77,8 @@ def _from_table(table: Table, column: str, options: Options, used: Collection[st
         undeclared = [name for name in covariates if name not in declared]
         if id_column is None:
             _refuse_a_tally(captures, covariates, undeclared)
-        like_histories = np.where(np.arange(min(captures.max() + 1, MOST_TOLD_APART)) < captures[:, None], ONE, ZERO)
+        width = min(captures.max() + 1, MOST_TOLD_APART)
+        like_histories = np.where(np.arange(width) < captures[:, None], ONE, ZERO)
         question_counts(covariates[undeclared], id_column, like_histories.astype(np.uint8), table.notes)
     if id_column is not None:
         covariates[id_column] = table.frame[id_column]

@@ -52,14 +52,19 @@ def question_counts(covariates: pd.DataFrame, id_column: str | None, codes: Arra
     It is refused if the table has a row for each kind of history. If it has a row for each animal, a warning does.
     """
     for name, column in covariates.items():
-        named = name == "#" or (_NAME.fullmatch("".join(name_words(name))) and not re.search("[0-9]", name))
-        if not named or name == id_column or not _could_count(column, codes):
+        if not _is_named_as_count(name) or name == id_column or not _could_count(column, codes):
             continue
         kinds = covariates.drop(columns=[name]).map(str).set_axis(range(covariates.shape[1] - 1), axis=1)
         kinds[-1] = decode(codes)
         if id_column is None and len(kinds.drop_duplicates()) > _DISTINCT * len(kinds):
             raise DataError(question_of(name))
         notes.warn(f"{question_of(name)} Each row was read as one animal.")
+
+
+def _is_named_as_count(name: str) -> bool:
+    if re.search("[0-9]", name):
+        return False
+    return name == "#" or _NAME.fullmatch("".join(name_words(name))) is not None
 
 
 def _could_count(column: pd.Series, codes: Array) -> bool:

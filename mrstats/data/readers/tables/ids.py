@@ -79,20 +79,22 @@ def _rounded(texts: Sequence[str], dtype: object) -> int | None:
             if (match := _SCIENTIFIC.fullmatch(text)) and _lost_digits(match):
                 return k
     exact = 2 ** (np.finfo(dtype).nmant + 1) if isinstance(dtype, np.dtype) and dtype.kind == "f" else None
-    if (
-        exact is None
-        and max(map(len, texts), default=0) <= _HELD
-        and "0" * (_LONG - _SHOWN) + "\n" not in joined + "\n"
-    ):
+    has_round_end = "0" * (_LONG - _SHOWN) + "\n" in joined + "\n"
+    if exact is None and max(map(len, texts), default=0) <= _HELD and not has_round_end:
         return None
     tags = {k: text for k, text in enumerate(texts) if text.isdecimal() and text[0] != "0"}
     if exact is not None and (beyond := [k for k, tag in tags.items() if int(tag) > exact]):
         return beyond[0]
-    tags = {k: tag for k, tag in tags.items() if len(tag) >= _LONG}
+    return _rounded_tag({k: tag for k, tag in tags.items() if len(tag) >= _LONG})
+
+
+def _rounded_tag(tags: dict[int, str]) -> int | None:
+    """Return the position of a long number that ends in the zeros which a spreadsheet puts for digits that it drops."""
     cut = [k for k, tag in tags.items() if len(tag) > _HELD]
     if len(cut) > _FEW and all(len(tags[k].rstrip("0")) <= _HELD for k in cut):
         return cut[0]
-    if not (round_tags := [k for k, tag in tags.items() if len(tag.rstrip("0")) <= _SHOWN]):
+    round_tags = [k for k, tag in tags.items() if len(tag.rstrip("0")) <= _SHOWN]
+    if not round_tags:
         return None
     numbers = np.sort([float(tag) for tag in tags.values()])
     values = np.array([float(tags[k]) for k in round_tags])
@@ -104,9 +106,12 @@ def _lost_digits(match: re.Match[str]) -> bool:
     """Return whether a number in scientific form lacks digits. R writes the whole id 100000 as 1e+05."""
     decimals = len(match[2] or "")
     power = int(match[5])
-    if not match[4] and not (decimals and power + 1 >= _LONG):  # 3E12 and 1.2E4 may be codes
+    is_long = power + 1 >= _LONG
+    if not match[4] and not (decimals and is_long):  # 3E12 and 1.2E4 may be codes
         return False
-    return power >= _HELD or (decimals < power and (power + 1 >= _LONG or match[3] == "E"))
+    if power >= _HELD:
+        return True
+    return decimals < power and (is_long or match[3] == "E")
 
 
 def warn_of_doubtful_ids(table: Table, name: str, animal: Array, ids: list[str]) -> None:
@@ -178,7 +183,8 @@ def warn_of_repeats(column: pd.Series, freq: Array, origin: Origin, notes: Notes
     repeated = [k for k, text in texts.items() if text not in absent]
     if not repeated:
         return
-    name, text = str(column.name), texts[repeated[0]]
+    name = str(column.name)
+    text = texts[repeated[0]]
     first, second = np.flatnonzero(single)[index == repeated[0]][:2]
     advice = (
         "If they are one animal, merge its rows; if each row is a capture, pass id= and occasion=; if ids are used "

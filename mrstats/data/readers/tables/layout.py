@@ -69,13 +69,21 @@ def captures_advice(frame: pd.DataFrame, options: Options) -> str | None:
 
 def asked_for(options: Options) -> list[str]:
     """Return the names, in lower case, of the columns that the options mention."""
-    names = [options.id, options.occasion, options.state, options.lost, options.covariates, options.histories]
-    names.append(None if options.freq is False else options.freq)
-    names.append(list(options.at_first.values()) if isinstance(options.at_first, Mapping) else options.at_first)
-    names.append([name for name, changes in (options.recode or {}).items() if isinstance(changes, Mapping)])
+    mentions: list[object] = [
+        options.id,
+        options.occasion,
+        options.state,
+        options.lost,
+        options.covariates,
+        options.histories,
+    ]
+    if options.freq is not False:
+        mentions.append(options.freq)
+    mentions.append(options.at_first.values() if isinstance(options.at_first, Mapping) else options.at_first)
+    mentions.append([name for name, changes in (options.recode or {}).items() if isinstance(changes, Mapping)])
     if options.occasion is not None:
-        names.append(options.varying)
-    return list(dict.fromkeys(str(name).strip().casefold() for option in names for name in as_list(option)))
+        mentions.append(options.varying)
+    return list(dict.fromkeys(str(name).strip().casefold() for option in mentions for name in as_list(option)))
 
 
 def n_asked_for(names: Iterable[str], options: Options) -> int:
@@ -94,7 +102,11 @@ def without_twins(frame: pd.DataFrame, options: Options) -> tuple[pd.DataFrame, 
         if plain and (advice := captures_advice(frame, options)):
             raise DataError(f"{advice} If it has a row for each animal, rename one of the columns {quote(twins[0])}.")
         return frame, {}
-    needed = {*asked_for(options), "id" if options.id is None else "", "freq" if options.freq is None else ""} - {""}
+    needed = set(asked_for(options)) - {""}
+    if options.id is None:
+        needed.add("id")
+    if options.freq is None:
+        needed.add("freq")
     twins = [name for name in twins if name.casefold() not in needed]
     kept = frame.iloc[:, [j for j, name in enumerate(names) if name not in twins]]
     return kept, dict.fromkeys(twins, "several columns have that name; rename all but one")

@@ -95,9 +95,12 @@ def _missing_error(table: Table, gaps: dict[str, Array], id_column: str) -> Data
     row = int(gaps[name].argmax())
     cell = table.frame[name].iloc[row]
     text = "" if pd.isna(cell) else cell_text(cell)
-    message = f"The {'id' if name == id_column else 'occasion'} ({quote(name)}) is missing in "
-    message += table.origin.describe(row) + (f", which holds {quote(text)}" if text else "")
-    message += f". Rows like that: {gaps[name].sum():,}. Fill them in, or leave them out with drop_missing=True."
+    what = "id" if name == id_column else "occasion"
+    holding = f", which holds {quote(text)}" if text else ""
+    message = (
+        f"The {what} ({quote(name)}) is missing in {table.origin.describe(row)}{holding}. Rows like that: "
+        f"{gaps[name].sum():,}. Fill them in, or leave them out with drop_missing=True."
+    )
     if text and name == id_column:
         message += f" If {quote(text)} is one animal's id, give it another with recode={{{name!r}: {{{text!r}: ...}}}}."
     return DataError(message)
@@ -105,7 +108,8 @@ def _missing_error(table: Table, gaps: dict[str, Array], id_column: str) -> Data
 
 def _codes(captures: Captures, state_column: str | None, options: Options) -> tuple[Array, Array]:
     """Return the histories, and whether each row is a detection."""
-    table, cell = captures.table, captures.cell
+    table = captures.table
+    cell = captures.cell
     codes = np.full(captures.n_cells, ZERO, np.uint8)
     if state_column is None:
         if changes := code_changes(options).exact:
@@ -145,12 +149,14 @@ def _frequencies(captures: Captures, name: str, options: Options) -> Array | Non
             f"Column {quote(name)} was read as the number of animals with each id, and is {counts.min():,} or more. "
             f"Pass freq=False if it is a radio frequency, or freq={name!r} if it does count animals."
         )
-    return counts[one_per_group(pd.Series(counts), captures.animal, captures.n_animals, table, what, "Keep one.")]
+    rows = one_per_group(pd.Series(counts), captures.animal, captures.n_animals, table, what, "Keep one.")
+    return counts[rows]
 
 
 def _lost(captures: Captures, seen: Array, name: str, options: Options) -> Array:
     """Return whether each animal was not released after its last capture."""
-    table, animal = captures.table, captures.animal
+    table = captures.table
+    animal = captures.animal
     flagged = losses(table, name, options)
     lost = np.bincount(animal[flagged], minlength=captures.n_animals) > 0
     last = np.full(captures.n_animals, -1)
@@ -164,9 +170,10 @@ def _lost(captures: Captures, seen: Array, name: str, options: Options) -> Array
             return lost
         row = int(misplaced.argmax())
         final = np.flatnonzero(seen & (animal == animal[row]) & (captures.occasion == last[animal[row]]))
+        where = f", in {table.origin.describe(final[0])}" if len(final) else ""
         raise DataError(
             f"Column {quote(name)} says that the animal in {table.origin.describe(row)} was not released, but its "
-            f"last capture is at another occasion{f', in {table.origin.describe(final[0])}' if len(final) else ''}. "
+            f"last capture is at another occasion{where}. "
             "Correct one of them, or give a new id to a tag that was used again."
         )
     return lost
@@ -177,13 +184,15 @@ def _refuse_detection_column(captures: Captures, names: list[str], options: Opti
     complete = len(captures.cell) == captures.n_cells == len(pd.unique(captures.cell))
     asked = asked_for(replace(options, recode=None))
     for name in names:
-        if (complete or _DETECTION.fullmatch(name)) and name.casefold() not in asked:
-            values = {cell_text(value).lower() for value in distinct_values(captures.table.frame[name])} - {"na", ""}
-            absent = values & {"0", "false", "no", "n"}
-            if absent and all(len(value) == 1 for value in values - {"true", "false", "yes", "no"}):
-                recoding = " and recode={'Y': 1, 'N': 0}" if "n" in values else ""
-                raise DataError(
-                    f"Every row would count as a capture, but column {quote(name)} looks as if it says whether the "
-                    f"animal was seen. If it does, pass state={name!r}{recoding}; if not, name it in covariates= or "
-                    "varying=."
-                )
+        suspect = complete or _DETECTION.fullmatch(name)
+        if not suspect or name.casefold() in asked:
+            continue
+        values = {cell_text(value).lower() for value in distinct_values(captures.table.frame[name])} - {"na", ""}
+        absent = values & {"0", "false", "no", "n"}
+        if absent and all(len(value) == 1 for value in values - {"true", "false", "yes", "no"}):
+            recoding = " and recode={'Y': 1, 'N': 0}" if "n" in values else ""
+            raise DataError(
+                f"Every row would count as a capture, but column {quote(name)} looks as if it says whether the "
+                f"animal was seen. If it does, pass state={name!r}{recoding}; if not, name it in covariates= or "
+                "varying=."
+            )

@@ -52,7 +52,7 @@ class Captures:
             advice = f"Keep one, or choose with repeats={{{name!r}: rule}}, where the rule is one of {listing(rules)}."
             return one_per_group(column, self.cell, self.n_cells, self.table, f"{what} at one occasion", advice)
         rows = np.flatnonzero(column.notna().to_numpy())
-        if rule not in _IN_TIME and rule not in ("min", "max"):
+        if rule not in (*_IN_TIME, "min", "max"):
             raise DataError(f"repeats= asks for the {rule} of {quote(name)}, which is not a column of numbers.")
         key = self.moment[rows] if rule in _IN_TIME else pd.factorize(column.iloc[rows], sort=True)[0]
         rows = rows[np.argsort(key, kind="stable")]
@@ -83,11 +83,15 @@ def _rule(column: pd.Series, options: Options) -> str | None:
 def _check_rules(used: list[str], options: Options) -> None:
     if options.repeats is None:
         return
-    by_name = isinstance(options.repeats, Mapping)
-    for rule in options.repeats.values() if by_name else [options.repeats]:
+    if isinstance(options.repeats, Mapping):
+        rules = list(options.repeats.values())
+        unused = [name for name in options.repeats if not is_named(str(name), used)]
+    else:
+        rules = [options.repeats]
+        unused = []
+    for rule in rules:
         if not isinstance(rule, str) or rule not in RULES:
             raise DataError(f"The rule in repeats= must be one of {listing(RULES)}, not {rule!r}.")
-    unused = [name for name in options.repeats if not is_named(str(name), used)] if by_name else []
     if unused or not used:
         subject = quote(unused[0]) if unused else "a column"
         raise DataError(f"repeats= applies to the columns in varying=, at_first= and state=. Name {subject} there.")
@@ -144,12 +148,7 @@ def covariates_of(
     columns = convert(table, [*names, *(name for name in spare if name in used)], options)
     values = {name: columns[name].accept(table.notes) for name in dict.fromkeys(used)}
 
-    varying = {}
-    for name in by_occasion:
-        column, rows = captures.by_cell(values[name], options)
-        cells = stack(column.to_frame(), [name], table.origin)[:, 0]
-        gap = np.array([np.nan if cells.dtype == float else None], cells.dtype)
-        varying[name] = np.append(cells, gap)[rows].reshape(captures.n_animals, -1)
+    varying = {name: _by_occasion(captures, values[name], name, options) for name in by_occasion}
     constants = _constants(captures, {name: columns[name] for name in names if name not in used}, options)
     for new, name in at_first.items():
         if new in constants:
@@ -159,6 +158,14 @@ def covariates_of(
         new = next(new for new, source in at_first.items() if source == name)
         table.left_out[name] = f"its value at first capture was kept as {new!r}"
     return constants, varying
+
+
+def _by_occasion(captures: Captures, column: pd.Series, name: str, options: Options) -> Array:
+    """Return a column's value for each animal at each occasion, missing where it has none."""
+    column, rows = captures.by_cell(column, options)
+    cells = stack(column.to_frame(), [name], captures.table.origin)[:, 0]
+    gap = np.array([np.nan if cells.dtype == float else None], cells.dtype)
+    return np.append(cells, gap)[rows].reshape(captures.n_animals, -1)
 
 
 def _first_names(names: list[str], by_occasion: list[str], options: Options) -> dict[str, str]:
@@ -191,9 +198,12 @@ def _at_first(captures: Captures, seen: Array, column: pd.Series, options: Optio
 
 def _constants(captures: Captures, columns: dict[str, Converted], options: Options) -> dict[str, pd.Series]:
     """Return, by animal, the columns that never change within one. Trouble in a column not asked for leaves it out."""
-    table, animal = captures.table, captures.animal
+    table = captures.table
+    animal = captures.animal
     first = some_row(animal, np.arange(len(animal)), captures.n_animals)
-    constant, changing, filled = {}, {}, []
+    constant = {}
+    changing = {}
+    filled = []
     for name, converted in columns.items():
         if converted.error is not None and not is_named(name, options.covariates):
             table.leave_out(name, f"it could not be read: {str(converted.error).removesuffix('.')}")

@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import re
 import string
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Hashable, Mapping
 
 import numpy as np
 import pandas as pd
@@ -31,14 +30,14 @@ _NOT_A_STATE = re.compile(
 class Recoding:
     """Old cells and their new values. A cell matches as it is written or, failing that, in any letter case."""
 
-    def __init__(self, changes: Mapping[Any, Any]) -> None:
+    def __init__(self, changes: Mapping[Hashable, object]) -> None:
         self.exact = {"" if pd.isna(old) else cell_text(old): new for old, new in changes.items()}
         self._folded = {old.casefold(): new for old, new in self.exact.items()}
 
     def __contains__(self, text: str) -> bool:
         return text.casefold() in self._folded
 
-    def __getitem__(self, text: str) -> Any:
+    def __getitem__(self, text: str) -> object:
         return self.exact[text] if text in self.exact else self._folded[text.casefold()]
 
 
@@ -53,7 +52,8 @@ def recode_columns(table: Table, options: Options) -> None:
         if not isinstance(changes, Mapping):
             continue
         name = require(table.frame.columns, given, "recode")
-        column, recoding = table.frame[name], Recoding(changes)
+        column = table.frame[name]
+        recoding = Recoding(changes)
         if column.dtype.kind == "S":
             column = column.astype(object)
         texts = {value: cell_text(value) for value in pd.factorize(column)[1].tolist()}
@@ -85,7 +85,7 @@ def recode_histories(codes: Array, options: Options) -> Array:
 
 def question_yes_and_no(codes: Array, options: Options, notes: Notes) -> None:
     """Refuse histories of Y and N, in which both would count as detections. With zeros too they may be states."""
-    stated = options.recode is not None and (not options.recode or code_changes(options).exact)
+    stated = options.recode is not None and (not options.recode or code_changes(options).exact)  # {} says "two states"
     if stated or codes.max() not in b"YyTt":
         return
     found = set(present(codes).upper()) - {"."}
@@ -102,11 +102,12 @@ def question_yes_and_no(codes: Array, options: Options, notes: Notes) -> None:
 
 def letter_states(table: Table, name: str, options: Options) -> None:
     """Give a letter to each word in a column of states: its initial if that is its own, or else A, B, C in order."""
-    recoding, known = code_changes(options), missing_words(options) | {"0", "."}
+    recoding = code_changes(options)
+    known = missing_words(options) | {"0", "."}
     texts = {value: cell_text(value) for value in pd.factorize(table.frame[name])[1].tolist()}
     texts = {value: text for value, text in texts.items() if text not in known and text not in recoding}
     words = sorted({text.casefold(): text for text in texts.values()}.values(), key=str.casefold)
-    if not words or any(len(word) == 1 or word.lower() in YES_NO or not re.search(r"[^\W\d]", word) for word in words):
+    if not words or any(map(_is_code, words)):
         return  # codes, among which a word is a slip
     if special := [word for word in words if _NOT_A_STATE.search(word)]:
         raise DataError(
@@ -128,11 +129,16 @@ def letter_states(table: Table, name: str, options: Options) -> None:
     table.notes.append(f"The states in {quote(name)} have the codes {key}.")
 
 
+def _is_code(text: str) -> bool:
+    return len(text) == 1 or text.lower() in YES_NO or not re.search(r"[^\W\d]", text)
+
+
 def loss_column(table: Table, options: Options) -> str | None:
     """Return the column that `lost=` names."""
     if options.lost is None:
         return None
-    if len(names := as_list(options.lost)) != 1:
+    names = as_list(options.lost)
+    if len(names) != 1:
         raise DataError("lost= names one column, alone or with the values that mean a loss: lost={'fate': ['dead']}.")
     return require(table.frame.columns, names[0], "lost")
 

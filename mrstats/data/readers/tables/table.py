@@ -10,8 +10,10 @@ import pandas as pd
 
 from mrstats.common.errors import DataError
 from mrstats.common.typing import Array
-from mrstats.data.codes import ZERO, check_shape, encode
+from mrstats.data.aliases import Level
+from mrstats.data.codes import ZERO, check_shape
 from mrstats.data.origin import quote
+from mrstats.data.readers.cells.histories import encode
 from mrstats.data.readers.cells.values import as_text, trimmed, typed
 from mrstats.data.readers.options import Options
 from mrstats.data.readers.records import Records, Table
@@ -36,7 +38,7 @@ def from_table(table: Table, options: Options) -> Records:
     """Return the records of a table with a `ch` column, a column per occasion, or a row per capture."""
     check_shape(len(table.frame), 1)
     recode_columns(table, options)
-    id_column = id_column_of(table, options)
+    id_column = take_ids(table, options)
     names = list(table.frame.columns)
     declared = [require(names, name, "covariates") for name in as_list(options.covariates)]
     if options.occasion is None:
@@ -66,21 +68,23 @@ def _explained(error: DataError, table: Table, options: Options) -> DataError:
     advice = captures_advice(table.frame, options)
     if advice is None:
         return error
-    return DataError(
-        advice if str(error).startswith("Found no") else f"{advice} Read with a row for each animal: {error}"
-    )
+    if str(error).startswith("Found no"):
+        return DataError(advice)
+    return DataError(f"{advice} Read with a row for each animal: {error}")
 
 
-def id_column_of(table: Table, options: Options) -> str | None:
+def take_ids(table: Table, options: Options) -> str | None:
     """Return the column of ids, having made it text, or having made it from the several that `id=` names."""
     names = list(table.frame.columns)
-    parts = as_list(find(names, "id")) if options.id is None else [require(names, n, "id") for n in as_list(options.id)]
+    if options.id is None:
+        parts = as_list(find(names, "id"))
+    else:
+        parts = [require(names, name, "id") for name in as_list(options.id)]
     if not parts:
         return None
     for name in parts:
-        table.set_column(
-            name, as_text(table.frame[name], options) if table.raw else _ids_in_memory(table, name, options)
-        )
+        ids = as_text(table.frame[name], options) if table.raw else _ids_in_memory(table, name, options)
+        table.set_column(name, ids)
     id_column = parts[0]
     if len(parts) > 1:
         id_column = "id" if find(names, "id") is None else "_".join(parts)
@@ -107,7 +111,8 @@ def _history_columns(table: Table, names: list[str], options: Options) -> str | 
         return columns[0] if len(columns) == 1 else columns
     if ch := find(names, "ch"):
         return ch
-    if len(likely := [name for name in names if HISTORY_NAME.fullmatch(name)]) == 1:
+    likely = [name for name in names if HISTORY_NAME.fullmatch(name)]
+    if len(likely) == 1:
         return likely[0]
     if find(names, "cohort") and find(names, "released"):
         raise DataError(
@@ -120,13 +125,26 @@ def _history_columns(table: Table, names: list[str], options: Options) -> str | 
 def _check_column(codes: Array, table: Table) -> None:
     """Catch two things that pass for histories: a word below them, and numbers written with a decimal point."""
     last = codes[-1].tobytes().decode()
-    if len(codes) > 1 and len(last) > 2 and last.isalpha() and not last.isupper() and codes[:-1].max() <= ord("9"):
+    is_word = len(last) > 2 and last.isalpha() and not last.isupper()
+    if is_word and len(codes) > 1 and codes[:-1].max() <= ord("9"):
         raise DataError(f"The last row, {table.origin.describe(len(codes) - 1)}, holds the word {last!r}. Remove it.")
     if last.endswith(".0") and (codes[:, -2:] == codes[-1, -2:]).all() and (codes[:, 0] > ZERO).all():
         table.notes.warn(
             f"Every history ends in '.0', like {last!r}, and none starts with 0. If they were once stored as numbers, "
             "their leading zeros are lost and '.0' is not two occasions."
         )
+
+
+def _histories(table: Table, source: str | list[str], options: Options) -> tuple[Array, list[Level] | None]:
+    """Return the codes in a column of histories or in the columns of occasions, and any labels of those."""
+    if not isinstance(source, str):
+        options.forbid({"pad"}, "a table with a column per occasion")
+        return cell_codes(table, source, options), labels_of(source)
+    options.forbid({"blank"}, "a column of whole histories")
+    codes = encode(table.frame[source], table.origin, pad=options.pad, length=options.history_length)
+    codes = recode_histories(codes, options)
+    _check_column(codes, table)
+    return codes, None
 
 
 def _by_animal(
@@ -140,15 +158,7 @@ def _by_animal(
     lost_column = loss_column(table, options)
     spoken_for = (id_column, freq_column, lost_column, *declared, *as_list(options.id))
     source = _history_columns(table, [name for name in names if name not in spoken_for], options)
-    if isinstance(source, str):
-        options.forbid({"blank"}, "a column of whole histories")
-        codes = encode(table.frame[source], table.origin, pad=options.pad, length=options.history_length)
-        codes = recode_histories(codes, options)
-        labels = None
-        _check_column(codes, table)
-    else:
-        options.forbid({"pad"}, "a table with a column per occasion")
-        codes, labels = cell_codes(table, source, options), labels_of(source)
+    codes, labels = _histories(table, source, options)
     question_yes_and_no(codes, options, table.notes)
     used = {*as_list(source), *as_list(lost_column)}
     if freq_column in used:

@@ -12,6 +12,7 @@ import pandas as pd
 
 from mrstats.common.errors import DataError
 from mrstats.common.typing import Array
+from mrstats.data.aliases import Level
 from mrstats.data.codes import ALLOWED, ONE, ZERO, check_shape
 from mrstats.data.origin import listing, quote
 from mrstats.data.readers.cells.dates import date_readings, month_as_number
@@ -26,6 +27,7 @@ _BLANK = 0
 _BAD = 1
 _MARKING = re.compile(r"mark|tagg|ringed|ringing|banded|banding|releas|initial|first|capture|caught", re.I)
 _RECAPTURE = re.compile(r"re[-_ .]?(?:cap|sight|cov|trap|encount)", re.I)
+_SAMPLE = 2000  # rows, enough to show whether columns hold codes
 _NAME_THEM = "Name the occasion columns, in order, with histories=[...]"
 
 
@@ -50,7 +52,8 @@ def in_time_order(names: list[str]) -> list[str] | None:
             keys.append([(numbers[::-1], name) for numbers, name in keys[0]])
     if any(all(a < b for a, b in pairwise(key)) for key in keys):
         return names
-    if (days := _day_first(names)) is not None and days.is_monotonic_increasing and days.is_unique:
+    days = _day_first(names)
+    if days is not None and days.is_monotonic_increasing and days.is_unique:
         return names if days.day.max() > 12 else None  # 1.1, 2.1, 1.2 may be sessions and visits
     # Two falling numbers may be y99 and y00.
     if len(names) > 2 and any(all(a > b for a, b in pairwise(key)) for key in keys):
@@ -69,7 +72,7 @@ def _day_first(names: list[str]) -> pd.DatetimeIndex | None:
     return date_readings(dates).get("dmy")
 
 
-def _code(value: Any, missing: set[str], recoding: Recoding) -> int:
+def _code(value: object, missing: set[str], recoding: Recoding) -> int:
     text = cell_text(value)
     if text in recoding:
         text = "" if recoding[text] is None else cell_text(recoding[text])
@@ -92,7 +95,7 @@ def _column_codes(column: pd.Series, options: Options) -> Array:
 
 def _holds_codes(frame: pd.DataFrame, options: Options) -> bool:
     """Return whether most cells are codes. A stray total or label must be refused later, not hide the run."""
-    codes = np.concatenate([_column_codes(column, options) for _, column in frame.head(2000).items()])
+    codes = np.concatenate([_column_codes(column, options) for _, column in frame.head(_SAMPLE).items()])
     return bool((codes > _BAD).sum() > 2 * (codes == _BAD).sum())
 
 
@@ -102,6 +105,25 @@ def find_occasions(table: Table, names: list[str], options: Options) -> list[str
     if _is_bare(names):
         _check_bare(table, options)
         return names
+    positions = _only_run(frame, names, options)
+    run = [names[j] for j in positions]
+    ordered = in_time_order(run)
+    if ordered is None or positions[-1] - positions[0] >= len(run):
+        fault = "in order" if ordered is None else "side by side"
+        raise DataError(f"The columns {listing(run)} look like occasions but are not {fault}. {_NAME_THEM}.")
+    for j in (positions[0] - 1, positions[-1] + 1):
+        if 0 <= j < len(names) and _DIGITS.search(names[j]) and _holds_codes(frame[[names[j]]], options):
+            table.notes.warn(
+                f"Column {quote(names[j])} stands beside the occasions and holds codes, but is named differently, so "
+                "it was taken as a covariate. Name it in histories= or in covariates=."
+            )
+    _check_marking(table, [name for name in names if name not in run], ordered, names[positions[0] - 1], options)
+    warn_of_gaps(labels_of(ordered) or [], table.notes, "add a column of zeros or dots for each")
+    return ordered
+
+
+def _only_run(frame: pd.DataFrame, names: list[str], options: Options) -> list[int]:
+    """Return the positions of the one family of names whose columns hold codes."""
     runs = [run for run in name_families(names) if _holds_codes(frame[[names[j] for j in run]], options)]
     if not runs:
         counts = (
@@ -116,27 +138,16 @@ def find_occasions(table: Table, names: list[str], options: Options) -> list[str
     if len(runs) > 1:
         spans = " or ".join(f"{quote(names[run[0]])} to {quote(names[run[-1]])}" for run in runs[:3])
         raise DataError(f"More than one run of columns could be the occasions: {spans}. {_NAME_THEM}.")
-    run = [names[j] for j in runs[0]]
-    ordered = in_time_order(run)
-    if ordered is None or runs[0][-1] - runs[0][0] >= len(run):
-        fault = "in order" if ordered is None else "side by side"
-        raise DataError(f"The columns {listing(run)} look like occasions but are not {fault}. {_NAME_THEM}.")
-    for j in (runs[0][0] - 1, runs[0][-1] + 1):
-        if 0 <= j < len(names) and _DIGITS.search(names[j]) and _holds_codes(frame[[names[j]]], options):
-            table.notes.warn(
-                f"Column {quote(names[j])} stands beside the occasions and holds codes, but is named differently, so "
-                "it was taken as a covariate. Name it in histories= or in covariates=."
-            )
-    _check_marking(table, [name for name in names if name not in run], ordered, names[runs[0][0] - 1], options)
-    warn_of_gaps(labels_of(ordered) or [], table.notes, "add a column of zeros or dots for each")
-    return ordered
+    return runs[0]
 
 
 def _check_marking(table: Table, others: list[str], run: list[str], before: str, options: Options) -> None:
     """Catch a run that holds only the recaptures, with the first capture in a column that is named differently."""
     recaptures = _RECAPTURE.search(run[0]) is not None
     named = [name for name in others if _MARKING.search(name)]
-    candidates = dict.fromkeys([*named, *([before] if before in others else [])])
+    candidates = list(named)
+    if before in others and before not in named:
+        candidates.append(before)
     unseen = np.arange(len(table.frame) if candidates or recaptures else 0)
     for name in run:
         if len(unseen):
@@ -171,23 +182,31 @@ def _is_bare(names: list[str]) -> bool:
 
 def _check_bare(table: Table, options: Options) -> None:
     for j, (_, column) in enumerate(table.frame.items()):
-        codes = _column_codes(column, options)
-        if (other := ~np.isin(codes, [ord("0"), ord("1"), _BLANK])).any():
-            worst = [k for k, (_, c) in enumerate(table.frame.items()) if (_column_codes(c, options) == _BAD).any()]
-            if worst:
-                j, column = worst[0], table.frame.iloc[:, worst[0]]
-                other = _column_codes(column, options) == _BAD
-            row = int(other.argmax())
-            raise DataError(
-                f"The table has no header, and column {j + 1} holds {quote(cell_text(column.iloc[row]))} in "
-                f"{table.origin.describe(row)}, which is not {'a one-character code' if worst else '0 or 1'}, so an "
-                "occasion cannot be told from a frequency or a covariate. Name the columns, for a file with "
-                "names=['t1', 't2', ..., 'freq'] or names=['ch', 'freq']."
-            )
+        other = ~np.isin(_column_codes(column, options), [ZERO, ONE, _BLANK])
+        if other.any():
+            raise _first_non_code(table, options) or _bare_error(table, j, other, "0 or 1")
     table.notes.append(f"There is no header, so all {table.frame.shape[1]} columns were read as occasions.")
 
 
-def labels_of(names: list[str]) -> list[Any] | None:
+def _first_non_code(table: Table, options: Options) -> DataError | None:
+    for j, (_, column) in enumerate(table.frame.items()):
+        bad = _column_codes(column, options) == _BAD
+        if bad.any():
+            return _bare_error(table, j, bad, "a one-character code")
+    return None
+
+
+def _bare_error(table: Table, j: int, odd: Array, expected: str) -> DataError:
+    row = int(odd.argmax())
+    return DataError(
+        f"The table has no header, and column {j + 1} holds {quote(cell_text(table.frame.iloc[:, j].iloc[row]))} in "
+        f"{table.origin.describe(row)}, which is not {expected}, so an "
+        "occasion cannot be told from a frequency or a covariate. Name the columns, for a file with "
+        "names=['t1', 't2', ..., 'freq'] or names=['ch', 'freq']."
+    )
+
+
+def labels_of(names: list[str]) -> list[Level] | None:
     """Return the labels of occasion columns: the numbers in their names, if each has its own, or else the names."""
     if _is_bare(names):
         return None
@@ -195,13 +214,16 @@ def labels_of(names: list[str]) -> list[Any] | None:
     if all(len(found) == 1 for found in numbers) and len({_DIGITS.sub("", name.casefold()) for name in names}) == 1:
         labels = [int(found[0]) for found in numbers]
         if all(a < b for a, b in pairwise(labels)):
-            return labels
+            return list(labels)
     return list(names)
 
 
-def warn_of_gaps(labels: list[Any], notes: Notes, advice: str) -> None:
+def warn_of_gaps(labels: Sequence[object], notes: Notes, advice: str) -> None:
     """Warn if whole-number labels skip some."""
-    if all(isinstance(label, int) for label in labels) and (gaps := [p for p in pairwise(labels) if p[1] - p[0] > 1]):
+    numbers = [label for label in labels if isinstance(label, int)]
+    if len(numbers) < len(labels):
+        return
+    if gaps := [(before, after) for before, after in pairwise(numbers) if after - before > 1]:
         more = f" (one of {len(gaps)} gaps)" if len(gaps) > 1 else ""
         notes.warn(
             f"The occasions have a gap between {gaps[0][0]} and {gaps[0][1]}{more}. If occasions with no captures are "
@@ -230,8 +252,16 @@ def cell_codes(table: Table, names: Sequence[str], options: Options) -> Array:
                 "Correct it, give it a code with recode=, or remove the row if it holds totals or labels."
             )
         codes[:, t] = column
-    last, above = codes[-1], codes[:-1]
-    stands_out = len(names) > 1 and len(above) and ONE < last.max() <= ord("9") and above.max() <= ONE
-    if stands_out and np.array_equal((above == ONE).sum(axis=0), np.maximum(last, ZERO) - ZERO):
-        raise DataError(f"The last row, {table.origin.describe(len(above))}, holds the column totals. Remove it.")
+    if _ends_in_totals(codes):
+        raise DataError(f"The last row, {table.origin.describe(len(codes) - 1)}, holds the column totals. Remove it.")
     return codes
+
+
+def _ends_in_totals(codes: Array) -> bool:
+    """Return whether the last row holds digits above 1, which are the sums of the zeros and ones above them."""
+    if min(codes.shape) < 2:
+        return False
+    last = codes[-1]
+    above = codes[:-1]
+    stands_out = ONE < last.max() <= ord("9") and above.max() <= ONE
+    return bool(stands_out and np.array_equal((above == ONE).sum(axis=0), np.maximum(last, ZERO) - ZERO))
