@@ -20,24 +20,14 @@ FILES = Path(__file__).parent / "files"
 TABLE = [["id", "ch", "mass"], [7, "0101", 1.125], ["007", 1100, "2,5"]]
 
 
-def workbook(**sheets):
-    book = openpyxl.Workbook()
-    for name, rows in sheets.items():
-        sheet = book.create_sheet(name)
-        for row in rows:
-            sheet.append(row)
-    book.save(out := io.BytesIO())
-    return out.getvalue()
-
-
-def test_a_sheet_is_found_among_notes(read):
+def test_a_sheet_is_found_among_notes(read, workbook):
     table = [["Dippers"], [], *([None, *row] for row in TABLE)]
     data = read(workbook(notes=[["ch", "the capture history"], ["mass", "in grams"]], birds=table))
     assert data.to_frame().to_numpy().tolist() == [["0101", 1, "7", 1.125], ["1100", 1, "007", 2.5]]
     assert data.describe_row(1) == "row 2 (sheet row 5, id 007)"
 
 
-def test_choosing_a_sheet(read):
+def test_choosing_a_sheet(read, workbook):
     book = workbook(north=TABLE, south=TABLE[:2])
     with pytest.raises(DataError, match=r"'north', 'south'.*sheet="):
         read(book)
@@ -46,7 +36,7 @@ def test_choosing_a_sheet(read):
         read(book, sheet="sout")
 
 
-def test_dates_in_sheets(read):
+def test_dates_in_sheets(read, workbook):
     days = [datetime.date(2021, 5, 3), datetime.datetime(2021, 6, 1)]
     wide = read(workbook(a=[["id", *days], ["x", 1, 0], ["y", 1, True]]))
     long = read(workbook(a=[["id", "day"], ["x", days[0]], ["y", days[1]], ["y", days[0]]]), occasion="day")
@@ -54,7 +44,7 @@ def test_dates_in_sheets(read):
     pd.testing.assert_frame_equal(wide.to_frame(), long.to_frame())
 
 
-def test_histories_stored_as_numbers(read):
+def test_histories_stored_as_numbers(read, workbook):
     book = workbook(a=[["ch"], [101], [110]])
     with pytest.raises(DataError, match=r"sheet row 2\) is the number 101"):
         read(book)
@@ -63,7 +53,7 @@ def test_histories_stored_as_numbers(read):
         read(workbook(a=[["ch"], [1.0101010101010101e19]]), pad="left")
 
 
-def test_damaged_and_oversized_workbooks(read, monkeypatch):
+def test_damaged_and_oversized_workbooks(read, monkeypatch, workbook):
     with pytest.raises(DataError, match="damaged, cut off"):
         read(workbook(a=TABLE)[:-100])
     book = openpyxl.Workbook()
@@ -115,7 +105,7 @@ def test_damaged_and_oversized_r_files(read, monkeypatch):
         read(sequence)
 
 
-def test_a_missing_library_gives_the_install_command(read, monkeypatch):
+def test_a_missing_library_gives_the_install_command(read, monkeypatch, workbook):
     monkeypatch.setitem(sys.modules, "python_calamine", None)
     with pytest.raises(ImportError, match=r'pip install "\.\[io\]"'):
         read(workbook(a=TABLE))

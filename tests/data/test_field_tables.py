@@ -18,18 +18,6 @@ def ch(data):
     return data.to_frame()["ch"].tolist()
 
 
-def workbook(**sheets):
-    openpyxl = pytest.importorskip("openpyxl")
-    pytest.importorskip("python_calamine")
-    book = openpyxl.Workbook()
-    for name, rows in sheets.items():
-        sheet = book.create_sheet(name)
-        for row in rows:
-            sheet.append(row)
-    book.save(out := io.BytesIO())
-    return out.getvalue()
-
-
 @pytest.fixture(params=["text", "frame", "workbook"])
 def source(request, read):
     """Read CSV text as it is, or after pandas or a spreadsheet has made numbers of what looks like them."""
@@ -41,6 +29,7 @@ def source(request, read):
         if request.param == "frame":
             return mr.read(frame, **options)
         rows = frame.astype(object).where(frame.notna(), None).to_numpy().tolist()
+        workbook = request.getfixturevalue("workbook")
         return read(workbook(captures=[list(frame.columns), *rows]), **options)
 
     return source
@@ -227,7 +216,7 @@ def test_trouble_in_other_columns_is_passed_over(read):
     assert set(mr.read({"id": ["a"], "t": [1], "photos": [[1, 2]]}, occasion="t").left_out) == {"photos"}
 
 
-def test_the_sheet_with_the_named_columns_is_read(read):
+def test_the_sheet_with_the_named_columns_is_read(read, workbook):
     nests = [["ring", "egg1", "egg2"], ["A", 1, 0], ["B", 1, 1]]
     captures = [["Ring", "Year"], ["A", 2019], ["A", 2020]]
     book = workbook(nests=nests, birds=captures)
