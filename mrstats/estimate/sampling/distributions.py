@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Protocol, TypeAlias, TypeGuard
 
 import numpy as np
 from scipy import stats
@@ -12,7 +12,7 @@ from scipy import stats
 from mrstats.common.errors import FormulaError
 from mrstats.common.typing import Array
 from mrstats.design.links import Link
-from mrstats.priors import HalfT
+from mrstats.priors import BetaGamma, HalfT, OnProbability
 
 # By scipy's name: the compiled family, its shapes (if not scipy's own), and how to describe it.
 _KNOWN: dict[str, tuple[str, tuple[float, ...] | None, Callable[..., str]]] = {
@@ -34,6 +34,28 @@ _KNOWN: dict[str, tuple[str, tuple[float, ...] | None, Callable[..., str]]] = {
 }
 
 
+class Frozen(Protocol):
+    """A distribution of scipy.stats with its numbers, such as ``stats.beta(2, 1)``."""
+
+    dist: stats.rv_continuous
+    args: tuple[float, ...]
+    kwds: dict[str, float]
+
+    def support(self) -> tuple[float, float]:
+        """Return the ends of its range."""
+
+
+Prior: TypeAlias = Frozen | HalfT | BetaGamma | OnProbability  # a value of the user's ``priors=``
+
+
+def _scipy_name(prior: object) -> str | None:
+    return getattr(getattr(prior, "dist", None), "name", None)
+
+
+def _is_known(prior: object) -> TypeGuard[Frozen]:
+    return _scipy_name(prior) in _KNOWN and hasattr(prior, "kwds")
+
+
 @dataclass(frozen=True)
 class Distribution:
     """A family of scipy.stats, cut to the range from `low` to `high`."""
@@ -47,19 +69,20 @@ class Distribution:
     text: str
 
     @classmethod
-    def of(cls, prior: Any, key: str = "") -> Distribution:
+    def of(cls, prior: object, key: str = "") -> Distribution:
         """Read a frozen distribution of scipy.stats, or a HalfT; `key` names it in an error."""
         if isinstance(prior, Distribution):
             return prior
         if isinstance(prior, HalfT):
             text = f"half-t(scale {prior.scale:.3g}, df {prior.df:g})"
             return cls("t", (float(prior.df),), 0.0, float(prior.scale), 0.0, np.inf, text)
-        name = getattr(getattr(prior, "dist", None), "name", None)
-        if name not in _KNOWN or not hasattr(prior, "kwds"):
+        if not _is_known(prior):
+            found_instead = _scipy_name(prior) or type(prior).__name__
             raise FormulaError(
-                f"The prior for {key} cannot be {name or type(prior).__name__}. Give mr.priors.HalfT(scale, df) or a "
+                f"The prior for {key} cannot be {found_instead}. Give mr.priors.HalfT(scale, df) or a "
                 f"distribution with its numbers, such as scipy.stats.beta(2, 1), from: {', '.join(_KNOWN)}."
             )
+        name = prior.dist.name
         order = [*(prior.dist.shapes or "").replace(",", " ").split(), "loc", "scale"]
         given = {"loc": 0.0, "scale": 1.0} | dict(zip(order, prior.args, strict=False)) | prior.kwds
         if any(np.ndim(value) for value in given.values()):
