@@ -41,11 +41,11 @@ def jax_gradient(model, data):
     width = (BOUNDS[1] - BOUNDS[0]) / BINS
     grid = BOUNDS[0] + width * (np.arange(BINS) + 0.5)
     names = model.exog_names
-    where = {key: np.flatnonzero([name.startswith(key + ":") for name in names]) for key in model._designs}
+    where = {key: np.flatnonzero([name.startswith(key + ":") for name in names]) for key in model.problem.designs}
 
     def columns(weight, age):
-        rows = model._quantity("phi", {"weight": weight, "Age": age}).matrix
-        return (rows @ np.linalg.inv(model._coefficients.transform))[:, where["phi"]]
+        rows = model.problem.quantity("phi", {"weight": weight, "Age": age}).matrix
+        return (rows @ np.linalg.inv(model.problem.coefficients.transform))[:, where["phi"]]
 
     at = np.nonzero(known[:-1])
     on_grid, at_values = columns(np.tile(grid, 4), np.repeat(AGES, BINS)), columns(w[at], at[0])

@@ -14,8 +14,8 @@ from mrstats.estimate.parallel import BATCHES_PER_WORKER, parallel_map
 
 
 def threads(work, model):
-    theta = model._coefficients.start + 0.01
-    one, two = (model._likelihood.threaded(n).objective for n in (1, 2))
+    theta = model.problem.coefficients.start + 0.01
+    one, two = (model.problem.likelihood.threaded(n).objective for n in (1, 2))
     np.testing.assert_array_equal(np.hstack(one(theta)), np.hstack(two(theta)))
     ours, peer = common.best_times(lambda: two(theta), lambda: one(theta), seconds=2, clock=time.perf_counter)
     return common.row(f"{work}: gradient on two threads", "one thread", ours, peer, 1.7)

@@ -10,10 +10,10 @@ from mrstats.models.closed.model import Closed
 from mrstats.models.entry.popan import POPAN
 from mrstats.models.entry.pradel import Pradel
 from mrstats.models.known_fate import KnownFate
-from mrstats.models.latent.options import AR1, RandomWalk, Trinomial
 from mrstats.models.multistate.model import MultiState
 from mrstats.models.robust.model import RobustDesign
 from mrstats.models.survival.model import CJS, MRR, DeadRecovery
+from mrstats.models.wrappers.latent.options import AR1, RandomWalk, Trinomial
 from mrstats.planning.study import Study
 from mrstats.selection.candidates import product, subsets
 from mrstats.selection.check import check_fit

@@ -8,18 +8,18 @@ each fit checks the result on twice as many.
 from __future__ import annotations
 
 import math
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from dataclasses import dataclass, field
 from functools import lru_cache
 from numbers import Integral, Real
-from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
 
-from mrstats.common.errors import FormulaError, suggest
+from mrstats.common.errors import FormulaError
 from mrstats.common.limits import MAX_CLASSES, MAX_NODES
 from mrstats.common.typing import Array
+from mrstats.estimate.quadrature import Distribution, Rule
 
 __all__ = ["Beta", "Classes", "Laplace", "Normal", "StudentT"]
 
@@ -27,25 +27,7 @@ _MOST_CHOSEN = 401  # nodes, unless the user asks for more
 _NARROW = 0.02  # a normal effect that moves a log-probability by less needs three nodes: their error is its 6th power
 
 
-class _Rule(NamedTuple):
-    """Nodes (n, n_targets) and log-masses (n,), with their derivatives by the parameters along a last axis."""
-
-    nodes: Array
-    log_mass: Array
-    nodes_slope: Array
-    mass_slope: Array | None = None
-
-
-class _Distribution(ABC):
-    @abstractmethod
-    def _rule(self, values: Array, sharpness: float, finer: bool) -> _Rule:
-        """Return the rule at the parameters `values`, which are on their link scales.
-
-        `sharpness` is the root of the most information that one history can hold about the effect.
-        """
-
-
-def _check_count(name: str, value: Any, low: int, high: int) -> None:
+def _check_count(name: str, value: object, low: int, high: int) -> None:
     if not isinstance(value, Integral) or isinstance(value, bool) or not low <= int(value) <= high:
         raise FormulaError(f"{name} must be a whole number from {low} to {high}, not {value!r}.")
 
@@ -56,7 +38,7 @@ def _normalised(log_weight: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class _Continuous(_Distribution):
+class _Continuous(Distribution):
     nodes: int | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
@@ -82,11 +64,11 @@ class _Scaled(_Continuous):
     def _standard(self, n: int, widen: float) -> tuple[Array, Array]:
         """Return about `n` values of z and their log-weights."""
 
-    def _rule(self, values: Array, sharpness: float, finer: bool) -> _Rule:
+    def _rule(self, values: Array, sharpness: float, finer: bool) -> Rule:
         sigma = math.exp(min(values[0], 30.0))
         z, log_mass = _standard_rule(self, *self._count(self._needed(sigma, sharpness), finer))
         nodes = sigma * z
-        return _Rule(nodes, log_mass, nodes[:, :, None])
+        return Rule(nodes, log_mass, nodes[:, :, None])
 
 
 @lru_cache(maxsize=256)
@@ -113,12 +95,12 @@ class Normal(_Scaled):
         z = np.linspace(-7.2 * widen, 7.2 * widen, n)
         return z, -0.5 * z * z
 
-    def _rule(self, values: Array, sharpness: float, finer: bool) -> _Rule:
+    def _rule(self, values: Array, sharpness: float, finer: bool) -> Rule:
         sigma = math.exp(min(values[0], 30.0))
         if finer or self.nodes is not None or sigma * max(sharpness, 1.0) >= _NARROW:
             return super()._rule(values, sharpness, finer)
         nodes = sigma * math.sqrt(3) * np.array([[-1.0], [0.0], [1.0]])  # Gauss-Hermite's
-        return _Rule(nodes, np.log([1 / 6, 2 / 3, 1 / 6]), nodes[:, :, None])
+        return Rule(nodes, np.log([1 / 6, 2 / 3, 1 / 6]), nodes[:, :, None])
 
 
 @dataclass(frozen=True)
@@ -189,7 +171,7 @@ class Beta(_Continuous):
         As for `Normal`.
     """
 
-    def _rule(self, values: Array, sharpness: float, finer: bool) -> _Rule:
+    def _rule(self, values: Array, sharpness: float, finer: bool) -> Rule:
         logit_rho, level = np.clip(values, -25.0, 25.0)
         mean, size = special.expit(level), math.exp(-logit_rho)
         a, b = size * mean, size * special.expit(-level)
@@ -211,11 +193,11 @@ class Beta(_Continuous):
         # The integral does not depend on where its nodes lie, so they are held still on the scale of logit B.
         score = np.column_stack([-density, a * b / size * effect])
         nodes_slope = np.broadcast_to([0.0, -1.0], (n, 1, 2))
-        return _Rule(effect[:, None], log_mass, nodes_slope, score - np.exp(log_mass) @ score)
+        return Rule(effect[:, None], log_mass, nodes_slope, score - np.exp(log_mass) @ score)
 
 
 @dataclass(frozen=True)
-class Classes(_Distribution):
+class Classes(Distribution):
     """Latent classes (Pledger's finite mixture), which hold the shares ``pi`` of the animals.
 
     The formula describes class 1, and ``shift`` is the step on the link scale from each class to the next.
@@ -231,11 +213,11 @@ class Classes(_Distribution):
     def __post_init__(self) -> None:
         _check_count("The number of classes", self.n, 2, MAX_CLASSES)
 
-    def _rule(self, values: Array, sharpness: float, finer: bool) -> _Rule:
+    def _rule(self, values: Array, sharpness: float, finer: bool) -> Rule:
         nodes_slope, odds_slope = _class_slopes(int(self.n), len(values))
         values = np.clip(values, -700.0, 700.0)
         log_mass = _normalised(odds_slope @ values)
-        return _Rule(nodes_slope @ values, log_mass, nodes_slope, odds_slope - np.exp(log_mass) @ odds_slope)
+        return Rule(nodes_slope @ values, log_mass, nodes_slope, odds_slope - np.exp(log_mass) @ odds_slope)
 
 
 @lru_cache(maxsize=32)
@@ -244,20 +226,3 @@ def _class_slopes(n: int, size: int) -> tuple[Array, Array]:
     picks = np.eye(size).reshape(-1, n - 1, size)
     picks = np.concatenate([np.zeros((len(picks), 1, size)), picks], axis=1)
     return np.ascontiguousarray(picks[:-1].cumsum(axis=1).transpose(1, 0, 2)), picks[-1]
-
-
-_NAMED = {"normal": Normal(), "t": StudentT(), "laplace": Laplace(), "beta": Beta()}
-
-
-def _distribution(given: Any) -> _Distribution:
-    """Return the distribution that a value of ``heterogeneity=`` stands for."""
-    if isinstance(given, _Distribution):
-        return given
-    if isinstance(given, Integral) and not isinstance(given, bool):
-        return Classes(int(given))
-    if isinstance(given, str) and given.lower() in _NAMED:
-        return _NAMED[given.lower()]
-    raise FormulaError(
-        f"heterogeneity must be the name of a distribution, a number of classes or an object from mr.mixing, not "
-        f"{given!r}. {suggest(str(given), _NAMED)}"
-    )

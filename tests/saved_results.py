@@ -134,9 +134,9 @@ def readings(result):
     found = {name: getattr(result, name) for name in ATTRIBUTES.split() if name in dir(result)}
     if hasattr(result, "predict"):
         model = result.model
-        for name in model._reported():
+        for name in model.problem.designs:
             found[f"estimates of {name}"] = result.estimates(name)
-        at = result.estimates(first := model._reported()[0]).drop(
+        at = result.estimates(first := model.problem.parameter(None)).drop(
             columns=["estimate", "se", "lower", "upper", "status"]
         )
         at = at.assign(weight=at["weight"] + 2.0) if "weight" in at else at

@@ -59,8 +59,8 @@ def each_model(found):
     """Return phi and p of every model in the table, shape (256, 2, 13). One call of `predict` would average them."""
     values = []
     for i in found._order:
-        model, theta, *_ = found._solution(i)
-        designs, slices = model._designs, model._coefficients.slices
+        problem, theta, *_ = found._solution(i)
+        designs, slices = problem.designs, problem.coefficients.slices
         values.append(
             [designs[k].link.inverse(designs[k].push(theta[slices[k]]))[designs[k].index[0], 0] for k in TERMS]
         )

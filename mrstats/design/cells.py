@@ -19,6 +19,7 @@ from mrstats.design.terms.factors import locate
 from mrstats.design.units import Units, Variable, distinct
 
 MISSING_ADVICE = "Fill it in, or leave out those animals or the term."
+LARGEST_SAMPLE = 2e7  # values from which a term learns its knots; more would fill the memory and move none
 
 
 @dataclass
@@ -42,8 +43,10 @@ class Cells:
         Values of shape (n,) or (n_slots, n).
     rules : sequence of Rule
         The user's fixed cells.
-    absent : ndarray of bool or None
-        Broadcasts to (n_strata, n_slots): cells that do not exist, as where nobody looked. Their value is 0.
+    unsurveyed : ndarray of bool or None
+        Broadcasts to (n_strata, n_slots): where nobody looked, so that the parameter is 0.
+    unfollowed : ndarray of bool or None
+        Broadcasts likewise: cells between `start` and `stop` that the likelihood leaves out, and that have no value.
     power : ndarray or None, shape (n_slots,)
         The kernel gets each value raised to this.
     clock : tuple of str
@@ -61,7 +64,8 @@ class Cells:
     discrete: dict[str, Variable] = field(default_factory=dict)
     continuous: dict[str, Array] = field(default_factory=dict)
     rules: Sequence[Rule] = ()
-    absent: Array | None = None
+    unsurveyed: Array | None = None
+    unfollowed: Array | None = None
     power: Array | None = None
     clock: tuple[str, ...] = ("time",)
     missing_advice: str = MISSING_ADVICE
@@ -95,7 +99,8 @@ class Cells:
 
     def count(self, weights: Array) -> Array:
         """Return the total weight of the units that need each (stratum, slot)."""
-        n_strata, width = self.units.n_strata, self.n_slots + 1
+        n_strata = self.units.n_strata
+        width = self.n_slots + 1
         base = self.units.stratum * np.int64(width)
         steps = np.bincount(base + self.start, weights, n_strata * width)
         steps -= np.bincount(base + np.maximum(self.start, self.stop), weights, n_strata * width)
@@ -104,24 +109,43 @@ class Cells:
     @cached_property
     def animals(self) -> Array:
         """The number of animals that need each (stratum, slot)."""
-        return self.count(self.units.weights)
+        counts = self.count(self.units.weights)
+        return counts if self.unfollowed is None else counts * ~self.unfollowed
+
+    @property
+    def exist(self) -> Array:
+        """Whether the animals of each (stratum, slot) were followed and looked for."""
+        found = np.ones(self.shape, bool)
+        for gaps in (self.unsurveyed, self.unfollowed):
+            if gaps is not None:
+                found &= ~gaps
+        return found
 
     @cached_property
     def fixed(self) -> Array:
-        """The value of each (stratum, slot) that is not estimated, and NaN for the rest."""
+        """The known value of each (stratum, slot), on the parameter's own scale, and NaN for the rest."""
+        return self.stated()
+
+    def stated(self) -> Array:
+        """Return the value that `rules` or the effort give each (stratum, slot), or NaN."""
         values = np.full(self.shape, np.nan)
         if self.rules:
             names = [name for rule in self.rules for name in rule.variables]
             index, frame, n = self.tabulate(names, np.ones(self.shape, bool))
             values = apply_rules(self.rules, frame, n, self.parameter)[index].reshape(self.shape)
-        if self.absent is not None:
-            values[np.broadcast_to(self.absent, self.shape)] = 0.0
+        if self.unsurveyed is not None:
+            values[np.broadcast_to(self.unsurveyed, self.shape)] = 0.0
         return values
+
+    @property
+    def held(self) -> Array:
+        """What the kernel gets in each (stratum, slot) that has no coefficient, and NaN in the rest."""
+        return self.fixed
 
     @cached_property
     def free(self) -> Array:
         """Whether each (stratum, slot) is needed and estimated."""
-        return (self.animals > 0) & np.isnan(self.fixed)
+        return (self.animals > 0) & np.isnan(self.held)
 
     @cached_property
     def free_rows(self) -> Array | slice:
@@ -173,31 +197,39 @@ class Cells:
         row, slot = np.nonzero((slots >= self.start[:, None]) & (slots < self.stop[:, None]))
         return row, slot
 
+    def listed(self) -> tuple[Array, Array]:
+        """Return the unit and the slot of every cell that users see in `to_frame`."""
+        return self.needed()
+
     def to_frame(self) -> pd.DataFrame:
-        """Return each distinct needed cell with its variables, its animals `n`, and `fixed`."""
-        row, slot = self.needed()
+        """Return each distinct cell with its variables, its animals `n` and `fixed`; 0 if it does not `exist`."""
+        row, slot = self.listed()
         names = [*self.discrete, *self.continuous]
         frame = pd.DataFrame(self.values(names, row, slot)).rename(columns={"n": "n_", "fixed": "fixed_"})
-        frame["fixed"], frame["n"] = self.fixed[self.units.stratum[row], slot], self.units.weights[row].astype(np.int64)
+        frame["fixed"] = np.where(self.exist, self.fixed, 0.0)[self.units.stratum[row], slot]
+        frame["n"] = self.units.weights[row].astype(np.int64)
         return frame.groupby(list(frame.columns[:-1]), dropna=False, sort=False, as_index=False).sum()
 
     def observed(self, names: Sequence[str]) -> tuple[dict[str, Array], Array]:
         """Return the complete values of `names` and their weights: by animal, by slot, or else by animal and slot."""
         if all(map(self.by_row, names)):
-            frame, weights = self.values(names, slice(None)), self.units.weights
+            frame = self.values(names, slice(None))
+            weights = self.units.weights
         elif all(map(self.by_slot, names)):
             slots = np.flatnonzero(self.free.any(axis=0))
-            frame, weights = self.values(names, np.zeros_like(slots), slots), np.ones(len(slots))
+            frame = self.values(names, np.zeros_like(slots), slots)
+            weights = np.ones(len(slots))
         else:
             slots, rows = self.free_cells()
-            frame, weights = self.values(names, rows, slots), self.units.weights[rows]
+            frame = self.values(names, rows, slots)
+            weights = self.units.weights[rows]
         complete = ~np.any([pd.isna(column) for column in frame.values()], axis=0)
         return {name: column[complete] for name, column in frame.items()}, weights[complete]
 
     def sample(self, names: tuple[str, ...]) -> Frame:
         """Return the observed values of `names`, repeated by their weights."""
         frame, weights = self.observed(names)
-        repeats = np.ceil(weights * min(1.0, 2e7 / weights.sum())).astype(int)
+        repeats = np.ceil(weights * min(1.0, LARGEST_SAMPLE / weights.sum())).astype(int)
         return {name: np.repeat(column, repeats) for name, column in frame.items()}
 
     def refuse_missing(self, frame: Frame) -> None:

@@ -63,8 +63,8 @@ class Design:
         The variables that the formula uses.
     index : ndarray, shape (n_strata, n_slots)
         The distinct cell of each. The first `n_cells` are estimated, and `table` has their discrete variables.
-    fixed : ndarray
-        The value of each distinct cell, or NaN.
+    held : ndarray
+        What the kernel gets in each distinct cell that has no coefficient, and NaN in the rest.
     names, terms : list
         The name and the term of each coefficient.
     dropped : list of str
@@ -80,10 +80,10 @@ class Design:
         free = cells.free
         cell, self.table, self.n_cells = cells.tabulate([v for v in self.variables if v in cells.discrete], free)
         cells.refuse_missing(self.table)
-        given = cells.fixed[~free]
+        given = cells.held[~free]
         given[np.isnan(given)] = IDLE
         values = np.unique(given)
-        self.fixed = np.concatenate([np.full(self.n_cells, np.nan), values])
+        self.held = np.concatenate([np.full(self.n_cells, np.nan), values])
         self.index = np.empty(cells.shape, np.int32)
         self.index[free], self.index[~free] = cell, self.n_cells + values.searchsorted(given)
 
@@ -107,8 +107,8 @@ class Design:
         self.entries = self.columns.entries(kept, self.basis.transform)
         power = np.ones(cells.n_slots) if cells.power is None else cells.power
         columns = self.columns.row_columns, self.columns.cell_columns
-        family = self.columns.families(len(self.fixed))
-        self.predictor = Predictor(link.name, self.index, self.fixed, power, *columns, self.entries, self.size, family)
+        family = self.columns.families(len(self.held))
+        self.predictor = Predictor(link.name, self.index, self.held, power, *columns, self.entries, self.size, family)
 
     def _evaluate(self, factors: Collection[Factor], animals: Array, learn: bool) -> list[dict[str, Array]]:
         """Evaluate each factor on as few rows as it has: distinct cells, units, or units and slots."""
@@ -198,7 +198,7 @@ class Design:
 
     def cell_rows(self) -> Array:
         """Return the working columns of every distinct cell, for a design with no continuous covariate."""
-        rows = np.zeros((len(self.fixed), self.size))
+        rows = np.zeros((len(self.held), self.size))
         np.add.at(rows, self.entries[:2], self.entries[2])
         return rows
 
@@ -209,7 +209,7 @@ class Design:
 
     def linear_predictor(self, theta: Array, units: Array | slice = slice(None)) -> Array:
         """Return the linear predictor of every cell, shape (n_slots, n_units); 0 in cells that are not estimated."""
-        table = np.zeros((len(self.fixed), self.columns.width))
+        table = np.zeros((len(self.held), self.columns.width))
         table[: self.n_cells] = self.push(theta)
         cell = self.index.T[:, self.cells.units.stratum[units]]
         eta = table[cell, 0]
@@ -219,7 +219,7 @@ class Design:
 
     def values(self, theta: Array, shift: Array | float = 0.0, units: Array | slice = slice(None)) -> Array:
         """Return what the kernel gets, shape (n_slots, len(units)), with `shift` added to the linear predictor."""
-        fixed = self.fixed[self.index].T[:, self.cells.units.stratum[units]]
+        fixed = self.held[self.index].T[:, self.cells.units.stratum[units]]
         values = np.where(np.isnan(fixed), self.link.inverse(self.linear_predictor(theta, units) + shift), fixed)
         return values if self.cells.power is None else values ** self.cells.power[:, None]
 
@@ -271,20 +271,18 @@ class Design:
         return {name: frame[name][rows] for name in factor.variables}
 
     def _closed_slots(self) -> Array:
-        """Return whether each slot is absent for every animal that reaches it."""
+        """Return whether each slot had no survey for any animal that reaches it."""
         cells = self.cells
-        if cells.absent is None:
+        if cells.unsurveyed is None:
             return np.zeros(cells.n_slots, bool)
         needed = cells.animals > 0
-        return np.asarray(needed.any(axis=0) & (cells.absent | ~needed).all(axis=0))
+        return np.asarray(needed.any(axis=0) & (cells.unsurveyed | ~needed).all(axis=0))
 
     def distinct_cells(self) -> pd.DataFrame:
         """Return the rows of an estimate table, with each continuous covariate at its mean."""
         cells = self.cells
         names = self.used_variables
-        where = cells.animals > 0
-        if cells.absent is not None:
-            where = where & ~cells.absent
+        where = (cells.animals > 0) & cells.exist
         timed = ("time", "Time", *cells.clock, *cells.occasions.table)
         if any(name in timed for name in names):
             names += [name for name in cells.clock if name not in names]

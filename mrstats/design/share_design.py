@@ -81,7 +81,8 @@ def _log_odds(design: Design, unit: Array, slots: Array) -> Array:
     """Return the columns of the log odds of each outcome against the first that is not fixed."""
     cells, encoding = design.cells, design.basis.encoding
     stratum = cells.units.stratum[unit, None]
-    estimated, open_to_share = cells.free[stratum, slots], ~(cells.fixed[stratum, slots] <= 0)
+    estimated = cells.free[stratum, slots]
+    open_to_share = np.isnan(cells.fixed[stratum, slots])
     columns = np.zeros((*slots.shape, design.size))
     if estimated.any():
         frame = cells.values(design.variables, unit[np.nonzero(estimated)[0]], slots[estimated])

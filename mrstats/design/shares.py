@@ -50,7 +50,7 @@ def known_odds(fixed: Array, reference: Array | int, name: str, stand_in: bool =
 
 @dataclass
 class ShareCells(Cells):
-    """Cells in which each run of `n_outcomes` slots is one distribution, and `fixed` holds odds.
+    """Cells in which each run of `n_outcomes` slots is one distribution, and the kernel gets odds.
 
     `reference` is the position in each run of the cell that has no coefficient; `stand_in` is as for `known_odds`.
     """
@@ -60,15 +60,21 @@ class ShareCells(Cells):
     stand_in: bool = True
 
     @cached_property
-    def fixed(self) -> Array:
+    def held(self) -> Array:
         """The odds of each (stratum, slot) that is not estimated, and NaN for the rest."""
-        given = super().fixed.reshape(self.shape[0], -1, self.n_outcomes)
+        given = self.stated().reshape(self.shape[0], -1, self.n_outcomes)
         return known_odds(given, self.reference, self.parameter, self.stand_in).reshape(self.shape)
 
-    def to_frame(self) -> pd.DataFrame:
+    @cached_property
+    def fixed(self) -> Array:
+        """The probability of each (stratum, slot) that `rules` fix, or that they leave nothing for; otherwise NaN."""
+        return np.where(self.held <= 0, np.abs(self.held), np.nan)
+
+    def listed(self) -> tuple[Array, Array]:
         """Return the cells that are estimated or fixed; the reference is neither."""
-        frame = super().to_frame()
-        return frame[frame["fixed"] != 1].assign(fixed=frame["fixed"].abs()).reset_index(drop=True)
+        unit, slot = self.needed()
+        shown = self.held[self.units.stratum[unit], slot] != 1
+        return unit[shown], slot[shown]
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
@@ -50,7 +50,7 @@ class Likelihood(ABC):
         """``value, gradient = objective(theta)``, without the penalty."""
         return self.compile()
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return {key: value for key, value in vars(self).items() if key != "objective"}
 
     def reweighted(self, weights: Array) -> Self:
@@ -98,6 +98,11 @@ class Likelihood(ABC):
         )
 
 
+def single_blocks(units: Array, strata: Array, start: int = 0) -> Array:
+    """Return a block for each of some units, which are in `strata`."""
+    return np.column_stack([units, np.ones_like(units), strata, np.full_like(units, start)])
+
+
 class KernelLikelihood(Likelihood):
     """A kernel with a row for each unit, whose parameters are the designs `names`, or constant predictors."""
 
@@ -110,13 +115,30 @@ class KernelLikelihood(Likelihood):
         blocks: Array,
     ) -> None:
         super().__init__(coefficients, weights)
-        self.kernel, self.names, self.blocks = kernel, list(names), blocks
+        self.kernel = kernel
+        self.names = list(names)
+        self.blocks = blocks
 
     def predictors(self) -> tuple[list[Predictor], list[int]]:
         """Return the predictor of each of the kernel's parameters, and where its coefficients start."""
-        designs, slices = self.coefficients.designs, self.coefficients.slices
+        designs = self.coefficients.designs
+        slices = self.coefficients.slices
         predictors = [designs[name].predictor if isinstance(name, str) else name for name in self.names]
         return predictors, [slices[name].start if isinstance(name, str) else 0 for name in self.names]
+
+    def following(self, outer: KernelLikelihood) -> Self:
+        """Return a copy with the weights, threads and kernel that a likelihood built round it has come to have."""
+        other = copy.copy(self)
+        other.weights = outer.weights
+        other.n_threads = outer.n_threads
+        other.kernel = outer.kernel
+        return other
+
+    def on_blocks(self, blocks: Array) -> Self:
+        """Return the likelihood of only the units in `blocks`, each from the start that its block has."""
+        other = copy.copy(self)
+        other.blocks = blocks
+        return other
 
     def engine_for(self, kernel: Kernel, blocks: Array, weights: Array) -> Engine:
         """Return an engine that joins these designs to a kernel."""
@@ -132,10 +154,12 @@ class KernelLikelihood(Likelihood):
 
     def imputed(self, seed: int) -> Objective | None:
         """Return the objective with the kernel's sampler in its place."""
-        other, sampler = copy.copy(self), self.kernel.sampler(seed)
+        sampler = self.kernel.sampler(seed)
         if sampler is None:
             return None
-        other.kernel, other.n_threads = sampler, 1
+        other = copy.copy(self)
+        other.kernel = sampler
+        other.n_threads = 1
         return other.compile_by_unit()
 
     def compile_by_unit(self) -> Objective:

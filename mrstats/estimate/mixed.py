@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-import copy
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,33 +13,40 @@ from mrstats._ext import Callback, Engine, Kernel, Objective, Predictor
 from mrstats.common.typing import Array
 from mrstats.design.coefficients import Coefficients
 from mrstats.estimate.likelihood import KernelLikelihood
-from mrstats.mixing import _Distribution, _Rule
+from mrstats.estimate.quadrature import Distribution, Rule, rule_of
 
 
 class Effect(NamedTuple):
     """One distribution, the parameters that it shifts, and its own parameters: ``matrix @ theta + constant``."""
 
-    distribution: _Distribution
+    distribution: Distribution
     targets: tuple[str, ...]
     matrix: Array
     constant: Array
     sharpness: float
+    finer: bool = False  # whether to use twice the nodes, over a wider range
 
-    def rule(self, theta: Array, finer: bool = False) -> _Rule:
+    def rule(self, theta: Array) -> Rule:
         """Return the nodes and masses at the working coefficients `theta`."""
-        return self.distribution._rule(self.matrix @ theta + self.constant, self.sharpness, finer)
+        return self.rule_at(self.matrix @ theta)
+
+    def rule_at(self, values: Array) -> Rule:
+        """Return the nodes and masses, given ``matrix @ theta``."""
+        return rule_of(self.distribution, values + self.constant, self.sharpness, self.finer)
 
 
 class Grid:
     """The product of independent effects' rules, laid out for a kernel whose parameters are `names`."""
 
-    def __init__(self, effects: Sequence[Effect], names: Sequence[Any], theta: Array, finer: bool = False) -> None:
-        self.effects, self.rules = effects, [effect.rule(theta, finer) for effect in effects]
+    def __init__(self, effects: Sequence[Effect], names: Sequence[str | Predictor], theta: Array) -> None:
+        self.effects = effects
+        self.rules = [effect.rule(theta) for effect in effects]
         self.columns = [[names.index(name) for name in effect.targets] for effect in effects]
         self.shape = [len(rule.log_mass) for rule in self.rules]
         self.nodes = np.zeros((math.prod(self.shape), len(names)))
         if len(effects) == 1:  # the usual case, in which a sampler would notice the cost of indexing
-            self.nodes[:, self.columns[0]], self.log_mass = self.rules[0][:2]
+            self.nodes[:, self.columns[0]] = self.rules[0].nodes
+            self.log_mass = self.rules[0].log_mass
             return
         self.log_mass = np.zeros(len(self.nodes))
         for rule, columns, pick in zip(self.rules, self.columns, np.indices(self.shape), strict=True):
@@ -83,7 +89,9 @@ class MixedEngine:
             divisor = None if by_row_out is None else np.zeros_like(by_row_out)
             more = self.given.detail(theta, by_row_out=divisor, **options)
             value = value + more[0] if math.isfinite(more[0]) else -math.inf
-            gradient, by_node, by_mass = gradient + more[1], by_node + more[2], by_mass + more[3]
+            gradient = gradient + more[1]
+            by_node = by_node + more[2]
+            by_mass = by_mass + more[3]
             if by_row_out is not None and divisor is not None:
                 np.subtract(by_row_out, divisor, out=by_row_out, where=by_row_out > -np.inf)
         if options.get("gradient", True):
@@ -113,11 +121,12 @@ class MixedLikelihood(KernelLikelihood):
         given: Kernel | None = None,
     ) -> None:
         super().__init__(coefficients, weights, kernel, names, blocks)
-        self.effects, self.given, self.finer = list(effects), given, False
+        self.effects = list(effects)
+        self.given = given
 
     def grid(self, theta: Array) -> Grid:
         """Return the nodes, with a column for each of `names`, and their log-masses. Their number depends on theta."""
-        return Grid(self.effects, self.names, theta, self.finer)
+        return Grid(self.effects, self.names, theta)
 
     def engine(self) -> MixedEngine:  # type: ignore[override]
         """Return the engine, whose `detail` integrates over the effects."""
@@ -134,9 +143,3 @@ class MixedLikelihood(KernelLikelihood):
         out = np.zeros((len(nodes), len(self.weights)))
         self.engine().detail(theta, gradient=False, posterior_out=out)
         return nodes, out
-
-    def refined(self) -> Self:
-        """Return the likelihood on twice the nodes, over a wider range."""
-        other = copy.copy(self)
-        other.finer = True
-        return other

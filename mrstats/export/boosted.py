@@ -65,13 +65,13 @@ def _read_validation(fields: Fields, n_parameters: int) -> Validation:
 
 
 def _llf(boosted: Boosted) -> float:
-    return boosted.model._likelihood.objective(boosted._theta)[0]
+    return boosted.problem.likelihood.objective(boosted._theta)[0]
 
 
 def _write(boosted: Boosted) -> Fields:
     record, path = boosted._record, boosted._record.path
     return {
-        "model": boosted._source,
+        "model": boosted._source.as_model(),
         "mstop": boosted.mstop,
         "method": record.method,
         "draws": record.draws,
@@ -86,11 +86,11 @@ def _write(boosted: Boosted) -> Fields:
 
 
 def _read(fields: Fields, _: Loading) -> Boosted:
-    model, mstop = typed(fields, "model", Model), typed(fields, "mstop", int)
+    model, mstop = typed(fields, "model", Model).problem, typed(fields, "mstop", int)
     menus = {name: _read_menu(menu) for name, menu in fields["learners"].items()}
     for name, menu in menus.items():  # debias() writes these into a formula, so they must be the model's own
         codes = {code for terms in menu.factors.values() for term in terms for code in term}
-        if not codes.issubset(model._designs[name].formula.factors):
+        if not codes.issubset(model.designs[name].formula.factors):
             raise ValueError(f"the learners of {name} are not those of its formula")
     params = numbers(fields, "params", None, sum(len(menu.columns) for menu in menus.values()))
     path = Path(

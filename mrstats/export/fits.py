@@ -13,6 +13,7 @@ from mrstats.estimate.smoothing.crossval import Scores
 from mrstats.export.models import verify
 from mrstats.export.records import Fields, Kind, Loading, numbers, typed
 from mrstats.models.base import Model
+from mrstats.problem.problem import Problem
 from mrstats.results.bootstrap import Bootstrap, Draws, draws_from
 from mrstats.results.fitted import Results
 from mrstats.results.inference.curves import stale_smoothing
@@ -53,8 +54,8 @@ def _write_fit(results: Results) -> Fields:
 
 
 def _read_fit(fields: Fields, loading: Loading) -> Results:
-    model = typed(fields, "model", Model)
-    n = model._coefficients.size
+    model = typed(fields, "model", Model).problem
+    n = model.coefficients.size
     optimum = Optimum(
         theta=numbers(fields, "theta", n),
         penalty=numbers(fields, "penalty", n),
@@ -70,7 +71,7 @@ def _read_fit(fields: Fields, loading: Loading) -> Results:
     fit = Fit(
         optimum,
         information,
-        smoothing=numbers(fields, "smoothing", len(model._coefficients.penalty_labels)),
+        smoothing=numbers(fields, "smoothing", len(model.coefficients.penalty_labels)),
         criterion=None if fields["smoothing_criterion"] is None else typed(fields, "smoothing_criterion", str),
         smoothing_settled=typed(fields, "smoothing_converged", bool),
         starts=None if fields["starts"] is None else numbers(fields, "starts", None, 2, finite=False),
@@ -78,16 +79,16 @@ def _read_fit(fields: Fields, loading: Loading) -> Results:
         c_hat=typed(fields, "smoothing_c_hat", float),
         bands=check_bands(typed(fields, "bands", str)),
     )
-    results = model._results_class(model, fit)
+    results = Results(model, fit)
     results.scale = typed(fields, "c_hat", float)
     if note := stale_smoothing(fit, results.c_hat):
         loading.notes.append(note)
     return results
 
 
-def _read_information(fields: Fields, model: Model, optimum: Optimum) -> Information:
+def _read_information(fields: Fields, model: Problem, optimum: Optimum) -> Information:
     n = len(optimum.theta)
-    ruler = ruler_of(model._coefficients)
+    ruler = ruler_of(model.coefficients)
     saved = Information(
         covariance=numbers(fields, "covariance", n, n),
         flat=numbers(fields, "flat_directions", n, None),
@@ -97,12 +98,12 @@ def _read_information(fields: Fields, model: Model, optimum: Optimum) -> Informa
         rivals=numbers(fields, "rivals", None, n),
         ruler=ruler,
     )
-    if not model._legacy.active:
+    if not model.legacy.active:
         optimum.root = ruler.root
         return saved
     # Version 1 counted over the observed histories, and judged what is flat by the size of the whole study.
-    measure(model._likelihood, optimum)
-    return Information.at(model._likelihood, optimum)
+    measure(model.likelihood, optimum)
+    return Information.at(model.likelihood, optimum)
 
 
 def _write_scores(scores: Scores) -> Fields:
@@ -141,8 +142,8 @@ def _read_draws(fields: Fields, size: int) -> Draws:
 def _read_bootstrap(fields: Fields, _: Loading) -> Bootstrap:
     failures = {str(cause): int(count) for cause, count in fields["failures"].items()}
     if isinstance(fields["fit"], LassoResults):
-        model = typed(fields, "model", Model)
-        theta = numbers(fields, "theta", model._coefficients.size)
+        model = typed(fields, "model", Model).problem
+        theta = numbers(fields, "theta", model.coefficients.size)
         return LassoBootstrap(fields["fit"], model, theta, _read_draws(fields, len(theta)), failures)
     results = typed(fields, "fit", Results)
     draws = _read_draws(fields, len(results._theta))

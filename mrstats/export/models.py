@@ -30,6 +30,8 @@ from mrstats.export.screening import Screen, untrusted
 from mrstats.export.values import Encoder, UnsaveableError
 from mrstats.models.base import Model
 from mrstats.models.closed.past import PARTITION
+from mrstats.problem.abilities import HasLatentCovariate
+from mrstats.problem.problem import Problem
 
 # The design variables that hold numbers in every model, and those that do if the occasions' labels do.
 NUMERIC_VARIABLES = (
@@ -63,57 +65,57 @@ def _is_plain(value: Any) -> bool:
     return True
 
 
-def write_constants(model: Model, texts: Iterable[str]) -> dict[str, Any]:
+def write_constants(model: Problem, texts: Iterable[str]) -> dict[str, Any]:
     """Return what some formulas of a model took from the user's namespace."""
-    spec = model._spec
+    spec = model.spec
     found = [names_in(code) for text in texts for code in parse(text, spec.engine, spec.legacy).factors]
     used, own = {name for names in found for name in (*names.values, *names.functions)}, engine_names(spec.engine)
     taken = {name: value for name, value in spec.scope.items() if name in used and value is not own.get(name, own)}
     return {name: value if _is_plain(value) else Outside(value) for name, value in taken.items()}
 
 
-def _bins(model: Model) -> list[float] | None:
+def _bins(model: Problem) -> list[float] | None:
     """Return the number and the range of a latent covariate's bins, which by default are chosen from the data."""
-    covariate = getattr(model, "_latent", None)
-    return None if covariate is None or covariate.process is None else list(covariate.bins)
+    family = model.family.ability(HasLatentCovariate)
+    return None if family is None or family.bins is None else list(family.bins)
 
 
 def _data(model: Model) -> Any:
     """Return what `model.dataset` shows, without making a copy for each model of the same data."""
-    return snapshot(model.dataset) if "dataset" in vars(model) else model._dataset
+    return snapshot(model.dataset) if "dataset" in vars(model) else model.problem.dataset
 
 
-def _write_model(model: Model) -> Fields:
-    name, probe = public_name(model), _probe(model)
+def _write_model(owner: Model) -> Fields:
+    model = owner.problem
+    name, probe = public_name(owner), _probe(model)
     if name is None:
-        raise UnsaveableError(f"{type(model).__name__} is not one of mrstats' own models, so it cannot be saved.")
-    formulas = {name: design.formula.text for name, design in model._designs.items()}
+        raise UnsaveableError(f"{model.name} is not one of mrstats' own models, so it cannot be saved.")
+    formulas = {name: design.formula.text for name, design in model.designs.items()}
     return {
         "class": name,
-        "data": _data(model),
+        "data": _data(owner),
         "formulas": formulas,
-        "options": {name: value for name, value in model._options.items() if name != LEGACY_OPTION},
-        "legacy": model._legacy.active,
+        "options": {name: value for name, value in model.options.items() if name != LEGACY_OPTION},
+        "legacy": model.legacy.active,
         "constants": write_constants(model, formulas.values()),
-        "variables": sorted(model._spec.variables),
-        "discrete_variables": sorted(model._spec.categorical),
+        "variables": sorted(model.spec.variables),
+        "discrete_variables": sorted(model.spec.categorical),
         "latent_bins": _bins(model),
         "coordinates": {
-            name: {"names": design.names, "transform": design.basis.transform}
-            for name, design in model._designs.items()
+            name: {"names": design.names, "transform": design.basis.transform} for name, design in model.designs.items()
         },
-        "smoothing_labels": model._coefficients.penalty_labels,
+        "smoothing_labels": model.coefficients.penalty_labels,
         "probe": probe,
-        "probe_llf": model._likelihood.objective(probe)[0],
+        "probe_llf": model.likelihood.objective(probe)[0],
     }
 
 
-def _probe(model: Model) -> Array:
+def _probe(model: Problem) -> Array:
     """Return a point at which the likelihood depends on every column. At an optimum, a small change would not show."""
-    start = model._coefficients.start
+    start = model.coefficients.start
     step = np.sin(1.0 + np.arange(len(start))) / np.sqrt(1 + len(start))
     for _ in range(20):
-        if np.isfinite(model._likelihood.objective(start + step)[0]):
+        if np.isfinite(model.likelihood.objective(start + step)[0]):
             break
         step /= 2
     return start + step
@@ -132,20 +134,22 @@ def _read_model(fields: Fields, loading: Loading) -> Model:
         raise ValueError("a formula is not for one parameter")
     if not loading.trusted:
         _screen_model(screen_for(fields["data"], options, constants), formulas, options)
-    model = kind(lines, fields["data"], eval_env=constants, **options)
+    model = kind(lines, fields["data"], eval_env=constants, **options).problem
     if (bins := fields["latent_bins"]) is not None and not np.allclose(_bins(model) or 0, bins, 1e-12, 0):
         latent = {name: replace(process, bins=bins[0], bounds=bins[1:]) for name, process in options["latent"].items()}
-        model = kind(lines, fields["data"], eval_env=constants, **options | {"latent": latent})
+        model = kind(lines, fields["data"], eval_env=constants, **options | {"latent": latent}).problem
     # A model that came from a search or from boosting keeps the variables of the terms that it left out.
     variables, discrete = typed(fields, "variables", list), typed(fields, "discrete_variables", list)
-    if set(variables) - model._spec.variables or set(discrete) - model._spec.categorical:
-        model = model._with_variables(variables, discrete)
+    if set(variables) - model.spec.variables or set(discrete) - model.spec.categorical:
+        model = model.with_variables(variables, discrete)
     model = in_coordinates(model, fields["coordinates"])
-    if model._coefficients.penalty_labels != fields["smoothing_labels"]:
+    if model.coefficients.penalty_labels != fields["smoothing_labels"]:
         raise changed("its smooth terms differ")
-    verify(model, numbers(fields, "probe", model._coefficients.size), typed(fields, "probe_llf", float))
-    loading.notes.extend(model._legacy.notes)
-    return model
+    verify(model, numbers(fields, "probe", model.coefficients.size), typed(fields, "probe_llf", float))
+    loading.notes.extend(model.legacy.notes)
+    found = model.as_model()
+    assert isinstance(found, Model)
+    return found
 
 
 def _screen_model(screen: Screen, formulas: Mapping[str, str], options: Mapping[str, Any]) -> None:
@@ -200,11 +204,11 @@ def screen_for(dataset: Any, options: Mapping[str, Any], constants: Mapping[str,
     return Screen(options.get("engine", "patsy"), names, numeric, constants, options.get(LEGACY_OPTION, False))
 
 
-def in_coordinates(model: Model, coordinates: Mapping[str, Fields]) -> Model:
+def in_coordinates(model: Problem, coordinates: Mapping[str, Fields]) -> Problem:
     """Return the model with the saved columns and transforms in place of its own."""
-    if list(coordinates) != list(model._designs):
-        raise changed(f"it has the parameters {', '.join(model._designs)}")
-    return model._with_designs({name: _design(model._designs[name], saved) for name, saved in coordinates.items()})
+    if list(coordinates) != list(model.designs):
+        raise changed(f"it has the parameters {', '.join(model.designs)}")
+    return model.with_designs({name: _design(model.designs[name], saved) for name, saved in coordinates.items()})
 
 
 def _design(design: Design, saved: Fields) -> Design:
@@ -223,9 +227,9 @@ def _design(design: Design, saved: Fields) -> Design:
     return other.on(design.cells)
 
 
-def verify(model: Model, theta: Array, llf: float) -> None:
+def verify(model: Problem, theta: Array, llf: float) -> None:
     """Refuse a model that does not give the saved log-likelihood at `theta`."""
-    check_llf(model._likelihood.objective(theta)[0], llf)
+    check_llf(model.likelihood.objective(theta)[0], llf)
 
 
 def check_llf(found: float, saved: float, rounding: float = 1e-7) -> None:

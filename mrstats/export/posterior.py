@@ -30,8 +30,8 @@ def _write_posterior(posterior: Posterior) -> Fields:
 
 
 def _read_posterior(fields: Fields, _: Loading) -> Posterior:
-    model, names = typed(fields, "model", Model), typed(fields, "hyperparameter_names", list)
-    size, statistics = model._coefficients.size, typed(fields, "sampler_statistics", dict)
+    model, names = typed(fields, "model", Model).problem, typed(fields, "hyperparameter_names", list)
+    size, statistics = model.coefficients.size, typed(fields, "sampler_statistics", dict)
     thetas = numbers(fields, "thetas", None, None, size)
     shape = thetas.shape[:2]
     draws = Draws(

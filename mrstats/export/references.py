@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from mrstats.common.version import __version__
-from mrstats.models.latent.options import RandomWalk, Trinomial
+from mrstats.models.wrappers.latent.options import RandomWalk, Trinomial
 from mrstats.results.boosted import Boosted
 from mrstats.selection.selection import Selection
 
@@ -66,11 +66,11 @@ BOOSTING = (
 
 def references(result: Any) -> list[str]:
     """Return the citations for a fit, bootstrap, posterior, boosted fit or selection."""
-    model = result.model
-    found = [f"The mrstats developers. mrstats, version {__version__}.", BY_MODEL.get(type(model).__name__)]
-    if any(not curve.random for curve in model._coefficients.curves):
+    problem = result.problem
+    found = [f"The mrstats developers. mrstats, version {__version__}.", BY_MODEL.get(problem.name)]
+    if any(not curve.random for curve in problem.coefficients.curves):
         found.append(MICHELOT)
-    found += [BY_PROCESS.get(type(process), MICHELOT) for process in (model._options.get("latent") or {}).values()]
+    found += [BY_PROCESS.get(type(process), MICHELOT) for process in (problem.options.get("latent") or {}).values()]
     if isinstance(result, Selection) and getattr(result, "strategy", None) == "plausible":
         found.append(SEARCH)
     if isinstance(result, Boosted):

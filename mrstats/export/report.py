@@ -21,8 +21,9 @@ from mrstats.common.version import __version__
 from mrstats.data import CaptureHistories
 from mrstats.data.writers.whole import write_whole
 from mrstats.export.references import references
-from mrstats.models.base import Model
 from mrstats.models.survival.model import CJS
+from mrstats.problem.abilities import HasAbundance
+from mrstats.problem.problem import Problem
 from mrstats.results.boosted import Boosted
 from mrstats.results.bootstrap import Bootstrap
 from mrstats.results.checks import PredictiveCheck
@@ -62,19 +63,19 @@ nav a { margin-right: 1rem; color: #0072B2; }
 def write_report(result: Any, path: Any, title: str | None) -> None:
     """Do what the `report` method of a result describes."""
     _refuse_other_formats(path)
-    model = result.model
+    problem = result.problem
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
         sections = {
-            "Data": list(_data(model)),
-            "Model": list(_model(result)),
+            "Data": list(_data(problem)),
+            "Model": list(_problem(result)),
             "Estimates": list(_estimates(result)),
         }
         sections["Fit"], failures = _fit(result)
     raised = [str(warning.message) for warning in caught if issubclass(warning.category, UserWarning)]
-    notes = list(dict.fromkeys([*failures, *result.summary().notes, *model._legacy.notes, *raised]))
+    notes = list(dict.fromkeys([*failures, *result.summary().notes, *problem.legacy.notes, *raised]))
     sections = {"Warnings and notes": [_list(notes, "warnings") if notes else _remark("None.")]} | sections
-    libraries = (f"{name} {version(name)}" for name in ("numpy", "scipy", "pandas", "statsmodels", model._spec.engine))
+    libraries = (f"{name} {version(name)}" for name in ("numpy", "scipy", "pandas", "statsmodels", problem.spec.engine))
     software = f"mrstats {__version__}, Python {platform.python_version()}, {', '.join(libraries)}."
     sections |= {"Versions": [_remark(software)], "References": [_list(references(result))]}
     title = html.escape(title or result.summary().title)
@@ -125,13 +126,13 @@ def _image(draw: Callable[..., Any], description: str) -> str:
     return f'<p><img alt="{html.escape(description)}" src="data:image/png;base64,{encoded}"></p>'
 
 
-def _data(model: Model) -> Iterator[str]:
-    for data in model._dataset if isinstance(model._dataset, tuple) else [model._dataset]:
+def _data(problem: Problem) -> Iterator[str]:
+    for data in problem.dataset if isinstance(problem.dataset, tuple) else [problem.dataset]:
         yield f"<pre>{html.escape(data.summary())}</pre>"
         yield _image(data.plot, "The capture histories" if isinstance(data, CaptureHistories) else "The array")
 
 
-def _model(result: Any) -> Iterator[str]:
+def _problem(result: Any) -> Iterator[str]:
     summary = result.summary()
     summary.notes = []  # they head the page
     yield summary.as_html()
@@ -142,13 +143,13 @@ def _model(result: Any) -> Iterator[str]:
 
 
 def _estimates(result: Any) -> Iterator[str]:
-    model = result.model
-    for name in model._reported():
-        yield f"<h3>{html.escape(model._parameters[name].meaning)} ({html.escape(name)})</h3>"
+    problem = result.problem
+    for name in problem.designs:
+        yield f"<h3>{html.escape(problem.parameters[name].meaning)} ({html.escape(name)})</h3>"
         yield _table(result.estimates(name))
-        for x in axis_choices(model, name)[:3]:
+        for x in axis_choices(problem, name)[:3]:
             yield _image(partial(result.plot, name, x=x), f"{name} against {x}")
-    if type(model)._abundance is not Model._abundance:
+    if problem.family.ability(HasAbundance):
         yield "<h3>Abundance</h3>"
         try:
             table = result.abundance()
@@ -175,14 +176,14 @@ def _own_check(result: Any) -> Callable[[], Check] | None:
 
 def _fit(result: Any) -> tuple[list[str], list[str]]:
     """Return the section on fit, and the failures that it shows."""
-    model, make = result.model, _own_check(result)
+    problem, make = result.problem, _own_check(result)
     if make is None:
         own, parts = None, [_remark("A boosted fit is judged by its held-out risk.")]
     else:
         own, parts = _checked(make)
     failures = [own.failure] if own is not None and own.failure else []
-    if isinstance(model, CJS) and not model._from_arrays:
-        general, more = _checked(partial(gof, model._dataset, by=default_groups(model)))
+    if issubclass(problem.model_class, CJS) and not problem.from_arrays:
+        general, more = _checked(partial(gof, problem.dataset, by=default_groups(problem)))
         parts += [_remark("The tests below ask whether phi ~ time; p ~ time would do."), *more]
         if general is not None and general.failure:
             passed = " The fitted model passes its own check." if own is not None and not own.failure else ""

@@ -39,7 +39,7 @@ def _write_search(search: Search) -> Fields:
             general[name] = candidates[name].pop()
     values = [ledger.values[start:stop] for start, stop in zip(ledger.start, ledger.stop, strict=True)]
     return {
-        "model": space.base,
+        "model": space.base.as_model(),
         "candidates": candidates,
         "general": general,
         "constants": write_constants(space.base, (formula.text for side in space.sides for formula in side.formulas)),
@@ -71,10 +71,10 @@ def _choices(fields: Fields, name: str, space: ModelSpace) -> list[Choice]:
 
 
 def _read_search(fields: Fields, loading: Loading) -> Search:
-    base, constants = typed(fields, "model", Model), read_constants(fields, loading)
+    base, constants = typed(fields, "model", Model).problem, read_constants(fields, loading)
     candidates, general = typed(fields, "candidates", dict), typed(fields, "general", dict)
     if not loading.trusted:
-        screen = screen_for(base._dataset, base._options, base._spec.scope | constants)
+        screen = screen_for(base.dataset, base.options, base.spec.scope | constants)
         for text in [*(text for texts in candidates.values() for text in texts), *general.values()]:
             screen.formula(text)
     space = ModelSpace(base, candidates, general, constants)
@@ -95,7 +95,7 @@ def _read_search(fields: Fields, loading: Loading) -> Search:
     strategy = Strategy(typed(fields, "strategy", str), fields["min_weight"], fields["max_delta"])
     ranked, screened = (_choices(fields, name, space) for name in ("ranked", "screened"))
     search = Search(ledger, strategy, criterion, ranked, screened)
-    loading.notes.extend([*base._legacy.notes, *search._outdated()])
+    loading.notes.extend([*base.legacy.notes, *search._outdated()])
     return search
 
 

@@ -1,14 +1,17 @@
-"""The public methods that all model classes share."""
+"""The user's object: the options and the methods that all model classes share."""
 
 from __future__ import annotations
 
 import copy
-from collections.abc import Mapping, Sequence
+import inspect
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
 from types import SimpleNamespace
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from statsmodels.base.model import LikelihoodModel
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
@@ -17,32 +20,80 @@ from mrstats.common.legacy import OPTION as LEGACY_OPTION
 from mrstats.common.legacy import Legacy
 from mrstats.common.typing import Array, Seed
 from mrstats.data import as_data
-from mrstats.data.snapshot import snapshot
+from mrstats.data.snapshot import editable, snapshot
 from mrstats.design.calendar.occasions import AGE_VARIABLES
 from mrstats.design.cautions import cautions_of, warn_of
 from mrstats.design.formulas.advice import unknown_option
+from mrstats.design.formulas.fixed import Fixed
 from mrstats.design.formulas.scope import caller_namespace
 from mrstats.estimate.fitting import fit as estimator
 from mrstats.estimate.fitting.constraints import in_range
 from mrstats.estimate.fitting.curvature import observed_information
+from mrstats.estimate.fitting.fit import Smoothing
 from mrstats.estimate.fitting.optimise import MAX_STEPS
 from mrstats.estimate.fitting.starts import starts_note
 from mrstats.estimate.parallel import check_count, count_threads, one_blas_thread
 from mrstats.estimate.sampling.chains import Settings
-from mrstats.estimate.smoothing.crossval import Plan
-from mrstats.models.structure import Structure
+from mrstats.estimate.sampling.distributions import Prior
+from mrstats.estimate.smoothing.crossval import Grid, Plan
+from mrstats.models.wrappers.heterogeneous import Heterogeneous
+from mrstats.problem.description import formula_lines, study_facts
+from mrstats.problem.family import Family
+from mrstats.problem.fieldwork.arrays import ArrayHistories
 from mrstats.problem.fieldwork.pairs import check_for_pairs
+from mrstats.problem.problem import Problem
+from mrstats.problem.quantities import Exog
+from mrstats.problem.setup import Calendar, Dataset, Setup, first_part
+from mrstats.problem.solving import Request, estimate, impossible, refuse_boost_only
 from mrstats.problem.specification import Specification
 from mrstats.results.boosted import Boosted
-from mrstats.results.display.notes import listing
+from mrstats.results.display.summary import listing
 from mrstats.results.fitted import Results
 from mrstats.results.inference.criteria import check_c_hat
 from mrstats.results.inference.uninformed import warn_of_uninformed
 from mrstats.results.posterior import Posterior, run_sampling
-from mrstats.results.running.boosting import run_boost
+from mrstats.results.running.boosting import Steps, run_boost
+
+COMMON_OPTIONS = ("links", "fixed", "engine", "eval_env")
+# By option, what takes a family, the setup and that option's value, and gives a family.
+Wrappers: TypeAlias = Mapping[str, Callable[..., Family]]
+Params: TypeAlias = ArrayLike | pd.Series | Mapping[str, float]
 
 
-class Model(Structure, LikelihoodModel):
+def option_names(model: type[Model]) -> list[str]:
+    """Return the options of a model class: those of every model, of its family and of its wrappers."""
+    names = list(COMMON_OPTIONS)
+    for parameter in inspect.signature(model._family).parameters.values():
+        if parameter.kind is parameter.KEYWORD_ONLY:
+            names.append(parameter.name)
+        elif parameter.kind is parameter.VAR_KEYWORD:
+            names += Calendar.__annotations__
+    return [*names, *model._wrappers]
+
+
+def later_codes(model: type[Model]) -> str:
+    """Return what may follow a first capture in the stand-in data of a planned study of a model class."""
+    return model._family.later_codes
+
+
+def _check_options(model: type[Model], options: Mapping[str, object]) -> None:
+    known = option_names(model)
+    for name, value in options.items():
+        if name not in known:
+            raise TypeError(f"{model.__name__} has no option {name!r}. {unknown_option(name, value, known)}")
+
+
+def _wrapped_family(model: type[Model], setup: Setup, options: Mapping[str, object]) -> Family:
+    """Return the family of a model class under some options, inside each wrapper whose option is among them."""
+    make: Callable[..., Family] = model._family
+    family = make(setup, **{name: value for name, value in options.items() if name not in model._wrappers})
+    for name, wrap in model._wrappers.items():
+        if options.get(name) is not None:
+            family = wrap(family, setup, options[name])
+    return family
+
+
+class Model(LikelihoodModel):
     """A mark-recapture model: data, a formula for each parameter, and a likelihood.
 
     Build one with `from_formula`. Coefficients are on the link scale, in the order of `exog_names`. The likelihood and
@@ -54,59 +105,55 @@ class Model(Structure, LikelihoodModel):
         A copy of the data as they were given. No later edit, of this or of the original, changes an estimate.
     """
 
-    _results_class: ClassVar[type[Results]] = Results
+    _family: ClassVar[type[Family]]
+    _wrappers: ClassVar[Wrappers] = {"heterogeneity": Heterogeneous}
     exog = None
 
     def __init__(
         self,
         formula: str | Sequence[str],
-        data: Any,
+        data: Dataset | pd.DataFrame,
         *,
         links: Mapping[str, str] | None = None,
-        fixed: Mapping[str, Any] | None = None,
+        fixed: Mapping[str, Fixed] | None = None,
         engine: str = "patsy",
-        eval_env: Mapping[str, Any] | None = None,
-        **options: Any,
+        eval_env: Mapping[str, object] | None = None,
+        **options: object,
     ) -> None:
+        kind = type(self)
         options = copy.deepcopy(options)  # as with the data, no later edit of the user's may reach the model
-        self._options = copy.deepcopy({"links": links, "fixed": fixed, "engine": engine, **options})
-        self._legacy = Legacy(options.pop(LEGACY_OPTION, False))
-        self._check_options(options)
+        recorded = copy.deepcopy({"links": links, "fixed": fixed, "engine": engine, **options})
+        legacy = Legacy(bool(options.pop(LEGACY_OPTION, False)))
+        _check_options(kind, options)
         if isinstance(data, str) and "~" in data:
-            raise FormulaError(f"The formula comes first: {type(self).__name__}.from_formula({data!r}, data).")
+            raise FormulaError(f"The formula comes first: {kind.__name__}.from_formula({data!r}, data).")
         dataset = snapshot(as_data(data))
-        check_for_pairs(dataset, self._needs_deaths, self._legacy, has_fixed=bool(fixed))
-        self._take(dataset)
-        parameters = self._configure(formula, **options)
-        left_out = (self._dataset[0] if isinstance(self._dataset, tuple) else self._dataset).left_out
-        self._spec = Specification(
-            parameters, self._design_variables, self._histories, self._occasions, engine, self._legacy, left_out
-        )
-        self._spec.read(formula, links, fixed, eval_env if isinstance(eval_env, Mapping) else caller_namespace())
-        self._lay_out()
-        self._designs = {name: self._design(name, parsed) for name, parsed in self._spec.formulas.items()}
-        warn_of(cautions_of(self._designs.values()), self._legacy)
+        family = _wrapped_family(kind, Setup(kind.__name__, dataset, formula, recorded, legacy), options)
+        check_for_pairs(dataset, family.needs_deaths, legacy, has_fixed=bool(fixed))
+        histories = family.read(dataset)
+        left_out = first_part(dataset).left_out
+        spec = Specification(family.parameters, family.variables, histories, family.occasions, engine, legacy, left_out)
+        spec.read(formula, links, fixed, eval_env if isinstance(eval_env, Mapping) else caller_namespace())
+        for variable, where in family.always_uses.items():
+            spec.use([variable], where=where)
+        self.problem: Problem = Problem.of(kind, recorded, family, dataset, family.lay_out(histories, spec))
+        warn_of(cautions_of(self.problem.designs.values()), legacy)
+
+    def __getstate__(self) -> dict[str, object]:
+        return {key: value for key, value in vars(self).items() if key != "dataset"}
+
+    @cached_property
+    def dataset(self) -> Dataset:
+        """A copy of the data as they were when the model was built."""
+        return editable(self.problem.dataset)
 
     @property
-    def _needs_deaths(self) -> bool:
-        """Whether the model makes no sense for histories without a code for found dead."""
-        return False
-
-    def _standing_in(self, rows: Array) -> Self:
-        """Return a copy to be given made-up histories for the data's `rows`, which must not change its rules."""
-        other = self._with_designs({})
-        other._legacy = Legacy(self._legacy.active)  # what is wrong with those is not a saved model's fault
-        return other
+    def nobs(self) -> int:
+        """The sample size for AICc and BIC. The page of each model in the manual says what it counts."""
+        return self.problem.nobs
 
     @classmethod
-    def _check_options(cls, options: Mapping[str, Any]) -> None:
-        functions = [Model.__init__, *(vars(kind)["_configure"] for kind in cls.__mro__ if "_configure" in vars(kind))]
-        known = [name for function in functions for name in function.__kwdefaults__ or ()]
-        for name in (name for name in options if name not in known):
-            raise TypeError(f"{cls.__name__} has no option {name!r}. {unknown_option(name, options[name], known)}")
-
-    @classmethod
-    def from_formula(cls, formula: str | Sequence[str], data: Any, **options: Any) -> Self:
+    def from_formula(cls, formula: str | Sequence[str], data: Dataset | pd.DataFrame, **options: Any) -> Self:
         """Build a model.
 
         Parameters
@@ -138,13 +185,12 @@ class Model(Structure, LikelihoodModel):
     @property
     def formula(self) -> str:
         """The formulas of all the parameters."""
-        own = self._heterogeneity.parameters if self._heterogeneity else ()
-        return "; ".join(f"{name} ~ {design.formula.text}" for name, design in self._designs.items() if name not in own)
+        return self.problem.formula
 
     @property
     def exog_names(self) -> list[str]:
         """The names of the coefficients."""
-        return self._coefficients.names
+        return self.problem.coefficients.names
 
     @property
     def endog_names(self) -> str:
@@ -154,7 +200,7 @@ class Model(Structure, LikelihoodModel):
     @property
     def endog(self) -> Array:
         """The ASCII codes of the histories."""
-        return self._histories.codes.copy()
+        return self.problem.histories.codes.copy()
 
     @property
     def data(self) -> SimpleNamespace:
@@ -165,9 +211,9 @@ class Model(Structure, LikelihoodModel):
     @property
     def start_params(self) -> pd.Series:
         """The coefficients at which `fit` starts."""
-        return pd.Series(self._coefficients.transform @ self._coefficients.start, index=self.exog_names)
+        return pd.Series(self.problem.coefficients.transform @ self.problem.coefficients.start, index=self.exog_names)
 
-    def _working(self, params: Any) -> Array:
+    def _working(self, params: Params) -> Array:
         """Return the working coefficients for an array, or for a Series or dict by name."""
         names = self.exog_names
         if isinstance(params, Mapping) or (isinstance(params, pd.Series) and params.index.dtype.kind == "O"):
@@ -177,7 +223,7 @@ class Model(Structure, LikelihoodModel):
         values = np.asarray(params, float)
         if values.shape != (len(names),) or not np.isfinite(values).all():
             raise ValueError(f"The model needs {len(names)} finite coefficients ({listing(names)}), got {values}.")
-        return self._coefficients.working(values)
+        return self.problem.coefficients.working(values)
 
     def _by_working(self, derivatives: Array) -> Array:
         """Convert derivatives by working coefficient, along the first axis, to the user's."""
@@ -185,52 +231,58 @@ class Model(Structure, LikelihoodModel):
 
         if not len(derivatives):
             return derivatives
-        return solve_triangular(self._coefficients.transform, derivatives, trans="T", check_finite=False)
+        return solve_triangular(self.problem.coefficients.transform, derivatives, trans="T", check_finite=False)
 
-    def loglike(self, params: Any) -> float:
+    def loglike(self, params: Params) -> float:
         """Return the log-likelihood at the coefficients `params`."""
         theta = self._working(params)
-        return self._likelihood.objective(theta)[0] if in_range(self._coefficients, theta) else -np.inf
+        return self.problem.likelihood.objective(theta)[0] if in_range(self.problem.coefficients, theta) else -np.inf
 
-    def score(self, params: Any) -> Array:
+    def score(self, params: Params) -> Array:
         """Return the exact gradient of `loglike`."""
-        return self._by_working(self._likelihood.objective(self._working(params))[1])
+        return self._by_working(self.problem.likelihood.objective(self._working(params))[1])
 
-    def hessian(self, params: Any) -> Array:
+    def hessian(self, params: Params) -> Array:
         """Return the second derivatives of `loglike`, by differencing `score`."""
-        information = observed_information(self._likelihood.objective, self._working(params))
+        information = observed_information(self.problem.likelihood.objective, self._working(params))
         return -self._by_working(self._by_working(information).T)
 
-    def information(self, params: Any) -> Array:
+    def information(self, params: Params) -> Array:
         """Return the observed information: minus `hessian`."""
         return -self.hessian(params)
 
-    def loglikeobs(self, params: Any) -> Array:
+    def loglikeobs(self, params: Params) -> Array:
         """Return a log-likelihood for each row of the data.
 
         For histories it is that of one animal, whatever the row's frequency. For an array it is that of the whole row.
         """
-        theta, unit = self._working(params), self._units.of_row
-        values = self._likelihood.by_unit(theta)[unit]
-        if self._from_arrays:
-            return self._histories.by_array_row(values)  # type: ignore[attr-defined]
-        if (empty := unit < 0).any():
-            everyone = copy.copy(self._histories)
+        theta = self._working(params)
+        problem = self.problem
+        data = problem.histories
+        unit = problem.units.of_row
+        values = problem.likelihood.by_unit(theta)[unit]
+        if isinstance(data, ArrayHistories):
+            return data.by_array_row(values)
+        empty = unit < 0
+        if empty.any():
+            everyone = copy.copy(data)
             everyone.freq = np.maximum(everyone.freq, 1)
             try:
-                values[empty] = self._with_data(everyone).loglikeobs(params)[empty]
+                whole = problem.with_data(everyone)
+                values[empty] = whole.likelihood.by_unit(theta)[whole.units.of_row[empty]]
             except DataError:  # a row with no animals may have a level or a gap that the model knows nothing of
                 values[empty] = np.nan
         return values
 
-    def predict(self, params: Any, exog: Any = None, *, which: str | None = None) -> pd.Series:
+    def predict(self, params: Params, exog: Exog = None, *, which: str | None = None) -> pd.Series:
         """Return a parameter at the coefficients `params`; `exog` and `which` are as for the results' `predict`."""
-        quantity = self._quantity(which, exog)
+        quantity = self.problem.quantity(which, exog)
+        name = self.problem.quantity_name(which)
         values = quantity.value_at(quantity.eta(self._working(params)))
-        warn_of_uninformed(self._quantity_name(which), quantity, self._coefficients.start)
-        return pd.Series(values, index=quantity.labels.index, name=self._quantity_name(which))
+        warn_of_uninformed(name, quantity, self.problem.coefficients.start)
+        return pd.Series(values, index=quantity.labels.index, name=name)
 
-    def simulate(self, params: Any = None, *, seed: Seed = None) -> Any:
+    def simulate(self, params: Params | None = None, *, seed: Seed = None) -> Dataset:
         """Return new data of the kind that the model was given.
 
         Parameters
@@ -243,8 +295,8 @@ class Model(Structure, LikelihoodModel):
         -------
         CaptureHistories, or arrays
         """
-        theta = self._coefficients.start if params is None else self._working(params)
-        return self._simulate(theta, np.random.default_rng(seed))
+        theta = self.problem.coefficients.start if params is None else self._working(params)
+        return self.problem.simulate(theta, np.random.default_rng(seed))
 
     def design_table(self, name: str) -> pd.DataFrame:
         """Return the cells of a parameter, for checking what a formula or `fixed=` sees.
@@ -260,17 +312,19 @@ class Model(Structure, LikelihoodModel):
             A row for each distinct cell, with the design variables, the covariates in use, ``n`` (the animals that
             reach the cell) and ``fixed`` (its value, or NaN if it is estimated).
         """
-        name, spec = self._parameter(name), self._spec
-        clashing = {*spec.columns, *spec.occasion_columns, *(AGE_VARIABLES if self._from_arrays else ())}
-        extra = [v for v in AGE_VARIABLES if v in spec.available(name) and v not in clashing]
-        return self._with_variables(extra)._designs[name].cells.to_frame()
+        problem = self.problem
+        name = problem.parameter(name)
+        clashing = {*problem.spec.columns, *problem.spec.occasion_columns}
+        ages = () if problem.from_arrays else AGE_VARIABLES
+        extra = [v for v in ages if v in problem.spec.available(name) and v not in clashing]
+        return problem.with_variables(extra).designs[name].cells.to_frame()
 
     def fit(
         self,
-        start_params: Any = None,
+        start_params: Params | None = None,
         *,
-        smoothing: Any = "reml",
-        grid: Any = None,
+        smoothing: Smoothing = "reml",
+        grid: Grid | None = None,
         folds: int | None = None,
         c_hat: float = 1.0,
         bands: str = "wide",
@@ -328,18 +382,19 @@ class Model(Structure, LikelihoodModel):
         IdentifiabilityWarning
             If the data cannot estimate some parameter.
         """
-        self._refuse_boost_only()
+        refuse_boost_only(self.problem)
         scale = check_c_hat(c_hat)
         estimator.check_bands(bands)
         if estimator.criterion_of(smoothing) != "cv" and (grid is not None or folds is not None):
             raise FormulaError(f"grid and folds are options of smoothing='cv', not of smoothing={smoothing!r}.")
-        smoothing = estimator.choosing(smoothing, scale, Plan(grid, folds, seed, n_jobs, progress))
+        choosing = estimator.choosing(smoothing, scale, Plan(grid, folds, seed, n_jobs, progress))
         start = None if start_params is None else self._working(start_params)
+        request = Request(choosing, start, check_count("maxiter", maxiter, 0), count_threads(n_threads), starts, seed)
         with one_blas_thread():
-            steps, threads = check_count("maxiter", maxiter, 0), count_threads(n_threads)
-            found = self._estimate(smoothing, start, steps, threads, starts, seed)
+            found = self._estimate(request)
         found.bands = bands
-        results = self._results_class(self, found)
+        results = Results(self.problem, found)
+        results.model = self
         results.scale = scale
         results._warn()
         note, agreeing = starts_note(found.starts)
@@ -347,11 +402,14 @@ class Model(Structure, LikelihoodModel):
             warn(note, ConvergenceWarning)
         return results
 
+    def _estimate(self, request: Request) -> estimator.Fit:
+        return estimate(self.problem, request)
+
     def sample(
         self,
         draws: int = 1000,
         *,
-        priors: Mapping[str, Any] | None = None,
+        priors: Mapping[str, Prior] | None = None,
         chains: int = 4,
         tune: int = 500,
         target_accept: float | None = None,
@@ -393,21 +451,23 @@ class Model(Structure, LikelihoodModel):
         ConvergenceWarning
             For an R-hat above 1.01, an effective sample size below 400, and any divergence.
         """
-        self._refuse_boost_only()
+        problem = self.problem
+        refuse_boost_only(problem)
         if target_accept is None:
-            target_accept = 0.95 if self._coefficients.curves else 0.9
+            target_accept = 0.95 if problem.coefficients.curves else 0.9
+        settings = Settings(draws, tune, target_accept, max_depth)
         try:
-            return run_sampling(
-                self, priors, Settings(draws, tune, target_accept, max_depth), chains, seed, n_jobs, progress
-            )
+            posterior = run_sampling(problem, priors, settings, chains, seed, n_jobs, progress)
         except estimator.ImpossibleStartError:
-            raise self._impossible(self._coefficients.start) from None
+            raise impossible(problem, problem.coefficients.start) from None
+        posterior.model = self
+        return posterior
 
     def boost(
         self,
         *,
         mstop: int | None = None,
-        nu: Any = None,
+        nu: Steps | None = None,
         validation: int = 70,
         tuning: str | None = None,
         stopping: str = ".632",
@@ -462,9 +522,11 @@ class Model(Structure, LikelihoodModel):
         ConvergenceWarning
             If the risk was still falling at the limit on iterations.
         """
-        return run_boost(self, mstop, nu, validation, tuning, stopping, df, method, draws, seed, n_jobs, progress)
+        return run_boost(
+            self.problem, mstop, nu, validation, tuning, stopping, df, method, draws, seed, n_jobs, progress
+        )
 
     def __repr__(self) -> str:
-        about = ", ".join(f"{value} {label.lower()}" for label, value in self._facts()[:2])
-        head = f"{type(self).__name__} model: {about}, {self._coefficients.size} coefficients"
-        return "\n  ".join([head, *self._formula_lines()])
+        about = ", ".join(f"{value} {label.lower()}" for label, value in study_facts(self.problem)[:2])
+        head = f"{type(self).__name__} model: {about}, {self.problem.coefficients.size} coefficients"
+        return "\n  ".join([head, *formula_lines(self.problem)])

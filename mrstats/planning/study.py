@@ -11,12 +11,15 @@ import pandas as pd
 from mrstats.common.errors import DataError
 from mrstats.common.typing import Seed
 from mrstats.estimate.parallel import check_count, parallel_map, spawn_seeds
-from mrstats.models.base import Model
-from mrstats.models.structure import BEING_SEEN
+from mrstats.models.base import Model, later_codes
 from mrstats.planning.animals import Animals
 from mrstats.planning.outcome import StudyResults
 from mrstats.planning.trial import Trial
 from mrstats.planning.truth import true_coefficients
+from mrstats.problem.description import formula_lines
+from mrstats.problem.family import BEING_SEEN
+from mrstats.problem.problem import Problem
+from mrstats.problem.simulation import simulate_population
 from mrstats.results.prediction import check_alpha
 
 PILOT = 2000  # animals from which the designs learn their levels and knots
@@ -70,26 +73,27 @@ class Study:
             raise TypeError(f"model must be a model class, such as mr.CJS, not {model!r}.")
         n_occasions, varying = check_count("n_occasions", n_occasions, 2), options.get("latent") or ()
         self._animals = Animals(
-            n_occasions, covariates, marking, states, model._later_codes, varying, options.get("primaries")
+            n_occasions, covariates, marking, states, later_codes(model), varying, options.get("primaries")
         )
-        self._model = model.from_formula(formula, self._animals.histories(max(PILOT, 20 * n_occasions)), **options)
-        if marking is not None and self._model._given == BEING_SEEN and "primaries" not in options:
+        pilot = self._animals.histories(max(PILOT, 20 * n_occasions))
+        self._problem = model.from_formula(formula, pilot, **options).problem
+        if marking is not None and self._problem.given == BEING_SEEN and "primaries" not in options:
             raise DataError(f"In this {model.__name__} model first captures follow from p, so leave out marking=.")
-        self._theta = true_coefficients(self._model, truth)
+        self._theta = true_coefficients(self._problem, truth)
 
     @property
     def params(self) -> pd.Series:
         """The true coefficients, without any that follow from the number of animals."""
-        model = self._model
-        params = pd.Series(model._coefficients.transform @ self._theta, index=model.exog_names)
-        return params[[name.partition(":")[0] not in model._population_parameters for name in params.index]]
+        problem = self._problem
+        params = pd.Series(problem.coefficients.transform @ self._theta, index=problem.coefficients.names)
+        return params[[name.partition(":")[0] not in problem.population_parameters for name in params.index]]
 
     def __repr__(self) -> str:
-        head = f"Planned {type(self._model).__name__} study: {self._animals.n_occasions} occasions"
-        return "\n  ".join([head, *self._model._formula_lines()])
+        head = f"Planned {self._problem.name} study: {self._animals.n_occasions} occasions"
+        return "\n  ".join([head, *formula_lines(self._problem)])
 
-    def _sized(self, n_animals: int) -> Model:
-        return self._model._with_data(self._animals.histories(check_count("n_animals", n_animals)))
+    def _sized(self, n_animals: int) -> Problem:
+        return self._problem.with_data(self._animals.histories(check_count("n_animals", n_animals)))
 
     def simulate(self, n_animals: int, *, seed: Seed = None) -> Any:
         """Return the data of one study.
@@ -105,7 +109,7 @@ class Study:
         -------
         CaptureHistories
         """
-        return self._sized(n_animals)._simulate_population(self._theta, np.random.default_rng(seed))[0]
+        return simulate_population(self._sized(n_animals), self._theta, np.random.default_rng(seed))[0]
 
     def run(
         self,
@@ -145,12 +149,12 @@ class Study:
         if not sizes:
             raise ValueError("n_animals must give at least one size.")
         replicates = check_count("replicates", replicates, 2)
-        trial = Trial(self._model, self._theta, {n: self._sized(n) for n in sizes}, derive, check_alpha(alpha))
+        trial = Trial(self._problem, self._theta, {n: self._sized(n) for n in sizes}, derive, check_alpha(alpha))
         items = list(
             zip(np.repeat(sizes, replicates).tolist(), spawn_seeds(seed, len(sizes) * replicates), strict=True)
         )
         found = list(parallel_map(trial, items, n_jobs=n_jobs, progress=progress, label="Studies"))
         parts = [trial.tabulate(n, found[i * replicates : (i + 1) * replicates]) for i, n in enumerate(sizes)]
         estimates, power, failures = (pd.concat(tables, ignore_index=True) for tables in zip(*parts, strict=True))
-        title = f"Planned {type(self._model).__name__} study"
-        return StudyResults(title, self._model._formula_lines(), (estimates, power, failures), replicates, alpha)
+        title = f"Planned {self._problem.name} study"
+        return StudyResults(title, formula_lines(self._problem), (estimates, power, failures), replicates, alpha)

@@ -18,28 +18,30 @@ from mrstats.design.quantity import Quantity
 from mrstats.design.terms.contrasts import plain_terms, term_contrasts
 from mrstats.estimate.abundance import Abundance, NumberMissed
 from mrstats.estimate.fitting.information import CONFOUNDED, OK
-from mrstats.estimate.fitting.optimise import MAX_STEPS
-from mrstats.models.base import Model
 from mrstats.models.robust.augmented import HiddenCount
+from mrstats.problem.problem import Problem
+from mrstats.problem.simulation import simulate_population
+from mrstats.problem.solving import Request, estimate, refuse_boost_only
 from mrstats.results.display.notes import cell_names
+from mrstats.results.fitted import Results
 from mrstats.results.prediction import Inferred
 from mrstats.results.quantities.derived import derived_quantity
 
 
-def abundances(model: Model) -> dict[str, Quantity]:
+def abundances(problem: Problem) -> dict[str, Quantity]:
     """Return what a model says of the size of the population, if anything."""
-    found = {"N": model._quantity("N")} if "N" in model._designs else {}
+    found = {"N": problem.quantity("N")} if "N" in problem.designs else {}
     with suppress(TypeError):
-        found["abundance"] = model._abundance([])
+        found["abundance"] = problem.abundance([])
     return found
 
 
-def testable_terms(model: Model) -> list[str]:
+def testable_terms(problem: Problem) -> list[str]:
     """Return the labels of the tests of terms, but for intercepts and for terms that only repeat others."""
-    own = model._heterogeneity.parameters if model._heterogeneity else ()
+    own = problem.heterogeneity.parameters if problem.heterogeneity else ()
     labels = []
-    for name, design in model._designs.items():
-        if name in (*model._population_parameters, *own):
+    for name, design in problem.designs.items():
+        if name in (*problem.population_parameters, *own):
             continue
         terms = [term for term in plain_terms(design) if term.factors and len(term_contrasts(design, [term]))]
         labels += [f"{name}:{term.label}" for term in terms]
@@ -69,18 +71,18 @@ class Trial:
     """
 
     def __init__(
-        self, pilot: Model, theta: Array, sized: dict[int, Model], derive: Callable[[Any], Any] | None, alpha: float
+        self, pilot: Problem, theta: Array, sized: dict[int, Problem], derive: Callable[[Any], Any] | None, alpha: float
     ) -> None:
         self.theta, self.sized, self.derive, self.alpha = theta, sized, derive, alpha
         # Every replicate has the pilot's coefficients, so these quantities serve them all.
         self.terms, self.parameters = testable_terms(pilot), {}
-        for name in (name for name in pilot._reported() if name not in pilot._population_parameters):
-            quantity = pilot._quantity(name)
+        for name in (name for name in pilot.designs if name not in pilot.population_parameters):
+            quantity = pilot.quantity(name)
             if (free := np.isnan(quantity.fixed)).any():
-                self.parameters[name] = pilot._quantity(name, quantity.labels[free])
+                self.parameters[name] = pilot.quantity(name, quantity.labels[free])
         self.planned, self.names, self.derived = {}, {}, list[str]()
-        for n, model in sized.items():
-            quantities = self.planned[n] = self._quantities(model, self._true)
+        for n, problem in sized.items():
+            quantities = self.planned[n] = self._quantities(problem, self._true)
             if derive is not None:
                 labels = quantities["derived"].labels
                 self.derived = list(map(str, labels["name"])) if "name" in labels else cell_names("derived", labels)
@@ -89,10 +91,10 @@ class Trial:
             named = ([] if name == "derived" else cell_names(name, q.labels) for name, q in quantities.items())
             self.names[n] = [*self.derived, *(cell for cells in named for cell in cells)]
 
-    def _quantities(self, model: Model, point: Callable[[Quantity], Array]) -> dict[str, Quantity]:
+    def _quantities(self, problem: Problem, point: Callable[[Quantity], Array]) -> dict[str, Quantity]:
         """Return all that is reported: any derived values first, and abundance last."""
-        derived = {} if self.derive is None else {"derived": derived_quantity(model, point, self.derive, "identity")}
-        return derived | self.parameters | abundances(model)
+        derived = {} if self.derive is None else {"derived": derived_quantity(problem, point, self.derive, "identity")}
+        return derived | self.parameters | abundances(problem)
 
     def _true(self, quantity: Quantity, abundance: Array | None = None) -> Array:
         """Return the true values. Abundance is the number of animals, unless the replicate has drawn its own."""
@@ -112,14 +114,14 @@ class Trial:
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
-                data, abundance = self.sized[n]._simulate_population(self.theta, np.random.default_rng(seed))
-                model = self.sized[n]._with_data(data)
-                model._refuse_boost_only()
+                data, abundance = simulate_population(self.sized[n], self.theta, np.random.default_rng(seed))
+                problem = self.sized[n].with_data(data)
+                refuse_boost_only(problem)
                 # Not fit(), which spends refits on warnings that nobody would read.
-                results = model._results_class(model, model._estimate("reml", None, MAX_STEPS))
+                results = Results(problem, estimate(problem, Request()))
             if not results.converged:
                 return "The fit did not converge."
-            quantities = self._quantities(results.model, results._point).values()
+            quantities = self._quantities(results.problem, results._point).values()
         except DataError as error:
             return str(error)
         tables = [results._infer(quantity, self.alpha, False) for quantity in quantities]

@@ -7,7 +7,7 @@ the order of the rows, on whether equal rows are merged, or on the names of colu
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -15,7 +15,8 @@ import numpy as np
 from mrstats.common.typing import Array
 from mrstats.data import CaptureHistories
 from mrstats.data.codes import ONE, TWO, ZERO, present
-from mrstats.design.units import Variable, columns_of, distinct
+from mrstats.design.units import Variable, columns_of
+from mrstats.problem.fieldwork.groups import Groups
 
 SAME_UNITS = 1e-9  # of a covariate's range: more than centring it or writing it to a file can change a value by
 
@@ -36,6 +37,8 @@ class Subject:
         What the likelihood takes as known about each row of the data, besides its history.
     measured : ndarray or None, shape (n_rows, n_occasions)
         Values whose density is a part of the likelihood, with NaN where there is none.
+    options : mapping
+        Those that give any formulas this subject, where it depends on the variables in use.
     """
 
     kind: str
@@ -43,6 +46,7 @@ class Subject:
     detail: str = ""
     given: Array | None = field(default=None, compare=False)
     measured: Array | None = field(default=None, compare=False)
+    options: Mapping[str, object] = field(default_factory=dict, compare=False)
 
     def __str__(self) -> str:
         return self.kind + self.detail
@@ -81,8 +85,8 @@ class Identity:
             ranks = Variable.of(values)
             records = keyed(records, columns_of(ranks.codes))
             spacing = ranks.levels[~np.isnan(ranks.levels)] - np.nanmin(values)
-        group, leaders = distinct((Variable.of(data.covariates[name]).codes for name in subject.groups), len(records))
-        totals = sums(records, data.freq, group, len(leaders))
+        own = Groups.of_rows(data, subject.groups)
+        totals = sums(records, data.freq, own.index, len(own))
         groups = int(_scrambled(totals[totals != 0]).sum())
         return cls(subject, _total(histories, data.freq), _total(records, data.freq), groups, spacing)
 

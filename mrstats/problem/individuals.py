@@ -26,9 +26,7 @@ FEW_ANIMALS = 3  # a level with no more than this was nearly missed altogether, 
 MANY_LEVELS = 10  # fewer such levels are a few rare groups
 LARGE_SHARE = 0.25  # of the animals, in such levels, at which abundance is clearly too low
 FEWEST_ANIMALS = 4  # for a level of each to be more than two or three groups that happen to be small
-SMALL_GROUP = (
-    10  # animals caught: a random effect of such groups is shrunk enough to bias abundance by an error or more
-)
+SMALL_GROUP = 10  # animals caught: a random effect of such groups is shrunk enough to bias abundance by an error
 REAL_EFFECT = 0.25  # edf for each level, which a random effect with no variance seldom reaches
 
 
@@ -59,7 +57,8 @@ def _levels(code: str, formula: Formula, cells: Cells, spec: Specification, data
     own = [name for name in known if name in spec.covariates and name in data.covariates]
     if outer_call(code) == "tree":  # it splits the levels into a few sets
         return []
-    factor, found = make_factor(code, formula.engine, spec.scope, known), []
+    factor = make_factor(code, formula.engine, spec.scope, known)
+    found = []
     for expression in factor.expressions:
         names = list(expression.variables)
         if not names or not set(names) <= set(own):
@@ -103,8 +102,10 @@ def small_group_doubts(design: Design, spec: Specification, edf: pd.Series) -> l
     """Return a warning for each random effect whose levels have few animals and differ, given the fit's `edf`."""
     cells = design.cells
     random = {curve.term: curve for curve in design.curves if curve.random}
+    if not random:
+        return []
     found = []
-    for label, level in _term_levels(design.formula, cells, spec) if random else ():
+    for label, level in _term_levels(design.formula, cells, spec):
         curve = random.get(label)
         if curve is None or edf[f"{cells.parameter}:{curve.label}"] < REAL_EFFECT * len(curve.columns):
             continue
@@ -112,7 +113,7 @@ def small_group_doubts(design: Design, spec: Specification, edf: pd.Series) -> l
             found.append(
                 f"Many levels of {label} in the formula for {cells.parameter} have {SMALL_GROUP} animals or fewer. The "
                 "hardest to catch are missed or shrunk towards the rest, so abundance tends to be too low. Compare "
-                "it with heterogeneity='normal', which Closed has, or pool the levels."
+                "it with heterogeneity='normal', or pool the levels."
             )
     return found
 
@@ -121,8 +122,8 @@ def refuse(what: str, spec: Specification) -> None:
     """Refuse `what`, whose levels are animals, unless the model was saved with it."""
     message = (
         f"{what} has a level for each animal, or nearly. The animals that were missed have none, so abundance "
-        "would be too low and its interval too narrow. For differences between animals, use heterogeneity='normal', "
-        "which Closed has, and RobustDesign with likelihood='full-capture'. Otherwise pool the levels."
+        "would be too low and its interval too narrow. For differences between animals, use heterogeneity='normal'. "
+        "Otherwise pool the levels."
     )
     if not spec.legacy.keeps(message):
         raise FormulaError(message)

@@ -2,24 +2,30 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TypeVar
 
 from mrstats.common.errors import DataError, FormulaError
 from mrstats.common.legacy import Legacy
 from mrstats.data import CaptureHistories
 from mrstats.design.calendar.occasions import YIELDING_VARIABLES, Occasions
-from mrstats.design.formulas.fixed import Rule, condition_code, parse_rules
+from mrstats.design.formulas.fixed import Fixed, Rule, condition_code, parse_rules
 from mrstats.design.formulas.formula import Formula, names_in, parameter_named, parse, split_formulas
 from mrstats.design.formulas.scope import Scope
 from mrstats.design.links import LOGIT, Link
 from mrstats.design.terms.measurements import column_of, numbers_as_text, taken_as_they_are
+from mrstats.design.units import APART
+from mrstats.estimate.sampling.distributions import Distribution
+from mrstats.priors import HalfT
+
+Value = TypeVar("Value")
 
 
 @dataclass(frozen=True)
 class Parameter:
-    """What a model class says about one of its parameters."""
+    """What a family says about one of its parameters."""
 
     meaning: str  # for an axis label, such as "Survival"
     aliases: tuple[str, ...] = ()
@@ -28,8 +34,10 @@ class Parameter:
     variables: tuple[str, ...] | None = None  # its design variables, if not all of the model's
     relinkable: bool = True
     nuisance: bool = False  # whether boosting fits its formula in full, with no choice of terms
-    prior: Any = None  # the default prior of its value, if its range alone does not suggest one
+    prior: Distribution | HalfT | None = None  # the default prior of its value, if its range alone does not suggest one
     stands_for: str | None = None  # the estimate that is the number seen plus this parameter, if that has another name
+    counts_unseen: bool = False  # whether it stands for the animals never seen
+    bears_on_abundance: bool = False  # whether their number is worked out from it
 
 
 def name_table(parameters: Mapping[str, Parameter]) -> dict[str, str]:
@@ -69,8 +77,10 @@ class Specification:
         self._left_out = left_out
         self._occasions = occasions
         self._checked: set[str] = set()  # columns that are known to be no measurement stored as text
-        self.parameters, self.engine = dict(parameters), engine
-        self.design_variables, self.names = list(design_variables), name_table(parameters)
+        self.parameters = dict(parameters)
+        self.engine = engine
+        self.design_variables = list(design_variables)
+        self.names = name_table(parameters)
         self.columns = [*map(str, data.covariates.columns), *data.varying]
         self.occasion_columns = [name for name in occasions.table if name not in occasions.built_in]
         if isinstance(occasions.initial_age, str) and occasions.initial_age in design_variables:
@@ -91,12 +101,18 @@ class Specification:
         built_in = [variable for variable in (self.design_variables if own is None else own) if variable not in yielded]
         return [*self.columns, *self.occasion_columns, *built_in]
 
-    def _by_parameter(self, option: str, given: Any, example: str) -> dict[str, Any]:
+    def _by_parameter(self, option: str, given: Mapping[str, Value] | None, example: str) -> dict[str, Value]:
         if given is not None and not isinstance(given, Mapping):
             raise FormulaError(f"{option} must be a dict by parameter, such as {example}, not {given!r}.")
         return {parameter_named(name, self.names): value for name, value in (given or {}).items()}
 
-    def read(self, formula: str | Sequence[str], links: Any, fixed: Any, namespace: Mapping[str, Any]) -> None:
+    def read(
+        self,
+        formula: str | Sequence[str],
+        links: Mapping[str, str] | None,
+        fixed: Mapping[str, Fixed] | None,
+        namespace: Mapping[str, object],
+    ) -> None:
         """Take the user's formulas, `links=` and `fixed=`."""
         for name, link in self._by_parameter("links", links, "{'phi': 'cloglog'}").items():
             parameter = self.parameters[name]
@@ -104,7 +120,8 @@ class Specification:
                 raise FormulaError(f"The link of {name} cannot be changed in this model.")
             self.parameters[name] = replace(parameter, link=replace(parameter.link, name=str(link).lower()))
         for name, value in self._by_parameter("fixed", fixed, "{'p': {'time == 4': 0}}").items():
-            for condition in value if isinstance(value, Mapping) else ():
+            conditions = list(value) if isinstance(value, Mapping) else []
+            for condition in conditions:
                 self._refuse_left_out(names_in(condition_code(str(condition))).values, f"the condition '{condition}'")
             self.rules[name] = parse_rules(name, value, self.parameters[name].link, self.available(name))
             for rule in self.rules[name]:
@@ -113,7 +130,7 @@ class Specification:
         for name, parameter in self.parameters.items():
             self.formulas[name] = self.parse(name, sides.get(name, parameter.default), namespace)
 
-    def parse(self, name: str, text: str, namespace: Mapping[str, Any]) -> Formula:
+    def parse(self, name: str, text: str, namespace: Mapping[str, object]) -> Formula:
         """Parse a right-hand side for the parameter `name`, and note the variables that it uses."""
         formula = parse(text, self.engine, self.legacy)
         is_default = text == self.parameters[name].default  # whose `time` is the model's choice, not the user's
@@ -148,7 +165,9 @@ class Specification:
             if not self.legacy.keeps(f"{message} This model does not use that column."):
                 raise FormulaError(message)
 
-    def _yield_to_constants(self, formula: Formula, available: Collection[str], namespace: Mapping[str, Any]) -> None:
+    def _yield_to_constants(
+        self, formula: Formula, available: Collection[str], namespace: Mapping[str, object]
+    ) -> None:
         """Give up a name of RMark's to the user's constant, where a term combines it with another variable."""
         yielding = set(YIELDING_VARIABLES) & set(self.design_variables)
         for code in formula.factors:
@@ -184,10 +203,56 @@ class Specification:
             )
             meanings = [meaning for meaning, names in sources if name in names]
             if len(meanings) > 1:
-                age = f", or pass initial_age={name!r} if it is the age at first capture" * (name in ("age", "Age"))
-                raise FormulaError(f"{name!r} in {where} is both {' and '.join(meanings)}. Rename the column{age}.")
+                remedy = "Rename the column"
+                if name in ("age", "Age"):
+                    remedy += f", or pass initial_age={name!r} if it is the age at first capture"
+                raise FormulaError(f"{name!r} in {where} is both {' and '.join(meanings)}. {remedy}.")
         self.variables |= set(variables)
         self.categorical |= set(categorical)
+
+    def _copy(self) -> Specification:
+        other = copy.copy(self)
+        other.variables = set(self.variables)
+        other.categorical = set(self.categorical)
+        return other
+
+    def with_variables(self, variables: Collection[str], categorical: Collection[str] = ()) -> Specification:
+        """Return a copy that also uses `variables`."""
+        other = self._copy()
+        other.use(variables, categorical)
+        return other
+
+    def with_no_variables(self) -> Specification:
+        """Return a copy that uses no variable yet, to find those of further formulas."""
+        other = self._copy()
+        other.variables.clear()
+        other.categorical.clear()
+        return other
+
+    def with_parameters(self, names: Collection[str]) -> Specification:
+        """Return a copy with only some of the parameters."""
+        other = self._copy()
+        other.parameters = {name: self.parameters[name] for name in names}
+        return other
+
+    def with_legacy(self, legacy: Legacy) -> Specification:
+        """Return a copy that records the faults of its data in `legacy`."""
+        other = self._copy()
+        other.legacy = legacy
+        return other
+
+    def with_by_row(self, factors: Collection[str]) -> Specification:
+        """Return a copy that lets some factors be stored by animal."""
+        other = self._copy()
+        other.by_row = set(factors)
+        return other
+
+    def with_units_apart(self) -> Specification:
+        """Return a copy that gives each unit a stratum of its own."""
+        other = self._copy()
+        other.columns = [*self.columns, APART]
+        other.variables.add(APART)
+        return other
 
     @property
     def covariates(self) -> list[str]:

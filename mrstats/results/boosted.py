@@ -24,17 +24,18 @@ from mrstats.estimate.boosting.booster import Path
 from mrstats.estimate.boosting.validation import BEYOND, Validation
 from mrstats.estimate.fitting.information import BOUNDARY, CONFOUNDED, FIXED, OK
 from mrstats.estimate.parallel import check_count
+from mrstats.problem.description import formula_lines, study_facts
+from mrstats.problem.problem import Owner, Problem
 from mrstats.results.base import Reporting
 from mrstats.results.display import boosted_plots
-from mrstats.results.display.notes import cell_names, listing
-from mrstats.results.display.summary import Summary, Table, facts, number
+from mrstats.results.display.notes import cell_names
+from mrstats.results.display.summary import Summary, Table, facts, listing, number
 from mrstats.results.inference.identified import Identified
 from mrstats.results.prediction import Inferred
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from mrstats.models.base import Model
     from mrstats.results.fitted import Results
 
 
@@ -76,30 +77,35 @@ class Boosted(Reporting):
     method : {"em", "mc"}
     """
 
-    def __init__(self, model: Model, record: Record, mstop: int) -> None:
-        self._source, self._record, self.mstop, self.method = model, record, int(mstop), record.method
-        self._identified = Identified(model)
+    def __init__(self, problem: Problem, record: Record, mstop: int) -> None:
+        self._source, self._record, self.mstop, self.method = problem, record, int(mstop), record.method
+        self._identified = Identified(problem)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {key: value for key, value in vars(self).items() if key != "model"}
+        return {key: value for key, value in vars(self).items() if key not in ("problem", "model")}
 
     @cached_property
-    def model(self) -> Model:  # type: ignore[override]
+    def problem(self) -> Problem:  # type: ignore[override]
         """The model, with every learner's own columns and one for the sum of each term's trees."""
         designs = {}
-        for name, design in self._source._designs.items():
+        for name, design in self._source.designs.items():
             more: dict[str, Factor] = {}
             for tree in trees_of(design):
                 more |= {argument.code: argument for argument in tree.arguments}
                 more[tree.code] = tree.grown(self._record.path.forests[name][tree.code].until(self.mstop))
             designs[name] = unreduced(design, more)
-        return self._source._with_designs(designs)
+        return self._source.with_designs(designs)
+
+    @cached_property
+    def model(self) -> Owner:  # type: ignore[override]
+        """The model of `problem`."""
+        return self.problem.as_model()
 
     @cached_property
     def _theta(self) -> Array:
         trees = {f"{name}:{code}": 1.0 for name, forests in self._record.path.forests.items() for code in forests}
         known = dict(self.params) | trees
-        return np.array([known.get(name, 0.0) for name in self.model.exog_names])
+        return np.array([known.get(name, 0.0) for name in self.problem.coefficients.names])
 
     @property
     def _names(self) -> list[str]:
@@ -176,8 +182,8 @@ class Boosted(Reporting):
     @property
     def _embedding(self) -> Array:
         """The matrix from the working coefficients of the model as it was given to those of `model`."""
-        rows = pd.DataFrame(self._source._coefficients.transform, index=self._source.exog_names)
-        return rows.reindex(self.model.exog_names, fill_value=0.0).to_numpy()
+        rows = pd.DataFrame(self._source.coefficients.transform, index=self._source.coefficients.names)
+        return rows.reindex(self.problem.coefficients.names, fill_value=0.0).to_numpy()
 
     def _on_boundary(self, quantity: Quantity) -> Array:
         """Return which values rest only on parameters that start on a boundary, where no gradient can move them."""
@@ -185,15 +191,15 @@ class Boosted(Reporting):
             return np.zeros(len(quantity.fixed), bool)
         stranded = np.zeros(len(self._theta), bool)
         for name in self._identified.stranded:
-            stranded[self.model._coefficients.slices[name]] = True
-        moves = quantity.jacobian(self._embedding @ self._source._coefficients.start) != 0
+            stranded[self.problem.coefficients.slices[name]] = True
+        moves = quantity.jacobian(self._embedding @ self._source.coefficients.start) != 0
         return np.asarray(moves.any(axis=1) & ~moves[:, ~stranded].any(axis=1))
 
     def _status_notes(self) -> list[str]:
         """Return a note on the estimates that are confounded, and one on those on a boundary."""
         found: dict[str, list[str]] = {CONFOUNDED: [], BOUNDARY: []}
-        for name in self.model._reported():
-            quantity = self.model._quantity(name)
+        for name in self.problem.designs:
+            quantity = self.problem.quantity(name)
             status = self._infer(quantity, 0.05, False).status
             for kind, names in found.items():
                 names += cell_names(name, quantity.labels[status == kind])
@@ -206,7 +212,7 @@ class Boosted(Reporting):
 
     def _first_chosen(self, name: str | None, parts: bool) -> pd.DataFrame:
         """Return the iteration at which each resample (row) first chose each term or learner (column)."""
-        first, name, menus = self._validation.first, self._source._parameter(name), self._record.menus
+        first, name, menus = self._validation.first, self._source.parameter(name), self._record.menus
         if name not in menus:
             raise FormulaError(f"{name} is not estimated anywhere, so it has no learners.")
         menu = menus[name]
@@ -277,7 +283,7 @@ class Boosted(Reporting):
         -------
         Results
         """
-        model, designs = self._source, {}
+        problem, designs = self._source, {}
         if not 0 <= threshold <= 1:
             raise ValueError(f"threshold must be an inclusion probability, from 0 to 1, not {threshold!r}.")
         for name, forests in self._record.path.forests.items():
@@ -285,15 +291,15 @@ class Boosted(Reporting):
                 f"debias cannot refit {next(iter(forests))} for {name}: trees have no coefficients to estimate. "
                 "Use the boosted estimates, or boost with linear learners and splines."
             )
-        for name, design in model._designs.items():
+        for name, design in problem.designs.items():
             menu, text = self._record.menus.get(name), "1" if design.boost_only else None
             if menu and set(menu.learners) - {INTERCEPT}:
                 terms, parts = (self.inclusion(name, parts=parts) >= threshold for parts in (False, True))
                 constant = INTERCEPT in menu.learners
                 text = kept_formula(design, menu.factors, terms.index[terms], parts.index[parts], constant)
             if text:
-                designs[name] = model._design(name, parse(text, design.formula.engine, design.scope.legacy))
-        return model._with_designs(designs).fit(**options)
+                designs[name] = problem.design(name, parse(text, design.formula.engine, design.scope.legacy))
+        return problem.with_designs(designs).as_model().fit(**options)
 
     @property
     def _unsettled_note(self) -> str | None:
@@ -326,10 +332,10 @@ class Boosted(Reporting):
         -------
         statsmodels.iolib.summary.Summary
         """
-        record, model, params = self._record, self._source, self.params
+        record, problem, params = self._record, self._source, self.params
         method = f"Monte Carlo, {record.draws} draws" if record.draws else "EM"
         about = [
-            *model._facts(),
+            *study_facts(problem),
             ("Method", method),
             ("Log-likelihood", number(self.llf, 3)),
             ("Iterations", self.mstop),
@@ -353,10 +359,10 @@ class Boosted(Reporting):
             f"These terms add nothing to those within them, and have no learner: {listing(empty)}." * bool(empty),
             "This model has no latent states to draw, so method='mc' is the same as 'em'."
             * (self.method == "mc" and not record.draws),
-            *notes_of(model._designs.values()),
+            *notes_of(problem.designs.values()),
         ]
         tables = [facts(about), self._learner_table(), coefficients]
-        return Summary(f"{type(model).__name__} boosting", model._formula_lines(), tables, list(filter(None, notes)))
+        return Summary(f"{problem.name} boosting", formula_lines(problem), tables, list(filter(None, notes)))
 
     def plot_risk(self, *, ax: Axes | None = None) -> Axes:
         """Plot the held-out risk of each resample and their mean, the risk on all the data, and their blend.
@@ -394,7 +400,7 @@ class Boosted(Reporting):
         -------
         matplotlib.axes.Axes
         """
-        name = self._source._parameter(name)
+        name = self._source.parameter(name)
         if coefficients:
             return boosted_plots.plot_coefficients(self, name, ax)
         return boosted_plots.plot_descent(self, name, {"x": x, "by": by, "at": at}, ax)
@@ -411,7 +417,7 @@ class Boosted(Reporting):
         -------
         matplotlib.axes.Axes
         """
-        return boosted_plots.plot_stability(self, self._source._parameter(name), ax)
+        return boosted_plots.plot_stability(self, self._source.parameter(name), ax)
 
     def plot_partial(
         self, name: str | None = None, *, x: str | Sequence[str], by: str | None = None, ax: Axes | None = None
@@ -432,4 +438,4 @@ class Boosted(Reporting):
         matplotlib.axes.Axes
         """
         variables = [x] if isinstance(x, str) else list(x)
-        return boosted_plots.plot_partial(self, self._source._parameter(name), variables, by, ax)
+        return boosted_plots.plot_partial(self, self._source.parameter(name), variables, by, ax)

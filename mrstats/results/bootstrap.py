@@ -26,6 +26,8 @@ from mrstats.estimate.bootstrap.resample import Refit, keeping_sizes
 from mrstats.estimate.fitting.fit import PLAIN, WIDE, check_bands
 from mrstats.estimate.fitting.information import OK
 from mrstats.estimate.parallel import check_count, one_blas_thread, parallel_map, spawn_seeds
+from mrstats.problem.description import formula_lines
+from mrstats.problem.solving import replicator
 from mrstats.results.base import Reporting
 from mrstats.results.display.notes import fit_notes
 from mrstats.results.display.summary import Summary, facts, number
@@ -57,9 +59,9 @@ def run_bootstrap(
     progress: bool | None,
 ) -> Bootstrap:
     """Do what `Results.bootstrap` describes."""
-    model, fit = results.model, results._fit
+    problem, fit = results.problem, results._fit
     if kind is None:
-        kind = "parametric" if model._from_arrays else "nonparametric"
+        kind = "parametric" if problem.from_arrays else "nonparametric"
     if kind not in KINDS:
         raise ValueError(f"Unknown kind={kind!r}. {suggest(str(kind), KINDS)}")
     bands = fit.bands if bands is None else check_bands(bands)
@@ -67,8 +69,8 @@ def run_bootstrap(
         warn(f"The bootstrap starts from a fit that did not converge. {results._convergence_note}", ConvergenceWarning)
     choosing = fit.choosing(results.c_hat) if reselect else None
     theta = results._theta
-    replicator = keeping_sizes(model._replicator(kind, theta), model._likelihood, theta, kind == "parametric")
-    refit = Refit(model._likelihood, fit, replicator, choosing)
+    replicate = keeping_sizes(replicator(problem, kind, theta), problem.likelihood, theta, kind == "parametric")
+    refit = Refit(problem.likelihood, fit, replicate, choosing)
     *seeds, last = spawn_seeds(seed, check_count("The number of replicates", n, 2) + 1)
     replicates = list(parallel_map(refit, seeds, n_jobs=n_jobs, progress=progress, label="Bootstrap"))
     refits = [replicate.theta for replicate in replicates if replicate.theta is not None]
@@ -87,21 +89,21 @@ def run_bootstrap(
 def draws_from(results: Results, refits: Array, kind: str, bands: str, seed: Seed) -> Draws:
     """Return bare refits with the variation that they lack; see `mrstats.estimate.bootstrap.replicates`."""
     real = _completed(results, refits, kind, bands, seed)
-    if bands == PLAIN or not results.model._coefficients.curves:
+    if bands == PLAIN or not results.problem.coefficients.curves:
         return Draws(real, real)
     return Draws(real, _completed(results, refits, kind, PLAIN, seed))
 
 
 def _completed(results: Results, refits: Array, kind: str, bands: str, seed: Seed) -> Array:
-    model, fit, c_hat = results.model, results._fit, results.c_hat
-    coefficients = model._coefficients
+    problem, fit, c_hat = results.problem, results._fit, results.c_hat
+    coefficients = problem.coefficients
     simulated = kind == "parametric"
     missed = np.zeros(coefficients.size, bool)
-    for name, design in model._designs.items():
-        missed[coefficients.slices[name]] = name in model._population_parameters and design.link == POSITIVE
+    for name, design in problem.designs.items():
+        missed[coefficients.slices[name]] = name in problem.population_parameters and design.link == POSITIVE
     rng = np.random.default_rng(seed)
     with one_blas_thread():
-        scores = cache(partial(score_covariance, results._theta, model._replicator("nonparametric", results._theta)))
+        scores = cache(partial(score_covariance, results._theta, replicator(problem, "nonparametric", results._theta)))
         shown = dispersion_shown(fit, scores()) if c_hat > 1 and not simulated else 1.0
         thetas = complete(refits, fit, coefficients, rng, c_hat=c_hat, shown=shown, simulated=simulated, bands=bands)
         if missed.any():
@@ -137,6 +139,7 @@ class Bootstrap(Reporting):
         self, results: Results, draws: Draws, failures: dict[str, int], kind: str, reselect: bool, bands: str = WIDE
     ) -> None:
         self.results = results
+        self.problem = results.problem
         self.model = results.model
         self.failures = failures
         self.kind = kind
@@ -160,7 +163,7 @@ class Bootstrap(Reporting):
         return self._coefficients_of(self._draws.plain if self._draws.bare is None else self._draws.bare)
 
     def _coefficients_of(self, thetas: Array) -> pd.DataFrame:
-        return pd.DataFrame(thetas @ self.model._coefficients.transform.T, columns=self.model.exog_names)
+        return pd.DataFrame(thetas @ self.problem.coefficients.transform.T, columns=self.problem.coefficients.names)
 
     @property
     def bse(self) -> pd.Series:
@@ -187,7 +190,7 @@ class Bootstrap(Reporting):
         values = self._coefficients_of(self._draws.plain)
         limits = np.quantile(values, [check_alpha(alpha) / 2, 1 - alpha / 2], axis=0).T
         limits[self._unknown] = np.nan
-        return pd.DataFrame(limits, index=self.model.exog_names)
+        return pd.DataFrame(limits, index=self.problem.coefficients.names)
 
     def _infer(self, quantity: Quantity, alpha: float, simultaneous: bool) -> Inferred:
         original = self.results._infer(quantity, alpha, False)
@@ -214,7 +217,7 @@ class Bootstrap(Reporting):
 
     @property
     def _levels_note(self) -> str | None:
-        thin = thin_levels(self.model._coefficients) if self.kind == "nonparametric" else []
+        thin = thin_levels(self.problem.coefficients) if self.kind == "nonparametric" else []
         if not thin:
             return None
         return (
@@ -243,6 +246,4 @@ class Bootstrap(Reporting):
         columns = [[number(v) for v in column] for column in (self.bse, *self.conf_int(alpha).to_numpy().T)]
         table = self.results._coefficient_table(["std err", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"], columns)
         notes = [note for note in (self._failure_note, self._levels_note, *fit_notes(self.results)) if note]
-        return Summary(
-            f"{type(self.model).__name__} bootstrap", self.model._formula_lines(), [facts(about), table], notes
-        )
+        return Summary(f"{self.problem.name} bootstrap", formula_lines(self.problem), [facts(about), table], notes)

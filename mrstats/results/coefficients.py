@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,12 +15,10 @@ from statsmodels.stats.contrast import ContrastResults, MultiCompResult, WaldTes
 
 from mrstats.common.typing import Array
 from mrstats.estimate.fitting.fit import Fit
+from mrstats.problem.problem import Owner, Problem
 from mrstats.results.inference.hypotheses import Estimated, Wald, joint_test, parse_hypotheses
 from mrstats.results.inference.terms import combined_rows, pairwise_tests, term_tests, terms_table
 from mrstats.results.prediction import check_alpha
-
-if TYPE_CHECKING:
-    from mrstats.models.base import Model
 
 
 class CoefficientResults(LikelihoodModelResults, ABC):
@@ -30,11 +28,14 @@ class CoefficientResults(LikelihoodModelResults, ABC):
     scale = 1.0
     _use_t = False
 
-    def __init__(self, model: Model, fit: Fit) -> None:
-        self.model, self._fit, self._theta = model, fit, fit.optimum.theta
+    def __init__(self, problem: Problem, fit: Fit) -> None:
+        self.problem = problem
+        self.model = problem.as_model()
+        self._fit = fit
+        self._theta = fit.optimum.theta
         self._cache: dict[str, Any] = {}
-        self._transform = model._coefficients.transform
-        self.edf, self.nobs, self.converged = fit.information.edf, model.nobs, fit.converged
+        self._transform = problem.coefficients.transform
+        self.edf, self.nobs, self.converged = fit.information.edf, problem.nobs, fit.converged
 
     @property
     @abstractmethod
@@ -42,7 +43,7 @@ class CoefficientResults(LikelihoodModelResults, ABC):
         """The tests of the penalised terms."""
 
     def _series(self, values: Array) -> pd.Series:
-        return pd.Series(values, index=self.model.exog_names)
+        return pd.Series(values, index=self.problem.coefficients.names)
 
     @cached_property
     def params(self) -> pd.Series:
@@ -103,7 +104,7 @@ class CoefficientResults(LikelihoodModelResults, ABC):
         right = left if other is None else np.atleast_2d(other) @ self._transform
         covariance = left @ self._fit.information.covariance @ right.T * (self.scale if scale is None else scale)
         covariance[~self._estimable(left)] = covariance[:, ~self._estimable(right)] = np.nan
-        names = self.model.exog_names
+        names = self.problem.coefficients.names
         return pd.DataFrame(covariance, index=names, columns=names) if r_matrix is None else covariance
 
     @property
@@ -149,7 +150,7 @@ class CoefficientResults(LikelihoodModelResults, ABC):
 
         A hypothesis about something that is confounded or on a boundary gets NaN.
         """
-        rows, values = parse_hypotheses(r_matrix, self.model.exog_names)
+        rows, values = parse_hypotheses(r_matrix, self.problem.coefficients.names)
         if cov_p is None:
             variance = np.diag(self.cov_params(rows))
         else:
@@ -183,14 +184,14 @@ class CoefficientResults(LikelihoodModelResults, ABC):
         ValueError
             If a hypothesis involves something that is confounded or on a boundary.
         """
-        test = joint_test(self._estimated, *parse_hypotheses(r_matrix, self.model.exog_names), cov_p, invcov)
+        test = joint_test(self._estimated, *parse_hypotheses(r_matrix, self.problem.coefficients.names), cov_p, invcov)
         if df_constraints is not None:
             test = test._replace(df=df_constraints)
         use_f = self.use_t if use_f is None else use_f
         return test.as_statsmodels(self.df_resid if use_f else None, scalar=bool(scalar))
 
     def _term_tests(self) -> dict[str, Wald]:
-        return term_tests(self._estimated, self.model._coefficients, self.smooth_tests)
+        return term_tests(self._estimated, self.problem.coefficients, self.smooth_tests)
 
     def wald_test_terms(
         self,
@@ -229,9 +230,9 @@ class CoefficientResults(LikelihoodModelResults, ABC):
         estimated = self._estimated
         tests = [(label, test) for label, test in self._term_tests().items() if test.asked > 1 or not skip_single]
         for part in [combine_terms] if isinstance(combine_terms, str) else combine_terms or ():
-            tests.append((part, estimated.wald(combined_rows(self.model._coefficients, part))))
+            tests.append((part, estimated.wald(combined_rows(self.problem.coefficients, part))))
         for label, given in extra_constraints or ():
-            tests.append((label, estimated.wald(*parse_hypotheses(given, self.model.exog_names))))
+            tests.append((label, estimated.wald(*parse_hypotheses(given, self.problem.coefficients.names))))
         return terms_table(tests, self.df_resid if self.use_t else None)
 
     def t_test_pairwise(
@@ -260,9 +261,9 @@ class CoefficientResults(LikelihoodModelResults, ABC):
             Its ``result_frame`` has a row for each pair. One that the data cannot test has NaN, and is not counted.
         """
         methods = [method] if isinstance(method, str) else method
-        return pairwise_tests(self, self.model._coefficients, term_name, methods, check_alpha(alpha), factor_labels)
+        return pairwise_tests(self, self.problem.coefficients, term_name, methods, check_alpha(alpha), factor_labels)
 
-    def initialize(self, model: Model, params: Any, **kwargs: Any) -> None:
+    def initialize(self, model: Owner, params: Any, **kwargs: Any) -> None:
         """Refuse: other coefficients would not go with this fit's errors and likelihood."""
         raise NotImplementedError(
             "A fit cannot be given other coefficients. Use model.predict(params), or model.fit(start_params=params)."

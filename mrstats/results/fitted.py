@@ -15,6 +15,8 @@ from mrstats.design.quantity import Quantity
 from mrstats.estimate.fitting.fit import WIDE
 from mrstats.estimate.fitting.information import BOUNDARY, CONFOUNDED, OK
 from mrstats.estimate.smoothing.bands import band_covariance
+from mrstats.problem.abilities import HasLatentCovariate
+from mrstats.problem.description import formula_lines, study_facts
 from mrstats.results.base import Reporting
 from mrstats.results.bootstrap import Bootstrap, run_bootstrap
 from mrstats.results.coefficients import CoefficientResults
@@ -27,6 +29,7 @@ from mrstats.results.inference.curves import curve_table, smooth_tests
 from mrstats.results.prediction import Inferred, by_delta_method
 from mrstats.results.profile import Profile
 from mrstats.results.quantities.states import state_table
+from mrstats.results.remarks import model_tables, model_warnings
 
 if TYPE_CHECKING:
     pass
@@ -64,11 +67,11 @@ class Results(Reporting, CoefficientResults):
 
     @cached_property
     def _basis_notes(self) -> list[str]:
-        return basis_notes(self.model, self._fit, self.scale)
+        return basis_notes(self.problem, self._fit, self.scale)
 
     @cached_property
     def _model_warnings(self) -> list[tuple[str, type[Warning]]]:
-        return self.model._warnings(self) if self.converged else []
+        return model_warnings(self) if self.converged else []
 
     @property
     def _convergence_note(self) -> str | None:
@@ -115,7 +118,7 @@ class Results(Reporting, CoefficientResults):
     @property
     def smoothing(self) -> pd.Series:
         """The smoothing parameter of each curve; for a random effect, `c_hat` over its variance."""
-        return pd.Series(self._fit.smoothing, index=self.model._coefficients.penalty_labels, name="smoothing")
+        return pd.Series(self._fit.smoothing, index=self.problem.coefficients.penalty_labels, name="smoothing")
 
     @property
     def cv_scores(self) -> pd.DataFrame | None:
@@ -125,12 +128,12 @@ class Results(Reporting, CoefficientResults):
         ``delta`` (how far it is below the best) and ``se`` (of `delta`, over the folds). A failed fit scores NaN.
         """
         scores = self._fit.scores
-        return None if scores is None else scores.table(self.model._coefficients.penalty_labels)
+        return None if scores is None else scores.table(self.problem.coefficients.penalty_labels)
 
     @property
     def smooth_edf(self) -> pd.Series:
         """The effective degrees of freedom of each curve, without its constant: a straight line has 1."""
-        curves, shrinkage = self.model._coefficients.curves, self._fit.information.shrinkage
+        curves, shrinkage = self.problem.coefficients.curves, self._fit.information.shrinkage
         edf = [len(curve.columns) - shrinkage[curve.columns].sum() for curve in curves]
         return pd.Series(edf, index=[curve.label for curve in curves], name="edf", dtype=float)
 
@@ -141,14 +144,14 @@ class Results(Reporting, CoefficientResults):
         A curve has the Wald test of reduced rank of Wood (2013), and a random effect the score test of no variance. A
         term that is confounded or on a boundary has NaN. To test whether a curve is straight, use `mrstats.lr_test`.
         """
-        return smooth_tests(self, self._fit, self.model._coefficients)
+        return smooth_tests(self, self._fit, self.problem.coefficients)
 
     @property
     def _band_covariance(self) -> Array:
         """The covariance of the working coefficients for real-scale errors, before `scale` is applied."""
         key = f"bands at {self.scale}"  # a copy that is given another scale shares the cache
         if key not in self._cache:
-            self._cache[key] = band_covariance(self._fit, self.model._coefficients, self.scale)
+            self._cache[key] = band_covariance(self._fit, self.problem.coefficients, self.scale)
         return self._cache[key]
 
     def _infer(self, quantity: Quantity, alpha: float, simultaneous: bool) -> Inferred:
@@ -170,7 +173,7 @@ class Results(Reporting, CoefficientResults):
         ----------
         seed : int, optional
         """
-        return self.model._simulate(self._theta, np.random.default_rng(seed))
+        return self.problem.simulate(self._theta, np.random.default_rng(seed))
 
     @property
     def starts(self) -> pd.DataFrame:
@@ -189,7 +192,7 @@ class Results(Reporting, CoefficientResults):
             ``probability``. An animal has no states before the likelihood takes it up, which is usually at its first
             capture, or after it is lost on capture. Nor has a row with frequency zero.
         """
-        return state_table(self.model, self._theta, most_likely=False)
+        return state_table(self.problem, self._theta, most_likely=False)
 
     def most_likely_path(self) -> pd.DataFrame:
         """Return each animal's most likely sequence of hidden states (the Viterbi path).
@@ -201,7 +204,7 @@ class Results(Reporting, CoefficientResults):
         DataFrame
             As for `states`, with one ``state`` for each row and time, and no ``probability``.
         """
-        return state_table(self.model, self._theta, most_likely=True)
+        return state_table(self.problem, self._theta, most_likely=True)
 
     def latent_values(self) -> pd.DataFrame:
         """Return the latent covariate of each animal at each occasion when it may have been alive.
@@ -213,7 +216,10 @@ class Results(Reporting, CoefficientResults):
             the animal was alive, given its whole record and the estimates; whether it was ``recorded``; and the
             probability that the animal was ``alive``.
         """
-        return self.model._latent_values(self._theta)
+        family = self.problem.family.ability(HasLatentCovariate)
+        if family is None:
+            raise TypeError("This model has no latent covariate. Give CJS or MRR one with latent=.")
+        return family.latent_values(self.problem, self._theta)
 
     def bootstrap(
         self,
@@ -283,10 +289,10 @@ class Results(Reporting, CoefficientResults):
 
     def _coefficient_table(self, header: list[str], columns: list[list[str]]) -> Table:
         """Return a row for each coefficient outside the curves. One with no error shows its status instead."""
-        hidden = {int(c) for curve in self.model._coefficients.curves for c in curve.columns}
+        hidden = {int(c) for curve in self.problem.coefficients.curves for c in curve.columns}
         rows = []
         for c, (name, value, status) in enumerate(
-            zip(self.model.exog_names, self.params, self._coefficient_status(), strict=True)
+            zip(self.problem.coefficients.names, self.params, self._coefficient_status(), strict=True)
         ):
             if c not in hidden:
                 rest = [column[c] for column in columns] if status == OK else [status] + [""] * (len(columns) - 1)
@@ -299,7 +305,7 @@ class Results(Reporting, CoefficientResults):
             self._fit.criterion, self._fit.criterion
         )
         return [
-            *self.model._facts(),
+            *study_facts(self.problem),
             ("Sample size", f"{self.nobs:,}"),
             *([("Smoothing", chosen)] if penalised else []),
             *([("Bands", self._fit.bands)] if self._fit.criterion and self._fit.bands != WIDE else []),
@@ -333,8 +339,6 @@ class Results(Reporting, CoefficientResults):
         letter = "t" if self.use_t else "z"
         header = ["std err", letter, f"P>|{letter}|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
         tables = [facts(self._facts()), self._coefficient_table(header, columns)]
-        tables.append(curve_table(self, self.model._coefficients))
-        tables += self.model._summary_tables(self, alpha)
-        return Summary(
-            f"{type(self.model).__name__} results", self.model._formula_lines(), tables, notes.fit_notes(self)
-        )
+        tables.append(curve_table(self, self.problem.coefficients))
+        tables += model_tables(self, alpha)
+        return Summary(f"{self.problem.name} results", formula_lines(self.problem), tables, notes.fit_notes(self))

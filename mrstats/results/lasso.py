@@ -3,26 +3,43 @@
 from __future__ import annotations
 
 import textwrap
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any, Protocol, cast, runtime_checkable
 
 import pandas as pd
 
 from mrstats.common import style
 from mrstats.common.typing import Array, Seed
 from mrstats.design.quantity import Quantity
+from mrstats.problem.description import formula_lines, study_facts
+from mrstats.problem.problem import Problem
 from mrstats.results.base import Reporting
 from mrstats.results.display.notes import fit_notes
 from mrstats.results.display.summary import Summary, Table, facts, number
 from mrstats.results.fitted import Results
 from mrstats.results.prediction import Inferred
+from mrstats.results.remarks import model_tables
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from mrstats.models.closed.model import Closed
     from mrstats.results.lasso_bootstrap import LassoBootstrap
 
 RHO = "Penalty (rho)"
+
+
+@runtime_checkable
+class HasLasso(Protocol):
+    """A family whose lasso can be solved again."""
+
+    def bootstrap_lasso(
+        self, results: LassoResults, n: int, seed: Seed, n_jobs: int | None, progress: bool | None
+    ) -> LassoBootstrap:
+        """Do what `LassoResults.bootstrap` describes."""
+
+
+def partition_of(problem: Problem) -> list[list[str]]:
+    """Return the classes that the lasso gave a problem as its ``partition=``."""
+    return [list(members) for members in cast("list[list[str]]", problem.options["partition"])]
 
 
 class LassoResults(Reporting):
@@ -47,7 +64,10 @@ class LassoResults(Reporting):
     """
 
     def __init__(self, penalised: Results, path: pd.DataFrame, betas: pd.DataFrame, chosen: int) -> None:
-        self.model, self._penalised, self._chosen = penalised.model, penalised, chosen
+        self.problem = penalised.problem
+        self.model = penalised.model
+        self._penalised = penalised
+        self._chosen = chosen
         self.path, self.betas, self.rho = path, betas, float(path["rho"].iloc[chosen])
 
     @property
@@ -68,7 +88,7 @@ class LassoResults(Reporting):
     @property
     def partition(self) -> list[list[str]]:
         """The classes of partial histories, in the form that ``partition=`` takes."""
-        return [list(members) for members in self.model._options["partition"]]
+        return partition_of(self.problem)
 
     def refit(self, **options: Any) -> Results:
         """Return the maximum-likelihood fit of the partition, without the penalty.
@@ -104,7 +124,9 @@ class LassoResults(Reporting):
         -------
         LassoBootstrap
         """
-        return cast("Closed", self.model)._bootstrap_lasso(self, n, seed, n_jobs, progress)
+        family = self.problem.family.ability(HasLasso)
+        assert family is not None
+        return family.bootstrap_lasso(self, n, seed, n_jobs, progress)
 
     def _infer(self, quantity: Quantity, alpha: float, simultaneous: bool) -> Inferred:
         return self._penalised._infer(quantity, alpha, simultaneous)
@@ -126,7 +148,7 @@ class LassoResults(Reporting):
         """
         row, levels = self.path.iloc[self._chosen], pd.unique(self.betas.iloc[self._chosen])
         about = [
-            *self.model._facts(),
+            *study_facts(self.problem),
             ("rho", f"{self.rho:.4g}"),
             ("Chosen by", "cross-validation" if "cv" in self.path else "the user"),
             ("Log-likelihood", f"{self.llf:.3f}"),
@@ -140,7 +162,7 @@ class LassoResults(Reporting):
             classes += [[first, str(len(members)), number(level)], *([line, "", ""] for line in rest)]
         others = [[str(name), number(value)] for name, value in self.params.iloc[len(levels) :].items()]
         tables = [facts(about), Table(["Classes of partial histories", "size", "beta"], classes)]
-        tables += [Table(["", "coef"], others), *self.model._summary_tables(self._penalised, alpha)]
+        tables += [Table(["", "coef"], others), *model_tables(self._penalised, alpha)]
         caution = (
             "Errors leave out the choice of classes; bootstrap() has it. Abundance rests on how the penalty ties the "
             "all-zero histories to the others, which the data cannot decide: compare it with that of simple formulas."
@@ -148,7 +170,7 @@ class LassoResults(Reporting):
         notes = [*fit_notes(self._penalised), caution]
         if "cv" in self.path and self._chosen == len(self.path) - 1:
             notes.append("The smallest rho that was tried scored best. Try smaller ones.")
-        return Summary("Fused lasso", self.model._formula_lines(), tables, notes)
+        return Summary("Fused lasso", formula_lines(self.problem), tables, notes)
 
     def plot(self, name: str | None = None, *, ax: Axes | None = None, **options: Any) -> Axes:
         """Plot the lasso's path, with a line at the chosen `rho`.

@@ -10,12 +10,13 @@ import pandas as pd
 from mrstats.common.typing import Array
 from mrstats.design.quantity import Quantity
 from mrstats.estimate.fitting.information import BOUNDARY, CONFOUNDED, FIXED, OK
+from mrstats.problem.description import formula_lines
+from mrstats.problem.problem import Problem
 from mrstats.results.bootstrap import Bootstrap, Draws
 from mrstats.results.display.summary import Summary, Table, facts, number
 from mrstats.results.prediction import Inferred, from_draws
 
 if TYPE_CHECKING:
-    from mrstats.models.base import Model
     from mrstats.results.lasso import LassoResults
 
 CAUTION = (
@@ -40,16 +41,17 @@ class LassoBootstrap(Bootstrap):
 
     results: LassoResults  # type: ignore[assignment]
 
-    def __init__(self, lasso: LassoResults, model: Model, theta: Array, draws: Draws, failures: dict[str, int]):
+    def __init__(self, lasso: LassoResults, problem: Problem, theta: Array, draws: Draws, failures: dict[str, int]):
         super().__init__(lasso._penalised, draws, failures, "nonparametric", False)
         self.results = lasso
-        self.model = model
+        self.problem = problem
+        self.model = problem.as_model()
         self._theta = theta
 
     @property
     def params(self) -> pd.Series:
         """The coefficients of the original lasso."""
-        return pd.Series(self.model._coefficients.transform @ self._theta, index=self.model.exog_names)
+        return pd.Series(self.problem.coefficients.transform @ self._theta, index=self.problem.coefficients.names)
 
     @property
     def _unknown(self) -> Array:
@@ -91,4 +93,4 @@ class LassoBootstrap(Bootstrap):
         abundance = Table(["Abundance", "estimate", *header], [["N", *(number(value, 2) for value in total)]])
         tables = [facts(about), Table(["", "coef", *header], rows), abundance]
         notes = [note for note in (self._failure_note, CAUTION) if note]
-        return Summary("Fused lasso bootstrap", self.results.model._formula_lines(), tables, notes)
+        return Summary("Fused lasso bootstrap", formula_lines(self.results.problem), tables, notes)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -20,58 +20,67 @@ from mrstats.estimate.parallel import check_count, one_blas_thread
 from mrstats.estimate.sampling.chains import Draws, Settings, sample
 from mrstats.estimate.sampling.diagnostics import DIAGNOSTICS, LARGEST_R_HAT, LEAST_ESS, diagnose
 from mrstats.estimate.sampling.nuts import library
-from mrstats.estimate.sampling.prior import JointPrior, Subject
+from mrstats.estimate.sampling.prior import JointPrior, Subject, weak_prior
+from mrstats.problem.description import formula_lines, study_facts
+from mrstats.problem.problem import Problem
 from mrstats.results.base import Reporting
 from mrstats.results.checks import PredictiveCheck
-from mrstats.results.display.notes import cell_names, listing
-from mrstats.results.display.summary import Summary, Table, facts, number
+from mrstats.results.display.notes import cell_names
+from mrstats.results.display.summary import Summary, Table, facts, listing, number
 from mrstats.results.inference.identified import Identified
 from mrstats.results.prediction import Inferred, check_alpha, from_draws
-
-if TYPE_CHECKING:
-    from mrstats.models.base import Model
+from mrstats.results.remarks import posterior_doubts
+from mrstats.results.running.predictive import predictive_tables
 
 LARGEST_TABLE = 5_000_000  # draws x rows of a prediction, at one time
 
 
-def joint_prior(model: Model, priors: Any) -> JointPrior:
+def joint_prior(problem: Problem, priors: Any) -> JointPrior:
     """Return the model's prior, given the option ``priors``."""
     if priors is not None and not isinstance(priors, Mapping):
         raise FormulaError(f"priors must be a dict, such as {{'phi': scipy.stats.beta(2, 1)}}, not {priors!r}.")
     given, subjects = {}, {}
     for key, prior in (priors or {}).items():
         name, colon, rest = str(key).partition(":")
-        if (key := model._spec.names.get(name, name) + colon + rest) in given:
+        if (key := problem.spec.names.get(name, name) + colon + rest) in given:
             raise FormulaError(f"priors has {key!r} twice, under two of its names.")
         given[key] = prior
-    for name, parameter in model._parameters.items():
+    for name, parameter in problem.parameters.items():
         about = name if name in given else parameter.stands_for or name
-        subjects[name] = Subject(about, model._default_prior(name), partial(model._quantity, about))
-    return JointPrior(model._coefficients, given, subjects)
+        subjects[name] = Subject(
+            about, parameter.prior or weak_prior(problem.designs[name]), partial(problem.quantity, about)
+        )
+    return JointPrior(problem.coefficients, given, subjects)
 
 
 def run_sampling(
-    model: Model, priors: Any, settings: Settings, chains: int, seed: Seed, n_jobs: int | None, progress: bool | None
+    problem: Problem,
+    priors: Any,
+    settings: Settings,
+    chains: int,
+    seed: Seed,
+    n_jobs: int | None,
+    progress: bool | None,
 ) -> Posterior:
     """Do what `Model.sample` describes."""
-    if not model._coefficients.size:
+    if not problem.coefficients.size:
         raise FormulaError("Every parameter is fixed, so there is nothing to sample.")
-    draws = sample(model._likelihood, joint_prior(model, priors), settings, chains, seed, n_jobs, progress)
-    reported = np.concatenate([draws.thetas @ model._coefficients.transform.T, draws.hyperparameters], axis=2)
-    doubts = model._posterior_notes(np.concatenate(draws.thetas))
-    posterior = Posterior(model, draws, diagnose(reported), doubts, _unidentified(model))
-    for problem in posterior._problems():
-        warn(problem, ConvergenceWarning)
+    draws = sample(problem.likelihood, joint_prior(problem, priors), settings, chains, seed, n_jobs, progress)
+    reported = np.concatenate([draws.thetas @ problem.coefficients.transform.T, draws.hyperparameters], axis=2)
+    doubts = posterior_doubts(problem, np.concatenate(draws.thetas))
+    posterior = Posterior(problem, draws, diagnose(reported), doubts, _unidentified(problem))
+    for doubt in posterior._problems():
+        warn(doubt, ConvergenceWarning)
     return posterior
 
 
-def _unidentified(model: Model) -> list[str]:
+def _unidentified(problem: Problem) -> list[str]:
     """Return the names of the estimates that the likelihood cannot separate from others."""
-    identified = Identified(model)
+    identified = Identified(problem)
     found = []
-    for name in model._reported():
-        quantity = model._quantity(name)
-        confounded = identified.confounded(quantity, model._coefficients.start)
+    for name in problem.designs:
+        quantity = problem.quantity(name)
+        confounded = identified.confounded(quantity, problem.coefficients.start)
         found += cell_names(name, quantity.labels[confounded])
     return found
 
@@ -89,14 +98,17 @@ class Posterior(Reporting):
     """
 
     def __init__(
-        self, model: Model, draws: Draws, diagnostics: Array, doubts: list[str], unidentified: list[str]
+        self, problem: Problem, draws: Draws, diagnostics: Array, doubts: list[str], unidentified: list[str]
     ) -> None:
-        self.model, self._draws, self._diagnostics = model, draws, diagnostics
+        self.problem = problem
+        self.model = problem.as_model()
+        self._draws = draws
+        self._diagnostics = diagnostics
         self._doubts, self._unidentified = doubts, unidentified
 
     @cached_property
     def _identified(self) -> Identified:
-        return Identified(self.model)
+        return Identified(self.problem)
 
     @property
     def _thetas(self) -> Array:
@@ -109,7 +121,7 @@ class Posterior(Reporting):
 
     @property
     def _coefficients(self) -> pd.DataFrame:
-        return self._frame(self._thetas @ self.model._coefficients.transform.T, self.model.exog_names)
+        return self._frame(self._thetas @ self.problem.coefficients.transform.T, self.problem.coefficients.names)
 
     def draws(self, name: str | None = None) -> pd.DataFrame:
         """Return the draws themselves, to compute anything that the tables do not have.
@@ -128,7 +140,7 @@ class Posterior(Reporting):
         if name is None:
             hyperparameters = self._frame(self._draws.hyperparameters, self._draws.hyperparameter_names)
             return pd.concat([self._coefficients, hyperparameters], axis=1)
-        quantity = self.model._abundance([]) if name == "abundance" else self.model._quantity(name)
+        quantity = self.problem.abundance([]) if name == "abundance" else self.problem.quantity(name)
         return self._frame(quantity.value_at(self._etas(quantity)), cell_names(name, quantity.labels))
 
     @property
@@ -158,12 +170,12 @@ class Posterior(Reporting):
         DataFrame
         """
         limits = np.quantile(self._coefficients, [check_alpha(alpha) / 2, 1 - alpha / 2], axis=0)
-        return pd.DataFrame(limits.T, index=self.model.exog_names)
+        return pd.DataFrame(limits.T, index=self.problem.coefficients.names)
 
     @property
     def diagnostics(self) -> pd.DataFrame:
         """``r_hat``, ``ess_bulk`` and ``ess_tail`` for each coefficient and hyperparameter."""
-        names = [*self.model.exog_names, *self._draws.hyperparameter_names]
+        names = [*self.problem.coefficients.names, *self._draws.hyperparameter_names]
         return pd.DataFrame(self._diagnostics, index=names, columns=list(DIAGNOSTICS))
 
     @property
@@ -226,8 +238,8 @@ class Posterior(Reporting):
         """
         chosen = np.linspace(0, len(self._thetas) - 1, check_count("n", n, 20)).round().astype(int)
         with one_blas_thread():
-            tables = self.model._predictive_tables(self._thetas[chosen], np.random.default_rng(seed), progress)
-        return PredictiveCheck(type(self.model).__name__, tables)
+            tables = predictive_tables(self.problem, self._thetas[chosen], np.random.default_rng(seed), progress)
+        return PredictiveCheck(self.problem.name, tables)
 
     def to_arviz(self, *, log_likelihood: bool = True) -> Any:
         """Return the draws for ArviZ's plots, diagnostics and model comparison.
@@ -243,20 +255,20 @@ class Posterior(Reporting):
         arviz.InferenceData
             The posterior has ``params``, each hyperparameter, and each parameter on its own scale.
         """
-        arviz, model, shape = library("arviz"), self.model, self._draws.thetas.shape[:2]
-        variables = {"params": self._coefficients} | {name: self.draws(name) for name in model._reported()}
+        arviz, problem, shape = library("arviz"), self.problem, self._draws.thetas.shape[:2]
+        variables = {"params": self._coefficients} | {name: self.draws(name) for name in problem.designs}
         dims = {name: ["coefficient" if name == "params" else f"{name}_cell"] for name in variables}
         coords: dict[str, Any] = {dims[name][0]: list(frame.columns) for name, frame in variables.items()}
         posterior = {name: frame.to_numpy().reshape(*shape, -1) for name, frame in variables.items()}
         posterior |= zip(self._draws.hyperparameter_names, np.moveaxis(self._draws.hyperparameters, 2, 0), strict=True)
         groups = {"sample_stats": self._draws.statistics}
         if log_likelihood:
-            freq, advice = model._histories.freq, "Use to_arviz(log_likelihood=False), or fewer draws."
+            freq, advice = problem.histories.freq, "Use to_arviz(log_likelihood=False), or fewer draws."
             check_limit(float(freq.sum()) * len(self._thetas), MAX_POSTERIOR_ENTRIES, "log-likelihoods", advice)
-            units = np.repeat(model._units.of_row, freq)
+            units = np.repeat(problem.units.of_row, freq)
             values = np.empty((len(self._thetas), len(units)))
             for row, theta in zip(values, self._thetas, strict=True):
-                row[:] = model._likelihood.by_unit(theta)[units]
+                row[:] = problem.likelihood.by_unit(theta)[units]
             groups["log_likelihood"], dims["history"] = {"history": values.reshape(*shape, -1)}, ["animal"]
         return arviz.from_dict(posterior, **groups, coords=coords, dims=dims)
 
@@ -276,7 +288,7 @@ class Posterior(Reporting):
                 f"{listing(list(few.index), 4)}, so their means and intervals are imprecise. Raise draws."
             )
         if self.n_divergent:
-            links = [design.link for design in self.model._designs.values()]
+            links = [design.link for design in self.problem.designs.values()]
             remedy = f"Raise target_accept from {self._draws.target_accept:g}, or give firmer priors."
             if any(link.constrained or link.name == "sin" for link in links):
                 remedy += " With a log, identity or sin link, a trajectory that leaves the range also counts."
@@ -300,9 +312,9 @@ class Posterior(Reporting):
         -------
         statsmodels.iolib.summary.Summary
         """
-        model, draws, table = self.model, self.draws(), self.diagnostics
+        problem, draws, table = self.problem, self.draws(), self.diagnostics
         chains, length = self._draws.thetas.shape[:2]
-        about = [*model._facts(), ("Chains", chains), ("Draws (tuning)", f"{length:,} ({self._draws.tune:,})")]
+        about = [*study_facts(problem), ("Chains", chains), ("Draws (tuning)", f"{length:,} ({self._draws.tune:,})")]
         about += [("Largest R-hat", f"{table.r_hat.max():.3f}"), ("Least bulk ESS", f"{table.ess_bulk.min():,.0f}")]
         about += [("Least tail ESS", f"{table.ess_tail.min():,.0f}"), ("Divergences", self.n_divergent)]
         limits = draws.quantile([check_alpha(alpha) / 2, 1 - alpha / 2]).to_numpy()
@@ -312,17 +324,17 @@ class Posterior(Reporting):
             for name, values, (r_hat, bulk, tail) in zip(table.index, numbers, self._diagnostics, strict=True)
         ]
         header = ["mean", "SD", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]", "R-hat", "ESS", "tail"]
-        size, hidden = model._coefficients.size, {c for curve in model._coefficients.curves for c in curve.columns}
+        size, hidden = problem.coefficients.size, {c for curve in problem.coefficients.curves for c in curve.columns}
         tables = [
             facts(about),
             Table(["", *header], [row for c, row in enumerate(rows[:size]) if c not in hidden]),
             Table(["Hyperparameters", *header], rows[size:]),
         ]
-        notes = self._problems() + notes_of(model._designs.values())
+        notes = self._problems() + notes_of(problem.designs.values())
         if self._unidentified:
             notes.append(
                 f"Confounded, or not informed by these data: {listing(self._unidentified)}. Their posteriors depend on "
                 "the priors however many animals there are."
             )
-        lines = [*model._formula_lines(), *(f"Prior: {line}" for line in self._draws.priors)]
-        return Summary(f"{type(model).__name__} posterior", lines, tables, notes)
+        lines = [*formula_lines(problem), *(f"Prior: {line}" for line in self._draws.priors)]
+        return Summary(f"{problem.name} posterior", lines, tables, notes)

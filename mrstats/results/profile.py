@@ -11,6 +11,7 @@ from mrstats.common.typing import Array
 from mrstats.design.links import REAL
 from mrstats.design.quantity import LinearQuantity, Quantity
 from mrstats.estimate.profiling.limits import has_profile
+from mrstats.problem.description import formula_lines
 from mrstats.results.base import Reporting
 from mrstats.results.display.notes import fit_notes
 from mrstats.results.display.summary import Summary, Table, facts, number
@@ -36,7 +37,9 @@ class Profile(Reporting):
     def __init__(self, results: Results) -> None:
         if not results.converged:
             raise ValueError("The fit did not converge, so there is no maximum to profile from.")
-        self.results, self.model = results, results.model
+        self.results = results
+        self.problem = results.problem
+        self.model = results.model
 
     def _infer(self, quantity: Quantity, alpha: float, simultaneous: bool) -> Inferred:
         return self.results._infer(quantity, alpha, simultaneous)
@@ -73,7 +76,7 @@ class Profile(Reporting):
         -------
         DataFrame
         """
-        labels = pd.DataFrame(index=self.model.exog_names)
+        labels = pd.DataFrame(index=self.problem.coefficients.names)
         coefficients = LinearQuantity(labels, REAL, self.results._transform)
         limits = profile_limits(self.results, coefficients, np.arange(len(labels)), alpha)
         return pd.DataFrame(np.column_stack(limits), index=labels.index)
@@ -91,10 +94,10 @@ class Profile(Reporting):
         statsmodels.iolib.summary.Summary
         """
         values = np.column_stack([self.results.params, self.conf_int(alpha)])
-        rows = [[name, *map(number, row)] for name, row in zip(self.model.exog_names, values, strict=True)]
+        rows = [[name, *map(number, row)] for name, row in zip(self.problem.coefficients.names, values, strict=True)]
         table = Table(["", "coef", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"], rows)
-        title = f"{type(self.model).__name__} profile-likelihood intervals"
+        title = f"{self.problem.name} profile-likelihood intervals"
         about = [("c-hat", f"{self.results.c_hat:.3f}")] if self.results.c_hat != 1 else []
         if len(self.results.smoothing):
             about.append(("Smoothing", "held"))
-        return Summary(title, self.model._formula_lines(), [facts(about), table], fit_notes(self.results))
+        return Summary(title, formula_lines(self.problem), [facts(about), table], fit_notes(self.results))

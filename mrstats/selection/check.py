@@ -17,7 +17,8 @@ from mrstats.common.typing import Array, Seed
 from mrstats.data.readers.tables.columns import as_list, require
 from mrstats.estimate.fitting.fit import find_optimum
 from mrstats.estimate.parallel import check_count, parallel_map, spawn_seeds
-from mrstats.models.base import Model
+from mrstats.problem.description import formula_lines, study_facts
+from mrstats.problem.problem import Problem
 from mrstats.results.display.notes import cell_names
 from mrstats.results.display.summary import Summary, Table, facts
 from mrstats.results.fitted import Results
@@ -66,9 +67,9 @@ def check_fit(results: Results, *, by: str | Sequence[str] | None = None, seed: 
         raise TypeError(f"check_fit takes the results of fit(), or a search's .best, not {type(results).__name__}.")
     if not results.converged:
         raise ValueError("The fit did not converge, so its lack of fit would say nothing about the data.")
-    groups = default_groups(results.model)
+    groups = default_groups(results.problem)
     if by is not None:
-        columns = results.model._histories.covariates.columns
+        columns = results.problem.histories.covariates.columns
         groups = list(dict.fromkeys(require(columns, name, "by") for name in as_list(by)))
     if clashes := [name for name in groups if name in COLUMNS]:
         raise DataError(
@@ -77,9 +78,9 @@ def check_fit(results: Results, *, by: str | Sequence[str] | None = None, seed: 
     return FitCheck(results, groups, seed)
 
 
-def default_groups(model: Model) -> list[str]:
+def default_groups(problem: Problem) -> list[str]:
     """Return the factors of the animals that a model uses, and by which its fit is tested."""
-    table, factors = model._histories.covariates, model._units.discrete
+    table, factors = problem.histories.covariates, problem.units.discrete
     return [name for name, factor in factors.items() if name in table and len(factor.levels) <= MOST_LEVELS]
 
 
@@ -99,7 +100,7 @@ class _Replicate:
 
     def __init__(self, results: Results, real: Setting) -> None:
         self.real, self.smoothing, self.of_histories = real, results._fit.smoothing, HistoryTable(real).plain
-        self.start = results._fit.optimum.warm_start(results.model._likelihood)
+        self.start = results._fit.optimum.warm_start(results.problem.likelihood)
         counts = self._counts(real, np.random.default_rng(0))
         self.observed = _deviance(counts) if counts.exact else None
 
@@ -109,11 +110,11 @@ class _Replicate:
     def __call__(self, seed: np.random.SeedSequence) -> tuple[float, float]:
         real, rng = self.real, np.random.default_rng(seed)
         try:
-            model = real.model._with_data(real.model._simulate(real.theta, rng))
-            optimum = find_optimum(model._likelihood, self.smoothing, self.start, confirm=False)[1]
+            problem = real.problem.with_data(real.problem.simulate(real.theta, rng))
+            optimum = find_optimum(problem.likelihood, self.smoothing, self.start, confirm=False)[1]
             if not optimum.converged:
                 return np.nan, np.nan
-            simulated = _deviance(self._counts(Setting(model, optimum.theta, real.groups), rng))
+            simulated = _deviance(self._counts(Setting(problem, optimum.theta, real.groups), rng))
         except DataError:
             return np.nan, np.nan
         # Simulated expectations add noise to a deviance, so the real data get the same noise.
@@ -133,8 +134,8 @@ class FitCheck(Saveable):
 
     def __init__(self, results: Results, groups: list[str], seed: Seed) -> None:
         self.results, self._seeds = results, spawn_seeds(seed, 2)
-        self._source = Setting(results.model, results._theta, groups)
-        self._n_sets = int(np.clip(SIMULATED_ANIMALS // results.model._histories.n_animals, 5, 400))
+        self._source = Setting(results.problem, results._theta, groups)
+        self._n_sets = int(np.clip(SIMULATED_ANIMALS // results.problem.histories.n_animals, 5, 400))
 
     @cached_property
     def _history_table(self) -> HistoryTable:
@@ -149,7 +150,7 @@ class FitCheck(Saveable):
 
     @cached_property
     def _histories(self) -> Counts:
-        if self.results.model._from_arrays:
+        if self.results.problem.from_arrays:
             raise DataError("Arrays do not keep the histories. Their counts are in .array.")
         if self._releases.trials is not None and self._source.again:
             raise DataError("mr.Trinomial() gives the chances of single intervals, not of histories. See .array.")
@@ -181,8 +182,8 @@ class FitCheck(Saveable):
 
     @cached_property
     def _test(self) -> PooledTest:
-        results, model = self.results, self.results.model
-        nuisance = sum(design.size for name, design in model._designs.items() if model._parameters[name].nuisance)
+        results, problem = self.results, self.results.problem
+        nuisance = sum(design.size for name, design in problem.designs.items() if problem.parameters[name].nuisance)
         covariance, rng = results._fit.information.covariance, np.random.default_rng(self._seeds[1])
         return pooled_test(self._releases, covariance, max(results.edf - nuisance, 0.0), self._n_sets, rng)
 
@@ -218,7 +219,7 @@ class FitCheck(Saveable):
     @cached_property
     def _fletcher(self) -> tuple[float, float]:
         """Fletcher's estimate, and the share of its weight that is on cells expected less than once."""
-        from_arrays = self.results.model._from_arrays
+        from_arrays = self.results.problem.from_arrays
         counts = self._array if from_arrays else self._histories if self._history_table.may_be_exact else None
         if counts is None or not counts.exact:
             raise DataError(
@@ -350,8 +351,8 @@ class FitCheck(Saveable):
         -------
         statsmodels.iolib.summary.Summary
         """
-        model, notes = self.results.model, list[str]()
-        about = [*model._facts()[:2], ("Expected counts", "exact" if self._array.exact else "simulated")]
+        problem, notes = self.results.problem, list[str]()
+        about = [*study_facts(problem)[:2], ("Expected counts", "exact" if self._array.exact else "simulated")]
         try:
             test = self._test
             about.append(("Pooled m-array c-hat", f"{test.c_hat:.3f}"))
@@ -370,7 +371,7 @@ class FitCheck(Saveable):
         values = worst.iloc[:, -3:].to_numpy()
         rows = [[name, f"{o:.0f}", f"{e:.2f}", f"{r:.2f}"] for name, (o, e, r) in zip(names, values, strict=True)]
         table = Table(["Largest residuals of the array", "observed", "expected", "residual"], rows)
-        return Summary(f"{type(model).__name__} fit check", model._formula_lines(), [facts(about), table], notes)
+        return Summary(f"{problem.name} fit check", formula_lines(problem), [facts(about), table], notes)
 
     def __repr__(self) -> str:
         return self.summary().as_text()

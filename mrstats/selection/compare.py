@@ -11,8 +11,9 @@ import pandas as pd
 
 from mrstats.common.errors import DataError, warn
 from mrstats.design.cautions import notes_of
-from mrstats.models.base import Model
-from mrstats.results.display.notes import listing
+from mrstats.problem.description import option_lines
+from mrstats.problem.problem import Problem
+from mrstats.results.display.summary import listing
 from mrstats.results.fitted import Results
 from mrstats.results.inference.curves import stale_smoothing
 from mrstats.selection.averaging.ranking import Criterion
@@ -40,13 +41,13 @@ def check_comparable(fits: Sequence[Any], names: Sequence[str]) -> None:
     for name, fit in zip(names, fits, strict=True):
         if not isinstance(fit, Results):
             raise TypeError(f"Only the results of fit() can be compared, and {name} is a {type(fit).__name__}.")
-    first = fits[0].model
-    ours = first._identity
+    first = fits[0].problem
+    ours = first.identity
     for name, fit in zip(names[1:], fits[1:], strict=True):
-        theirs = fit.model._identity
+        theirs = fit.problem.identity
         if (difference := ours.difference(theirs)) is None:
             continue
-        forms = " (histories in one, arrays in the other)" if fit.model._from_arrays != first._from_arrays else ""
+        forms = " (histories in one, arrays in the other)" if fit.problem.from_arrays != first.from_arrays else ""
         records = (
             "the recorded values"
             if ours.spacing.size
@@ -64,16 +65,16 @@ def common_c_hat(fits: Iterable[Results], c_hat: float | None) -> float | None:
     return own[0] if c_hat is None and own != [1.0] else c_hat
 
 
-def _best_host(models: Sequence[Model]) -> Model:
+def _best_host(models: Sequence[Problem]) -> Problem:
     """Return the model in whose terms the tables of averages are to be: the first that suits all the others best."""
-    ranked = sorted(models, key=lambda model: (-len(model._designs), not {"age", "Age"} & model._spec.variables))
+    ranked = sorted(models, key=lambda problem: (-len(problem.designs), not {"age", "Age"} & problem.spec.variables))
     troubles = []
     for host in ranked:
-        readings = [Reading(host, model) for model in models]
+        readings = [Reading(host, problem) for problem in models]
         sources = [reading.source(name) for reading in readings for name in reading.covariates]
         recoded = any(source is not None and source[1] is not None for source in sources)
-        troubles.append((sources.count(None), -len(host._designs), recoded))
-        if troubles[-1] == (0, -len(ranked[0]._designs), False):
+        troubles.append((sources.count(None), -len(host.designs), recoded))
+        if troubles[-1] == (0, -len(ranked[0].designs), False):
             break
     return ranked[troubles.index(min(troubles))]
 
@@ -105,7 +106,7 @@ def compare(
         raise TypeError("compare takes a list or dict of fits, as in mr.compare([first, second]).")
     names = list(map(str, fits)) if isinstance(fits, Mapping) else None
     check_comparable(given, names or [f"fit {i + 1}" for i in range(len(given))])
-    if names is None and len({fit.model.formula for fit in given}) < len(given):
+    if names is None and len({fit.problem.formula for fit in given}) < len(given):
         names = [f"fit {i + 1}" for i in range(len(given))]
     found = Comparison(given, names, Criterion.of(criterion, common_c_hat(given, c_hat)))
     found._warn()
@@ -118,7 +119,7 @@ class Comparison(Selection):
     def __init__(self, fits: list[Results], names: list[str] | None, criterion: Criterion) -> None:
         self._fits, self._names = fits, names
         self._readings: dict[int, Reading] = {}  # by the id of a fit's model
-        own = [{name: fit.model._designs[name].formula for name in fit.model._spec.formulas} for fit in fits]
+        own = [{name: fit.problem.designs[name].formula for name in fit.problem.spec.formulas} for fit in fits]
         formulas = {name: list(dict.fromkeys(f.get(name) for f in own)) for formulas in own for name in formulas}
         choices = np.array([[known.index(f.get(name)) for name, known in formulas.items()] for f in own])
         llf, edf, sound = (np.array([getattr(fit, name) for fit in fits]) for name in ("llf", "edf", "converged"))
@@ -134,14 +135,14 @@ class Comparison(Selection):
         return ("" if self._names is None else f"{self._names[self._order[row]]}: ") + super()._label(row)
 
     def _lines(self, n_shown: int) -> list[str]:
-        own = [self._fits[i].model._option_lines() for i in self._order[:n_shown]]
+        own = [option_lines(self._fits[i].problem) for i in self._order[:n_shown]]
         common = [line for line in own[0] if all(line in lines for lines in own)]
         rest = [f"Row {row}: {line}" for row, lines in enumerate(own, 1) for line in lines if line not in common]
         return common + rest
 
     def _solution(self, i: int) -> Solution:
         results = self._fits[i]
-        return Solution(results.model, results._theta, lambda: results._fit, is_regular(results._fit))
+        return Solution(results.problem, results._theta, lambda: results._fit, is_regular(results._fit))
 
     def _results(self, i: int) -> Results:
         return self._fits[i]
@@ -152,35 +153,35 @@ class Comparison(Selection):
     @cached_property
     def _reference(self) -> int:
         """The fit whose labels and units the averages have."""
-        sound = [fit.model for fit in self._fits if fit.converged]
+        sound = [fit.problem for fit in self._fits if fit.converged]
         host = _best_host(sound)
-        return next(i for i, fit in enumerate(self._fits) if fit.model is host)
+        return next(i for i, fit in enumerate(self._fits) if fit.problem is host)
 
-    def _host(self) -> Model:
-        models = [fit.model for fit in self._fits if fit.converged]
-        host = laid_out_for(self._fits[self._reference].model, models)
-        variables: dict[str, list[str]] = {name: [] for name in host._designs}
+    def _host(self) -> Problem:
+        models = [fit.problem for fit in self._fits if fit.converged]
+        host = laid_out_for(self._fits[self._reference].problem, models)
+        variables: dict[str, list[str]] = {name: [] for name in host.designs}
         for i in self._order:
             if self._fits[i].converged:
-                reading = Reading(host, self._fits[i].model)
+                reading = Reading(host, self._fits[i].problem)
                 for name, own in variables.items():
                     own += reading.needs(reading.variables(name))
                     own += ["time"] if reading.needs_time(name) else []
         return with_variables_of(host, variables)
 
-    def _reading(self, model: Model) -> Reading:
-        if id(model) not in self._readings:
-            self._readings[id(model)] = Reading(self.model, model)
-        return self._readings[id(model)]
+    def _reading(self, problem: Problem) -> Reading:
+        if id(problem) not in self._readings:
+            self._readings[id(problem)] = Reading(self.problem, problem)
+        return self._readings[id(problem)]
 
     def _mixed(self) -> list[Solution]:
-        return [self._solution(i) for i in self._entering if self._fits[i].model._heterogeneity]
+        return [self._solution(i) for i in self._entering if self._fits[i].problem.heterogeneity]
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_readings": {}}
 
     def _warn_of_units(self, name: str, columns: Iterable[str]) -> None:
-        readings = [self._reading(self._fits[i].model) for i in self._entering]
+        readings = [self._reading(self._fits[i].problem) for i in self._entering]
         changed = {repr(column) for reading in readings for column in reading.changes(name, columns)}
         if name in COMPOUNDED and not all(reading.same_intervals for reading in readings):
             changed.add("time")
@@ -193,7 +194,7 @@ class Comparison(Selection):
     @cached_property
     def _doubts(self) -> list[str]:
         """Why a comparison from a file of format 1 would be refused today, if it would."""
-        if not any(fit.model._legacy.active for fit in self._fits):
+        if not any(fit.problem.legacy.active for fit in self._fits):
             return []
         try:
             check_comparable(self._fits, self._names or [f"fit {i + 1}" for i in range(len(self._fits))])
@@ -211,7 +212,7 @@ class Comparison(Selection):
 
     def _notes(self) -> list[str]:
         notes = self._doubts + super()._notes() + self._stale_notes()
-        notes += notes_of([design for fit in self._fits for design in fit.model._designs.values()])
+        notes += notes_of([design for fit in self._fits for design in fit.problem.designs.values()])
         fitted = [(round(fit.llf, 5), round(fit.edf, 5)) for fit in self._fits]
         if len(set(fitted)) < len(fitted):
             notes.append("Some fits have the same likelihood and edf. If they are one model, it counts more than once.")

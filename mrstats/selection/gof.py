@@ -15,8 +15,9 @@ from mrstats.data.codes import ZERO, present
 from mrstats.data.readers.tables.columns import as_list, require
 from mrstats.data.tabulate import group_rows
 from mrstats.models.base import Model
+from mrstats.problem.fieldwork.effort import Gaps
 from mrstats.problem.fieldwork.pairs import check_for_pairs
-from mrstats.problem.fieldwork.records import Gaps, Records
+from mrstats.problem.fieldwork.records import Records
 from mrstats.results.base import Reporting
 from mrstats.results.display.summary import Summary, Table, number
 from mrstats.results.saving import Saveable
@@ -57,7 +58,7 @@ def gof(data: Any, *, by: str | Sequence[str] | None = None) -> GoodnessOfFit:
     ['3.SR', '3.SM', '2.CT', '2.CL', 'overall']
     """
     source = data.model if isinstance(data, Reporting) else data
-    data = _live_histories(as_data(source._dataset if isinstance(source, Model) else source))
+    data = _live_histories(as_data(source.problem.dataset if isinstance(source, Model) else source))
     check_for_pairs(data)
     names = list(dict.fromkeys(require(data.covariates.columns, name, "by") for name in as_list(by)))
     for name in (name for name in names if data.covariates[name].isna().any()):

@@ -21,10 +21,12 @@ from mrstats.design.formulas.advice import unknown_option
 from mrstats.design.formulas.scope import caller_namespace
 from mrstats.estimate.fitting.optimise import MAX_STEPS
 from mrstats.estimate.parallel import check_count, one_blas_thread
-from mrstats.models.base import Model
-from mrstats.results.display.notes import listing
+from mrstats.models.base import Model, option_names
+from mrstats.problem.problem import Problem
+from mrstats.results.display.summary import listing
 from mrstats.results.fitted import Results
 from mrstats.results.inference.criteria import information_criterion
+from mrstats.results.remarks import model_warnings
 from mrstats.selection.averaging.ranking import Criterion
 from mrstats.selection.averaging.rows import Solution
 from mrstats.selection.candidates import right_hand_sides
@@ -113,13 +115,13 @@ def search(
     if not isinstance(general or {}, Mapping):
         raise FormulaError(f"general must be a dict by parameter, such as {{'p': 'time'}}, not {general!r}.")
     route, ranking = Strategy(strategy, min_weight, max_delta), Criterion.of(criterion, c_hat)
-    known = _option_names(model)
+    known = option_names(model)
     options = {key: value for key, value in keywords.items() if key in known}
     namespace = options.pop("eval_env", None)
     namespace = caller_namespace() if namespace is None else namespace
     given = {key: value for key, value in keywords.items() if key not in known}
     try:
-        base = model.from_formula([f"{name} ~ 1" for name in given], data, eval_env=namespace, **options)
+        base = model.from_formula([f"{name} ~ 1" for name in given], data, eval_env=namespace, **options).problem
     except FormulaError as error:
         for key in (key for key in given if f"Unknown parameter {key!r}" in str(error)):
             hint = unknown_option(key, given[key], [*known, *inspect.signature(search).parameters])
@@ -134,12 +136,6 @@ def search(
         space = ModelSpace(base, sides, held, namespace)
     ledger = Ledger(Fitter(space, copy.deepcopy(smoothing), check_count("maxiter", maxiter, 0), ranking.c_hat))
     return _run(ledger, route, ranking, checkpoint, n_jobs, progress)
-
-
-def _option_names(model: type[Model]) -> set[str]:
-    methods = [vars(cls)[name] for cls in model.__mro__ for name in ("__init__", "_configure") if name in vars(cls)]
-    found = (p for m in methods if inspect.isfunction(m) for p in inspect.signature(m).parameters.values())
-    return {parameter.name for parameter in found if parameter.kind is parameter.KEYWORD_ONLY}
 
 
 def _run(
@@ -209,9 +205,9 @@ class Search(Selection):
 
     def _warn(self) -> None:
         super()._warn()
-        model, _, restore, _ = self._solution(self._order[0])
+        problem, _, restore, _ = self._solution(self._order[0])
         with one_blas_thread():
-            for message, category in model._warnings(model._results_class(model, restore())):
+            for message, category in model_warnings(Results(problem, restore())):
                 warn(f"In the best model: {message}", category)
 
     def _choice(self, i: int) -> Choice:
@@ -219,9 +215,9 @@ class Search(Selection):
 
     def _solution(self, i: int) -> Solution:
         ledger, choice = self._ledger, self._choice(i)
-        model, theta, smoothing = ledger.solution(choice)
+        problem, theta, smoothing = ledger.solution(choice)
         regular = bool(ledger.regular[ledger.rows[choice]])
-        return Solution(model, theta, partial(ledger.restore, choice, model, theta, smoothing), regular)
+        return Solution(problem, theta, partial(ledger.restore, choice, problem, theta, smoothing), regular)
 
     def _failure(self, i: int) -> str:
         return self._ledger.failures[self._ledger.rows[self._choice(i)]]
@@ -231,23 +227,22 @@ class Search(Selection):
         llf = ledger.llf[ledger.rows[choice]]
         if np.isnan(llf):
             raise DataError(f"That model has no results. {self._failure(i)}")
-        model, theta, smoothing = ledger.solution(choice)
+        problem, theta, smoothing = ledger.solution(choice)
         # Build it as the user would have, without the other candidates' variables, if the coefficients mean the same.
         formula = [
             f"{name} ~ {text}" for name, text in zip(ledger.space.names, ledger.space.texts(choice), strict=True)
         ]
-        options = model._options | model._comparable_options()
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", UserWarning)  # the search gave them when it built its candidates
-            own = model.from_formula(formula, model._dataset, eval_env=model._spec.scope, **options)
-        if own.exog_names == model.exog_names:
-            carried = own._coefficients.working(model._coefficients.transform @ theta)
-            if abs(own._likelihood.objective(carried)[0] - llf) < 1e-6:
-                model, theta = own, carried
+            own = problem.rebuilt(formula, None, **problem.subject.options)
+        if own.coefficients.names == problem.coefficients.names:
+            carried = own.coefficients.working(problem.coefficients.transform @ theta)
+            if abs(own.likelihood.objective(carried)[0] - llf) < 1e-6:
+                problem, theta = own, carried
         with one_blas_thread():
-            return model._results_class(model, ledger.restore(choice, model, theta, smoothing))
+            return Results(problem, ledger.restore(choice, problem, theta, smoothing))
 
-    def _host(self) -> Model:
+    def _host(self) -> Problem:
         sound = self._choices[self._numbers["converged"]]
         space = self._ledger.space
         variables = {
@@ -277,7 +272,7 @@ class Search(Selection):
     def _notes(self) -> list[str]:
         notes, space = super()._notes() + self._outdated(), self._ledger.space
         notes += [caution.text for caution in space.cautions]
-        if (common := space.whole._subject()) != space.base._subject():
+        if (common := space.whole.subject) != space.base.subject:
             notes.append(f"So that they can be compared, all the models have the likelihood of {common}.")
         for name, side in zip(space.names, space.sides, strict=True):
             texts = [formula.text for formula in side.formulas]

@@ -16,12 +16,12 @@ from mrstats.common.errors import DataError, IdentifiabilityWarning, suggest, wa
 from mrstats.common.typing import Array
 from mrstats.design.formulas.formula import Formula, parse
 from mrstats.estimate.parallel import check_count, one_blas_thread
-from mrstats.models.base import Model
 from mrstats.models.entry.pradel import FORMS
-from mrstats.models.structure import prediction_table
+from mrstats.problem.description import option_lines, study_facts
+from mrstats.problem.problem import Owner, Problem
+from mrstats.problem.quantities import prediction_table
 from mrstats.results.base import Presentable, Reporting
-from mrstats.results.display.notes import listing
-from mrstats.results.display.summary import Summary, Table, facts
+from mrstats.results.display.summary import Summary, Table, facts, listing
 from mrstats.results.fitted import Results
 from mrstats.results.prediction import Inferred, Prediction
 from mrstats.selection.averaging import weights
@@ -81,10 +81,10 @@ class Selection(Presentable):
         """Return why the `i`-th model as given failed."""
 
     @abstractmethod
-    def _host(self) -> Model:
+    def _host(self) -> Problem:
         """Return a model in which each parameter has the variables of all the models that converged."""
 
-    def _reading(self, model: Model) -> Reading | None:
+    def _reading(self, problem: Problem) -> Reading | None:
         """Return how to read one of the models at the rows of `model`'s tables; None if they are in its own terms."""
         return None
 
@@ -96,7 +96,7 @@ class Selection(Presentable):
 
     def _lines(self, n_shown: int) -> list[str]:
         """Return the options of the `n_shown` best models."""
-        return self.model._option_lines()
+        return option_lines(self.problem)
 
     def _notes(self) -> list[str]:
         notes = []
@@ -156,7 +156,9 @@ class Selection(Presentable):
             raise IndexError(f"The table has {len(self)} rows, so there is no row {row}.")
         results = self._results(self._order[row])
         if results.scale != self.c_hat:
-            results = type(results)(results.model, results._fit)
+            model = results.model
+            results = Results(results.problem, results._fit)
+            results.model = model
             results.scale = self.c_hat
         return results
 
@@ -168,9 +170,14 @@ class Selection(Presentable):
     # Averages.
 
     @cached_property
-    def model(self) -> Model:
-        """An unfitted model with every variable that the candidates use, which lays out the tables of averages."""
+    def problem(self) -> Problem:
+        """The problem of `model`."""
         return self._host()
+
+    @cached_property
+    def model(self) -> Owner:
+        """An unfitted model with every variable that the candidates use, which lays out the tables of averages."""
+        return self.problem.as_model()
 
     @cached_property
     def _entering(self) -> dict[int, float]:
@@ -182,7 +189,7 @@ class Selection(Presentable):
     def _mixed(self) -> list[Solution]:
         """Return enough of the models with individual effects to show every kind of them, the best first."""
         best = self._solution(self._order[0])
-        return [best] if best.model._heterogeneity else []
+        return [best] if best.problem.heterogeneity else []
 
     def _average(self, rows: Rows, errors: bool = True) -> Average:
         with one_blas_thread():
@@ -200,15 +207,15 @@ class Selection(Presentable):
 
     def _rows(self, name: str, exog: Any) -> Rows:
         """Return the rows of an average: those of a user's table, or else every cell that some model tells apart."""
-        has_formula = name in self.model._designs or name in FORMS
+        has_formula = name in self.problem.designs or name in FORMS
         if name in self._formulas and not has_formula:
             raise DataError(f"{name} has no average, since not all the fits have that parameter.")
         if exog is None and (name == "N" or not has_formula):
-            return CountRows(self.model, name, lambda model: model._quantity(name), self._reading)
+            return CountRows(self.problem, name, lambda problem: problem.quantity(name), self._reading)
         if not has_formula:
-            self.model._parameter(name)  # which says what the parameters are
+            self.problem.parameter(name)  # which says what the parameters are
         table = None if exog is None else prediction_table(exog)
-        rows = ParameterRows(self.model, name, table, self._reading, self._mixed())
+        rows = ParameterRows(self.problem, name, table, self._reading, self._mixed())
         self._warn_of_units(name, rows.table.columns)
         return rows
 
@@ -230,7 +237,7 @@ class Selection(Presentable):
             is a probability and they hold under 1% of the weight. A row has no error if most of the weight is in
             models that give it none, or if it is confounded for want of any data.
         """
-        rows = self._rows(self.model._quantity_name(name), None)
+        rows = self._rows(self.problem.quantity_name(name), None)
         return self._infer(rows, self._average(rows), alpha).beside(rows.table)
 
     def abundance(self, *, by: str | Sequence[str] | None = None, alpha: float = 0.05) -> pd.DataFrame:
@@ -249,7 +256,7 @@ class Selection(Presentable):
             As for `estimates`.
         """
         groups = [by] if isinstance(by, str) else list(by or ())
-        rows = CountRows(self.model, "N", lambda model: model._abundance(groups), self._reading)
+        rows = CountRows(self.problem, "N", lambda problem: problem.abundance(groups), self._reading)
         return self._infer(rows, self._average(rows), alpha).beside(rows.table)
 
     def predict(self, exog: Any = None, *, which: str | None = None) -> pd.Series:
@@ -271,7 +278,7 @@ class Selection(Presentable):
         IdentifiabilityWarning
             If a value is confounded, or informed by no data, in models that matter to it.
         """
-        name = self.model._quantity_name(which)
+        name = self.problem.quantity_name(which)
         rows = self._rows(name, exog)
         average = self._average(rows, errors=False)
         if average.doubtful.any():
@@ -296,7 +303,7 @@ class Selection(Presentable):
         -------
         Prediction
         """
-        rows = self._rows(self.model._quantity_name(which), exog)
+        rows = self._rows(self.problem.quantity_name(which), exog)
         average = self._average(rows)
         return Prediction(average.infer, rows.table.index, partial(self._infer, rows, average))
 
@@ -335,7 +342,7 @@ class Selection(Presentable):
         """
         if by not in ("term", "submodel"):
             raise ValueError(f"Unknown by={by!r}. {suggest(by, ('term', 'submodel'))}")
-        name = name if name in self._formulas else self.model._parameter(name)
+        name = name if name in self._formulas else self.problem.parameter(name)
         sound = self._numbers["converged"]
         chosen = self._choices[sound, list(self._formulas).index(name)]
         return weights.cumulative(name, self._formulas[name], chosen, self._weight[sound], by)
@@ -369,8 +376,8 @@ class Selection(Presentable):
         statsmodels.iolib.summary.Summary
         """
         label, numbers = self._criterion.label, self._numbers
-        best = self._solution(self._order[0]).model
-        about = [*best._facts()[:2], ("Sample size", f"{self.nobs:,}"), ("Models", f"{len(self):,}")]
+        best = self._solution(self._order[0]).problem
+        about = [*study_facts(best)[:2], ("Sample size", f"{self.nobs:,}"), ("Models", f"{len(self):,}")]
         about += self._about() + [("c-hat", f"{self.c_hat:.3f}")] * label.startswith("Q")
         rows = []
         for row in range(min(check_count("top", top), len(self))):
@@ -385,7 +392,7 @@ class Selection(Presentable):
         notes += [series.attrs["note"] for series in found.values() if "note" in series.attrs]
         tables = [facts(about), Table(["", "edf", "llf", label, "delta", "weight"], rows)]
         tables.append(Table(["Cumulative weight by term", "weight"], terms))
-        return Summary(f"{type(best).__name__} model selection", self._lines(min(top, len(self))), tables, notes)
+        return Summary(f"{best.name} model selection", self._lines(min(top, len(self))), tables, notes)
 
     def __repr__(self) -> str:
         return self.summary().as_text()
@@ -394,14 +401,14 @@ class Selection(Presentable):
         return self.summary().as_html()
 
 
-def with_variables_of(model: Model, variables: Mapping[str, Sequence[str]]) -> Model:
+def with_variables_of(problem: Problem, variables: Mapping[str, Sequence[str]]) -> Problem:
     """Return `model`, which is laid out for them, with the main effects of some variables for each parameter."""
     designs = {}
-    for name in variables.keys() & model._designs.keys():
-        known = [v for v in dict.fromkeys(variables[name]) if v in model._spec.available(name)]
-        if known == model._designs[name].variables:
+    for name in variables.keys() & problem.designs.keys():
+        known = [v for v in dict.fromkeys(variables[name]) if v in problem.spec.available(name)]
+        if known == problem.designs[name].variables:
             continue
         codes = [v if v.isidentifier() and not keyword.iskeyword(v) else f"Q({v!r})" for v in known]
-        codes = [f"C({code})" if v in model._spec.categorical else code for v, code in zip(known, codes, strict=True)]
-        designs[name] = model._design(name, parse(" + ".join(["1", *codes])))
-    return model._with_designs(designs)
+        codes = [f"C({code})" if v in problem.spec.categorical else code for v, code in zip(known, codes, strict=True)]
+        designs[name] = problem.design(name, parse(" + ".join(["1", *codes])))
+    return problem.with_designs(designs)

@@ -24,7 +24,7 @@ from mrstats.estimate.fitting.optimise import Optimum
 from mrstats.estimate.sampling.chains import Draws
 from mrstats.estimate.smoothing.crossval import Scores
 from mrstats.export.files import KINDS
-from mrstats.models.latent.covariate import Covariate
+from mrstats.models.wrappers.latent.covariate import Covariate
 from mrstats.results.boosted import Record
 from mrstats.results.saving import Saveable
 from mrstats.selection.searching.ledger import Outcome

@@ -12,7 +12,7 @@ from scipy import special
 
 import mrstats as mr
 from mrstats import _ext
-from mrstats.problem.fieldwork.arrays import ArrayLikelihood
+from mrstats.models.survival.tally import ArrayLikelihood
 
 INTERVALS = np.array([1, 2, 0.5, 1, 1.5])
 FORMS = [("CJS", None), ("MRR", "r"), ("DeadRecovery", "r"), ("DeadRecovery", "f")]
@@ -63,7 +63,7 @@ def plain_loglikeobs(frame, params, recovery, inverse=special.expit):
 def test_equals_plain_numpy(name, recovery, terms):
     frame = awkward_study(name, n=120)
     model = getattr(mr, name).from_formula(formula_for(name, recovery, terms), frame, intervals=INTERVALS)
-    assert isinstance(model._likelihood, ArrayLikelihood) == (terms == "sex + Time")
+    assert isinstance(model.problem.likelihood, ArrayLikelihood) == (terms == "sex + Time")
     params = near_start(model, 0.05)
     expected = plain_loglikeobs(frame, params, recovery)
     assert_allclose(model.loglikeobs(params), expected, rtol=1e-12, atol=1e-13)
@@ -139,11 +139,15 @@ def test_baseline_build_agrees(large, tmp_path):
 
 def test_engine_mixes_over_nodes_and_reports_cell_gradients():
     model = mr.CJS.from_formula("phi ~ x; p ~ time", awkward_study(n=80))
-    engine, theta, weights = model._likelihood.engine(), model._coefficients.start + 0.1, model._units.weights
+    engine, theta, weights = (
+        model.problem.likelihood.engine(),
+        model.problem.coefficients.start + 0.1,
+        model.problem.units.weights,
+    )
     nodes, log_mass = np.array([[0.0, -1.0], [0.5, 0.3], [-0.2, 2.0]]), np.log([0.2, 0.5, 0.3])
     intercepts = np.eye(len(theta))[[0, 2]]
     expected = special.logsumexp(
-        [model._likelihood.by_unit(theta + n @ intercepts) for n in nodes] + log_mass[:, None], 0
+        [model.problem.likelihood.by_unit(theta + n @ intercepts) for n in nodes] + log_mass[:, None], 0
     )
     value, gradient, by_node, by_mass = engine.detail(theta, nodes=nodes, log_mass=log_mass)
     assert_allclose(value, expected @ weights, rtol=1e-12)
@@ -160,7 +164,7 @@ def test_engine_mixes_over_nodes_and_reports_cell_gradients():
 
 
 def test_engine_refuses_blocks_and_indices_outside_its_arrays():
-    likelihood = mr.CJS.from_formula("phi ~ x", awkward_study(n=50))._likelihood
+    likelihood = mr.CJS.from_formula("phi ~ x", awkward_study(n=50)).problem.likelihood
     for column in range(4):
         blocks = likelihood.blocks.copy()
         blocks[0, column] = 10_000

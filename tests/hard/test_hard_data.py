@@ -21,7 +21,7 @@ REFUSALS = "for the animals (that were )?(never seen|missed)|cannot show how 'w'
 def assert_no_stray_nan(result):
     """Every estimate is a number, and one that is "ok" has an error and an interval too, if the method gives any."""
     model = result.model
-    tables = [result.estimates(name) for name in model._reported()]
+    tables = [result.estimates(name) for name in model.problem.designs]
     if isinstance(model, mr.Closed | mr.POPAN | mr.RobustDesign):
         tables.append(result.abundance())
     for table in tables:
@@ -57,7 +57,7 @@ def test_degenerate_data(name, make):
 @pytest.mark.parametrize("name", ["CJS", "MRR", "KnownFate", "MultiState", "POPAN", "RobustDesign", "Closed"])
 def test_everyone_always_seen_is_certain(name):
     result = always_seen(CASES[name]).fit()
-    for parameter in {"phi", "p"} & set(result.model._reported()):
+    for parameter in {"phi", "p"} & set(result.model.problem.designs):
         assert result.estimates(parameter)["estimate"].tolist() == pytest.approx([1.0], abs=1e-5)
     if name in ("POPAN", "RobustDesign", "Closed"):
         np.testing.assert_allclose(result.abundance()["estimate"], 40, atol=1e-3)
@@ -73,7 +73,7 @@ def test_nobody_is_caught_on_an_empty_occasion(name):
 @each_model
 def test_a_fit_with_nothing_estimable_can_be_plotted(name):
     result = always_seen(CASES[name]).fit()
-    for parameter in result.model._reported():
+    for parameter in result.model.problem.designs:
         assert result.plot(parameter).lines
 
 
@@ -106,7 +106,7 @@ def test_500_occasions(name):
     result = long_study(CASES[name]).fit()
     assert result.converged
     assert_no_stray_nan(result)
-    if "p" in result.model._reported():
+    if "p" in result.model.problem.designs:
         p = result.estimates("p").iloc[0]
         assert abs(p["estimate"] - 0.3) < 3 * p["se"] < 0.03
     else:
@@ -123,7 +123,9 @@ METHODS = {
     "parametric": lambda model: model.fit().bootstrap(3, kind="parametric", seed=1),
     "boost": lambda model: model.boost(mstop=5, validation=0),
     "sample": sample,
-    "search": lambda model: mr.search(type(model), model.dataset, p=["1", "Time"], criterion="aic", **model._options),
+    "search": lambda model: mr.search(
+        type(model), model.dataset, p=["1", "Time"], criterion="aic", **model.problem.options
+    ),
 }
 
 

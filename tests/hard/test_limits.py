@@ -83,7 +83,7 @@ def test_sizes(name):
 
 def test_models_in_a_search(monkeypatch):
     monkeypatch.setattr("mrstats.selection.searching.strategies.MAX_MODELS", 3)
-    monkeypatch.setattr(mr.CJS, "_estimate", pytest.fail)
+    monkeypatch.setattr("mrstats.selection.searching.ledger.estimate", pytest.fail)
     with pytest.raises(mr.DataError, match=r"Too many models in the search: 4.*plausible"):
         mr.search(mr.CJS, mr.datasets.pups(60), phi=["1", "sex"], p=["1", "sex"])
 

@@ -17,7 +17,7 @@ WEIGHTS = [f"weight_{t}" for t in range(1, 5)]
 
 def difference(kind, first, second, formula="phi ~ 1", **options):
     models = [kind.from_formula(formula, data, **options) for data in (first, second)]
-    return models[0]._identity.difference(models[1]._identity)
+    return models[0].problem.identity.difference(models[1].problem.identity)
 
 
 def one_row_each(table):
@@ -134,10 +134,12 @@ def test_no_later_edit_reaches_a_model(arrays):
 def test_models_of_unchanged_data_share_one_snapshot():
     data = sets.sheep(40, n_occasions=4)
     first, second = (mr.MRR.from_formula("phi ~ 1", data) for _ in range(2))
-    assert first._dataset is second._dataset is mr.MRR.from_formula("phi ~ 1", first.dataset)._dataset
+    assert (
+        first.problem.dataset is second.problem.dataset is mr.MRR.from_formula("phi ~ 1", first.dataset).problem.dataset
+    )
     data.varying["weight"][0, 0] = 99.0
     assert mr.MRR.from_formula("phi ~ 1", data).dataset.varying["weight"][0, 0] == 99
-    assert first._dataset.varying["weight"][0, 0] != 99
+    assert first.problem.dataset.varying["weight"][0, 0] != 99
 
 
 def test_pradel_fits_must_read_the_dots_alike():

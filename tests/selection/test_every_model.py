@@ -144,10 +144,10 @@ def test_expected_counts_are_the_mean_of_simulated_ones(case, monkeypatch):
     assert_allclose(check.array.expected.sum(), check.array.observed.sum(), rtol=1e-9)
     assert 0.3 < check.bootstrap(2, seed=1).c_hat < 3
     assert ("Fletcher's c-hat:" in str(check)) == exact
-    kinds = ["array"] if found.best.model._from_arrays else ["array", "histories"]
+    kinds = ["array"] if found.best.model.problem.from_arrays else ["array", "histories"]
     tables = [getattr(check, kind) for kind in kinds]
     assert tables[-1].attrs["exact"] == exact
-    monkeypatch.setattr(type(found.best.model), "_given", None)
+    monkeypatch.setattr(type(found.best.problem), "given", None)
     other = mr.check_fit(found.best, seed=1)
     for kind, table in zip(kinds, tables, strict=True):
         both = table.merge(getattr(other, kind), on=list(table.columns[:-2])).query("expected_x > 1")

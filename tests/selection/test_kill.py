@@ -6,19 +6,21 @@ import sys
 SEARCH = """
 import os, sys
 import mrstats as mr
+from mrstats.selection.searching import ledger
 
-class Counted(mr.CJS):
-    fits = 0
+fits, estimate = 0, ledger.estimate
 
-    def _estimate(self, *arguments, **options):
-        Counted.fits += 1
-        if Counted.fits == int(sys.argv[2]):
-            os._exit(9)  # as abrupt as a kill: nothing is flushed or closed
-        return super()._estimate(*arguments, **options)
+def counted(*arguments):
+    global fits
+    fits += 1
+    if fits == int(sys.argv[2]):
+        os._exit(9)  # as abrupt as a kill: nothing is flushed or closed
+    return estimate(*arguments)
 
+ledger.estimate = counted
 terms = mr.subsets("sex + Time + weight")
-found = mr.search(Counted, mr.datasets.pups(300), phi=terms, p=terms, checkpoint=sys.argv[1])
-print(len(found.table), found.table.converged.sum(), Counted.fits)
+found = mr.search(mr.CJS, mr.datasets.pups(300), phi=terms, p=terms, checkpoint=sys.argv[1])
+print(len(found.table), found.table.converged.sum(), fits)
 """
 
 

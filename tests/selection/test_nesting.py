@@ -167,7 +167,7 @@ CASES = [  # whether the first is nested in the second
 
 @pytest.mark.parametrize(("kind", "name", "small", "large", "nested"), CASES)
 def test_nesting(kind, name, small, large, nested):
-    cause = why_not_nested(build(kind, name, small), build(kind, name, large))
+    cause = why_not_nested(build(kind, name, small).problem, build(kind, name, large).problem)
     assert (cause is None) == nested, cause
     assert "cannot be read" not in str(cause)
 

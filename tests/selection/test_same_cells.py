@@ -64,7 +64,7 @@ def test_occasions_are_matched_by_position_and_rates_by_interval():
         mr.compare([first, fit("phi ~ sex", intervals=[12] * 9)]).estimates("phi")
     uneven = mr.compare([first, fit("phi ~ 1", intervals=[1.02] + [1] * 8)])
     per_unit = [uneven.results(row).estimates("phi").estimate[0] for row in (0, 1)]
-    lengths = [uneven.results(row).model._occasions.intervals[0] for row in (0, 1)]
+    lengths = [uneven.results(row).model.problem.occasions.intervals[0] for row in (0, 1)]
     assert_allclose(uneven.estimates("phi").estimate[0], uneven.table.weight @ np.power(per_unit, lengths))
 
 
@@ -144,7 +144,7 @@ def test_one_model_averages_to_its_own_tables(options):
     own = mr.Closed.from_formula("p ~ b", VOLES, **options).fit(c_hat=2)
     found = mr.compare([own])
     pd.testing.assert_frame_equal(found.abundance(), own.abundance())
-    for name in own.model._designs:
+    for name in own.model.problem.designs:
         pd.testing.assert_frame_equal(found.estimates(name), own.estimates(name))
 
 

@@ -103,7 +103,7 @@ def test_one_model_written_twice_is_fitted_once(fitted):
 
 def test_candidates_do_not_pay_for_variables_that_they_do_not_use():
     space = search(phi=["1", "weight", "age"], p="1")._ledger.space
-    plain, weighed, aged = (space.model((i, 0))._units for i in range(3))
+    plain, weighed, aged = (space.problem((i, 0)).units for i in range(3))
     assert (plain.n_strata, weighed.n_strata, aged.n_strata) == (1, 1, 6)
     assert len(plain) == len(aged) < len(weighed) / 2
 
@@ -154,7 +154,7 @@ def test_a_model_worse_than_one_nested_in_it_is_refitted_from_that_one(monkeypat
     def stumble(self, job):
         outcome = call(self, job)
         if job[1] is not None:
-            starts.append(self.space.model(job[0])._likelihood.objective(job[1])[0])
+            starts.append(self.space.problem(job[0]).likelihood.objective(job[1])[0])
         return outcome._replace(llf=-1e4, failure=failure) if job[0] == (2, 0) and job[1] is None else outcome
 
     monkeypatch.setattr(Fitter, "__call__", stumble)

@@ -10,18 +10,25 @@ Apart from the value that guards each step, nothing here uses the compiled kerne
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import special
 
 from mrstats.common.limits import MAX_EM_CELLS, check_limit
 from mrstats.common.typing import Array
 from mrstats.estimate.fitting.curvature import Spectrum
+from mrstats.estimate.fitting.fit import Fit, fit
+from mrstats.estimate.fitting.optimise import WarmStart
 from mrstats.estimate.likelihood import Likelihood
 from mrstats.estimate.mixed import MixedLikelihood
 from mrstats.models.closed.past import PastCells
+from mrstats.problem.problem import Problem
+from mrstats.problem.solving import Request, estimate, starting_points
 
 # The gain that the M step predicts falls short of what remains by the share of the information that is missing.
 STOP = 1e-13
+TIED_DIGITS = 4  # runs whose values agree to this many decimals found one optimum, and the first of them is kept
 
 
 class ExpectationMaximisation:
@@ -119,3 +126,19 @@ class ExpectationMaximisation:
                     continue
             longest = max(4.0, length / 2)
         return theta, value, steps
+
+
+def estimate_by_em(problem: Problem, request: Request) -> Fit:
+    """Return the fit that EM reaches from the best of the starts. The direct method chooses any smoothing."""
+    likelihood = problem.likelihood
+    # With no curve there is nothing to choose, and no step is taken.
+    chosen = estimate(
+        problem, replace(request, max_steps=request.max_steps if likelihood.coefficients.curves else 0, starts=1)
+    )
+    algorithm = ExpectationMaximisation(likelihood, chosen.optimum.penalty)
+    runs = [algorithm.run(point, request.max_steps) for point in starting_points(problem, request)]
+    theta, _, steps = max(runs, key=lambda run: round(run[1], TIED_DIGITS))
+    # This takes no step either: it computes the information, and judges convergence as for any fit.
+    found = fit(likelihood, chosen.smoothing, WarmStart(theta), 0)
+    found.optimum.steps = steps
+    return replace(chosen, optimum=found.optimum, information=found.information)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,38 +16,38 @@ from mrstats.common.typing import Array, Seed
 from mrstats.estimate.fitting.curvature import observed_information
 from mrstats.estimate.fitting.fit import Fit
 from mrstats.estimate.fitting.information import Information
-from mrstats.estimate.fitting.optimise import MAX_STEPS, Optimum
+from mrstats.estimate.fitting.optimise import Optimum
 from mrstats.estimate.fused import FusedLasso, HeldOut, Place, Resolve, Solution
 from mrstats.estimate.parallel import check_count, one_blas_thread, parallel_map, spawn_seeds
 from mrstats.estimate.smoothing.crossval import TIE, split
-from mrstats.models.closed.past import PARTITION
+from mrstats.models.closed.past import PARTITION, PastCells
+from mrstats.problem.problem import Problem
+from mrstats.problem.solving import Request, estimate, refuse_boost_only, replicator
 from mrstats.results.bootstrap import Draws, draws_from
-from mrstats.results.lasso import LassoResults
+from mrstats.results.fitted import Results
+from mrstats.results.lasso import LassoResults, partition_of
 from mrstats.results.lasso_bootstrap import LassoBootstrap
-
-if TYPE_CHECKING:
-    from mrstats.models.closed.model import Closed
 
 PATH = np.geomspace(1, 1 / 200, 24)  # the default values of rho, as shares of the least that fuses everything
 STRETCH = 4  # values of rho between looks at the held-out likelihood
 
 
-def _with_partition(model: Closed, classes: list[list[str]] | dict[str, list[str]] | None) -> Closed:
-    options: dict[str, Any] = model._options | {"partition": classes}
-    return type(model)(model.formula, model._dataset, eval_env=model._spec.scope, **options)
+def _with_partition(problem: Problem, classes: list[list[str]] | dict[str, list[str]] | None) -> Problem:
+    return problem.rebuilt(problem.formula, partition=classes)
 
 
-def _to_params(model: Closed, k: int) -> Array:
+def _to_params(problem: Problem, k: int) -> Array:
     """Return the matrix from the intercepts of `k` classes to the first coefficients, which may be contrasts."""
     matrix = np.eye(k)
-    if model._designs["p"].names[0] == "Intercept":
+    if problem.designs["p"].names[0] == "Intercept":
         matrix[1:, 0] = -1.0
     return matrix
 
 
-def _histories(model: Closed) -> tuple[list[str], Array, list[str]]:
+def _histories(problem: Problem) -> tuple[list[str], Array, list[str]]:
     """Return the partial histories that have an estimated cell, the animals seen that have each, and the others."""
-    cells = model._with_variables(["history"])._p_cells
+    cells = problem.with_variables(["history"]).cells["p"]
+    assert isinstance(cells, PastCells)
     variable = cells.slots.variables["history"]
     order = np.argsort(variable.codes[0])
     names, free = variable.levels[variable.codes[0, order]], np.asarray(cells.free.any(axis=0))[order]
@@ -67,25 +67,25 @@ def _given_rhos(rho: Any) -> Array:
 
 
 class Lasso:
-    """The lasso's problem for one model, which starts from its fit with a single intercept."""
+    """The lasso for one problem, which starts from its fit with a single intercept."""
 
-    def __init__(self, model: Closed, smoothing: Any) -> None:
-        model._refuse_boost_only()
-        design = model._designs["p"]
-        if model._partition is not None:
+    def __init__(self, problem: Problem, smoothing: Any) -> None:
+        refuse_boost_only(problem)
+        design = problem.designs["p"]
+        if problem.layout.partition is not None:
             raise FormulaError("fit_lasso finds the partition, so the model must have no partition= or constraints=.")
         if design.link.constrained or design.link.name == "sin":
             raise FormulaError(f"fit_lasso needs a link with no bounds, such as logit, and not {design.link.name}.")
-        self.model = model
-        self.histories, counts, self.unused = _histories(model)
+        self.problem = problem
+        self.histories, counts, self.unused = _histories(problem)
         m = len(self.histories)
         if m < 2:
             raise DataError("Fewer than two partial histories have a capture probability to estimate.")
         named = {history or '""': [history] for history in self.histories}
         if self.unused:
             named["others"] = self.unused
-        self.saturated = saturated = _with_partition(model, named)
-        coefficients, own = saturated._coefficients, saturated._designs["p"]
+        self.saturated = saturated = _with_partition(problem, named)
+        coefficients, own = saturated.coefficients, saturated.designs["p"]
         kept = {name for name, term in zip(own.names, own.terms, strict=True) if term.factors != (PARTITION,)}
         if lost := [
             t.label for name, t in zip(design.names, design.terms, strict=True) if name not in {*kept, "Intercept"}
@@ -100,16 +100,16 @@ class Lasso:
             upper[:, :m], np.hstack([_to_params(saturated, m), -upper[:, m:]])
         )
 
-        pooled = self._model([self.histories])
-        self.pooled = pooled._estimate(smoothing, None, MAX_STEPS)
-        params = pooled._coefficients.transform @ self.pooled.optimum.theta
+        pooled = self._problem([self.histories])
+        self.pooled = estimate(pooled, Request(smoothing))
+        params = pooled.coefficients.transform @ self.pooled.optimum.theta
         self.start = np.append(np.full(m, params[0]), coefficients.working(np.append(np.zeros(m), params[1:]))[m:])
         weights = np.sqrt(counts + counts[:, None]) / 2 * (1 - np.eye(m))
         ridge = self.pooled.smoothing @ coefficients.penalties
-        self.problem = FusedLasso(saturated._likelihood, self.to_working, weights, ridge)
+        self.fused = FusedLasso(saturated.likelihood, self.to_working, weights, ridge)
 
-    def _model(self, classes: list[list[str]]) -> Closed:
-        return _with_partition(self.model, classes + [self.unused] * bool(self.unused))
+    def _problem(self, classes: list[list[str]]) -> Problem:
+        return _with_partition(self.problem, classes + [self.unused] * bool(self.unused))
 
     def scores(self, rhos: Array, held_out: list[Array], stop_early: bool, **running: Any) -> Array:
         """Return the log-likelihood of each set of animals held out (rows) at each rho, or at the first few.
@@ -120,7 +120,7 @@ class Lasso:
         starts, scores = [Place(self.start)] * len(held_out), np.zeros((len(held_out), 0))
         for stretch in np.split(rhos, range(STRETCH, len(rhos), STRETCH)) if stop_early else [rhos]:
             folds = list(zip(held_out, starts, strict=True))
-            found = list(parallel_map(HeldOut(self.problem, stretch), folds, label="Cross-validation", **running))
+            found = list(parallel_map(HeldOut(self.fused, stretch), folds, label="Cross-validation", **running))
             starts, scores = [last for _, last in found], np.hstack([scores, [own for own, _ in found]])
             mean = np.nan_to_num(scores.mean(axis=0), nan=-np.inf)
             if mean[-len(stretch) :].max() < mean.max() - TIE:
@@ -129,55 +129,55 @@ class Lasso:
 
     def table(self, rhos: Array, path: list[Solution]) -> pd.DataFrame:
         """Return the columns of `LassoResults.path` that need no cross-validation."""
-        total, problem, rows = self.saturated._abundance([]), self.problem, []
+        total, fused, rows = self.saturated.abundance([]), self.fused, []
         for rho, (x, converged) in zip(rhos, path, strict=True):
-            theta, penalty = self.to_working @ x, problem.penalty(x)
-            llf, size = problem.likelihood.objective(theta)[0], total.value_at(total.eta(theta))[0]
-            objective = rho * penalty + 0.5 * problem.ridge @ theta**2 - llf
+            theta, penalty = self.to_working @ x, fused.penalty(x)
+            llf, size = fused.likelihood.objective(theta)[0], total.value_at(total.eta(theta))[0]
+            objective = rho * penalty + 0.5 * fused.ridge @ theta**2 - llf
             rows.append((rho, objective, llf, penalty, size, len(np.unique(x[: len(self.histories)])), converged))
         return pd.DataFrame(rows, columns=["rho", "objective", "llf", "penalty", "N", "classes", "converged"])
 
-    def spread(self, classed: Closed) -> Array:
+    def spread(self, classed: Problem) -> Array:
         """Return the matrix from the working coefficients of a model with classes to those with none pooled."""
-        classes = [members for members in classed._options["partition"] if list(members) != self.unused]
+        classes = [members for members in partition_of(classed) if list(members) != self.unused]
         member = np.array([[history in members for members in classes] for history in self.histories], float)
         k = len(classes)
-        levels = np.linalg.solve(_to_params(classed, k), classed._coefficients.transform[:k])
+        levels = np.linalg.solve(_to_params(classed, k), classed.coefficients.transform[:k])
         intercepts = _to_params(self.saturated, len(self.histories)) @ member @ levels
-        params = np.vstack([intercepts, classed._coefficients.transform[k:]])
-        return np.column_stack([self.saturated._coefficients.working(column) for column in params.T])
+        params = np.vstack([intercepts, classed.coefficients.transform[k:]])
+        return np.column_stack([self.saturated.coefficients.working(column) for column in params.T])
 
-    def at(self, solution: Solution) -> tuple[Closed, Fit]:
+    def at(self, solution: Solution) -> tuple[Problem, Fit]:
         """Return the model with a solution's classes, and the solution as a fit of it."""
         m, x = len(self.histories), solution.x
         member, levels = pd.factorize(x[:m])
-        model = self._model([[self.histories[a] for a in np.flatnonzero(member == c)] for c in range(len(levels))])
-        rest = (self.saturated._coefficients.transform @ self.to_working @ x)[m:]
-        theta = model._coefficients.working(np.concatenate([_to_params(model, len(levels)) @ levels, rest]))
-        likelihood, smoothing = model._likelihood, self.pooled.smoothing
+        problem = self._problem([[self.histories[a] for a in np.flatnonzero(member == c)] for c in range(len(levels))])
+        rest = (self.saturated.coefficients.transform @ self.to_working @ x)[m:]
+        theta = problem.coefficients.working(np.concatenate([_to_params(problem, len(levels)) @ levels, rest]))
+        likelihood, smoothing = problem.likelihood, self.pooled.smoothing
         llf, score = likelihood.objective(theta)
         information = observed_information(likelihood.objective, theta)
         optimum = Optimum(
-            theta, smoothing @ model._coefficients.penalties, llf, score, information, solution.converged, 0
+            theta, smoothing @ problem.coefficients.penalties, llf, score, information, solution.converged, 0
         )
-        return model, Fit(optimum, Information.at(likelihood, optimum), smoothing, self.pooled.criterion)
+        return problem, Fit(optimum, Information.at(likelihood, optimum), smoothing, self.pooled.criterion)
 
 
 def fit_lasso(
-    model: Closed, rho: Any, folds: int, repeats: int, smoothing: Any, seed: Seed, **running: Any
+    problem: Problem, rho: Any, folds: int, repeats: int, smoothing: Any, seed: Seed, **running: Any
 ) -> LassoResults:
     """Do what `Closed.fit_lasso` describes."""
     given, repeats = None if rho is None else _given_rhos(rho), check_count("repeats", repeats)
-    lasso, rng = Lasso(model, smoothing), np.random.default_rng(seed)
-    rhos = max(lasso.problem.fusing_rho(lasso.start), 1e-8) * PATH
+    lasso, rng = Lasso(problem, smoothing), np.random.default_rng(seed)
+    rhos = max(lasso.fused.fusing_rho(lasso.start), 1e-8) * PATH
     # The likelihood is not concave, so the path is always followed from its fused end.
     approach = rhos[:0] if given is None else rhos[rhos > given[0]][::3]
     rhos, skipped, scores = rhos if given is None else np.append(approach, given), len(approach), None
     if len(rhos) - skipped > 1:
-        held_out = [weights for _ in range(repeats) for weights in split(lasso.problem.likelihood, folds, rng)]
+        held_out = [weights for _ in range(repeats) for weights in split(lasso.fused.likelihood, folds, rng)]
         scores = lasso.scores(rhos, held_out, given is None, **running)
         rhos, scores = rhos[: scores.shape[1]], scores[:, skipped:]
-    path, rhos = lasso.problem.path(rhos.tolist(), lasso.start)[skipped:], rhos[skipped:]
+    path, rhos = lasso.fused.path(rhos.tolist(), lasso.start)[skipped:], rhos[skipped:]
     table, chosen = lasso.table(rhos, path), 0
     if scores is not None:
         total = scores.sum(axis=0) / repeats
@@ -192,23 +192,23 @@ def fit_lasso(
         [x[:m] for x, _ in path], pd.Index(rhos, name="rho"), pd.Index(lasso.histories, name="history")
     )
     classed, fit = lasso.at(path[chosen])
-    return LassoResults(classed._results_class(classed, fit), table, betas, chosen)
+    return LassoResults(Results(classed, fit), table, betas, chosen)
 
 
-def bootstrap_lasso(model: Closed, results: LassoResults, n: int, seed: Seed, **running: Any) -> LassoBootstrap:
+def bootstrap_lasso(problem: Problem, results: LassoResults, n: int, seed: Seed, **running: Any) -> LassoBootstrap:
     """Do what `LassoResults.bootstrap` describes."""
     *seeds, last = spawn_seeds(seed, check_count("The number of replicates", n, 2) + 1)
     penalised = results._penalised
     if not results.converged:
         warn("The bootstrap starts from a lasso that did not converge.", ConvergenceWarning)
     with one_blas_thread():
-        lasso = Lasso(_with_partition(model, None), penalised._fit.smoothing)
-    spread = lasso.spread(model)
+        lasso = Lasso(_with_partition(problem, None), penalised._fit.smoothing)
+    spread = lasso.spread(problem)
     theta = spread @ penalised._theta
     start = np.linalg.solve(lasso.to_working, theta)
     start[: len(lasso.histories)] = results.betas.loc[results.rho, lasso.histories]  # its ties must be exact
-    replicate = lasso.saturated._replicator("nonparametric", theta)
-    task = Resolve(lasso.problem, replicate, results.rho, Place(start))
+    replicate = replicator(lasso.saturated, "nonparametric", theta)
+    task = Resolve(lasso.fused, replicate, results.rho, Place(start))
     replicates = list(parallel_map(task, seeds, label="Bootstrap", **running))
     thetas = np.array([one.theta for one in replicates if one.theta is not None])
     failures = dict(Counter(one.failure for one in replicates if one.failure))

@@ -48,8 +48,8 @@ def _capture_probability(
     cells, p = design.cells, np.zeros(len(unit))
     stratum = cells.units.stratum[unit]
     animals = np.flatnonzero(~lost)
-    if cells.absent is not None:
-        animals = animals[~np.broadcast_to(cells.absent, cells.shape)[stratum[animals], t]]
+    if cells.unsurveyed is not None:
+        animals = animals[cells.exist[stratum[animals], t]]
     if not len(animals):
         return p
     kind = unit if cells.continuous else stratum

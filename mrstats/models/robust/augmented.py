@@ -73,13 +73,13 @@ def share_entering(coefficients: Coefficients, theta: Array) -> float:
     return float(1 - (1 - chances).prod(axis=0).min())
 
 
-class Event(NamedTuple):
+class Pin(NamedTuple):
     """That an animal was inside ("N"), was "alive", or was among the "recruits", in a primary period."""
 
     name: str
     period: int
 
-    def rules_out(self, other: Event) -> bool:
+    def rules_out(self, other: Pin) -> bool:
         """Whether an animal that enters at this event would have had to be there already for `other`."""
         return self.name == "recruits" and other.period < self.period
 
@@ -92,7 +92,7 @@ class HiddenCount(Abundance):
     labels : DataFrame
     likelihood : Likelihood
         Of the histories.
-    terms : sequence of (Event, ndarray, float)
+    terms : sequence of (Pin, ndarray, float)
         For each row: the event, the animals of each unit that count if it happened to them, and the animals to which
         it is known to have happened.
     with_events : callable
@@ -105,7 +105,7 @@ class HiddenCount(Abundance):
         self,
         labels: pd.DataFrame,
         likelihood: Likelihood,
-        terms: Sequence[tuple[Event, Array, float]],
+        terms: Sequence[tuple[Pin, Array, float]],
         with_events: Callable[..., Likelihood],
         draw: Callable[[Array, np.random.Generator], Array],
     ) -> None:
@@ -132,7 +132,7 @@ class HiddenCount(Abundance):
         """Return also whether each count is held down by M, as a fit with twice as many animals shows."""
         coefficients = self.likelihood.coefficients
         entry = coefficients.designs["entry"]
-        size_is_known = (entry.fixed == 1).any()
+        size_is_known = (entry.held == 1).any()
         if size_is_known or share_entering(coefficients, theta) < CROWDED:
             return super().runs_away(theta)
         units = entry.cells.units
@@ -166,7 +166,7 @@ class HiddenCount(Abundance):
         marginal = np.maximum(self.likelihood.by_unit(theta), -1e300)
         own = self._chances(theta)
         theirs = other._chances(theta)
-        both: dict[frozenset[Event], Array] = {}
+        both: dict[frozenset[Pin], Array] = {}
         covariance = np.zeros((len(own), len(theirs)))
         for i, j in np.ndindex(covariance.shape):
             first = self.events[i]

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import hashlib
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,15 +16,16 @@ from mrstats.common.typing import Array
 from mrstats.design.design import Design
 from mrstats.design.units import distinct
 from mrstats.models.robust.chain import DEAD, INSIDE, OUTSIDE, WAITING, Chain
-
-if TYPE_CHECKING:
-    from mrstats.models.robust.model import RobustDesign
+from mrstats.models.robust.layout import RobustLayout
+from mrstats.models.robust.values import trellis_values
+from mrstats.problem.effects import nodes_given
+from mrstats.problem.problem import Problem
 
 COUNTS = ("N", "alive", "recruits")
 GROUPS_AT_ONCE = 5000
 
 
-class Groups(NamedTuple):
+class Alike(NamedTuple):
     """Animals that are alike at one posterior draw: a unit of each group, its animals, and its parameters (slot, m)."""
 
     unit: Array
@@ -51,31 +52,34 @@ def _moves(chain: Chain, values: Mapping[str, Array], t: int) -> Array:
 class Census:
     """Draws whole paths, so that all the counts of one posterior draw agree with one another."""
 
-    def __init__(self, model: RobustDesign) -> None:
-        self.model, units, periods = model, model._units, model._occasions
-        self.seen = periods.any_in_primary(model._caught).T
-        self.at_large = periods.edges[:-1, None] <= model._stop
+    def __init__(self, problem: Problem[RobustLayout]) -> None:
+        layout = problem.layout
+        units = layout.units
+        self.problem = problem
+        self.seen = layout.seen.T
+        self.at_large = layout.occasions.edges[:-1, None] <= layout.stop
         lost = units.data.lost[units.source]
         alike = [np.arange(len(units))] if units.continuous else [units.stratum, lost, *self.seen]
         self.pattern, self.leaders = distinct(alike, len(units))
-        self._latest: tuple[bytes, Array] | None = None
 
-    def groups(self, designs: Mapping[str, Design], theta: Array, rng: np.random.Generator) -> Groups:
+    def groups(self, designs: Mapping[str, Design], theta: Array, rng: np.random.Generator) -> Alike:
         """Return the groups, after drawing each animal's individual effect given its history."""
-        model, nodes = self.model, self.model._nodes(theta)
-        sizes = model._units.weights.astype(np.int64)[:, None]
+        problem = self.problem
+        nodes = nodes_given(problem, problem.layout.histories, theta) if problem.effects else None
+        sizes = problem.units.weights.astype(np.int64)[:, None]
         if nodes is not None:
             sizes = rng.multinomial(sizes[:, 0], (nodes.posterior / nodes.posterior.sum(axis=0)).T)
         table = np.zeros((len(self.leaders), sizes.shape[1]), np.int64)
         np.add.at(table, self.pattern, sizes)
         pattern, node = np.nonzero(table)
         shifts = {} if nodes is None else {name: shift[node] for name, shift in nodes.shifts.items()}
-        values = model._probabilities(designs, theta, self.leaders[pattern], shifts)
-        return Groups(self.leaders[pattern], table[pattern, node], dict(zip(model._chain.n_slots, values, strict=True)))
+        values = trellis_values(problem, designs, theta, self.leaders[pattern], shifts)
+        return Alike(self.leaders[pattern], table[pattern, node], values)
 
-    def paths(self, groups: Groups, rng: np.random.Generator) -> Array:
+    def paths(self, groups: Alike, rng: np.random.Generator) -> Array:
         """Return each group's animals in each state, shape (n_primaries, 4, m). One lost on capture is then dead."""
-        chain, (unit, size, values) = self.model._chain, groups
+        chain = self.problem.layout.chain
+        unit, size, values = groups
         seen, at_large, unseen = self.seen[:, unit], self.at_large[:, unit], missed(chain, values["p"])
         # Backwards: the chance of each move together with the rest of the record.
         ahead, joint = np.ones((4, len(unit))), []
@@ -96,20 +100,21 @@ class Census:
 
     def _count(self, thetas: Array, rng: np.random.Generator) -> Array:
         """Return the counts, shape (n_draws, n_strata, len(COUNTS), n_primaries)."""
-        model, waiting = self.model, list[Groups]()
-        found = np.zeros((len(thetas), model._units.n_strata, len(COUNTS), len(self.seen)), np.int64)
+        problem = self.problem
+        waiting: list[Alike] = []
+        found = np.zeros((len(thetas), problem.units.n_strata, len(COUNTS), len(self.seen)), np.int64)
         for i, theta in enumerate(thetas, 1):
-            waiting.append(self.groups(model._designs, theta, rng))
+            waiting.append(self.groups(problem.designs, theta, rng))
             if len(waiting) * len(waiting[0].unit) < GROUPS_AT_ONCE and i < len(thetas):
                 continue
             units, sizes, values = zip(*waiting, strict=True)
             joined = {name: np.hstack([own[name] for own in values]) for name in values[0]}
-            groups = Groups(np.concatenate(units), np.concatenate(sizes), joined)
+            groups = Alike(np.concatenate(units), np.concatenate(sizes), joined)
             counts = self.paths(groups, rng)
             recruits = np.diff(groups.size - counts[:, WAITING], axis=0, prepend=0)
             wanted = np.array([counts[:, INSIDE], counts[:, INSIDE] + counts[:, OUTSIDE], recruits])
             draw = np.repeat(np.arange(i - len(waiting), i), [len(own) for own in units])
-            np.add.at(found, (draw, model._units.stratum[groups.unit]), np.moveaxis(wanted, 2, 0))
+            np.add.at(found, (draw, problem.units.stratum[groups.unit]), np.moveaxis(wanted, 2, 0))
             waiting = []
         return found
 
@@ -118,7 +123,9 @@ class Census:
 
         The counts are kept until the draws or the random numbers change, since each table of a posterior needs them.
         """
-        key = hashlib.sha256(thetas.tobytes() + repr(rng.bit_generator.state).encode()).digest()
-        if self._latest is None or self._latest[0] != key:
-            self._latest = key, self._count(thetas, rng)
-        return (self._latest[1][:, :, COUNTS.index(name), periods] * strata.T).sum(axis=1)
+        layout = self.problem.layout
+        digest = hashlib.sha256(thetas.tobytes() + repr(rng.bit_generator.state).encode()).digest()
+        key = (digest, *self.problem.designs.values(), self.problem.heterogeneity)
+        if layout.latest_census is None or layout.latest_census[0] != key:
+            layout.latest_census = key, self._count(thetas, rng)
+        return (layout.latest_census[1][:, :, COUNTS.index(name), periods] * strata.T).sum(axis=1)

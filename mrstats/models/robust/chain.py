@@ -6,6 +6,7 @@ each primary period and, in the full-capture likelihood, another for each that c
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -94,14 +95,24 @@ class Chain:
 
     @cached_property
     def trellis(self) -> Trellis:
-        """The trellis of the histories."""
-        periods, trellis = self.periods, Trellis(3 + self.entry, self.n_slots)
+        """The trellis of the histories. Without entry, each is given that it was seen in its first period."""
+        return self._trellis(self._seen_in)
+
+    def trellis_given(self, period: int | None) -> Trellis:
+        """Return the trellis without entry: undivided, or over the chance of being seen in `period` if it was."""
+        return self._trellis(None if period is None else lambda segment, _: self._if_seen_in(segment, period))
+
+    def _trellis(self, condition: Callable[[Segment, int], None] | None) -> Trellis:
+        """Return the trellis, in which `condition` adds the edges of the divisor of those that start in a period."""
+        periods = self.periods
+        trellis = Trellis(3 + self.entry, self.n_slots)
         if self.entry:
             self._enter(trellis.entry(), 0, 0)
         for t in range(periods.n_primaries):
             if not self.entry:
                 trellis.entry().edge(0, after(INSIDE))
-                self._seen_in(trellis.condition(), t)
+                if condition is not None:
+                    condition(trellis.condition(), t)
             for begin in range(periods.edges[t], periods.edges[t + 1], RESCALE_AFTER):
                 step, end = trellis.step(), min(begin + RESCALE_AFTER, periods.edges[t + 1])
                 inside = self._detect(step, begin, end)
@@ -113,14 +124,18 @@ class Chain:
         return trellis
 
     def seen_kernel(self, n_rows: int) -> HMMKernel:
-        """Return a kernel of p alone, for the chance of being seen if inside in the period at which a block starts."""
-        trellis = Trellis(1, {"p": len(self.p_occasion)})
+        """Return a kernel for the chance of being seen, if inside, in the period at which a block starts."""
+        trellis = Trellis(1, self.n_slots)
         for t in range(self.periods.n_primaries):
             self._seen_in(trellis.entry(), t)
         return trellis.kernel(np.zeros((1, n_rows), np.uint8))
 
-    def _seen_in(self, segment: Segment, t: int) -> None:
-        unseen = 0
+    def _if_seen_in(self, segment: Segment, t: int) -> None:
+        column = self.periods.n + t
+        segment.edge(0, after(0), column=column, yes=UNSEEN)
+        self._seen_in(segment, t, segment.edge(0, segment.node(), column=column, yes=[SEEN]))
+
+    def _seen_in(self, segment: Segment, t: int, unseen: int = 0) -> None:
         for slot in self.p_slot[self.periods.edges[t] : self.periods.edges[t + 1]]:
             segment.edge(unseen, after(0), ("p", slot))
             unseen = segment.edge(unseen, segment.node(), ("p", slot), no=ANY)

@@ -10,7 +10,7 @@ from mrstats.common.typing import Array
 from mrstats.data import CaptureHistories
 from mrstats.data.codes import ZERO
 from mrstats.models.robust.periods import Periods
-from mrstats.problem.fieldwork.groups import group_of_rows, sum_by_group
+from mrstats.problem.fieldwork.groups import Groups
 from mrstats.problem.fieldwork.records import Records
 
 NEGLIGIBLE = 0.02  # a total that lacks a smaller share of the animals is off by less than any likely standard error
@@ -27,11 +27,11 @@ class Coverage:
     def of(cls, data: CaptureHistories, periods: Periods, dots: Array, records: Records, by: list[str]) -> Coverage:
         """Measure it on the animals ever seen that were not lost before the period, in the groups by `by`."""
         rows = np.flatnonzero(data.freq)
-        group = np.unique(group_of_rows(data, by)[rows], return_inverse=True)[1]
+        groups = Groups.of_rows(data, by, rows)
         animals = data.freq[rows, None] * (periods.edges[:-1] <= records.stop[rows, None])
-        skipped = sum_by_group(group, animals * ~periods.any_in_primary(~dots[rows]))
-        share = skipped / np.maximum(sum_by_group(group, animals), 1)
-        some_seen = sum_by_group(group, periods.any_in_primary(data.codes[rows] > ZERO)) > 0
+        skipped = groups.total(animals * ~periods.any_in_primary(~dots[rows]))
+        share = skipped / np.maximum(groups.total(animals), 1)
+        some_seen = groups.any(periods.any_in_primary(data.codes[rows] > ZERO))
         return cls(np.where(some_seen, share, 0.0))
 
     @property

@@ -5,7 +5,6 @@ from __future__ import annotations
 import copy
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 
@@ -15,9 +14,11 @@ from mrstats.design.design import constant_predictor
 from mrstats.design.links import Link
 from mrstats.design.units import Units, distinct
 from mrstats.estimate.abundance import log_rising
-from mrstats.estimate.likelihood import KernelLikelihood, Likelihood
+from mrstats.estimate.likelihood import KernelLikelihood, Likelihood, single_blocks
 from mrstats.estimate.mixed import MixedLikelihood
+from mrstats.models.parts.unseen import number_missed
 from mrstats.models.robust.chain import Chain
+from mrstats.problem.fieldwork.groups import Groups
 
 MOST_GROUPED_PRIMARIES = 50  # a GroupedKernel does not rescale
 
@@ -35,7 +36,7 @@ class Patterns:
         self.seen, self.detections, strata = seen[leaders], detections[members], np.arange(units.n_strata)
         self.pattern_at = np.searchsorted(units.stratum[leaders], np.arange(units.n_strata + 1))
         self.group_at = np.searchsorted(pattern[members], np.arange(len(leaders) + 1))
-        self.blocks = np.column_stack([strata, np.ones_like(strata), strata, np.zeros_like(strata)])
+        self.blocks = single_blocks(strata, strata)
 
     def kernel(self, weights: Array, n_nodes: int) -> Kernel:
         """Return the kernel for these weights of the units."""
@@ -66,8 +67,8 @@ def _given_values(n_strata: int, n: int) -> Predictor:
 class GroupedLikelihood(KernelLikelihood):
     """A likelihood whose cost does not depend on the number of animals."""
 
-    def __init__(self, *parts: Any, patterns: Patterns) -> None:
-        super().__init__(*parts)
+    def __init__(self, plain: KernelLikelihood, patterns: Patterns) -> None:
+        vars(self).update(plain.__getstate__())
         self.patterns = patterns
 
     def compile(self) -> Objective:
@@ -94,7 +95,7 @@ class _Integral:
 
     def __call__(self, theta: Array) -> tuple[float, Array]:
         (effect,), size = self.likelihood.effects, len(theta)
-        rule = effect.rule(theta, self.likelihood.finer)
+        rule = effect.rule(theta)
         n = len(rule.log_mass)
         if n not in self.engines:
             self.engines[n] = self.likelihood.patterns.engine(self.likelihood, n)
@@ -113,7 +114,7 @@ class Sizes:
     probabilities of first capture by (group, occasion), and `edges` says where each group's periods begin in them.
     """
 
-    group: Array  # of each unit
+    groups: Groups  # of the units
     seen: Array  # (n_units, n_primaries)
     matrix: Array
     fixed: Array
@@ -124,11 +125,11 @@ class Sizes:
 
     def n_seen(self, weights: Array) -> Array:
         """Return the number of animals seen."""
-        return np.column_stack([np.bincount(self.group, weights * column) for column in self.seen.T]).ravel()
+        return self.groups.total(weights[:, None] * self.seen).ravel()
 
     def missed(self, theta: Array) -> Array:
         """Return the number of animals inside that were not seen."""
-        return np.where(np.isnan(self.fixed), np.exp(np.minimum(self.matrix @ theta, 200.0)), self.fixed)
+        return number_missed(self.matrix @ theta, self.fixed)
 
     def log_q(self, theta: Array) -> tuple[Array, Array]:
         """Return the log of the chance of being missed, and its derivatives."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from numbers import Real
 from typing import Any
 
@@ -12,7 +13,7 @@ from mrstats.common.errors import DataError
 from mrstats.common.legacy import Legacy
 from mrstats.common.typing import Array
 from mrstats.design.calendar.occasion_table import as_table
-from mrstats.design.calendar.occasions import Occasions, tidy
+from mrstats.design.calendar.occasions import Intervals, Occasions, OccasionTable, tidy
 from mrstats.design.units import Variable
 
 NOUN = "primary period"
@@ -38,9 +39,9 @@ class Periods(Occasions):
         self,
         n: int,
         labels: Any,
-        primaries: Any,
-        intervals: Any,
-        occasions: Any,
+        primaries: Sequence[int] | None,
+        intervals: Intervals = None,
+        occasions: OccasionTable = None,
         legacy: Legacy | None = None,
         **ages: Any,
     ) -> None:

@@ -3,18 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from mrstats.common.typing import Array
 from mrstats.estimate.parallel import progress_bar
-from mrstats.models.robust.census import missed
+from mrstats.models.robust.census import Census, missed
 from mrstats.models.robust.chain import INSIDE, Chain
+from mrstats.models.robust.layout import RobustLayout
+from mrstats.models.robust.values import designs_beyond_losses
+from mrstats.problem.problem import Problem
 from mrstats.results.checks import Counts
-
-if TYPE_CHECKING:
-    from mrstats.models.robust.model import RobustDesign
 
 
 def _between(chain: Chain, values: Mapping[str, Array], released: Array, rng: np.random.Generator) -> list[Array]:
@@ -62,9 +61,11 @@ def _within(
     return [np.array(expected), np.array(replicate)]
 
 
-def _unit_losses(model: RobustDesign) -> Array:
+def _unit_losses(problem: Problem[RobustLayout]) -> Array:
     """Return each unit's chance of being lost, shape (n_units, 2, n_occasions): the mean of those of its animals."""
-    rates, units, freq = model._loss_rates(), model._units, model._histories.freq
+    rates = problem.loss_rates
+    units = problem.units
+    freq = problem.histories.freq
     rows = np.flatnonzero(freq)
     unit = units.of_row[rows]
     animals = np.zeros((len(units), len(rates.table)))
@@ -75,13 +76,22 @@ def _unit_losses(model: RobustDesign) -> Array:
     return np.minimum(np.tensordot(shares, rates.table[..., 0], 1), 1.0)
 
 
-def robust_tables(model: RobustDesign, thetas: Array, rng: np.random.Generator, progress: bool | None) -> list[Counts]:
+def robust_tables(
+    problem: Problem[RobustLayout], thetas: Array, rng: np.random.Generator, progress: bool | None
+) -> list[Counts]:
     """Return both tables. Each draw first gives every animal its individual effect and its states."""
-    chain, periods, census, designs = model._chain, model._occasions, model._census, model._lifelong_designs()
-    k, labels, units, seen = periods.n_primaries, periods.primary_labels, model._units, census.seen
-    lost = units.data.lost[units.source] & (periods.primary[model._stop] == np.arange(k)[:, None])
+    layout = problem.layout
+    chain = layout.chain
+    periods = layout.occasions
+    units = layout.units
+    census = Census(problem)
+    designs = designs_beyond_losses(problem)
+    k = periods.n_primaries
+    labels = periods.primary_labels
+    seen = census.seen
+    lost = units.data.lost[units.source] & (periods.primary[layout.stop] == np.arange(k)[:, None])
     released, found = seen & ~lost, []
-    losses, marked = _unit_losses(model), np.cumsum(seen, axis=0) > seen
+    losses, marked = _unit_losses(problem), np.cumsum(seen, axis=0) > seen
     with progress_bar(len(thetas), "Simulating", progress) as bar:
         for theta in thetas:
             unit, size, values = groups = census.groups(designs, theta, rng)
@@ -97,7 +107,7 @@ def robust_tables(model: RobustDesign, thetas: Array, rng: np.random.Generator, 
     later = np.vstack([seen, np.ones(len(units), bool)])
     m_array = [np.bincount(later[t + 1 :].argmax(axis=0), units.weights * released[t], k - t) for t in range(k - 1)]
     moves = [f"{labels[t]} to {to}" for t in range(k - 1) for to in (*labels[t + 1 :], "never")]
-    catches = np.insert(units.weights @ model._caught, periods.edges[1:], seen @ units.weights)
+    catches = np.insert(units.weights @ layout.caught, periods.edges[1:], seen @ units.weights)
     surveys = [
         f"{label}, {what}"
         for label, size in zip(labels, np.diff(periods.edges), strict=True)

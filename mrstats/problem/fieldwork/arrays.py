@@ -1,20 +1,16 @@
-"""Arrays as data, and arrays as the sufficient statistics of histories."""
+"""Arrays as histories."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from mrstats._ext import ArrayKernel, Kernel, Objective, Predictor
 from mrstats.common.typing import Array
 from mrstats.data import CaptureHistories, DArray, MArray
 from mrstats.data.codes import DOT, ONE, TWO, ZERO
-from mrstats.design.coefficients import Coefficients
-from mrstats.design.units import Units
-from mrstats.estimate.likelihood import KernelLikelihood
-from mrstats.problem.fieldwork.records import Records
+
+ROUNDING = 1e-15  # keeps the sum of a row's chances below 1, as a multinomial draw demands
 
 
 class ArrayHistories(CaptureHistories):
@@ -27,14 +23,18 @@ class ArrayHistories(CaptureHistories):
     array_row: Array
 
     @classmethod
-    def of(cls, arrays: tuple[MArray | DArray, ...]) -> ArrayHistories:
+    def of(cls, given: MArray | DArray | tuple[MArray, DArray]) -> ArrayHistories:
         """Convert an m-array, a d-array, or the pair."""
-        head, width = arrays[0], arrays[0].counts.shape[1]
+        arrays: tuple[MArray | DArray, ...] = given if isinstance(given, tuple) else (given,)
+        head = arrays[0]
+        width = head.counts.shape[1]
         never = head.released - sum(array.counts.sum(axis=1) for array in arrays)
         counts = np.column_stack([*(array.counts for array in arrays), never])
         row, column = np.nonzero(counts)
-        which, occasion = column // width, column % width + 1
-        codes, searched = np.full((len(row), width + 1), ZERO, np.uint8), np.ones((len(row), width + 1), bool)
+        which = column // width
+        occasion = column % width + 1
+        codes = np.full((len(row), width + 1), ZERO, np.uint8)
+        searched = np.ones(codes.shape, bool)
         lost = np.zeros(len(row), bool)
         for k, array in enumerate(arrays):
             if isinstance(array, MArray):
@@ -48,7 +48,8 @@ class ArrayHistories(CaptureHistories):
         groups = head.covariates.iloc[row]
         self = cls.from_arrays(codes, counts[row, column], lost, groups, labels=head.labels, searched_dead=searched)
         assert isinstance(self, cls)
-        self.arrays, self.array_row = arrays, row
+        self.arrays = arrays
+        self.array_row = row
         return self
 
     def describe_row(self, i: int) -> str:
@@ -59,7 +60,9 @@ class ArrayHistories(CaptureHistories):
         """Sum a value for each animal over each row of the array."""
         return np.bincount(self.array_row, self.freq * values, len(self.arrays[0].released))
 
-    def redrawn(self, phi: Array, p: Array, found: Array, fidelity: Array, rng: np.random.Generator) -> Any:
+    def redrawn(
+        self, phi: Array, p: Array, found: Array, fidelity: Array, rng: np.random.Generator
+    ) -> MArray | DArray | tuple[MArray, DArray]:
         """Return arrays with the same releases and new encounters.
 
         The arguments, shape (n_intervals, n_histories), are the probabilities of surviving, of then being seen, of
@@ -73,70 +76,27 @@ class ArrayHistories(CaptureHistories):
                 p = p * array.surveyed[rows]
             else:
                 found = found * array.surveyed[rows]
-        live, dead, inside, outside = np.zeros_like(phi), np.zeros_like(phi), np.zeros(len(rows)), np.zeros(len(rows))
+        live, dead = np.zeros((2, *phi.shape))
+        inside, outside = np.zeros((2, len(rows)))
         for t in range(phi.shape[1]):
             inside = inside + (head.cohort[rows] == t)
             stays = inside * phi[:, t] * fidelity[:, t]
-            live[:, t], dead[:, t] = stays * p[:, t], (inside + outside) * found[:, t]
-            inside, outside = stays - live[:, t], outside * phi[:, t] + (inside * phi[:, t] - stays)
+            live[:, t] = stays * p[:, t]
+            dead[:, t] = (inside + outside) * found[:, t]
+            outside = outside * phi[:, t] + (inside * phi[:, t] - stays)
+            inside = stays - live[:, t]
         cells = np.hstack([live if isinstance(array, MArray) else dead for array in self.arrays])
-        cells /= np.maximum(cells.sum(axis=1, keepdims=True), 1.0) * (1 + 1e-15)
+        cells /= np.maximum(cells.sum(axis=1, keepdims=True), 1.0) * (1 + ROUNDING)
         counts = np.zeros((len(head.released), cells.shape[1]), np.int64)
         counts[rows] = rng.multinomial(head.released[rows], np.column_stack([cells, np.zeros(len(rows))]))[:, :-1]
-        new = []
+        new: list[Any] = []
         for array, part in zip(self.arrays, np.hsplit(counts, len(self.arrays)), strict=True):
             options = {"cohort": array.cohort, "labels": array.labels, "covariates": array.covariates}
             new.append(type(array)(part, array.released, surveyed=array.surveyed, **options))
             new[-1].joint = array.joint
-        return new[0] if len(new) == 1 else tuple(new)
+        return new[0] if len(new) == 1 else (new[0], new[1])
 
 
-class Tally:
-    """Sums weighted histories into the counts of an `ArrayKernel`, one array for each stratum."""
-
-    def __init__(self, recovery: str | None, units: Units, records: Records, sign: Array) -> None:
-        self.recovery, self.shape = recovery, (units.n_strata, len(sign), 4)
-        slots = np.arange(len(sign))[:, None]
-        slot, alive = np.nonzero((slots >= records.first) & (slots < records.last))
-        ended = np.flatnonzero(records.stop > records.last)
-        self.unit = np.concatenate([alive, ended])
-        kind = np.concatenate([sign[slot, alive] < 0, 3 - records.found[ended]])
-        place = units.stratum[self.unit], np.concatenate([slot, records.last[ended]]), kind
-        self.cell = np.ravel_multi_index(place, self.shape)
-        strata = np.arange(units.n_strata)
-        start = units.start[np.searchsorted(units.stratum, strata)]
-        self.blocks = np.column_stack([strata, np.ones_like(strata), strata, start])
-        self.ones = np.ones(units.n_strata)
-        self._own = units.weights, self._count(units.weights)
-
-    def _count(self, weights: Array) -> ArrayKernel:
-        counts = np.bincount(self.cell, weights[self.unit], np.prod(self.shape))
-        return ArrayKernel(self.recovery, counts.reshape(self.shape))
-
-    def kernel(self, weights: Array) -> ArrayKernel:
-        """Return the kernel for these weights of the units."""
-        return self._own[1] if weights is self._own[0] else self._count(weights)
-
-
-class ArrayLikelihood(KernelLikelihood):
-    """A likelihood with no continuous individual covariate, whose cost does not depend on the number of animals."""
-
-    def __init__(
-        self,
-        coefficients: Coefficients,
-        weights: Array,
-        kernel: Kernel,
-        names: Sequence[str | Predictor],
-        blocks: Array,
-        tally: Tally,
-    ) -> None:
-        super().__init__(coefficients, weights, kernel, names, blocks)
-        self.tally = tally
-
-    def compile(self) -> Objective:
-        """Return the engine on the arrays."""
-        return self.engine_for(self.tally.kernel(self.weights), self.tally.blocks, self.tally.ones)
-
-    def compile_by_unit(self) -> Objective:
-        """Return the engine on the histories."""
-        return self.engine()
+def as_histories(dataset: CaptureHistories | MArray | DArray | tuple[MArray, DArray]) -> CaptureHistories:
+    """Return histories as they are, and arrays as `ArrayHistories`."""
+    return dataset if isinstance(dataset, CaptureHistories) else ArrayHistories.of(dataset)

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +18,7 @@ from mrstats.common.typing import Array
 from mrstats.data import CaptureHistories
 from mrstats.data.codes import ZERO
 from mrstats.design.units import distinct
-from mrstats.problem.fieldwork.groups import group_of_rows, possible_groups
+from mrstats.problem.fieldwork.groups import Groups, possible_groups
 from mrstats.problem.fieldwork.records import Records
 
 CLEAR = 1e-3  # the level at which the rates of groups that no model names are taken to differ
@@ -39,12 +40,6 @@ class Captures(NamedTuple):
         row, occasion = np.nonzero((data.codes > ZERO) & alive & (data.freq > 0)[:, None])
         return cls(data, row, occasion, occasion > records.first[row], events[row, occasion])
 
-    @classmethod
-    def with_losses(cls, data: CaptureHistories, records: Records) -> Captures:
-        """List the captures, with not being released as the event."""
-        at_last = np.arange(data.n_occasions) == records.last[:, None]
-        return cls.of(data, records, at_last & (data.lost & ~records.found)[:, None])
-
     def tally(self, cell: Array, n_cells: int = 0) -> tuple[Array, Array]:
         """Return the number of events and of captures in each cell, given the cell of each capture."""
         animals = self.data.freq[self.row]
@@ -64,12 +59,13 @@ class Captures(NamedTuple):
 
         Binomial tails and Bonferroni's bound both err on the side of no difference.
         """
-        data, n = self.data, len(self.row)
+        data = self.data
+        n = len(self.row)
         code = data.codes[self.row, self.occasion]
-        cell = distinct([group_of_rows(data, groups)[self.row], self.occasion, self.marked, code], n)[0]
+        cell = distinct([Groups.of_rows(data, groups).index[self.row], self.occasion, self.marked, code], n)[0]
         events, captures = self.tally(cell)
         expected = data.freq[self.row] * (events / captures)[cell]
-        level = group_of_rows(data, [name])[self.row]
+        level = Groups.of_rows(data, [name]).index[self.row]
         tails = []
         for keys in ([level], [level, self.occasion]):
             part = distinct(keys, n)[0]
@@ -113,7 +109,7 @@ class Rates:
         """Return the rates by `groups`, and by any other covariate that clearly changes them."""
         data = captures.data
         names = [*groups, *captures.overlooked(groups)]
-        group = group_of_rows(data, names)
+        group = Groups.of_rows(data, names).index
         codes, place = np.unique(data.codes[captures.row, captures.occasion], return_inverse=True)
         state = np.zeros(256, int)
         state[codes] = np.arange(len(codes))
@@ -147,19 +143,53 @@ class Rates:
         return np.asarray(caught * self.table[self.group[:, None], marked.astype(int), occasion, self.state[codes]])
 
 
-def loss_rates(data: CaptureHistories, records: Records, groups: Sequence[str]) -> Rates:
-    """Return the chance that an animal is not released."""
-    if not (data.lost & ~records.found)[data.freq > 0].any():
-        return Rates.never(*data.codes.shape)
-    return Rates.of(Captures.with_losses(data, records), groups)
+class Losses:
+    """The animals of a study that were caught and not released. Each answer is worked out once."""
 
+    def __init__(self, data: CaptureHistories, records: Records) -> None:
+        self.data = data
+        self.records = records
+        self.exist = bool(data.lost.any())
+        self._rates: dict[tuple[str, ...], Rates] = {}
+        self._pvalues: dict[str, float] = {}
 
-def share_removed(captures: Captures, groups: Sequence[str]) -> Array:
-    """Return, for each row and occasion, the share of all the animals caught in its group that were not released."""
-    group, n_occasions = group_of_rows(captures.data, groups), captures.data.n_occasions
-    cell = group[captures.row] * n_occasions + captures.occasion
-    lost, caught = captures.tally(cell, (group.max() + 1) * n_occasions)
-    return (lost / np.maximum(caught, 1)).reshape(-1, n_occasions)[group]
+    @cached_property
+    def _captures(self) -> Captures:
+        at_last = np.arange(self.data.n_occasions) == self.records.last[:, None]
+        return Captures.of(self.data, self.records, at_last & self._removed[:, None])
+
+    @property
+    def _removed(self) -> Array:
+        """Whether each row was lost on capture. One found dead was not, whatever the sign of its frequency."""
+        return np.asarray(self.data.lost & ~self.records.found)
+
+    def rates(self, groups: Sequence[str]) -> Rates:
+        """Return the chance that an animal is not released, by `groups` and by whatever else clearly changes it."""
+        key = tuple(groups)
+        if key not in self._rates:
+            happens = self._removed[self.data.freq > 0].any()
+            self._rates[key] = Rates.of(self._captures, groups) if happens else Rates.never(*self.data.codes.shape)
+        return self._rates[key]
+
+    def share_removed(self, groups: Sequence[str]) -> Array:
+        """Return, for each row and occasion, the share of the animals caught in its group that were not released."""
+        captures = self._captures
+        own = Groups.of_rows(self.data, groups)
+        n_occasions = self.data.n_occasions
+        cell = own.index[captures.row] * n_occasions + captures.occasion
+        lost, caught = captures.tally(cell, len(own) * n_occasions)
+        return (lost / np.maximum(caught, 1)).reshape(-1, n_occasions)[own.index]
+
+    @cached_property
+    def clear_differences(self) -> list[str]:
+        """The covariates between whose levels the share lost clearly differs."""
+        return self._captures.overlooked([]) if self.exist else []
+
+    def pvalue(self, name: str) -> float:
+        """Test whether the share lost is the same at each level of a covariate."""
+        if name not in self._pvalues:
+            self._pvalues[name] = self._captures.pvalue([], name)
+        return self._pvalues[name]
 
 
 def remove_losses(codes: Array, blank: Array, rates: Rates, rng: np.random.Generator, dead: int | None = None) -> Array:

@@ -36,7 +36,8 @@ def _has_layout(codes: Array, from_array: bool) -> bool:
 def _could_be_pairs(data: CaptureHistories) -> bool:
     if data.coding or data.n_occasions % 2 or data.n_occasions < 4:
         return False
-    rows, from_array = np.flatnonzero(data.freq), isinstance(data, ArrayHistories)
+    rows = np.flatnonzero(data.freq)
+    from_array = isinstance(data, ArrayHistories)
     return _has_layout(data.codes[rows[:SAMPLE]], from_array) and _has_layout(data.codes[rows], from_array)
 
 
@@ -48,7 +49,8 @@ def _log_chance(data: CaptureHistories) -> float:
     seen = data.codes > ZERO
     last = first_and_last(seen)[1]
     released = seen & ~(data.lost[:, None] & (np.arange(data.n_occasions) == last[:, None]))
-    totals, found = data.freq @ released, 0.0
+    totals = data.freq @ released
+    found = 0.0
     live = np.flatnonzero(totals[0::2]) * 2
     for dead in range(1, data.n_occasions - 1, 2):
         neighbours = [*live[live < dead][-1:], *live[live > dead][:1]]
@@ -71,7 +73,8 @@ def _shuns_even_occasions(data: CaptureHistories) -> bool:
 
 def _shows_pairs(codes: Array) -> bool:
     """Whether histories with the layout of pairs have it for any reason but that they hold next to nothing."""
-    alive, died = (codes[:, 0::2] > ZERO).sum(axis=1), (codes[:, 1::2] > ZERO).any(axis=1)
+    alive = (codes[:, 0::2] > ZERO).sum(axis=1)
+    died = (codes[:, 1::2] > ZERO).any(axis=1)
     if (codes[:, 1::2] == DOT).all():
         return False
     return bool((alive > 1).any() or (died.any() and not died.all()))
@@ -84,7 +87,7 @@ def check_for_pairs(
 
     One that `has_fixed` values may be saying that nobody looked at the even occasions.
     """
-    data = ArrayHistories.of((dataset,)) if isinstance(dataset, MArray) else dataset
+    data = ArrayHistories.of(dataset) if isinstance(dataset, MArray) else dataset
     if not isinstance(data, CaptureHistories) or not _could_be_pairs(data):
         return
     if not needs_deaths:

@@ -42,7 +42,7 @@ def plot_risk(results: Boosted, ax: Axes | None) -> Axes:
         if validation.stopping == ".632":
             blend = validation.criterion - validation.criterion[0]
             ax.plot(risk.index, blend, color=style.COLOURS[2], linestyle="-.", label=f"{validation.stopping} estimate")
-    fitted = (llf[0] - llf) / results._source._likelihood.weights.sum()
+    fitted = (llf[0] - llf) / results._source.likelihood.weights.sum()
     ax.plot(fitted, color=style.COLOURS[1], linestyle="--", label="fitted to all the data")
     return _finish(results, ax)
 
@@ -74,7 +74,7 @@ def plot_coefficients(results: Boosted, name: str, ax: Axes | None) -> Axes:
         raise FormulaError(f"{name} has no coefficients to draw but an intercept. Leave out coefficients=True.")
     path = results.path[[f"{name}:{column}" for column in columns]].set_axis(columns, axis=1)
     # The leaders are those that move the linear predictor most, whatever the units of their columns.
-    design = results.model._designs[name]
+    design = results.problem.designs[name]
     gram, sums, total = design.cross_products()
     spread = pd.Series(np.sqrt(np.abs(gram.diagonal() / total - (sums / total) ** 2)), index=design.names)
     effect = path.iloc[results.mstop].abs() * spread.reindex(columns)
@@ -102,8 +102,8 @@ def plot_descent(results: Boosted, name: str, options: Mapping[str, Any], ax: Ax
 
 def partial_effect(results: Boosted, name: str, grid: pd.DataFrame) -> Array:
     """Return the linear predictor at each row of `grid`, averaged over an even sample of the animals' cells."""
-    model = results.model
-    design, theta = model._designs[name], results._theta[model._coefficients.slices[name]]
+    problem = results.problem
+    design, theta = problem.designs[name], results._theta[problem.coefficients.slices[name]]
     cells, given = design.cells, {str(key): column.to_numpy() for key, column in grid.items()}
     # The occasion brings its covariates with it, but a number that only passes through the occasions does not.
     given = {key: values for key, values in cells.complete(given).items() if not pd.isna(values).any()}
@@ -130,7 +130,7 @@ def _values(design: Design, variable: str, n: int) -> Array:
 
 def plot_partial(results: Boosted, name: str, x: Sequence[str], by: str | None, ax: Axes | None) -> Axes:
     """Draw what `Boosted.plot_partial` describes."""
-    design, variables = results.model._designs[name], [*x, *([by] if by else [])]
+    design, variables = results.problem.designs[name], [*x, *([by] if by else [])]
     for variable in variables:
         if variable not in design.variables:
             raise FormulaError(f"{name} does not depend on {variable!r}. {suggest(variable, design.variables)}")

@@ -13,12 +13,14 @@ from mrstats.common.errors import FormulaError, suggest
 from mrstats.common.typing import Array
 from mrstats.design.terms.factors import locate
 from mrstats.estimate.fitting.information import BOUNDARY, CONFOUNDED, FIXED, OK
+from mrstats.problem.problem import Problem
 from mrstats.results.quantities.lifetime import timed_columns
 
 if TYPE_CHECKING:
     from mrstats.design.cells import Cells
     from mrstats.design.design import Design
-    from mrstats.models.base import Model
+
+    pass
     from mrstats.results.base import Reporting
 
 MOST_SERIES = 10  # a factor with more levels is held at one, unless `by` names it
@@ -50,11 +52,11 @@ def lay_out(
     results: Reporting, name: str, x: str | None, by: str | Sequence[str] | None, at: Mapping[str, Any]
 ) -> Layout:
     """Return the layout of what `Reporting.plot` describes."""
-    design = results.model._designs[name]
+    design = results.problem.designs[name]
     cells = design.cells
-    x = x or [*axis_choices(results.model, name), cells.clock[0]][0]
+    x = x or [*axis_choices(results.problem, name), cells.clock[0]][0]
     asked = [by] if isinstance(by, str) else list(by or ())
-    table, following = _cells_to_draw(results.model, name, x, [*asked, *at])
+    table, following = _cells_to_draw(results.problem, name, x, [*asked, *at])
     _check_variables(name, table, x, asked, at)
     numeric = [v for v in design.variables if is_numeric(design, v)]
     timed = timed_columns(design, table)
@@ -100,11 +102,11 @@ def lay_out(
     return Layout(x, series, {**at, **shared, **means}, places, x in (*timed, "age", "cohort"))
 
 
-def _cells_to_draw(model: Model, name: str, x: str, named: Sequence[str]) -> tuple[pd.DataFrame, list[str]]:
+def _cells_to_draw(problem: Problem, name: str, x: str, named: Sequence[str]) -> tuple[pd.DataFrame, list[str]]:
     """Return the rows of the estimates with the variables that matter to the plot, and those that follow from `x`."""
-    design = model._designs[name]
+    design = problem.designs[name]
     cells = design.cells
-    quantity = model._quantity(name)
+    quantity = problem.quantity(name)
     table = quantity.labels
     if x not in cells.clock:
         wanted = {x, *named, *design.variables}
@@ -193,9 +195,9 @@ def split(table: pd.DataFrame, groups: list[str]) -> list[tuple[dict[str, Any], 
     return [(dict(zip(groups, key, strict=True)), rows) for key, rows in found]
 
 
-def axis_choices(model: Model, name: str) -> list[str]:
+def axis_choices(problem: Problem, name: str) -> list[str]:
     """Return the variables worth plotting a parameter against, the best first."""
-    design, table = model._designs[name], model._quantity(name).labels
+    design, table = problem.designs[name], problem.quantity(name).labels
     numeric = [v for v in design.variables if is_numeric(design, v) and v != "Time"]
     clock = [v for v in design.cells.clock if v in table and not _finer_clocks(design, table, v)][:1]
     return [*numeric, *clock] or list(table.columns[:1])

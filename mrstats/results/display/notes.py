@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -10,17 +9,14 @@ import pandas as pd
 
 from mrstats.estimate.fitting.information import BOUNDARY, CONFOUNDED, has_walls
 from mrstats.estimate.fitting.starts import starts_note
+from mrstats.results.display.summary import listing
 from mrstats.results.inference.curves import stale_smoothing
+from mrstats.results.remarks import model_notes
 
 if TYPE_CHECKING:
     from mrstats.results.fitted import Results
 
 UNUSUAL = "unusual"  # confounded, and not just as the ends of every model with time are
-
-
-def listing(items: Sequence[str], most: int = 8) -> str:
-    """Join the first `most` items, and count the rest."""
-    return ", ".join(items[:most]) + (f" and {len(items) - most} more" if len(items) > most else "")
 
 
 def cell_names(name: str, labels: pd.DataFrame) -> list[str]:
@@ -35,19 +31,19 @@ def cell_names(name: str, labels: pd.DataFrame) -> list[str]:
 def troubled_cells(results: Results) -> dict[str, list[str]]:
     """Return the names of the estimates that are confounded, of those on a boundary, and of the `UNUSUAL`."""
     found: dict[str, list[str]] = {CONFOUNDED: [], BOUNDARY: [], UNUSUAL: []}
-    model = results.model
+    problem = results.problem
     information = results._fit.information
-    walled = any(has_walls(design.link) for design in model._designs.values())
+    walled = any(has_walls(design.link) for design in problem.designs.values())
     if not (information.flat.size or information.null.size or walled):
         return found
-    for name in model._reported():
-        quantity = model._quantity(name)
+    for name in problem.designs:
+        quantity = problem.quantity(name)
         status = information.status(quantity, results._theta, quantity.jacobian(results._theta))
         rows = {CONFOUNDED: status == CONFOUNDED, BOUNDARY: status == BOUNDARY}
         if rows[CONFOUNDED].any():
             usual = information.is_confounded(quantity.jacobian(information.generic))
             if name == "phi" and "time" in quantity.labels:
-                last = model._cells[name].values(["time"], np.zeros(1, int), -1)["time"]
+                last = problem.cells[name].values(["time"], np.zeros(1, int), -1)["time"]
                 usual &= quantity.labels["time"].to_numpy() == last
             rows[UNUSUAL] = rows[CONFOUNDED] & ~usual
         for kind, chosen in rows.items():
@@ -83,7 +79,7 @@ def identifiability(results: Results) -> str | None:
 
 def _varying_partner(results: Results) -> str | None:
     """Return the parameter of detection, if both it and phi have a value of their own at each time."""
-    designs = results.model._designs
+    designs = results.problem.designs
     timed = [name for name, design in designs.items() if {"time", "primary"} & set(design.variables)]
     return next((name for name in ("p", "r", "f") if name in timed and "phi" in timed), None)
 
@@ -105,5 +101,5 @@ def fit_notes(results: Results) -> list[str]:
             "estimate one that allows for the boundary."
         )
     if results._fit.scores is not None:
-        notes += results._fit.scores.notes(results.model._coefficients.penalty_labels)
-    return [note for note in notes if note] + results.model._notes(results)
+        notes += results._fit.scores.notes(results.problem.coefficients.penalty_labels)
+    return [note for note in notes if note] + model_notes(results)

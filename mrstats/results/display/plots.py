@@ -34,9 +34,9 @@ def plot_parameter(
     ax: Axes | None,
 ) -> Axes:
     """Draw what `Reporting.plot` describes."""
-    model = results.model
+    problem = results.problem
     layout = lay_out(results, name, x, by, at)
-    ax = style.axes(ax, layout.x, f"{model._parameters[name].meaning} ({name})")
+    ax = style.axes(ax, layout.x, f"{problem.parameters[name].meaning} ({name})")
     for i, (levels, rows, carried) in enumerate(layout.series):
         colour, marker, line = style.look(i)
         found = results.get_prediction(rows, which=name).summary_frame(alpha, simultaneous=simultaneous)
@@ -51,7 +51,7 @@ def plot_parameter(
     if layout.places is not None:
         style.label_places(ax, layout.places)
     held = layout.held
-    effects = model._heterogeneity
+    effects = problem.heterogeneity
     if effects and not effects.classed and name in effects.distributions:
         held = held | {"individual effect": 0}
     if held:

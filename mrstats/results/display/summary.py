@@ -35,6 +35,11 @@ def number(value: float, digits: int = 4) -> str:
     return f"{value:.{digits if abs(value) < 1000 else min(digits, 2)}f}"
 
 
+def listing(items: Sequence[str], most: int = 8) -> str:
+    """Join the first `most` items, and count the rest."""
+    return ", ".join(items[:most]) + (f" and {len(items) - most} more" if len(items) > most else "")
+
+
 def facts(pairs: Sequence[tuple[str, object]]) -> Table:
     """Return labelled values in two columns, reading down the first and then the second."""
     cells = [(f"{label}:", str(value)) for label, value in pairs] + [("", "")] * (len(pairs) % 2)

@@ -11,7 +11,6 @@ import ast
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -31,24 +30,22 @@ from mrstats.estimate.smoothing.basis_scores import (
     finer_sizes,
     score_pvalue,
 )
-
-if TYPE_CHECKING:
-    from mrstats.models.base import Model
+from mrstats.problem.problem import Problem
 
 SCREEN = 0.01  # the share of sound fits that pay for a refit
 CLEAR_GAIN = 10.0  # in AIC: a model this far behind has essentially no support (Burnham and Anderson 2004)
 
 
-def basis_notes(model: Model, fit: estimator.Fit, c_hat: float) -> list[str]:
+def basis_notes(problem: Problem, fit: estimator.Fit, c_hat: float) -> list[str]:
     """Return a note for each ``bs`` or ``te`` that fits clearly better with a larger `k`."""
-    if not fit.converged or all(curve.random for curve in model._coefficients.curves):
+    if not fit.converged or all(curve.random for curve in problem.coefficients.curves):
         return []
     notes = []
     try:
         with one_blas_thread():
-            for name, code in _suspects(model, fit, c_hat):
-                larger = _larger(model._designs[name], code)
-                gain = _gain(model, fit, c_hat, name, code)
+            for name, code in _suspects(problem, fit, c_hat):
+                larger = _larger(problem.designs[name], code)
+                gain = _gain(problem, fit, c_hat, name, code)
                 if gain > CLEAR_GAIN:
                     notes.append(
                         f"{code} in {name} is too coarse for these data: {larger} lowers the "
@@ -75,29 +72,29 @@ def _swapped(term: Term, old: str, new: str) -> Term:
     return term._replace(factors=tuple(new if code == old else code for code in term.factors))
 
 
-def _with_terms(model: Model, name: str, terms: Sequence[Term]) -> Model:
-    formula = replace(model._designs[name].formula, terms=tuple(dict.fromkeys(terms)))
-    return model._with_designs({name: model._design(name, formula)})
+def _with_terms(problem: Problem, name: str, terms: Sequence[Term]) -> Problem:
+    formula = replace(problem.designs[name].formula, terms=tuple(dict.fromkeys(terms)))
+    return problem.with_designs({name: problem.design(name, formula)})
 
 
-def _carried(model: Model, theta: Array, other: Model) -> Array:
+def _carried(problem: Problem, theta: Array, other: Problem) -> Array:
     """Return working coefficients for `other` that agree with `theta` by name, and are otherwise 0."""
-    params = dict(zip(model.exog_names, model._coefficients.transform @ theta, strict=True))
-    return other._coefficients.working(np.array([params.get(name, 0.0) for name in other.exog_names]))
+    params = dict(zip(problem.coefficients.names, problem.coefficients.transform @ theta, strict=True))
+    return other.coefficients.working(np.array([params.get(name, 0.0) for name in other.coefficients.names]))
 
 
-def _suspects(model: Model, fit: estimator.Fit, c_hat: float) -> list[tuple[str, str]]:
+def _suspects(problem: Problem, fit: estimator.Fit, c_hat: float) -> list[tuple[str, str]]:
     """Return the parameter and the code of each curve that fails the screen."""
-    information = cell_information(model._coefficients, fit.optimum)
+    information = cell_information(problem.coefficients, fit.optimum)
     pvalue: Callable[[Curve, float], float]
     found = []
-    for name, design in model._designs.items():
+    for name, design in problem.designs.items():
         curves = [curve for curve in design.basis.encoding.curves if not curve.random]
         if not curves:
             continue
-        scores = cell_scores(model._likelihood, fit.optimum, name)
+        scores = cell_scores(problem.likelihood, fit.optimum, name)
         if scores is None:
-            pvalue = _AddedColumns(model, fit.optimum.theta, name, c_hat).pvalue
+            pvalue = _AddedColumns(problem, fit.optimum.theta, name, c_hat).pvalue
         else:
             pvalue = partial(binned_pvalue, design, scores / c_hat)
         for curve in curves:
@@ -114,16 +111,16 @@ def _code(design: Design, curve: Curve) -> str:
 class _AddedColumns:
     """The screen for a likelihood that has no score by cell: the larger bases are built, beside the fitted ones."""
 
-    def __init__(self, model: Model, theta: Array, name: str, c_hat: float) -> None:
-        self.design = design = model._designs[name]
+    def __init__(self, problem: Problem, theta: Array, name: str, c_hat: float) -> None:
+        self.design = design = problem.designs[name]
         terms = list(design.formula.terms)
         for curve in (curve for curve in design.basis.encoding.curves if not curve.random):
             code = _code(design, curve)
             terms.append(_swapped(design.basis.encoding.terms[curve.columns[0]], code, _larger(design, code)))
-        wider = _with_terms(model, name, terms)
-        self.both = wider._designs[name]
-        gradient = wider._likelihood.objective(_carried(model, theta, wider))[1]
-        self.score = gradient[wider._coefficients.slices[name]] / c_hat
+        wider = _with_terms(problem, name, terms)
+        self.both = wider.designs[name]
+        gradient = wider.likelihood.objective(_carried(problem, theta, wider))[1]
+        self.score = gradient[wider.coefficients.slices[name]] / c_hat
 
     def pvalue(self, curve: Curve, information: float) -> float:
         """Return the p-value for the larger basis of `curve`, given the information in one cell."""
@@ -134,15 +131,15 @@ class _AddedColumns:
         return score_pvalue(self.score, information * self.both.gram, old, new)
 
 
-def _gain(model: Model, fit: estimator.Fit, c_hat: float, name: str, code: str) -> float:
+def _gain(problem: Problem, fit: estimator.Fit, c_hat: float, name: str, code: str) -> float:
     """Return the fall in the AIC from the larger basis, with the smoothing of both chosen alike."""
-    design = model._designs[name]
-    larger = _with_terms(model, name, [_swapped(term, code, _larger(design, code)) for term in design.formula.terms])
+    design = problem.designs[name]
+    larger = _with_terms(problem, name, [_swapped(term, code, _larger(design, code)) for term in design.formula.terms])
     how = estimator.Choosing("aicp" if fit.criterion == "aicp" else "reml", c_hat)
-    theta = fit.optimum.warm_start(model._likelihood).theta
+    theta = fit.optimum.warm_start(problem.likelihood).theta
     if (fit.criterion, fit.c_hat) != (how.criterion, c_hat):
-        fit = estimator.fit(model._likelihood, how, WarmStart(theta))
-    other = estimator.fit(larger._likelihood, how, WarmStart(_carried(model, theta, larger)))
+        fit = estimator.fit(problem.likelihood, how, WarmStart(theta))
+    other = estimator.fit(larger.likelihood, how, WarmStart(_carried(problem, theta, larger)))
     if not (fit.converged and other.optimum.converged):
         return 0.0
     return 2 * (other.optimum.llf - fit.optimum.llf) / c_hat - 2 * (other.information.edf - fit.information.edf)

@@ -14,6 +14,7 @@ from mrstats.estimate.fitting.information import BOUNDARY, OK
 from mrstats.estimate.fitting.ruler import ruler_of
 from mrstats.estimate.parallel import one_blas_thread
 from mrstats.estimate.profiling.limits import Limits, distinct_rows, has_profile
+from mrstats.problem.abilities import HasLatentCovariate
 from mrstats.results.prediction import Inferred, check_alpha
 
 if TYPE_CHECKING:
@@ -32,7 +33,7 @@ def profile_limits(
     results: Results, quantity: Quantity, rows: Array, alpha: float, widen: Array | float = 1.0
 ) -> tuple[Array, Array]:
     """Return the profile limits of `rows`, with each deviance divided by c-hat and by `widen`."""
-    limits = Limits(results.model._likelihood, results._fit, quantity)
+    limits = Limits(results.problem.likelihood, results._fit, quantity)
     with one_blas_thread():
         return limits.of(rows, check_alpha(alpha), results.scale * widen)
 
@@ -47,14 +48,15 @@ def smoothing_allowance(results: Results, quantity: Quantity, status: Array) -> 
 
 def _work_of_a_row(results: Results, quantity: Quantity) -> float:
     """Return about what both limits of one row cost. It follows from sizes alone, so a table is the same anywhere."""
-    model = results.model
+    problem = results.problem
     size = len(results._theta)
-    designs = model._coefficients.designs.values()
-    cells = len(model._likelihood.weights) * sum(design.cells.n_slots for design in designs)
-    if model._heterogeneity:
+    designs = problem.coefficients.designs.values()
+    cells = len(problem.likelihood.weights) * sum(design.cells.n_slots for design in designs)
+    if problem.heterogeneity:
         cells *= NODES
-    if latent := getattr(model, "_latent", None):
-        cells *= latent.bins.n
+    latent = problem.family.ability(HasLatentCovariate)
+    if latent is not None and latent.bins is not None:
+        cells *= latent.bins[0]
     call = CALL + cells + size * (size + len(quantity.fixed))
     if quantity.composite:  # its derivatives are differences
         call += size * CALL
@@ -73,7 +75,7 @@ def with_constants(results: Results, quantity: Quantity, found: Inferred) -> Inf
     rows &= quantity.is_level(ends)
     if not rows.any():
         return found
-    steps = FAR * np.diag(ruler_of(results.model._coefficients).units)
+    steps = FAR * np.diag(ruler_of(results.problem.coefficients).units)
     rows &= quantity.is_level(np.vstack([end + sign * steps for end in ends for sign in (1, -1)]))
     constant = Inferred(
         found.estimate, np.zeros(len(rows)), found.estimate, found.estimate, np.full(len(rows), OK, object)
@@ -86,7 +88,7 @@ def with_boundary_intervals(results: Results, quantity: Quantity, found: Inferre
     wanted = found.status == BOUNDARY
     if not (wanted.any() and results.converged):
         return found
-    if quantity.composite and not ruler_of(results.model._coefficients).at_edge(results._theta).any():
+    if quantity.composite and not ruler_of(results.problem.coefficients).at_edge(results._theta).any():
         return found  # no estimate is on a boundary: it is the function that has no slope here
     rows = np.flatnonzero(wanted & has_profile(quantity, results._theta))
     if not len(rows):

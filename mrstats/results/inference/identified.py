@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,26 +11,24 @@ from mrstats.design.formulas.formula import parse
 from mrstats.design.quantity import Quantity
 from mrstats.estimate.fitting.fit import Fit, fit
 from mrstats.estimate.fitting.information import BOUNDARY, CONFOUNDED, FIXED, NULL_LEAK
-from mrstats.estimate.fitting.optimise import MAX_STEPS
 from mrstats.estimate.fitting.rank import confounded_directions
 from mrstats.estimate.fitting.ruler import ruler_of
 from mrstats.estimate.parallel import one_blas_thread
-
-if TYPE_CHECKING:
-    from mrstats.models.base import Model
+from mrstats.problem.problem import Problem
+from mrstats.problem.solving import Request, estimate
 
 
 class Identified:
     """The structure of one model's likelihood. Nothing is worked out until it is asked for."""
 
-    def __init__(self, model: Model) -> None:
-        self.model = model
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
 
     @cached_property
     def _directions(self) -> tuple[Array, Array]:
-        unpenalised = self.model._coefficients.penalties.sum(axis=0) == 0
+        unpenalised = self.problem.coefficients.penalties.sum(axis=0) == 0
         with one_blas_thread():
-            return confounded_directions(self.model._likelihood, unpenalised)
+            return confounded_directions(self.problem.likelihood, unpenalised)
 
     def confounded(self, quantity: Quantity, theta: Array, embedding: Array | None = None) -> Array:
         """Return whether no amount of data could tell each value apart from others.
@@ -44,12 +41,12 @@ class Identified:
         if embedding is None:
             embedding = np.eye(len(generic))
         jacobian = quantity.needs_identified(theta, embedding @ generic) @ embedding
-        return ruler_of(self.model._coefficients).leans(jacobian, null, NULL_LEAK) & np.isnan(quantity.fixed)
+        return ruler_of(self.problem.coefficients).leans(jacobian, null, NULL_LEAK) & np.isnan(quantity.fixed)
 
     @cached_property
     def _peak(self) -> Fit:
         with one_blas_thread():
-            return fit(self.model._likelihood)
+            return fit(self.problem.likelihood)
 
     def runs_away(self, quantity: Quantity) -> Array:
         """Return whether the likelihood, without any prior, leaves each value that rests on unseen animals open."""
@@ -61,18 +58,18 @@ class Identified:
     @cached_property
     def stranded(self) -> list[str]:
         """The parameters that run to a boundary when each has only an intercept."""
-        model = self.model
+        problem = self.problem
         constant = {
-            name: model._design(name, parse("1", design.formula.engine))
-            for name, design in model._designs.items()
-            if design.n_cells and not model._parameters[name].nuisance
+            name: problem.design(name, parse("1", design.formula.engine))
+            for name, design in problem.designs.items()
+            if design.n_cells and not problem.parameters[name].nuisance
         }
-        simple = model._with_designs(constant)
+        simple = problem.with_designs(constant)
         with one_blas_thread():
-            plain = simple._estimate("reml", None, MAX_STEPS)
+            plain = estimate(simple, Request())
         found = []
-        for name in simple._reported():
-            quantity = simple._quantity(name)
+        for name in simple.designs:
+            quantity = simple.quantity(name)
             theta = plain.optimum.theta
             status = plain.information.status(quantity, theta, quantity.jacobian(theta))
             if set(status) - {FIXED} and set(status) <= {FIXED, BOUNDARY, CONFOUNDED}:

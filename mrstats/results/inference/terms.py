@@ -15,7 +15,7 @@ from mrstats.common.typing import Array
 from mrstats.design.coefficients import Coefficients
 from mrstats.design.formulas.formula import Term
 from mrstats.design.terms.contrasts import level_pairs, plain_terms, term_contrasts
-from mrstats.results.display.notes import listing
+from mrstats.results.display.summary import listing
 from mrstats.results.inference.hypotheses import Estimated, Wald
 
 if TYPE_CHECKING:

@@ -5,7 +5,8 @@ from __future__ import annotations
 from mrstats.common.errors import IdentifiabilityWarning, warn
 from mrstats.common.typing import Array
 from mrstats.design.quantity import Quantity
-from mrstats.results.display.notes import cell_names, listing
+from mrstats.results.display.notes import cell_names
+from mrstats.results.display.summary import listing
 
 
 def warn_of_uninformed(name: str, quantity: Quantity, theta: Array) -> None:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,9 +15,7 @@ from mrstats.design.links import LOGIT, POSITIVE, REAL
 from mrstats.design.quantity import LinearQuantity, Quantity
 from mrstats.design.tracing import TracedSeries
 from mrstats.estimate.abundance import HorvitzThompson
-
-if TYPE_CHECKING:
-    from mrstats.models.base import Model
+from mrstats.problem.problem import Problem
 
 LINKS = {"identity": REAL, "log": POSITIVE, "logit": LOGIT}
 PREDICT = "predict"  # starts the key of a prediction
@@ -52,8 +50,8 @@ class Values:
     its rows apart, or a number if there is one row. ``values["phi:Intercept"]`` is a coefficient.
     """
 
-    def __init__(self, model: Model, source: Source) -> None:
-        self._model, self._source, self._n_predictions = model, source, 0
+    def __init__(self, problem: Problem, source: Source) -> None:
+        self._problem, self._source, self._n_predictions = problem, source, 0
 
     def _table(self, key: Hashable, make: Callable[[], Quantity]) -> Any:
         return self._source(key, lambda: (quantity := make(), row_index(quantity.labels)))
@@ -62,27 +60,27 @@ class Values:
         if not isinstance(name, str):
             raise TypeError(f"Index the values by a parameter's or a coefficient's name, not {name!r}; or use .params.")
         if ":" not in name:
-            return self._table(name, lambda: self._model._quantity(name))
-        if name not in self._model.exog_names:
-            raise KeyError(f"There is no coefficient {name!r}. {suggest(name, self._model.exog_names)}")
+            return self._table(name, lambda: self._problem.quantity(name))
+        if name not in self._problem.coefficients.names:
+            raise KeyError(f"There is no coefficient {name!r}. {suggest(name, self._problem.coefficients.names)}")
         return self.params[name]
 
     @property
     def params(self) -> pd.Series:
         """The coefficients, on the link scale."""
-        names, transform = pd.Index(self._model.exog_names), self._model._coefficients.transform
+        names, transform = pd.Index(self._problem.coefficients.names), self._problem.coefficients.transform
         return self._source(("params",), lambda: (LinearQuantity(pd.DataFrame(index=names), REAL, transform), names))
 
     def predict(self, exog: Any, *, which: str | None = None) -> pd.Series:
         """Return a parameter at given values of its variables, as the results' `predict` does."""
         self._n_predictions += 1
         key = (PREDICT, which, self._n_predictions, _contents(exog))
-        return self._source(key, lambda: (quantity := self._model._quantity(which, exog), quantity.labels.index))
+        return self._source(key, lambda: (quantity := self._problem.quantity(which, exog), quantity.labels.index))
 
     def abundance(self, *, by: str | Sequence[str] | None = None) -> Any:
         """Return the column ``estimate`` of the results' `abundance`, indexed as a parameter is."""
         names = [by] if isinstance(by, str) else list(by or ())
-        return self._table(("abundance", *names), lambda: self._model._abundance(names))
+        return self._table(("abundance", *names), lambda: self._problem.abundance(names))
 
 
 def _is_prediction(key: Hashable) -> bool:
@@ -114,7 +112,7 @@ def _labels(found: Any, values: Array) -> pd.DataFrame:
     return found.index.to_frame(index=False) if all(found.index.names) else pd.DataFrame(index=found.index)
 
 
-def _shared_parts(model: Model, used: Mapping[Hashable, Quantity]) -> dict[Hashable, tuple[Quantity, Array | None]]:
+def _shared_parts(problem: Problem, used: Mapping[Hashable, Quantity]) -> dict[Hashable, tuple[Quantity, Array | None]]:
     """Return the quantity behind each one that a function reads, and the matrix that adds up its rows, if any.
 
     Under a conditional likelihood, abundances vary with the luck of who was caught. Those that count the same animals
@@ -125,7 +123,7 @@ def _shared_parts(model: Model, used: Mapping[Hashable, Quantity]) -> dict[Hasha
     if len(counts) < 2:
         return found
     names = list(dict.fromkeys(name for key in counts if isinstance(key, tuple) for name in key[1:]))
-    finest = counts.get(("abundance", *names)) or model._abundance(names)
+    finest = counts.get(("abundance", *names)) or problem.abundance(names)
     for key, quantity in counts.items():
         member = np.ones((len(quantity.labels), len(finest.labels)))
         for name, column in quantity.labels.items():
@@ -136,7 +134,7 @@ def _shared_parts(model: Model, used: Mapping[Hashable, Quantity]) -> dict[Hasha
 
 
 def derived_quantity(
-    model: Model, point: Callable[[Quantity], Array], function: Callable[[Values], Any], link: str
+    problem: Problem, point: Callable[[Quantity], Array], function: Callable[[Values], Any], link: str
 ) -> Quantity:
     """Call `function` at the values that `point` gives, to learn which quantities it reads; return it as one."""
     if link not in LINKS:
@@ -159,10 +157,10 @@ def derived_quantity(
             moved, index = make()
             return _labelled(moved.value_at(moved.eta(given[WORKING])), index)
 
-        return _flatten(function(Values(model, source)), values[0].dtype.type)
+        return _flatten(function(Values(problem, source)), values[0].dtype.type)
 
     with np.errstate(all="ignore"):
-        found = function(Values(model, at_estimates))
+        found = function(Values(problem, at_estimates))
     values, scale = _flatten(found), LINKS[link]
     labels = _labels(found, values)
     if not used:
@@ -173,8 +171,8 @@ def derived_quantity(
             "come from Series whose labels differ: phi carries the start of an interval and p its end."
         )
     if any(map(_is_prediction, list(used)[1:])):  # its table may be made from what was read before, and move with it
-        size = model._coefficients.size
+        size = problem.coefficients.size
         used[WORKING] = LinearQuantity(pd.DataFrame(index=pd.RangeIndex(size)), REAL, np.eye(size)), None
-    behind = _shared_parts(model, {key: quantity for key, (quantity, _) in used.items()})
+    behind = _shared_parts(problem, {key: quantity for key, (quantity, _) in used.items()})
     parts = list(dict.fromkeys(part for part, _ in behind.values()))
     return Computed(labels, scale, parts, evaluate)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,15 +16,9 @@ from mrstats.design.design import Design
 from mrstats.design.formulas.expression import plain_columns
 from mrstats.design.links import LOGIT, POSITIVE, REAL
 from mrstats.design.quantity import Quantity
-from mrstats.results.display.notes import listing
-
-if TYPE_CHECKING:
-    from mrstats.models.base import Model
-
-
-def timed_columns(design: Design, table: pd.DataFrame) -> list[str]:
-    """Return the columns of a table of cells that the occasion settles."""
-    return [name for name in table if name in ("time", "Time", *design.cells.clock, *design.cells.occasions.table)]
+from mrstats.problem.problem import Problem
+from mrstats.problem.quantities import timed_columns
+from mrstats.results.display.summary import listing
 
 
 def _distinct(table: pd.DataFrame) -> pd.DataFrame:
@@ -43,9 +37,9 @@ def _informed(design: Design, table: pd.DataFrame) -> Array:
     return ~design.uninformed(plain_columns(table), len(table))
 
 
-def cumulative_survival(model: Model, start: Any, at: Mapping[str, Any] | None) -> Quantity:
+def cumulative_survival(problem: Problem, start: Any, at: Mapping[str, Any] | None) -> Quantity:
     """Return the chance that an animal marked at the occasion `start` is alive at each later one."""
-    design, table = model._designs[model._parameter("phi")], model._quantity("phi").labels
+    design, table = problem.designs[problem.parameter("phi")], problem.quantity("phi").labels
     occasions, at = design.cells.occasions, dict(at or {})
     times = getattr(occasions, "primary_labels", occasions.labels)  # in a robust design, survival is between periods
     labels, elapsed = list(times[:-1]), np.append(0.0, np.cumsum(occasions.intervals))
@@ -57,7 +51,7 @@ def cumulative_survival(model: Model, start: Any, at: Mapping[str, Any] | None) 
         age = at.pop("Age", design.cells.discrete["Age"].levels.min())
         path["Age"] = tidy(age + elapsed[first:-1] - elapsed[first])
     settled = {"cohort": labels[first], "Cohort": elapsed[first], "new": 0}
-    built_in = model._spec.design_variables
+    built_in = problem.spec.design_variables
     path = path.assign(**{k: v for k, v in settled.items() if k in table and k in built_in})
     aged = [name for name in AGE_VARIABLES if name in built_in]
     groups = _held_at(table.drop(columns=[*timed_columns(design, table), *aged, *path], errors="ignore"), at)
@@ -70,13 +64,13 @@ def cumulative_survival(model: Model, start: Any, at: Mapping[str, Any] | None) 
     return Computed(
         ends,
         LOGIT,
-        [model._quantity("phi", cells)],
+        [problem.quantity("phi", cells)],
         lambda phi: np.cumprod(phi.reshape(len(groups), -1) ** intervals, 1),
     )
 
 
-def _residents(table: pd.DataFrame, model: Model) -> pd.DataFrame:
-    return table[table["new"] == 0] if "new" in table and "new" in model._design_variables else table
+def _residents(table: pd.DataFrame, problem: Problem) -> pd.DataFrame:
+    return table[table["new"] == 0] if "new" in table and "new" in problem.family.variables else table
 
 
 def _life_table_ages(design: Design, clock: str, seen: Array) -> Array:
@@ -104,14 +98,14 @@ def _has_level(design: Design, cells: pd.DataFrame) -> bool:
     return True
 
 
-def life_expectancy(model: Model, at: Mapping[str, Any] | None) -> Quantity:
+def life_expectancy(problem: Problem, at: Mapping[str, Any] | None) -> Quantity:
     """Return the expected time left to live, at each cell of phi."""
-    design = model._designs[model._parameter("phi")]
-    table = _held_at(_residents(model._quantity("phi").labels, model), at)
+    design = problem.designs[problem.parameter("phi")]
+    table = _held_at(_residents(problem.quantity("phi").labels, problem), at)
     clock = next((name for name in ("Age", "age") if name in table), None)
     if clock is None:
-        return Computed(table, POSITIVE, [model._quantity("phi", table)], lambda phi: 1 / np.abs(np.log(phi)))
-    ages = _life_table_ages(design, clock, np.unique(model._quantity("phi").labels[clock]))
+        return Computed(table, POSITIVE, [problem.quantity("phi", table)], lambda phi: 1 / np.abs(np.log(phi)))
+    ages = _life_table_ages(design, clock, np.unique(problem.quantity("phi").labels[clock]))
     others = [name for name in table if name not in ("Age", "age")]
     groups = _distinct(table[others])
     cells = groups.merge(pd.DataFrame({clock: ages}), how="cross")
@@ -126,13 +120,11 @@ def life_expectancy(model: Model, at: Mapping[str, Any] | None) -> Quantity:
     informed = informed.reshape(len(groups), -1)
     complete = np.logical_and.accumulate(informed[:, ::-1], axis=1)[:, ::-1].ravel()[row]
     if not reached.all():
-        problem = f"No animal informs phi at {clock} {listing([f'{age:g}' for age in ages[~reached]])}"
+        fault = f"No animal informs phi at {clock} {listing([f'{age:g}' for age in ages[~reached]])}"
         advice = "Join that age to a neighbour with age_classes=."
         if not complete.any():
-            raise DataError(f"{problem}, so life expectancy cannot be estimated. {advice}")
-        warn(
-            f"{problem}, so younger animals have no life expectancy and are left out. {advice}", IdentifiabilityWarning
-        )
+            raise DataError(f"{fault}, so life expectancy cannot be estimated. {advice}")
+        warn(f"{fault}, so younger animals have no life expectancy and are left out. {advice}", IdentifiabilityWarning)
     if not complete.any():
         raise DataError("The data do not inform phi at every later age for any of its cells. Simplify its formula.")
     widths = np.append(np.diff(ages), np.inf)
@@ -146,18 +138,18 @@ def life_expectancy(model: Model, at: Mapping[str, Any] | None) -> Quantity:
             left[:, k] = within + np.where(through == 0, 0.0, through * left[:, k + 1])
         return left[:, :-1].ravel()[row[complete]]
 
-    phi = model._quantity("phi", cells[known])
+    phi = problem.quantity("phi", cells[known])
     with np.errstate(all="ignore"):
         fixed = remaining(phi.fixed)  # the NaN of an estimated cell reaches every age that depends on it
     return Computed(table[complete].reset_index(drop=True), POSITIVE, [phi], remaining, fixed)
 
 
-def transients(model: Model) -> Quantity:
+def transients(problem: Problem) -> Quantity:
     """Return the share of newly marked animals that leave at once (Pradel, Hines, Lebreton and Nichols 1997)."""
-    names = [name for name in ("F", "phi") if name in model._designs and "new" in model._designs[name].variables]
-    if not names or "new" not in model._design_variables:
+    names = [name for name in ("F", "phi") if name in problem.designs and "new" in problem.designs[name].variables]
+    if not names or "new" not in problem.family.variables:
         raise FormulaError("transients() needs a survival model with new in the formula for phi (in MRR, for F).")
-    design, table = model._designs[names[0]], model._quantity(names[0]).labels
+    design, table = problem.designs[names[0]], problem.quantity(names[0]).labels
     occasions = design.cells.occasions
     table = table[table["new"] == 1]
     if "time" not in table and np.ptp(occasions.intervals) > 0:
@@ -166,7 +158,7 @@ def transients(model: Model) -> Quantity:
     if not len(table):
         raise DataError(f"No cell of {names[0]} has both new and old animals, so there is nothing to compare.")
     slot = pd.Index(occasions.labels).get_indexer(table["time"]) if "time" in table else 0
-    parts = [model._quantity(names[0], table.assign(new=new)) for new in (1, 0)]
+    parts = [problem.quantity(names[0], table.assign(new=new)) for new in (1, 0)]
     return Computed(
         table.drop(columns="new"), REAL, parts, lambda new, old: 1 - (new / old) ** occasions.intervals[slot]
     )

@@ -14,7 +14,8 @@ from mrstats.design.computed import Computed
 from mrstats.design.links import REAL
 from mrstats.design.quantity import Quantity
 from mrstats.estimate.fitting.information import BOUNDARY, OK
-from mrstats.results.display.notes import cell_names, listing
+from mrstats.results.display.notes import cell_names
+from mrstats.results.display.summary import listing
 from mrstats.results.prediction import check_alpha
 from mrstats.results.quantities.lifetime import timed_columns
 
@@ -72,8 +73,8 @@ def _separate(slopes: Array, rows: Array, name: str) -> Array:
 
 def process_variance(results: Reporting, name: str, alpha: float) -> pd.DataFrame:
     """Do what `Reporting.process_variance` describes."""
-    model, name = results.model, results.model._parameter(name)
-    design, quantity = model._designs[name], model._quantity(name)
+    problem, name = results.problem, results.problem.parameter(name)
+    design, quantity = problem.designs[name], problem.quantity(name)
     labels = quantity.labels.reset_index(drop=True)
     timed = timed_columns(design, labels)
     factors = design.basis.encoding.factors.values()
@@ -88,7 +89,7 @@ def process_variance(results: Reporting, name: str, alpha: float) -> pd.DataFram
         message = f"{listing(edge)} on a boundary had to be left out, so the process variance is too small."
         warn(message, IdentifiabilityWarning)
     others = [column for column in labels if column not in timed]
-    slopes = quantity.jacobian(model._coefficients.start)
+    slopes = quantity.jacobian(problem.coefficients.start)
     table = []
     for key, group in labels.groupby(others, sort=False, observed=True) if others else [((), labels)]:
         rows = _separate(slopes, group.index[found.status[group.index] == OK].to_numpy(), name)

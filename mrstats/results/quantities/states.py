@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,16 +10,20 @@ import pandas as pd
 from mrstats.common.errors import DataError
 from mrstats.common.limits import MAX_STATE_CELLS, check_limit
 from mrstats.common.typing import Array
+from mrstats.problem.abilities import HasStates
+from mrstats.problem.problem import Problem
 
-if TYPE_CHECKING:
-    from mrstats.models.base import Model
 
-
-def state_table(model: Model, theta: Array, most_likely: bool) -> pd.DataFrame:
+def state_table(problem: Problem, theta: Array, most_likely: bool) -> pd.DataFrame:
     """Return what `Results.states` describes, or `Results.most_likely_path`."""
-    if model._from_arrays:
+    if problem.from_arrays:
         raise DataError("An array does not keep the animals' histories, so it has no states. Fit the histories.")
-    states, unit, data = model._states(theta), model._units.of_row, model._histories
+    family = problem.family.ability(HasStates)
+    if family is None:
+        raise TypeError(f"{problem.name} has no hidden states.")
+    states = family.states(problem, theta)
+    unit = problem.units.of_row
+    data = problem.histories
     time, n_states = np.arange(len(next(iter(states.clock.values())))), len(states.names)
     check_limit(len(unit) * len(time) * n_states, MAX_STATE_CELLS, "states (rows x occasions x states)")
     row, time = np.nonzero((time >= states.start[unit, None]) & (time < states.stop[unit, None]) & (unit >= 0)[:, None])

@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-import copy
 import itertools
 from collections.abc import Mapping, Sequence
 from numbers import Real
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -16,22 +15,22 @@ from mrstats.common.typing import Array, Seed
 from mrstats.design.formulas.formula import Term
 from mrstats.design.terms.learners import INTERCEPT, Learners, Linear, unreduced
 from mrstats.design.terms.trees import CELL, Saturated, trees_of
-from mrstats.design.units import APART, Variable
+from mrstats.design.units import Variable
 from mrstats.estimate.boosting.booster import Booster, Component
 from mrstats.estimate.boosting.validation import STOPPING, TUNERS, Validator
 from mrstats.estimate.fitting.fit import ImpossibleStartError
 from mrstats.estimate.parallel import check_count, one_blas_thread, spawn_seeds
+from mrstats.problem.problem import Problem
+from mrstats.problem.solving import impossible
 from mrstats.results.boosted import Boosted, Menu, Record
-
-if TYPE_CHECKING:
-    from mrstats.models.base import Model
 
 METHODS = ("em", "mc")
 DEFAULT_NU = 0.25
+Steps = float | Mapping[str, float | Sequence[float]] | Sequence["Steps"]
 
 
 def run_boost(
-    model: Model,
+    problem: Problem,
     mstop: int | None,
     nu: Any,
     validation: int,
@@ -53,9 +52,9 @@ def run_boost(
     if mstop is not None and check_count("mstop", mstop, 0) > MAX_BOOST_ITERATIONS and validation:
         raise ValueError(f"Validation runs at most {MAX_BOOST_ITERATIONS:,} iterations. Lower mstop and raise nu.")
     with one_blas_thread():
-        working, booster = make_booster(model, df, draws if method == "mc" else None)
+        working, booster = make_booster(problem, df, draws if method == "mc" else None)
     parts = booster.components
-    grid = step_grid(model, list(parts), DEFAULT_NU if nu is None else nu)
+    grid = step_grid(problem, list(parts), DEFAULT_NU if nu is None else nu)
     tuned = np.flatnonzero([part.selects for part in parts.values()])
     if tuning and (len(grid) > 1 or len(tuned) < 2 or (tuning == "search" and len(tuned) > 2)):
         raise ValueError(
@@ -66,7 +65,9 @@ def run_boost(
         tuning = "search" if len(tuned) == 2 else "balance"
     for_resamples, for_fit = spawn_seeds(seed, 2)
     if validation:
-        validator = Validator(booster, working._resampler(), validation, mstop, for_resamples, n_jobs, progress)
+        validator = Validator(
+            booster, working.family.resampler(working), validation, mstop, for_resamples, n_jobs, progress
+        )
         trial = TUNERS[tuning](validator, grid[0], tuned) if tuning else validator.best(grid)
         found, path = validator.finish(trial, stopping, for_fit)
         steps, mstop = trial.nu, found.mstop
@@ -78,72 +79,67 @@ def run_boost(
         name: Menu(part.design.names, part.labels, part.terms, part.learners.terms, part.learners.empty)
         for name, part in parts.items()
     }
-    results = Boosted(model, Record(method, booster.draws, steps, menus, path, found), mstop)
+    results = Boosted(problem, Record(method, booster.draws, steps, menus, path, found), mstop)
     results._warn()
     return results
 
 
-def make_booster(model: Model, df: Any = 1, draws: int | None = None) -> tuple[Model, Booster]:
+def make_booster(problem: Problem, df: Any = 1, draws: int | None = None) -> tuple[Problem, Booster]:
     """Return the model as the loop works with it, and what runs the loop."""
-    for name, design in model._designs.items():
+    for name, design in problem.designs.items():
         if design.link.constrained and design.n_cells:
             raise FormulaError(
                 f"The {design.link.name} link does not keep {name} between 0 and 1, and neither would boosting. Use "
                 "the logit link, or another that does."
             )
-        if model._parameters[name].nuisance and (design.boost_only or design.curves):
+        if problem.parameters[name].nuisance and (design.boost_only or design.curves):
             raise FormulaError(
                 f"Boosting fits {name} in full and chooses none of its terms, so its formula cannot have a tree, a "
                 "learner(), a penalised spline or a random effect. Use plain terms."
             )
-    trees = {name: trees_of(design) for name, design in model._designs.items()}
-    working = _by_unit(model) if any(trees.values()) else _pooled(model)
+    trees = {name: trees_of(design) for name, design in problem.designs.items()}
+    # A tree must see the gradient in every cell, and so needs a stratum for each distinct history.
+    working = problem.with_spec(problem.spec.with_units_apart()) if any(trees.values()) else _pooled(problem)
     designs, learners = {}, {}
-    for name, design in working._designs.items():
+    for name, design in working.designs.items():
         if trees[name]:
             cells, n = design.cells, int(np.prod(design.cells.shape))
             cells.discrete[CELL] = Variable(np.arange(n).reshape(cells.shape), np.arange(n), False)
         design = unreduced(design, extra=[Term((f"tree({CELL})",))] if trees[name] else [])
-        learners[name] = Learners(design, whole=model._parameters[name].nuisance)
+        learners[name] = Learners(design, whole=problem.parameters[name].nuisance)
         designs[name] = Saturated(design) if trees[name] else design
-    working = working._with_designs(designs)
-    slices, start = working._coefficients.slices, np.zeros(working._coefficients.size)
+    working = working.with_designs(designs)
+    slices, start = working.coefficients.slices, np.zeros(working.coefficients.size)
     flexibility, components = _degrees_of_freedom(learners, df), {}
     for name, design in designs.items():
-        own = model._designs[name]
-        given = own.basis.transform @ model._coefficients.start[model._coefficients.slices[name]]
+        own = problem.designs[name]
+        given = own.basis.transform @ problem.coefficients.start[problem.coefficients.slices[name]]
         start[[slices[name].start + design.names.index(column) for column in own.names]] = given
         if learners[name].linear or trees[name]:
             components[name] = Component(design, slices[name], learners[name], trees[name], flexibility[name])
     if not components:
         raise FormulaError("Every parameter is fixed, so there is nothing to boost.")
     if any(trees.values()):
-        before, after = model._likelihood.objective(model._coefficients.start), working._likelihood.objective(start)
+        before, after = problem.likelihood.objective(problem.coefficients.start), working.likelihood.objective(start)
         if not np.isclose(before[0], after[0], rtol=1e-9):
             raise FormulaError(
                 "This likelihood cannot be shared out between the animals, as a tree needs. Use linear learners and "
                 "splines."
             )
-    if draws and working._likelihood.imputed(0) is None:
+    if draws and working.likelihood.imputed(0) is None:
         draws = None
     try:
-        return working, Booster(working._likelihood, components, start, draws)
+        return working, Booster(working.likelihood, components, start, draws)
     except ImpossibleStartError:
-        raise working._impossible(start) from None
+        raise impossible(working, start) from None
 
 
-def _laid_out_again(model: Model) -> Model:
-    model._lay_out()
-    model._designs = {name: design.on(model._cells[name]) for name, design in model._designs.items()}
-    return model
-
-
-def _pooled(model: Model) -> Model:
+def _pooled(problem: Problem) -> Problem:
     """Return the model with its individual factors stored by animal, if continuous covariates already are.
 
     Boosting is for many covariates, and every combination of their levels would otherwise be a stratum.
     """
-    spec, units = model._spec, model._units
+    spec, units = problem.spec, problem.units
     coded = {
         variable for formula in spec.formulas.values() for variable in formula.names(only=spec.scope.factor_makers)
     }
@@ -152,18 +148,8 @@ def _pooled(model: Model) -> Model:
     needed |= {variable for rules in spec.rules.values() for rule in rules for variable in rule.variables}
     few = {name for name, v in units.discrete.items() if len(v.levels) <= 12 and name not in units.data.varying}
     if not (units.continuous and few - needed) or len(units) > 200 * units.n_strata:
-        return model
-    other = model._with_designs({})
-    other._spec = copy.copy(spec)
-    other._spec.by_row = few - needed
-    return _laid_out_again(other)
-
-
-def _by_unit(model: Model) -> Model:
-    """Return the model with a stratum for each distinct history, so that a tree can see the gradient in every cell."""
-    other, spec = model._with_designs({}), copy.copy(model._spec)
-    other._spec, spec.columns, spec.variables = spec, [*spec.columns, APART], spec.variables | {APART}
-    return _laid_out_again(other)
+        return problem
+    return problem.with_spec(spec.with_by_row(few - needed))
 
 
 def _positive(option: str, value: Any, largest: float) -> float:
@@ -195,16 +181,16 @@ def _degrees_of_freedom(learners: Mapping[str, Learners], df: Any) -> dict[str, 
     return {name: np.array([value(name, learner) for learner in own.linear]) for name, own in learners.items()}
 
 
-def step_grid(model: Model, names: Sequence[str], nu: Any) -> list[Array]:
+def step_grid(problem: Problem, names: Sequence[str], nu: Any) -> list[Array]:
     """Return each choice of steps that `nu` gives: a number, a mapping by parameter, or lists in place of either."""
 
     def is_list(value: Any) -> bool:
         return not hasattr(value, "keys") and np.ndim(value) == 1
 
     if is_list(nu):
-        grid = [steps for choice in nu for steps in step_grid(model, names, choice)]
+        grid = [steps for choice in nu for steps in step_grid(problem, names, choice)]
     elif hasattr(nu, "keys"):
-        given = {model._parameter(name): nu[name] for name in nu.keys()}  # noqa: SIM118 (a Series iterates over values)
+        given = {problem.parameter(name): nu[name] for name in nu.keys()}  # noqa: SIM118 (a Series iterates over values)
         choices = [value if is_list(value) else [value] for value in (given.get(name, DEFAULT_NU) for name in names)]
         grid = [np.array([_positive("nu", step, 4.0) for step in steps]) for steps in itertools.product(*choices)]
     else:

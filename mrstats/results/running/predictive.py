@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -13,12 +12,11 @@ from mrstats.common.typing import Array
 from mrstats.data import CaptureHistories
 from mrstats.data.codes import ZERO
 from mrstats.estimate.parallel import progress_bar
-from mrstats.problem.fieldwork.arrays import ArrayHistories
+from mrstats.problem.fieldwork.arrays import as_histories
 from mrstats.problem.fieldwork.records import Trials
+from mrstats.problem.problem import Problem
 from mrstats.results.checks import Counts
-
-if TYPE_CHECKING:
-    from mrstats.models.structure import Structure
+from mrstats.results.remarks import HasPredictiveTables
 
 Tally = dict[tuple[int, int], float]  # counts by row and column
 NEVER = 2**30
@@ -66,43 +64,52 @@ def _table(
     return Counts(name, meaning, [label(*cell) for cell in cells], counts[0], expected[0], counts[1:], expected[1:])
 
 
-def _trial_table(model: Structure, thetas: Array, rng: np.random.Generator) -> Counts:
+def _trial_table(problem: Problem, thetas: Array, rng: np.random.Generator) -> Counts:
     """Return the fates of the releases of a likelihood that follows each for one interval, and has no histories."""
-    data, expected, replicated = model._histories, [], []
+    data, expected, replicated = problem.histories, [], []
 
     def by_interval(trials: Trials, counts: Array) -> Array:
         return np.column_stack([np.bincount(trials.slot, column) for column in counts.T]).ravel()
 
     for theta in thetas:
-        trials = model._trials(theta)
+        trials = problem.trials(theta)
         assert trials is not None
         animals = data.freq[trials.row]
         expected.append(by_interval(trials, animals[:, None] * trials.chances))
         replicated.append(by_interval(trials, rng.multinomial(animals, trials.chances.clip(0.0, 1.0))))
     assert trials is not None
     observed = by_interval(trials, animals[:, None] * (trials.outcome[:, None] == np.arange(3)))
-    cells = [f"{time}: {fate}" for time in model._occasions.labels for fate in ("not seen", "recaptured", "found dead")]
+    cells = [
+        f"{time}: {fate}" for time in problem.occasions.labels for fate in ("not seen", "recaptured", "found dead")
+    ]
     used = np.flatnonzero(np.any(expected, axis=0))
     means, drawn = np.array(expected)[:, used], np.array(replicated)[:, used]
     meaning = "what became of each release with a recorded value, by the next occasion"
     return Counts("m-array", meaning, [cells[i] for i in used], observed[used], means, drawn, means)
 
 
-def simulated_tables(model: Structure, thetas: Array, rng: np.random.Generator, progress: bool | None) -> list[Counts]:
+def predictive_tables(problem: Problem, thetas: Array, rng: np.random.Generator, progress: bool | None) -> list[Counts]:
+    """Return the tables of a posterior predictive check: the family's own, if it has them."""
+    family = problem.family.ability(HasPredictiveTables)
+    if family is not None:
+        return family.predictive_tables(problem, thetas, rng, progress)
+    return _simulated_tables(problem, thetas, rng, progress)
+
+
+def _simulated_tables(problem: Problem, thetas: Array, rng: np.random.Generator, progress: bool | None) -> list[Counts]:
     """Return the tables of the data and of a data set simulated from each row of `thetas`."""
-    data = model._histories
-    if "p" in model._parameters and model._trials(thetas[0]) is not None:
-        return [_trial_table(model, thetas, rng)]
+    data = problem.histories
+    if "p" in problem.parameters and problem.trials(thetas[0]) is not None:
+        return [_trial_table(problem, thetas, rng)]
     found = [_tallies(data)]
     with progress_bar(len(thetas), "Simulating", progress) as bar:
         for theta in thetas:
-            new = model._simulate(theta, rng)
-            if model._from_arrays:
-                new = ArrayHistories.of(new if isinstance(new, tuple) else (new,))
-            found.append(_tallies(new))
+            found.append(_tallies(as_histories(problem.simulate(theta, rng))))
             bar.update()
     moves, captures, firsts = zip(*found, strict=True)
-    times = list(model._occasions.labels if model._occasions.n == data.n_occasions else range(1, data.n_occasions + 1))
+    times = list(
+        problem.occasions.labels if problem.occasions.n == data.n_occasions else range(1, data.n_occasions + 1)
+    )
     coded = len({event % 256 for tally in moves for cell in tally for event in cell if event != NEVER}) > 1
 
     def event(code: int) -> str:
@@ -110,7 +117,7 @@ def simulated_tables(model: Structure, thetas: Array, rng: np.random.Generator, 
 
     meaning = "where each release was next encountered"
     tables = [_table("m-array", meaning, moves, lambda i, j: f"{event(i)} to {event(j)}", True)]
-    if not model._from_arrays:
+    if not problem.from_arrays:
         tables += [
             _table("encounters", "animals by their number of encounters", captures, lambda _, k: str(k), True),
             _table("new", "animals first seen on each occasion", firsts, lambda _, t: str(times[t]), False),

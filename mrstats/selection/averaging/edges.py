@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from mrstats.estimate.fitting.information import BOUNDARY, CONFOUNDED, OK
+from mrstats.results.fitted import Results
 from mrstats.results.inference.boundary import with_boundary_intervals
 from mrstats.results.prediction import Inferred
 from mrstats.selection.averaging.rows import Rows, Solution
@@ -29,7 +30,7 @@ def with_spanning_intervals(
     upper = found.estimate.copy()
     for solution in solutions:
         quantity, pick, power, sign = rows.values(solution)
-        results = solution.model._results_class(solution.model, solution.fit())
+        results = Results(solution.problem, solution.fit())
         results.scale = c_hat
         own = results._infer(quantity, alpha, False)
         asked = np.zeros(len(own.status), bool)

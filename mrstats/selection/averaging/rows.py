@@ -21,20 +21,20 @@ from mrstats.estimate.fitting.fit import Fit
 from mrstats.estimate.fitting.information import FIXED, OK
 from mrstats.estimate.smoothing.bands import band_covariance
 from mrstats.mixing import Classes
-from mrstats.models.base import Model
 from mrstats.models.entry.pradel import FORMS
 from mrstats.problem.heterogeneity import CLASS, Heterogeneity
+from mrstats.problem.problem import Problem
 from mrstats.results.prediction import by_delta_method
 from mrstats.selection.averaging.average import Share
 from mrstats.selection.comparing.reading import Reading, UnmatchedError, stand_in
 
-ReadingOf = Callable[[Model], Reading | None]  # None if the model is in the terms of the table already
+ReadingOf = Callable[[Problem], Reading | None]  # None if the model is in the terms of the table already
 
 
 class Solution(NamedTuple):
     """A fitted model, with its whole fit on demand. It is `regular` if nothing is confounded or on a boundary."""
 
-    model: Model
+    problem: Problem
     theta: Array
     fit: Callable[[], Fit]
     regular: bool
@@ -68,7 +68,7 @@ class Rows(ABC):
             status = np.where(np.isnan(quantity.fixed), OK, FIXED)
         else:
             fit = solution.fit()
-            covariance = band_covariance(fit, solution.model._coefficients, c_hat)
+            covariance = band_covariance(fit, solution.problem.coefficients, c_hat)
             found = by_delta_method(quantity, fit.optimum.theta, fit.information, 0.05, False, c_hat, covariance)
             estimate, se, status = found.estimate, found.se, found.status
         floor = np.broadcast_to(quantity.floor, len(estimate))[pick]
@@ -87,7 +87,7 @@ class Rows(ABC):
 class CountRows(Rows):
     """Numbers of animals, which each model lists in its own order and under its own labels."""
 
-    def __init__(self, host: Model, name: str, count: Callable[[Model], Quantity], reading_of: ReadingOf) -> None:
+    def __init__(self, host: Problem, name: str, count: Callable[[Problem], Quantity], reading_of: ReadingOf) -> None:
         self.table = count(host).labels
         self.name = name
         self.count = count
@@ -95,10 +95,10 @@ class CountRows(Rows):
 
     def values(self, solution: Solution) -> Values:
         """Return the model's rows in the order of the table."""
-        quantity = self.count(solution.model)
+        quantity = self.count(solution.problem)
         own = quantity.labels
         wanted = self.table
-        if (reading := self.reading_of(solution.model)) is not None:
+        if (reading := self.reading_of(solution.problem)) is not None:
             wanted = reading.rows(self.name, wanted, own.columns)
         place = {row: i for i, row in enumerate(_as_tuples(own))}
         pick = [place.get(row) for row in _as_tuples(wanted[own.columns])] if set(wanted) >= set(own) else [None]
@@ -118,14 +118,14 @@ class ParameterRows(Rows):
     """
 
     def __init__(
-        self, host: Model, name: str, table: pd.DataFrame | None, reading_of: ReadingOf, mixed: Sequence[Solution]
+        self, host: Problem, name: str, table: pd.DataFrame | None, reading_of: ReadingOf, mixed: Sequence[Solution]
     ) -> None:
         self.name = name
         self.reading_of = reading_of
-        self.table = host._quantity(name).labels if table is None else table
+        self.table = host.quantity(name).labels if table is None else table
         self._known: dict[tuple[int, Formula], tuple[Basis, LinearQuantity, Array]] = {}
         self._class_ranks: Array | None = None
-        effects = [solution.model._heterogeneity for solution in mixed]
+        effects = [solution.problem.heterogeneity for solution in mixed]
         meanings = [_meaning(own, name) for own in effects]
         if len(set(meanings) - {None}) > 1:
             self._without_classes(host, table is None)
@@ -134,11 +134,11 @@ class ParameterRows(Rows):
         ) is not None:
             self._class_ranks = np.argsort(_class_order(mixed[classed]))
 
-    def _without_classes(self, host: Model, listed: bool) -> None:
+    def _without_classes(self, host: Problem, listed: bool) -> None:
         """Fall back on each model's mean over its classes, since those of the models do not correspond."""
-        if host._heterogeneity is not None and self.name in host._heterogeneity.parameters:
+        if host.heterogeneity is not None and self.name in host.heterogeneity.parameters:
             raise UnmatchedError(f"{self.name} has no average, since the fits differ in their heterogeneity=.")
-        if CLASS in self.table and CLASS not in host._spec.columns:
+        if CLASS in self.table and CLASS not in host.spec.columns:
             if not listed:
                 raise UnmatchedError(
                     f"The fits differ in their heterogeneity=, so their latent classes do not correspond. Leave out "
@@ -149,48 +149,48 @@ class ParameterRows(Rows):
 
     def values(self, solution: Solution) -> Values:
         """Return the model's values, in the host's unit of time."""
-        model, rows, name = solution.model, self.table, self.name
+        problem, rows, name = solution.problem, self.table, self.name
         power: Array | float = 1.0
-        if (reading := self.reading_of(model)) is not None:
-            own = name if name in FORMS else stand_in(model, name)
+        if (reading := self.reading_of(problem)) is not None:
+            own = name if name in FORMS else stand_in(problem, name)
             if own is None:
-                raise UnmatchedError(f"{name} has no average, since {model.formula!r} has no such parameter.")
+                raise UnmatchedError(f"{name} has no average, since {problem.formula!r} has no such parameter.")
             if isinstance(own, float):
-                zeros = np.zeros((len(rows), model._coefficients.size))
+                zeros = np.zeros((len(rows), problem.coefficients.size))
                 return Values(LinearQuantity(rows, LOGIT, zeros, np.full(len(rows), own)))
             reading.check_meaning(name)
             power = reading.power(name, rows)
-            rows = reading.rows(name, rows, model._subject().groups if name == "N" else None)
+            rows = reading.rows(name, rows, problem.subject.groups if name == "N" else None)
             name = own
-        if self._class_ranks is not None and isinstance(_meaning(model._heterogeneity, name), tuple):
+        if self._class_ranks is not None and isinstance(_meaning(problem.heterogeneity, name), tuple):
             return self._in_classes(solution, rows)._replace(power=power)
-        return Values(self._quantity(model, name, rows), power=power)
+        return Values(self._quantity(problem, name, rows), power=power)
 
     def _in_classes(self, solution: Solution, rows: pd.DataFrame) -> Values:
         """Match latent classes by their rank: their numbers depend on where a fit happened to start."""
-        model, name = solution.model, self.name
+        problem, name = solution.problem, self.name
         own = _class_order(solution)[self._class_ranks] + 1
         if CLASS not in rows or (np.diff(own) == 1).all():
-            return Values(model._quantity(name, rows))
-        assert model._heterogeneity is not None
+            return Values(problem.quantity(name, rows))
+        assert problem.heterogeneity is not None
         if not name.startswith("shift"):
-            return Values(model._quantity(name, rows.assign(**{CLASS: own[model._heterogeneity._class_of(rows)]})))
+            return Values(problem.quantity(name, rows.assign(**{CLASS: own[problem.heterogeneity.class_of(rows)]})))
         if len(own) > 2:
             raise UnmatchedError(f"{name} has no average, since the models have their classes in different orders.")
-        return Values(model._quantity(name, rows), sign=-1.0)
+        return Values(problem.quantity(name, rows), sign=-1.0)
 
-    def _quantity(self, model: Model, name: str, rows: pd.DataFrame) -> Quantity:
+    def _quantity(self, problem: Problem, name: str, rows: pd.DataFrame) -> Quantity:
         """Return a parameter at some rows. Those of a sub-model's design serve every model that has it."""
-        design, coefficients = model._designs.get(name), model._coefficients
+        design, coefficients = problem.designs.get(name), problem.coefficients
         if design is None:
-            return model._quantity(name, rows)
+            return problem.quantity(name, rows)
         key = (id(design.basis), design.formula)
         if key in self._known:
             _, quantity, matrix = self._known[key]
             quantity = copy.copy(quantity)
             quantity.matrix = coefficients.embed(name, matrix)
             return quantity
-        found = model._quantity(name, rows)
+        found = problem.quantity(name, rows)
         if type(found) is LinearQuantity:
             own = found.matrix[:, coefficients.slices[name]]
             if np.count_nonzero(own) == np.count_nonzero(found.matrix):
@@ -204,14 +204,14 @@ def _meaning(effects: Heterogeneity | None, name: str) -> object:
         return None
     target = name.partition("_")[2] if name in effects.parameters else name
     distribution = effects.distributions.get(target)
-    if isinstance(distribution, Classes) or (name == "pi" and effects.classed):
+    if isinstance(distribution, Classes) or name == effects.share:
         return effects.n_classes, effects.classed[0]
     return None if distribution is None else replace(distribution, nodes=None)  # type: ignore[type-var]
 
 
 def _class_order(solution: Solution) -> Array:
     """Return a model's latent classes, from the lowest to the highest in the first parameter that has them."""
-    effects = solution.model._heterogeneity
+    effects = solution.problem.heterogeneity
     assert effects is not None
-    nodes = effects.effects(solution.model._coefficients)[-1].rule(solution.theta).nodes
+    nodes = effects.effects(solution.problem.coefficients)[-1].rule(solution.theta).nodes
     return np.argsort(nodes[:, 0], kind="stable")

@@ -12,7 +12,7 @@ from mrstats.common.typing import Array
 from mrstats.data import CaptureHistories
 from mrstats.data.codes import ZERO, decode
 from mrstats.design.units import distinct
-from mrstats.models.structure import FIRST_CAPTURE
+from mrstats.problem.family import FIRST_CAPTURE
 from mrstats.selection.checking.possible import count_possible
 from mrstats.selection.checking.setting import MOST_CELLS, Counts, MadeUp, Setting
 
@@ -27,11 +27,11 @@ class HistoryTable:
     def _cohorts(self) -> Array | None:
         """The multinomial of each row, if the probabilities of histories are known and its animals share an effort."""
         setting = self.setting
-        model, data, first = setting.model, setting.data, setting.records.first
-        if model._given is None:
+        problem, data, first = setting.problem, setting.data, setting.records.first
+        if problem.given is None:
             return None
         keys, matters = setting.keys(setting.groups), np.ones(data.codes.shape, bool)
-        if model._given == FIRST_CAPTURE:
+        if problem.given == FIRST_CAPTURE:
             keys += [first, data.codes[np.arange(len(first)), first]]
             matters = np.arange(data.n_occasions) > first[:, None]
         cohort = distinct(keys, len(first))[0]
@@ -54,7 +54,7 @@ class HistoryTable:
     @cached_property
     def plain(self) -> bool:
         """Whether the animals of each multinomial are alike, so that the histories' expected counts cost nothing."""
-        if self._cohorts is None or self.setting.model._from_arrays:
+        if self._cohorts is None or self.setting.problem.from_arrays:
             return False
         return self._alike(self._cohorts, [self.setting.kind])
 
@@ -82,7 +82,7 @@ class HistoryTable:
         rows = np.flatnonzero(self.setting.data.freq)
         cohort, leaders = distinct([self._cohorts[rows]], len(rows))
         n_cells = count_possible(self.setting, rows, cohort)
-        return n_cells, n_cells - len(leaders) - self.setting.model._loss_rates().n_estimated
+        return n_cells, n_cells - len(leaders) - self.setting.problem.loss_rates.n_estimated
 
     def _lost(self, data: CaptureHistories) -> Array:
         """Return whether each row was lost on capture. One found dead was not, whatever the sign of its frequency."""
@@ -96,11 +96,11 @@ class HistoryTable:
 
     def _exact(self, leaders: Array) -> Array | None:
         setting, cohort = self.setting, self._cohorts
-        model, data = setting.model, setting.data
+        problem, data = setting.problem, setting.data
         if cohort is None:
             return None
         if self.plain:
-            probability = np.exp(model._log_probabilities(setting.theta)[model._units.of_row[leaders]])
+            probability = np.exp(problem.log_probabilities(setting.theta)[problem.units.of_row[leaders]])
             animals = np.bincount(cohort, data.freq)[cohort[leaders]]
             return np.asarray(animals * probability * self._handled(leaders, leaders))
         rows = np.flatnonzero(data.freq)
@@ -114,7 +114,7 @@ class HistoryTable:
         kind = start[history] + np.arange(len(history)) - (sizes.cumsum() - sizes)[history]
         source, like = leaders[history], examples[kind]
         try:
-            logs = MadeUp(model, like, data.codes[source], data.lost[source]).log_probabilities(setting.theta)
+            logs = MadeUp(problem, like, data.codes[source], data.lost[source]).log_probabilities(setting.theta)
         except DataError:  # some animal lacks a covariate where another's history needs it
             return None
         return np.asarray(np.bincount(history, animals[kind] * np.exp(logs) * self._handled(source, like)))
@@ -124,6 +124,6 @@ class HistoryTable:
         data, last = self.setting.data, self.setting.records.last
         if not data.lost.any():
             return 1.0
-        rates = self.setting.model._loss_rates().like(like).along(data.codes[rows], self.setting.dead)
+        rates = self.setting.problem.loss_rates.like(like).along(data.codes[rows], self.setting.dead)
         ends = (np.arange(data.n_occasions) == last[rows, None]) & self._lost(data)[rows, None]
         return np.asarray(np.where(ends, rates, 1 - rates).prod(axis=1))

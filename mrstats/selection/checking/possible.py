@@ -7,7 +7,7 @@ import numpy as np
 from mrstats.common.errors import DataError
 from mrstats.common.typing import Array
 from mrstats.data.codes import DOT, ZERO
-from mrstats.models.structure import FIRST_CAPTURE
+from mrstats.problem.family import FIRST_CAPTURE
 from mrstats.selection.checking.setting import MadeUp, Setting
 
 MOST_LISTED = 20_000  # c-hat depends on the count only through count / (count - parameters), which is then about 1
@@ -18,7 +18,7 @@ NEW, MARKED = range(2)
 def count_possible(setting: Setting, rows: Array, cohort: Array) -> float:
     """Return the number of histories that are possible, summed over the cohorts of the data's `rows`."""
     space = _Space(setting, rows, cohort)
-    if any(design.cells.rules for design in setting.model._designs.values()):
+    if any(design.cells.rules for design in setting.problem.designs.values()):
         try:
             if (found := space.listed()) is not None:
                 return found
@@ -37,7 +37,7 @@ class _Space:
     def __init__(self, setting: Setting, rows: Array, cohort: Array) -> None:
         self.setting, self.live = setting, np.array(setting.live, np.uint8)
         self.examples = examples = rows[np.unique(cohort, return_index=True)[1]]
-        rates = setting.model._loss_rates()
+        rates = setting.problem.loss_rates
         member = np.zeros((len(examples), len(rates.table)))
         member[cohort, rates.group[rows]] = 1
         table = rates.table[..., rates.state[self.live]]
@@ -46,7 +46,7 @@ class _Space:
         self.surveyed = ~setting.dots[examples]
         self.searched = setting.searched[examples] & (setting.dead is not None)
         self.begins = self.surveyed[:, :, None].repeat(len(self.live), axis=2)
-        if setting.model._given == FIRST_CAPTURE:
+        if setting.problem.given == FIRST_CAPTURE:
             first = setting.records.first[examples]
             self.begins[:] = False
             self.begins[np.arange(len(examples)), first] = setting.data.codes[examples, first, None] == self.live
@@ -90,11 +90,11 @@ class _Space:
         """Return whether each history is possible where no estimate is on a boundary."""
         if not len(cohort):
             return np.zeros(0, bool)
-        model, data = self.setting.model, self.setting.data
-        real = model._units.source  # with these, the data are sure to be enough for the model and its conditions
+        problem, data = self.setting.problem, self.setting.data
+        real = problem.units.source  # with these, the data are sure to be enough for the model and its conditions
         rows, ends = np.append(self.examples[cohort], real), np.append(np.full(len(cohort), lost), data.lost[real])
-        made = MadeUp(model, rows, np.vstack([codes, data.codes[real]]), ends)
-        return made.log_probabilities(model._coefficients.start)[: len(cohort)] > IMPOSSIBLE
+        made = MadeUp(problem, rows, np.vstack([codes, data.codes[real]]), ends)
+        return made.log_probabilities(problem.coefficients.start)[: len(cohort)] > IMPOSSIBLE
 
 
 def _with(codes: Array, occasion: int, code: Array | int) -> Array:

@@ -14,7 +14,8 @@ from mrstats.common.typing import Array
 from mrstats.data import CaptureHistories
 from mrstats.data.codes import DOT, TWO, ZERO, decode
 from mrstats.design.units import distinct
-from mrstats.models.structure import BEING_SEEN, FIRST_CAPTURE
+from mrstats.problem.abilities import HasLatentCovariate
+from mrstats.problem.family import BEING_SEEN, FIRST_CAPTURE
 from mrstats.problem.fieldwork.records import Trials
 from mrstats.selection.checking.setting import MOST_CELLS, Counts, MadeUp, Setting
 
@@ -78,7 +79,7 @@ class Lines(NamedTuple):
 
 def first_capture_forecast(setting: Setting, rows: Array) -> Forecast | None:
     """Return the chances of each occasion of first capture for the data's `rows`, if the model gives them."""
-    if setting.model._given != BEING_SEEN:
+    if setting.problem.given != BEING_SEEN:
         return None
     kind, first = distinct([setting.kind[rows], *setting.dots[rows].T], len(rows))
     animals, dots = np.bincount(kind, setting.data.freq[rows]), setting.dots[rows[first]]
@@ -90,7 +91,9 @@ def first_capture_forecast(setting: Setting, rows: Array) -> Forecast | None:
     # One real history, of an animal that was released, makes these data that the model can be built on.
     real = rows[np.argmax(setting.records.stop[rows] - setting.records.first[rows])]
     lost = np.append(np.ones(len(kind), bool), setting.data.lost[real])
-    made = MadeUp(setting.model, np.append(rows[first[kind]], real), np.vstack([codes, setting.data.codes[real]]), lost)
+    made = MadeUp(
+        setting.problem, np.append(rows[first[kind]], real), np.vstack([codes, setting.data.codes[real]]), lost
+    )
 
     def chances(theta: Array) -> Array:
         return np.exp(made.log_probabilities(theta)[:-1])
@@ -103,7 +106,7 @@ class ArrayTable:
 
     def __init__(self, setting: Setting) -> None:
         self.setting = setting
-        self.trials = setting.model._trials(setting.theta)
+        self.trials = setting.problem.trials(setting.theta)
         self._drawn: list[Array] = []
         self.outcomes = sorted([*setting.live, *([setting.dead] if setting.dead else [])])
         if self.trials is None:
@@ -161,7 +164,7 @@ class ArrayTable:
         """Return what became of each release. `n` data sets are simulated, if any need be."""
         setting, lines = self.setting, self.lines(by_past=False)
         data, labels, observed = setting.data, setting.labels, self.observed(lines)
-        forecast = self.forecast if self.trials is not None or setting.model._given == FIRST_CAPTURE else None
+        forecast = self.forecast if self.trials is not None or setting.problem.given == FIRST_CAPTURE else None
         if forecast is not None:
             expected = self.forecast_counts(lines, forecast)
         else:
@@ -192,7 +195,7 @@ class ArrayTable:
         """The exact chances, if the model gives them at a bearable cost."""
         if self.trials is not None:
             return self._trial_forecast(self.trials)
-        if not self.setting.model._forecasts:
+        if self.setting.problem.family.ability(HasLatentCovariate):  # whose density is in each history's probability
             return None
         try:
             found = self._history_forecast()
@@ -205,7 +208,7 @@ class ArrayTable:
         release, outcome = np.nonzero(trials.chances > 0)
 
         def chances(theta: Array) -> Array:
-            again = setting.model._trials(theta)
+            again = setting.problem.trials(theta)
             assert again is not None
             return np.asarray(again.chances[release, outcome])
 
@@ -233,7 +236,7 @@ class ArrayTable:
         every, code = np.append(kind, np.arange(n_kinds)), np.array(self.outcomes)[column]
         codes = past[every]
         codes[np.arange(len(kind)), then] = code
-        made = MadeUp(setting.model, row[every], codes, np.append(code != setting.dead, np.ones(n_kinds, bool)))
+        made = MadeUp(setting.problem, row[every], codes, np.append(code != setting.dead, np.ones(n_kinds, bool)))
 
         def chances(theta: Array) -> Array:
             logs = made.log_probabilities(theta)

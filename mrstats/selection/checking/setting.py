@@ -17,9 +17,10 @@ from mrstats.common.typing import Array
 from mrstats.data import CaptureHistories
 from mrstats.data.codes import present
 from mrstats.design.units import Variable, columns_of, distinct
-from mrstats.models.base import Model
-from mrstats.problem.fieldwork.arrays import ArrayHistories
+from mrstats.problem.fieldwork.arrays import as_histories
 from mrstats.problem.fieldwork.records import Records
+from mrstats.problem.problem import Problem
+from mrstats.problem.simulation import with_stand_ins
 
 JOINED_ROWS = 20_000
 MOST_CELLS = 3 * 10**7  # in the histories made up for an exact answer; past this it is simulated
@@ -37,15 +38,12 @@ class Counts(NamedTuple):
 class MadeUp:
     """Histories `codes` for animals with the covariates and the search for the dead of the data's `rows`."""
 
-    def __init__(self, model: Model, rows: Array, codes: Array, lost: Array) -> None:
-        searched = model._effort().searched[rows]
-        self._model = model._standing_in(rows)._with_data(
-            model._like_rows(rows, codes, lost=lost, searched_dead=searched)
-        )
+    def __init__(self, problem: Problem, rows: Array, codes: Array, lost: Array) -> None:
+        self._problem = with_stand_ins(problem, rows, codes, lost)
 
     def log_probabilities(self, theta: Array) -> Array:
         """Return that of each history, less the chances of its losses and releases."""
-        return self._model._log_probabilities(theta)[self._model._units.of_row]
+        return self._problem.log_probabilities(theta)[self._problem.units.of_row]
 
 
 class Setting:
@@ -59,14 +57,15 @@ class Setting:
         The codes of a live capture, and those that a marked animal can have.
     """
 
-    def __init__(self, model: Model, theta: Array, groups: list[str]) -> None:
-        self.model, self.theta, self.groups = model, theta, groups
-        self.data = data = model._histories
-        self.dead = model._death_coding()[0]
+    def __init__(self, problem: Problem, theta: Array, groups: list[str]) -> None:
+        self.problem, self.theta, self.groups = problem, theta, groups
+        self.data = data = problem.histories
+        self.dead = problem.effort.dead
         self.records = Records.of(data, self.dead)
-        self.dots, self.searched = model._effort()
+        self.dots = problem.effort.dots
+        self.searched = problem.effort.searched
         self.live = [code for code in present(data.codes[data.freq > 0]).lstrip(".0").encode() if code != self.dead]
-        self.again = self.live if "p" in model._parameters else []
+        self.again = self.live if "p" in problem.parameters else []
 
     def keys(self, names: list[str]) -> list[Array]:
         """Return the codes of some covariates, for `distinct`."""
@@ -77,8 +76,8 @@ class Setting:
     @cached_property
     def kind(self) -> Array:
         """The rows that agree in every covariate that the model, its rates of loss or the groups use."""
-        model, age = self.model, self.model._occasions.initial_age
-        names = [*self.groups, *model._spec.covariates, *model._loss_rates().groups]
+        problem, age = self.problem, self.problem.occasions.initial_age
+        names = [*self.groups, *problem.spec.covariates, *problem.loss_rates.groups]
         if age in self.data.covariates:
             names.append(str(age))
         return distinct(self.keys(names), len(self.data.freq))[0]
@@ -86,16 +85,14 @@ class Setting:
     @property
     def labels(self) -> Array:
         """The label of each position of a history."""
-        own, n = self.model._occasions.labels, self.data.n_occasions
+        own, n = self.problem.occasions.labels, self.data.n_occasions
         return own if len(own) == n else np.arange(1, n + 1)
 
     def simulated(self, n: int, rng: np.random.Generator) -> Iterator[CaptureHistories]:
         """Yield `n` simulated data sets, with small ones joined so that they are tabulated together."""
         step = max(1, JOINED_ROWS // self.data.n_animals)
         for done in range(0, n, step):
-            drawn = [self.model._simulate(self.theta, rng) for _ in range(min(step, n - done))]
-            if self.model._from_arrays:
-                drawn = [ArrayHistories.of(arrays if isinstance(arrays, tuple) else (arrays,)) for arrays in drawn]
+            drawn = [as_histories(self.problem.simulate(self.theta, rng)) for _ in range(min(step, n - done))]
             codes, freq, lost = (
                 np.concatenate([getattr(d, name) for d in drawn]) for name in ("codes", "freq", "lost")
             )

@@ -41,9 +41,9 @@ class Rung:
     @classmethod
     def of(cls, results: Results, largest: Results) -> Rung:
         """Return the fit as it is."""
-        renamed = same_penalties(results.model, largest.model)
+        renamed = same_penalties(results.problem, largest.problem)
         labels = [renamed.get(label, label) for label in results.smoothing.index]
-        return cls(results.model._likelihood, results._fit, labels)
+        return cls(results.problem.likelihood, results._fit, labels)
 
     @property
     def smoothing(self) -> pd.Series:

@@ -22,11 +22,14 @@ from mrstats.design.terms.encoding import Curve
 from mrstats.design.units import distinct
 from mrstats.estimate.fitting.constraints import in_range
 from mrstats.mixing import Beta, Classes
-from mrstats.models.base import Model
+from mrstats.models.closed.family import ClosedPopulation
 from mrstats.models.entry.pradel import FORMS
-from mrstats.models.multistate.model import MultiState
-from mrstats.models.structure import Structure
+from mrstats.models.multistate.family import state_codes
+from mrstats.models.robust.family import Robust
+from mrstats.models.wrappers.latent.family import latent_covariate
 from mrstats.problem.heterogeneity import CLASS
+from mrstats.problem.problem import Problem
+from mrstats.problem.quantities import linear_quantity
 from mrstats.results.fitted import Results
 from mrstats.selection.compare import check_comparable
 from mrstats.selection.comparing.matching import Target, can_match
@@ -51,8 +54,8 @@ def smaller_first(first: Results, second: Results) -> tuple[Results, Results]:
     """
     check_comparable([first, second], ["the first", "the second"])
     small, large = sorted([first, second], key=lambda fit: fit.edf)
-    if _penalised(small, large) and why_not_nested(small.model, large.model):
-        if not why_not_nested(large.model, small.model):
+    if _penalised(small, large) and why_not_nested(small.problem, large.problem):
+        if not why_not_nested(large.problem, small.problem):
             small, large = large, small
         elif (freed := _with_terms_of(small, large)) is not None:
             large = freed
@@ -67,34 +70,34 @@ def _with_terms_of(small: Results, large: Results) -> Results | None:
 
     So ``flood`` is tested against ``flood + re(time)``, in which the effect of the flood is not shrunk.
     """
-    model = large.model
-    if not large.converged or why_not_nested(small.model, model, unshrunk=True):
+    problem = large.problem
+    if not large.converged or why_not_nested(small.problem, problem, unshrunk=True):
         return None
     formulas = []
-    for name, design in model._designs.items():
-        own = small.model._designs.get(name, design)
+    for name, design in problem.designs.items():
+        own = small.problem.designs.get(name, design)
         further_kinds = {curve.random for curve in design.curves} - {curve.random for curve in own.curves}
         added = [term.label for term in own.formula.terms if term.factors] if further_kinds else []
         formulas.append(f"{name} ~ {' + '.join([design.formula.text, *added])}")
-    scope = {**small.model._spec.scope, **model._spec.scope}
-    options = model._options | model._comparable_options()
-    if options.get("occasions") is None and np.array_equal(model._occasions.labels, small.model._occasions.labels):
-        options["occasions"] = small.model._options.get("occasions")
+    scope = {**small.problem.spec.scope, **problem.spec.scope}
+    options = {**problem.options, **problem.subject.options}
+    if options.get("occasions") is None and np.array_equal(problem.occasions.labels, small.problem.occasions.labels):
+        options["occasions"] = small.problem.options.get("occasions")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # they would be of a formula that the user did not write
         try:
-            freed = model.from_formula(formulas, model._dataset, eval_env=scope, **options)
-            if why_not_nested(small.model, freed):
+            freed = problem.rebuilt(formulas, scope, **options)
+            if why_not_nested(small.problem, freed):
                 return None
-            return freed.fit(smoothing=large._fit.criterion or large.smoothing, c_hat=large.scale)
+            return freed.as_model().fit(smoothing=large._fit.criterion or large.smoothing, c_hat=large.scale)
         except (DataError, FormulaError):  # the two were not given the same variables
             return None
 
 
-def same_penalties(small: Model, large: Model) -> dict[str, str]:
+def same_penalties(small: Problem, large: Problem) -> dict[str, str]:
     """Return the label in `large` of each smoothing parameter of a term that `small` writes in another way."""
-    ours = small._coefficients
-    theirs = large._coefficients
+    ours = small.coefficients
+    theirs = large.coefficients
     found: dict[str, str] = {}
     for own, other in itertools.product(ours.curves, theirs.curves):
         taken = own.penalty_labels[0] in (*theirs.penalty_labels, *found)
@@ -118,24 +121,24 @@ def check_nested(fits: Sequence[Results], names: Sequence[str], unshrunk: bool =
         if not fit.converged:
             raise ValueError(f"The {name} did not converge, so its likelihood cannot be tested.")
     small, large = fits
-    problem = f"The {names[0]} is not nested in the {names[1]}"
-    no_larger = f"{problem}, which has no more parameters ({large.edf:g} against {small.edf:g})."
+    fault = f"The {names[0]} is not nested in the {names[1]}"
+    no_larger = f"{fault}, which has no more parameters ({large.edf:g} against {small.edf:g})."
     penalised = _penalised(small, large)
     if not penalised and large.edf <= small.edf:
         raise ValueError(no_larger)
-    if (cause := why_not_nested(small.model, large.model, unshrunk)) is not None:
-        raise ValueError(f"{problem}: {cause} Use mr.compare.")
-    if penalised and large.edf < small.edf + SAME_EDF and why_not_nested(large.model, small.model) is None:
+    if (cause := why_not_nested(small.problem, large.problem, unshrunk)) is not None:
+        raise ValueError(f"{fault}: {cause} Use mr.compare.")
+    if penalised and large.edf < small.edf + SAME_EDF and why_not_nested(large.problem, small.problem) is None:
         raise ValueError(no_larger)
     if large.llf < small.llf - WORSE and not len(large.smoothing):
-        raise ValueError(f"{problem}, which fits worse; or else that fit stopped at a local maximum. Try starts=20.")
+        raise ValueError(f"{fault}, which fits worse; or else that fit stopped at a local maximum. Try starts=20.")
 
 
 def _penalised(*fits: Results) -> bool:
     return any(len(fit.smoothing) for fit in fits)
 
 
-def why_not_nested(small: Model, large: Model, unshrunk: bool = False) -> str | None:
+def why_not_nested(small: Problem, large: Problem, unshrunk: bool = False) -> str | None:
     """Return why `small` is no special case or limit of `large`, which has the same identity; None if it is one.
 
     Unless `large` is `unshrunk`, what a penalty shrinks is no stand-in for a free term, nor a curve for random levels.
@@ -145,7 +148,7 @@ def why_not_nested(small: Model, large: Model, unshrunk: bool = False) -> str | 
         _check_options(small, large)
         pair = _Pair(small, large)
         pair.check(with_curves=False, unshrunk=unshrunk)
-        if small._coefficients.curves:
+        if small.coefficients.curves:
             pair.check(with_curves=True, unshrunk=unshrunk)
     except _NotNestedError as error:
         return str(error)
@@ -154,10 +157,10 @@ def why_not_nested(small: Model, large: Model, unshrunk: bool = False) -> str | 
     return None
 
 
-def _check_effects(small: Model, large: Model) -> None:
+def _check_effects(small: Problem, large: Problem) -> None:
     """Refuse individual effects that those of `large` do not include."""
-    ours = small._heterogeneity.distributions if small._heterogeneity else {}
-    theirs = large._heterogeneity.distributions if large._heterogeneity else {}
+    ours = small.heterogeneity.distributions if small.heterogeneity else {}
+    theirs = large.heterogeneity.distributions if large.heterogeneity else {}
     for name, own in ours.items():
         other = theirs.get(name)
         if isinstance(own, Classes) and isinstance(other, Classes):
@@ -166,37 +169,48 @@ def _check_effects(small: Model, large: Model) -> None:
             included = type(own) is type(other) and replace(own, nodes=None) == replace(other, nodes=None)  # type: ignore[type-var]
         if not included:
             raise _NotNestedError(f"it has heterogeneity in {name} of a kind that the other lacks.")
-        same_scale = small._designs[name].link == large._designs[name].link and (
+        same_scale = small.designs[name].link == large.designs[name].link and (
             name != "phi" or Reading(large, small).same_intervals
         )
-        if not same_scale and (small._designs[name].variables or not isinstance(own, Classes)):
+        if not same_scale and (small.designs[name].variables or not isinstance(own, Classes)):
             raise _NotNestedError(f"their individual effects on {name} are on different scales.")
-    if ours and getattr(small, "_kind", None) != getattr(large, "_kind", None):
+    if ours and _plugs_in(small) != _plugs_in(large):
         raise _NotNestedError("only one of them has the plug-in likelihood.")
 
 
-def _check_options(small: Model, large: Model) -> None:
+def _plugs_in(problem: Problem) -> bool:
+    family = problem.family.ability(ClosedPopulation)
+    return family is not None and family.kind == "plug-in"
+
+
+def _recruitment(problem: Problem) -> str | None:
+    family = problem.family.ability(Robust)
+    return None if family is None else family.choices.recruitment
+
+
+def _check_options(small: Problem, large: Problem) -> None:
     """Refuse a process, a way of moving or a state that `large` does not have."""
-    processes = [type(getattr(getattr(model, "_latent", None), "process", None)) for model in (small, large)]
+    processes = [type(getattr(latent_covariate(problem), "process", None)) for problem in (small, large)]
     if processes[0] is not processes[1]:
         raise _NotNestedError(f"its latent covariate follows {processes[0].__name__}, and not {processes[1].__name__}.")
-    for name in small._designs.keys() - large._designs.keys():
+    for name in small.designs.keys() - large.designs.keys():
         constant = stand_in(large, name)
-        cells = small._cells[name]
+        cells = small.cells[name]
         if isinstance(constant, float) and not (cells.fixed[cells.animals > 0] == constant).all():
             raise _NotNestedError(f"it has {name}, which the other holds at {constant:g}.")
-    other_rule = getattr(small, "_recruitment", None) != getattr(large, "_recruitment", None)
+    other_rule = _recruitment(small) != _recruitment(large)
     # Under random movement the two rules that follow from the gammas agree.
-    if other_rule and "inside" not in large._designs and {"inside", "gamma1"} & small._designs.keys():
+    if other_rule and "inside" not in large.designs and {"inside", "gamma1"} & small.designs.keys():
         raise _NotNestedError("its recruits start inside by another rule.")
-    if isinstance(small, MultiState) and len(Reading(small, large).states.ours) < len(small._codes.states):
+    codes = state_codes(small)
+    if codes is not None and len(Reading(small, large).states.ours) < len(codes.states):
         raise _NotNestedError("it has a state that the other lacks.")
 
 
 class _Pair:
     """Two models, with a table of the cells of each parameter of the larger."""
 
-    def __init__(self, small: Model, large: Model) -> None:
+    def __init__(self, small: Problem, large: Problem) -> None:
         self.small = small
         self.large = large
         self.host = laid_out_for(large, [small])
@@ -205,41 +219,41 @@ class _Pair:
 
     def check(self, with_curves: bool, unshrunk: bool) -> None:
         """Refuse unless the larger model can match the smaller at arbitrary coefficients."""
-        ours = self.small._coefficients
-        theirs = self.large._coefficients
+        ours = self.small.coefficients
+        theirs = self.large.coefficients
         usable = np.asarray(~theirs.penalties.any(axis=0) | unshrunk)
         for curve in theirs.curves if with_curves else ():
             usable[curve.columns] |= any(own.random == curve.random for own in ours.curves)
         theta = self._arbitrary(np.asarray(~ours.penalties.any(axis=0) | with_curves))
-        for name in self.large._designs:
+        for name in self.large.designs:
             if not can_match(list(self._targets(name, theta)), theirs.start, usable):
-                shrunk = ", or allows only under a penalty" if self.large._designs[name].curves else ""
+                shrunk = ", or allows only under a penalty" if self.large.designs[name].curves else ""
                 raise _NotNestedError(f"{name} can take values in it that the other rules out{shrunk}.")
 
     def spans(self, own: Curve, other: Curve) -> bool:
         """Return whether a curve of the larger model, with the free terms, can match one of the smaller."""
-        theirs = self.large._coefficients
-        theta = self._arbitrary(np.isin(np.arange(self.small._coefficients.size), own.columns))
+        theirs = self.large.coefficients
+        theta = self._arbitrary(np.isin(np.arange(self.small.coefficients.size), own.columns))
         usable = np.asarray(~theirs.penalties.any(axis=0))
         usable[other.columns] = True
         return can_match(list(self._targets(other.label.partition(":")[0], theta)), theirs.start, usable)
 
     def _arbitrary(self, moving: Array) -> Array:
-        coefficients = self.small._coefficients
+        coefficients = self.small.coefficients
         step = SPREAD * self.rng.uniform(0.5, 1, coefficients.size) * self.rng.choice([-1, 1], coefficients.size)
         step[~moving] = 0.0
         for design, where in zip(coefficients.designs.values(), coefficients.slices.values(), strict=True):
             step[where] /= np.sqrt(max(1, len(set(design.terms))))
         for _ in range(20):
             theta = coefficients.start + step
-            if in_range(coefficients, theta) and np.isfinite(self.small._likelihood.objective(theta)[0]):
+            if in_range(coefficients, theta) and np.isfinite(self.small.likelihood.objective(theta)[0]):
                 break
             step /= 2
         return theta
 
     def _targets(self, name: str, theta: Array) -> Iterator[Target]:
         """Yield the values that a parameter of the larger model must take."""
-        effects = self.large._heterogeneity
+        effects = self.large.heterogeneity
         if effects is not None and name in effects.parameters:
             yield from self._effect_targets(name, theta)
             return
@@ -249,25 +263,25 @@ class _Pair:
             table = self._table(name, role)
             if len(table):
                 yield Target(_quantity(self.large, name, table), self._values(name, role, table, theta))
-        own = self.small._heterogeneity
+        own = self.small.heterogeneity
         if own is not None and isinstance(own.distributions.get(name), Beta):  # its shape goes with the intercept
             wanted = _intercept(self.small, name).eta(theta)
             yield Target(_intercept(self.large, name), wanted)
 
     def _effect_targets(self, name: str, theta: Array) -> Iterator[Target]:
         """Yield the values of a distribution's parameter: those of the smaller model, or else those of no effect."""
-        ours = self.small._heterogeneity
-        theirs = self.large._heterogeneity
+        ours = self.small.heterogeneity
+        theirs = self.large.heterogeneity
         assert theirs is not None
-        quantity = self.large._quantity(name)
+        quantity = self.large.quantity(name)
         by_class = CLASS in quantity.labels
         if ours is not None and name in ours.parameters and (not by_class or ours.n_classes == theirs.n_classes):
-            own = self.small._quantity(name)
+            own = self.small.quantity(name)
             yield Target(quantity, own.value_at(own.eta(theta)))
         elif ours is not None and name in ours.parameters:
-            if self.large._spec.rules[name]:
+            if self.large.spec.rules[name]:
                 raise _NotNestedError(f"the other has more classes, but fixes {name}.")
-        elif name != "pi":
+        elif name != theirs.share:
             yield Target(quantity, np.zeros(len(quantity.labels)))
 
     def _parts(self, role: str) -> list[str]:
@@ -277,22 +291,21 @@ class _Pair:
             return [own] if isinstance(own, str) else []
         sources = {"inside": ("gamma", *GAMMAS), **dict.fromkeys(FORMS, ("phi", *FORMS))}
         sources |= {name: ("phi", other) for name, other in RECOVERIES.items()}
-        parts = [name for name in sources.get(role, ()) if name in self.small._designs]
+        parts = [name for name in sources.get(role, ()) if name in self.small.designs]
         if role != "inside" and len(parts) < 2:
             raise _NotNestedError(f"it has no {role}.")
         return parts
 
     def _table(self, name: str, role: str) -> pd.DataFrame:
         """Return the cells that the animals need: all that differ in a discrete variable, and a sample of the rest."""
-        cells = self.host._cells[name]
+        cells = self.host.cells[name]
         theirs = [variable for part in self._parts(role) for variable in self.reading.variables(part)]
-        wanted = [*self.large._designs[name].used_variables, *self.reading.needs(theirs), *cells.clock, *STATES]
+        wanted = [*self.large.designs[name].used_variables, *self.reading.needs(theirs), *cells.clock, *STATES]
         names = [v for v in dict.fromkeys(wanted) if v in cells.discrete or v in cells.continuous]
         unit, slot = cells.needed()
         stratum = cells.units.stratum[unit]
-        if cells.absent is not None:
-            exists = ~np.broadcast_to(cells.absent, cells.shape)[stratum, slot]
-            unit, slot, stratum = unit[exists], slot[exists], stratum[exists]
+        exists = cells.exist[stratum, slot]
+        unit, slot, stratum = unit[exists], slot[exists], stratum[exists]
         discrete = (cells.discrete[v].codes for v in names if v in cells.discrete)
         chosen = distinct((np.broadcast_to(codes, cells.shape)[stratum, slot] for codes in discrete), len(unit))[1]
         if len(unit) and (numbers := [v for v in names if v in cells.continuous]):
@@ -325,7 +338,7 @@ class _Pair:
             return values_of(own or role) ** self.reading.power(role, table)
         if role == "inside":
             return self._following_gammas(table)
-        length = self.small._occasions.intervals[pd.Index(self.host._occasions.labels).get_indexer(table["time"])]
+        length = self.small.occasions.intervals[pd.Index(self.host.occasions.labels).get_indexer(table["time"])]
         dying = 1 - values_of("phi") ** length
         return values_of("r") * dying if role == "f" else values_of("f") / dying
 
@@ -339,13 +352,13 @@ class _Pair:
         return self.rng.uniform(0.3, 0.7, len(table))[group]
 
 
-def _quantity(model: Model, name: str, table: pd.DataFrame) -> Quantity:
+def _quantity(problem: Problem, name: str, table: pd.DataFrame) -> Quantity:
     """Return a parameter as its formula gives it: in the first latent class, and without the animals seen."""
-    if model._heterogeneity is not None and name in model._heterogeneity.classed:
+    if problem.heterogeneity is not None and name in problem.heterogeneity.classed:
         table = table.assign(**{CLASS: 1})
-    return Structure._quantity(model, name, table) if name == "N" else model._quantity(name, table)
+    return linear_quantity(problem, name, table) if name == "N" else problem.quantity(name, table)
 
 
-def _intercept(model: Model, name: str) -> Quantity:
-    row = model._coefficients.embed(name, model._designs[name].basis.transform[:1])
+def _intercept(problem: Problem, name: str) -> Quantity:
+    row = problem.coefficients.embed(name, problem.designs[name].basis.transform[:1])
     return LinearQuantity(pd.DataFrame(index=[0]), REAL, row)

@@ -16,11 +16,13 @@ from mrstats.common.errors import DataError
 from mrstats.common.typing import Array
 from mrstats.design.calendar.occasions import tidy
 from mrstats.design.terms.factors import locate
-from mrstats.models.base import Model
+from mrstats.models.closed.family import ClosedPopulation
 from mrstats.models.closed.past import PARTITION
 from mrstats.models.entry.pradel import FORMS
-from mrstats.models.multistate.model import MultiState
+from mrstats.models.multistate.family import state_codes
+from mrstats.models.wrappers.latent.family import latent_covariate
 from mrstats.problem.identity import ordered_codes
+from mrstats.problem.problem import Problem
 from mrstats.selection.comparing.recoding import Column, Recoding, between_partitions
 
 STATES = ("state", "to_state")
@@ -38,22 +40,22 @@ class UnmatchedError(DataError):
 class Reading:
     """Turns rows of variables in the terms of `host` into the terms of `model`, which has the same identity."""
 
-    def __init__(self, host: Model, model: Model) -> None:
+    def __init__(self, host: Problem, problem: Problem) -> None:
         self.host = host
-        self.model = model
+        self.problem = problem
         self._sources: dict[str, Source | None] = {}
 
     @property
     def covariates(self) -> list[str]:
         """The columns of the data that the model uses, one for the initial ages included."""
-        spec, initial = self.model._spec, self.model._occasions.initial_age
+        spec, initial = self.problem.spec, self.problem.occasions.initial_age
         aged = isinstance(initial, str) and {"age", "Age"} & spec.variables
         return [*spec.covariates, str(initial)] if aged else spec.covariates
 
     def variables(self, name: str) -> list[str]:
         """Return the model's variables that a parameter depends on, or those that it follows from do."""
-        designs = self.model._designs
-        own = stand_in(self.model, name)
+        designs = self.problem.designs
+        own = stand_in(self.problem, name)
         parts = ("phi", *FORMS) if own is None and name in FORMS else (own,)
         return list(dict.fromkeys(v for part in designs if part in parts for v in designs[part].used_variables))
 
@@ -62,7 +64,7 @@ class Reading:
         return list(dict.fromkeys(needed for variable in variables for needed in self._needs(variable)))
 
     def _needs(self, variable: str) -> list[str]:
-        spec = self.model._spec
+        spec = self.problem.spec
         if variable in spec.covariates:
             source = self.source(variable)
             return [] if source is None else [source[0]]
@@ -78,10 +80,10 @@ class Reading:
     def rows(self, name: str, table: pd.DataFrame, variables: Iterable[str] | None = None) -> pd.DataFrame:
         """Return the host's table for the parameter `name` as the model's."""
         variables = self.variables(name) if variables is None else list(variables)
-        host = self.host._spec
+        host = self.host.spec
         converted = {*host.columns, *host.occasion_columns, *LABELLED, *STATES, "Time", "age", "Age", PARTITION}
         columns = {str(v): np.asarray(table[v]) for v in table if v not in converted}
-        placing = ("time", *STATES) if isinstance(self.model, MultiState) else ("time",)
+        placing = ("time", *STATES) if state_codes(self.problem) else ("time",)
         for variable in [*(v for v in placing if v in table), *variables]:
             if variable not in columns:
                 columns |= self._column(name, variable, table)
@@ -89,7 +91,7 @@ class Reading:
 
     def _column(self, name: str, variable: str, table: pd.DataFrame) -> dict[str, Array]:
         """Return one variable of the model, or nothing if the model is to work it out, or to ask for it."""
-        spec = self.model._spec
+        spec = self.problem.spec
         if variable in spec.columns and variable not in spec.design_variables:
             return self._covariate(variable, table)
         if variable in ("age", "Age"):
@@ -97,7 +99,7 @@ class Reading:
         if variable not in table:
             return {}
         values = np.asarray(table[variable])
-        if variable in STATES and isinstance(self.model, MultiState):
+        if variable in STATES and state_codes(self.problem):
             return {variable: self._state_column(variable, values.astype(str).astype(object), name)}
         if variable in LABELLED:
             return {variable: _recoded(self._labels(name, variable), values, variable)}
@@ -114,8 +116,8 @@ class Reading:
         """Refuse to average a parameter that stands for something else in the model, whatever the cell."""
         if name in ("psi", "pi") and not self.same_states:
             raise UnmatchedError(f"{name} has no average, since the fits do not all have the same states.")
-        ours = getattr(self.host, "_latent", None)
-        theirs = getattr(self.model, "_latent", None)
+        ours = latent_covariate(self.host)
+        theirs = latent_covariate(self.problem)
         if ours is None or theirs is None or name not in ours.roles:
             return
         if self.source(theirs.name) != (ours.name, None):
@@ -125,8 +127,8 @@ class Reading:
 
     def changes(self, name: str, columns: Iterable[str]) -> list[str]:
         """Return those of the host's `columns` whose numbers the model measures on another scale."""
-        sources = [self.source(v) for v in self.variables(name) if v in self.model._spec.covariates]
-        sources += [(v, self._by_occasion(v)) for v in self.variables(name) if v in self.model._spec.occasion_columns]
+        sources = [self.source(v) for v in self.variables(name) if v in self.problem.spec.covariates]
+        sources += [(v, self._by_occasion(v)) for v in self.variables(name) if v in self.problem.spec.occasion_columns]
         changed = {s[0] for s in sources if s is not None and s[1] is not None and not s[1].same}
         if not self._same_ages and {"age", "Age"} & set(self.variables(name)):
             changed |= {"age", "Age"}
@@ -143,11 +145,11 @@ class Reading:
         return self._sources[variable]
 
     def _find(self, variable: str) -> Source | None:
-        ours = self.host._histories
-        if ours is self.model._histories:
+        ours = self.host.histories
+        if ours is self.problem.histories:
             return variable, None
-        theirs = Column.of(self.model._histories, variable)
-        names = list(ours.varying if variable in self.model._histories.varying else ours.covariates.columns)
+        theirs = Column.of(self.problem.histories, variable)
+        names = list(ours.varying if variable in self.problem.histories.varying else ours.covariates.columns)
         for name in sorted(names, key=lambda name: name != variable):
             if (recoding := Column.of(ours, name).recoding(theirs)) is not None:
                 return name, None if recoding.same else recoding
@@ -155,7 +157,7 @@ class Reading:
 
     def _covariate(self, variable: str, table: pd.DataFrame) -> dict[str, Array]:
         source = self.source(variable)
-        if source is None and variable in self.host._spec.columns:
+        if source is None and variable in self.host.spec.columns:
             raise UnmatchedError(
                 f"{variable!r} has other values in the data of some fits, which are not the same ones renamed or "
                 "rescaled. Give each version a name of its own in one table, and fit every model to that."
@@ -176,25 +178,25 @@ class Reading:
     def _labels(self, name: str, variable: str) -> Recoding | None:
         """Match occasions by position. Only one model may have an interval that leads into the study."""
         ours = _time_labels(self.host, name, variable)
-        theirs = _time_labels(self.model, name, variable)
+        theirs = _time_labels(self.problem, name, variable)
         n = min(len(ours), len(theirs))
         return Recoding.of(ours[-n:], theirs[-n:])
 
     def _elapsed(self, name: str) -> Recoding | None:
-        if name.startswith("gamma") and name not in self.model._cells:  # each counts from its own first interval
+        if name.startswith("gamma") and name not in self.problem.cells:  # each counts from its own first interval
             return None
-        if name not in self.host._cells or name not in self.model._cells:
-            return Recoding.of(self.host._occasions.elapsed, self.model._occasions.elapsed)
-        ours, theirs = (model._cells[name].discrete["Time"].levels for model in (self.host, self.model))
+        if name not in self.host.cells or name not in self.problem.cells:
+            return Recoding.of(self.host.occasions.elapsed, self.problem.occasions.elapsed)
+        ours, theirs = (problem.cells[name].discrete["Time"].levels for problem in (self.host, self.problem))
         return Recoding.of(ours, theirs)
 
     def _by_occasion(self, variable: str) -> Recoding | None:
-        ours = self.host._occasions.table
-        return Recoding.of(ours[variable], self.model._occasions.table[variable]) if variable in ours else None
+        ours = self.host.occasions.table
+        return Recoding.of(ours[variable], self.problem.occasions.table[variable]) if variable in ours else None
 
     @cached_property
     def _ratios(self) -> Array:
-        return np.asarray(self.model._occasions.intervals / self.host._occasions.intervals)
+        return np.asarray(self.problem.occasions.intervals / self.host.occasions.intervals)
 
     @cached_property
     def _time_unit(self) -> float | None:
@@ -216,7 +218,7 @@ class Reading:
         """Return the power of the model's value that gives the same over each interval in the host's unit of time."""
         if self.same_intervals:
             return 1.0
-        latent = getattr(self.model, "_latent", None)
+        latent = latent_covariate(self.problem)
         if name == "recruitment" or (latent is not None and name in latent.moves):
             raise UnmatchedError(
                 f"{name} is per unit of time, and the fits have different intervals. Give them all the same intervals=."
@@ -233,24 +235,24 @@ class Reading:
 
     @cached_property
     def _same_ages(self) -> bool:
-        ours = self.host._occasions.initial_age
-        theirs = self.model._occasions.initial_age
+        ours = self.host.occasions.initial_age
+        theirs = self.problem.occasions.initial_age
         if isinstance(theirs, str):
             return self.same_intervals and self.source(theirs) == (ours, None)
         return self.same_intervals and ours == theirs
 
     @property
     def _ages_in_line(self) -> bool:
-        initial = (self.host._occasions.initial_age, self.model._occasions.initial_age)
+        initial = (self.host.occasions.initial_age, self.problem.occasions.initial_age)
         return self._time_unit is not None and not any(isinstance(age, str) for age in initial)
 
     def _age_needs(self, variable: str) -> list[str]:
-        classes = (self.host._occasions.age_classes, self.model._occasions.age_classes)
+        classes = (self.host.occasions.age_classes, self.problem.occasions.age_classes)
         if self._same_ages and np.array_equal(*classes):  # type: ignore[arg-type]
             return [variable]
         if self._same_ages or self._ages_in_line:
             return ["Age"]
-        initial = self.model._occasions.initial_age
+        initial = self.problem.occasions.initial_age
         source = self.source(initial) if isinstance(initial, str) else None
         return ["cohort", "time", *([] if source is None else [source[0]])]
 
@@ -260,14 +262,14 @@ class Reading:
             return {v: np.asarray(table[v]) for v in ("age", "Age") if v in table}
         if missing := [v for v in needed if v not in table]:
             raise UnmatchedError(f"The table needs a column {missing[0]!r} to give every fit its {variable}.")
-        initial = self.model._occasions.initial_age
+        initial = self.problem.occasions.initial_age
         if self._same_ages:
             return {"Age": np.asarray(table["Age"])}
         if self._ages_in_line:
-            since = np.asarray(table["Age"], float) - self.host._occasions.initial_age
+            since = np.asarray(table["Age"], float) - self.host.occasions.initial_age
             return {"Age": tidy(initial + since * self._time_unit)}
         start = self._covariate(initial, table)[initial].astype(float) if isinstance(initial, str) else initial
-        now, then = (_elapsed_at(self.model, _positions(self.host, name, v, table), name, v) for v in LABELLED)
+        now, then = (_elapsed_at(self.problem, _positions(self.host, name, v, table), name, v) for v in LABELLED)
         return {"Age": tidy(start + np.maximum(now - then, 0))}
 
     # States and classes.
@@ -275,11 +277,11 @@ class Reading:
     @cached_property
     def states(self) -> Recoding:
         """The model's name for each state that the two share."""
-        assert isinstance(self.host, MultiState)
-        assert isinstance(self.model, MultiState)
-        ours = self.host._codes
-        theirs = self.model._codes
-        codes = zip(ordered_codes(self.host._histories), ordered_codes(self.model._histories), strict=True)
+        ours = state_codes(self.host)
+        theirs = state_codes(self.problem)
+        assert ours is not None
+        assert theirs is not None
+        codes = zip(ordered_codes(self.host.histories), ordered_codes(self.problem.histories), strict=True)
         pairs = [(own, other) for own, other in codes if own in ours.observable and other in theirs.observable]
         pairs += [(state, state) for state in ours.unobservable if state in theirs.unobservable]
         own_rest = [state for state in ours.unobservable if state not in theirs.unobservable]
@@ -298,39 +300,43 @@ class Reading:
     @property
     def same_states(self) -> bool:
         """Whether each has a state for every state of the other."""
-        if not (isinstance(self.host, MultiState) and isinstance(self.model, MultiState)):
+        ours = state_codes(self.host)
+        theirs = state_codes(self.problem)
+        if ours is None or theirs is None:
             return True
-        return len(self.states.ours) == len(self.host._codes.states) == len(self.model._codes.states)
+        return len(self.states.ours) == len(ours.states) == len(theirs.states)
 
     @cached_property
     def _partitions(self) -> Recoding | None:
-        ours = getattr(self.host, "_partition", None)
-        theirs = getattr(self.model, "_partition", None)
-        return None if ours is None or theirs is None else between_partitions(ours, theirs, self.host._occasions.n)
+        ours = self.host.family.ability(ClosedPopulation)
+        theirs = self.problem.family.ability(ClosedPopulation)
+        if ours is None or theirs is None or ours.partition is None or theirs.partition is None:
+            return None
+        return between_partitions(ours.partition, theirs.partition, self.host.occasions.n)
 
 
-def laid_out_for(host: Model, models: Iterable[Model]) -> Model:
+def laid_out_for(host: Problem, models: Iterable[Problem]) -> Problem:
     """Return `host` with cells for every variable that it takes to read some models."""
     wanted: set[str] = set()
     categorical: set[str] = set()
-    for model in models:
-        reading = Reading(host, model)
-        wanted.update(reading.needs(sorted(model._spec.variables)))
-        categorical.update(reading.needs(model._spec.categorical & {*model._spec.covariates}))
-    spec = host._spec
+    for problem in models:
+        reading = Reading(host, problem)
+        wanted.update(reading.needs(sorted(problem.spec.variables)))
+        categorical.update(reading.needs(problem.spec.categorical & {*problem.spec.covariates}))
+    spec = host.spec
     wanted &= {*spec.columns, *spec.occasion_columns, *spec.design_variables}
     if wanted <= spec.variables and categorical <= spec.categorical:
         return host
-    return host._with_variables(sorted(wanted), sorted(categorical))
+    return host.with_variables(sorted(wanted), sorted(categorical))
 
 
-def stand_in(model: Model, name: str) -> str | float | None:
+def stand_in(problem: Problem, name: str) -> str | float | None:
     """Return a parameter's own name if the model has it; else the one that plays its part, or its constant value."""
-    if name in model._designs:
+    if name in problem.designs:
         return name
-    if name in ("gamma2", "gamma1") and "gamma" in model._designs:
+    if name in ("gamma2", "gamma1") and "gamma" in problem.designs:
         return "gamma"
-    if name in ("gamma", "gamma2") and "gamma2" not in model._designs:
+    if name in ("gamma", "gamma2") and "gamma2" not in problem.designs:
         return 0.0
     return 1.0 if name == "F" else None
 
@@ -345,27 +351,27 @@ def _recoded(recoding: Recoding | None, values: Array, variable: str, advice: st
     return found
 
 
-def _time_labels(model: Model, name: str, variable: str) -> Array:
+def _time_labels(problem: Problem, name: str, variable: str) -> Array:
     """Return the labels of `time` or `cohort`: those of the primary periods in a robust design, except for p's time."""
-    occasions = model._occasions
-    if variable == "time" and name in model._cells and "time" in model._cells[name].discrete:
-        return model._cells[name].discrete["time"].levels
-    if variable == "time" and name == "gamma" and "gamma2" in model._cells:
-        return _time_labels(model, "gamma2", variable)
-    if variable == "time" and name in ("gamma2", "gamma1") and "gamma" in model._cells:
-        return _time_labels(model, "gamma", variable)
+    occasions = problem.occasions
+    if variable == "time" and name in problem.cells and "time" in problem.cells[name].discrete:
+        return problem.cells[name].discrete["time"].levels
+    if variable == "time" and name == "gamma" and "gamma2" in problem.cells:
+        return _time_labels(problem, "gamma2", variable)
+    if variable == "time" and name in ("gamma2", "gamma1") and "gamma" in problem.cells:
+        return _time_labels(problem, "gamma", variable)
     return np.asarray(getattr(occasions, "primary_labels", occasions.labels))
 
 
-def _positions(model: Model, name: str, variable: str, table: pd.DataFrame) -> Array:
-    place = locate(pd.Index(_time_labels(model, name, variable)), np.asarray(table[variable]))
+def _positions(problem: Problem, name: str, variable: str, table: pd.DataFrame) -> Array:
+    place = locate(pd.Index(_time_labels(problem, name, variable)), np.asarray(table[variable]))
     if (place < 0).any():
         raise DataError(f"{table[variable][place < 0].iloc[0]!r} in the column {variable!r} is not an occasion.")
     return place
 
 
-def _elapsed_at(model: Model, place: Array, name: str, variable: str) -> Array:
-    occasions = model._occasions
-    if len(_time_labels(model, name, variable)) == occasions.n:
+def _elapsed_at(problem: Problem, place: Array, name: str, variable: str) -> Array:
+    occasions = problem.occasions
+    if len(_time_labels(problem, name, variable)) == occasions.n:
         return occasions.elapsed[place]
     return np.append(0.0, np.cumsum(occasions.intervals))[place]

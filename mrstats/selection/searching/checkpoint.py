@@ -61,17 +61,17 @@ def _table_digest(data: CaptureHistories) -> str:
 
 
 def _header(ledger: Ledger) -> dict[str, Any]:
-    model = ledger.space.base
-    options = sorted(item for item in model._options.items() if item[0] != "occasions")
-    known = {name: column.dropna() for name, column in model._occasions.table.items()}
+    problem = ledger.space.base
+    options = sorted(item for item in problem.options.items() if item[0] != "occasions")
+    known = {name: column.dropna() for name, column in problem.occasions.table.items()}
     return {
         "format": FORMAT,
         "version": VERSION,
-        "data": _table_digest(model._histories),
-        "model": type(model).__name__,
+        "data": _table_digest(problem.histories),
+        "model": problem.name,
         "parameters": ledger.space.names,
         "options": _digest([options, ledger.fitter.smoothing]),
-        "identity": model._identity.digest,
+        "identity": problem.identity.digest,
         "occasions": {name: dict(zip(map(str, own.index), _plain(own), strict=True)) for name, own in known.items()},
     }
 
@@ -89,7 +89,7 @@ class Checkpoint:
         self.space = ledger.space
         self.header = _header(ledger)
         # In POPAN the groups follow from the candidates, so one file may hold fits of several groupings.
-        identity = self.space.example._identity
+        identity = self.space.example.identity
         self.groups = f"{identity.groups:x}" if identity.subject.groups else None
         found, outcomes, length = self._read() if self.path.exists() else ({}, {}, 0)
         if outcomes:
@@ -155,7 +155,7 @@ class Checkpoint:
             return "for another model"
         if "identity" not in found:  # its digest of the options includes the table of occasions and maxiter
             fitter = self.ledger.fitter
-            options = sorted(self.space.base._options.items())
+            options = sorted(self.space.base.options.items())
             digests = [_digest([options, fitter.smoothing, steps]) for steps in (fitter.max_steps, FIRST_MAX_STEPS)]
             return None if found.get("options") in digests else "with other options"
         # A column of occasions= may be added or dropped, and a gap in one filled.

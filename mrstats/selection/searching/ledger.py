@@ -16,7 +16,8 @@ from mrstats.design.units import distinct
 from mrstats.estimate.fitting import fit as estimator
 from mrstats.estimate.fitting.optimise import WarmStart
 from mrstats.estimate.parallel import parallel_map
-from mrstats.models.base import Model
+from mrstats.problem.problem import Problem
+from mrstats.problem.solving import Request, estimate
 from mrstats.selection.searching.space import Choice, ModelSpace
 
 if TYPE_CHECKING:
@@ -53,18 +54,18 @@ class Fitter:
         """Return the outcome. A failure is an outcome too."""
         choice, start = job
         try:
-            model = self.space.model(choice)
-            found = model._estimate(self._smoothing_of(model), start, self.max_steps)
+            problem = self.space.problem(choice)
+            found = estimate(problem, Request(self._smoothing_of(problem), start, self.max_steps))
         except (DataError, ArithmeticError, np.linalg.LinAlgError) as error:
             return Outcome(np.nan, np.nan, (), failure=str(error) or type(error).__name__)
-        values = (model._coefficients.transform @ found.optimum.theta).tolist() + found.smoothing.tolist()
+        values = (problem.coefficients.transform @ found.optimum.theta).tolist() + found.smoothing.tolist()
         failure = None if found.converged else "The fit did not converge."
         c_hat = self.c_hat_for(choice)
         return Outcome(found.optimum.llf, found.information.edf, values, is_regular(found), failure, c_hat=c_hat)
 
-    def _smoothing_of(self, model: Model) -> Any:
+    def _smoothing_of(self, problem: Problem) -> Any:
         """Return one candidate's part of `smoothing`: a dict may name the curves of all of them."""
-        labels = model._coefficients.penalty_labels
+        labels = problem.coefficients.penalty_labels
         if isinstance(self.smoothing, Mapping) and all(label in self.smoothing for label in labels):
             return {label: self.smoothing[label] for label in labels}
         return estimator.choosing(self.smoothing, self.c_hat) if labels or isinstance(self.smoothing, str) else ()
@@ -79,21 +80,21 @@ def is_regular(fit: estimator.Fit) -> bool:
     return not (fit.information.flat.size or fit.information.null.size)
 
 
-def solution_of(space: ModelSpace, choice: Choice, values: Sequence[float]) -> tuple[Model, Array, Array]:
+def solution_of(space: ModelSpace, choice: Choice, values: Sequence[float]) -> tuple[Problem, Array, Array]:
     """Return a fitted model with its working coefficients and its smoothing."""
-    model = space.model(choice)
-    coefficients = model._coefficients
+    problem = space.problem(choice)
+    coefficients = problem.coefficients
     if len(values) != coefficients.size + len(coefficients.penalty_labels):
         raise ValueError("the estimates are not those of this model")
     numbers = np.array(values, float)
-    return model, coefficients.working(numbers[: coefficients.size]), numbers[coefficients.size :]
+    return problem, coefficients.working(numbers[: coefficients.size]), numbers[coefficients.size :]
 
 
 def reproduces(space: ModelSpace, choice: Choice, outcome: Outcome) -> bool:
     """Return whether estimates from a file still give their log-likelihood. A function or constant may have changed."""
     try:
-        model, theta, _ = solution_of(space, choice, outcome.values)
-        llf = model._likelihood.objective(theta)[0]
+        problem, theta, _ = solution_of(space, choice, outcome.values)
+        llf = problem.likelihood.objective(theta)[0]
     except ValueError:
         return False
     return bool(abs(llf - outcome.llf) < WORSE + ROUNDING * abs(outcome.llf))
@@ -120,8 +121,8 @@ class Counter:
     def __call__(self, job: tuple[Choice, Outcome]) -> Outcome | None:
         """Return the outcome with today's count; None if its estimates are not an optimum after all."""
         choice, outcome = job
-        model, theta, smoothing = solution_of(self.space, choice, outcome.values)
-        found = estimator.fit(model._likelihood, smoothing, WarmStart(theta), self.max_steps)
+        problem, theta, smoothing = solution_of(self.space, choice, outcome.values)
+        found = estimator.fit(problem.likelihood, smoothing, WarmStart(theta), self.max_steps)
         if self.max_steps and abs(found.optimum.llf - outcome.llf) > FAR_WORSE:
             return None
         edf = found.information.edf
@@ -182,14 +183,14 @@ class Ledger:
         rows = np.fromiter(map(self.rows.__getitem__, choices), np.int64, len(choices))
         return np.array(self.llf)[rows], np.array(self.edf)[rows], ~np.isin(rows, list(self.failures))
 
-    def solution(self, choice: Choice) -> tuple[Model, Array, Array]:
+    def solution(self, choice: Choice) -> tuple[Problem, Array, Array]:
         """Return a fitted model with its working coefficients and its smoothing."""
         return solution_of(self.space, choice, self.outcome(choice).values)
 
-    def restore(self, choice: Choice, model: Model, theta: Array, smoothing: Array) -> estimator.Fit:
+    def restore(self, choice: Choice, problem: Problem, theta: Array, smoothing: Array) -> estimator.Fit:
         """Return the whole fit that a row stands for. It takes no step, so this costs only the information."""
         row = self.rows[choice]
-        found = estimator.fit(model._likelihood, smoothing, WarmStart(theta), 0)
+        found = estimator.fit(problem.likelihood, smoothing, WarmStart(theta), 0)
         found.optimum.converged = row not in self.failures
         found.criterion = estimator.criterion_of(self.fitter.smoothing) if len(smoothing) else None
         found.c_hat = self.c_hat[row]

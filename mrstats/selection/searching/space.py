@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -17,8 +16,10 @@ from mrstats.design.cautions import cautions_of, warn_of
 from mrstats.design.design import Design
 from mrstats.design.formulas.formula import Formula, parameter_named
 from mrstats.mixing import Beta
-from mrstats.models.base import Model
+from mrstats.models.wrappers.latent.family import latent_covariate
 from mrstats.problem.identity import Subject
+from mrstats.problem.problem import Problem
+from mrstats.problem.solving import refuse_boost_only
 from mrstats.selection.searching.spans import Shape, Sketch, nested_in_each
 
 Choice = tuple[int, ...]  # a sub-model for each parameter
@@ -65,14 +66,17 @@ class ModelSpace:
     """
 
     def __init__(
-        self, base: Model, sides: Mapping[str, Sequence[str]], general: Mapping[str, str], namespace: Mapping[str, Any]
+        self,
+        base: Problem,
+        sides: Mapping[str, Sequence[str]],
+        general: Mapping[str, str],
+        namespace: Mapping[str, Any],
     ) -> None:
-        self.base, spec = base, base._spec
+        self.base, spec = base, base.spec
         general = {parameter_named(name, spec.names): text for name, text in general.items()}
         given = {spec.names[name]: list(texts) for name, texts in sides.items()}
         self.names, self.sides = list(spec.formulas), list[SubModels]()
-        reader = copy.copy(spec)
-        reader.variables, reader.categorical = set(), set()
+        reader = spec.with_no_variables()
         for name in self.names:
             texts = given.get(name, [spec.formulas[name].text])
             check_limit(len(texts), MAX_SUBMODELS, f"sub-models for {name}")
@@ -81,25 +85,25 @@ class ModelSpace:
         self._variables, self._categorical = sorted(reader.variables - spec.variables), reader.categorical
         self._designs: dict[tuple[int, int, int], Design] = {}
         self._bytes = 0
-        whole = base._with_variables(self._variables, sorted(self._categorical))
+        whole = base.with_variables(self._variables, sorted(self._categorical))
         self._assign_kinds(whole)
         self._layouts = {self._everything: whole}
-        of_base = cautions_of(base._designs.values())
+        of_base = cautions_of(base.designs.values())
         self.cautions = dict.fromkeys(of_base)
         for k, name in enumerate(self.names):
             self._relate(k, name in general)
         warn_of([caution for caution in self.cautions if caution not in of_base], spec.legacy)
 
-    def _assign_kinds(self, whole: Model) -> None:
+    def _assign_kinds(self, whole: Problem) -> None:
         """Sort the variables into kinds that cost alike, each with a bit, and note the kinds of each sub-model."""
-        units, kinds = whole._units, dict[str, str]()
+        units, kinds = whole.units, dict[str, str]()
         # Where the variables in use change what the likelihood is of, every candidate must have them all.
-        for name in self._variables if whole._subject() == self.base._subject() else ():
+        for name in self._variables if whole.subject == self.base.subject else ():
             if name in units.discrete:
                 kinds[name] = "groups" if len(units.discrete[name].levels) <= FEW_LEVELS else f"levels of {name}"
-            elif name in whole._spec.covariates:
+            elif name in whole.spec.covariates:
                 kinds[name] = "continuous"
-            elif name not in (*TIME_VARIABLES, *whole._spec.occasion_columns):
+            elif name not in (*TIME_VARIABLES, *whole.spec.occasion_columns):
                 kinds[name] = "age" if name in AGE_VARIABLES else "design"
         bits = {kind: 1 << i for i, kind in enumerate(dict.fromkeys(kinds.values()))}
         self._bit = {name: bits[kind] for name, kind in kinds.items()}
@@ -138,33 +142,33 @@ class ModelSpace:
         """Return the size of each sub-model that has a design, refusing any whose likelihoods cannot be compared."""
         name, side = self.names[k], self.sides[k]
         sizes = {}
-        subjects: dict[Subject, tuple[Model, str]] = {}
+        subjects: dict[Subject, tuple[Problem, str]] = {}
         for i, formula in enumerate(side.formulas):
             try:
                 design = self.design(k, i)
             except DataError as error:
                 side.failures[i] = str(error)
                 continue
-            model = self.whole._with_designs({name: design})
-            model._refuse_boost_only()
+            problem = self.whole.with_designs({name: design})
+            refuse_boost_only(problem)
             self.cautions |= dict.fromkeys(cautions_of([design]))
-            subjects.setdefault(model._subject(), (model, f"'{name} ~ {formula.text}'"))
+            subjects.setdefault(problem.subject, (problem, f"'{name} ~ {formula.text}'"))
             sizes[i] = design.size
             if design.curves:
                 side.penalised.append(i)
         if len(subjects) > 1:
             (first, first_text), *others = subjects.values()
-            for model, text in others:
-                if first._identity.difference(model._identity) is not None:
+            for problem, text in others:
+                if first.identity.difference(problem.identity) is not None:
                     raise DataError(
-                        f"The likelihoods cannot be compared: {first_text} gives that of {first._subject()} and {text} "
-                        f"gives that of {model._subject()}."
+                        f"The likelihoods cannot be compared: {first_text} gives that of {first.subject} and {text} "
+                        f"gives that of {problem.subject}."
                     )
         return sizes
 
     def _shapes(self, k: int, sizes: Mapping[int, int]) -> dict[int, Shape]:
-        name, effects = self.names[k], self.whole._heterogeneity
-        sketch = Sketch(self.whole._cells[name], max(sizes.values()))
+        name, effects = self.names[k], self.whole.heterogeneity
+        sketch = Sketch(self.whole.cells[name], max(sizes.values()))
         rng = np.random.default_rng(1)
         shapes = {}
         for i in sizes:
@@ -178,13 +182,13 @@ class ModelSpace:
 
     def _agree_where_missing(self, k: int, i: int, j: int) -> bool:
         """Whether two sub-models that agree at the recorded values of a latent covariate do so at all others."""
-        latent = getattr(self.whole, "_latent", None)
+        latent = latent_covariate(self.whole)
         if latent is None or latent.process is None:
             return True
         first, second = (self.sides[k].formulas[own] for own in (i, j))
         if latent.name not in (*first.names(), *second.names()):
             return True
-        cells = self.whole._cells[self.names[k]]
+        cells = self.whole.cells[self.names[k]]
         slot, unit = cells.free_cells()
         rng = np.random.default_rng(0)
         some = rng.integers(len(slot), size=4 * latent.bins.n + 4 * self.design(k, i).size)
@@ -198,19 +202,19 @@ class ModelSpace:
         return vars(self) | {"_designs": {}, "_bytes": 0, "_layouts": {self._everything: self.whole}}
 
     @property
-    def whole(self) -> Model:
+    def whole(self) -> Problem:
         """The model laid out for every variable."""
         return self._layouts[self._everything]
 
     @property
-    def example(self) -> Model:
+    def example(self) -> Problem:
         """A candidate that can be built. The likelihoods of all the others are of the same thing."""
-        return self.model(tuple(side.general for side in self.sides))
+        return self.problem(tuple(side.general for side in self.sides))
 
-    def _layout(self, kinds: int) -> Model:
+    def _layout(self, kinds: int) -> Problem:
         if kinds not in self._layouts:
             variables = [name for name in self._variables if not self._bit.get(name, 0) & ~kinds]
-            self._layouts[kinds] = self.base._with_variables(variables, sorted(self._categorical & set(variables)))
+            self._layouts[kinds] = self.base.with_variables(variables, sorted(self._categorical & set(variables)))
         return self._layouts[kinds]
 
     def design(self, k: int, i: int, kinds: int | None = None) -> Design:
@@ -221,22 +225,22 @@ class ModelSpace:
             if i in side.failures:
                 raise DataError(side.failures[i])
             if key[0] == self._everything:
-                design = self.whole._design(name, side.formulas[i])
+                design = self.whole.design(name, side.formulas[i])
             else:
-                design = self.design(k, i).on(self._layout(key[0])._cells[name])
+                design = self.design(k, i).on(self._layout(key[0]).cells[name])
             self._designs[key] = design
             self._bytes += _footprint(design)
             while self._bytes > CACHE_BYTES and len(self._designs) > 1:
                 self._bytes -= _footprint(self._designs.pop(next(iter(self._designs))))
         return self._designs[key]
 
-    def model(self, choice: Choice) -> Model:
+    def problem(self, choice: Choice) -> Problem:
         """Return one candidate."""
         kinds = 0
         for needs, i in zip(self._needs, choice, strict=True):
             kinds |= needs[i]
         designs = {self.names[k]: self.design(k, i, kinds) for k, i in enumerate(choice)}
-        return self._layout(kinds)._with_designs(designs)
+        return self._layout(kinds).with_designs(designs)
 
     def penalised(self, choice: Choice) -> bool:
         """Return whether a candidate has a penalty."""
@@ -248,7 +252,7 @@ class ModelSpace:
 
     def carry(self, theta: Array, source: Choice, target: Choice) -> Array:
         """Return the working coefficients of `target` that give the values of `theta` in a model nested in it."""
-        parts, slices = [], self.model(source)._coefficients.slices
+        parts, slices = [], self.problem(source).coefficients.slices
         for k, (i, j) in enumerate(zip(source, target, strict=True)):
             own = theta[slices[self.names[k]]]
             if i != j:
@@ -260,7 +264,7 @@ class ModelSpace:
 
     def position(self, name: str) -> int:
         """Return the place of a parameter in a `Choice`."""
-        name = self.base._parameter(name)
+        name = self.base.parameter(name)
         if name not in self.names:
             raise FormulaError(f"{name} has no formula in this model.")
         return self.names.index(name)

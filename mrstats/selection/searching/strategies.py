@@ -34,7 +34,7 @@ class Strategy:
 
     def check(self, space: ModelSpace) -> None:
         """Refuse a strategy that the model does not have."""
-        names = space.base._spec.names
+        names = space.base.spec.names
         if self.name not in ["all", "plausible", *(f"{name}-first" for name in names if names[name] in space.names)]:
             known = ["all", "plausible", *(f"{name}-first" for name in space.names)]
             raise ValueError(f"Unknown strategy={self.name!r}. {suggest(self.name, known)}")

@@ -55,10 +55,10 @@ def test_the_gradient_is_equation_7(study):
     frame, cells = study
     model = mr.CJS.from_formula("phi ~ x; p ~ x", frame)
     f_phi, f_p = -1 + 0.04 * cells.x.to_numpy(), 1.5 - 0.02 * cells.x.to_numpy()
-    by_cell = {k: np.zeros((T - 1, len(model._units))) for k in (0, 1)}
-    model._likelihood.engine().detail(model._working([-1, 0.04, 1.5, -0.02]), cell_gradients_out=by_cell)
+    by_cell = {k: np.zeros((T - 1, len(model.problem.units))) for k in (0, 1)}
+    model.problem.likelihood.engine().detail(model._working([-1, 0.04, 1.5, -0.02]), cell_gradients_out=by_cell)
     for k, u in enumerate(equation_7(cells, f_phi, f_p)):
-        ours = by_cell[k][cells.time - 1, model._units.of_row[cells.animal]]
+        ours = by_cell[k][cells.time - 1, model.problem.units.of_row[cells.animal]]
         np.testing.assert_allclose(ours, cells.freq * u, atol=1e-12)
 
 
@@ -140,7 +140,9 @@ def test_em_and_mc_agree_within_monte_carlo_error(study, terms):
 
 
 def test_every_animal_of_a_row_gets_a_draw_of_its_own():
-    likelihood = mr.CJS.from_formula("phi ~ 1", pd.DataFrame({"ch": ["10", "11"], "freq": [5000, 1]}))._likelihood
+    likelihood = mr.CJS.from_formula(
+        "phi ~ 1", pd.DataFrame({"ch": ["10", "11"], "freq": [5000, 1]})
+    ).problem.likelihood
     sampler = likelihood.imputed(1)
     alive = np.array([sampler(np.zeros(2))[1][0] for _ in range(4000)]) + 5001 / 2 - 1
     np.testing.assert_allclose(alive, alive.round(), atol=1e-6)

@@ -58,7 +58,7 @@ def test_inclusion_averages_the_stability_path(boosted):
 
 
 def test_any_iteration_is_a_run_that_stops_there(boosted):
-    short = boosted._source.boost(mstop=17, nu=boosted.nu, validation=0)
+    short = boosted._source.as_model().boost(mstop=17, nu=boosted.nu, validation=0)
     pd.testing.assert_series_equal(boosted.at(17).params, short.params)
     pd.testing.assert_frame_equal(boosted.at(17).estimates("phi"), short.estimates("phi"))
     assert boosted.path.llf[17] == short.llf == pytest.approx(short.model.loglike(short.params))
@@ -93,8 +93,8 @@ def test_a_term_can_be_in_several_learners_and_aliased_with_others():
 def test_an_interaction_adds_nothing_to_its_main_effects(frame):
     model = mr.CJS.from_formula("phi ~ x * z", frame.assign(x=frame.x + 5))
     fit = model.boost(mstop=1, df={"x": 1e-9, "z": 1e-9}, validation=0)
-    slots, units = model._cells["phi"].free_cells()
-    cells = pd.DataFrame(model._cells["phi"].values(["x", "z"], units, slots))
+    slots, units = model.problem.cells["phi"].free_cells()
+    cells = pd.DataFrame(model.problem.cells["phi"].values(["x", "z"], units, slots))
     change = np.log(1 / fit.predict(cells) - 1) - np.log(1 / fit.at(0).predict(cells) - 1)
     assert fit.params["phi:x:z"] != 0
     np.testing.assert_allclose(cells.assign(one=1).T @ change, 0, atol=1e-8)

@@ -54,7 +54,7 @@ def test_linear_learners_converge_to_maximum_likelihood(case):
     assert boosted.llf == pytest.approx(fit.llf, abs=1e-4)
     assert boosted.at(0).llf < fit.llf - 0.01
     np.testing.assert_allclose(boosted.params[fit.params.index], fit.params, atol=0.02)
-    for name in model._reported():
+    for name in model.problem.designs:
         np.testing.assert_allclose(boosted.estimates(name).estimate, fit.estimates(name).estimate, rtol=0.01, atol=2e-3)
     if isinstance(model, mr.Closed | mr.POPAN | mr.RobustDesign):
         np.testing.assert_allclose(boosted.abundance().estimate, fit.abundance().estimate, rtol=5e-3)
@@ -65,7 +65,7 @@ def test_the_reported_trees_have_the_likelihood_that_the_loop_reached(case):
     boosted = build(case, trees=True).boost(mstop=12, nu=0.5, validation=0)
     assert boosted.llf > boosted.at(0).llf + 0.01
     for fit in (boosted, boosted.at(5)):
-        assert fit.model._likelihood.objective(fit._theta)[0] == pytest.approx(fit.llf, abs=1e-7)
+        assert fit.model.problem.likelihood.objective(fit._theta)[0] == pytest.approx(fit.llf, abs=1e-7)
     name = CASES[case][2].split(" ~ ")[0]
     assert pickle.loads(pickle.dumps(boosted)).estimates(name).estimate.nunique() > 1
 
@@ -83,7 +83,7 @@ def test_validation_and_debiasing(case, tmp_path):
 
 @pytest.mark.parametrize("case", [case for case in CASES if case not in (*NO_STATES, *NOT_DRAWN)])
 def test_drawn_gradients_average_to_the_exact_one(case):
-    likelihood = build(case)._likelihood
+    likelihood = build(case).problem.likelihood
     theta = likelihood.coefficients.start + 0.05 * np.sin(np.arange(likelihood.coefficients.size))
     (value, exact), sampler = likelihood.objective(theta), likelihood.imputed(1)
     values, drawn = map(np.array, zip(*(sampler(theta) for _ in range(400)), strict=True))

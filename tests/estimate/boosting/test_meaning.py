@@ -43,9 +43,9 @@ def table():
 def test_the_linear_parts_are_the_model_with_infinite_smoothing(table, side):
     engine = "formulaic" if "age" in side else "patsy"
     model = mr.CJS.from_formula(f"phi ~ {side}", table, engine=engine)
-    part = make_booster(model)[1].components["phi"]
+    part = make_booster(model.problem)[1].components["phi"]
     straight = [label for label in part.labels if "non-linear" not in label]
-    text = kept_formula(model._designs["phi"], part.learners.terms, part.terms[1:], straight, True)
+    text = kept_formula(model.problem.designs["phi"], part.learners.terms, part.terms[1:], straight, True)
     assert not any(code.startswith(("bs(", "te(")) for code in parse(text, engine).factors)
     found = mr.CJS.from_formula(f"phi ~ {text}", table, engine=engine).fit()
     expected = model.fit(smoothing=1e10)

@@ -32,11 +32,15 @@ def test_errors_agree_with_the_delta_method(kind):
 def test_resamples_animals_within_first_capture():
     frame = awkward_study(n=200)
     model = mr.CJS.from_formula("phi ~ x", frame)
-    draws = np.array([model._resampler()(np.random.default_rng(seed)) for seed in range(400)])
+    draws = np.array(
+        [model.problem.family.resampler(model.problem)(np.random.default_rng(seed)) for seed in range(400)]
+    )
     first = frame.ch.str.index("1")
-    assert all((np.bincount(model._units.start, draw) == np.bincount(first, frame.freq.abs())).all() for draw in draws)
+    assert all(
+        (np.bincount(model.problem.units.start, draw) == np.bincount(first, frame.freq.abs())).all() for draw in draws
+    )
     # A row of three animals is three draws, not one draw of three.
-    assert_allclose(draws[:, model._units.weights == 3].var(axis=0).mean(), 3, rtol=0.15)
+    assert_allclose(draws[:, model.problem.units.weights == 3].var(axis=0).mean(), 3, rtol=0.15)
 
 
 def test_a_refit_equals_a_fresh_fit_even_from_a_boundary():

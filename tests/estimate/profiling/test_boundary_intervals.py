@@ -148,7 +148,7 @@ def test_a_profile_that_beats_the_fit_says_so():
     results = mr.KnownFate.from_formula("phi ~ 1", FATES).fit()
     optimum = results._fit.optimum
     optimum.theta[:] += 0.5
-    optimum.llf = results.model.loglike(results.model._coefficients.transform @ optimum.theta)
+    optimum.llf = results.model.loglike(results.model.problem.coefficients.transform @ optimum.theta)
     with pytest.warns(ConvergenceWarning, match="above the fit's"):
         results.profile().conf_int()
 

@@ -31,8 +31,8 @@ FAMILIES = [
 
 
 def prior_alone(model, priors=None):
-    size = model._coefficients.size
-    return joint_prior(model, priors).density(Callback(lambda theta: (0.0, np.zeros(size)), size))
+    size = model.problem.coefficients.size
+    return joint_prior(model.problem, priors).density(Callback(lambda theta: (0.0, np.zeros(size)), size))
 
 
 def assert_gradient(density, point):
@@ -64,7 +64,7 @@ def test_a_coefficient_has_the_distribution_it_is_given(dist):
 def test_a_probability_has_its_distribution_under_every_link(link, dist):
     model = one_coefficient(links={"phi": link})
     density = prior_alone(model, {"phi": dist})
-    assert_distribution(density, model._designs["phi"].link.inverse, dist.cdf, np.linspace(-3, 2, 401))
+    assert_distribution(density, model.problem.designs["phi"].link.inverse, dist.cdf, np.linspace(-3, 2, 401))
     assert_gradient(density, np.array([-0.4]))
 
 
@@ -72,12 +72,12 @@ def test_hierarchical_priors_equal_a_plain_version():
     model = mr.CJS.from_formula("phi ~ re(time); p ~ time", mr.datasets.dipper())
     mean, half_t = stats.beta(3, 2), mr.priors.HalfT(0.4, 5)
     priors = {"phi:Intercept": mr.priors.OnProbability(mean), "phi:re(time):sd": half_t, "p": mr.priors.BetaGamma(3, 2)}
-    prior, density = joint_prior(model, priors), prior_alone(model, priors)
+    prior, density = joint_prior(model.problem, priors), prior_alone(model, priors)
 
     def plain(y):
         (theta,), (values,), _ = density.expand(y[None])
         sd, a, b = values[list(prior.hyperparameters.values())]
-        params = model._coefficients.transform @ theta
+        params = model.problem.coefficients.transform @ theta
         mu, p = 1 / (1 + np.exp(-params[0])), model.predict(params, which="p").to_numpy()
         logs = [stats.t(5, scale=0.4).logpdf(sd), *stats.norm(0, sd).logpdf(params[1:7]), mean.logpdf(mu)]
         logs += [*stats.gamma(3, scale=0.5).logpdf([a, b]), *stats.beta(a, b).logpdf(p)]
@@ -91,8 +91,8 @@ def test_hierarchical_priors_equal_a_plain_version():
 def test_whitening_is_a_change_of_variables():
     data = mr.datasets.pups(150)
     model = mr.CJS.from_formula("phi ~ te(weight, Time, k=4) + sex; p ~ re(time) + weight", data)
-    prior = joint_prior(model, {"p:weight": stats.norm(0, 0.1)})
-    plain = prior.density(model._likelihood.objective)
+    prior = joint_prior(model.problem, {"p:weight": stats.norm(0, 0.1)})
+    plain = prior.density(model.problem.likelihood.objective)
     white = Density(*plain.arguments[:5], whitened(plain, prior.start()).arguments[5])
 
     def free_numbers(z):
@@ -125,13 +125,13 @@ def test_default_priors_ignore_units_origin_and_reference_level():
     formula, found = "phi ~ sex * weight + I(weight ** 2); p ~ {} + bs(weight, k=5)", []
     for data, time in ((frame, "time"), (other, "C(time, Treatment(5))")):
         model = mr.CJS.from_formula(formula.format(time), data)
-        prior = joint_prior(model, None)
+        prior = joint_prior(model.problem, None)
         density = prior_alone(model)
         # The coordinates are independent, so these are the variances of some linear predictors and their covariances.
         sds = [1.0 if c.prior.family != "norm" else c.prior.scale / c.mapping()[2] for c in prior.coordinates]
         thetas = density.expand(np.diag(sds))[0][density.n_scales + density.n_penalised :]
         new = data.iloc[:6].assign(time=[2, 3, 4, 5, 6, 7])
-        etas = np.hstack([model._quantity(name, new).etas(thetas) for name in ("phi", "p")])
+        etas = np.hstack([model.problem.quantity(name, new).etas(thetas) for name in ("phi", "p")])
         found.append((etas.T @ etas, prior.coordinates[0].prior.scale))
     np.testing.assert_allclose(found[0][0], found[1][0], rtol=1e-6, atol=1e-8)
     assert found[0][1] == pytest.approx(found[1][1], rel=1e-6)
@@ -141,8 +141,8 @@ def test_the_default_effect_has_the_stated_size():
     model = mr.CJS.from_formula("phi ~ Time; p ~ 1", mr.datasets.dipper())
     table = model.design_table("phi")
     sd = np.sqrt(np.cov(table.Time, fweights=table.n, ddof=0))
-    slope = joint_prior(model, None).coordinates[1]
-    per_unit = abs(slope.row[1] / model._coefficients.transform[1, 1])
+    slope = joint_prior(model.problem, None).coordinates[1]
+    per_unit = abs(slope.row[1] / model.problem.coefficients.transform[1, 1])
     assert slope.prior.scale / per_unit == pytest.approx(2 / sd, rel=1e-9)
 
 

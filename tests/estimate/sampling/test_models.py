@@ -29,7 +29,7 @@ MODELS = {
 def test_with_enough_data_the_posterior_is_near_the_fit(name):
     model = MODELS[name]()
     post, fit = model.sample(250, tune=120, chains=1, seed=1), model.fit()
-    for parameter in model._reported():
+    for parameter in model.problem.designs:
         ours, theirs = post.estimates(parameter), fit.estimates(parameter)
         assert (np.abs(ours.estimate - theirs.estimate) < 0.7 * theirs.se).all()
         np.testing.assert_allclose(ours.se, theirs.se, rtol=0.35)

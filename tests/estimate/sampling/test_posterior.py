@@ -35,8 +35,8 @@ def dipper():
 def test_posterior_equals_quadrature(link):
     model = mr.CJS.from_formula("phi ~ 1; p ~ 1", SMALL, intervals=[1, 2, 0.5], links={"phi": link, "p": link})
     post = model.sample(2500, priors={"Phi": stats.beta(2, 4)}, seed=1)
-    grid, to_eta = np.linspace(0.01, 0.99, 50), model._designs["phi"].link
-    weight = np.exp([[model._likelihood.objective(to_eta([phi, p]))[0] for p in grid] for phi in grid])
+    grid, to_eta = np.linspace(0.01, 0.99, 50), model.problem.designs["phi"].link
+    weight = np.exp([[model.problem.likelihood.objective(to_eta([phi, p]))[0] for p in grid] for phi in grid])
     weight *= stats.beta(2, 4).pdf(grid)[:, None]
     for name, marginal in (("phi", weight.sum(axis=1)), ("p", weight.sum(axis=0))):
         mean = np.average(grid, weights=marginal)
@@ -117,7 +117,7 @@ def test_a_stuck_chain_is_not_converged():
 @short
 def test_identity_link_stays_in_range():
     post = mr.CJS.from_formula("phi ~ Time; p ~ Time", SMALL, links={"phi": "identity", "p": "sin"}).sample(200, seed=1)
-    etas = post.model._quantity("phi").etas(post._thetas)
+    etas = post.model.problem.quantity("phi").etas(post._thetas)
     assert 0 <= etas.min() < 0.3
     assert 0.98 < etas.max() <= 1
 

@@ -34,9 +34,9 @@ def with_losses():
 def test_counts_from_paths_have_the_moments_that_the_trellis_gives(formula, options):
     model = porpoises(formula, with_losses(), **options)
     rng = np.random.default_rng(1)
-    theta = model._coefficients.start + rng.normal(scale=0.3, size=model._coefficients.size)
+    theta = model.problem.coefficients.start + rng.normal(scale=0.3, size=model.problem.coefficients.size)
     for name in ("N", "alive", "recruits"):
-        quantity = model._quantity(name)
+        quantity = model.problem.quantity(name)
         draws = quantity.value_at(quantity.posterior_etas(np.tile(theta, (400, 1)), np.random.default_rng(2)))
         eta = quantity.eta(theta)
         sd = np.sqrt(quantity.extra_variance(theta)) * np.exp(eta)

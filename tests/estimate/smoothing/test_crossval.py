@@ -20,13 +20,13 @@ def pups(formula="phi ~ bs(weight, k=6) * age", data=PUPS):
 def test_scores_equal_refitting_by_hand():
     model = pups()
     table = model.fit(smoothing="cv", grid=GRID, folds=3, seed=5).cv_scores
-    folds, units = split(model._likelihood, 3, np.random.default_rng(5)), model._units
+    folds, units = split(model.problem.likelihood, 3, np.random.default_rng(5)), model.problem.units
     assert_array_equal(folds.sum(axis=0), units.weights)
     scores = np.zeros((3, 3))
     for left_out in folds:
         freq = (units.weights - left_out).astype(int)
         rows = mr.CaptureHistories.from_arrays(PUPS.codes[units.source], freq, None, PUPS.covariates.iloc[units.source])
-        training = model._with_data(rows)
+        training = model.problem.with_data(rows).as_model()
         for i, j in itertools.product(range(3), repeat=2):
             params = training.fit(smoothing=[GRID[i], GRID[j]]).params
             scores[i, j] += left_out @ model.loglikeobs(params)[units.source] / 3
@@ -47,7 +47,7 @@ def test_an_array_leaves_out_each_row():
     for row in range(11):
         keep = np.arange(11) != row
         training = mr.DArray(array.counts * keep[:, None], array.released * keep, cohort=array.cohort)
-        expected.append(model.loglikeobs(model._with_data(training).fit(smoothing=2.0).params)[row])
+        expected.append(model.loglikeobs(model.problem.with_data(training).as_model().fit(smoothing=2.0).params)[row])
     assert_allclose(results.cv_scores.score, np.mean(expected), atol=0.01)
     chosen = model.fit(smoothing="cv")
     assert chosen.smooth_edf.iloc[0] > 2
@@ -74,10 +74,10 @@ def test_the_fit_is_that_at_the_chosen_smoothing():
 
 def test_copies_of_an_animal_stay_in_one_fold():
     model, rng = pups(), np.random.default_rng(0)
-    weights = model._resampler()(rng)
-    folds = split(model._likelihood.reweighted(weights), 5, rng)
+    weights = model.problem.family.resampler(model.problem)(rng)
+    folds = split(model.problem.likelihood.reweighted(weights), 5, rng)
     assert_array_equal(folds.sum(axis=0), weights)
-    assert ((folds > 0).sum(axis=0) <= model._units.weights).all()
+    assert ((folds > 0).sum(axis=0) <= model.problem.units.weights).all()
 
 
 @pytest.mark.parametrize("kind", ["nonparametric", "parametric"])

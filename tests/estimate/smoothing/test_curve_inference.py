@@ -52,8 +52,8 @@ def test_the_wide_band_is_that_of_one_more_edf(bent, terms):
     results = fit(terms, bent)
     model, theta, table = results.model, results.params.to_numpy(), GRID | {"z": 1.0}
     information, plain = model.information(theta), results.cov_params().to_numpy()
-    scale = np.diag(model._coefficients.transform) ** 2
-    parts = results.smoothing.to_numpy()[:, None] * model._coefficients.penalties / scale
+    scale = np.diag(model.problem.coefficients.transform) ** 2
+    parts = results.smoothing.to_numpy()[:, None] * model.problem.coefficients.penalties / scale
     wide = plain.copy()
     for part in parts:
 

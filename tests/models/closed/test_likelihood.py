@@ -54,7 +54,7 @@ def test_every_variable_with_dots_losses_and_frequencies(slope, n_occasions):
     np.testing.assert_allclose(model.loglikeobs(params), expected, rtol=1e-10)
     assert model.loglike(params) == pytest.approx(np.abs(freq) @ expected, rel=1e-10)
     assert_gradient(model, params)
-    total = model._abundance([])
+    total = model.problem.abundance([])
     size = sum(abs(freq[i]) / seen(ch, log_odds(i)) for i, ch in enumerate(table.ch))
     assert total.value_at(total.eta(model._working(params)))[0] == pytest.approx(size, rel=1e-10)
 

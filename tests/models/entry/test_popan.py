@@ -46,7 +46,7 @@ def test_chance_of_being_seen_is_the_sum_over_histories():
     params = nudged(model)
     phi, pent = (by_time(model, params, name, range(1, 4)) for name in ("phi", "pent"))
     parts = [1 - pent.sum(), *pent], phi, by_time(model, params, "p", range(1, 5))
-    seen, theta = model._likelihood.seen, model._working(params)
+    seen, theta = model.problem.likelihood.seen, model._working(params)
     assert_allclose(
         np.exp(seen.by_unit(theta)), sum(stay_probability(ch, *parts) for ch in seen_histories(4)), rtol=1e-12
     )

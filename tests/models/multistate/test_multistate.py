@@ -101,9 +101,9 @@ def test_states_and_best_paths(enumerated):
 
 def test_drawn_paths_have_their_posterior_probabilities(enumerated):
     model, params, paths = enumerated
-    states, n = model._states(model._working(params)), 20000
+    states, n = model.problem.family.states(model.problem, model._working(params)), 20000
     for row in (2, 11):
-        drawn = states.draw(np.full(n, model._units.of_row[row]), np.random.default_rng(0))
+        drawn = states.draw(np.full(n, model.problem.units.of_row[row]), np.random.default_rng(0))
         counts = pd.Series(list(map(tuple, np.array(states.names)[drawn]))).value_counts().to_dict()
         for path, chance in paths[row].items():
             mean = n * chance / sum(paths[row].values())
@@ -145,7 +145,7 @@ def test_a_long_study_does_not_underflow():
     expected = [599 * np.log(0.2) + 598 * np.log(0.1) + np.log(0.45), 599 * np.log(0.09), np.log(0.8 / 0.98)]
     np.testing.assert_allclose(model.loglikeobs([0.0]), expected, rtol=1e-12)
     assert model.score([0.0]) == pytest.approx(599 / 2)
-    total = model._states(np.zeros(1)).probabilities().sum(axis=2)
+    total = model.problem.family.states(model.problem, np.zeros(1)).probabilities().sum(axis=2)
     np.testing.assert_allclose(total, 1, rtol=1e-10)
 
 

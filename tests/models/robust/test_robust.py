@@ -12,6 +12,7 @@ from scipy.optimize import approx_fprime
 from scipy.special import expit, gammaln, logit
 
 import mrstats as mr
+from mrstats.problem.abilities import HasStates
 
 SIZES, INTERVALS = [2, 1, 3], np.array([0.5, 2.0])
 EVERY = ["".join(codes) for codes in itertools.product("01", repeat=6)][1:]
@@ -132,22 +133,22 @@ def test_hidden_counts_states_and_draws_agree(case):
     np.testing.assert_allclose(states.probability[states.state == "inside"], inside[:-1].ravel(), atol=1e-7)
     best = results.most_likely_path()
     assert (best.state[inside[:-1].ravel() > 1 - 1e-12] == "inside").all()
-    units = np.repeat(np.arange(len(model._units)), 50 * model._units.weights.astype(int))
-    paths = model._states(theta).draw(units, np.random.default_rng(0))
+    units = np.repeat(np.arange(len(model.problem.units)), 50 * model.problem.units.weights.astype(int))
+    paths = model.problem.family.ability(HasStates).states(model.problem, theta).draw(units, np.random.default_rng(0))
     np.testing.assert_allclose((paths == 0).sum(axis=0) / 50, freq @ inside, atol=4)
     entered = np.diff((paths != 3).sum(axis=0), prepend=0) / 50
     np.testing.assert_allclose(entered, results.estimates("recruits").estimate, atol=4)
-    for quantity in (model._quantity("N"), model._quantity("recruits")):
+    for quantity in (model.problem.quantity("N"), model.problem.quantity("recruits")):
         np.testing.assert_allclose(quantity.jacobian(theta), approx_fprime(theta, quantity.eta, 1e-7), atol=1e-5)
 
 
 @pytest.mark.parametrize("case", [CASES[0], CASES[3], CASES[5]], ids=str)
 def test_gradients_from_drawn_paths_average_to_the_exact_one(case):
     model, params = build(*case)
-    theta, sampler = model._working(params), model._likelihood.imputed(1)
+    theta, sampler = model._working(params), model.problem.likelihood.imputed(1)
     draws = np.array([sampler(theta)[1] for _ in range(150)])
     assert draws.std(axis=0).max() > 0.1
-    error = draws.mean(axis=0) - model._likelihood.objective(theta)[1]
+    error = draws.mean(axis=0) - model.problem.likelihood.objective(theta)[1]
     assert (np.abs(error) <= 4.5 * draws.std(axis=0) / np.sqrt(150) + 1e-8).all()
 
 
@@ -282,7 +283,7 @@ def test_search_and_boosting(likelihood):
         ({"primaries": [20]}, "at least two"),
         ({"primaries": [10.5, 9.5]}, "not \\[10.5"),
         ({"movement": "markovian"}, "Did you mean 'markov'"),
-        ({"heterogeneity": "normal"}, "needs likelihood='full-capture'"),
+        ({"heterogeneity": "normal", "likelihood": "full"}, "needs likelihood='full-capture'"),
         ({"likelihood": "full-capture", "M": 10}, "above the"),
         ({"intervals": [1] * 19}, "5 primary periods need 4"),
         ({"occasions": {"x": [1, 2]}}, "has 2 rows"),
@@ -317,9 +318,9 @@ def test_trees_find_the_capture_probabilities(likelihood, size):
 def test_groups_agree_with_the_trellis_for_any_effect(effect, spread):
     options = {"likelihood": "full-capture", "heterogeneity": effect, **FIVE}
     model = mr.RobustDesign.from_formula("p ~ time", mr.datasets.porpoises(100), **options)
-    theta = model._coefficients.start + np.random.default_rng(0).normal(0, 0.3, len(model.exog_names))
+    theta = model.problem.coefficients.start + np.random.default_rng(0).normal(0, 0.3, len(model.exog_names))
     theta[-1] += spread + 0.5
-    grouped, each = model._likelihood.objective(theta), model._likelihood.compile_by_unit()(theta)
+    grouped, each = model.problem.likelihood.objective(theta), model.problem.likelihood.compile_by_unit()(theta)
     assert grouped[0] == pytest.approx(each[0], rel=1e-11)
     np.testing.assert_allclose(grouped[1], each[1], rtol=1e-8, atol=1e-8)
 

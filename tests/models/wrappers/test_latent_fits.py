@@ -42,8 +42,8 @@ def test_recovers_the_truth():
 def test_refitting_simulated_data_recovers_the_fit(option):
     options = {"option": option, "intervals": [1, 0.5, 2, 1, 1]}
     results = build(**options).fit()
-    large = results.model._with_data(changed(freq=np.full(200, 10)))
-    again = large._with_data(large.simulate(results.params, seed=1)).fit()
+    large = results.model.problem.with_data(changed(freq=np.full(200, 10))).as_model()
+    again = large.problem.with_data(large.simulate(results.params, seed=1)).as_model().fit()
     assert (abs(again.params - results.params) < 3.5 * again.bse).all()
     for kind in ("parametric", "nonparametric"):
         bootstrap = results.bootstrap(4, kind=kind, seed=1)
@@ -51,7 +51,7 @@ def test_refitting_simulated_data_recovers_the_fit(option):
 
 
 def test_simulated_values_are_missing_as_often_as_the_real_ones(fit):
-    new = fit.model._with_data(changed(freq=np.full(200, 10))).simulate(fit.params, seed=1)
+    new = fit.model.problem.with_data(changed(freq=np.full(200, 10))).as_model().simulate(fit.params, seed=1)
     shares = [np.isfinite(d.varying["weight"][d.codes == ord("1")]).mean() for d in (SMALL, new)]
     assert_allclose(*shares, atol=0.02)
     assert np.isnan(new.varying["weight"][new.codes != ord("1")]).all()
@@ -153,7 +153,7 @@ def test_smoothing_with_a_singular_information_matrix():
 
 def test_reml_and_aicp_are_at_their_optima():
     model = build("phi ~ bs(weight, k=6)", mr.datasets.sheep(400, n_occasions=6))
-    penalties = model._coefficients.penalties[0]
+    penalties = model.problem.coefficients.penalties[0]
 
     def reml(results):
         optimum = results._fit.optimum

@@ -77,7 +77,7 @@ def test_equals_the_forward_algorithm(process, intervals):
         expected.append(forward(*row, GRID, phi=phi, p=p, r=r, move=move, first=first))
     assert_allclose(model.loglikeobs(b), expected, rtol=1e-10, atol=1e-12)
     assert_allclose(model.loglike(b), data.freq @ expected, rtol=1e-11)
-    assert pickle.loads(pickle.dumps(model._likelihood)).objective(model._working(b))[0] == model.loglike(b)
+    assert pickle.loads(pickle.dumps(model.problem.likelihood)).objective(model._working(b))[0] == model.loglike(b)
     check_gradient(model, b)
 
 
@@ -187,7 +187,7 @@ def outcome(p, code):
 
 def test_chunks_change_nothing():
     model = mr.MRR.from_formula("phi ~ weight", mr.datasets.sheep(150, n_occasions=6), latent={"weight": mr.AR1()})
-    likelihood, theta = model._likelihood, model._coefficients.start
+    likelihood, theta = model.problem.likelihood, model.problem.coefficients.start
     fine = likelihood.on_bins(likelihood.bins._replace(n=700))
     assert len(fine.kernel.arguments[2]) > 1
     assert_allclose(fine.by_unit(theta), likelihood.by_unit(theta), atol=1e-4)
@@ -197,7 +197,7 @@ def test_chunks_change_nothing():
 @pytest.mark.parametrize(("column", "value"), [(0, 10**6), (1, -1), (5, 99), (6, 10**6), (7, 10**6)])
 def test_the_kernel_checks_its_indices(column, value):
     model = mr.MRR.from_formula("phi ~ w", awkward(), latent={"w": mr.AR1(**BINS)})
-    steps, *rest = model._likelihood.kernel.arguments
+    steps, *rest = model.problem.likelihood.kernel.arguments
     steps = steps.copy()
     steps[-1, column] = value
     with pytest.raises(ValueError, match="indices must lie"):

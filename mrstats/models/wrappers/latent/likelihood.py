@@ -13,8 +13,9 @@ from mrstats.common.typing import Array
 from mrstats.design.coefficients import Coefficients
 from mrstats.design.units import Variable, distinct
 from mrstats.estimate.likelihood import Likelihood
-from mrstats.models.latent.covariate import Bins, Covariate
-from mrstats.models.latent.tables import ADVICE, Table, Tables
+from mrstats.models.wrappers.latent.covariate import Bins, Covariate
+from mrstats.models.wrappers.latent.options import move_of
+from mrstats.models.wrappers.latent.tables import ADVICE, Table, Tables
 
 PHI, P, R, SEEN, FOUND, PROCESS, NEXT, UNIT = range(8)  # the columns of the kernel's steps
 
@@ -158,7 +159,7 @@ class LatentLikelihood(Likelihood):
         process, mean, sd = self.covariate.process, self.covariate.mean, self.covariate.sd
         moves = np.zeros((self.n_processes, 3))
         if process is not None:
-            (intercept, slope, log_sd), jacobian = process._move(values[self.move_places], self.move_intervals)
+            (intercept, slope, log_sd), jacobian = move_of(process, values[self.move_places], self.move_intervals)
             k, (mu0, sigma0) = len(slope), values[self.first_places]
             moves[:k, 0], moves[:k, 1], moves[:k, 2] = (intercept + (slope - 1) * mean) / sd, slope, log_sd - np.log(sd)
             moves[k:, 0], moves[k:, 2] = (mu0 - mean) / sd, np.log(sigma0 / sd)

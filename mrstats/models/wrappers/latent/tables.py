@@ -57,7 +57,7 @@ class Table:
         self.place = np.zeros((cells.n_slots, len(cells.units)), np.int32)
         self.place[slot, unit] = starts[place]
         source = np.repeat(leaders, lengths)
-        self.link, self.fixed, self.power = design.link, design.fixed[cell[source]], power[slot[source]]
+        self.link, self.fixed, self.power = design.link, design.held[cell[source]], power[slot[source]]
         x = np.where(np.isnan(x[source]), grid[np.arange(len(source)) - np.repeat(starts, lengths)], x[source])
         blocks, entries, step = [sparse.csr_array((0, design.size))], 0, 1 + 2_000_000 // (1 + design.size)
         for first in range(0, len(source), step):

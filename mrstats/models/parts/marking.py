@@ -11,25 +11,34 @@ from mrstats.common.typing import Array
 from mrstats.data.codes import ZERO
 from mrstats.design.cells import Cells
 from mrstats.design.units import Units, Variable
-from mrstats.problem.specification import Parameter
+from mrstats.problem.specification import Parameter, Specification
 
 MARKING_VARIABLES = ("prev", "new")
 NO_YES = np.array([0, 1])
 
 
+def marking_in_use(spec: Specification) -> set[str]:
+    """Return those of `prev` and `new` that the formulas use as built-in variables."""
+    return spec.variables & set(MARKING_VARIABLES) & set(spec.design_variables)
+
+
 def with_marking_variables(parameters: Mapping[str, Parameter], variables: Sequence[str]) -> dict[str, Parameter]:
     """Return the parameters with `prev` kept for p, and `new` for those that describe an interval."""
-    return {
-        name: replace(parameter, variables=tuple(v for v in variables if v != ("new" if name == "p" else "prev")))
-        if parameter.variables is None
-        else parameter
-        for name, parameter in parameters.items()
-    }
+    found = {}
+    for name, parameter in parameters.items():
+        barred = "new" if name == "p" else "prev"
+        found[name] = replace(parameter, variables=tuple(v for v in variables if v != barred))
+    return found
 
 
 def marking_keys(codes: Array, first: Array, names: Collection[str]) -> list[Array]:
     """Return what must be equal within a stratum if the variables `names` are used."""
-    return [*([codes[:, :-1] > ZERO] if "prev" in names else []), *([first] if "new" in names else [])]
+    keys = []
+    if "prev" in names:
+        keys.append(codes[:, :-1] > ZERO)
+    if "new" in names:
+        keys.append(first)
+    return keys
 
 
 def marking_variables(units: Units, first: Array, names: Collection[str]) -> dict[str, Variable]:
@@ -55,5 +64,5 @@ def either_way(cells: Cells) -> Cells:
         stop=2 * cells.stop,
         discrete=discrete | {"prev": Variable(np.tile(NO_YES, (1, cells.n_slots)), NO_YES, False)},
         continuous={name: v if v.ndim == 1 else v[slot] for name, v in cells.continuous.items()},
-        absent=None if cells.absent is None else cells.absent[:, slot],
+        unsurveyed=None if cells.unsurveyed is None else cells.unsurveyed[:, slot],
     )

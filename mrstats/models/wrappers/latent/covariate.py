@@ -18,7 +18,7 @@ from mrstats.design.calendar.occasions import Occasions
 from mrstats.design.cells import Cells
 from mrstats.design.formulas.formula import variable_named
 from mrstats.design.links import POSITIVE, REAL
-from mrstats.models.latent.options import Process, Role, Spread, Trinomial
+from mrstats.models.wrappers.latent.options import Process, Role, Spread, Trinomial, margin_of, roles_of
 from mrstats.problem.fieldwork.records import Records, refuse_rows
 
 FIRST = ("mu0", "sigma0")  # the parameters of the value at first capture
@@ -99,7 +99,7 @@ class Covariate:
         spread = Spread(self.mean, self.sd, first_mean, first_sd or self.sd, drift, noise)
         columns = {*map(str, data.covariates), *data.varying, *occasions.table}
         by = [variable_named(text, columns) for text in as_list(self.process.by)]
-        roles = replace(self.process, by=by)._roles(spread, occasions.intervals) | {
+        roles = roles_of(replace(self.process, by=by), spread, occasions.intervals) | {
             FIRST[0]: Role("Mean at first capture", REAL, "1", spread.first_mean, self.sd),
             FIRST[1]: Role("SD at first capture", POSITIVE, "1", spread.first_sd),
         }
@@ -107,7 +107,7 @@ class Covariate:
         self.bins = self._bins(self.process, spread, occasions.intervals)
 
     def _bins(self, process: Process, spread: Spread, intervals: Array) -> Bins:
-        reach = process._reach * (spread.noise * np.sqrt(intervals.max()) + abs(spread.drift) * intervals.max())
+        reach = margin_of(process, spread, intervals.max())
         low, high = process.bounds or (self.low - reach, self.high + reach)
         if low > self.low or high < self.high:
             raise DataError(

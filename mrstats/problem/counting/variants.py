@@ -28,18 +28,16 @@ LEAST_RANDOM = 200  # the variants with random endings, which hidden states need
 GOING_ON = 0.8  # the chance that such an ending lasts another occasion
 
 
-@dataclass
+@dataclass(frozen=True)
 class Outcomes:
-    """What a model allows to happen to an animal.
+    """What a family allows to happen to an animal, besides being found dead where its effort says so.
 
     Attributes
     ----------
     recaptures : bool
         Whether it can be caught alive again.
-    dead : int or None
-        The code for found dead.
-    searched : ndarray of bool
-        Broadcasts to (n_rows, n_occasions): where it can be found dead.
+    searched : ndarray of bool, optional
+        Broadcasts to (n_rows, n_occasions): where it can be found dead, if that is not `Effort.reported`.
     period : ndarray of int, shape (n_occasions,), optional
         Its first capture could have been at any occasion of the same period. By default that is given.
     first_state : bool
@@ -52,9 +50,8 @@ class Outcomes:
         A time-varying covariate that would have been recorded at each capture.
     """
 
-    recaptures: bool
-    dead: int | None
-    searched: Array
+    recaptures: bool = True
+    searched: Array | None = None
     period: Array | None = None
     first_state: bool = False
     by_first: bool = False
@@ -67,6 +64,10 @@ class Reach(NamedTuple):
 
     outlive: bool  # whether they go on after the real animal was lost or found dead
     branch: bool  # whether they go on after a capture that did not happen
+
+
+class PossibleHistories(CaptureHistories):
+    """Histories that are no sample, and are many more than the real animals."""
 
 
 class Variants(NamedTuple):
@@ -86,7 +87,7 @@ class _Animals:
         codes = data.codes[rows]
         occasion = np.arange(data.n_occasions)
         first, final = first_and_last(codes > ZERO)
-        found = codes[np.arange(len(rows)), final] == (outcomes.dead or 0)
+        found = codes[np.arange(len(rows)), final] == (effort.dead or 0)
         stop = np.where(found | data.lost[rows], final, occasion[-1])
         if outcomes.stop is not None:
             stop = outcomes.stop[real]
@@ -115,9 +116,10 @@ class _Animals:
         self.blank = np.where(dots, np.uint8(DOT), np.uint8(ZERO))
         self.past = np.where((self.real > ZERO) & (occasion <= self.last[:, None]), self.real, self.blank)
         self.once = np.where(occasion == self.first[:, None], self.real, self.blank)
-        self.searched = (outcomes.searched & effort.searched)[self.rows]
+        reported = effort.reported if outcomes.searched is None else outcomes.searched
+        self.searched = (reported & effort.searched)[self.rows]
         self.may_be_caught = ~dots & outcomes.recaptures
-        self.may_be_found = self.searched & (outcomes.dead is not None)
+        self.may_be_found = self.searched & (effort.dead is not None)
         if not reach.outlive:
             self.may_be_caught &= followed[chosen]
             self.may_be_found &= occasion <= stop[chosen, None]
@@ -258,11 +260,12 @@ def variants(
     `group` has a number for each row of `data`. Animals of one group are released, or not, under the same rule.
     """
     animals = _Animals(data, units, outcomes, effort, reach)
-    released, marked = _release_rules(data, outcomes.dead, group, from_arrays)
+    dead = effort.dead
+    released, marked = _release_rules(data, dead, group, from_arrays)
     own = group[animals.rows]
     present = np.flatnonzero(np.bincount(data.codes[units.source[units.source < len(data.freq)]].ravel()))
-    events = np.union1d(present[present > ZERO], [outcomes.dead] if outcomes.dead else []).astype(np.uint8)
-    builder = _Builder(animals, events, outcomes.dead, released[own], marked[own])
+    events = np.union1d(present[present > ZERO], [dead] if dead else []).astype(np.uint8)
+    builder = _Builder(animals, events, dead, released[own], marked[own])
     builder.add_all(outcomes, reach.branch)
 
     animal, codes = map(np.concatenate, zip(*builder.parts, strict=True))
@@ -276,14 +279,14 @@ def variants(
         recorded = data.varying[outcomes.measured]
         unrecorded = np.isnan(values) & (codes > ZERO) & (codes != builder.dead) & (codes != animals.real[animal])
         values[unrecorded] = builder.rng.choice(recorded[~np.isnan(recorded)], unrecorded.sum())
-    histories = CaptureHistories.from_arrays(
+    histories = PossibleHistories.from_arrays(
         codes,
         lost=lost,
         covariates=data.covariates.iloc[rows],
         varying=varying,
         labels=data.labels,
         coding=data.coding,
-        searched_dead=animals.searched[animal] if outcomes.dead else None,
+        searched_dead=animals.searched[animal] if dead else None,
     )
     return Variants(histories, distinct([animal, begins] if outcomes.by_first else [animal], len(animal))[0])
 

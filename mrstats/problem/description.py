@@ -1,4 +1,4 @@
-"""The lines of a summary that record the options and constants on which the numbers depend."""
+"""How a summary describes a problem: its study, its formulas, and the options on which the numbers depend."""
 
 from __future__ import annotations
 
@@ -11,6 +11,10 @@ import numpy as np
 import pandas as pd
 
 from mrstats.design.calendar.occasions import Occasions
+from mrstats.design.design import Design
+from mrstats.problem.abilities import HasFacts, HasLines
+from mrstats.problem.problem import Problem
+from mrstats.problem.setup import first_part
 
 # These have lines of their own, or change no number. Every other option is recorded, so a new one cannot be forgotten.
 DESCRIBED_ELSEWHERE = ("links", "fixed", "engine", "likelihood", "movement", "recruitment", "latent")
@@ -19,7 +23,55 @@ LONGEST = 400  # characters of one option; a matrix of constraints could fill pa
 SHORTEST_RUN = 4  # of equal intervals that is written as a count
 
 
-def setting_lines(
+def study_facts(problem: Problem) -> list[tuple[str, object]]:
+    """Return the labelled numbers that describe the study, the animals and the occasions first."""
+    data = first_part(problem.dataset)
+    found: list[tuple[str, object]] = [("Animals", f"{data.n_animals:,}"), ("Occasions", data.n_occasions)]
+    for family in problem.family.abilities(HasFacts):
+        found += family.facts(problem)
+    return found
+
+
+def formula_lines(problem: Problem) -> list[str]:
+    """Return the formulas, each with its link and fixed cells, and then the options."""
+    effects = problem.heterogeneity
+    lines = []
+    for name, design in problem.designs.items():
+        if effects and name in effects.parameters and not design.cells.rules:
+            continue
+        remarks = _remarks(design)
+        lines.append(f"{name} ~ {design.formula.text}" + (f"  ({remarks})" if remarks else ""))
+    if effects:
+        lines += effects.describe()
+    lines += _setting_lines(problem.options, problem.occasions, problem.spec.variables, problem.spec.scope)
+    lines += problem.legacy.notes
+    for family in problem.family.abilities(HasLines):
+        lines = family.lines(problem, lines)
+    return lines
+
+
+def option_lines(problem: Problem) -> list[str]:
+    """Return `formula_lines` without the formulas, for a table of models that differ in those."""
+    lines = []
+    for line in formula_lines(problem):
+        name = line.partition(" ~ ")[0]
+        if name not in problem.designs:
+            lines.append(line)
+        elif remarks := _remarks(problem.designs[name]):
+            lines.append(f"{name}: {remarks}")
+    return lines
+
+
+def _remarks(design: Design) -> str:
+    """Return a parameter's link, unless it is the logit, and its fixed cells."""
+    remarks = [] if design.link.name == "logit" else [f"{design.link.label or design.link.name} link"]
+    for rule in design.cells.rules:
+        where = f" where {rule.condition}" if rule.condition else ""
+        remarks.append(f"fixed at {rule.value:g}{where}")
+    return "; ".join(remarks)
+
+
+def _setting_lines(
     options: Mapping[str, object], occasions: Occasions, variables: Collection[str], constants: Mapping[str, object]
 ) -> list[str]:
     """Return lines for the intervals, the occasions' covariates among `variables`, the options and the constants."""

@@ -8,23 +8,23 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from mrstats.common.errors import DataError, IdentifiabilityWarning
 from mrstats.common.typing import Array
-from mrstats.models.latent.covariate import Bins, Covariate
-from mrstats.models.latent.likelihood import LatentLikelihood
+from mrstats.models.wrappers.latent.covariate import Bins, Covariate
+from mrstats.models.wrappers.latent.likelihood import LatentLikelihood
 from mrstats.results.display.notes import cell_names
 from mrstats.results.display.summary import Table, number
 
 if TYPE_CHECKING:
-    from mrstats.models.base import Model
+    from mrstats.problem.problem import Problem
     from mrstats.results.fitted import Results
 
 # Better bins may change the log-likelihood by this much, and move any estimate by this many standard errors.
 LLF_CHANGE, ESTIMATE_CHANGE = 0.05, 0.05
 
 
-def formula_lines(model: Model, covariate: Covariate, lines: list[str]) -> list[str]:
+def formula_lines(problem: Problem, covariate: Covariate, lines: list[str]) -> list[str]:
     """Return `lines` with one for the covariate, and without the process's formulas unless the user set them."""
-    usual = [n for n, role in covariate.roles.items() if model._designs[n].formula.text == role.formula]
-    hidden = tuple(f"{name} ~ " for name in usual if not model._spec.rules[name])
+    usual = [n for n, role in covariate.roles.items() if problem.designs[n].formula.text == role.formula]
+    hidden = tuple(f"{name} ~ " for name in usual if not problem.spec.rules[name])
     lines = [line for line in lines if not line.startswith(hidden)]
     if covariate.process is None:
         return [*lines, f"Latent {covariate.name}: conditional trinomial likelihood"]
@@ -38,7 +38,7 @@ def process_table(results: Results, covariate: Covariate, alpha: float) -> Table
     """Return the parameters of the process on their own scales."""
     rows = []
     for name in covariate.roles:
-        quantity = results.model._quantity(name)
+        quantity = results.problem.quantity(name)
         found = results._infer(quantity, alpha, False)
         for label, estimate, *rest, status in zip(cell_names(name, quantity.labels), *found, strict=True):
             rows.append([label, number(estimate), *(map(number, rest) if status == "ok" else [status, "", ""])])
@@ -66,7 +66,8 @@ def notes(covariate: Covariate) -> list[str]:
 
 def doubts(results: Results, covariate: Covariate) -> list[tuple[str, type[Warning]]]:
     """Return the warnings about a fit."""
-    likelihood, designs = results.model._likelihood, results.model._designs
+    likelihood = results.problem.likelihood
+    designs = results.problem.designs
     assert isinstance(likelihood, LatentLikelihood)
     if covariate.process is None:
         note = (

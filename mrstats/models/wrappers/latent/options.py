@@ -171,3 +171,21 @@ class Trinomial:
     It assumes nothing about how the covariate changes. Each release with a recorded value is followed for one
     interval, in which the animal is recaptured, found dead, or neither; the rest of the data are not used.
     """
+
+
+# Users hold the processes, so their methods are private. The package calls these.
+
+
+def roles_of(process: Process, spread: Spread, intervals: Array) -> dict[str, Role]:
+    """Return the parameters of a move, by suffix."""
+    return process._roles(spread, intervals)
+
+
+def move_of(process: Process, values: Array, interval: Array) -> tuple[Array, Array]:
+    """Return the intercept, slope and log SD of moves (3, n), and their Jacobian (3, n_roles, n) by `values`."""
+    return process._move(values, interval)
+
+
+def margin_of(process: Process, spread: Spread, interval: float) -> float:
+    """Return how far the default bounds lie beyond the recorded values, given the longest interval."""
+    return float(process._reach * (spread.noise * np.sqrt(interval) + abs(spread.drift) * interval))

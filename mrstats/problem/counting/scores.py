@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -12,11 +13,11 @@ from mrstats.common.typing import Array
 from mrstats.design.design import Design
 from mrstats.design.terms.aliases import Aliases
 from mrstats.estimate.likelihood import Likelihood
-from mrstats.problem.fieldwork.groups import group_of_rows
-from mrstats.problem.possible import Reach, Variants, variants
+from mrstats.problem.counting.variants import Reach, Variants, variants
+from mrstats.problem.fieldwork.groups import Groups
 
 if TYPE_CHECKING:
-    from mrstats.models.structure import Structure
+    from mrstats.problem.problem import Problem
 
 # From the widest to the narrowest. A wide one may need what the model lacks: a covariate after an animal's death, or a
 # coefficient for an age or a past that no real animal had. The last keeps to the cells of the real animals.
@@ -31,18 +32,18 @@ class _Moved(NamedTuple):
 
 
 class _Layout:
-    """A model laid out on variants of its histories. Models that differ only in their designs share one."""
+    """A problem laid out on variants of its histories. Problems that differ only in their designs share one."""
 
-    def __init__(self, model: Structure, found: Variants) -> None:
-        self.model = model._on_variants(found.data)
+    def __init__(self, problem: Problem, found: Variants) -> None:
+        self.problem = problem.with_made_up(found.data)
         self.family = found.family
-        self.unit = self.model._units.of_row
+        self.unit = self.problem.units.of_row
         self._designs: WeakKeyDictionary[Design, _Moved | None] = WeakKeyDictionary()
 
-    def likelihood(self, designs: dict[str, Design]) -> tuple[Likelihood, Array] | None:
+    def likelihood(self, designs: Mapping[str, Design]) -> tuple[Likelihood, Array] | None:
         """Return the likelihood of the variants and which units it holds for; None if some cells have no value."""
         moved = {}
-        informed = np.ones(len(self.model._units), bool)
+        informed = np.ones(len(self.problem.units), bool)
         for name, design in designs.items():
             if design not in self._designs:
                 self._designs[design] = self._moved(name, design)
@@ -50,11 +51,11 @@ class _Layout:
                 return None
             moved[name] = own.design
             informed &= own.informed
-        return self.model._with_designs(moved)._likelihood.of_histories(), informed
+        return self.problem.with_designs(moved).likelihood.of_histories(), informed
 
     def _moved(self, name: str, design: Design) -> _Moved | None:
         try:
-            moved = design.on(self.model._cells[name])
+            moved = design.on(self.problem.cells[name])
         except (DataError, FormulaError):
             return None
         if not design.n_cells and moved.n_cells:
@@ -86,7 +87,7 @@ def _informed_units(design: Design, aliases: Aliases) -> Array:
     n_columns = len(design.basis.encoding.names)
     width = design.columns.width
     entry, column, weight = design.columns.entries(np.arange(n_columns), np.eye(n_columns))
-    rows = np.zeros((len(design.fixed) * width, n_columns))
+    rows = np.zeros((len(design.held) * width, n_columns))
     rows[entry, column] = weight
     broken = np.asarray(aliases.broken_by(rows).reshape(-1, width).any(axis=1))
     before = np.pad(broken[design.index].cumsum(axis=1), ((0, 0), (1, 0)))
@@ -94,25 +95,18 @@ def _informed_units(design: Design, aliases: Aliases) -> Array:
     return np.asarray(before[cells.units.stratum, cells.stop] <= before[cells.units.stratum, cells.start])
 
 
-class _Layouts(dict[tuple[Reach, tuple[str, ...]], _Layout | None]):
-    """The layouts made so far, by their reach and their groups."""
-
-    def __reduce__(self) -> tuple[type, tuple[()]]:
-        return _Layouts, ()  # another process makes its own faster than it could be sent these
-
-
 class PossibleScores:
     """Gives random combinations of the scores of the histories that a model's releases could have had."""
 
-    def __init__(self, model: Structure) -> None:
-        self.model = model
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
 
     def __call__(self, theta: Array, n: int, rng: np.random.Generator) -> Array:
         """Return `n` combinations at the working coefficients `theta`, shape (n, size)."""
         scores = np.zeros((n, len(theta)))
         for reach in REACHES:
             layout = self._layout(reach)
-            found = None if layout is None else layout.likelihood(self.model._designs)
+            found = None if layout is None else layout.likelihood(self.problem.designs)
             if layout is None or found is None:
                 continue
             likelihood, informed = found
@@ -124,24 +118,24 @@ class PossibleScores:
         return scores
 
     def _layout(self, reach: Reach) -> _Layout | None:
-        model = self.model
-        data = model._histories
+        problem = self.problem
         # Who is released is judged within the groups that these designs tell apart, whatever else the units do.
-        groups = tuple(model._groups_in_use()) if data.lost.any() else ()
-        layouts = model._shared.setdefault("possible", _Layouts())
+        groups = tuple(problem.groups) if problem.layout.losses.exist else ()
+        layouts = problem.layout.variants
         if (reach, groups) not in layouts:
-            group = group_of_rows(data, groups)
-            found = variants(
-                data,
-                model._units,
-                model._outcomes(),
-                model._effort(),
-                reach,
-                group=group,
-                from_arrays=model._from_arrays,
-            )
-            try:
-                layouts[reach, groups] = _Layout(model, found)
-            except (DataError, FormulaError):
-                layouts[reach, groups] = None
-        return layouts[reach, groups]
+            layouts[reach, groups] = self._new_layout(reach, groups)
+        found = layouts[reach, groups]
+        return found if isinstance(found, _Layout) else None
+
+    def _new_layout(self, reach: Reach, groups: tuple[str, ...]) -> _Layout | None:
+        problem = self.problem
+        data = problem.histories
+        outcomes = problem.family.outcomes(problem.layout)
+        group = Groups.of_rows(data, groups).index
+        found = variants(
+            data, problem.units, outcomes, problem.effort, reach, group=group, from_arrays=problem.from_arrays
+        )
+        try:
+            return _Layout(problem, found)
+        except (DataError, FormulaError):
+            return None

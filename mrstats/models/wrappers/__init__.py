@@ -1,0 +1,1 @@
+"""Options that take a family and give a family."""

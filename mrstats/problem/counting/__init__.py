@@ -1,0 +1,1 @@
+"""Counting parameters over the histories that a study could have given."""
