@@ -77,7 +77,7 @@ def _of_calendar(design: Design) -> list[Caution]:
     occasions = cells.occasions
     if occasions.uneven is None:
         return occasions.cautions
-    per_unit_of_time = cells.power is not None and not np.isin(cells.fixed, (0, 1)).all()
+    per_unit_of_time = cells.power is not None and not np.isin(cells.fixed[cells.exist], (0, 1)).all()
     if per_unit_of_time or set(_built_in(design)) & set(ELAPSED_VARIABLES):
         return [*occasions.cautions, occasions.uneven]
     return occasions.cautions

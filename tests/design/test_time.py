@@ -153,6 +153,12 @@ def test_uneven_dates_of_the_data_warn_by_every_route(labels):
         assert "unevenly" in mr.search(mr.Closed, data, p=["1", "Time"]).summary().as_text()
 
 
+def test_spacing_is_not_mentioned_for_intervals_in_which_nobody_was_followed():
+    fixed = {"phi": {"time in (2001, 2005, 2006)": 1}}
+    model = mr.KnownFate.from_formula("phi ~ 1", ["11.111"], occasions=GAPPED, fixed=fixed)
+    assert model.exog_names == []
+
+
 def test_spacing_is_not_mentioned_where_it_does_not_matter():
     models = [
         mr.Closed.from_formula("p ~ time", labelled(DATES)),
