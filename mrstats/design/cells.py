@@ -19,7 +19,7 @@ from mrstats.design.terms.factors import locate
 from mrstats.design.units import Units, Variable, distinct
 
 MISSING_ADVICE = "Fill it in, or leave out those animals or the term."
-LARGEST_SAMPLE = 2e7  # values from which a term learns its knots; more would fill the memory and move none
+LARGEST_SAMPLE = 2e7  # values from which a term learns its knots or centre; beyond it, weights are scaled down to fit
 
 
 @dataclass
@@ -202,7 +202,7 @@ class Cells:
         return self.needed()
 
     def to_frame(self) -> pd.DataFrame:
-        """Return each distinct cell with its variables, its animals `n` and `fixed`; 0 if it does not `exist`."""
+        """Return each distinct cell with its variables, its animals `n` and `fixed`, which is 0 in a gap."""
         row, slot = self.listed()
         names = [*self.discrete, *self.continuous]
         frame = pd.DataFrame(self.values(names, row, slot)).rename(columns={"n": "n_", "fixed": "fixed_"})
@@ -234,20 +234,24 @@ class Cells:
 
     def refuse_missing(self, frame: Frame) -> None:
         """Raise an error that names the first estimated cell at which a variable of `frame` is missing."""
-        for name in (name for name, column in frame.items() if pd.isna(column).any()):
-            slots, rows = self.free_cells()
-            gaps = np.flatnonzero(pd.isna(self.values([name], rows, slots)[name]))
-            worst = gaps[np.argmin(self.units.source[rows[gaps]])]
-            when = f"occasion {self.occasions.labels[self.occasion[slots[worst]]]}"
-            if name in self.occasions.table:
-                raise DataError(f"{self.parameter} needs {name!r} at {when}, and it is missing in occasions=.")
-            where = self.units.data.describe_row(self.units.source[rows[worst]])
-            count = f"{int(self.units.weights[np.unique(rows[gaps])].sum()):,}"
-            constant = self.by_row(name)
-            raise DataError(
-                f"{self.parameter} needs {name!r}, which is missing in {where}{'' if constant else ' at ' + when} "
-                f"(animals affected: {count}). {MISSING_ADVICE if constant else self.missing_advice}"
-            )
+        for name, column in frame.items():
+            if pd.isna(column).any():
+                raise DataError(self._where_missing(name))
+
+    def _where_missing(self, name: str) -> str:
+        slots, rows = self.free_cells()
+        gaps = np.flatnonzero(pd.isna(self.values([name], rows, slots)[name]))
+        first = gaps[np.argmin(self.units.source[rows[gaps]])]
+        when = f"occasion {self.occasions.labels[self.occasion[slots[first]]]}"
+        if name in self.occasions.table:
+            return f"{self.parameter} needs {name!r} at {when}, and it is missing in occasions=."
+        where = self.units.data.describe_row(self.units.source[rows[first]])
+        advice = MISSING_ADVICE
+        if not self.by_row(name):
+            where += f" at {when}"
+            advice = self.missing_advice
+        count = int(self.units.weights[np.unique(rows[gaps])].sum())
+        return f"{self.parameter} needs {name!r}, which is missing in {where} (animals affected: {count:,}). {advice}"
 
     def complete(self, frame: Frame) -> dict[str, Array]:
         """Return a user's table with the variables that follow from its `Age`, its `cohort` and its time.
@@ -257,19 +261,8 @@ class Cells:
         out = dict(frame)
         slots = {name: v.levels[v.codes[0]] for name, v in self.discrete.items() if self.by_slot(name)}
         for clock in (self.clock, self.clock[:-1] or self.clock, self.clock[:1], ("time",), ("Time",)):
-            if not all(name in out and name in slots for name in clock):
-                continue
-            levels = [pd.Index(self.discrete[name].levels) for name in clock]
-            own = [self.discrete[name].codes[0] + 1 for name in clock]
-            given = [locate(index, out[name]) + 1 for index, name in zip(levels, clock, strict=True)]
-            group, leaders = distinct(map(np.concatenate, zip(own, given, strict=True)), self.n_slots + len(given[0]))
-            slot = leaders[group[self.n_slots :]]
-            known = slot < self.n_slots
-            if len(known) and not known.any():
-                continue
-            for name, values in slots.items():
-                if name not in out and pd.Series(values).equals(pd.Series(values[leaders[group[: self.n_slots]]])):
-                    out[name] = _spread(values[slot[known]], known)
+            if all(name in out and name in slots for name in clock):
+                out |= self._told_by(clock, out, slots)
         if "Age" in out and "age" not in out and "age" in self.discrete:
             known = ~pd.isna(out["Age"])
             out["age"] = _spread(age_class(out["Age"][known], self.occasions.age_classes), known)
@@ -277,6 +270,23 @@ class Cells:
         if is_built_in and "cohort" in out and "Cohort" not in out:
             out["Cohort"] = self._cohort_times(out["cohort"])
         return out
+
+    def _told_by(self, clock: tuple[str, ...], frame: Frame, slots: Frame) -> dict[str, Array]:
+        """Return the variables of the `slots` that `frame` lacks, and that follow from its columns `clock`."""
+        keys = []  # of the slots and then of the rows, with 0 for a label that no slot has
+        for name in clock:
+            codes, levels, _ = self.discrete[name]
+            keys.append(np.concatenate([codes[0], locate(pd.Index(levels), frame[name])]) + 1)
+        group, leaders = distinct(keys, len(keys[0]))
+        first_alike, slot = np.split(leaders[group], [self.n_slots])
+        known = slot < self.n_slots
+        if len(known) and not known.any():
+            return {}
+        return {
+            name: _spread(values[slot[known]], known)
+            for name, values in slots.items()
+            if name not in frame and pd.Series(values).equals(pd.Series(values[first_alike]))
+        }
 
     def _cohort_times(self, cohorts: Array) -> Array:
         """Return the `Cohort` of each label of a cohort, or NaN if no animal is of that cohort."""

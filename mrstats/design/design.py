@@ -27,7 +27,8 @@ IDLE = 0.5  # the value of cells that no animal needs
 
 def constant_predictor(value: float, shape: tuple[int, int]) -> Predictor:
     """Return a predictor with no coefficients, for a kernel's parameter that a model does not have."""
-    none, index = np.zeros(0, int), np.zeros(shape, np.int32)
+    none = np.zeros(0, int)
+    index = np.zeros(shape, np.int32)
     columns = np.zeros((0, 0)), np.zeros((0, shape[1], 0))
     return Predictor("identity", index, np.array([value]), np.ones(shape[1]), *columns, (none, none, none), 0)
 
@@ -74,7 +75,11 @@ class Design:
     def __init__(
         self, formula: Formula, cells: Cells, link: Link, scope: Scope, start: float, basis: Basis | None = None
     ) -> None:
-        self.formula, self.cells, self.link, self.scope, self.start_value = formula, cells, link, scope, start
+        self.formula = formula
+        self.cells = cells
+        self.link = link
+        self.scope = scope
+        self.start_value = start
         known = cells.discrete.keys() | cells.continuous.keys()
         self.variables = [name for name in formula.names() if name in known]
         free = cells.free
@@ -85,7 +90,8 @@ class Design:
         values = np.unique(given)
         self.held = np.concatenate([np.full(self.n_cells, np.nan), values])
         self.index = np.empty(cells.shape, np.int32)
-        self.index[free], self.index[~free] = cell, self.n_cells + values.searchsorted(given)
+        self.index[free] = cell
+        self.index[~free] = self.n_cells + values.searchsorted(given)
 
         if basis is None:
             codes = [code for code in formula.factors if outer_call(code) != "tree" and self.n_cells]
@@ -98,11 +104,10 @@ class Design:
         self.basis = basis or Basis(encoding, *self.columns.coordinates(self._moments, encoding.penalised_columns()))
         kept = self.basis.kept
         self.size = len(kept)
-        self.names, self.terms = [encoding.names[c] for c in kept], [encoding.terms[c] for c in kept]
-        self.dropped = [
-            encoding.names[c] for c in sorted({*range(len(encoding.names))} - {*kept.tolist()})
-        ] + encoding.empty
-        self.dropped = self.dropped if self.n_cells else []
+        self.names = [encoding.names[c] for c in kept]
+        self.terms = [encoding.terms[c] for c in kept]
+        left_out = sorted({*range(len(encoding.names))} - {*kept.tolist()})
+        self.dropped = [encoding.names[c] for c in left_out] + encoding.empty if self.n_cells else []
         self.curves: list[Curve] = encoding.kept_curves(kept, np.diag(self.basis.transform))
         self.entries = self.columns.entries(kept, self.basis.transform)
         power = np.ones(cells.n_slots) if cells.power is None else cells.power
@@ -113,21 +118,29 @@ class Design:
     def _evaluate(self, factors: Collection[Factor], animals: Array, learn: bool) -> list[dict[str, Array]]:
         """Evaluate each factor on as few rows as it has: distinct cells, units, or units and slots."""
         cells = self.cells
-        found: list[dict[str, Array]] = [{}, {}, {}]
+        discrete: dict[str, Array] = {}
+        by_row: dict[str, Array] = {}
+        by_cell: dict[str, Array] = {}
         everywhere: tuple[Array, Array] | None = None
         for factor in factors:
             if all(name in cells.discrete for name in factor.variables):
-                level, frame, weights = 0, self.table, animals
+                found = discrete
+                frame = self.table
+                weights = animals
             elif all(map(cells.by_row, factor.variables)):
-                level, frame = 1, cells.values(factor.variables, cells.free_rows)
+                found = by_row
+                frame = cells.values(factor.variables, cells.free_rows)
                 weights = cells.units.weights[cells.free_rows]
             else:
-                slots, rows = everywhere = everywhere or cells.free_cells()
-                level, frame, weights = 2, cells.values(factor.variables, rows, slots), cells.units.weights[rows]
-            if level:
+                everywhere = everywhere or cells.free_cells()
+                slots, rows = everywhere
+                found = by_cell
+                frame = cells.values(factor.variables, rows, slots)
+                weights = cells.units.weights[rows]
+            if found is not discrete:  # `table` has been checked
                 cells.refuse_missing(frame)
-            found[level][factor.code] = factor.learn(frame, weights, cells) if learn else factor.evaluate(frame)
-        return found
+            found[factor.code] = factor.learn(frame, weights, cells) if learn else factor.evaluate(frame)
+        return [discrete, by_row, by_cell]
 
     def on(self, cells: Cells) -> Design:
         """Return the design with the same coefficients on other cells."""
@@ -219,8 +232,8 @@ class Design:
 
     def values(self, theta: Array, shift: Array | float = 0.0, units: Array | slice = slice(None)) -> Array:
         """Return what the kernel gets, shape (n_slots, len(units)), with `shift` added to the linear predictor."""
-        fixed = self.held[self.index].T[:, self.cells.units.stratum[units]]
-        values = np.where(np.isnan(fixed), self.link.inverse(self.linear_predictor(theta, units) + shift), fixed)
+        held = self.held[self.index].T[:, self.cells.units.stratum[units]]
+        values = np.where(np.isnan(held), self.link.inverse(self.linear_predictor(theta, units) + shift), held)
         return values if self.cells.power is None else values ** self.cells.power[:, None]
 
     def rows(self, frame: Frame, n: int) -> tuple[Array, Array]:
@@ -244,14 +257,12 @@ class Design:
 
     def _encoded(self, frame: Frame, n: int) -> tuple[Array, Array]:
         """Return all the encoding's columns, which are 0 in a fixed row, and the fixed values."""
-        cells, encoding = self.cells, self.basis.encoding
+        cells = self.cells
+        encoding = self.basis.encoding
         frame = cells.complete(frame)
         fixed = cells.fixed_at(frame, n)
-        if all(name in frame for name in cells.clock) and (closed := self._closed_slots()).any():
-            own = cells.values(cells.clock, np.zeros(closed.sum(), int), np.flatnonzero(closed))
-            for slot in zip(*own.values(), strict=True):
-                at = [locate(pd.Index([value]), frame[name]) == 0 for name, value in zip(own, slot, strict=True)]
-                fixed[np.all(at, axis=0)] = 0.0
+        if all(name in frame for name in cells.clock):
+            fixed[self._in_closed_slot(frame, n)] = 0.0
         free = np.isnan(fixed)
         if not self.n_cells and free.any():
             raise DataError(f"{cells.parameter} is not estimated anywhere, so only its fixed cells can be predicted.")
@@ -264,9 +275,10 @@ class Design:
     def _needed(self, factor: Factor, frame: Frame, rows: Array) -> Frame:
         for name in factor.variables:
             if name not in frame:
-                other = {"age": " or 'Age'"}.get(name, "")
+                other = " or 'Age'" if name == "age" else ""
                 raise DataError(f"To predict {self.cells.parameter}, the table needs a column {name!r}{other}.")
-            if not isinstance(factor, RandomEffect) and (gaps := pd.isna(frame[name]) & rows).any():
+            gaps = pd.isna(frame[name]) & rows
+            if gaps.any() and not isinstance(factor, RandomEffect):
                 raise DataError(f"{name!r} is missing in row {gaps.argmax() + 1} of the table to predict at.")
         return {name: frame[name][rows] for name in factor.variables}
 
@@ -277,6 +289,18 @@ class Design:
             return np.zeros(cells.n_slots, bool)
         needed = cells.animals > 0
         return np.asarray(needed.any(axis=0) & (cells.unsurveyed | ~needed).all(axis=0))
+
+    def _in_closed_slot(self, frame: Frame, n: int) -> Array:
+        """Return whether the clock of each row of a table names one of the `_closed_slots`."""
+        found = np.zeros(n, bool)
+        closed = np.flatnonzero(self._closed_slots())
+        if not len(closed):
+            return found
+        own = self.cells.values(self.cells.clock, np.zeros_like(closed), closed)
+        for slot in zip(*own.values(), strict=True):
+            at = [locate(pd.Index([value]), frame[name]) == 0 for name, value in zip(own, slot, strict=True)]
+            found |= np.all(at, axis=0)
+        return found
 
     def distinct_cells(self) -> pd.DataFrame:
         """Return the rows of an estimate table, with each continuous covariate at its mean."""
@@ -290,7 +314,9 @@ class Design:
         # Rows run by the other variables first, and through time within them.
         order = sorted((v for v in names if v in cells.discrete), key=lambda v: (v in timed, v not in cells.clock))
         _, frame, n = cells.tabulate(order, where)
-        for name in (name for name in names if name in cells.continuous):
-            values, weights = cells.observed([name])
-            frame[name] = np.full(n, np.average(values[name], weights=weights) if len(weights) else np.nan)
+        for name in names:
+            if name in cells.continuous:
+                values, weights = cells.observed([name])
+                mean = np.average(values[name], weights=weights) if len(weights) else np.nan
+                frame[name] = np.full(n, mean)
         return pd.DataFrame({name: frame[name] for name in names}, index=pd.RangeIndex(n))

@@ -8,6 +8,7 @@ only if the formula gives each outcome its own value, and only then is that done
 from __future__ import annotations
 
 import copy
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -60,13 +61,16 @@ def order_free(design: Design, legacy: Legacy) -> Design:
 
 def _examples(cells: ShareCells, variables: list[str]) -> tuple[Array, Array]:
     """Return the units (n,) and the slots (n, n_outcomes) of some distributions of every kind that is needed."""
-    units, k = cells.units, cells.n_outcomes
+    units = cells.units
+    k = cells.n_outcomes
     leaders = distinct([units.stratum, cells.start, cells.stop], len(units))[1]
-    chosen = np.union1d(leaders, np.arange(0, len(units), -(-len(units) // MOST_UNITS)))
+    step = math.ceil(len(units) / MOST_UNITS)
+    chosen = np.union1d(leaders, np.arange(0, len(units), step))
     starts = np.arange(0, cells.n_slots, k)
     place, run = np.nonzero((starts >= cells.start[chosen, None]) & (starts < cells.stop[chosen, None]))
     order = np.random.default_rng(0).permutation(len(place))
-    unit, slots = chosen[place[order]], starts[run[order], None] + np.arange(k)
+    unit = chosen[place[order]]
+    slots = starts[run[order], None] + np.arange(k)
     stratum = units.stratum[unit]
     keys = list(cells.free[stratum[:, None], slots].T)
     for name in cells.discrete.keys() & set(variables):
@@ -79,7 +83,8 @@ def _examples(cells: ShareCells, variables: list[str]) -> tuple[Array, Array]:
 
 def _log_odds(design: Design, unit: Array, slots: Array) -> Array:
     """Return the columns of the log odds of each outcome against the first that is not fixed."""
-    cells, encoding = design.cells, design.basis.encoding
+    cells = design.cells
+    encoding = design.basis.encoding
     stratum = cells.units.stratum[unit, None]
     estimated = cells.free[stratum, slots]
     open_to_share = np.isnan(cells.fixed[stratum, slots])

@@ -15,19 +15,22 @@ import pandas as pd
 from scipy import special
 
 from mrstats.common.errors import FormulaError
+from mrstats.common.floats import TINY
 from mrstats.common.typing import Array
 from mrstats.design.cells import Cells
 from mrstats.design.links import LOGIT, Link
 from mrstats.design.quantity import Quantity
 
-ROUNDING = 1e-9
+ROUNDING = 1e-9  # by which fixed shares may miss a sum of 1, and equal rows of a design may differ
+EMPTY = 1e-6  # an estimated share below this counts as 0
 
 
 def shares(odds: Array) -> Array:
     """Return the probabilities that an array of odds stands for."""
-    free, fixed = np.maximum(odds, 0.0), np.abs(np.minimum(odds, 0.0))
+    free = np.maximum(odds, 0.0)
+    fixed = np.abs(np.minimum(odds, 0.0))
     rest = np.maximum(1 - fixed.sum(axis=-1, keepdims=True), 0.0)
-    return fixed + rest * free / np.maximum(free.sum(axis=-1, keepdims=True), 1e-300)
+    return fixed + rest * free / np.maximum(free.sum(axis=-1, keepdims=True), TINY)
 
 
 def known_odds(fixed: Array, reference: Array | int, name: str, stand_in: bool = True) -> Array:
@@ -38,12 +41,15 @@ def known_odds(fixed: Array, reference: Array | int, name: str, stand_in: bool =
     """
     rest = 1 - np.nansum(fixed, axis=-1, keepdims=True)
     free = np.isnan(fixed) & (rest > ROUNDING)
-    if (bad := (rest < -ROUNDING) | ((rest > ROUNDING) & ~free.any(axis=-1, keepdims=True))).any():
+    n_free = free.sum(axis=-1, keepdims=True)
+    too_little = (rest > ROUNDING) & (n_free == 0)
+    bad = too_little | (rest < -ROUNDING)
+    if bad.any():
         values = ", ".join(f"{v:g}" for v in fixed[bad[..., 0]][0] if not np.isnan(v))
         raise FormulaError(f"fixed= gives {name} the probabilities {values} for outcomes that must sum to 1.")
     cell = np.arange(fixed.shape[-1])
     own = free & (cell == np.asarray(reference)[..., None])
-    lacking = ~own.any(axis=-1, keepdims=True) & (stand_in | (free.sum(axis=-1, keepdims=True) == 1))
+    lacking = ~own.any(axis=-1, keepdims=True) & (stand_in | (n_free == 1))
     own |= lacking & (cell == free.argmax(axis=-1)[..., None])
     return np.where(free, np.where(own, 1.0, np.nan), -np.nan_to_num(fixed))
 
@@ -116,14 +122,17 @@ class ShareQuantity(Quantity):
     """
 
     def __init__(self, labels: pd.DataFrame, matrix: Array, odds: Array, distribution: Array, outcome: Array) -> None:
-        self.matrix, self.distribution = matrix * np.isnan(odds)[..., None], distribution
+        self.matrix = matrix * np.isnan(odds)[..., None]
+        self.distribution = distribution
         free = ~(odds <= 0)[distribution]
         own = self.own = np.arange(odds.shape[1]) == outcome[:, None]
-        known = ~free[own] | (free.sum(axis=1) == 1) | _split_evenly(matrix, odds)[distribution]
+        takes_the_rest = free.sum(axis=1) == 1
+        known = ~free[own] | takes_the_rest | _split_evenly(matrix, odds)[distribution]
         fixed = np.where(known, shares(np.nan_to_num(odds, nan=1.0))[distribution, outcome], np.nan)
         self.rivals = np.where(known[:, None], own, free & ~own)  # a known value has log odds 0 against itself
         rest = np.where(known, 1.0, 1 + np.where(odds < 0, odds, 0.0).sum(axis=1)[distribution])
-        super().__init__(labels, LOGIT if (rest == 1).all() else _ShareOfRest("logit", 0.0, rest), fixed)  # type: ignore[arg-type]
+        link = LOGIT if (rest == 1).all() else _ShareOfRest("logit", 0.0, rest)  # type: ignore[arg-type]
+        super().__init__(labels, link, fixed)
 
     def _logs(self, theta: Array, cells: Array) -> Array:
         """Return the log odds of some `cells` (n, k) of each row's distribution, and -infinity for the others."""
@@ -147,6 +156,6 @@ class ShareQuantity(Quantity):
 
     def needs_identified(self, theta: Array, generic: Array) -> Array:
         """Return the derivatives at `generic`, with the cells that are 0 at `theta` pooled: their sum pins each."""
-        empty = special.softmax(self._logs(theta, self.own | self.rivals), axis=1) < 1e-6
+        empty = special.softmax(self._logs(theta, self.own | self.rivals), axis=1) < EMPTY
         pooled = empty & (empty & self.own).any(axis=1, keepdims=True)
         return self._slope(generic, self.own | (pooled & self.rivals), self.rivals & ~pooled)

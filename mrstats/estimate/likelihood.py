@@ -93,9 +93,8 @@ class Likelihood(ABC):
         overrides this.
         """
         present = self.weights != 0
-        return np.array(
-            [self.reweighted(rng.normal(size=len(present)) * present).objective(theta)[1] for _ in range(n)]
-        )
+        weightings = (rng.normal(size=len(present)) * present for _ in range(n))
+        return np.array([self.reweighted(weights).objective(theta)[1] for weights in weightings])
 
 
 def single_blocks(units: Array, strata: Array, start: int = 0) -> Array:
@@ -124,7 +123,8 @@ class KernelLikelihood(Likelihood):
         designs = self.coefficients.designs
         slices = self.coefficients.slices
         predictors = [designs[name].predictor if isinstance(name, str) else name for name in self.names]
-        return predictors, [slices[name].start if isinstance(name, str) else 0 for name in self.names]
+        starts = [slices[name].start if isinstance(name, str) else 0 for name in self.names]
+        return predictors, starts
 
     def following(self, outer: KernelLikelihood) -> Self:
         """Return a copy with the weights, threads and kernel that a likelihood built round it has come to have."""

@@ -87,11 +87,11 @@ class MixedEngine:
         value, gradient, by_node, by_mass = found
         if self.given is not None:
             divisor = None if by_row_out is None else np.zeros_like(by_row_out)
-            more = self.given.detail(theta, by_row_out=divisor, **options)
-            value = value + more[0] if math.isfinite(more[0]) else -math.inf
-            gradient = gradient + more[1]
-            by_node = by_node + more[2]
-            by_mass = by_mass + more[3]
+            more, more_gradient, more_by_node, more_by_mass = self.given.detail(theta, by_row_out=divisor, **options)
+            value = value + more if math.isfinite(more) else -math.inf
+            gradient = gradient + more_gradient
+            by_node = by_node + more_by_node
+            by_mass = by_mass + more_by_mass
             if by_row_out is not None and divisor is not None:
                 np.subtract(by_row_out, divisor, out=by_row_out, where=by_row_out > -np.inf)
         if options.get("gradient", True):
