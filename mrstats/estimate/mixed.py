@@ -93,6 +93,7 @@ class MixedEngine:
             by_node = by_node + more_by_node
             by_mass = by_mass + more_by_mass
             if by_row_out is not None and divisor is not None:
+                by_row_out[~np.isfinite(divisor)] = -np.inf
                 np.subtract(by_row_out, divisor, out=by_row_out, where=by_row_out > -np.inf)
         if options.get("gradient", True):
             grid.add_gradient(by_node, by_mass, gradient)
