@@ -95,7 +95,8 @@ class ReleaseArray(RowCovariates):
             surveyed=_surveyed(True if parts.surveyed is None else parts.surveyed, given.shape),
         )
         self._source = parts.source
-        self.joint = parts.joint
+        if parts.joint is not None:
+            self.joint = parts.joint
         self.left_out = parts.left_out
         self._check()
 

@@ -145,3 +145,11 @@ def test_as_data():
     ]:
         with pytest.raises(DataError, match=message):
             as_data((m, other))
+
+
+def test_a_subclass_keeps_its_own_default_for_joint():
+    class JointRecoveries(DArray):
+        joint = True
+
+    with pytest.raises(DataError, match="with its m-array"):
+        as_data(JointRecoveries([[1]], [5]))

@@ -85,5 +85,5 @@ class ArrayParts:
     covariates: Tabular | None = None
     surveyed: ArrayLike | None = None
     source: Source = field(default_factory=Source)
-    joint: bool = False
+    joint: bool | None = None
     left_out: dict[str, str] = field(default_factory=dict)
