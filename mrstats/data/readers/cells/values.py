@@ -101,10 +101,6 @@ def _expand(values: Sequence[object], index: Array, dtype: type | None = None) -
     return pd.Series(distinct.array.take(index), dtype=distinct.dtype, copy=False)
 
 
-def _is_no_number(cell: object) -> bool:
-    return isinstance(cell, str) and _NO_NUMBER.fullmatch(cell) is not None
-
-
 class _Column:
     """The distinct cells of a column of text, and the decimal marks under which all of them are numbers."""
 
@@ -115,7 +111,7 @@ class _Column:
         self.written = distinct.tolist()
         cells = [value.strip() if isinstance(value, str) else value for value in self.written]
         self.cells = [None if cell_text(cell) in missing else cell for cell in cells]
-        self.filled = [c for c in self.cells if c is not None and not _is_no_number(c)]
+        self.filled = [c for c in self.cells if c is not None and not (isinstance(c, str) and _NO_NUMBER.fullmatch(c))]
         texts = [cell for cell in self.filled if type(cell) not in (int, float)]
         self.marks = {
             mark for mark, number in NUMBER.items() if all(isinstance(t, str) and number.fullmatch(t) for t in texts)
@@ -211,8 +207,8 @@ def trimmed(column: pd.Series, distinct: list[Hashable] | None = None) -> pd.Ser
     joined = "\0".join(texts)
     if joined.isascii() and joined == "\0".join(map(str.strip, texts)):
         return column
-    clean = {text: plain(text).strip() for text in texts}
-    return replaced(column, {old: new for old, new in clean.items() if new != old})
+    changes: dict[Hashable, object] = {text: clean for text in texts if (clean := plain(text).strip()) != text}
+    return replaced(column, changes)
 
 
 def replaced(column: pd.Series, changes: Mapping[Hashable, object]) -> pd.Series:
