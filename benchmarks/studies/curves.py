@@ -14,6 +14,7 @@ from scipy.special import expit
 import mrstats as mr
 from mrstats.estimate.parallel import parallel_map, spawn_seeds
 from mrstats.results.bootstrap import Bootstrap, draws_from
+from mrstats.results.coefficients import findings_of
 
 CURVES = {
     "gentle": lambda x: 1 + 0.3 * x - 0.08 * x**2,
@@ -99,7 +100,7 @@ def both_bootstraps(results, rng, **options):
     plain = results.bootstrap(seed=rng, bands="plain", **options)
     if any(label.count("re(") for label in results.smoothing.index):
         return plain, results.bootstrap(seed=rng, **options)
-    draws = draws_from(results, plain._draws.plain, plain.kind, "wide", rng)
+    draws = draws_from(findings_of(results), plain._draws.plain, plain.kind, "wide", rng)
     return plain, Bootstrap(results, draws, plain.failures, plain.kind, plain.reselect)
 
 

@@ -65,7 +65,7 @@ def _read_validation(fields: Fields, n_parameters: int) -> Validation:
 
 
 def _llf(boosted: Boosted) -> float:
-    return boosted.problem.likelihood.objective(boosted._theta)[0]
+    return boosted.model.problem.likelihood.objective(boosted._theta)[0]
 
 
 def _write(boosted: Boosted) -> Fields:

@@ -15,6 +15,8 @@ from mrstats.export.records import Fields, Kind, Loading, numbers, typed
 from mrstats.models.base import Model
 from mrstats.problem.problem import Problem
 from mrstats.results.bootstrap import Bootstrap, Draws, draws_from
+from mrstats.results.coefficients import findings_of
+from mrstats.results.findings import Findings
 from mrstats.results.fitted import Results
 from mrstats.results.inference.curves import stale_smoothing
 from mrstats.results.lasso import LassoResults
@@ -23,7 +25,7 @@ from mrstats.results.profile import Profile
 
 
 def _write_fit(results: Results) -> Fields:
-    fit = results._fit
+    fit = findings_of(results).fit
     optimum, information = fit.optimum, fit.information
     return {
         "model": results.model,
@@ -79,8 +81,7 @@ def _read_fit(fields: Fields, loading: Loading) -> Results:
         c_hat=typed(fields, "smoothing_c_hat", float),
         bands=check_bands(typed(fields, "bands", str)),
     )
-    results = Results(model, fit)
-    results.scale = typed(fields, "c_hat", float)
+    results = Results(Findings(model, fit, typed(fields, "c_hat", float)))
     if note := stale_smoothing(fit, results.c_hat):
         loading.notes.append(note)
     return results
@@ -146,12 +147,12 @@ def _read_bootstrap(fields: Fields, _: Loading) -> Bootstrap:
         theta = numbers(fields, "theta", model.coefficients.size)
         return LassoBootstrap(fields["fit"], model, theta, _read_draws(fields, len(theta)), failures)
     results = typed(fields, "fit", Results)
-    draws = _read_draws(fields, len(results._theta))
+    draws = _read_draws(fields, results.problem.coefficients.size)
     kind = typed(fields, "method", str)
     bands = check_bands(typed(fields, "bands", str))
     if typed(fields, "bare_refits", bool):
         refits = draws.plain
-        draws = draws_from(results, refits, kind, bands, seed=0)._replace(bare=refits)
+        draws = draws_from(findings_of(results), refits, kind, bands, seed=0)._replace(bare=refits)
     return Bootstrap(results, draws, failures, kind, typed(fields, "reselect", bool), bands)
 
 

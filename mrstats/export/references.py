@@ -66,7 +66,7 @@ BOOSTING = (
 
 def references(result: Any) -> list[str]:
     """Return the citations for a fit, bootstrap, posterior, boosted fit or selection."""
-    problem = result.problem
+    problem = result.model.problem
     found = [f"The mrstats developers. mrstats, version {__version__}.", BY_MODEL.get(problem.name)]
     if any(not curve.random for curve in problem.coefficients.curves):
         found.append(MICHELOT)

@@ -24,12 +24,12 @@ from mrstats.export.references import references
 from mrstats.models.survival.model import CJS
 from mrstats.problem.abilities import HasAbundance
 from mrstats.problem.problem import Problem
-from mrstats.results.boosted import Boosted
+from mrstats.results.boosted import Boosted, is_validated
 from mrstats.results.bootstrap import Bootstrap
 from mrstats.results.checks import PredictiveCheck
 from mrstats.results.display.layout import axis_choices
 from mrstats.results.display.summary import number
-from mrstats.results.lasso import LassoResults
+from mrstats.results.lasso import LassoResults, penalised_fit
 from mrstats.results.posterior import Posterior
 from mrstats.results.profile import Profile
 from mrstats.selection.check import FitCheck, check_fit, default_groups
@@ -63,7 +63,7 @@ nav a { margin-right: 1rem; color: #0072B2; }
 def write_report(result: Any, path: Any, title: str | None) -> None:
     """Do what the `report` method of a result describes."""
     _refuse_other_formats(path)
-    problem = result.problem
+    problem = result.model.problem
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
         sections = {
@@ -138,12 +138,12 @@ def _problem(result: Any) -> Iterator[str]:
     yield summary.as_html()
     if isinstance(result, Selection):
         yield _image(result.plot_weights, "The weights of the best models")
-    if isinstance(result, Boosted) and result._record.validation is not None:
+    if isinstance(result, Boosted) and is_validated(result):
         yield _image(result.plot_risk, "The held-out risk by iteration")
 
 
 def _estimates(result: Any) -> Iterator[str]:
-    problem = result.problem
+    problem = result.model.problem
     for name in problem.designs:
         yield f"<h3>{html.escape(problem.parameters[name].meaning)} ({html.escape(name)})</h3>"
         yield _table(result.estimates(name))
@@ -171,12 +171,12 @@ def _own_check(result: Any) -> Callable[[], Check] | None:
         result = result.best
     elif isinstance(result, Bootstrap | Profile):
         result = result.results
-    return partial(check_fit, result._penalised if isinstance(result, LassoResults) else result)
+    return partial(check_fit, penalised_fit(result) if isinstance(result, LassoResults) else result)
 
 
 def _fit(result: Any) -> tuple[list[str], list[str]]:
     """Return the section on fit, and the failures that it shows."""
-    problem, make = result.problem, _own_check(result)
+    problem, make = result.model.problem, _own_check(result)
     if make is None:
         own, parts = None, [_remark("A boosted fit is judged by its held-out risk.")]
     else:

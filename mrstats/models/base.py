@@ -48,6 +48,7 @@ from mrstats.problem.solving import Request, estimate, impossible, refuse_boost_
 from mrstats.problem.specification import Specification
 from mrstats.results.boosted import Boosted
 from mrstats.results.display.summary import listing
+from mrstats.results.findings import Findings
 from mrstats.results.fitted import Results
 from mrstats.results.inference.criteria import check_c_hat
 from mrstats.results.inference.uninformed import warn_of_uninformed
@@ -393,10 +394,10 @@ class Model(LikelihoodModel):
         with one_blas_thread():
             found = self._estimate(request)
         found.bands = bands
-        results = Results(self.problem, found)
+        findings = Findings(self.problem, found, scale)
+        results = Results(findings)
         results.model = self
-        results.scale = scale
-        results._warn()
+        findings.warn()
         note, agreeing = starts_note(found.starts)
         if note and (starts is not None or agreeing == 1):  # otherwise the summary has it
             warn(note, ConvergenceWarning)

@@ -33,7 +33,7 @@ from mrstats.problem.problem import Problem
 from mrstats.problem.setup import Calendar, Dataset, Setup, histories_only
 from mrstats.problem.simulation import lifelong_designs, like_rows
 from mrstats.problem.specification import Specification
-from mrstats.results.fitted import Results
+from mrstats.results.findings import Findings
 
 UNSEARCHED_PAIRS = (
     "It counts the pair '1.', in which a death could not have been seen, as an interval survived. Build the model "
@@ -234,9 +234,9 @@ class Fates(Family[FateLayout]):
         layout = problem.layout
         return [("Deaths", f"{layout.n_deaths:,}"), ("Coding", "LDLD" if layout.pairs else "0/1/2")]
 
-    def notes(self, results: Results, usual: list[str]) -> list[str]:
+    def notes(self, findings: Findings, usual: list[str]) -> list[str]:
         """Say first which animals or intervals were left out."""
-        layout = results.problem.layout
+        layout = findings.problem.layout
         rows = {
             "Animals that were never followed through an interval, and add nothing": layout.n_followed == 0,
             "Animals that went missing and came back, whose intervals in between are left out": layout.has_gap,

@@ -23,7 +23,7 @@ from mrstats.problem.problem import Problem
 from mrstats.problem.simulation import simulate_population
 from mrstats.problem.solving import Request, estimate, refuse_boost_only
 from mrstats.results.display.notes import cell_names
-from mrstats.results.fitted import Results
+from mrstats.results.findings import Findings
 from mrstats.results.prediction import Inferred
 from mrstats.results.quantities.derived import derived_quantity
 
@@ -118,18 +118,18 @@ class Trial:
                 problem = self.sized[n].with_data(data)
                 refuse_boost_only(problem)
                 # Not fit(), which spends refits on warnings that nobody would read.
-                results = Results(problem, estimate(problem, Request()))
-            if not results.converged:
+                findings = Findings(problem, estimate(problem, Request()))
+            if not findings.converged:
                 return "The fit did not converge."
-            quantities = self._quantities(results.problem, results._point).values()
+            quantities = self._quantities(problem, findings.point).values()
         except DataError as error:
             return str(error)
-        tables = [results._infer(quantity, self.alpha, False) for quantity in quantities]
+        tables = [findings.infer(quantity, self.alpha) for quantity in quantities]
         found, k = Inferred(*map(np.concatenate, zip(*tables, strict=True))), len(self.derived)
         truth = np.concatenate([self._true(quantity, abundance) for quantity in self.planned[n].values()])
         if len(found.estimate) != len(truth):
             return "No animal was caught in some group or period."
-        tests = results._term_tests()
+        tests = findings.term_tests()
         detected = [label in tests and tests[label].pvalue < self.alpha for label in self.terms]
         return Replicate(truth, found, np.array([*detected, *((found.lower[:k] > 0) | (found.upper[:k] < 0))], bool))
 

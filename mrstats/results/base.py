@@ -29,6 +29,12 @@ if TYPE_CHECKING:
 class Presentable(Saveable, ABC):
     """What single models and averages over models both draw and write from their tables."""
 
+    model: Owner
+
+    @property
+    def _problem(self) -> Problem:
+        return self.model.problem
+
     @abstractmethod
     def abundance(self, *, by: str | Sequence[str] | None = None, alpha: float = 0.05) -> pd.DataFrame:
         """Return the size of the population."""
@@ -67,9 +73,6 @@ class Presentable(Saveable, ABC):
 
 class Reporting(Presentable):
     """Tables, predictions and plots of a fitted model's parameters."""
-
-    problem: Problem
-    model: Owner
 
     @abstractmethod
     def _infer(self, quantity: Quantity, alpha: float, simultaneous: bool) -> Inferred:
@@ -116,7 +119,7 @@ class Reporting(Presentable):
             estimate on a boundary has its profile-likelihood interval. Where that would be slow a warning says so,
             and ``results.profile().estimates(name)`` gives it.
         """
-        return self._table(self.problem.quantity(name), alpha)
+        return self._table(self._problem.quantity(name), alpha)
 
     def abundance(self, *, by: str | Sequence[str] | None = None, alpha: float = 0.05) -> pd.DataFrame:
         """Return the size of the population, for models that estimate it.
@@ -133,7 +136,7 @@ class Reporting(Presentable):
         DataFrame
             As for `estimates`.
         """
-        return self._table(self.problem.abundance([by] if isinstance(by, str) else list(by or ())), alpha)
+        return self._table(self._problem.abundance([by] if isinstance(by, str) else list(by or ())), alpha)
 
     def predict(self, exog: Any = None, *, which: str | None = None) -> pd.Series:
         """Return a parameter at given values of its variables.
@@ -150,9 +153,9 @@ class Reporting(Presentable):
         -------
         Series
         """
-        quantity = self.problem.quantity(which, exog)
-        name = self.problem.quantity_name(which)
-        warn_of_uninformed(name, quantity, self.problem.coefficients.start)
+        quantity = self._problem.quantity(which, exog)
+        name = self._problem.quantity_name(which)
+        warn_of_uninformed(name, quantity, self._problem.coefficients.start)
         return pd.Series(self._point(quantity), index=quantity.labels.index, name=name)
 
     def get_prediction(self, exog: Any = None, *, which: str | None = None) -> Prediction:
@@ -168,7 +171,7 @@ class Reporting(Presentable):
         Prediction
             Its ``summary_frame()`` has the estimates, errors and intervals.
         """
-        quantity = self.problem.quantity(which, exog)
+        quantity = self._problem.quantity(which, exog)
         return Prediction(partial(self._infer, quantity), quantity.labels.index, partial(self._shown, quantity))
 
     def derive(self, function: Callable[[Any], Any], *, link: str = "identity", alpha: float = 0.05) -> pd.DataFrame:
@@ -192,9 +195,9 @@ class Reporting(Presentable):
             As for `estimates`. A function that the data identify is ``"ok"`` even if its arguments are confounded.
         """
         try:
-            return self._table(derived_quantity(self.problem, self._point, function, link), alpha)
+            return self._table(derived_quantity(self._problem, self._point, function, link), alpha)
         except OutsideLinkError:  # the percentiles of draws are the same on any scale
-            return self._table(derived_quantity(self.problem, self._point, function, "identity"), alpha)
+            return self._table(derived_quantity(self._problem, self._point, function, "identity"), alpha)
 
     def cumulative_survival(
         self, *, start: Any = None, at: Mapping[str, Any] | None = None, alpha: float = 0.05
@@ -216,7 +219,7 @@ class Reporting(Presentable):
         DataFrame
             As for `estimates`; ``time`` is the occasion reached.
         """
-        return self._table(lifetime.cumulative_survival(self.problem, start, at), alpha)
+        return self._table(lifetime.cumulative_survival(self._problem, start, at), alpha)
 
     def life_expectancy(self, *, at: Mapping[str, Any] | None = None, alpha: float = 0.05) -> pd.DataFrame:
         """Return the expected time left to live: ``-1 / log(phi)`` if survival does not change with age.
@@ -236,7 +239,7 @@ class Reporting(Presentable):
         DataFrame
             As for `estimates`, in the unit of ``intervals``. A cell is left out if survival is unknown at a later age.
         """
-        return self._table(lifetime.life_expectancy(self.problem, at), alpha)
+        return self._table(lifetime.life_expectancy(self._problem, at), alpha)
 
     def transients(self, *, alpha: float = 0.05) -> pd.DataFrame:
         """Return the share of newly marked animals that leave at once, for a model with ``new`` in phi or F.
@@ -251,7 +254,7 @@ class Reporting(Presentable):
         DataFrame
             As for `estimates`. A value below 0 means that new animals stay longer than old ones.
         """
-        return self._table(lifetime.transients(self.problem), alpha)
+        return self._table(lifetime.transients(self._problem), alpha)
 
     def process_variance(self, name: str, *, alpha: float = 0.05) -> pd.DataFrame:
         """Return the variance of a parameter over time, less the part that is due to sampling.
@@ -271,7 +274,7 @@ class Reporting(Presentable):
             For each group: ``n_times``, ``mean``, ``mean_se``, the variance as ``estimate``, ``lower`` and ``upper``,
             and its root ``sd``, all on the parameter's own scale. They are NaN with fewer than three estimates.
         """
-        return process_variance(self, name, alpha)
+        return process_variance(self._problem, self._infer, name, alpha)
 
     def plot(
         self,
@@ -310,4 +313,4 @@ class Reporting(Presentable):
         """
         from mrstats.results.display.plots import plot_parameter
 
-        return plot_parameter(self, self.problem.parameter(name), x, by, at or {}, alpha, simultaneous, ax)
+        return plot_parameter(self, self._problem.parameter(name), x, by, at or {}, alpha, simultaneous, ax)

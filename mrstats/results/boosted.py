@@ -9,9 +9,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from mrstats.common.errors import FormulaError, warn
+from mrstats.common.errors import FormulaError
 from mrstats.common.typing import Array
 from mrstats.design.cautions import notes_of
 from mrstats.design.formulas.formula import parse
@@ -63,6 +62,16 @@ class Record:
     path: Path
     validation: Validation | None
 
+    @property
+    def unsettled_note(self) -> str | None:
+        """A warning, if validation ended before the risk stopped falling."""
+        if self.validation is None or self.validation.settled:
+            return None
+        return (
+            f"The validated risk was still falling after {self.validation.iterations[-1]:,} iterations, where "
+            "validation ends, so the estimates are shrunk too far. Try a larger nu or df."
+        )
+
 
 class Boosted(Reporting):
     """A boosted model, at one iteration.
@@ -82,10 +91,10 @@ class Boosted(Reporting):
         self._identified = Identified(problem)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {key: value for key, value in vars(self).items() if key not in ("problem", "model")}
+        return {key: value for key, value in vars(self).items() if key != "model"}
 
     @cached_property
-    def problem(self) -> Problem:  # type: ignore[override]
+    def model(self) -> Owner:  # type: ignore[override]
         """The model, with every learner's own columns and one for the sum of each term's trees."""
         designs = {}
         for name, design in self._source.designs.items():
@@ -94,18 +103,13 @@ class Boosted(Reporting):
                 more |= {argument.code: argument for argument in tree.arguments}
                 more[tree.code] = tree.grown(self._record.path.forests[name][tree.code].until(self.mstop))
             designs[name] = unreduced(design, more)
-        return self._source.with_designs(designs)
-
-    @cached_property
-    def model(self) -> Owner:  # type: ignore[override]
-        """The model of `problem`."""
-        return self.problem.as_model()
+        return self._source.with_designs(designs).as_model()
 
     @cached_property
     def _theta(self) -> Array:
         trees = {f"{name}:{code}": 1.0 for name, forests in self._record.path.forests.items() for code in forests}
         known = dict(self.params) | trees
-        return np.array([known.get(name, 0.0) for name in self.problem.coefficients.names])
+        return np.array([known.get(name, 0.0) for name in self._problem.coefficients.names])
 
     @property
     def _names(self) -> list[str]:
@@ -183,7 +187,7 @@ class Boosted(Reporting):
     def _embedding(self) -> Array:
         """The matrix from the working coefficients of the model as it was given to those of `model`."""
         rows = pd.DataFrame(self._source.coefficients.transform, index=self._source.coefficients.names)
-        return rows.reindex(self.problem.coefficients.names, fill_value=0.0).to_numpy()
+        return rows.reindex(self._problem.coefficients.names, fill_value=0.0).to_numpy()
 
     def _on_boundary(self, quantity: Quantity) -> Array:
         """Return which values rest only on parameters that start on a boundary, where no gradient can move them."""
@@ -191,15 +195,15 @@ class Boosted(Reporting):
             return np.zeros(len(quantity.fixed), bool)
         stranded = np.zeros(len(self._theta), bool)
         for name in self._identified.stranded:
-            stranded[self.problem.coefficients.slices[name]] = True
+            stranded[self._problem.coefficients.slices[name]] = True
         moves = quantity.jacobian(self._embedding @ self._source.coefficients.start) != 0
         return np.asarray(moves.any(axis=1) & ~moves[:, ~stranded].any(axis=1))
 
     def _status_notes(self) -> list[str]:
         """Return a note on the estimates that are confounded, and one on those on a boundary."""
         found: dict[str, list[str]] = {CONFOUNDED: [], BOUNDARY: []}
-        for name in self.problem.designs:
-            quantity = self.problem.quantity(name)
+        for name in self._problem.designs:
+            quantity = self._problem.quantity(name)
             status = self._infer(quantity, 0.05, False).status
             for kind, names in found.items():
                 names += cell_names(name, quantity.labels[status == kind])
@@ -301,19 +305,6 @@ class Boosted(Reporting):
                 designs[name] = problem.design(name, parse(text, design.formula.engine, design.scope.legacy))
         return problem.with_designs(designs).as_model().fit(**options)
 
-    @property
-    def _unsettled_note(self) -> str | None:
-        if self._record.validation is None or self._validation.settled:
-            return None
-        return (
-            f"The validated risk was still falling after {self._validation.iterations[-1]:,} iterations, where "
-            "validation ends, so the estimates are shrunk too far. Try a larger nu or df."
-        )
-
-    def _warn(self) -> None:
-        if self._unsettled_note:
-            warn(self._unsettled_note, ConvergenceWarning)
-
     def _learner_table(self) -> Table:
         validated, rows = self._record.validation is not None, []
         for k, (name, menu) in enumerate(self._record.menus.items()):
@@ -349,7 +340,7 @@ class Boosted(Reporting):
         empty = [f"{name}:{term}" for name, menu in record.menus.items() for term in menu.empty]
         few = [name for name, menu in record.menus.items() if 0 < len(set(menu.terms) - {INTERCEPT}) < 3]
         notes = [
-            self._unsettled_note,
+            record.unsettled_note,
             *self._status_notes(),
             "Boosted estimates are shrunk and have no standard errors."
             + " debias() refits the terms that were chosen." * (validation is not None and not record.path.forests),
@@ -375,7 +366,7 @@ class Boosted(Reporting):
         -------
         matplotlib.axes.Axes
         """
-        return boosted_plots.plot_risk(self, ax)
+        return boosted_plots.plot_risk(self, self._record, self._source.likelihood.weights.sum(), ax)
 
     def plot_path(
         self,
@@ -402,8 +393,8 @@ class Boosted(Reporting):
         """
         name = self._source.parameter(name)
         if coefficients:
-            return boosted_plots.plot_coefficients(self, name, ax)
-        return boosted_plots.plot_descent(self, name, {"x": x, "by": by, "at": at}, ax)
+            return boosted_plots.plot_coefficients(self, self._record.menus.get(name), name, ax)
+        return boosted_plots.plot_descent(self, self._record.path.llf, name, {"x": x, "by": by, "at": at}, ax)
 
     def plot_stability(self, name: str | None = None, *, ax: Axes | None = None) -> Axes:
         """Plot the `stability` of each term against the iteration, naming the leading terms.
@@ -438,4 +429,9 @@ class Boosted(Reporting):
         matplotlib.axes.Axes
         """
         variables = [x] if isinstance(x, str) else list(x)
-        return boosted_plots.plot_partial(self, self._source.parameter(name), variables, by, ax)
+        return boosted_plots.plot_partial(self._problem, self._theta, self._source.parameter(name), variables, by, ax)
+
+
+def is_validated(boosted: Boosted) -> bool:
+    """Return whether a boosted fit has resamples, and so a held-out risk."""
+    return boosted._record.validation is not None

@@ -27,10 +27,14 @@ from mrstats.estimate.fitting.fit import PLAIN, WIDE, check_bands
 from mrstats.estimate.fitting.information import OK
 from mrstats.estimate.parallel import check_count, one_blas_thread, parallel_map, spawn_seeds
 from mrstats.problem.description import formula_lines
+from mrstats.problem.problem import Problem
 from mrstats.problem.solving import replicator
 from mrstats.results.base import Reporting
+from mrstats.results.coefficients import findings_of
+from mrstats.results.display.coefficient_table import coefficient_table
 from mrstats.results.display.notes import fit_notes
 from mrstats.results.display.summary import Summary, facts, number
+from mrstats.results.findings import Findings
 from mrstats.results.inference.boundary import with_boundary_intervals
 from mrstats.results.prediction import Inferred, check_alpha, from_draws
 
@@ -59,16 +63,18 @@ def run_bootstrap(
     progress: bool | None,
 ) -> Bootstrap:
     """Do what `Results.bootstrap` describes."""
-    problem, fit = results.problem, results._fit
+    findings = findings_of(results)
+    problem = findings.problem
+    fit = findings.fit
     if kind is None:
         kind = "parametric" if problem.from_arrays else "nonparametric"
     if kind not in KINDS:
         raise ValueError(f"Unknown kind={kind!r}. {suggest(str(kind), KINDS)}")
     bands = fit.bands if bands is None else check_bands(bands)
     if not results.converged:
-        warn(f"The bootstrap starts from a fit that did not converge. {results._convergence_note}", ConvergenceWarning)
+        warn(f"The bootstrap starts from a fit that did not converge. {findings.convergence_note}", ConvergenceWarning)
     choosing = fit.choosing(results.c_hat) if reselect else None
-    theta = results._theta
+    theta = findings.theta
     replicate = keeping_sizes(replicator(problem, kind, theta), problem.likelihood, theta, kind == "parametric")
     refit = Refit(problem.likelihood, fit, replicate, choosing)
     *seeds, last = spawn_seeds(seed, check_count("The number of replicates", n, 2) + 1)
@@ -77,25 +83,45 @@ def run_bootstrap(
     failures = dict(Counter(replicate.failure for replicate in replicates if replicate.failure).most_common())
     if len(refits) < 2:
         raise DataError(f"The bootstrap failed in {n - len(refits)} of {n} replicates: {next(iter(failures))}")
-    draws = draws_from(results, np.array(refits), kind, bands, last)
-    bootstrap = Bootstrap(results, draws, failures, kind, reselect, bands)
-    if note := bootstrap._failure_note:
+    draws = draws_from(findings, np.array(refits), kind, bands, last)
+    if note := failure_note(failures, draws):
         warn(note, ConvergenceWarning)
-    if note := bootstrap._levels_note:
+    if note := _levels_note(problem, kind):
         warn(note)
-    return bootstrap
+    return Bootstrap(results, draws, failures, kind, reselect, bands)
 
 
-def draws_from(results: Results, refits: Array, kind: str, bands: str, seed: Seed) -> Draws:
+def failure_note(failures: dict[str, int], draws: Draws) -> str | None:
+    """Return how many replicates failed and why, if any did."""
+    if not failures:
+        return None
+    causes = "; ".join(f"{count}: {cause}" for cause, count in list(failures.items())[:3])
+    n_failed = sum(failures.values())
+    return f"{n_failed} of {n_failed + len(draws.real)} bootstrap replicates failed and are left out ({causes})."
+
+
+def _levels_note(problem: Problem, kind: str) -> str | None:
+    thin = thin_levels(problem.coefficients) if kind == "nonparametric" else []
+    if not thin:
+        return None
+    return (
+        f"Most levels of {' and '.join(thin)} have only one or two animals, so resampling the animals does not "
+        "give the errors of the levels' own estimates. For those, use kind='parametric'."
+    )
+
+
+def draws_from(findings: Findings, refits: Array, kind: str, bands: str, seed: Seed) -> Draws:
     """Return bare refits with the variation that they lack; see `mrstats.estimate.bootstrap.replicates`."""
-    real = _completed(results, refits, kind, bands, seed)
-    if bands == PLAIN or not results.problem.coefficients.curves:
+    real = _completed(findings, refits, kind, bands, seed)
+    if bands == PLAIN or not findings.problem.coefficients.curves:
         return Draws(real, real)
-    return Draws(real, _completed(results, refits, kind, PLAIN, seed))
+    return Draws(real, _completed(findings, refits, kind, PLAIN, seed))
 
 
-def _completed(results: Results, refits: Array, kind: str, bands: str, seed: Seed) -> Array:
-    problem, fit, c_hat = results.problem, results._fit, results.c_hat
+def _completed(findings: Findings, refits: Array, kind: str, bands: str, seed: Seed) -> Array:
+    problem = findings.problem
+    fit = findings.fit
+    c_hat = findings.c_hat
     coefficients = problem.coefficients
     simulated = kind == "parametric"
     missed = np.zeros(coefficients.size, bool)
@@ -103,7 +129,7 @@ def _completed(results: Results, refits: Array, kind: str, bands: str, seed: See
         missed[coefficients.slices[name]] = name in problem.population_parameters and design.link == POSITIVE
     rng = np.random.default_rng(seed)
     with one_blas_thread():
-        scores = cache(partial(score_covariance, results._theta, replicator(problem, "nonparametric", results._theta)))
+        scores = cache(partial(score_covariance, findings.theta, replicator(problem, "nonparametric", findings.theta)))
         shown = dispersion_shown(fit, scores()) if c_hat > 1 and not simulated else 1.0
         thetas = complete(refits, fit, coefficients, rng, c_hat=c_hat, shown=shown, simulated=simulated, bands=bands)
         if missed.any():
@@ -145,6 +171,7 @@ class Bootstrap(Reporting):
         self.kind = kind
         self.reselect = reselect
         self.bands = bands
+        self._findings = findings_of(results)
         self._draws = draws
 
     @property
@@ -193,7 +220,7 @@ class Bootstrap(Reporting):
         return pd.DataFrame(limits, index=self.problem.coefficients.names)
 
     def _infer(self, quantity: Quantity, alpha: float, simultaneous: bool) -> Inferred:
-        original = self.results._infer(quantity, alpha, False)
+        original = self._findings.infer(quantity, alpha)
         rng = np.random.default_rng(0)  # so that a table is the same each time
         etas = quantity.resampled(self._draws.real, rng, self.results.c_hat)
         etas[:, original.status != OK] = 0.0
@@ -202,28 +229,10 @@ class Bootstrap(Reporting):
 
     def _shown(self, quantity: Quantity, alpha: float, simultaneous: bool) -> Inferred:
         found = self._infer(quantity, alpha, simultaneous)
-        return found if simultaneous else with_boundary_intervals(self.results, quantity, found, alpha)
+        return found if simultaneous else with_boundary_intervals(self._findings, quantity, found, alpha)
 
     def _point(self, quantity: Quantity) -> Array:
-        return self.results._point(quantity)
-
-    @property
-    def _failure_note(self) -> str | None:
-        if not self.failures:
-            return None
-        causes = "; ".join(f"{count}: {cause}" for cause, count in list(self.failures.items())[:3])
-        total = self.n_failed + len(self._draws.real)
-        return f"{self.n_failed} of {total} bootstrap replicates failed and are left out ({causes})."
-
-    @property
-    def _levels_note(self) -> str | None:
-        thin = thin_levels(self.problem.coefficients) if self.kind == "nonparametric" else []
-        if not thin:
-            return None
-        return (
-            f"Most levels of {' and '.join(thin)} have only one or two animals, so resampling the animals does not "
-            "give the errors of the levels' own estimates. For those, use kind='parametric'."
-        )
+        return self._findings.point(quantity)
 
     def summary(self, *, alpha: float = 0.05) -> Summary:
         """Return the coefficients with their bootstrap errors and intervals.
@@ -244,6 +253,7 @@ class Bootstrap(Reporting):
         if self.results.c_hat > 1:
             about.append(("c-hat", f"{self.results.c_hat:.3f}"))
         columns = [[number(v) for v in column] for column in (self.bse, *self.conf_int(alpha).to_numpy().T)]
-        table = self.results._coefficient_table(["std err", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"], columns)
-        notes = [note for note in (self._failure_note, self._levels_note, *fit_notes(self.results)) if note]
+        table = coefficient_table(self._findings, ["std err", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"], columns)
+        own = [failure_note(self.failures, self._draws), _levels_note(self.problem, self.kind)]
+        notes = [note for note in own if note] + fit_notes(self._findings)
         return Summary(f"{self.problem.name} bootstrap", formula_lines(self.problem), [facts(about), table], notes)

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -14,10 +15,10 @@ from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.stats.contrast import ContrastResults, MultiCompResult, WaldTestResults
 
 from mrstats.common.typing import Array
-from mrstats.estimate.fitting.fit import Fit
-from mrstats.problem.problem import Owner, Problem
-from mrstats.results.inference.hypotheses import Estimated, Wald, joint_test, parse_hypotheses
-from mrstats.results.inference.terms import combined_rows, pairwise_tests, term_tests, terms_table
+from mrstats.problem.problem import Owner
+from mrstats.results.findings import Findings
+from mrstats.results.inference.hypotheses import joint_test, parse_hypotheses
+from mrstats.results.inference.terms import combined_rows, pairwise_tests, terms_table
 from mrstats.results.prediction import check_alpha
 
 
@@ -25,17 +26,31 @@ class CoefficientResults(LikelihoodModelResults, ABC):
     """What a fit has in common with statsmodels' results: its coefficients, their errors and their tests."""
 
     cov_type = "nonrobust"
-    scale = 1.0
     _use_t = False
 
-    def __init__(self, problem: Problem, fit: Fit) -> None:
-        self.problem = problem
-        self.model = problem.as_model()
-        self._fit = fit
-        self._theta = fit.optimum.theta
-        self._cache: dict[str, Any] = {}
-        self._transform = problem.coefficients.transform
-        self.edf, self.nobs, self.converged = fit.information.edf, problem.nobs, fit.converged
+    def __init__(self, findings: Findings) -> None:
+        self._findings = findings
+        self._cache: dict[str, object] = {}  # statsmodels keeps its own cached attributes here
+        self.problem = findings.problem
+        self.model = findings.problem.as_model()
+        self.edf = findings.fit.information.edf
+        self.nobs = findings.problem.nobs
+        self.converged = findings.converged
+
+    def __copy__(self) -> Self:
+        other = object.__new__(type(self))
+        other.__dict__.update(self.__dict__)
+        other._findings = copy.copy(self._findings)  # so that it can be given another scale
+        return other
+
+    @property
+    def scale(self) -> float:
+        """The name that statsmodels has for `c_hat`. It can be set."""
+        return self._findings.c_hat
+
+    @scale.setter
+    def scale(self, value: float) -> None:
+        self._findings.c_hat = value
 
     @property
     @abstractmethod
@@ -48,12 +63,12 @@ class CoefficientResults(LikelihoodModelResults, ABC):
     @cached_property
     def params(self) -> pd.Series:
         """The coefficients."""
-        return self._series(self._transform @ self._theta)
+        return self._findings.params
 
     @property
     def llf(self) -> float:
         """The log-likelihood."""
-        return self._fit.optimum.llf
+        return self._findings.fit.optimum.llf
 
     @property
     def df_model(self) -> float:
@@ -69,14 +84,6 @@ class CoefficientResults(LikelihoodModelResults, ABC):
     def c_hat(self) -> float:
         """The factor by which the variances are inflated, as given to `fit`."""
         return self.scale
-
-    def _estimable(self, rows: Array) -> Array:
-        """Return whether each linear function of the working coefficients has a standard error."""
-        information, subspace = self._fit.information, self._fit.optimum.subspace
-        sound = ~(information.is_flat(rows) | information.is_confounded(rows))
-        if subspace is not None:
-            sound &= np.linalg.norm(rows @ subspace, axis=1) > 1e-7 * np.linalg.norm(rows, axis=1)
-        return sound
 
     def cov_params(
         self, r_matrix: Any = None, column: Any = None, scale: Any = None, cov_p: Any = None, other: Any = None
@@ -100,22 +107,19 @@ class CoefficientResults(LikelihoodModelResults, ABC):
         if cov_p is not None or column is not None:
             cov_p = self.cov_params(scale=scale) if cov_p is None else cov_p
             return super().cov_params(r_matrix, column, scale, np.asarray(cov_p), other)
-        left = self._transform if r_matrix is None else np.atleast_2d(r_matrix) @ self._transform
-        right = left if other is None else np.atleast_2d(other) @ self._transform
-        covariance = left @ self._fit.information.covariance @ right.T * (self.scale if scale is None else scale)
-        covariance[~self._estimable(left)] = covariance[:, ~self._estimable(right)] = np.nan
+        covariance = self._findings.covariance(r_matrix, other, scale)
         names = self.problem.coefficients.names
         return pd.DataFrame(covariance, index=names, columns=names) if r_matrix is None else covariance
 
     @property
     def normalized_cov_params(self) -> Array:
         """The covariance before `scale` is applied."""
-        return self.cov_params(np.eye(len(self._theta)), scale=1.0)
+        return self.cov_params(np.eye(len(self._findings.theta)), scale=1.0)
 
     @cached_property
     def bse(self) -> pd.Series:
         """The coefficients' standard errors; NaN for those confounded or on a boundary."""
-        return self._series(np.sqrt(np.diag(self.normalized_cov_params) * self.scale))
+        return self._findings.bse
 
     @property
     def tvalues(self) -> pd.Series:
@@ -156,17 +160,13 @@ class CoefficientResults(LikelihoodModelResults, ABC):
         else:
             given = np.asarray(cov_p, float)  # it may be NaN for the coefficients that a row leaves out
             variance = np.array([row[row != 0] @ given[np.ix_(row != 0, row != 0)] @ row[row != 0] for row in rows])
-        effect = rows @ self._transform @ self._theta
+        effect = rows @ self.problem.coefficients.transform @ self._findings.theta
         shape = (1, 1) if len(rows) == 1 else (len(rows),)  # as in statsmodels
         sd = np.sqrt(variance).reshape(shape)
         statistic = (effect - values) / sd
         if self.use_t if use_t is None else use_t:
             return ContrastResults(effect=effect, t=statistic, sd=sd, df_denom=self.df_resid)
         return ContrastResults(effect=effect, statistic=statistic, sd=sd, df_denom=self.df_resid, distribution="norm")
-
-    @property
-    def _estimated(self) -> Estimated:
-        return Estimated.of(self._fit, self._transform, self.scale)
 
     def wald_test(
         self,
@@ -184,14 +184,12 @@ class CoefficientResults(LikelihoodModelResults, ABC):
         ValueError
             If a hypothesis involves something that is confounded or on a boundary.
         """
-        test = joint_test(self._estimated, *parse_hypotheses(r_matrix, self.problem.coefficients.names), cov_p, invcov)
+        rows, values = parse_hypotheses(r_matrix, self.problem.coefficients.names)
+        test = joint_test(self._findings.estimated, rows, values, cov_p, invcov)
         if df_constraints is not None:
             test = test._replace(df=df_constraints)
         use_f = self.use_t if use_f is None else use_f
         return test.as_statsmodels(self.df_resid if use_f else None, scalar=bool(scalar))
-
-    def _term_tests(self) -> dict[str, Wald]:
-        return term_tests(self._estimated, self.problem.coefficients, self.smooth_tests)
 
     def wald_test_terms(
         self,
@@ -227,8 +225,9 @@ class CoefficientResults(LikelihoodModelResults, ABC):
         IdentifiabilityWarning
             If part of a term is confounded or on a boundary. The rest is tested, on fewer degrees of freedom.
         """
-        estimated = self._estimated
-        tests = [(label, test) for label, test in self._term_tests().items() if test.asked > 1 or not skip_single]
+        estimated = self._findings.estimated
+        by_term = self._findings.term_tests()
+        tests = [(label, test) for label, test in by_term.items() if test.asked > 1 or not skip_single]
         for part in [combine_terms] if isinstance(combine_terms, str) else combine_terms or ():
             tests.append((part, estimated.wald(combined_rows(self.problem.coefficients, part))))
         for label, given in extra_constraints or ():
@@ -268,3 +267,8 @@ class CoefficientResults(LikelihoodModelResults, ABC):
         raise NotImplementedError(
             "A fit cannot be given other coefficients. Use model.predict(params), or model.fit(start_params=params)."
         )
+
+
+def findings_of(results: CoefficientResults) -> Findings:
+    """Return what a user's fit knows."""
+    return results._findings

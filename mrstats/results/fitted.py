@@ -2,37 +2,29 @@
 
 from __future__ import annotations
 
-from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from mrstats.common.errors import IdentifiabilityWarning, warn
 from mrstats.common.typing import Array, Seed
 from mrstats.design.quantity import Quantity
 from mrstats.estimate.fitting.fit import WIDE
-from mrstats.estimate.fitting.information import BOUNDARY, CONFOUNDED, OK
-from mrstats.estimate.smoothing.bands import band_covariance
 from mrstats.problem.abilities import HasLatentCovariate
 from mrstats.problem.description import formula_lines, study_facts
 from mrstats.results.base import Reporting
 from mrstats.results.bootstrap import Bootstrap, run_bootstrap
 from mrstats.results.coefficients import CoefficientResults
-from mrstats.results.display import notes
-from mrstats.results.display.summary import Summary, Table, facts, number
-from mrstats.results.inference.basis_size import basis_notes
-from mrstats.results.inference.boundary import with_boundary_intervals, with_constants
+from mrstats.results.display.coefficient_table import coefficient_table
+from mrstats.results.display.notes import fit_notes
+from mrstats.results.display.summary import Summary, facts, number
+from mrstats.results.inference.boundary import with_boundary_intervals
 from mrstats.results.inference.criteria import information_criterion
 from mrstats.results.inference.curves import curve_table, smooth_tests
-from mrstats.results.prediction import Inferred, by_delta_method
+from mrstats.results.prediction import Inferred
 from mrstats.results.profile import Profile
 from mrstats.results.quantities.states import state_table
-from mrstats.results.remarks import model_tables, model_warnings
-
-if TYPE_CHECKING:
-    pass
+from mrstats.results.remarks import model_tables
 
 
 class Results(Reporting, CoefficientResults):
@@ -52,40 +44,6 @@ class Results(Reporting, CoefficientResults):
         The sample size for AICc and BIC; each model says what it counts.
     converged : bool
     """
-
-    def _warn(self) -> None:
-        if self._convergence_note:
-            warn(self._convergence_note, ConvergenceWarning)
-        elif (self._fit.information.flat.size or self._fit.information.null.size) and (
-            note := notes.identifiability(self)
-        ):
-            warn(note, IdentifiabilityWarning)
-        for message, category in self._model_warnings:
-            warn(message, category)
-        for message in self._basis_notes:
-            warn(message)
-
-    @cached_property
-    def _basis_notes(self) -> list[str]:
-        return basis_notes(self.problem, self._fit, self.scale)
-
-    @cached_property
-    def _model_warnings(self) -> list[tuple[str, type[Warning]]]:
-        return model_warnings(self) if self.converged else []
-
-    @property
-    def _convergence_note(self) -> str | None:
-        if self.converged:
-            return None
-        what = "The choice of smoothing" if self._fit.optimum.converged else "The fit"
-        return (
-            f"{what} did not converge (steps: {self._fit.optimum.steps}), so do not rely on these numbers. Try other "
-            "start_params, a larger maxiter or a simpler model."
-        )
-
-    @cached_property
-    def _troubled(self) -> dict[str, list[str]]:
-        return notes.troubled_cells(self)
 
     def _criterion(self, name: str) -> float:
         return float(information_criterion(name, self.llf, self.edf, self.nobs, self.scale))
@@ -118,7 +76,7 @@ class Results(Reporting, CoefficientResults):
     @property
     def smoothing(self) -> pd.Series:
         """The smoothing parameter of each curve; for a random effect, `c_hat` over its variance."""
-        return pd.Series(self._fit.smoothing, index=self.problem.coefficients.penalty_labels, name="smoothing")
+        return self._findings.smoothing
 
     @property
     def cv_scores(self) -> pd.DataFrame | None:
@@ -127,15 +85,13 @@ class Results(Reporting, CoefficientResults):
         A column for each smoothing parameter is followed by ``score`` (the mean log-likelihood of the folds left out),
         ``delta`` (how far it is below the best) and ``se`` (of `delta`, over the folds). A failed fit scores NaN.
         """
-        scores = self._fit.scores
+        scores = self._findings.fit.scores
         return None if scores is None else scores.table(self.problem.coefficients.penalty_labels)
 
     @property
     def smooth_edf(self) -> pd.Series:
         """The effective degrees of freedom of each curve, without its constant: a straight line has 1."""
-        curves, shrinkage = self.problem.coefficients.curves, self._fit.information.shrinkage
-        edf = [len(curve.columns) - shrinkage[curve.columns].sum() for curve in curves]
-        return pd.Series(edf, index=[curve.label for curve in curves], name="edf", dtype=float)
+        return self._findings.smooth_edf
 
     @property
     def smooth_tests(self) -> pd.DataFrame:
@@ -144,27 +100,17 @@ class Results(Reporting, CoefficientResults):
         A curve has the Wald test of reduced rank of Wood (2013), and a random effect the score test of no variance. A
         term that is confounded or on a boundary has NaN. To test whether a curve is straight, use `mrstats.lr_test`.
         """
-        return smooth_tests(self, self._fit, self.problem.coefficients)
-
-    @property
-    def _band_covariance(self) -> Array:
-        """The covariance of the working coefficients for real-scale errors, before `scale` is applied."""
-        key = f"bands at {self.scale}"  # a copy that is given another scale shares the cache
-        if key not in self._cache:
-            self._cache[key] = band_covariance(self._fit, self.problem.coefficients, self.scale)
-        return self._cache[key]
+        return smooth_tests(self._findings)
 
     def _infer(self, quantity: Quantity, alpha: float, simultaneous: bool) -> Inferred:
-        information, covariance = self._fit.information, self._band_covariance
-        found = by_delta_method(quantity, self._theta, information, alpha, simultaneous, self.scale, covariance)
-        return with_constants(self, quantity, found)
+        return self._findings.infer(quantity, alpha, simultaneous)
 
     def _shown(self, quantity: Quantity, alpha: float, simultaneous: bool) -> Inferred:
         found = self._infer(quantity, alpha, simultaneous)
-        return found if simultaneous else with_boundary_intervals(self, quantity, found, alpha)
+        return found if simultaneous else with_boundary_intervals(self._findings, quantity, found, alpha)
 
     def _point(self, quantity: Quantity) -> Array:
-        return quantity.value_at(quantity.eta(self._theta))
+        return self._findings.point(quantity)
 
     def simulate(self, *, seed: Seed = None) -> Any:
         """Return new data from the fitted model; see the model's `simulate`.
@@ -173,13 +119,13 @@ class Results(Reporting, CoefficientResults):
         ----------
         seed : int, optional
         """
-        return self.problem.simulate(self._theta, np.random.default_rng(seed))
+        return self.problem.simulate(self._findings.theta, np.random.default_rng(seed))
 
     @property
     def starts(self) -> pd.DataFrame:
         """Where each start ended: ``llf``, less any penalty, and ``converged``. The first row is the usual start."""
-        optimum = self._fit.optimum
-        table = np.array([[optimum.value, optimum.converged]]) if self._fit.starts is None else self._fit.starts
+        fit = self._findings.fit
+        table = np.array([[fit.optimum.value, fit.optimum.converged]]) if fit.starts is None else fit.starts
         return pd.DataFrame({"llf": table[:, 0], "converged": table[:, 1] > 0})
 
     def states(self) -> pd.DataFrame:
@@ -192,7 +138,7 @@ class Results(Reporting, CoefficientResults):
             ``probability``. An animal has no states before the likelihood takes it up, which is usually at its first
             capture, or after it is lost on capture. Nor has a row with frequency zero.
         """
-        return state_table(self.problem, self._theta, most_likely=False)
+        return state_table(self.problem, self._findings.theta, most_likely=False)
 
     def most_likely_path(self) -> pd.DataFrame:
         """Return each animal's most likely sequence of hidden states (the Viterbi path).
@@ -204,7 +150,7 @@ class Results(Reporting, CoefficientResults):
         DataFrame
             As for `states`, with one ``state`` for each row and time, and no ``probability``.
         """
-        return state_table(self.problem, self._theta, most_likely=True)
+        return state_table(self.problem, self._findings.theta, most_likely=True)
 
     def latent_values(self) -> pd.DataFrame:
         """Return the latent covariate of each animal at each occasion when it may have been alive.
@@ -219,7 +165,7 @@ class Results(Reporting, CoefficientResults):
         family = self.problem.family.ability(HasLatentCovariate)
         if family is None:
             raise TypeError("This model has no latent covariate. Give CJS or MRR one with latent=.")
-        return family.latent_values(self.problem, self._theta)
+        return family.latent_values(self.problem, self._findings.theta)
 
     def bootstrap(
         self,
@@ -282,33 +228,17 @@ class Results(Reporting, CoefficientResults):
         """Refuse: estimates and predictions are computed from the model and its data."""
         raise NotImplementedError("A result of mrstats needs its data. save() writes both, compressed.")
 
-    def _coefficient_status(self) -> Array:
-        confounded = self._fit.information.is_confounded(self._transform)
-        flat = BOUNDARY if self._troubled[BOUNDARY] or not self._troubled[CONFOUNDED] else CONFOUNDED
-        return np.select([confounded, np.isnan(self.bse.to_numpy())], [CONFOUNDED, flat], OK)
-
-    def _coefficient_table(self, header: list[str], columns: list[list[str]]) -> Table:
-        """Return a row for each coefficient outside the curves. One with no error shows its status instead."""
-        hidden = {int(c) for curve in self.problem.coefficients.curves for c in curve.columns}
-        rows = []
-        for c, (name, value, status) in enumerate(
-            zip(self.problem.coefficients.names, self.params, self._coefficient_status(), strict=True)
-        ):
-            if c not in hidden:
-                rest = [column[c] for column in columns] if status == OK else [status] + [""] * (len(columns) - 1)
-                rows.append([name, number(value), *rest])
-        return Table(["", "coef", *header], rows)
-
     def _facts(self) -> list[tuple[str, object]]:
-        penalised, q = len(self._fit.smoothing) > 0, "Q" * (self.scale != 1)
-        chosen = {"reml": "REML", "aicp": "AICp", "cv": "cross-validation", None: "given"}.get(
-            self._fit.criterion, self._fit.criterion
-        )
+        fit = self._findings.fit
+        penalised = len(fit.smoothing) > 0
+        q = "" if self.scale == 1 else "Q"
+        names = {"reml": "REML", "aicp": "AICp", "cv": "cross-validation", None: "given"}
+        chosen = names.get(fit.criterion, fit.criterion)
         return [
             *study_facts(self.problem),
             ("Sample size", f"{self.nobs:,}"),
             *([("Smoothing", chosen)] if penalised else []),
-            *([("Bands", self._fit.bands)] if self._fit.criterion and self._fit.bands != WIDE else []),
+            *([("Bands", fit.bands)] if fit.criterion and fit.bands != WIDE else []),
             ("Converged", "yes" if self.converged else "NO"),
             ("Log-likelihood", f"{self.llf:.3f}"),
             ("Parameters (edf)", f"{self.edf:.2f}" if penalised else f"{self.edf:.0f}"),
@@ -338,7 +268,7 @@ class Results(Reporting, CoefficientResults):
         columns += [[number(v, 3) for v in limit] for limit in self.conf_int(alpha).to_numpy().T]
         letter = "t" if self.use_t else "z"
         header = ["std err", letter, f"P>|{letter}|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
-        tables = [facts(self._facts()), self._coefficient_table(header, columns)]
-        tables.append(curve_table(self, self.problem.coefficients))
-        tables += model_tables(self, alpha)
-        return Summary(f"{self.problem.name} results", formula_lines(self.problem), tables, notes.fit_notes(self))
+        tables = [facts(self._facts()), coefficient_table(self._findings, header, columns)]
+        tables.append(curve_table(self._findings))
+        tables += model_tables(self._findings, alpha)
+        return Summary(f"{self.problem.name} results", formula_lines(self.problem), tables, fit_notes(self._findings))

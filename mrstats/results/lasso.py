@@ -13,6 +13,7 @@ from mrstats.design.quantity import Quantity
 from mrstats.problem.description import formula_lines, study_facts
 from mrstats.problem.problem import Problem
 from mrstats.results.base import Reporting
+from mrstats.results.coefficients import findings_of
 from mrstats.results.display.notes import fit_notes
 from mrstats.results.display.summary import Summary, Table, facts, number
 from mrstats.results.fitted import Results
@@ -67,6 +68,7 @@ class LassoResults(Reporting):
         self.problem = penalised.problem
         self.model = penalised.model
         self._penalised = penalised
+        self._findings = findings_of(penalised)
         self._chosen = chosen
         self.path, self.betas, self.rho = path, betas, float(path["rho"].iloc[chosen])
 
@@ -129,10 +131,10 @@ class LassoResults(Reporting):
         return family.bootstrap_lasso(self, n, seed, n_jobs, progress)
 
     def _infer(self, quantity: Quantity, alpha: float, simultaneous: bool) -> Inferred:
-        return self._penalised._infer(quantity, alpha, simultaneous)
+        return self._findings.infer(quantity, alpha, simultaneous)
 
     def _point(self, quantity: Quantity) -> Array:
-        return self._penalised._point(quantity)
+        return self._findings.point(quantity)
 
     def summary(self, *, alpha: float = 0.05) -> Summary:
         """Return the penalty, the classes with their intercepts, the other coefficients and abundance.
@@ -162,12 +164,12 @@ class LassoResults(Reporting):
             classes += [[first, str(len(members)), number(level)], *([line, "", ""] for line in rest)]
         others = [[str(name), number(value)] for name, value in self.params.iloc[len(levels) :].items()]
         tables = [facts(about), Table(["Classes of partial histories", "size", "beta"], classes)]
-        tables += [Table(["", "coef"], others), *model_tables(self._penalised, alpha)]
+        tables += [Table(["", "coef"], others), *model_tables(self._findings, alpha)]
         caution = (
             "Errors leave out the choice of classes; bootstrap() has it. Abundance rests on how the penalty ties the "
             "all-zero histories to the others, which the data cannot decide: compare it with that of simple formulas."
         )
-        notes = [*fit_notes(self._penalised), caution]
+        notes = [*fit_notes(self._findings), caution]
         if "cv" in self.path and self._chosen == len(self.path) - 1:
             notes.append("The smallest rho that was tried scored best. Try smaller ones.")
         return Summary("Fused lasso", formula_lines(self.problem), tables, notes)
@@ -210,3 +212,8 @@ class LassoResults(Reporting):
         ax.axvline(self.rho, color="0.5", linewidth=0.8, zorder=0)
         ax.set_xscale("log")
         return ax
+
+
+def penalised_fit(lasso: LassoResults) -> Results:
+    """Return the solution at `rho`, as a fit of the model with its classes."""
+    return lasso._penalised

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import pandas as pd
 
@@ -12,12 +10,10 @@ from mrstats.design.quantity import Quantity
 from mrstats.estimate.fitting.information import BOUNDARY, CONFOUNDED, FIXED, OK
 from mrstats.problem.description import formula_lines
 from mrstats.problem.problem import Problem
-from mrstats.results.bootstrap import Bootstrap, Draws
+from mrstats.results.bootstrap import Bootstrap, Draws, failure_note
 from mrstats.results.display.summary import Summary, Table, facts, number
+from mrstats.results.lasso import LassoResults, penalised_fit
 from mrstats.results.prediction import Inferred, from_draws
-
-if TYPE_CHECKING:
-    from mrstats.results.lasso import LassoResults
 
 CAUTION = (
     "The replicates choose their classes again, at the same rho. They leave out the choice of rho, and they share any "
@@ -42,7 +38,7 @@ class LassoBootstrap(Bootstrap):
     results: LassoResults  # type: ignore[assignment]
 
     def __init__(self, lasso: LassoResults, problem: Problem, theta: Array, draws: Draws, failures: dict[str, int]):
-        super().__init__(lasso._penalised, draws, failures, "nonparametric", False)
+        super().__init__(penalised_fit(lasso), draws, failures, "nonparametric", False)
         self.results = lasso
         self.problem = problem
         self.model = problem.as_model()
@@ -57,7 +53,7 @@ class LassoBootstrap(Bootstrap):
     def _unknown(self) -> Array:
         """Whether each coefficient has no error in the original. The penalty holds the intercepts, which come first."""
         intercepts = self.results.betas.loc[self.results.rho]
-        others = self.results._penalised.bse.iloc[intercepts.nunique() :]
+        others = self._findings.bse.iloc[intercepts.nunique() :]
         return np.append(np.zeros(len(intercepts), bool), others.isna())
 
     def _point(self, quantity: Quantity) -> Array:
@@ -71,6 +67,10 @@ class LassoBootstrap(Bootstrap):
         status[stuck & (status == OK)] = BOUNDARY
         status[quantity.uninformed_at(self._theta) | quantity.runs_away(self._theta)] = CONFOUNDED
         return Inferred(self._point(quantity), *from_draws(quantity, etas, alpha, simultaneous), status).honest()
+
+    def _shown(self, quantity: Quantity, alpha: float, simultaneous: bool) -> Inferred:
+        """Return no profile intervals: the lasso is at no maximum to profile from."""
+        return self._infer(quantity, alpha, simultaneous)
 
     def summary(self, *, alpha: float = 0.05) -> Summary:
         """Return the coefficients and abundance, with their bootstrap errors and intervals.
@@ -92,5 +92,5 @@ class LassoBootstrap(Bootstrap):
         total = self.abundance(alpha=alpha).iloc[0][["estimate", "se", "lower", "upper"]]
         abundance = Table(["Abundance", "estimate", *header], [["N", *(number(value, 2) for value in total)]])
         tables = [facts(about), Table(["", "coef", *header], rows), abundance]
-        notes = [note for note in (self._failure_note, CAUTION) if note]
+        notes = [note for note in (failure_note(self.failures, self._draws), CAUTION) if note]
         return Summary("Fused lasso bootstrap", formula_lines(self.results.problem), tables, notes)

@@ -13,6 +13,7 @@ from mrstats.design.quantity import LinearQuantity, Quantity
 from mrstats.estimate.profiling.limits import has_profile
 from mrstats.problem.description import formula_lines
 from mrstats.results.base import Reporting
+from mrstats.results.coefficients import findings_of
 from mrstats.results.display.notes import fit_notes
 from mrstats.results.display.summary import Summary, Table, facts, number
 from mrstats.results.inference.boundary import profile_limits, smoothing_allowance
@@ -40,29 +41,30 @@ class Profile(Reporting):
         self.results = results
         self.problem = results.problem
         self.model = results.model
+        self._findings = findings_of(results)
 
     def _infer(self, quantity: Quantity, alpha: float, simultaneous: bool) -> Inferred:
-        return self.results._infer(quantity, alpha, simultaneous)
+        return self._findings.infer(quantity, alpha, simultaneous)
 
     def _shown(self, quantity: Quantity, alpha: float, simultaneous: bool) -> Inferred:
-        results = self.results
+        findings = self._findings
         if simultaneous:
             raise ValueError("Profile intervals are pointwise. For a simultaneous band use the fit or its bootstrap.")
-        if not has_profile(quantity, results._theta).all():
+        if not has_profile(quantity, findings.theta).all():
             raise ValueError(
                 "This quantity depends on the number of animals seen as well as on the coefficients, so a profile of "
                 "the conditional likelihood would be too narrow. Fit with likelihood='full', or use bootstrap()."
             )
-        found = results._infer(quantity, alpha, False)
-        rows = np.flatnonzero(np.isnan(quantity.fixed) & ~quantity.uninformed_at(results._theta))
-        widen = smoothing_allowance(results, quantity, found.status)
+        found = findings.infer(quantity, alpha)
+        rows = np.flatnonzero(np.isnan(quantity.fixed) & ~quantity.uninformed_at(findings.theta))
+        widen = smoothing_allowance(findings, quantity, found.status)
         lower = quantity.fixed.copy()
         upper = quantity.fixed.copy()
-        lower[rows], upper[rows] = profile_limits(results, quantity, rows, alpha, widen)
+        lower[rows], upper[rows] = profile_limits(findings, quantity, rows, alpha, widen)
         return found._replace(lower=lower, upper=upper)
 
     def _point(self, quantity: Quantity) -> Array:
-        return self.results._point(quantity)
+        return self._findings.point(quantity)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return profile intervals for the coefficients, in the columns 0 and 1. A limit may be infinite.
@@ -77,8 +79,8 @@ class Profile(Reporting):
         DataFrame
         """
         labels = pd.DataFrame(index=self.problem.coefficients.names)
-        coefficients = LinearQuantity(labels, REAL, self.results._transform)
-        limits = profile_limits(self.results, coefficients, np.arange(len(labels)), alpha)
+        coefficients = LinearQuantity(labels, REAL, self.problem.coefficients.transform)
+        limits = profile_limits(self._findings, coefficients, np.arange(len(labels)), alpha)
         return pd.DataFrame(np.column_stack(limits), index=labels.index)
 
     def summary(self, *, alpha: float = 0.05) -> Summary:
@@ -100,4 +102,4 @@ class Profile(Reporting):
         about = [("c-hat", f"{self.results.c_hat:.3f}")] if self.results.c_hat != 1 else []
         if len(self.results.smoothing):
             about.append(("Smoothing", "held"))
-        return Summary(title, formula_lines(self.problem), [facts(about), table], fit_notes(self.results))
+        return Summary(title, formula_lines(self.problem), [facts(about), table], fit_notes(self._findings))

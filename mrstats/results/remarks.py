@@ -17,7 +17,7 @@ from mrstats.results.checks import Counts
 from mrstats.results.display.summary import Table, listing
 
 if TYPE_CHECKING:
-    from mrstats.results.fitted import Results
+    from mrstats.results.findings import Findings
 
 Doubts: TypeAlias = list[tuple[str, type[Warning]]]
 
@@ -26,7 +26,7 @@ Doubts: TypeAlias = list[tuple[str, type[Warning]]]
 class HasWarnings(Protocol):
     """It can tell that something is wrong with a fit that converged."""
 
-    def warnings(self, results: Results, usual: Doubts) -> Doubts:
+    def warnings(self, findings: Findings, usual: Doubts) -> Doubts:
         """Return what to warn of, and to repeat in the summary."""
 
 
@@ -34,7 +34,7 @@ class HasWarnings(Protocol):
 class HasNotes(Protocol):
     """It has notes for a fit's summary."""
 
-    def notes(self, results: Results, usual: list[str]) -> list[str]:
+    def notes(self, findings: Findings, usual: list[str]) -> list[str]:
         """Return all the notes."""
 
 
@@ -42,7 +42,7 @@ class HasNotes(Protocol):
 class HasTables(Protocol):
     """It has tables for a fit's summary."""
 
-    def tables(self, results: Results, alpha: float) -> list[Table]:
+    def tables(self, findings: Findings, alpha: float) -> list[Table]:
         """Return its own."""
 
 
@@ -64,21 +64,21 @@ class HasPredictiveTables(Protocol):
         """Return the tables for some draws."""
 
 
-def model_warnings(results: Results) -> Doubts:
+def model_warnings(findings: Findings) -> Doubts:
     """Return what is wrong with a fit that converged."""
-    problem = results.problem
+    problem = findings.problem
     found: Doubts = []
     for name, design in problem.designs.items():
         if design.curves and problem.parameters[name].bears_on_abundance:
-            found += [(note, UserWarning) for note in small_group_doubts(design, problem.spec, results.smooth_edf)]
+            found += [(note, UserWarning) for note in small_group_doubts(design, problem.spec, findings.smooth_edf)]
     for family in problem.family.abilities(HasWarnings):
-        found = family.warnings(results, found)
+        found = family.warnings(findings, found)
     return found
 
 
-def model_notes(results: Results) -> list[str]:
+def model_notes(findings: Findings) -> list[str]:
     """Return the notes of a fit's summary that are about its designs and its family."""
-    problem = results.problem
+    problem = findings.problem
     dropped = [f"{name}:{column}" for name, design in problem.designs.items() for column in dropped_columns(design)]
     found = []
     if dropped:
@@ -86,14 +86,14 @@ def model_notes(results: Results) -> list[str]:
         found.append(f"Aliased columns were dropped ({reason}): {listing(dropped)}.")
     found += notes_of(problem.designs.values())
     for family in problem.family.abilities(HasNotes):
-        found = family.notes(results, found)
+        found = family.notes(findings, found)
     return found
 
 
-def model_tables(results: Results, alpha: float) -> list[Table]:
+def model_tables(findings: Findings, alpha: float) -> list[Table]:
     """Return the further tables of a fit's summary."""
-    families = results.problem.family.abilities(HasTables)
-    return [table for family in families for table in family.tables(results, alpha)]
+    families = findings.problem.family.abilities(HasTables)
+    return [table for family in families for table in family.tables(findings, alpha)]
 
 
 def posterior_doubts(problem: Problem, thetas: Array) -> list[str]:

@@ -19,8 +19,10 @@ from mrstats.estimate.fitting.fit import find_optimum
 from mrstats.estimate.parallel import check_count, parallel_map, spawn_seeds
 from mrstats.problem.description import formula_lines, study_facts
 from mrstats.problem.problem import Problem
+from mrstats.results.coefficients import findings_of
 from mrstats.results.display.notes import cell_names
 from mrstats.results.display.summary import Summary, Table, facts
+from mrstats.results.findings import Findings
 from mrstats.results.fitted import Results
 from mrstats.results.saving import Saveable
 from mrstats.selection.checking.expected import HistoryTable
@@ -98,9 +100,11 @@ def _with_residuals(table: pd.DataFrame) -> pd.DataFrame:
 class _Replicate:
     """The task that gives the deviance of one data set simulated from the fit, and that of the real one."""
 
-    def __init__(self, results: Results, real: Setting) -> None:
-        self.real, self.smoothing, self.of_histories = real, results._fit.smoothing, HistoryTable(real).plain
-        self.start = results._fit.optimum.warm_start(results.problem.likelihood)
+    def __init__(self, findings: Findings, real: Setting) -> None:
+        self.real = real
+        self.smoothing = findings.fit.smoothing
+        self.of_histories = HistoryTable(real).plain
+        self.start = findings.fit.optimum.warm_start(findings.problem.likelihood)
         counts = self._counts(real, np.random.default_rng(0))
         self.observed = _deviance(counts) if counts.exact else None
 
@@ -134,7 +138,7 @@ class FitCheck(Saveable):
 
     def __init__(self, results: Results, groups: list[str], seed: Seed) -> None:
         self.results, self._seeds = results, spawn_seeds(seed, 2)
-        self._source = Setting(results.problem, results._theta, groups)
+        self._source = Setting(results.problem, findings_of(results).theta, groups)
         self._n_sets = int(np.clip(SIMULATED_ANIMALS // results.problem.histories.n_animals, 5, 400))
 
     @cached_property
@@ -184,7 +188,8 @@ class FitCheck(Saveable):
     def _test(self) -> PooledTest:
         results, problem = self.results, self.results.problem
         nuisance = sum(design.size for name, design in problem.designs.items() if problem.parameters[name].nuisance)
-        covariance, rng = results._fit.information.covariance, np.random.default_rng(self._seeds[1])
+        covariance = findings_of(results).fit.information.covariance
+        rng = np.random.default_rng(self._seeds[1])
         return pooled_test(self._releases, covariance, max(results.edf - nuisance, 0.0), self._n_sets, rng)
 
     @property
@@ -288,7 +293,7 @@ class FitCheck(Saveable):
             as large; ``failed`` counts those that could not be refitted.
         """
         seeds = spawn_seeds(seed, check_count("The number of replicates", n, 2))
-        task = _Replicate(self.results, self._source)
+        task = _Replicate(findings_of(self.results), self._source)
         found = np.array(list(parallel_map(task, seeds, n_jobs=n_jobs, progress=progress, label="Bootstrap")))
         simulated, real = found[np.isfinite(found[:, 0])].T
         if len(simulated) < 2:

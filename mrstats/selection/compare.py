@@ -13,6 +13,7 @@ from mrstats.common.errors import DataError, warn
 from mrstats.design.cautions import notes_of
 from mrstats.problem.description import option_lines
 from mrstats.problem.problem import Problem
+from mrstats.results.coefficients import findings_of
 from mrstats.results.display.summary import listing
 from mrstats.results.fitted import Results
 from mrstats.results.inference.curves import stale_smoothing
@@ -141,8 +142,8 @@ class Comparison(Selection):
         return common + rest
 
     def _solution(self, i: int) -> Solution:
-        results = self._fits[i]
-        return Solution(results.problem, results._theta, lambda: results._fit, is_regular(results._fit))
+        findings = findings_of(self._fits[i])
+        return Solution(findings.problem, findings.theta, lambda: findings.fit, is_regular(findings.fit))
 
     def _results(self, i: int) -> Results:
         return self._fits[i]
@@ -171,7 +172,7 @@ class Comparison(Selection):
 
     def _reading(self, problem: Problem) -> Reading:
         if id(problem) not in self._readings:
-            self._readings[id(problem)] = Reading(self.problem, problem)
+            self._readings[id(problem)] = Reading(self._problem, problem)
         return self._readings[id(problem)]
 
     def _mixed(self) -> list[Solution]:
@@ -203,7 +204,8 @@ class Comparison(Selection):
         return []
 
     def _stale_notes(self) -> list[str]:
-        return list(dict.fromkeys(filter(None, (stale_smoothing(fit._fit, self.c_hat) for fit in self._fits))))
+        notes = [stale_smoothing(findings_of(results).fit, self.c_hat) for results in self._fits]
+        return list(dict.fromkeys(filter(None, notes)))
 
     def _warn(self) -> None:
         super()._warn()

@@ -24,6 +24,7 @@ from mrstats.estimate.parallel import check_count, one_blas_thread
 from mrstats.models.base import Model, option_names
 from mrstats.problem.problem import Problem
 from mrstats.results.display.summary import listing
+from mrstats.results.findings import Findings
 from mrstats.results.fitted import Results
 from mrstats.results.inference.criteria import information_criterion
 from mrstats.results.remarks import model_warnings
@@ -207,7 +208,7 @@ class Search(Selection):
         super()._warn()
         problem, _, restore, _ = self._solution(self._order[0])
         with one_blas_thread():
-            for message, category in model_warnings(Results(problem, restore())):
+            for message, category in model_warnings(Findings(problem, restore())):
                 warn(f"In the best model: {message}", category)
 
     def _choice(self, i: int) -> Choice:
@@ -240,7 +241,7 @@ class Search(Selection):
             if abs(own.likelihood.objective(carried)[0] - llf) < 1e-6:
                 problem, theta = own, carried
         with one_blas_thread():
-            return Results(problem, ledger.restore(choice, problem, theta, smoothing))
+            return Results(Findings(problem, ledger.restore(choice, problem, theta, smoothing)))
 
     def _host(self) -> Problem:
         sound = self._choices[self._numbers["converged"]]

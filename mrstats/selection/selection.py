@@ -21,7 +21,9 @@ from mrstats.problem.description import option_lines, study_facts
 from mrstats.problem.problem import Owner, Problem
 from mrstats.problem.quantities import prediction_table
 from mrstats.results.base import Presentable, Reporting
+from mrstats.results.coefficients import findings_of
 from mrstats.results.display.summary import Summary, Table, facts, listing
+from mrstats.results.findings import Findings
 from mrstats.results.fitted import Results
 from mrstats.results.prediction import Inferred, Prediction
 from mrstats.selection.averaging import weights
@@ -96,7 +98,7 @@ class Selection(Presentable):
 
     def _lines(self, n_shown: int) -> list[str]:
         """Return the options of the `n_shown` best models."""
-        return option_lines(self.problem)
+        return option_lines(self._problem)
 
     def _notes(self) -> list[str]:
         notes = []
@@ -157,9 +159,8 @@ class Selection(Presentable):
         results = self._results(self._order[row])
         if results.scale != self.c_hat:
             model = results.model
-            results = Results(results.problem, results._fit)
+            results = Results(Findings(results.problem, findings_of(results).fit, self.c_hat))
             results.model = model
-            results.scale = self.c_hat
         return results
 
     @cached_property
@@ -170,14 +171,9 @@ class Selection(Presentable):
     # Averages.
 
     @cached_property
-    def problem(self) -> Problem:
-        """The problem of `model`."""
-        return self._host()
-
-    @cached_property
-    def model(self) -> Owner:
+    def model(self) -> Owner:  # type: ignore[override]
         """An unfitted model with every variable that the candidates use, which lays out the tables of averages."""
-        return self.problem.as_model()
+        return self._host().as_model()
 
     @cached_property
     def _entering(self) -> dict[int, float]:
@@ -207,15 +203,15 @@ class Selection(Presentable):
 
     def _rows(self, name: str, exog: Any) -> Rows:
         """Return the rows of an average: those of a user's table, or else every cell that some model tells apart."""
-        has_formula = name in self.problem.designs or name in FORMS
+        has_formula = name in self._problem.designs or name in FORMS
         if name in self._formulas and not has_formula:
             raise DataError(f"{name} has no average, since not all the fits have that parameter.")
         if exog is None and (name == "N" or not has_formula):
-            return CountRows(self.problem, name, lambda problem: problem.quantity(name), self._reading)
+            return CountRows(self._problem, name, lambda problem: problem.quantity(name), self._reading)
         if not has_formula:
-            self.problem.parameter(name)  # which says what the parameters are
+            self._problem.parameter(name)  # which says what the parameters are
         table = None if exog is None else prediction_table(exog)
-        rows = ParameterRows(self.problem, name, table, self._reading, self._mixed())
+        rows = ParameterRows(self._problem, name, table, self._reading, self._mixed())
         self._warn_of_units(name, rows.table.columns)
         return rows
 
@@ -237,7 +233,7 @@ class Selection(Presentable):
             is a probability and they hold under 1% of the weight. A row has no error if most of the weight is in
             models that give it none, or if it is confounded for want of any data.
         """
-        rows = self._rows(self.problem.quantity_name(name), None)
+        rows = self._rows(self._problem.quantity_name(name), None)
         return self._infer(rows, self._average(rows), alpha).beside(rows.table)
 
     def abundance(self, *, by: str | Sequence[str] | None = None, alpha: float = 0.05) -> pd.DataFrame:
@@ -256,7 +252,7 @@ class Selection(Presentable):
             As for `estimates`.
         """
         groups = [by] if isinstance(by, str) else list(by or ())
-        rows = CountRows(self.problem, "N", lambda problem: problem.abundance(groups), self._reading)
+        rows = CountRows(self._problem, "N", lambda problem: problem.abundance(groups), self._reading)
         return self._infer(rows, self._average(rows), alpha).beside(rows.table)
 
     def predict(self, exog: Any = None, *, which: str | None = None) -> pd.Series:
@@ -278,7 +274,7 @@ class Selection(Presentable):
         IdentifiabilityWarning
             If a value is confounded, or informed by no data, in models that matter to it.
         """
-        name = self.problem.quantity_name(which)
+        name = self._problem.quantity_name(which)
         rows = self._rows(name, exog)
         average = self._average(rows, errors=False)
         if average.doubtful.any():
@@ -303,7 +299,7 @@ class Selection(Presentable):
         -------
         Prediction
         """
-        rows = self._rows(self.problem.quantity_name(which), exog)
+        rows = self._rows(self._problem.quantity_name(which), exog)
         average = self._average(rows)
         return Prediction(average.infer, rows.table.index, partial(self._infer, rows, average))
 
@@ -342,7 +338,7 @@ class Selection(Presentable):
         """
         if by not in ("term", "submodel"):
             raise ValueError(f"Unknown by={by!r}. {suggest(by, ('term', 'submodel'))}")
-        name = name if name in self._formulas else self.problem.parameter(name)
+        name = name if name in self._formulas else self._problem.parameter(name)
         sound = self._numbers["converged"]
         chosen = self._choices[sound, list(self._formulas).index(name)]
         return weights.cumulative(name, self._formulas[name], chosen, self._weight[sound], by)

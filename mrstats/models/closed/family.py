@@ -43,7 +43,7 @@ from mrstats.problem.setup import Dataset, Setup, histories_only
 from mrstats.problem.simulation import like_rows
 from mrstats.problem.specification import Parameter, Specification
 from mrstats.results.display.summary import Table, number
-from mrstats.results.fitted import Results
+from mrstats.results.findings import Findings
 from mrstats.results.lasso import LassoResults
 from mrstats.results.lasso_bootstrap import LassoBootstrap
 from mrstats.results.remarks import Doubts
@@ -268,21 +268,21 @@ class ClosedPopulation(Family[ClosedLayout]):
             lines.append(f"Intercepts: {len(self.partition.labels)} classes of partial histories")
         return [*lines, f"Likelihood: {self.kind}"]
 
-    def tables(self, results: Results, alpha: float) -> list[Table]:
+    def tables(self, findings: Findings, alpha: float) -> list[Table]:
         """Return the abundance."""
-        total = self.abundance(results.problem, [])
-        estimate, *rest, status = (column[0] for column in results._infer(total, alpha, False))
+        total = self.abundance(findings.problem, [])
+        estimate, *rest, status = (column[0] for column in findings.infer(total, alpha))
         cells = [status, "", ""] if np.isnan(rest[0]) else [number(value, 2) for value in rest]
         header = ["Abundance", "estimate", "std err", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
         return [Table(header, [["N", number(estimate, 2), *cells]])]
 
-    def warnings(self, results: Results, usual: Doubts) -> Doubts:
+    def warnings(self, findings: Findings, usual: Doubts) -> Doubts:
         """Warn first if the abundance cannot be trusted."""
-        problem = results.problem
-        doubt = never_recaptured(problem.histories) or doubt_about(self.abundance(problem, []), results)
+        problem = findings.problem
+        doubt = never_recaptured(problem.histories) or doubt_about(self.abundance(problem, []), findings)
         return [(doubt, IdentifiabilityWarning), *usual] if doubt else usual
 
-    def notes(self, results: Results, usual: list[str]) -> list[str]:
+    def notes(self, findings: Findings, usual: list[str]) -> list[str]:
         """Say first that the plug-in abundance is biased."""
         if self.kind != "plug-in":
             return usual

@@ -23,9 +23,11 @@ from mrstats.estimate.smoothing.crossval import TIE, split
 from mrstats.models.closed.past import PARTITION, PastCells
 from mrstats.problem.problem import Problem
 from mrstats.problem.solving import Request, estimate, refuse_boost_only, replicator
-from mrstats.results.bootstrap import Draws, draws_from
+from mrstats.results.bootstrap import Draws, draws_from, failure_note
+from mrstats.results.coefficients import findings_of
+from mrstats.results.findings import Findings
 from mrstats.results.fitted import Results
-from mrstats.results.lasso import LassoResults, partition_of
+from mrstats.results.lasso import LassoResults, partition_of, penalised_fit
 from mrstats.results.lasso_bootstrap import LassoBootstrap
 
 PATH = np.geomspace(1, 1 / 200, 24)  # the default values of rho, as shares of the least that fuses everything
@@ -192,19 +194,19 @@ def fit_lasso(
         [x[:m] for x, _ in path], pd.Index(rhos, name="rho"), pd.Index(lasso.histories, name="history")
     )
     classed, fit = lasso.at(path[chosen])
-    return LassoResults(Results(classed, fit), table, betas, chosen)
+    return LassoResults(Results(Findings(classed, fit)), table, betas, chosen)
 
 
 def bootstrap_lasso(problem: Problem, results: LassoResults, n: int, seed: Seed, **running: Any) -> LassoBootstrap:
     """Do what `LassoResults.bootstrap` describes."""
     *seeds, last = spawn_seeds(seed, check_count("The number of replicates", n, 2) + 1)
-    penalised = results._penalised
+    penalised = findings_of(penalised_fit(results))
     if not results.converged:
         warn("The bootstrap starts from a lasso that did not converge.", ConvergenceWarning)
     with one_blas_thread():
-        lasso = Lasso(_with_partition(problem, None), penalised._fit.smoothing)
+        lasso = Lasso(_with_partition(problem, None), penalised.fit.smoothing)
     spread = lasso.spread(problem)
-    theta = spread @ penalised._theta
+    theta = spread @ penalised.theta
     start = np.linalg.solve(lasso.to_working, theta)
     start[: len(lasso.histories)] = results.betas.loc[results.rho, lasso.histories]  # its ties must be exact
     replicate = replicator(lasso.saturated, "nonparametric", theta)
@@ -215,10 +217,9 @@ def bootstrap_lasso(problem: Problem, results: LassoResults, n: int, seed: Seed,
     if len(thetas) < 2:
         raise DataError(f"The bootstrap failed in {n - len(thetas)} of {n} replicates: {next(iter(failures))}")
     # New animals bring no new levels of a random effect, nor the error of smoothing: those are added as for any fit.
-    unmoved = np.tile(penalised._theta, (len(thetas), 1))
-    moved = draws_from(penalised, unmoved, "nonparametric", penalised._fit.bands, last)
+    unmoved = np.tile(penalised.theta, (len(thetas), 1))
+    moved = draws_from(penalised, unmoved, "nonparametric", penalised.fit.bands, last)
     draws = Draws(thetas + (moved.real - unmoved) @ spread.T, thetas + (moved.plain - unmoved) @ spread.T)
-    bootstrap = LassoBootstrap(results, lasso.saturated, theta, draws, failures)
-    if note := bootstrap._failure_note:
+    if note := failure_note(failures, draws):
         warn(note, ConvergenceWarning)
-    return bootstrap
+    return LassoBootstrap(results, lasso.saturated, theta, draws, failures)

@@ -16,8 +16,9 @@ from mrstats.models.closed.em import estimate_by_em
 from mrstats.models.closed.family import ClosedPopulation
 from mrstats.models.closed.lasso import fit_lasso
 from mrstats.problem.solving import Request, estimate
+from mrstats.results.coefficients import findings_of
 from mrstats.results.fitted import Results
-from mrstats.results.lasso import LassoResults
+from mrstats.results.lasso import LassoResults, penalised_fit
 
 METHODS = ("direct", "em")
 
@@ -142,5 +143,5 @@ class Closed(Model):
         """
         with one_blas_thread():
             results = fit_lasso(self.problem, rho, folds, repeats, smoothing, seed, n_jobs=n_jobs, progress=progress)
-        results._penalised._warn()
+        findings_of(penalised_fit(results)).warn()
         return results

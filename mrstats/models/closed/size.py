@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from mrstats.design.quantity import Quantity
 from mrstats.estimate.fitting.information import CONFOUNDED
-from mrstats.results.fitted import Results
+from mrstats.results.findings import Findings
 
 
-def doubt_about(total: Quantity, results: Results) -> str | None:
+def doubt_about(total: Quantity, findings: Findings) -> str | None:
     """Return why the estimate of the `total` abundance cannot be trusted, if it cannot."""
-    found, information = results._infer(total, 0.05, False), results._fit.information
+    found = findings.infer(total, 0.05)
+    information = findings.fit.information
     if found.status[0] != CONFOUNDED:
         if not found.se[0] > found.estimate[0]:
             return None

@@ -31,7 +31,7 @@ from mrstats.problem.individuals import are_animals, refuse
 from mrstats.problem.problem import Problem
 from mrstats.problem.setup import Calendar, Setup
 from mrstats.problem.specification import Parameter, Specification
-from mrstats.results.fitted import Results
+from mrstats.results.findings import Findings
 from mrstats.results.remarks import Doubts
 
 PENT = Parameter("Entry probability", ("b", "entry"), MULTINOMIAL, relinkable=False)
@@ -129,10 +129,10 @@ class Entries(JollySeber[SuperpopulationLayout]):
         """Return the population at each occasion."""
         return Superpopulation(problem).alive(by)
 
-    def warnings(self, results: Results, usual: Doubts) -> Doubts:
+    def warnings(self, findings: Findings, usual: Doubts) -> Doubts:
         """Warn also if no animal was caught twice, or if the formula for N ties groups together."""
-        found = super().warnings(results, usual)
-        problem = results.problem
+        found = super().warnings(findings, usual)
+        problem = findings.problem
         if doubt := never_recaptured(problem.histories):
             return [*found, (doubt, IdentifiabilityWarning)]
         groups = list(problem.layout.table.columns)

@@ -35,7 +35,7 @@ from mrstats.problem.simulation import StandIns
 from mrstats.problem.specification import Parameter, Specification, name_table
 from mrstats.results.display.notes import cell_names
 from mrstats.results.display.summary import listing
-from mrstats.results.fitted import Results
+from mrstats.results.findings import Findings
 from mrstats.results.remarks import Doubts
 
 FORMS = {
@@ -214,10 +214,10 @@ class Growth(JollySeber[PradelLayout]):
         """Allow p alone: animals that differ in survival have no one rate of growth, seniority and recruitment."""
         return ("p",)
 
-    def warnings(self, results: Results, usual: Doubts) -> Doubts:
+    def warnings(self, findings: Findings, usual: Doubts) -> Doubts:
         """Warn also of a covariate that changes the losses, and that the model does not use."""
-        found = super().warnings(results, usual)
-        problem = results.problem
+        found = super().warnings(findings, usual)
+        problem = findings.problem
         overlooked = [name for name in problem.loss_rates.groups if name not in problem.groups]
         if not overlooked:
             return found
@@ -228,12 +228,12 @@ class Growth(JollySeber[PradelLayout]):
         )
         return [*found, (message, UserWarning)]
 
-    def notes(self, results: Results, usual: list[str]) -> list[str]:
+    def notes(self, findings: Findings, usual: list[str]) -> list[str]:
         """Say also where growth meets survival, and what it means with losses."""
-        notes = super().notes(results, usual)
-        problem = results.problem
+        notes = super().notes(findings, usual)
+        problem = findings.problem
         if self.form == "growth":
-            notes += _growth_notes(results)
+            notes += _growth_notes(findings)
         if problem.layout.losses.exist:
             groups = removal_groups(problem) if share_removed(problem).ndim > 1 else []
             rates = f"rates by {listing(groups)}" if groups else "rates"
@@ -241,15 +241,15 @@ class Growth(JollySeber[PradelLayout]):
         return notes
 
 
-def _growth_notes(results: Results) -> list[str]:
+def _growth_notes(findings: Findings) -> list[str]:
     """Return what follows from a link that lets growth fall below survival."""
-    if not results.converged:
+    if not findings.converged:
         return [
             "If few animals are new at some occasion, the fit stops where growth falls to survival: a limit that its "
             "link does not know of. Give recruitment or seniority the formula instead; estimates('growth') still works."
         ]
-    recruitment = results.problem.quantity("recruitment")
-    below = cell_names("recruitment", recruitment.labels[results._point(recruitment) < 0])
+    recruitment = findings.problem.quantity("recruitment")
+    below = cell_names("recruitment", recruitment.labels[findings.point(recruitment) < 0])
     if not below:
         return []
     return [

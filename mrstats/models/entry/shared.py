@@ -36,7 +36,7 @@ from mrstats.problem.problem import Problem
 from mrstats.problem.setup import Calendar, Dataset, Setup, histories_only
 from mrstats.problem.simulation import like_rows
 from mrstats.problem.specification import Parameter, Specification
-from mrstats.results.fitted import Results
+from mrstats.results.findings import Findings
 from mrstats.results.remarks import Doubts
 
 
@@ -199,13 +199,13 @@ class JollySeber(Family[L]):
         """Return whether each unit was alive, from its first capture on."""
         return survival_states(problem, ["phi", "p"], self.events(problem).history, theta)
 
-    def notes(self, results: Results, usual: list[str]) -> list[str]:
+    def notes(self, findings: Findings, usual: list[str]) -> list[str]:
         """Say first if no animal was encountered again."""
-        return [*results.problem.layout.after.notes(), *usual]
+        return [*findings.problem.layout.after.notes(), *usual]
 
-    def warnings(self, results: Results, usual: Doubts) -> Doubts:
+    def warnings(self, findings: Findings, usual: Doubts) -> Doubts:
         """Warn of a dot before first capture that the animal's group does not share."""
-        problem = results.problem
+        problem = findings.problem
         data = problem.histories
         if problem.effort.live.own is None:
             return usual

@@ -58,7 +58,7 @@ from mrstats.problem.simulation import like_rows
 from mrstats.problem.specification import Parameter, Specification
 from mrstats.results.checks import Counts
 from mrstats.results.display.summary import Table, number
-from mrstats.results.fitted import Results
+from mrstats.results.findings import Findings
 from mrstats.results.remarks import Doubts
 
 BY_PRIMARY = (*STANDARD_VARIABLES, "primary", "session")
@@ -308,13 +308,13 @@ class Robust(Family[RobustLayout]):
             line += f"; recruitment: {self.choices.recruitment}"
         return [*usual, line]
 
-    def tables(self, results: Results, alpha: float) -> list[Table]:
+    def tables(self, findings: Findings, alpha: float) -> list[Table]:
         """Return the abundance."""
-        total = Numbers(results.problem).totals()
+        total = Numbers(findings.problem).totals()
         if total is None:
             return []
         rows = []
-        for row in results._infer(total, alpha, False).beside(total.labels).itertuples():
+        for row in findings.infer(total, alpha).beside(total.labels).itertuples():
             rest = [row.status, "", ""] if np.isnan(row.se) else [number(v, 2) for v in (row.se, row.lower, row.upper)]
             rows.append([f"primary {row.primary}", number(row.estimate, 2), *rest])
         return [Table(["Animals inside", "estimate", "std err", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"], rows)]
@@ -333,13 +333,13 @@ class Robust(Family[RobustLayout]):
             f"down. Try M={2 * size}; if that fills up too, the data do not bound the population."
         ]
 
-    def warnings(self, results: Results, usual: Doubts) -> Doubts:
+    def warnings(self, findings: Findings, usual: Doubts) -> Doubts:
         """Warn first if the abundance cannot be trusted."""
-        problem = results.problem
-        theta = results._theta
+        problem = findings.problem
+        theta = findings.theta
         numbers = Numbers(problem)
         found: Doubts = [(doubt, UserWarning) for doubt in self.posterior_doubts(problem, theta[None])]
-        total = numbers.totals() if results._fit.information.flat.size else None
+        total = numbers.totals() if findings.fit.information.flat.size else None
         doubts = [never_recaptured(problem.histories)]
         if total is not None and self.kind != FULL_CAPTURE:  # there it is M that fills up
             doubts = [doubts[0] or runaway_periods(total, theta)]
@@ -347,9 +347,9 @@ class Robust(Family[RobustLayout]):
             doubts.append(numbers.uncatchable(theta))
         return [*found, *((doubt, IdentifiabilityWarning) for doubt in doubts if doubt), *usual]
 
-    def notes(self, results: Results, usual: list[str]) -> list[str]:
+    def notes(self, findings: Findings, usual: list[str]) -> list[str]:
         """Say first which primary periods have no abundance."""
-        problem = results.problem
+        problem = findings.problem
         notes = []
         empty = np.flatnonzero(~problem.layout.seen.any(axis=0)) + 1
         if self.kind == CONDITIONAL and len(empty):

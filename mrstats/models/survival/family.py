@@ -30,7 +30,7 @@ from mrstats.problem.fieldwork.records import Records, check_codes, refuse_rows
 from mrstats.problem.problem import Problem
 from mrstats.problem.setup import Calendar, Dataset, Setup
 from mrstats.problem.specification import Parameter, Specification
-from mrstats.results.fitted import Results
+from mrstats.results.findings import Findings
 
 R = Parameter("Recovery probability", ("lambda",))
 RECOVERY_RATE = Parameter("Recovery rate")
@@ -118,9 +118,9 @@ class Survival(Family[SurvivalLayout]):
         """Return whether each unit was alive."""
         return survival_states(problem, problem.layout.names, problem.layout.histories, theta)
 
-    def notes(self, results: Results, usual: list[str]) -> list[str]:
+    def notes(self, findings: Findings, usual: list[str]) -> list[str]:
         """Say first if no animal was encountered again."""
-        return [*results.problem.layout.after.notes(), *usual]
+        return [*findings.problem.layout.after.notes(), *usual]
 
 
 def _refuse_pasts(spec: Specification) -> None:

@@ -32,7 +32,7 @@ from mrstats.problem.fieldwork.records import Trials
 from mrstats.problem.heterogeneity import CLASS, Given, Heterogeneity
 from mrstats.problem.problem import Problem
 from mrstats.problem.setup import Setup
-from mrstats.results.fitted import Results
+from mrstats.results.findings import Findings
 from mrstats.results.remarks import Doubts
 
 USUAL_TARGETS = ("p", "phi")
@@ -130,9 +130,9 @@ class Heterogeneous(Wrapper[L]):
             log_total = np.logaddexp(log_total, log_weight)
         return found._replace(chances=mean)
 
-    def warnings(self, results: Results, usual: Doubts) -> Doubts:
+    def warnings(self, findings: Findings, usual: Doubts) -> Doubts:
         """Warn also if the integral is not accurate."""
-        doubts = self._inaccuracy(results.problem, results._theta)
+        doubts = self._inaccuracy(findings.problem, findings.theta)
         return [*usual, *((doubt, ConvergenceWarning) for doubt in doubts)]
 
     def posterior_doubts(self, problem: Problem[L], thetas: Array) -> list[str]:

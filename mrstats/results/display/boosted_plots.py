@@ -17,7 +17,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
     from mrstats.design.design import Design
-    from mrstats.results.boosted import Boosted
+    from mrstats.problem.problem import Problem
+    from mrstats.results.boosted import Boosted, Menu, Record
 
 NAMED = 7  # the lines that get a colour and a place in the legend
 AVERAGED = 100  # the most cells that a partial effect is averaged over
@@ -31,18 +32,19 @@ def _finish(results: Boosted, ax: Axes, **legend: Any) -> Axes:
     return ax
 
 
-def plot_risk(results: Boosted, ax: Axes | None) -> Axes:
+def plot_risk(results: Boosted, record: Record, n_animals: float, ax: Axes | None) -> Axes:
     """Draw what `Boosted.plot_risk` describes, as changes from the intercept model so that the resamples line up."""
     ax = style.axes(ax, "Iteration", "Change in risk, per animal")
-    llf = results._record.path.llf
-    if (validation := results._record.validation) is not None:
+    llf = record.path.llf
+    validation = record.validation
+    if validation is not None:
         risk = results.risk - results.risk.iloc[0]
         ax.plot(risk, color=GREY, linewidth=0.5)[0].set_label("held out, each resample")
         ax.plot(risk.mean(axis=1), color=style.COLOURS[0], linewidth=2.2, label="held out, mean")
         if validation.stopping == ".632":
             blend = validation.criterion - validation.criterion[0]
             ax.plot(risk.index, blend, color=style.COLOURS[2], linestyle="-.", label=f"{validation.stopping} estimate")
-    fitted = (llf[0] - llf) / results._source.likelihood.weights.sum()
+    fitted = (llf[0] - llf) / n_animals
     ax.plot(fitted, color=style.COLOURS[1], linestyle="--", label="fitted to all the data")
     return _finish(results, ax)
 
@@ -66,26 +68,25 @@ def plot_stability(results: Boosted, name: str, ax: Axes | None) -> Axes:
     return _draw_leaders(results, stability, stability.mean(), ax)
 
 
-def plot_coefficients(results: Boosted, name: str, ax: Axes | None) -> Axes:
+def plot_coefficients(results: Boosted, menu: Menu | None, name: str, ax: Axes | None) -> Axes:
     """Draw a parameter's coefficients, but for the intercept, against the iteration."""
-    menu = results._record.menus.get(name)
     columns = [column for column in (menu.columns if menu else ()) if column != "Intercept"]
     if not columns:
         raise FormulaError(f"{name} has no coefficients to draw but an intercept. Leave out coefficients=True.")
     path = results.path[[f"{name}:{column}" for column in columns]].set_axis(columns, axis=1)
     # The leaders are those that move the linear predictor most, whatever the units of their columns.
-    design = results.problem.designs[name]
+    design = results.model.problem.designs[name]
     gram, sums, total = design.cross_products()
     spread = pd.Series(np.sqrt(np.abs(gram.diagonal() / total - (sums / total) ** 2)), index=design.names)
     effect = path.iloc[results.mstop].abs() * spread.reindex(columns)
     return _draw_leaders(results, path, effect, style.axes(ax, "Iteration", f"Coefficients of {name}"))
 
 
-def plot_descent(results: Boosted, name: str, options: Mapping[str, Any], ax: Axes | None) -> Axes:
+def plot_descent(results: Boosted, path_llf: Array, name: str, options: Mapping[str, Any], ax: Axes | None) -> Axes:
     """Draw the estimates at each tenth of the fall in risk, and those at `mstop` on top."""
     from matplotlib import cm, colors
 
-    llf = results._record.path.llf[: results.mstop + 1]
+    llf = path_llf[: results.mstop + 1]
     gained, shades = np.maximum.accumulate(llf - llf[0]), cm.ScalarMappable(colors.Normalize(0, 100), "viridis_r")
     ax = results.plot(name, **options, ax=ax)
     legend = ax.get_legend_handles_labels()
@@ -100,10 +101,8 @@ def plot_descent(results: Boosted, name: str, options: Mapping[str, Any], ax: Ax
     return ax
 
 
-def partial_effect(results: Boosted, name: str, grid: pd.DataFrame) -> Array:
+def partial_effect(design: Design, theta: Array, grid: pd.DataFrame) -> Array:
     """Return the linear predictor at each row of `grid`, averaged over an even sample of the animals' cells."""
-    problem = results.problem
-    design, theta = problem.designs[name], results._theta[problem.coefficients.slices[name]]
     cells, given = design.cells, {str(key): column.to_numpy() for key, column in grid.items()}
     # The occasion brings its covariates with it, but a number that only passes through the occasions does not.
     given = {key: values for key, values in cells.complete(given).items() if not pd.isna(values).any()}
@@ -128,9 +127,9 @@ def _values(design: Design, variable: str, n: int) -> Array:
     return design.cells.tabulate([variable], design.cells.free)[1][variable]
 
 
-def plot_partial(results: Boosted, name: str, x: Sequence[str], by: str | None, ax: Axes | None) -> Axes:
+def plot_partial(problem: Problem, theta: Array, name: str, x: Sequence[str], by: str | None, ax: Axes | None) -> Axes:
     """Draw what `Boosted.plot_partial` describes."""
-    design, variables = results.problem.designs[name], [*x, *([by] if by else [])]
+    design, variables = problem.designs[name], [*x, *([by] if by else [])]
     for variable in variables:
         if variable not in design.variables:
             raise FormulaError(f"{name} does not depend on {variable!r}. {suggest(variable, design.variables)}")
@@ -141,7 +140,8 @@ def plot_partial(results: Boosted, name: str, x: Sequence[str], by: str | None, 
     if by:
         axes.append(values_to_compare(design.cells, by) if numeric[-1] else _values(design, by, 0))
     grid = pd.MultiIndex.from_product(axes, names=variables).to_frame(index=False)
-    effect = partial_effect(results, name, grid).reshape(len(axes[0]), -1)
+    own = theta[problem.coefficients.slices[name]]
+    effect = partial_effect(design, own, grid).reshape(len(axes[0]), -1)
     label = f"Partial effect on {name} ({design.link.name} scale)"
     ax = style.axes(ax, x[0], label if len(x) == 1 else x[1])
     if len(x) == 2:

@@ -52,11 +52,11 @@ def lay_out(
     results: Reporting, name: str, x: str | None, by: str | Sequence[str] | None, at: Mapping[str, Any]
 ) -> Layout:
     """Return the layout of what `Reporting.plot` describes."""
-    design = results.problem.designs[name]
+    design = results.model.problem.designs[name]
     cells = design.cells
-    x = x or [*axis_choices(results.problem, name), cells.clock[0]][0]
+    x = x or [*axis_choices(results.model.problem, name), cells.clock[0]][0]
     asked = [by] if isinstance(by, str) else list(by or ())
-    table, following = _cells_to_draw(results.problem, name, x, [*asked, *at])
+    table, following = _cells_to_draw(results.model.problem, name, x, [*asked, *at])
     _check_variables(name, table, x, asked, at)
     numeric = [v for v in design.variables if is_numeric(design, v)]
     timed = timed_columns(design, table)

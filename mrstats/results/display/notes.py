@@ -14,7 +14,7 @@ from mrstats.results.inference.curves import stale_smoothing
 from mrstats.results.remarks import model_notes
 
 if TYPE_CHECKING:
-    from mrstats.results.fitted import Results
+    from mrstats.results.findings import Findings
 
 UNUSUAL = "unusual"  # confounded, and not just as the ends of every model with time are
 
@@ -28,17 +28,17 @@ def cell_names(name: str, labels: pd.DataFrame) -> list[str]:
     return [f"{name}[{cell}]" if cell else name for cell in cells]
 
 
-def troubled_cells(results: Results) -> dict[str, list[str]]:
+def troubled_cells(findings: Findings) -> dict[str, list[str]]:
     """Return the names of the estimates that are confounded, of those on a boundary, and of the `UNUSUAL`."""
     found: dict[str, list[str]] = {CONFOUNDED: [], BOUNDARY: [], UNUSUAL: []}
-    problem = results.problem
-    information = results._fit.information
+    problem = findings.problem
+    information = findings.fit.information
     walled = any(has_walls(design.link) for design in problem.designs.values())
     if not (information.flat.size or information.null.size or walled):
         return found
     for name in problem.designs:
         quantity = problem.quantity(name)
-        status = information.status(quantity, results._theta, quantity.jacobian(results._theta))
+        status = information.status(quantity, findings.theta, quantity.jacobian(findings.theta))
         rows = {CONFOUNDED: status == CONFOUNDED, BOUNDARY: status == BOUNDARY}
         if rows[CONFOUNDED].any():
             usual = information.is_confounded(quantity.jacobian(information.generic))
@@ -52,24 +52,24 @@ def troubled_cells(results: Results) -> dict[str, list[str]]:
     return found
 
 
-def identifiability(results: Results) -> str | None:
+def identifiability(findings: Findings) -> str | None:
     """Return the note on what the data cannot estimate, if there is any such thing."""
-    confounded = results._troubled[CONFOUNDED]
-    lost = results._fit.information.null.shape[1]
+    confounded = findings.troubled[CONFOUNDED]
+    lost = findings.fit.information.null.shape[1]
     last_phi = any(name.startswith("phi[") for name in confounded)
-    if last_phi and not results._troubled[UNUSUAL] and (partner := _varying_partner(results)):
+    if last_phi and not findings.troubled[UNUSUAL] and (partner := _varying_partner(findings)):
         return (
             f"Confounded: {listing(confounded)}. This is expected when phi and {partner} both vary with time. They "
             "have no standard error; edf and the other estimates allow for it."
         )
-    unsure = list(results.params.index[np.isnan(results.bse.to_numpy())])
+    unsure = list(findings.params.index[np.isnan(findings.bse.to_numpy())])
     if confounded or lost:
         count = f", and edf is {lost} less than the number of coefficients" if lost else ""
         return (
             f"Confounded, or not informed by these data: {listing(confounded or unsure)}. Other values fit as well, "
             f"so they have no standard error{count}. Simplify the model or fix one."
         )
-    if unsure and not results._troubled[BOUNDARY]:
+    if unsure and not findings.troubled[BOUNDARY]:
         return (
             f"The likelihood keeps rising as {listing(unsure)} grow without limit: a covariate separates the outcomes, "
             "or an estimate is on a boundary. They have no standard error."
@@ -77,29 +77,29 @@ def identifiability(results: Results) -> str | None:
     return None
 
 
-def _varying_partner(results: Results) -> str | None:
+def _varying_partner(findings: Findings) -> str | None:
     """Return the parameter of detection, if both it and phi have a value of their own at each time."""
-    designs = results.problem.designs
+    designs = findings.problem.designs
     timed = [name for name, design in designs.items() if {"time", "primary"} & set(design.variables)]
     return next((name for name in ("p", "r", "f") if name in timed and "phi" in timed), None)
 
 
-def fit_notes(results: Results) -> list[str]:
+def fit_notes(findings: Findings) -> list[str]:
     """Return all the notes, the most serious first."""
     notes = [
-        results._convergence_note,
-        starts_note(results._fit.starts)[0],
-        identifiability(results),
-        *(note for note, _ in results._model_warnings),
-        stale_smoothing(results._fit, results.c_hat),
-        *results._basis_notes,
+        findings.convergence_note,
+        starts_note(findings.fit.starts)[0],
+        identifiability(findings),
+        *(note for note, _ in findings.model_warnings),
+        stale_smoothing(findings.fit, findings.c_hat),
+        *findings.basis_notes,
     ]
-    if boundary := results._troubled[BOUNDARY]:
+    if boundary := findings.troubled[BOUNDARY]:
         notes.append(
             f"On a boundary: {listing(boundary)}. They count in edf but have no standard error; the others' errors "
             "take them as known. estimates() gives them profile intervals, and profile().estimates() gives every "
             "estimate one that allows for the boundary."
         )
-    if results._fit.scores is not None:
-        notes += results._fit.scores.notes(results.problem.coefficients.penalty_labels)
-    return [note for note in notes if note] + model_notes(results)
+    if findings.fit.scores is not None:
+        notes += findings.fit.scores.notes(findings.problem.coefficients.penalty_labels)
+    return [note for note in notes if note] + model_notes(findings)

@@ -34,7 +34,7 @@ def plot_parameter(
     ax: Axes | None,
 ) -> Axes:
     """Draw what `Reporting.plot` describes."""
-    problem = results.problem
+    problem = results.model.problem
     layout = lay_out(results, name, x, by, at)
     ax = style.axes(ax, layout.x, f"{problem.parameters[name].meaning} ({name})")
     for i, (levels, rows, carried) in enumerate(layout.series):

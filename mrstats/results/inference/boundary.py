@@ -18,7 +18,7 @@ from mrstats.problem.abilities import HasLatentCovariate
 from mrstats.results.prediction import Inferred, check_alpha
 
 if TYPE_CHECKING:
-    from mrstats.results.fitted import Results
+    from mrstats.results.findings import Findings
 
 # Work is counted in cells: one parameter of one distinct history at one occasion, which takes a few nanoseconds.
 MOST_WORK = 5e8  # that a table does unasked: a few seconds
@@ -30,26 +30,26 @@ FAR = 3.0  # natural units, which take a probability of a half most of the way t
 
 
 def profile_limits(
-    results: Results, quantity: Quantity, rows: Array, alpha: float, widen: Array | float = 1.0
+    findings: Findings, quantity: Quantity, rows: Array, alpha: float, widen: Array | float = 1.0
 ) -> tuple[Array, Array]:
     """Return the profile limits of `rows`, with each deviance divided by c-hat and by `widen`."""
-    limits = Limits(results.problem.likelihood, results._fit, quantity)
+    limits = Limits(findings.problem.likelihood, findings.fit, quantity)
     with one_blas_thread():
-        return limits.of(rows, check_alpha(alpha), results.scale * widen)
+        return limits.of(rows, check_alpha(alpha), findings.c_hat * widen)
 
 
-def smoothing_allowance(results: Results, quantity: Quantity, status: Array) -> Array:
+def smoothing_allowance(findings: Findings, quantity: Quantity, status: Array) -> Array:
     """Return the factor by which the choice of smoothing, which a profile holds, multiplies each row's variance."""
-    jacobian = quantity.jacobian(results._theta)
-    held = (jacobian @ results._fit.information.covariance * jacobian).sum(axis=1)
-    chosen = (jacobian @ results._band_covariance * jacobian).sum(axis=1)
+    jacobian = quantity.jacobian(findings.theta)
+    held = (jacobian @ findings.fit.information.covariance * jacobian).sum(axis=1)
+    chosen = (jacobian @ findings.band_covariance * jacobian).sum(axis=1)
     return np.divide(chosen, held, out=np.ones_like(held), where=(status == OK) & (held > 0))
 
 
-def _work_of_a_row(results: Results, quantity: Quantity) -> float:
+def _work_of_a_row(findings: Findings, quantity: Quantity) -> float:
     """Return about what both limits of one row cost. It follows from sizes alone, so a table is the same anywhere."""
-    problem = results.problem
-    size = len(results._theta)
+    problem = findings.problem
+    size = len(findings.theta)
     designs = problem.coefficients.designs.values()
     cells = len(problem.likelihood.weights) * sum(design.cells.n_slots for design in designs)
     if problem.heterogeneity:
@@ -63,7 +63,7 @@ def _work_of_a_row(results: Results, quantity: Quantity) -> float:
     return float(call * (CALLS_FOR_A_ROW + CALLS_FOR_A_COEFFICIENT * size))
 
 
-def with_constants(results: Results, quantity: Quantity, found: Inferred) -> Inferred:
+def with_constants(findings: Findings, quantity: Quantity, found: Inferred) -> Inferred:
     """Return `found` with an error of 0 for functions that no estimate moves, such as a total less its parts.
 
     Their lack of a slope looks like a boundary, but they keep their value far from it too.
@@ -71,11 +71,11 @@ def with_constants(results: Results, quantity: Quantity, found: Inferred) -> Inf
     rows = found.status == BOUNDARY
     if not (rows.any() and isinstance(quantity, Computed)):
         return found
-    ends = np.array([results._theta, results._fit.information.generic])
+    ends = np.array([findings.theta, findings.fit.information.generic])
     rows &= quantity.is_level(ends)
     if not rows.any():
         return found
-    steps = FAR * np.diag(ruler_of(results.problem.coefficients).units)
+    steps = FAR * np.diag(ruler_of(findings.problem.coefficients).units)
     rows &= quantity.is_level(np.vstack([end + sign * steps for end in ends for sign in (1, -1)]))
     constant = Inferred(
         found.estimate, np.zeros(len(rows)), found.estimate, found.estimate, np.full(len(rows), OK, object)
@@ -83,17 +83,17 @@ def with_constants(results: Results, quantity: Quantity, found: Inferred) -> Inf
     return Inferred(*(np.where(rows, new, old) for new, old in zip(constant, found, strict=True)))
 
 
-def with_boundary_intervals(results: Results, quantity: Quantity, found: Inferred, alpha: float) -> Inferred:
+def with_boundary_intervals(findings: Findings, quantity: Quantity, found: Inferred, alpha: float) -> Inferred:
     """Return `found` with a profile interval for each row on a boundary, or say how to ask if that would be slow."""
     wanted = found.status == BOUNDARY
-    if not (wanted.any() and results.converged):
+    if not (wanted.any() and findings.converged):
         return found
-    if quantity.composite and not ruler_of(results.problem.coefficients).at_edge(results._theta).any():
+    if quantity.composite and not ruler_of(findings.problem.coefficients).at_edge(findings.theta).any():
         return found  # no estimate is on a boundary: it is the function that has no slope here
-    rows = np.flatnonzero(wanted & has_profile(quantity, results._theta))
+    rows = np.flatnonzero(wanted & has_profile(quantity, findings.theta))
     if not len(rows):
         return found
-    if len(distinct_rows(quantity, rows)[0]) * _work_of_a_row(results, quantity) > MOST_WORK:
+    if len(distinct_rows(quantity, rows)[0]) * _work_of_a_row(findings, quantity) > MOST_WORK:
         warn(
             f"{len(rows)} of these estimates are on a boundary, and in a problem of this size their profile intervals "
             "would be slow, so they have none. To get them, make the same call on results.profile()."
@@ -101,5 +101,5 @@ def with_boundary_intervals(results: Results, quantity: Quantity, found: Inferre
         return found
     lower = found.lower.copy()
     upper = found.upper.copy()
-    lower[rows], upper[rows] = profile_limits(results, quantity, rows, alpha)
+    lower[rows], upper[rows] = profile_limits(findings, quantity, rows, alpha)
     return found._replace(lower=lower, upper=upper)

@@ -16,7 +16,7 @@ from mrstats.estimate.fitting.fit import Fit
 from mrstats.results.display.summary import Table
 
 if TYPE_CHECKING:
-    from mrstats.results.fitted import Results
+    from mrstats.results.findings import Findings
 
 NEARLY_WHOLE = 0.05  # a rank this little above a whole number is rounded down, and any other up (Wood 2013)
 NO_VARIANCE = 1e-20  # relative to the largest: a direction that the data do not have, and not one that is smoothed away
@@ -75,35 +75,37 @@ def _variance_score(fit: Fit, curve: Curve, c_hat: float) -> tuple[float, float]
     return max(float(total - first) * second / third + df, 0.0), df
 
 
-def smooth_tests(results: Results, fit: Fit, coefficients: Coefficients) -> pd.DataFrame:
+def smooth_tests(findings: Findings) -> pd.DataFrame:
     """Return what `Results.smooth_tests` describes."""
+    fit = findings.fit
+    coefficients = findings.problem.coefficients
     rows = []
     for curve in coefficients.curves:
-        covariance = results.cov_params(np.eye(coefficients.size)[curve.columns])
+        covariance = findings.covariance(np.eye(coefficients.size)[curve.columns])
         if np.isnan(covariance).any():
             rows.append((np.nan, np.nan))
         elif curve.random and fit.optimum.penalty[curve.columns].all():
-            rows.append(_variance_score(fit, curve, results.c_hat))
+            rows.append(_variance_score(fit, curve, findings.c_hat))
         else:
-            rows.append(_wald(fit, coefficients, curve, results.params.to_numpy()[curve.columns], covariance))
+            rows.append(_wald(fit, coefficients, curve, findings.params.to_numpy()[curve.columns], covariance))
     statistic, df = np.array(rows, float).reshape(-1, 2).T
-    return results.smooth_edf.to_frame().assign(statistic=statistic, df=df, pvalue=special.chdtrc(df, statistic))
+    return findings.smooth_edf.to_frame().assign(statistic=statistic, df=df, pvalue=special.chdtrc(df, statistic))
 
 
-def curve_table(results: Results, coefficients: Coefficients) -> Table:
+def curve_table(findings: Findings) -> Table:
     """Return the summary's line for each penalised term."""
-    fit = results._fit
-    curves = coefficients.curves
+    fit = findings.fit
+    curves = findings.problem.coefficients.curves
     header = ["Smooth terms", "columns", "edf", "P>chi2", "smoothing"]
     if not curves:
         return Table(header, [])
     if any(curve.random for curve in curves):
         header.append("SD")
     # Chosen smoothing goes with the overdispersion that it was chosen for, which may not be that of the errors.
-    c_hat = fit.c_hat if fit.criterion else results.c_hat
+    c_hat = fit.c_hat if fit.criterion else findings.c_hat
     rows = []
-    for curve, test in zip(curves, results.smooth_tests.itertuples(), strict=True):
-        h = results.smoothing[list(curve.penalty_labels)].to_numpy()
+    for curve, test in zip(curves, smooth_tests(findings).itertuples(), strict=True):
+        h = findings.smoothing[list(curve.penalty_labels)].to_numpy()
         pvalue = "" if np.isnan(test.pvalue) else f"{test.pvalue:.3f}"
         sd = f"{np.sqrt(c_hat / h[0]):.3g}" if curve.random and h[0] else ""
         row = [curve.label, str(len(curve.columns)), f"{test.edf:.2f}", pvalue, ", ".join(f"{v:.4g}" for v in h), sd]

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from collections.abc import Callable
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -14,13 +15,13 @@ from mrstats.design.computed import Computed
 from mrstats.design.links import REAL
 from mrstats.design.quantity import Quantity
 from mrstats.estimate.fitting.information import BOUNDARY, OK
+from mrstats.problem.problem import Problem
 from mrstats.results.display.notes import cell_names
 from mrstats.results.display.summary import listing
-from mrstats.results.prediction import check_alpha
+from mrstats.results.prediction import Inferred, check_alpha
 from mrstats.results.quantities.lifetime import timed_columns
 
-if TYPE_CHECKING:
-    from mrstats.results.base import Reporting
+Infer: TypeAlias = Callable[[Quantity, float, bool], Inferred]  # given alpha, and whether a band is simultaneous
 
 FEWEST = 3  # estimates from which a variance is worth giving
 TIED = 1e-8  # rows of the design, of length 1, that differ by less than this differ only by rounding
@@ -48,12 +49,12 @@ def variance_components(estimates: Array, covariance: Array, alpha: float) -> di
     return {"mean": mean, "mean_se": se, "estimate": variance, "lower": lower, "upper": upper, "sd": variance**0.5}
 
 
-def _covariance(results: Reporting, quantity: Quantity, rows: Array) -> Array:
+def _covariance(infer: Infer, quantity: Quantity, rows: Array) -> Array:
     """Return the covariance of some rows from the errors of their sums in pairs, which any kind of result gives."""
     i, j = np.triu_indices(len(rows))
     sums = Computed(pd.DataFrame(index=pd.RangeIndex(len(i))), REAL, [quantity], lambda v: v[rows[i]] + v[rows[j]])
     variance = np.empty((len(rows), len(rows)))
-    variance[i, j] = variance[j, i] = results._infer(sums, 0.05, False).se ** 2
+    variance[i, j] = variance[j, i] = infer(sums, 0.05, False).se ** 2
     own = np.diag(variance) / 4
     return (variance - own - own[:, None]) / 2
 
@@ -71,9 +72,9 @@ def _separate(slopes: Array, rows: Array, name: str) -> Array:
     return rows[first]
 
 
-def process_variance(results: Reporting, name: str, alpha: float) -> pd.DataFrame:
+def process_variance(problem: Problem, infer: Infer, name: str, alpha: float) -> pd.DataFrame:
     """Do what `Reporting.process_variance` describes."""
-    problem, name = results.problem, results.problem.parameter(name)
+    name = problem.parameter(name)
     design, quantity = problem.designs[name], problem.quantity(name)
     labels = quantity.labels.reset_index(drop=True)
     timed = timed_columns(design, labels)
@@ -84,7 +85,7 @@ def process_variance(results: Reporting, name: str, alpha: float) -> pd.DataFram
             f"The process variance needs an unshrunk estimate for each occasion: put time in the formula for {name}. "
             "With re(time), the summary gives the SD on the link scale."
         )
-    found = results._infer(quantity, check_alpha(alpha), False)
+    found = infer(quantity, check_alpha(alpha), False)
     if edge := cell_names(name, labels[found.status == BOUNDARY]):
         message = f"{listing(edge)} on a boundary had to be left out, so the process variance is too small."
         warn(message, IdentifiabilityWarning)
@@ -95,7 +96,7 @@ def process_variance(results: Reporting, name: str, alpha: float) -> pd.DataFram
         rows = _separate(slopes, group.index[found.status[group.index] == OK].to_numpy(), name)
         parts = {}
         if len(rows) >= FEWEST:
-            covariance = _covariance(results, quantity, rows)
+            covariance = _covariance(infer, quantity, rows)
             if not np.isfinite(covariance).all() or np.linalg.eigvalsh(covariance)[0] <= 0:
                 raise DataError(f"This result gives no covariance for the estimates of {name}. Use that of fit().")
             parts = variance_components(found.estimate[rows], covariance, alpha)

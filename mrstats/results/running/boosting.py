@@ -8,8 +8,9 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from mrstats.common.errors import FormulaError, suggest
+from mrstats.common.errors import FormulaError, suggest, warn
 from mrstats.common.limits import MAX_BOOST_ITERATIONS
 from mrstats.common.typing import Array, Seed
 from mrstats.design.formulas.formula import Term
@@ -79,9 +80,10 @@ def run_boost(
         name: Menu(part.design.names, part.labels, part.terms, part.learners.terms, part.learners.empty)
         for name, part in parts.items()
     }
-    results = Boosted(problem, Record(method, booster.draws, steps, menus, path, found), mstop)
-    results._warn()
-    return results
+    record = Record(method, booster.draws, steps, menus, path, found)
+    if record.unsettled_note:
+        warn(record.unsettled_note, ConvergenceWarning)
+    return Boosted(problem, record, mstop)
 
 
 def make_booster(problem: Problem, df: Any = 1, draws: int | None = None) -> tuple[Problem, Booster]:

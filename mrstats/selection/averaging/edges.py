@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from mrstats.estimate.fitting.information import BOUNDARY, CONFOUNDED, OK
-from mrstats.results.fitted import Results
+from mrstats.results.findings import Findings
 from mrstats.results.inference.boundary import with_boundary_intervals
 from mrstats.results.prediction import Inferred
 from mrstats.selection.averaging.rows import Rows, Solution
@@ -30,12 +30,11 @@ def with_spanning_intervals(
     upper = found.estimate.copy()
     for solution in solutions:
         quantity, pick, power, sign = rows.values(solution)
-        results = Results(solution.problem, solution.fit())
-        results.scale = c_hat
-        own = results._infer(quantity, alpha, False)
+        findings = Findings(solution.problem, solution.fit(), c_hat)
+        own = findings.infer(quantity, alpha)
         asked = np.zeros(len(own.status), bool)
         asked[pick] = wanted
-        own = with_boundary_intervals(results, quantity, own._replace(status=np.where(asked, own.status, OK)), alpha)
+        own = with_boundary_intervals(findings, quantity, own._replace(status=np.where(asked, own.status, OK)), alpha)
         with np.errstate(invalid="ignore"):
             limits = sign * np.array([own.lower[pick], own.upper[pick]]) ** power
         counts = own.status[pick] != CONFOUNDED

@@ -20,6 +20,7 @@ from mrstats.estimate.fitting.optimise import WarmStart
 from mrstats.estimate.likelihood import Likelihood
 from mrstats.estimate.smoothing.bands import loosenings
 from mrstats.estimate.smoothing.criteria import smoothing_range
+from mrstats.results.coefficients import findings_of
 from mrstats.results.fitted import Results
 from mrstats.selection.comparing.nesting import same_penalties
 
@@ -43,7 +44,7 @@ class Rung:
         """Return the fit as it is."""
         renamed = same_penalties(results.problem, largest.problem)
         labels = [renamed.get(label, label) for label in results.smoothing.index]
-        return cls(results.problem.likelihood, results._fit, labels)
+        return cls(results.problem.likelihood, findings_of(results).fit, labels)
 
     @property
     def smoothing(self) -> pd.Series:

@@ -30,6 +30,7 @@ from mrstats.models.wrappers.latent.family import latent_covariate
 from mrstats.problem.heterogeneity import CLASS
 from mrstats.problem.problem import Problem
 from mrstats.problem.quantities import linear_quantity
+from mrstats.results.coefficients import findings_of
 from mrstats.results.fitted import Results
 from mrstats.selection.compare import check_comparable
 from mrstats.selection.comparing.matching import Target, can_match
@@ -89,7 +90,8 @@ def _with_terms_of(small: Results, large: Results) -> Results | None:
             freed = problem.rebuilt(formulas, scope, **options)
             if why_not_nested(small.problem, freed):
                 return None
-            return freed.as_model().fit(smoothing=large._fit.criterion or large.smoothing, c_hat=large.scale)
+            smoothing = findings_of(large).fit.criterion or large.smoothing
+            return freed.as_model().fit(smoothing=smoothing, c_hat=large.scale)
         except (DataError, FormulaError):  # the two were not given the same variables
             return None
 

@@ -9,6 +9,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 import mrstats as mr
 from mrstats.estimate.profiling.limits import Limits
+from mrstats.results.coefficients import findings_of
 from mrstats.results.inference import boundary
 
 DROP = stats.chi2.ppf(0.95, 1) / 2
@@ -146,7 +147,7 @@ def test_a_large_problem_says_how_to_ask(monkeypatch):
 
 def test_a_profile_that_beats_the_fit_says_so():
     results = mr.KnownFate.from_formula("phi ~ 1", FATES).fit()
-    optimum = results._fit.optimum
+    optimum = findings_of(results).fit.optimum
     optimum.theta[:] += 0.5
     optimum.llf = results.model.loglike(results.model.problem.coefficients.transform @ optimum.theta)
     with pytest.warns(ConvergenceWarning, match="above the fit's"):

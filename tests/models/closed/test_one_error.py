@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import mrstats as mr
+from mrstats.results.coefficients import findings_of
 
 COLUMNS = ["estimate", "se", "lower", "upper"]
 
@@ -74,7 +75,7 @@ def test_a_share_of_the_total_has_the_error_of_a_binomial_sample():
 
 def test_the_luck_of_capture_is_drawn_with_c_hat():
     model = mr.Closed.from_formula("p ~ 1", mr.datasets.voles(), fixed={"p": {"time > 1": 0.3}})
-    total, theta = model.problem.abundance([]), model.fit()._theta
+    total, theta = model.problem.abundance([]), findings_of(model.fit()).theta
     for c_hat in (1, 3):
         drawn = total.value_at(total.resampled(np.tile(theta, (4000, 1)), np.random.default_rng(0), c_hat))
         assert_allclose(drawn.var(), c_hat * total.extra_variance(theta) * np.exp(2 * total.eta(theta)), rtol=0.1)
@@ -83,7 +84,7 @@ def test_the_luck_of_capture_is_drawn_with_c_hat():
 def test_hidden_counts_covary_as_whole_paths_do():
     results = robust(likelihood="full-capture")
     counts = [results.model.problem.quantity(name) for name in ("N", "alive", "recruits")]
-    theta = results._theta
+    theta = findings_of(results).theta
     means = np.concatenate([np.exp(count.eta(theta)) for count in counts])
     exact = np.block([[a.extra_covariance(b, theta) for b in counts] for a in counts]) * np.outer(means, means)
     thetas = np.tile(theta, (1500, 1))

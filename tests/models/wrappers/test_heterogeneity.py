@@ -8,6 +8,7 @@ from scipy.special import expit, logit
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 import mrstats as mr
+from mrstats.results.coefficients import findings_of
 
 VOLES = mr.datasets.voles()
 HERMITE, WEIGHTS = np.polynomial.hermite_e.hermegauss(24)
@@ -78,7 +79,7 @@ def test_tables_of_latent_classes():
     assert row.estimate == pytest.approx(table.estimate[[0, 2]].to_numpy() @ shares.estimate)
     slope = np.array([(mean(results.params + h) - mean(results.params - h)) / 2e-5 for h in 1e-5 * np.eye(4)])
     assert row.se == pytest.approx(np.sqrt(slope @ results.cov_params().to_numpy() @ slope), rel=1e-5)
-    assert len(results._fit.starts) > 1
+    assert len(findings_of(results).fit.starts) > 1
     assert len(results.plot("p", x="sex").get_legend().texts) == 2
 
 

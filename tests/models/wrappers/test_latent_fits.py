@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 import mrstats as mr
+from mrstats.results.coefficients import findings_of
 
 SMALL = mr.datasets.sheep(200, n_occasions=6)
 
@@ -156,7 +157,7 @@ def test_reml_and_aicp_are_at_their_optima():
     penalties = model.problem.coefficients.penalties[0]
 
     def reml(results):
-        optimum = results._fit.optimum
+        optimum = findings_of(results).fit.optimum
         spread = np.linalg.slogdet(optimum.information + np.diag(optimum.penalty))[1]
         return -optimum.value + (spread - np.log(optimum.penalty[penalties > 0]).sum()) / 2
 

@@ -34,7 +34,7 @@ from mrstats.problem.problem import Problem
 from mrstats.problem.setup import Setup
 from mrstats.problem.specification import Parameter, Specification
 from mrstats.results.display.summary import Table
-from mrstats.results.fitted import Results
+from mrstats.results.findings import Findings
 from mrstats.results.remarks import Doubts
 
 NOT_COMBINED = "latent= cannot be combined with heterogeneity= or with the fidelity F. Leave one out."
@@ -207,15 +207,15 @@ class WithLatent(Wrapper[LatentLayout]):
         """Describe the covariate, in place of its usual formulas."""
         return report.formula_lines(problem, self.covariate, usual)
 
-    def tables(self, results: Results, alpha: float) -> list[Table]:
+    def tables(self, findings: Findings, alpha: float) -> list[Table]:
         """Return the parameters of the process."""
-        return [report.process_table(results, self.covariate, alpha)]
+        return [report.process_table(findings, self.covariate, alpha)]
 
-    def warnings(self, results: Results, usual: Doubts) -> Doubts:
+    def warnings(self, findings: Findings, usual: Doubts) -> Doubts:
         """Warn also if the bins are too coarse or too narrow."""
-        return [*usual, *report.doubts(results, self.covariate)]
+        return [*usual, *report.doubts(findings, self.covariate)]
 
-    def notes(self, results: Results, usual: list[str]) -> list[str]:
+    def notes(self, findings: Findings, usual: list[str]) -> list[str]:
         """Say also what the log-likelihood is of."""
         return [*usual, *report.notes(self.covariate)]
 

@@ -15,7 +15,7 @@ from mrstats.results.display.summary import Table, number
 
 if TYPE_CHECKING:
     from mrstats.problem.problem import Problem
-    from mrstats.results.fitted import Results
+    from mrstats.results.findings import Findings
 
 # Better bins may change the log-likelihood by this much, and move any estimate by this many standard errors.
 LLF_CHANGE, ESTIMATE_CHANGE = 0.05, 0.05
@@ -34,12 +34,12 @@ def formula_lines(problem: Problem, covariate: Covariate, lines: list[str]) -> l
     return [*lines, f"Latent {covariate.name}: {kind}{classes}, {n} bins from {low:.4g} to {high:.4g}"]
 
 
-def process_table(results: Results, covariate: Covariate, alpha: float) -> Table:
+def process_table(findings: Findings, covariate: Covariate, alpha: float) -> Table:
     """Return the parameters of the process on their own scales."""
     rows = []
     for name in covariate.roles:
-        quantity = results.problem.quantity(name)
-        found = results._infer(quantity, alpha, False)
+        quantity = findings.problem.quantity(name)
+        found = findings.infer(quantity, alpha)
         for label, estimate, *rest, status in zip(cell_names(name, quantity.labels), *found, strict=True):
             rows.append([label, number(estimate), *(map(number, rest) if status == "ok" else [status, "", ""])])
     return Table(
@@ -64,10 +64,10 @@ def notes(covariate: Covariate) -> list[str]:
     return [note, *[unused_note(covariate)] * bool(covariate.n_unused)]
 
 
-def doubts(results: Results, covariate: Covariate) -> list[tuple[str, type[Warning]]]:
+def doubts(findings: Findings, covariate: Covariate) -> list[tuple[str, type[Warning]]]:
     """Return the warnings about a fit."""
-    likelihood = results.problem.likelihood
-    designs = results.problem.designs
+    likelihood = findings.problem.likelihood
+    designs = findings.problem.designs
     assert isinstance(likelihood, LatentLikelihood)
     if covariate.process is None:
         note = (
@@ -75,7 +75,7 @@ def doubts(results: Results, covariate: Covariate) -> list[tuple[str, type[Warni
             "link alone tells them apart. Fix p, or use mr.AR1() or mr.RandomWalk()."
         )
         return [(note, IdentifiabilityWarning)] * bool("r" not in designs and designs["p"].size and designs["phi"].size)
-    notes = bin_doubts(likelihood, results._theta, results._fit.information.covariance)
+    notes = bin_doubts(likelihood, findings.theta, findings.fit.information.covariance)
     return [(note, ConvergenceWarning) for note in notes]
 
 
