@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 
 import mrstats as mr
-from mrstats.export.files import FORMAT_VERSION
+from mrstats.storage.files import FORMAT_VERSION
 
 FILES = Path(__file__).parent / "export" / "files"
 SETS = mr.datasets

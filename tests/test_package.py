@@ -10,7 +10,19 @@ import pytest
 
 import mrstats as mr
 
-LAYERS = ["_ext", "data", "design", "estimate", "problem", "results", "models", "selection", "planning", "export"]
+LAYERS = [
+    "_ext",
+    "data",
+    "design",
+    "estimate",
+    "storage",
+    "problem",
+    "results",
+    "models",
+    "selection",
+    "planning",
+    "export",
+]
 ROOT = Path(mr.__file__).parent
 
 
@@ -36,8 +48,8 @@ def test_a_package_imports_only_those_above_it(layer):
         if module.startswith("mrstats.")
     ]
     assert found
-    # Saving and reports are the one exception, imported when they are called.
-    assert [entry for entry in found if entry[1] in below and entry[1:] != ("export", True)] == []
+    # A report is the one exception, imported when it is called.
+    assert [entry for entry in found if entry[1] in below and entry != ("base.py", "export", True)] == []
 
 
 def test_import_leaves_slow_libraries_for_first_use():

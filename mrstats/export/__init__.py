@@ -1,5 +1,5 @@
-"""Saving results, and loading them without running code from the file."""
+"""Reports, and the package's names for saving and loading."""
 
-from mrstats.export.files import load, save
+from mrstats.storage.files import load, save
 
 __all__ = ["load", "save"]

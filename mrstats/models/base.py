@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import inspect
 from collections.abc import Callable, Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from types import SimpleNamespace
 from typing import Any, ClassVar, Self, TypeAlias
 
@@ -36,6 +36,7 @@ from mrstats.estimate.parallel import check_count, count_threads, one_blas_threa
 from mrstats.estimate.sampling.chains import Settings
 from mrstats.estimate.sampling.distributions import Prior
 from mrstats.estimate.smoothing.crossval import Grid, Plan
+from mrstats.models.record import read_model, write_model
 from mrstats.models.wrappers.heterogeneous import Heterogeneous
 from mrstats.problem.description import formula_lines, study_facts
 from mrstats.problem.family import Family
@@ -54,6 +55,7 @@ from mrstats.results.inference.criteria import check_c_hat
 from mrstats.results.inference.uninformed import warn_of_uninformed
 from mrstats.results.posterior import Posterior, run_sampling
 from mrstats.results.running.boosting import Steps, run_boost
+from mrstats.storage.records import Kind, register
 
 COMMON_OPTIONS = ("links", "fixed", "engine", "eval_env")
 # By option, what takes a family, the setup and that option's value, and gives a family.
@@ -531,3 +533,6 @@ class Model(LikelihoodModel):
         about = ", ".join(f"{value} {label.lower()}" for label, value in study_facts(self.problem)[:2])
         head = f"{type(self).__name__} model: {about}, {self.problem.coefficients.size} coefficients"
         return "\n  ".join([head, *formula_lines(self.problem)])
+
+
+register(Kind("model", Model, write_model, partial(read_model, Model)))

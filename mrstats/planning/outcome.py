@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Self
 
 import pandas as pd
 
 from mrstats.common import style
 from mrstats.common.errors import suggest
 from mrstats.results.display.summary import Summary, Table, facts
-from mrstats.results.saving import Saveable
+from mrstats.storage.records import Fields, Loading, typed
+from mrstats.storage.saveable import Saveable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -25,7 +26,7 @@ MEASURES = {
 }
 
 
-class StudyResults(Saveable):
+class StudyResults(Saveable, kind="study"):
     """How well studies of each size would do.
 
     Attributes
@@ -54,6 +55,28 @@ class StudyResults(Saveable):
     ) -> None:
         self._title, self._lines, self.replicates, self.alpha = title, lines, replicates, alpha
         self.estimates, self.power, self.failures = tables
+
+    def _write_record(self) -> Fields:
+        return {
+            "title": self._title,
+            "lines": self._lines,
+            "estimates": self.estimates,
+            "power": self.power,
+            "failures": self.failures,
+            "replicates": self.replicates,
+            "alpha": self.alpha,
+        }
+
+    @classmethod
+    def _read_record(cls, fields: Fields, loading: Loading) -> Self:
+        estimates, power, failures = (typed(fields, name, pd.DataFrame) for name in ("estimates", "power", "failures"))
+        return cls(
+            title=typed(fields, "title", str),
+            lines=typed(fields, "lines", list),
+            tables=(estimates, power, failures),
+            replicates=typed(fields, "replicates", int),
+            alpha=typed(fields, "alpha", float),
+        )
 
     def summary(self) -> Summary:
         """Return the main columns for each size, and the power.

@@ -20,7 +20,7 @@ from mrstats.results.prediction import Inferred, Prediction
 from mrstats.results.quantities import lifetime
 from mrstats.results.quantities.derived import derived_quantity
 from mrstats.results.quantities.process import process_variance
-from mrstats.results.saving import Saveable
+from mrstats.storage.saveable import Saveable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

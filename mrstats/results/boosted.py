@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
@@ -19,7 +18,6 @@ from mrstats.design.terms.factors import Factor
 from mrstats.design.terms.kept import kept_formula
 from mrstats.design.terms.learners import INTERCEPT, unreduced
 from mrstats.design.terms.trees import trees_of
-from mrstats.estimate.boosting.booster import Path
 from mrstats.estimate.boosting.validation import BEYOND, Validation
 from mrstats.estimate.fitting.information import BOUNDARY, CONFOUNDED, FIXED, OK
 from mrstats.estimate.parallel import check_count
@@ -31,6 +29,9 @@ from mrstats.results.display.notes import cell_names
 from mrstats.results.display.summary import Summary, Table, facts, listing, number
 from mrstats.results.inference.identified import Identified
 from mrstats.results.prediction import Inferred
+from mrstats.results.records.boosting import Record, read_run, write_run
+from mrstats.storage.checks import USER_SCALE_ROUNDING, check_llf
+from mrstats.storage.records import Fields, Loading, referred, typed
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -41,39 +42,7 @@ if TYPE_CHECKING:
 FAR = 7.0  # an intercept that runs to a boundary gets well beyond this; nearer ones need no closer look
 
 
-class Menu(NamedTuple):
-    """What boosting could choose from for one parameter."""
-
-    columns: list[str]  # the names of the coefficients
-    learners: list[str]
-    terms: list[str]  # that of each learner
-    factors: dict[str, list[tuple[str, ...]]]  # what each term, or each term of a group, multiplies
-    empty: list[str]  # terms that gave no learner
-
-
-@dataclass
-class Record:
-    """All that a run of boosting found, as plain values and arrays."""
-
-    method: str
-    draws: int | None  # None where the exact gradient was used
-    nu: Array
-    menus: dict[str, Menu]
-    path: Path
-    validation: Validation | None
-
-    @property
-    def unsettled_note(self) -> str | None:
-        """A warning, if validation ended before the risk stopped falling."""
-        if self.validation is None or self.validation.settled:
-            return None
-        return (
-            f"The validated risk was still falling after {self.validation.iterations[-1]:,} iterations, where "
-            "validation ends, so the estimates are shrunk too far. Try a larger nu or df."
-        )
-
-
-class Boosted(Reporting):
+class Boosted(Reporting, kind="boosted"):
     """A boosted model, at one iteration.
 
     Its estimates are shrunk towards the intercept model, and have no standard errors or intervals: `inclusion` says
@@ -92,6 +61,18 @@ class Boosted(Reporting):
 
     def __getstate__(self) -> dict[str, Any]:
         return {key: value for key, value in vars(self).items() if key != "model"}
+
+    def _write_record(self) -> Fields:
+        return {"model": self._source.as_model(), "mstop": self.mstop} | write_run(self._record)
+
+    @classmethod
+    def _read_record(cls, fields: Fields, loading: Loading) -> Self:
+        problem = referred(fields, "model").problem
+        mstop = typed(fields, "mstop", int)
+        boosted = cls(problem, read_run(fields, problem), mstop)
+        llf, _ = boosted.model.problem.likelihood.objective(boosted._theta)
+        check_llf(llf, boosted.llf, USER_SCALE_ROUNDING)
+        return boosted
 
     @cached_property
     def model(self) -> Owner:  # type: ignore[override]

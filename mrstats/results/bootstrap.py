@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from functools import cache, partial
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -37,6 +37,7 @@ from mrstats.results.display.summary import Summary, facts, number
 from mrstats.results.findings import Findings
 from mrstats.results.inference.boundary import with_boundary_intervals
 from mrstats.results.prediction import Inferred, check_alpha, from_draws
+from mrstats.storage.records import Fields, Loading, numbers, referred, typed
 
 if TYPE_CHECKING:
     from mrstats.results.fitted import Results
@@ -138,7 +139,19 @@ def _completed(findings: Findings, refits: Array, kind: str, bands: str, seed: S
     return thetas
 
 
-class Bootstrap(Reporting):
+def read_draws(fields: Fields, size: int) -> Draws:
+    """Return the replicates of a bootstrap's record, for a model with `size` coefficients."""
+    plain = numbers(fields, "thetas", None, size)
+    real = plain if fields["wide_thetas"] is None else numbers(fields, "wide_thetas", *plain.shape)
+    return Draws(real, plain)
+
+
+def read_failures(fields: Fields) -> dict[str, int]:
+    """Return the failures of a bootstrap's record."""
+    return {str(cause): int(count) for cause, count in fields["failures"].items()}
+
+
+class Bootstrap(Reporting, kind="bootstrap"):
     """Refits of a model to replicates of its data.
 
     Estimates are those of the original fit; errors and percentile intervals come from the replicates. Anything that is
@@ -173,6 +186,34 @@ class Bootstrap(Reporting):
         self.bands = bands
         self._findings = findings_of(results)
         self._draws = draws
+
+    def _write_record(self) -> Fields:
+        draws = self._draws
+        completed = draws.bare is None
+        has_wide = completed and not np.array_equal(draws.real, draws.plain)
+        return {
+            "fit": self.results,
+            "thetas": draws.plain if completed else draws.bare,
+            "wide_thetas": draws.real if has_wide else None,
+            "failures": self.failures,
+            "method": self.kind,
+            "reselect": bool(self.reselect),
+            "bands": self.bands,
+            "bare_refits": not completed,
+        }
+
+    @classmethod
+    def _read_record(cls, fields: Fields, loading: Loading) -> Self:
+        failures = read_failures(fields)
+        results = referred(fields, "fit")
+        findings = findings_of(results)
+        draws = read_draws(fields, len(findings.theta))
+        kind = typed(fields, "method", str)
+        bands = check_bands(typed(fields, "bands", str))
+        if typed(fields, "bare_refits", bool):
+            refits = draws.plain
+            draws = draws_from(findings, refits, kind, bands, seed=0)._replace(bare=refits)
+        return cls(results, draws, failures, kind, typed(fields, "reselect", bool), bands)
 
     @property
     def n_failed(self) -> int:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,8 @@ from mrstats.common import style
 from mrstats.common.errors import suggest
 from mrstats.common.typing import Array
 from mrstats.results.display.summary import Summary, Table
-from mrstats.results.saving import Saveable
+from mrstats.storage.records import Fields, Loading, numbers, typed
+from mrstats.storage.saveable import Saveable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -45,7 +46,7 @@ def _share_larger(data: Array, replicate: Array) -> Array:
     return np.where(np.isclose(replicate, data, rtol=1e-9, atol=1e-12), 0.5, replicate > data).mean(axis=0)
 
 
-class PredictiveCheck(Saveable):
+class PredictiveCheck(Saveable, kind="predictive_check"):
     """A posterior predictive check, as ``ppc`` returns it.
 
     For each draw, the discrepancy ``sum((O - E)**2 / E)`` of a table of counts is computed for the data and for data
@@ -78,6 +79,26 @@ class PredictiveCheck(Saveable):
         self.residuals = pd.concat(frames, ignore_index=True)
         shares = {name: float(_share_larger(*pair)) for name, pair in self._discrepancies.items()}
         self.p_values = pd.Series(shares, name="p_value")
+
+    def _write_record(self) -> Fields:
+        return {
+            "title": self._title,
+            "meanings": self._meanings,
+            "discrepancies": self._discrepancies,
+            "residuals": self.residuals,
+            "p_values": self.p_values,
+        }
+
+    @classmethod
+    def _read_record(cls, fields: Fields, loading: Loading) -> Self:
+        pairs = typed(fields, "discrepancies", dict)
+        check = cls.__new__(cls)  # the record keeps what was made from the tables, and not the tables
+        check._title = typed(fields, "title", str)
+        check._meanings = typed(fields, "meanings", dict)
+        check._discrepancies = {name: numbers(pairs, name, 2, None, finite=False) for name in pairs}
+        check.residuals = typed(fields, "residuals", pd.DataFrame)
+        check.p_values = typed(fields, "p_values", pd.Series)
+        return check
 
     @property
     def failure(self) -> str | None:

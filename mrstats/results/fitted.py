@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -24,10 +24,13 @@ from mrstats.results.inference.curves import curve_table, smooth_tests
 from mrstats.results.prediction import Inferred
 from mrstats.results.profile import Profile
 from mrstats.results.quantities.states import state_table
+from mrstats.results.records.fit import read_fit, write_fit
 from mrstats.results.remarks import model_tables
+from mrstats.storage import files
+from mrstats.storage.records import Fields, Loading
 
 
-class Results(Reporting, CoefficientResults):
+class Results(Reporting, CoefficientResults, kind="fit"):
     """A fitted model.
 
     Attributes
@@ -220,9 +223,14 @@ class Results(Reporting, CoefficientResults):
     @classmethod
     def load(cls, fname: Any, **options: Any) -> Any:
         """Call `mrstats.load`. Unlike statsmodels' method of this name, it reads no pickle."""
-        from mrstats.export import load
+        return files.load(fname, **options)
 
-        return load(fname, **options)
+    def _write_record(self) -> Fields:
+        return {"model": self.model} | write_fit(self._findings)
+
+    @classmethod
+    def _read_record(cls, fields: Fields, loading: Loading) -> Self:
+        return cls(read_fit(fields, loading))
 
     def remove_data(self) -> None:
         """Refuse: estimates and predictions are computed from the model and its data."""

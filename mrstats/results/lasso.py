@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import textwrap
-from typing import TYPE_CHECKING, Any, Protocol, cast, runtime_checkable
+from typing import TYPE_CHECKING, Any, Protocol, Self, cast, runtime_checkable
 
 import pandas as pd
 
@@ -19,6 +19,7 @@ from mrstats.results.display.summary import Summary, Table, facts, number
 from mrstats.results.fitted import Results
 from mrstats.results.prediction import Inferred
 from mrstats.results.remarks import model_tables
+from mrstats.storage.records import Fields, Loading, referred, typed
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -43,7 +44,7 @@ def partition_of(problem: Problem) -> list[list[str]]:
     return [list(members) for members in cast("list[list[str]]", problem.options["partition"])]
 
 
-class LassoResults(Reporting):
+class LassoResults(Reporting, kind="lasso"):
     """A closed model whose partial histories were pooled into classes by the fused lasso.
 
     Estimates are the penalised ones at `rho`. Their errors take the classes as known, and so leave out the
@@ -71,6 +72,15 @@ class LassoResults(Reporting):
         self._findings = findings_of(penalised)
         self._chosen = chosen
         self.path, self.betas, self.rho = path, betas, float(path["rho"].iloc[chosen])
+
+    def _write_record(self) -> Fields:
+        return {"fit": self._penalised, "path": self.path, "betas": self.betas, "chosen": self._chosen}
+
+    @classmethod
+    def _read_record(cls, fields: Fields, loading: Loading) -> Self:
+        path = typed(fields, "path", pd.DataFrame)
+        betas = typed(fields, "betas", pd.DataFrame)
+        return cls(referred(fields, "fit"), path, betas, typed(fields, "chosen", int))
 
     @property
     def params(self) -> pd.Series:

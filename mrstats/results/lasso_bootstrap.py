@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Self
+
 import numpy as np
 import pandas as pd
 
@@ -10,10 +12,11 @@ from mrstats.design.quantity import Quantity
 from mrstats.estimate.fitting.information import BOUNDARY, CONFOUNDED, FIXED, OK
 from mrstats.problem.description import formula_lines
 from mrstats.problem.problem import Problem
-from mrstats.results.bootstrap import Bootstrap, Draws, failure_note
+from mrstats.results.bootstrap import Bootstrap, Draws, failure_note, read_draws, read_failures
 from mrstats.results.display.summary import Summary, Table, facts, number
 from mrstats.results.lasso import LassoResults, penalised_fit
 from mrstats.results.prediction import Inferred, from_draws
+from mrstats.storage.records import Fields, Loading, numbers, referred
 
 CAUTION = (
     "The replicates choose their classes again, at the same rho. They leave out the choice of rho, and they share any "
@@ -21,7 +24,7 @@ CAUTION = (
 )
 
 
-class LassoBootstrap(Bootstrap):
+class LassoBootstrap(Bootstrap, kind="bootstrap"):
     """The lasso at one `rho`, solved again for each resample of the animals.
 
     The classes differ between replicates, so here each partial history has a coefficient and a row of its own. The
@@ -43,6 +46,20 @@ class LassoBootstrap(Bootstrap):
         self.problem = problem
         self.model = problem.as_model()
         self._theta = theta
+
+    def _write_record(self) -> Fields:
+        return super()._write_record() | {"model": self.model, "theta": self._theta}
+
+    @classmethod
+    def _read_record(cls, fields: Fields, loading: Loading) -> Self:
+        failures = read_failures(fields)
+        problem = referred(fields, "model").problem
+        theta = numbers(fields, "theta", problem.coefficients.size)
+        return cls(fields["fit"], problem, theta, read_draws(fields, len(theta)), failures)
+
+    @classmethod
+    def _claims_record(cls, fields: Fields) -> bool:
+        return isinstance(fields["fit"], LassoResults)
 
     @property
     def params(self) -> pd.Series:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -31,6 +31,7 @@ from mrstats.results.inference.identified import Identified
 from mrstats.results.prediction import Inferred, check_alpha, from_draws
 from mrstats.results.remarks import posterior_doubts
 from mrstats.results.running.predictive import predictive_tables
+from mrstats.storage.records import Fields, Loading, numbers, referred, typed
 
 LARGEST_TABLE = 5_000_000  # draws x rows of a prediction, at one time
 
@@ -85,7 +86,7 @@ def _unidentified(problem: Problem) -> list[str]:
     return found
 
 
-class Posterior(Reporting):
+class Posterior(Reporting, kind="posterior"):
     """Draws from the posterior distribution of a model's parameters.
 
     In every table, ``estimate`` is the posterior mean, ``se`` the posterior SD, and the interval is equal-tailed, each
@@ -105,6 +106,44 @@ class Posterior(Reporting):
         self._draws = draws
         self._diagnostics = diagnostics
         self._doubts, self._unidentified = doubts, unidentified
+
+    def _write_record(self) -> Fields:
+        draws = self._draws
+        return {
+            "model": self.model,
+            "thetas": draws.thetas,
+            "hyperparameters": draws.hyperparameters,
+            "hyperparameter_names": draws.hyperparameter_names,
+            "sampler_statistics": draws.statistics,
+            "priors": draws.priors,
+            "tune": draws.tune,
+            "target_accept": draws.target_accept,
+            "seed": draws.seed,
+            "diagnostics": self._diagnostics,
+            "doubts": self._doubts,
+            "unidentified": self._unidentified,
+        }
+
+    @classmethod
+    def _read_record(cls, fields: Fields, loading: Loading) -> Self:
+        problem = referred(fields, "model").problem
+        size = problem.coefficients.size
+        names = typed(fields, "hyperparameter_names", list)
+        statistics = typed(fields, "sampler_statistics", dict)
+        thetas = numbers(fields, "thetas", None, None, size)
+        shape = thetas.shape[:2]
+        draws = Draws(
+            thetas=thetas,
+            hyperparameters=numbers(fields, "hyperparameters", *shape, len(names), finite=False),
+            hyperparameter_names=names,
+            statistics={name: numbers(statistics, name, *shape, finite=False, dtype=None) for name in statistics},
+            priors=typed(fields, "priors", list),
+            tune=typed(fields, "tune", int),
+            target_accept=typed(fields, "target_accept", float),
+            seed=typed(fields, "seed", int),
+        )
+        diagnostics = numbers(fields, "diagnostics", size + len(names), len(DIAGNOSTICS), finite=False)
+        return cls(problem, draws, diagnostics, typed(fields, "doubts", list), typed(fields, "unidentified", list))
 
     @cached_property
     def _identified(self) -> Identified:

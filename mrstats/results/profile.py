@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 import pandas as pd
@@ -18,12 +18,13 @@ from mrstats.results.display.notes import fit_notes
 from mrstats.results.display.summary import Summary, Table, facts, number
 from mrstats.results.inference.boundary import profile_limits, smoothing_allowance
 from mrstats.results.prediction import Inferred
+from mrstats.storage.records import Fields, Loading, referred
 
 if TYPE_CHECKING:
     from mrstats.results.fitted import Results
 
 
-class Profile(Reporting):
+class Profile(Reporting, kind="profile"):
     """The estimates and errors of a fit, with intervals from the profile likelihood.
 
     An interval holds the values that a likelihood-ratio test would not reject. Estimates on a boundary have one too,
@@ -42,6 +43,13 @@ class Profile(Reporting):
         self.problem = results.problem
         self.model = results.model
         self._findings = findings_of(results)
+
+    def _write_record(self) -> Fields:
+        return {"fit": self.results}
+
+    @classmethod
+    def _read_record(cls, fields: Fields, loading: Loading) -> Self:
+        return cls(referred(fields, "fit"))
 
     def _infer(self, quantity: Quantity, alpha: float, simultaneous: bool) -> Inferred:
         return self._findings.infer(quantity, alpha, simultaneous)

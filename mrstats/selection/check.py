@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
@@ -24,12 +24,13 @@ from mrstats.results.display.notes import cell_names
 from mrstats.results.display.summary import Summary, Table, facts
 from mrstats.results.findings import Findings
 from mrstats.results.fitted import Results
-from mrstats.results.saving import Saveable
 from mrstats.selection.checking.expected import HistoryTable
 from mrstats.selection.checking.pooled import PooledTest, pooled_test
 from mrstats.selection.checking.releases import ArrayTable
 from mrstats.selection.checking.setting import Counts, Setting
 from mrstats.selection.gof import LEVEL, advice_on
+from mrstats.storage.records import Fields, Loading, referred, typed
+from mrstats.storage.saveable import Saveable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -125,7 +126,7 @@ class _Replicate:
         return simulated, _deviance(self._counts(real, rng)) if self.observed is None else self.observed
 
 
-class FitCheck(Saveable):
+class FitCheck(Saveable, kind="fit_check"):
     """Observed and expected counts under a fitted model, as `mrstats.check_fit` returns them.
 
     Expected counts are exact where the likelihood gives the probability of each history, and otherwise come from data
@@ -140,6 +141,15 @@ class FitCheck(Saveable):
         self.results, self._seeds = results, spawn_seeds(seed, 2)
         self._source = Setting(results.problem, findings_of(results).theta, groups)
         self._n_sets = int(np.clip(SIMULATED_ANIMALS // results.problem.histories.n_animals, 5, 400))
+
+    def _write_record(self) -> Fields:
+        first = self._seeds[0]
+        return {"fit": self.results, "by": self._source.groups, "entropy": first.entropy, "key": first.spawn_key[:-1]}
+
+    @classmethod
+    def _read_record(cls, fields: Fields, loading: Loading) -> Self:
+        seed = np.random.SeedSequence(fields["entropy"], spawn_key=fields["key"])
+        return cls(referred(fields, "fit"), typed(fields, "by", list), seed)
 
     @cached_property
     def _history_table(self) -> HistoryTable:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -21,7 +21,8 @@ from mrstats.selection.averaging.ranking import Criterion
 from mrstats.selection.averaging.rows import Solution
 from mrstats.selection.comparing.reading import COMPOUNDED, Reading, laid_out_for
 from mrstats.selection.searching.ledger import is_regular
-from mrstats.selection.selection import Selection, with_variables_of
+from mrstats.selection.selection import Selection, read_criterion, with_variables_of, write_criterion
+from mrstats.storage.records import Fields, Loading, typed
 
 # What to say of two fits whose identities differ, by the difference.
 REFUSALS = {
@@ -114,7 +115,7 @@ def compare(
     return found
 
 
-class Comparison(Selection):
+class Comparison(Selection, kind="comparison"):
     """The fits that `mrstats.compare` ranked: a `Selection`."""
 
     def __init__(self, fits: list[Results], names: list[str] | None, criterion: Criterion) -> None:
@@ -125,6 +126,19 @@ class Comparison(Selection):
         choices = np.array([[known.index(f.get(name)) for name, known in formulas.items()] for f in own])
         llf, edf, sound = (np.array([getattr(fit, name) for fit in fits]) for name in ("llf", "edf", "converged"))
         super().__init__(formulas, choices, (llf, edf, sound), criterion, fits[0].nobs)
+
+    def _write_record(self) -> Fields:
+        return {"fits": list(self._fits), "names": self._names} | write_criterion(self)
+
+    @classmethod
+    def _read_record(cls, fields: Fields, loading: Loading) -> Self:
+        fits = typed(fields, "fits", list)
+        names = fields["names"]
+        if not all(isinstance(fit, Results) for fit in fits) or (names is not None and len(names) != len(fits)):
+            raise ValueError("its fits are not fits, or do not match their names")
+        comparison = cls(fits, names, read_criterion(fields))
+        loading.notes.extend(comparison._doubts)
+        return comparison
 
     @cached_property
     def table(self) -> pd.DataFrame:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -20,8 +20,9 @@ from mrstats.problem.fieldwork.pairs import check_for_pairs
 from mrstats.problem.fieldwork.records import Records
 from mrstats.results.base import Reporting
 from mrstats.results.display.summary import Summary, Table, number
-from mrstats.results.saving import Saveable
 from mrstats.selection.checking.contingency import SIGNED, TESTS, component, fates, tables
+from mrstats.storage.records import Fields, Loading, typed
+from mrstats.storage.saveable import Saveable
 
 ALL = "all"
 COLUMNS = ("test", "time", "statistic", "df", "pvalue", "z", "z_pvalue", "method")
@@ -119,7 +120,7 @@ def _summed(parts: pd.DataFrame) -> pd.DataFrame:
     return _with_pvalues(table.astype({"df": int}).rename_axis("test").reset_index())
 
 
-class GoodnessOfFit(Saveable):
+class GoodnessOfFit(Saveable, kind="goodness_of_fit"):
     """Tests 3.SR, 3.SM, 2.CT and 2.CL, as `mrstats.gof` returns them.
 
     Attributes
@@ -155,6 +156,14 @@ class GoodnessOfFit(Saveable):
             self.table = table[[*self._groups, *self.total.columns]]
         statistic, df = self.total.iloc[-1][["statistic", "df"]]
         self.c_hat = float(statistic / df) if df else np.nan
+
+    def _write_record(self) -> Fields:
+        parts, groups = self._source
+        return {"tests": parts[["group", "test", "time", "statistic", "df", "sign", "method"]], "groups": groups}
+
+    @classmethod
+    def _read_record(cls, fields: Fields, loading: Loading) -> Self:
+        return cls(typed(fields, "tests", pd.DataFrame), typed(fields, "groups", pd.DataFrame))
 
     @property
     def diagnosis(self) -> str:

@@ -11,7 +11,7 @@ from collections.abc import Mapping
 from contextlib import ExitStack, closing
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -33,9 +33,11 @@ from mrstats.selection.averaging.rows import Solution
 from mrstats.selection.candidates import right_hand_sides
 from mrstats.selection.searching.checkpoint import Checkpoint
 from mrstats.selection.searching.ledger import Fitter, Ledger
+from mrstats.selection.searching.record import read_choices, read_ledger, read_space, write_ledger
 from mrstats.selection.searching.space import Choice, ModelSpace
 from mrstats.selection.searching.strategies import Strategy
-from mrstats.selection.selection import Selection, with_variables_of
+from mrstats.selection.selection import Selection, read_criterion, with_variables_of, write_criterion
+from mrstats.storage.records import Fields, Loading, typed
 
 
 def search(
@@ -151,7 +153,7 @@ def _run(
     return found
 
 
-class Search(Selection):
+class Search(Selection, kind="search"):
     """The models that `mrstats.search` fitted: a `Selection` that keeps only a table row and coefficients for each.
 
     Attributes
@@ -169,6 +171,22 @@ class Search(Selection):
         self._screened = np.array(screening, np.int32).reshape(-1, len(space.names))
         formulas = {name: side.formulas for name, side in zip(space.names, space.sides, strict=True)}
         super().__init__(formulas, self._chosen, ledger.columns(chosen), criterion, space.base.nobs)
+
+    def _write_record(self) -> Fields:
+        rows = {"ranked": self._chosen, "screened": self._screened}
+        return write_ledger(self._ledger, self._strategy) | rows | write_criterion(self)
+
+    @classmethod
+    def _read_record(cls, fields: Fields, loading: Loading) -> Self:
+        space = read_space(fields, loading)
+        criterion = read_criterion(fields)
+        ledger = read_ledger(fields, space, criterion.c_hat)
+        strategy = Strategy(typed(fields, "strategy", str), fields["min_weight"], fields["max_delta"])
+        ranked = read_choices(fields, "ranked", space)
+        screened = read_choices(fields, "screened", space)
+        found = cls(ledger, strategy, criterion, ranked, screened)
+        loading.notes.extend([*space.base.legacy.notes, *found._outdated()])
+        return found
 
     @cached_property
     def screening(self) -> pd.DataFrame:

@@ -32,6 +32,7 @@ from mrstats.selection.averaging.edges import CONFIDENCE_SET, MOST_MODELS, lacks
 from mrstats.selection.averaging.ranking import Criterion
 from mrstats.selection.averaging.rows import CountRows, ParameterRows, Rows, Solution
 from mrstats.selection.comparing.reading import Reading
+from mrstats.storage.records import Fields, typed
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -395,6 +396,17 @@ class Selection(Presentable):
 
     def _repr_html_(self) -> str:
         return self.summary().as_html()
+
+
+def write_criterion(selection: Selection) -> Fields:
+    """Return the fields of a record that say how its models are ranked."""
+    return {"criterion": selection.criterion, "c_hat": selection.c_hat}
+
+
+def read_criterion(fields: Fields) -> Criterion:
+    """Undo `write_criterion`."""
+    name = typed(fields, "criterion", str)
+    return Criterion.of(name, typed(fields, "c_hat", float) if name.startswith("q") else None)
 
 
 def with_variables_of(problem: Problem, variables: Mapping[str, Sequence[str]]) -> Problem:

@@ -12,7 +12,7 @@ from scipy.special import expit, logit
 
 import mrstats as mr
 from mrstats.design.formulas.formula import parse
-from mrstats.export.screening import Screen
+from mrstats.design.formulas.screening import Screen
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 both_engines = pytest.mark.parametrize("engine", ["patsy", "formulaic"])

@@ -10,7 +10,8 @@ import pytest
 from saved_results import FILES, RESULTS, plain_readings
 
 import mrstats as mr
-from mrstats.export import files
+from mrstats.storage import files
+from mrstats.storage.records import KINDS
 
 SAVED = sorted(FILES.glob("v*/*.mrs"))
 
@@ -99,7 +100,7 @@ def test_the_manual_describes_every_record_and_field():
     for path in FILES.glob(f"v{files.FORMAT_VERSION}/*.mrs"):
         with zipfile.ZipFile(path) as archive:
             fields |= {record["kind"]: set(record) for record in json.loads(archive.read("manifest.json"))["records"]}
-    assert fields.keys() == {kind.name for kind in files.KINDS}
+    assert fields.keys() == {kind.name for kind in KINDS}
     rows = page.split("### Records")[1].splitlines()
     for kind, own in fields.items():
         (row,) = (row for row in rows if row.startswith("|") and f"`{kind}`" in row.split("|")[1])

@@ -23,11 +23,11 @@ from mrstats.estimate.fitting.information import Information
 from mrstats.estimate.fitting.optimise import Optimum
 from mrstats.estimate.sampling.chains import Draws
 from mrstats.estimate.smoothing.crossval import Scores
-from mrstats.export.files import KINDS
 from mrstats.models.wrappers.latent.covariate import Covariate
-from mrstats.results.boosted import Record
-from mrstats.results.saving import Saveable
+from mrstats.results.records.boosting import Record
 from mrstats.selection.searching.ledger import Outcome
+from mrstats.storage.records import KINDS
+from mrstats.storage.saveable import Saveable
 
 pytestmark = pytest.mark.filterwarnings("ignore::mrstats.IdentifiabilityWarning")
 

@@ -14,7 +14,7 @@ import mrstats as mr
 from mrstats.common import limits
 from mrstats.design.formulas import expression, fixed
 from mrstats.design.formulas.formula import quote_backticks
-from mrstats.export.screening import Screen
+from mrstats.design.formulas.screening import Screen
 
 CODE = [
     "I(__import__('os').getcwd() * weight)",

@@ -18,7 +18,8 @@ if TYPE_CHECKING:
 
     from mrstats.design.design import Design
     from mrstats.problem.problem import Problem
-    from mrstats.results.boosted import Boosted, Menu, Record
+    from mrstats.results.boosted import Boosted
+    from mrstats.results.records.boosting import Menu, Record
 
 NAMED = 7  # the lines that get a colour and a place in the legend
 AVERAGED = 100  # the most cells that a partial effect is averaged over

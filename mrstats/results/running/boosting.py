@@ -23,7 +23,8 @@ from mrstats.estimate.fitting.fit import ImpossibleStartError
 from mrstats.estimate.parallel import check_count, one_blas_thread, spawn_seeds
 from mrstats.problem.problem import Problem
 from mrstats.problem.solving import impossible
-from mrstats.results.boosted import Boosted, Menu, Record
+from mrstats.results.boosted import Boosted
+from mrstats.results.records.boosting import Menu, Record
 
 METHODS = ("em", "mc")
 DEFAULT_NU = 0.25

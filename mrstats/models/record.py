@@ -9,7 +9,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -23,15 +23,18 @@ from mrstats.design.calendar.occasion_table import as_table
 from mrstats.design.design import Design
 from mrstats.design.formulas.formula import names_in, parse, statements
 from mrstats.design.formulas.scope import engine_names
-from mrstats.export.archive import Packer
-from mrstats.export.options import encode_option, public_classes, public_name
-from mrstats.export.records import Fields, Kind, Loading, Outside, numbers, typed
-from mrstats.export.screening import Screen, untrusted
-from mrstats.export.values import Encoder, UnsaveableError
-from mrstats.models.base import Model
+from mrstats.design.formulas.screening import Screen, untrusted
 from mrstats.models.closed.past import PARTITION
 from mrstats.problem.abilities import HasLatentCovariate
 from mrstats.problem.problem import Problem
+from mrstats.storage.archive import Packer
+from mrstats.storage.checks import changed, check_llf
+from mrstats.storage.options import encode_option, public_classes, public_name
+from mrstats.storage.records import Fields, Loading, Outside, numbers, typed
+from mrstats.storage.values import Encoder, UnsaveableError
+
+if TYPE_CHECKING:
+    from mrstats.models.base import Model
 
 # The design variables that hold numbers in every model, and those that do if the occasions' labels do.
 NUMERIC_VARIABLES = (
@@ -50,8 +53,6 @@ NUMERIC_VARIABLES = (
 )
 LABELLED_VARIABLES = ("time", "cohort")
 TEXT_VARIABLES = ("state", "to_state", "history", PARTITION)  # which no saved constant may pass for a number
-# Of a log-likelihood, where coefficients are on the user's scale: a covariate near 1e9 leaves them few digits.
-USER_SCALE_ROUNDING = 1e-4
 
 
 def _is_plain(value: Any) -> bool:
@@ -85,7 +86,8 @@ def _data(model: Model) -> Any:
     return snapshot(model.dataset) if "dataset" in vars(model) else model.problem.dataset
 
 
-def _write_model(owner: Model) -> Fields:
+def write_model(owner: Model) -> Fields:
+    """Return the record of a model."""
     model = owner.problem
     name, probe = public_name(owner), _probe(model)
     if name is None:
@@ -121,9 +123,10 @@ def _probe(model: Problem) -> Array:
     return start + step
 
 
-def _read_model(fields: Fields, loading: Loading) -> Model:
+def read_model(base: type[Model], fields: Fields, loading: Loading) -> Model:
+    """Build the model of a record, which must name a public subclass of `base`."""
     kind = public_classes()[fields["class"]]
-    if not issubclass(kind, Model):
+    if not issubclass(kind, base):
         raise ValueError(f"{fields['class']} is not a model")
     formulas, options = typed(fields, "formulas", dict), typed(fields, "options", dict)
     if typed(fields, "legacy", bool):
@@ -145,10 +148,12 @@ def _read_model(fields: Fields, loading: Loading) -> Model:
     model = in_coordinates(model, fields["coordinates"])
     if model.coefficients.penalty_labels != fields["smoothing_labels"]:
         raise changed("its smooth terms differ")
-    verify(model, numbers(fields, "probe", model.coefficients.size), typed(fields, "probe_llf", float))
+    probe = numbers(fields, "probe", model.coefficients.size)
+    saved_llf = typed(fields, "probe_llf", float)
+    check_llf(model.likelihood.objective(probe)[0], saved_llf)
     loading.notes.extend(model.legacy.notes)
     found = model.as_model()
-    assert isinstance(found, Model)
+    assert isinstance(found, base)
     return found
 
 
@@ -225,25 +230,3 @@ def _design(design: Design, saved: Fields) -> Design:
     other = copy.copy(design)
     other.basis = replace(design.basis, kept=kept, transform=transform)
     return other.on(design.cells)
-
-
-def verify(model: Problem, theta: Array, llf: float) -> None:
-    """Refuse a model that does not give the saved log-likelihood at `theta`."""
-    check_llf(model.likelihood.objective(theta)[0], llf)
-
-
-def check_llf(found: float, saved: float, rounding: float = 1e-7) -> None:
-    """Refuse a log-likelihood that differs from the saved one by more than rounding could explain."""
-    if not np.isclose(found, saved, rtol=1e-9, atol=rounding, equal_nan=True):
-        raise changed(f"its log-likelihood is {found:.10g} where {saved:.10g} was saved")
-
-
-def changed(how: str) -> DataError:
-    """Return the error for a model that is not the one that was saved."""
-    return DataError(
-        f"The model that the saved data and formulas give is not the one that was fitted: {how}. A function in a "
-        "formula, or the data, must have changed since the fit. Restore it, or fit the model again."
-    )
-
-
-KINDS = [Kind("model", Model, _write_model, _read_model)]

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from mrstats.export.screening import NUMPY_FUNCTIONS
+from mrstats.design.formulas.screening import NUMPY_FUNCTIONS
 
 
 @cache

@@ -16,7 +16,7 @@ from mrstats.data.histories import stated_search
 from mrstats.data.origin import Origin, Source
 from mrstats.data.readers.misread import misreadings
 from mrstats.data.readers.tables.measurements import changes_within
-from mrstats.export.records import Fields, Kind, Loading, typed
+from mrstats.storage.records import Fields, Kind, Loading, register, typed
 
 _MISREAD = "These data were read by an earlier release, and are kept as it read them."
 
@@ -116,8 +116,6 @@ def _read_array(kind: type[ReleaseArray], fields: Fields, _: Loading) -> Release
     return array
 
 
-KINDS = [
-    Kind("histories", CaptureHistories, _write_histories, _read_histories),
-    Kind("marray", MArray, _write_array, partial(_read_array, MArray)),
-    Kind("darray", DArray, _write_array, partial(_read_array, DArray)),
-]
+register(Kind("histories", CaptureHistories, _write_histories, _read_histories))
+register(Kind("marray", MArray, _write_array, partial(_read_array, MArray)))
+register(Kind("darray", DArray, _write_array, partial(_read_array, DArray)))

@@ -15,18 +15,16 @@ from mrstats.common.version import __version__
 from mrstats.data.writers.whole import write_whole
 from mrstats.design.formulas.scope import caller_namespace
 from mrstats.estimate.parallel import one_blas_thread
-from mrstats.export import boosted, data, fits, models, planning, posterior, selection
-from mrstats.export.archive import Unpacker, not_ours
-from mrstats.export.migrations import MIGRATIONS
-from mrstats.export.records import Fields, Loading, Writer, read_records
+from mrstats.storage.archive import Unpacker, not_ours
+from mrstats.storage.migrations import MIGRATIONS
+from mrstats.storage.records import Fields, Loading, Writer, read_records
 
 FORMAT_VERSION = 2
-KINDS = [kind for module in (data, models, fits, selection, boosted, posterior, planning) for kind in module.KINDS]
 
 
 def save(result: Any, path: str | os.PathLike[str] | IO[bytes]) -> None:
     """Write a result, having checked that the file loads."""
-    writer = Writer(KINDS)
+    writer = Writer()
     with one_blas_thread():
         writer.add(result)
     manifest = {"format": "mrstats", "format_version": FORMAT_VERSION, "written_by": __version__}
@@ -96,7 +94,7 @@ def _read(stream: IO[bytes], loading: Loading, outside: list[Any] | None = None)
         records = _current_records(unpacker.manifest())
         with one_blas_thread(), warnings.catch_warnings():
             warnings.simplefilter("ignore")  # the user saw them when the result was made
-            return read_records(records, KINDS, unpacker, loading, outside)
+            return read_records(records, unpacker, loading, outside)
     except (DataError, ImportError, MemoryError):
         raise
     except FormulaError as error:

@@ -3,16 +3,16 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from mrstats.common.typing import Array
-from mrstats.export.archive import Packer, Unpacker
-from mrstats.export.options import decode_option, encode_option
-from mrstats.export.values import Decoder, Encoder, UnsaveableError
+from mrstats.storage.archive import Packer, Unpacker
+from mrstats.storage.options import decode_option, encode_option
+from mrstats.storage.values import Decoder, Encoder, UnsaveableError
 
 Fields: TypeAlias = dict[str, Any]
 
@@ -24,6 +24,15 @@ class Kind(NamedTuple):
     holds: type
     write: Callable[[Any], Fields]
     read: Callable[[Fields, Loading], Any]
+    claims: Callable[[Fields], bool] = lambda _: True  # whether a record is its own, if an earlier kind has its name
+
+
+KINDS: list[Kind] = []
+
+
+def register(kind: Kind) -> None:
+    """Add a kind of record. The module of its class does this when it is imported."""
+    KINDS.append(kind)
 
 
 @dataclass(frozen=True)
@@ -45,9 +54,10 @@ class Outside:
 class Writer:
     """Collects the records of a result, keeping equal ones once."""
 
-    def __init__(self, kinds: Iterable[Kind]) -> None:
-        self.kinds = {kind.holds: kind for kind in kinds}
-        self.packer, self.records = Packer(), list[Fields]()
+    def __init__(self) -> None:
+        self.kinds = {kind.holds: kind for kind in KINDS}
+        self.packer = Packer()
+        self.records: list[Fields] = []
         self.outside: list[Any] = []
         self._encode = Encoder(self.packer, self._other)
         self._by_identity: dict[int, tuple[Any, int]] = {}
@@ -76,11 +86,9 @@ class Writer:
         return {"type": "record", "number": self.add(value)}
 
 
-def read_records(
-    records: list[Fields], kinds: Iterable[Kind], unpacker: Unpacker, loading: Loading, outside: list[Any] | None
-) -> Any:
+def read_records(records: list[Fields], unpacker: Unpacker, loading: Loading, outside: list[Any] | None) -> Any:
     """Build each record in turn, and return the last. `outside` is the writer's, when a save checks its own file."""
-    by_name, built = {kind.name: kind for kind in kinds}, list[Any]()
+    built: list[object] = []
 
     def other(name: str, fields: Fields) -> Any:
         if name == "record":
@@ -91,8 +99,23 @@ def read_records(
 
     decode = Decoder(unpacker, other)
     for record in records:
-        built.append(by_name[record["kind"]].read({key: decode(item) for key, item in record.items()}, loading))
+        kinds = _kinds_named(record["kind"])
+        fields = {key: decode(item) for key, item in record.items()}
+        kind = next(kind for kind in reversed(kinds) if kind.claims(fields))
+        built.append(kind.read(fields, loading))
     return built[-1]
+
+
+def _kinds_named(name: str) -> list[Kind]:
+    kinds = [kind for kind in KINDS if kind.name == name]
+    if not kinds:
+        raise KeyError(name)
+    return kinds
+
+
+def referred(fields: Fields, name: str) -> Any:
+    """Return a field that must hold an earlier record, of the kind with the same name, such as "model" or "fit"."""
+    return typed(fields, name, _kinds_named(name)[0].holds)
 
 
 def typed(fields: Fields, name: str, kind: type) -> Any:

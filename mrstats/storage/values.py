@@ -15,7 +15,7 @@ import pandas as pd
 
 from mrstats.common.errors import warn
 from mrstats.common.typing import Array
-from mrstats.export.archive import KINDS, Packer, Unpacker
+from mrstats.storage.archive import KINDS, Packer, Unpacker
 
 _ZONE = r"UTC([+-]\d\d:\d\d)?|[A-Z][\w+-]*(/[A-Z][\w+-]*){0,2}"
 # The pandas dtypes that are kept. A column of any other is saved as objects.

@@ -1,14 +1,48 @@
-"""The record of a boosted fit. Its coefficients are on the user's scale, and are matched by name."""
+"""What a run of boosting found, in memory and in a file. Its coefficients are on the user's scale, matched by name."""
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from mrstats.common.typing import Array
 from mrstats.design.terms.trees import Forest
 from mrstats.estimate.boosting.booster import Path
 from mrstats.estimate.boosting.validation import Validation
-from mrstats.export.models import USER_SCALE_ROUNDING, check_llf
-from mrstats.export.records import Fields, Kind, Loading, numbers, typed
-from mrstats.models.base import Model
-from mrstats.results.boosted import Boosted, Menu, Record
+from mrstats.problem.problem import Problem
+from mrstats.storage.records import Fields, numbers, typed
+
+
+class Menu(NamedTuple):
+    """What boosting could choose from for one parameter."""
+
+    columns: list[str]  # the names of the coefficients
+    learners: list[str]
+    terms: list[str]  # that of each learner
+    factors: dict[str, list[tuple[str, ...]]]  # what each term, or each term of a group, multiplies
+    empty: list[str]  # terms that gave no learner
+
+
+@dataclass
+class Record:
+    """All that a run of boosting found, as plain values and arrays."""
+
+    method: str
+    draws: int | None  # None where the exact gradient was used
+    nu: Array
+    menus: dict[str, Menu]
+    path: Path
+    validation: Validation | None
+
+    @property
+    def unsettled_note(self) -> str | None:
+        """A warning, if validation ended before the risk stopped falling."""
+        if self.validation is None or self.validation.settled:
+            return None
+        return (
+            f"The validated risk was still falling after {self.validation.iterations[-1]:,} iterations, where "
+            "validation ends, so the estimates are shrunk too far. Try a larger nu or df."
+        )
 
 
 def _write_menu(menu: Menu) -> Fields:
@@ -64,15 +98,10 @@ def _read_validation(fields: Fields, n_parameters: int) -> Validation:
     )
 
 
-def _llf(boosted: Boosted) -> float:
-    return boosted.model.problem.likelihood.objective(boosted._theta)[0]
-
-
-def _write(boosted: Boosted) -> Fields:
-    record, path = boosted._record, boosted._record.path
+def write_run(record: Record) -> Fields:
+    """Return the fields of a run."""
+    path = record.path
     return {
-        "model": boosted._source.as_model(),
-        "mstop": boosted.mstop,
         "method": record.method,
         "draws": record.draws,
         "nu": record.nu,
@@ -85,12 +114,12 @@ def _write(boosted: Boosted) -> Fields:
     }
 
 
-def _read(fields: Fields, _: Loading) -> Boosted:
-    model, mstop = typed(fields, "model", Model).problem, typed(fields, "mstop", int)
+def read_run(fields: Fields, problem: Problem) -> Record:
+    """Return the run that some fields describe, which must be of `problem`."""
     menus = {name: _read_menu(menu) for name, menu in fields["learners"].items()}
     for name, menu in menus.items():  # debias() writes these into a formula, so they must be the model's own
         codes = {code for terms in menu.factors.values() for term in terms for code in term}
-        if not codes.issubset(model.designs[name].formula.factors):
+        if not codes.issubset(problem.designs[name].formula.factors):
             raise ValueError(f"the learners of {name} are not those of its formula")
     params = numbers(fields, "params", None, sum(len(menu.columns) for menu in menus.values()))
     path = Path(
@@ -99,7 +128,7 @@ def _read(fields: Fields, _: Loading) -> Boosted:
         chosen=numbers(fields, "chosen", len(params) - 1, None, len(menus), dtype=None),
         forests={name: {term: _read_forest(f) for term, f in own.items()} for name, own in fields["forests"].items()},
     )
-    record = Record(
+    return Record(
         method=typed(fields, "method", str),
         draws=None if fields["draws"] is None else typed(fields, "draws", int),
         nu=numbers(fields, "nu", len(menus)),
@@ -107,9 +136,3 @@ def _read(fields: Fields, _: Loading) -> Boosted:
         path=path,
         validation=None if fields["validation"] is None else _read_validation(fields["validation"], len(menus)),
     )
-    boosted = Boosted(model, record, mstop)
-    check_llf(_llf(boosted), boosted.llf, USER_SCALE_ROUNDING)
-    return boosted
-
-
-KINDS = [Kind("boosted", Boosted, _write, _read)]

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
-from mrstats.export.records import Fields
+from mrstats.storage.records import Fields
 
 # The fields that each kind of record gained in version 2, with the values that they have in a file of version 1.
 ADDED_IN_2: dict[str, Fields] = {
