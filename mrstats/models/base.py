@@ -44,6 +44,7 @@ from mrstats.problem.fieldwork.arrays import ArrayHistories
 from mrstats.problem.fieldwork.pairs import check_for_pairs
 from mrstats.problem.problem import Problem
 from mrstats.problem.quantities import Exog
+from mrstats.problem.screen import screen_family
 from mrstats.problem.setup import Calendar, Dataset, Setup, first_part
 from mrstats.problem.solving import Request, estimate, impossible, refuse_boost_only
 from mrstats.problem.specification import Specification
@@ -131,12 +132,15 @@ class Model(LikelihoodModel):
         if isinstance(data, str) and "~" in data:
             raise FormulaError(f"The formula comes first: {kind.__name__}.from_formula({data!r}, data).")
         dataset = snapshot(as_data(data))
-        family = _wrapped_family(kind, Setup(kind.__name__, dataset, formula, recorded, legacy), options)
+        namespace = eval_env if isinstance(eval_env, Mapping) else caller_namespace()
+        setup = Setup(kind.__name__, dataset, formula, recorded, legacy)
+        family = _wrapped_family(kind, setup, options)
+        screen_family(family, setup, namespace)
         check_for_pairs(dataset, family.needs_deaths, legacy, has_fixed=bool(fixed))
         histories = family.read(dataset)
         left_out = first_part(dataset).left_out
         spec = Specification(family.parameters, family.variables, histories, family.occasions, engine, legacy, left_out)
-        spec.read(formula, links, fixed, eval_env if isinstance(eval_env, Mapping) else caller_namespace())
+        spec.read(formula, links, fixed, namespace)
         for variable, where in family.always_uses.items():
             spec.use([variable], where=where)
         self.problem: Problem = Problem.of(kind, recorded, family, dataset, family.lay_out(histories, spec))

@@ -20,7 +20,7 @@ from mrstats.design.cells import Cells
 from mrstats.estimate.likelihood import Likelihood
 from mrstats.models.base import Model
 from mrstats.models.parts.marked import PHI, interval_cells, marked_units, per_unit_of_time
-from mrstats.models.parts.marking import MARKING_VARIABLES, with_marking_variables
+from mrstats.models.parts.marking import MARKING_HOLDS, MARKING_VARIABLES, with_marking_variables
 from mrstats.problem.counting.variants import Outcomes
 from mrstats.problem.effects import Event, draw_animals, probability, values_at
 from mrstats.problem.family import STANDARD_VARIABLES, Family
@@ -162,6 +162,7 @@ class Fates(Family[FateLayout]):
     """A trial of survival for each interval in which an animal was followed. When that was is not modelled."""
 
     variables = (*STANDARD_VARIABLES, *MARKING_VARIABLES)
+    variables_hold = MARKING_HOLDS
     needs_deaths = True
     later_codes = "1"
 

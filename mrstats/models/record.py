@@ -7,7 +7,7 @@ those coordinates over, so it does not matter which it would have chosen itself,
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -17,16 +17,15 @@ import pandas as pd
 from mrstats.common.errors import DataError
 from mrstats.common.legacy import OPTION as LEGACY_OPTION
 from mrstats.common.typing import Array
-from mrstats.data import CaptureHistories
 from mrstats.data.snapshot import snapshot
-from mrstats.design.calendar.occasion_table import as_table
 from mrstats.design.design import Design
 from mrstats.design.formulas.formula import names_in, parse, statements
+from mrstats.design.formulas.gate import screened_by
 from mrstats.design.formulas.scope import engine_names
-from mrstats.design.formulas.screening import Screen, untrusted
-from mrstats.models.closed.past import PARTITION
+from mrstats.design.formulas.screening import untrusted
 from mrstats.problem.abilities import HasLatentCovariate
 from mrstats.problem.problem import Problem
+from mrstats.problem.screen import screen_for
 from mrstats.storage.archive import Packer
 from mrstats.storage.checks import changed, check_llf
 from mrstats.storage.options import encode_option, public_classes, public_name
@@ -36,23 +35,7 @@ from mrstats.storage.values import Encoder, UnsaveableError
 if TYPE_CHECKING:
     from mrstats.models.base import Model
 
-# The design variables that hold numbers in every model, and those that do if the occasions' labels do.
-NUMERIC_VARIABLES = (
-    "Time",
-    "Age",
-    "Cohort",
-    "age",
-    "prev",
-    "new",
-    "primary",
-    "secondary",
-    "b",
-    "count",
-    "since",
-    *(f"prev{i}" for i in range(2, 100)),
-)
-LABELLED_VARIABLES = ("time", "cohort")
-TEXT_VARIABLES = ("state", "to_state", "history", PARTITION)  # which no saved constant may pass for a number
+SAME_BINS = 1e-12  # bounds that differ by this share of their size differ only by rounding
 
 
 def _is_plain(value: Any) -> bool:
@@ -132,41 +115,49 @@ def read_model(base: type[Model], fields: Fields, loading: Loading) -> Model:
     if typed(fields, "legacy", bool):
         options = options | {LEGACY_OPTION: True}
     constants = read_constants(fields, loading)
-    lines = [f"{name} ~ {text}" for name, text in formulas.items()]
-    if any("~" in name for name in formulas) or any(len(statements(line)) != 1 for line in lines):
-        raise ValueError("a formula is not for one parameter")
-    if not loading.trusted:
-        _screen_model(screen_for(fields["data"], options, constants), formulas, options)
-    model = kind(lines, fields["data"], eval_env=constants, **options).problem
-    if (bins := fields["latent_bins"]) is not None and not np.allclose(_bins(model) or 0, bins, 1e-12, 0):
-        latent = {name: replace(process, bins=bins[0], bounds=bins[1:]) for name, process in options["latent"].items()}
-        model = kind(lines, fields["data"], eval_env=constants, **options | {"latent": latent}).problem
-    # A model that came from a search or from boosting keeps the variables of the terms that it left out.
-    variables, discrete = typed(fields, "variables", list), typed(fields, "discrete_variables", list)
-    if set(variables) - model.spec.variables or set(discrete) - model.spec.categorical:
-        model = model.with_variables(variables, discrete)
-    model = in_coordinates(model, fields["coordinates"])
-    if model.coefficients.penalty_labels != fields["smoothing_labels"]:
-        raise changed("its smooth terms differ")
-    probe = numbers(fields, "probe", model.coefficients.size)
-    saved_llf = typed(fields, "probe_llf", float)
-    check_llf(model.likelihood.objective(probe)[0], saved_llf)
-    loading.notes.extend(model.legacy.notes)
-    found = model.as_model()
+    lines = _lines(formulas)
+    with screened_by(None if loading.trusted else screen_for(fields["data"], options, constants)):
+        problem = _rebuilt(lambda own: kind(lines, fields["data"], eval_env=constants, **own), options, fields)
+        _check(problem, fields)
+    loading.notes.extend(problem.legacy.notes)
+    found = problem.as_model()
     assert isinstance(found, base)
     return found
 
 
-def _screen_model(screen: Screen, formulas: Mapping[str, str], options: Mapping[str, Any]) -> None:
-    """Check every string that building the model would evaluate."""
-    for text in formulas.values():
-        screen.formula(text)
-    for rules in (options.get("fixed") or {}).values():
-        for condition in rules if isinstance(rules, Mapping) else ():
-            screen.condition(str(condition))
-    for process in (options.get("latent") or {}).values():
-        for text in getattr(process, "_classes", ()):  # by= becomes a part of the default formulas
-            screen.formula(text)
+def _lines(formulas: Mapping[str, str]) -> list[str]:
+    """Return the formulas as a model takes them, refusing one that would be read as several."""
+    lines = []
+    for name, text in formulas.items():
+        line = f"{name} ~ {text}"
+        if "~" in name or not isinstance(text, str) or len(statements(line)) != 1:
+            raise ValueError("a formula is not for one parameter")
+        lines.append(line)
+    return lines
+
+
+def _rebuilt(build: Callable[[Fields], Model], options: Fields, fields: Fields) -> Problem:
+    """Return the problem that `build` makes from the options, with the saved bins, variables and coordinates."""
+    problem = build(options).problem
+    bins = fields["latent_bins"]
+    if bins is not None and not np.allclose(_bins(problem) or 0, bins, SAME_BINS, 0):
+        latent = {name: replace(process, bins=bins[0], bounds=bins[1:]) for name, process in options["latent"].items()}
+        problem = build(options | {"latent": latent}).problem
+    # A model that came from a search or from boosting keeps the variables of the terms that it left out.
+    variables = typed(fields, "variables", list)
+    discrete = typed(fields, "discrete_variables", list)
+    if set(variables) - problem.spec.variables or set(discrete) - problem.spec.categorical:
+        problem = problem.with_variables(variables, discrete)
+    return in_coordinates(problem, fields["coordinates"])
+
+
+def _check(problem: Problem, fields: Fields) -> None:
+    """Refuse a problem that is not the one that was saved."""
+    if problem.coefficients.penalty_labels != fields["smoothing_labels"]:
+        raise changed("its smooth terms differ")
+    probe = numbers(fields, "probe", problem.coefficients.size)
+    saved_llf = typed(fields, "probe_llf", float)
+    check_llf(problem.likelihood.objective(probe)[0], saved_llf)
 
 
 def read_constants(fields: Fields, loading: Loading) -> dict[str, Any]:
@@ -184,29 +175,6 @@ def read_constants(fields: Fields, loading: Loading) -> dict[str, Any]:
             value = loading.namespace[name] if value.value is None else value.value
         found[name] = value
     return found
-
-
-def screen_for(dataset: Any, options: Mapping[str, Any], constants: Mapping[str, Any]) -> Screen:
-    """Return the screen for a model's formulas, having worked out which of its variables are sure to be numbers."""
-    data = dataset[0] if isinstance(dataset, tuple) else dataset
-    columns: list[tuple[Any, Any]] = list(data.covariates.items())
-    if isinstance(data, CaptureHistories):
-        columns += data.varying.items()
-    calendar = as_table(options.get("occasions"))
-    columns += [(name, column) for name, column in calendar.items() if name != "time"]
-    sources = [calendar["time"]] if "time" in calendar else []
-    # Only a column `time` with a row for each occasion is sure to replace the data's labels, under every rule.
-    if len(calendar) != data.n_occasions or "time" not in pd.DataFrame(options.get("occasions")):
-        sources.append(pd.Series(data.labels or [1]))
-    labelled = list(LABELLED_VARIABLES)
-    has_session = "primaries" in options and not any(name == "session" for name, _ in columns)
-    if has_session and ("session" not in constants or any(source.dtype.kind not in "iuf" for source in sources)):
-        labelled.append("session")
-    variables = [*columns, *((name, labels) for name in labelled for labels in sources)]
-    other = {str(name) for name, values in variables if values.dtype.kind not in "iuf" and values.dtype != bool}
-    numeric = {*(str(name) for name, _ in variables), *NUMERIC_VARIABLES} - other
-    names = {*(str(name) for name, _ in columns), *labelled, *TEXT_VARIABLES}
-    return Screen(options.get("engine", "patsy"), names, numeric, constants, options.get(LEGACY_OPTION, False))
 
 
 def in_coordinates(model: Problem, coordinates: Mapping[str, Fields]) -> Problem:

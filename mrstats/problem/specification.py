@@ -13,6 +13,7 @@ from mrstats.data import CaptureHistories
 from mrstats.design.calendar.occasions import YIELDING_VARIABLES, Occasions
 from mrstats.design.formulas.fixed import Fixed, Rule, condition_code, parse_rules
 from mrstats.design.formulas.formula import Formula, names_in, parameter_named, parse, split_formulas
+from mrstats.design.formulas.gate import admit_condition
 from mrstats.design.formulas.scope import Scope
 from mrstats.design.links import LOGIT, Link
 from mrstats.design.terms.measurements import column_of, numbers_as_text, taken_as_they_are
@@ -122,6 +123,7 @@ class Specification:
         for name, value in self._by_parameter("fixed", fixed, "{'p': {'time == 4': 0}}").items():
             conditions = list(value) if isinstance(value, Mapping) else []
             for condition in conditions:
+                admit_condition(str(condition))  # before it is parsed, so that the screen gives the reason
                 self._refuse_left_out(names_in(condition_code(str(condition))).values, f"the condition '{condition}'")
             self.rules[name] = parse_rules(name, value, self.parameters[name].link, self.available(name))
             for rule in self.rules[name]:

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Collection, Iterable, Mapping
+from dataclasses import InitVar, dataclass
 from functools import lru_cache, partial
 from numbers import Real
-from typing import NamedTuple, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -17,6 +18,7 @@ from mrstats.common.typing import Array
 from mrstats.design.formulas.advice import MOST_LEVELS_SHOWN, R_FUNCTIONS, unknown_variable
 from mrstats.design.formulas.expression import Frame
 from mrstats.design.formulas.formula import names_in
+from mrstats.design.formulas.gate import admit_condition
 from mrstats.design.formulas.pieces import pieces, respelt
 from mrstats.design.formulas.rfunctions import Categorical, bind
 from mrstats.design.formulas.rsyntax import as_python
@@ -30,12 +32,21 @@ Fixed: TypeAlias = float | Mapping[str, float]
 _NAMES = {"np": np, "I": pd.Series, "C": pd.Series, **TRUTH}
 
 
-class Rule(NamedTuple):
-    """Sets the cells that meet a condition, written as in R or for `DataFrame.query`; with none, all of them."""
+@dataclass(frozen=True)
+class Rule:
+    """Sets the cells that meet a condition, written as in R or for `DataFrame.query`; with none, all of them.
+
+    `is_own` says that the package wrote the condition, from quoted values and other rules, so that it needs no screen.
+    """
 
     condition: str | None
     variables: tuple[str, ...]
     value: float
+    is_own: InitVar[bool] = False
+
+    def __post_init__(self, is_own: bool) -> None:
+        if self.condition is not None and not is_own:
+            admit_condition(str(self.condition))
 
     def matches(self, frame: Frame, n: int) -> Array:
         """Return whether each of the `n` rows of `frame` meets the condition."""

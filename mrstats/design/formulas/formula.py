@@ -16,6 +16,7 @@ from mrstats.common.errors import FormulaError, suggest
 from mrstats.common.legacy import Legacy
 from mrstats.design.formulas.advice import formulas_for_name, misreading, unknown_parameter
 from mrstats.design.formulas.algebra import Translation, translate
+from mrstats.design.formulas.gate import admit_formula
 from mrstats.design.formulas.pieces import depth_change, inside, pieces
 
 ENGINES = ("patsy", "formulaic")
@@ -125,22 +126,27 @@ def parse(text: str, engine: str = "patsy", legacy: Legacy | None = None) -> For
 
     With an active `legacy`, a text that is valid as Python is read as that, whatever it would mean in R.
     """
+    admit_formula(text, engine, legacy is not None and legacy.active)
     if engine not in ENGINES:
         raise FormulaError(f"Unknown engine {engine!r}. {suggest(engine, ENGINES)}")
     if legacy is None or not legacy.active:
-        return _parse(text, engine, translate(text, engine))
+        return _parse_as_r(text, engine)
     try:
         old = _parse(text, engine, Translation(text, ()))
         for code in old.factors:
             outer_call(code)  # which refuses what is not Python
     except FormulaError:
-        return parse(text, engine)
+        return _parse_as_r(text, engine)
     with suppress(FormulaError):
-        new = parse(text, engine)
+        new = _parse_as_r(text, engine)
         if new.terms == old.terms:
             return new
     legacy.keeps(misreading(text))
     return old
+
+
+def _parse_as_r(text: str, engine: str) -> Formula:
+    return _parse(text, engine, translate(text, engine))
 
 
 @lru_cache(maxsize=4096)

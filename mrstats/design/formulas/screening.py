@@ -126,6 +126,12 @@ class Screen:
         self.constants = constants
         self._reserved = {*engine_names(engine), *vars(builtins)}
 
+    def reading_as(self, engine: str, legacy: bool) -> Screen:
+        """Return the screen of the same variables and constants, for formulas that are parsed in another way."""
+        if (engine, legacy) == (self.engine, self.legacy):
+            return self
+        return Screen(engine, self.columns, self.numeric, self.constants, legacy)
+
     def formula(self, text: str) -> None:
         """Refuse a right-hand side that is not plain."""
         self._guarded("formula", text, self._formula)

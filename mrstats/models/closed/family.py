@@ -39,6 +39,7 @@ from mrstats.problem.fieldwork.groups import Groups, animals_by
 from mrstats.problem.fieldwork.records import check_codes, never_recaptured
 from mrstats.problem.identity import Subject
 from mrstats.problem.problem import Problem
+from mrstats.problem.screen import Holds
 from mrstats.problem.setup import Dataset, Setup, histories_only
 from mrstats.problem.simulation import like_rows
 from mrstats.problem.specification import Parameter, Specification
@@ -97,6 +98,7 @@ class ClosedPopulation(Family[ClosedLayout]):
             self.past += (PARTITION,)
             self.always_uses = {PARTITION: "the model"}
         self.variables = (*TIME_VARIABLES, *self.past)
+        self.variables_hold = {name: Holds.NUMBERS for name in self.past if name not in ("history", PARTITION)}
 
     def read(self, dataset: Dataset) -> CaptureHistories:
         """Return the histories."""

@@ -79,7 +79,7 @@ class StateCodes(NamedTuple):
         if cells.parameter == "p" and self.unobservable:
             hidden = list(self.unobservable)
             own = [_only(rule, f"state not in {hidden}", ("state",)) if rule.value else rule for rule in given]
-            return [*own, Rule(f"state in {hidden}", ("state",), 0.0)]
+            return [*own, Rule(f"state in {hidden}", ("state",), 0.0, is_own=True)]
         if cells.parameter != "psi":
             return list(given)
         rules, keys = [], ("state", "to_state")
@@ -96,7 +96,7 @@ def _codes_in_use(data: CaptureHistories) -> str:
 
 def _only(rule: Rule, condition: str, variables: tuple[str, ...]) -> Rule:
     both = condition if rule.condition is None else f"({rule.condition}) and {condition}"
-    return Rule(both, tuple(dict.fromkeys(rule.variables + variables)), rule.value)
+    return Rule(both, tuple(dict.fromkeys(rule.variables + variables)), rule.value, is_own=True)
 
 
 def _code(option: str, code: Any) -> str | None:

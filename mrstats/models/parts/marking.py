@@ -11,9 +11,11 @@ from mrstats.common.typing import Array
 from mrstats.data.codes import ZERO
 from mrstats.design.cells import Cells
 from mrstats.design.units import Units, Variable
+from mrstats.problem.screen import Holds
 from mrstats.problem.specification import Parameter, Specification
 
 MARKING_VARIABLES = ("prev", "new")
+MARKING_HOLDS = dict.fromkeys(MARKING_VARIABLES, Holds.NUMBERS)
 NO_YES = np.array([0, 1])
 
 

@@ -53,6 +53,7 @@ from mrstats.problem.fieldwork.losses import Rates
 from mrstats.problem.fieldwork.records import check_codes, never_recaptured
 from mrstats.problem.identity import Subject
 from mrstats.problem.problem import Problem
+from mrstats.problem.screen import Holds
 from mrstats.problem.setup import Calendar, Dataset, Setup, histories_only
 from mrstats.problem.simulation import like_rows
 from mrstats.problem.specification import Parameter, Specification
@@ -63,6 +64,7 @@ from mrstats.results.remarks import Doubts
 
 BY_PRIMARY = (*STANDARD_VARIABLES, "primary", "session")
 VARIABLES = (*BY_PRIMARY, "secondary", "b")
+VARIABLES_HOLD = {"primary": Holds.NUMBERS, "secondary": Holds.NUMBERS, "b": Holds.NUMBERS, "session": Holds.LABELS}
 PHI = Parameter("Survival", ("Phi", "S"), variables=BY_PRIMARY)
 P = Parameter("Capture probability", bears_on_abundance=True)
 MOVEMENT = {
@@ -111,6 +113,7 @@ class Robust(Family[RobustLayout]):
     """Closed secondary occasions within open primary periods."""
 
     variables = VARIABLES
+    variables_hold = VARIABLES_HOLD
     occasions: Periods
     choices: Choices
     kind: str

@@ -17,7 +17,7 @@ from mrstats.estimate.likelihood import Likelihood
 from mrstats.estimate.states import States
 from mrstats.models.parts.lifetimes import survival_states
 from mrstats.models.parts.marked import PHI, P, marked_units
-from mrstats.models.parts.marking import MARKING_VARIABLES, marking_in_use, with_marking_variables
+from mrstats.models.parts.marking import MARKING_HOLDS, MARKING_VARIABLES, marking_in_use, with_marking_variables
 from mrstats.models.survival.layout import SurvivalLayout
 from mrstats.models.survival.simulate import simulate
 from mrstats.models.survival.tally import ArrayLikelihood
@@ -46,6 +46,7 @@ class Survival(Family[SurvivalLayout]):
     """Animals with one live state, given their first capture. Each subclass takes some `codes` or some `arrays`."""
 
     variables = (*STANDARD_VARIABLES, *MARKING_VARIABLES)
+    variables_hold = MARKING_HOLDS
     given = FIRST_CAPTURE
     codes: ClassVar[str]
     arrays: ClassVar[tuple[type, ...]]

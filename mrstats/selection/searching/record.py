@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
+from mrstats.design.formulas.gate import screened_by
 from mrstats.estimate.parallel import one_blas_thread
-from mrstats.models.record import read_constants, screen_for, write_constants
+from mrstats.models.record import read_constants, write_constants
+from mrstats.problem.screen import screen_for
 from mrstats.selection.searching.ledger import Counter, Fitter, Ledger, Outcome, one_of_each, reproduces
 from mrstats.selection.searching.space import Choice, ModelSpace
 from mrstats.selection.searching.strategies import Strategy
@@ -60,11 +62,9 @@ def read_space(fields: Fields, loading: Loading) -> ModelSpace:
     constants = read_constants(fields, loading)
     candidates = typed(fields, "candidates", dict)
     general = typed(fields, "general", dict)
-    if not loading.trusted:
-        screen = screen_for(base.dataset, base.options, base.spec.scope | constants)
-        for text in [*(text for texts in candidates.values() for text in texts), *general.values()]:
-            screen.formula(text)
-    space = ModelSpace(base, candidates, general, constants)
+    known = base.spec.scope | constants
+    with screened_by(None if loading.trusted else screen_for(base.dataset, base.options, known, base.family)):
+        space = ModelSpace(base, candidates, general, constants)
     if space.names != list(candidates):
         raise changed(f"it has the parameters {', '.join(space.names)}")
     return space

@@ -17,8 +17,9 @@ from mrstats.data.readers.tables.columns import as_list
 from mrstats.design.calendar.occasions import Occasions
 from mrstats.design.cells import Cells
 from mrstats.design.formulas.formula import variable_named
+from mrstats.design.formulas.gate import admit_formula
 from mrstats.design.links import POSITIVE, REAL
-from mrstats.models.wrappers.latent.options import Process, Role, Spread, Trinomial, margin_of, roles_of
+from mrstats.models.wrappers.latent.options import Process, Role, Spread, Trinomial, classes_of, margin_of, roles_of
 from mrstats.problem.fieldwork.records import Records, refuse_rows
 
 FIRST = ("mu0", "sigma0")  # the parameters of the value at first capture
@@ -98,6 +99,8 @@ class Covariate:
         first_mean, first_sd = _mean_and_sd(x[first], weights[first]) if first.any() else (self.mean, self.sd)
         spread = Spread(self.mean, self.sd, first_mean, first_sd or self.sd, drift, noise)
         columns = {*map(str, data.covariates), *data.varying, *occasions.table}
+        for factor in classes_of(self.process):  # as a file spells them, since they reach a formula only once tidied
+            admit_formula(factor)
         by = [variable_named(text, columns) for text in as_list(self.process.by)]
         roles = roles_of(replace(self.process, by=by), spread, occasions.intervals) | {
             FIRST[0]: Role("Mean at first capture", REAL, "1", spread.first_mean, self.sd),

@@ -176,6 +176,11 @@ class Trinomial:
 # Users hold the processes, so their methods are private. The package calls these.
 
 
+def classes_of(process: Process) -> list[str]:
+    """Return the factors of ``by=``, as a formula writes them."""
+    return process._classes
+
+
 def roles_of(process: Process, spread: Spread, intervals: Array) -> dict[str, Role]:
     """Return the parameters of a move, by suffix."""
     return process._roles(spread, intervals)
