@@ -17,6 +17,7 @@ import numpy as np
 from scipy import special
 
 from mrstats.common.errors import FormulaError
+from mrstats.common.floats import LARGEST_EXPONENT
 from mrstats.common.limits import MAX_CLASSES, MAX_NODES
 from mrstats.common.typing import Array
 from mrstats.estimate.quadrature import Distribution, Rule
@@ -25,6 +26,10 @@ __all__ = ["Beta", "Classes", "Laplace", "Normal", "StudentT"]
 
 _MOST_CHOSEN = 401  # nodes, unless the user asks for more
 _NARROW = 0.02  # a normal effect that moves a log-probability by less needs three nodes: their error is its 6th power
+_NORMAL_REACH = 7.2  # standard deviations, beyond which lies under 1e-12 of the mass
+_LARGEST_LOG_SIGMA = 30.0  # so that no node overflows
+_LARGEST_BETA_LOGIT = 25.0  # in size, of rho and of the mean, so that a and b are finite and above 0
+_LARGEST_NEAR_EFFECT = 30.0  # in size; beyond it a plain difference of logs loses no precision
 
 
 def _check_count(name: str, value: object, low: int, high: int) -> None:
@@ -65,7 +70,7 @@ class _Scaled(_Continuous):
         """Return about `n` values of z and their log-weights."""
 
     def _rule(self, values: Array, sharpness: float, finer: bool) -> Rule:
-        sigma = math.exp(min(values[0], 30.0))
+        sigma = math.exp(min(values[0], _LARGEST_LOG_SIGMA))
         z, log_mass = _standard_rule(self, *self._count(self._needed(sigma, sharpness), finer))
         nodes = sigma * z
         return Rule(nodes, log_mass, nodes[:, :, None])
@@ -92,11 +97,11 @@ class Normal(_Scaled):
 
     def _standard(self, n: int, widen: float) -> tuple[Array, Array]:
         # Evenly spaced nodes beat Gauss-Hermite's once a history is more informative than the distribution.
-        z = np.linspace(-7.2 * widen, 7.2 * widen, n)
+        z = np.linspace(-_NORMAL_REACH * widen, _NORMAL_REACH * widen, n)
         return z, -0.5 * z * z
 
     def _rule(self, values: Array, sharpness: float, finer: bool) -> Rule:
-        sigma = math.exp(min(values[0], 30.0))
+        sigma = math.exp(min(values[0], _LARGEST_LOG_SIGMA))
         if finer or self.nodes is not None or sigma * max(sharpness, 1.0) >= _NARROW:
             return super()._rule(values, sharpness, finer)
         nodes = sigma * math.sqrt(3) * np.array([[-1.0], [0.0], [1.0]])  # Gauss-Hermite's
@@ -172,9 +177,11 @@ class Beta(_Continuous):
     """
 
     def _rule(self, values: Array, sharpness: float, finer: bool) -> Rule:
-        logit_rho, level = np.clip(values, -25.0, 25.0)
-        mean, size = special.expit(level), math.exp(-logit_rho)
-        a, b = size * mean, size * special.expit(-level)
+        logit_rho, level = np.clip(values, -_LARGEST_BETA_LOGIT, _LARGEST_BETA_LOGIT)
+        mean = special.expit(level)
+        size = math.exp(-logit_rho)
+        a = size * mean
+        b = size * special.expit(-level)
         scale = math.sqrt(1 / (a + 1) + 1 / (b + 1))
         reach = math.ceil(math.asinh(10 + 25 / (min(a, b) * scale)))
         n, widen = self._count(2 * reach * max(5.0, 2.5 * sharpness * scale), finer)
@@ -182,7 +189,7 @@ class Beta(_Continuous):
         x = math.log((a + 1) / (b + 1)) + scale * np.sinh(u)
         # The logs of B and 1 - B, less those of their means, in a form that keeps its precision as rho goes to 0.
         effect = x - level
-        near = np.clip(effect, -30.0, 30.0)
+        near = np.clip(effect, -_LARGEST_NEAR_EFFECT, _LARGEST_NEAR_EFFECT)
         log_rest = -np.where(
             effect == near,
             np.log1p(mean * np.expm1(near)),
@@ -215,7 +222,7 @@ class Classes(Distribution):
 
     def _rule(self, values: Array, sharpness: float, finer: bool) -> Rule:
         nodes_slope, odds_slope = _class_slopes(int(self.n), len(values))
-        values = np.clip(values, -700.0, 700.0)
+        values = np.clip(values, -LARGEST_EXPONENT, LARGEST_EXPONENT)
         log_mass = _normalised(odds_slope @ values)
         return Rule(nodes_slope @ values, log_mass, nodes_slope, odds_slope - np.exp(log_mass) @ odds_slope)
 
