@@ -182,7 +182,7 @@ def test_a_coarse_basis_is_reported_for_its_own_term():
 
 
 def test_the_replicates_of_a_study_do_not_check_k(monkeypatch):
-    monkeypatch.setattr("mrstats.results.fitted.basis_notes", lambda *_: pytest.fail("k was checked"))
+    monkeypatch.setattr("mrstats.results.findings.basis_notes", lambda *_: pytest.fail("k was checked"))
     truth = {"phi": lambda cells: expit(cells["x"])}
     study = mr.Study(mr.KnownFate, "phi ~ bs(x)", truth, n_occasions=3, covariates={"x": stats.norm()})
     assert len(study.run(100, replicates=2, seed=1).power) == 1
