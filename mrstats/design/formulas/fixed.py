@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Collection, Iterable, Mapping
-from dataclasses import InitVar, dataclass
+from dataclasses import dataclass
 from functools import lru_cache, partial
 from numbers import Real
 from typing import TypeAlias
@@ -34,18 +34,14 @@ _NAMES = {"np": np, "I": pd.Series, "C": pd.Series, **TRUTH}
 
 @dataclass(frozen=True)
 class Rule:
-    """Sets the cells that meet a condition, written as in R or for `DataFrame.query`; with none, all of them.
-
-    `is_own` says that the package wrote the condition, from quoted values and other rules, so that it needs no screen.
-    """
+    """Sets the cells that meet a condition, written as in R or for `DataFrame.query`; with none, all of them."""
 
     condition: str | None
     variables: tuple[str, ...]
     value: float
-    is_own: InitVar[bool] = False
 
-    def __post_init__(self, is_own: bool) -> None:
-        if self.condition is not None and not is_own:
+    def __post_init__(self) -> None:
+        if self.condition is not None:
             admit_condition(str(self.condition))
 
     def matches(self, frame: Frame, n: int) -> Array:
@@ -66,6 +62,27 @@ class Rule:
         if result.dtype != bool or result.shape != (n,):
             raise FormulaError(f"'{self.condition}' in fixed= must be true or false for each cell, as 'time == 4' is.")
         return result
+
+
+@dataclass(frozen=True)
+class NarrowedRule(Rule):
+    """The rule `inner`, kept to the cells that `keeps` picks. Its `condition` is only shown, and never evaluated."""
+
+    inner: Rule
+    keeps: Callable[[Frame], Array]
+
+    def __post_init__(self) -> None:
+        pass
+
+    @classmethod
+    def of(cls, inner: Rule, words: str, variables: tuple[str, ...], keeps: Callable[[Frame], Array]) -> NarrowedRule:
+        """Narrow a rule by a function of `variables`, which a summary shows as `words`."""
+        shown = words if inner.condition is None else f"({inner.condition}) and {words}"
+        return cls(shown, tuple(dict.fromkeys(inner.variables + variables)), inner.value, inner, keeps)
+
+    def matches(self, frame: Frame, n: int) -> Array:
+        """Return whether each row meets both conditions."""
+        return np.asarray(self.inner.matches(frame, n) & self.keeps(frame))
 
 
 def _plain(function: Callable[..., object], *arguments: object, **options: object) -> object:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,10 +15,12 @@ from mrstats.common.typing import Array
 from mrstats.data import CaptureHistories
 from mrstats.data.codes import present
 from mrstats.design.cells import Cells
-from mrstats.design.formulas.fixed import Rule
+from mrstats.design.formulas.expression import Frame
+from mrstats.design.formulas.fixed import NarrowedRule, Rule
 from mrstats.models.parts.chains import SEEN, UNKNOWN
 from mrstats.problem.fieldwork.records import refuse_rows
 
+MOVE = ("state", "to_state")
 _NUMBER_FOR_STATE = re.compile(r"\b(to_)?state\s*([=!<>]=?|(not\s+)?in\s*[\[(])\s*\d|\d\s*[=!<>]=?\s*(to_)?state\b")
 
 
@@ -77,26 +80,35 @@ class StateCodes(NamedTuple):
             if _NUMBER_FOR_STATE.search(rule.condition or ""):
                 raise FormulaError(f"States are text, so quote them in '{rule.condition}', as in \"state == '1'\".")
         if cells.parameter == "p" and self.unobservable:
-            hidden = list(self.unobservable)
-            own = [_only(rule, f"state not in {hidden}", ("state",)) if rule.value else rule for rule in given]
-            return [*own, Rule(f"state in {hidden}", ("state",), 0.0, is_own=True)]
+            own = [self._by_visibility(rule, hidden=False) if rule.value else rule for rule in given]
+            return [*own, self._by_visibility(Rule(None, (), 0.0), hidden=True)]
         if cells.parameter != "psi":
             return list(given)
-        rules, keys = [], ("state", "to_state")
+        rules = []
         for rule in given:
-            _, frame, n = cells.tabulate([*rule.variables, *keys], np.ones(cells.shape, bool))
-            moves = (frame["state"] != frame["to_state"])[rule.matches(frame, n)]
-            rules.append(_only(rule, "state != to_state", keys) if moves.any() and not moves.all() else rule)
+            _, frame, n = cells.tabulate([*rule.variables, *MOVE], np.ones(cells.shape, bool))
+            moves = _is_move(frame)[rule.matches(frame, n)]
+            picks_both = moves.any() and not moves.all()
+            rules.append(NarrowedRule.of(rule, "state != to_state", MOVE, _is_move) if picks_both else rule)
         return rules
+
+    def _by_visibility(self, rule: Rule, hidden: bool) -> Rule:
+        """Return a rule kept to the unobservable states, or to the others. Their names may be any text."""
+        words = f"state {'in' if hidden else 'not in'} {list(self.unobservable)}"
+        states = self.unobservable if hidden else self.observable
+        return NarrowedRule.of(rule, words, ("state",), partial(_is_in, states))
+
+
+def _is_move(frame: Frame) -> Array:
+    return np.asarray(frame["state"] != frame["to_state"])
+
+
+def _is_in(states: Sequence[str], frame: Frame) -> Array:
+    return np.isin(frame["state"], np.array(states, object))
 
 
 def _codes_in_use(data: CaptureHistories) -> str:
     return present(data.codes if data.freq.all() else data.codes[data.freq > 0])
-
-
-def _only(rule: Rule, condition: str, variables: tuple[str, ...]) -> Rule:
-    both = condition if rule.condition is None else f"({rule.condition}) and {condition}"
-    return Rule(both, tuple(dict.fromkeys(rule.variables + variables)), rule.value, is_own=True)
 
 
 def _code(option: str, code: Any) -> str | None:

@@ -71,3 +71,10 @@ def test_a_saved_model_that_did_not_depend_on_them_loads_in_silence():
         warnings.simplefilter("error")
         results = mr.load(Path(__file__).parents[2] / "export/files/legacy/state_letters_sound.mrs")
     assert_allclose(results.llf, -345.6234827, atol=1e-6)
+
+
+def test_the_names_of_unobservable_states_are_never_read_as_code():
+    names = ["a\\", "`b", "c`"]
+    model = mr.MultiState.from_formula("p ~ state", mr.datasets.terns(200), unobservable=names)
+    cells = model.design_table("p")
+    assert (cells["fixed"] == 0).equals(cells["state"].isin(names))
