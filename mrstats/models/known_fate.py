@@ -34,6 +34,7 @@ from mrstats.problem.setup import Calendar, Dataset, Setup, histories_only
 from mrstats.problem.simulation import lifelong_designs, like_rows
 from mrstats.problem.specification import Specification
 from mrstats.results.findings import Findings
+from mrstats.results.remarks import Doubts
 
 UNSEARCHED_PAIRS = (
     "It counts the pair '1.', in which a death could not have been seen, as an interval survived. Build the model "
@@ -235,6 +236,18 @@ class Fates(Family[FateLayout]):
         layout = problem.layout
         return [("Deaths", f"{layout.n_deaths:,}"), ("Coding", "LDLD" if layout.pairs else "0/1/2")]
 
+    def warnings(self, findings: Findings, usual: Doubts) -> Doubts:
+        """Warn also of gaps under individual effects, since surviving one tells of an animal's effect."""
+        layout = findings.problem.layout
+        n_with_gap = layout.data.freq @ layout.has_gap
+        if not findings.problem.effects or not n_with_gap:
+            return usual
+        message = (
+            f"{n_with_gap:,} animals went missing and came back. heterogeneity= does not allow for their having "
+            "survived the gap, so if they are many, phi and the spread of the effect are too high."
+        )
+        return [*usual, (message, UserWarning)]
+
     def notes(self, findings: Findings, usual: list[str]) -> list[str]:
         """Say first which animals or intervals were left out."""
         layout = findings.problem.layout
@@ -257,6 +270,8 @@ class KnownFate(Model):
     ----------
     formula : str or list of str
     data : CaptureHistories or DataFrame
+    heterogeneity : str, int, an object from `mrstats.mixing`, or dict, optional
+        A lifelong individual effect on ``phi``: ``"normal"``, a number of latent classes, and so on.
     intervals, occasions, age_classes, initial_age, links, fixed, engine, eval_env
         As for `CJS`. Pairs have one more occasion than there are pairs: the end of the last interval.
 

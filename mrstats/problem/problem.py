@@ -127,6 +127,13 @@ class Problem(Generic[L]):
         namespace = self.spec.scope if scope is None else scope
         return build(formula, self.dataset, eval_env=namespace, **{**self.options, **changes}).problem
 
+    def unwrapped(self, inner: Family, dataset: CaptureHistories | None = None) -> Problem:
+        """Return the problem of a family that this one wraps, on its own histories or on others."""
+        data = self.histories if dataset is None else dataset
+        layout = inner.lay_out(data, self.spec.with_parameters(inner.parameters))
+        designs = {name: self.designs[name] for name in inner.parameters}
+        return replace(self, family=inner, designs=designs).on(layout, data).with_designs_moved()
+
     def on(self, layout: L, dataset: Dataset) -> Problem[L]:
         """Return the problem with the cells of another layout. Its designs stay on their own, until they are moved."""
         return replace(self, dataset=dataset, layout=layout, cells=_cells_of(self.family, layout))

@@ -204,6 +204,8 @@ class Reporting(Presentable):
     ) -> pd.DataFrame:
         """Return the probability of surviving from one occasion to each later one.
 
+        With ``heterogeneity=`` on ``phi`` it is for the median animal or for each class, and is not a cohort's mean.
+
         Parameters
         ----------
         start : optional
@@ -225,7 +227,8 @@ class Reporting(Presentable):
         """Return the expected time left to live: ``-1 / log(phi)`` if survival does not change with age.
 
         The hazard is constant within an age class, and the oldest class lasts for life. If survival varies with time,
-        each row supposes that the rates of its interval go on.
+        each row supposes that the rates of its interval go on. With ``heterogeneity=`` on ``phi`` it is for the median
+        animal or for each class.
 
         Parameters
         ----------

@@ -159,6 +159,8 @@ class POPAN(Model):
     data : CaptureHistories or DataFrame
     groups : str or list of str, optional
         Further covariates to form groups by. Fits can be compared only if they have the same groups.
+    heterogeneity : str, int, an object from `mrstats.mixing`, or dict, optional
+        As for `CJS`. The distribution is that in the superpopulation.
     intervals, occasions, links, fixed, engine, eval_env
         As for `CJS`. There are no age variables and no continuous individual covariates, since neither is known for
         the animals never seen.

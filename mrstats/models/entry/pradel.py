@@ -270,6 +270,8 @@ class Pradel(Model):
     data : CaptureHistories or DataFrame
     groups : str or list of str, optional
         Covariates that say which animals share their dots and their rates of loss on capture, if no formula uses them.
+    heterogeneity : str, int, an object from `mrstats.mixing`, or dict, optional
+        As for `CJS`, but on ``p`` only. The distribution is that in the whole population.
     intervals, occasions, links, fixed, engine, eval_env
         As for `CJS`. There are no age variables, since age is not known before first capture.
 

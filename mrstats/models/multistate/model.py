@@ -24,6 +24,9 @@ class MultiState(Model):
     unknown : str, optional
         The code for caught in an unknown state. It adds ``delta``, the probability that a captured animal's state is
         recorded and, if a first capture has this code, ``pi``, the share of first captures in each state.
+    heterogeneity : str, int, an object from `mrstats.mixing`, or dict, optional
+        As for `CJS`, and the same in every state. Beside a ``pi`` of the states, the classes' shares are
+        ``pi_mixture``.
     intervals, occasions, age_classes, initial_age, links, engine, eval_env
         As for `CJS`. Only ``phi`` is raised to the length of the interval.
     fixed : dict, optional

@@ -358,6 +358,11 @@ class Robust(Family[RobustLayout]):
         if self.kind == CONDITIONAL and len(empty):
             periods = ", ".join(map(str, empty))
             notes.append(f"No animal was seen in primary period {periods}, which therefore has no abundance.")
+        if self.kind == CONDITIONAL and problem.effects:
+            notes.append(
+                "With heterogeneity=, the conditional likelihood makes abundance a few per cent too high in the first "
+                "periods and too low in the last. For a trend, use likelihood='full-capture'."
+            )
         if skipped := Numbers(problem).coverage([]).note:
             notes.append(skipped)
         return [*notes, *usual]

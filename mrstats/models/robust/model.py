@@ -31,8 +31,9 @@ class RobustDesign(Model):
         (the default), the expected share of the animals already there, or a parameter ``inside``.
     M : int, optional
         For the full-capture likelihood; by default three times the animals seen.
-    heterogeneity : str, int, or an object from `mrstats.mixing`, optional
-        For the full-capture likelihood, a lifelong individual effect on ``p``: ``"normal"``, or a number of classes.
+    heterogeneity : str, int, an object from `mrstats.mixing`, or dict, optional
+        A lifelong individual effect on ``p``: ``"normal"``, or a number of classes. The conditional likelihood takes
+        one on ``phi`` too, as `CJS` does, and the full likelihood takes none.
     intervals : sequence of float or {"years", "months", "weeks", "days"}, optional
         The time between each pair of primary periods. ``phi`` is per unit of time, and the gammas are not.
         A unit takes it from the periods' years, or from the dates of their first occasions.

@@ -14,7 +14,7 @@ import pandas as pd
 from scipy import special
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from mrstats.common.errors import DataError, FormulaError
+from mrstats.common.errors import DataError, FormulaError, IdentifiabilityWarning
 from mrstats.common.floats import TINY
 from mrstats.common.typing import Array
 from mrstats.data import CaptureHistories
@@ -23,21 +23,26 @@ from mrstats.design.design import Design
 from mrstats.design.formulas.formula import Formula
 from mrstats.design.quantity import LinearQuantity, Quantity
 from mrstats.design.units import Variable
+from mrstats.estimate.fitting.information import OK
 from mrstats.estimate.mixed import Grid
 from mrstats.mixing import Classes
 from mrstats.models.wrappers.classes import ClassMean, InClass, Shares
 from mrstats.problem.abilities import HasTrials, LimitsEffects
-from mrstats.problem.family import Family, L, Wrapper
+from mrstats.problem.family import BEING_SEEN, Family, L, Wrapper
 from mrstats.problem.fieldwork.records import Trials
 from mrstats.problem.heterogeneity import CLASS, Given, Heterogeneity
 from mrstats.problem.problem import Problem
 from mrstats.problem.setup import Setup
+from mrstats.results.display.notes import cell_names
+from mrstats.results.display.summary import listing
 from mrstats.results.findings import Findings
+from mrstats.results.inference.identified import Identified
 from mrstats.results.remarks import Doubts
 
 USUAL_TARGETS = ("p", "phi")
 STARTS_FOR_A_CLASS = 4  # mixtures have local optima
 ACCURACY = 1e-3  # of the log-likelihood
+ANY_ALPHA = 0.05  # where only statuses are wanted
 
 
 class Heterogeneous(Wrapper[L]):
@@ -131,9 +136,35 @@ class Heterogeneous(Wrapper[L]):
         return found._replace(chances=mean)
 
     def warnings(self, findings: Findings, usual: Doubts) -> Doubts:
-        """Warn also if the integral is not accurate."""
-        doubts = self._inaccuracy(findings.problem, findings.theta)
-        return [*usual, *((doubt, ConvergenceWarning) for doubt in doubts)]
+        """Warn also if the integral is not accurate, or if estimates rest on the shape of the distribution alone."""
+        found: Doubts = [(doubt, ConvergenceWarning) for doubt in self._inaccuracy(findings.problem, findings.theta)]
+        if names := self._told_by_shape(findings):
+            message = (
+                f"Without heterogeneity=, {listing(names)} would be confounded. Only the assumed shape of the effects "
+                "tells them apart, so their intervals, and those of what follows from them, may be far too narrow. "
+                "Simplify the model or fix one."
+            )
+            found.append((message, IdentifiabilityWarning))
+        return [*usual, *found]
+
+    def _told_by_shape(self, findings: Findings) -> list[str]:
+        """Return the estimates that have an error only because of the effects, in a model of first captures and phi.
+
+        Such a model carries them into its numbers alive or its growth at the ends of the study.
+        """
+        if self.given != BEING_SEEN or "phi" not in self.parameters:
+            return []
+        problem = findings.problem
+        plain = problem.unwrapped(self.inner)
+        identified = Identified(plain)
+        names = []
+        for name in plain.designs:
+            quantity = plain.quantity(name)
+            confounded = identified.confounded(quantity, plain.coefficients.start)
+            if confounded.any():
+                status = findings.infer(problem.quantity(name, quantity.labels), ANY_ALPHA).status
+                names += cell_names(name, quantity.labels[confounded & (status == OK)])
+        return names
 
     def posterior_doubts(self, problem: Problem[L], thetas: Array) -> list[str]:
         """Warn if the integral is not accurate at the posterior mean."""

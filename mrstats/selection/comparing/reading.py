@@ -114,7 +114,9 @@ class Reading:
 
     def check_meaning(self, name: str) -> None:
         """Refuse to average a parameter that stands for something else in the model, whatever the cell."""
-        if name in ("psi", "pi") and not self.same_states:
+        effects = self.host.heterogeneity
+        of_classes = effects is not None and name == effects.share
+        if name in ("psi", "pi") and not of_classes and not self.same_states:
             raise UnmatchedError(f"{name} has no average, since the fits do not all have the same states.")
         ours = latent_covariate(self.host)
         theirs = latent_covariate(self.problem)

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 
 from mrstats.common.typing import Array
@@ -47,13 +45,6 @@ def _paths(problem: Problem[LatentLayout], theta: Array, rows: Array, rng: np.ra
     return path
 
 
-def _known(problem: Problem[LatentLayout], plain: Family, data: CaptureHistories) -> Problem:
-    """Return the problem of the `plain` family, on data in which the covariate is never missing."""
-    designs = {name: problem.designs[name] for name in plain.parameters}
-    layout = plain.lay_out(data, problem.spec.with_parameters(plain.parameters))
-    return replace(problem, family=plain, designs=designs).on(layout, data).with_designs_moved()
-
-
 def histories(
     problem: Problem[LatentLayout], plain: Family, theta: Array, rng: np.random.Generator
 ) -> CaptureHistories:
@@ -66,7 +57,7 @@ def histories(
     name = layout.covariate.name
     rows = animal_rows(data.freq, data.n_occasions)
     path = _paths(problem, theta, rows, rng)
-    known = _known(problem, plain, _copies(layout, rows, data.codes[rows], data.lost[rows], path.T))
+    known = problem.unwrapped(plain, _copies(layout, rows, data.codes[rows], data.lost[rows], path.T))
     new = known.simulate(theta[: known.coefficients.size], rng)
     assert isinstance(new, CaptureHistories)
     rate = layout.measurement_rates(problem.groups).like(rows).along(new.codes, TWO)
