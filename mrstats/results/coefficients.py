@@ -5,7 +5,6 @@ from __future__ import annotations
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -22,11 +21,26 @@ from mrstats.results.inference.terms import combined_rows, pairwise_tests, terms
 from mrstats.results.prediction import check_alpha
 
 
+def _kept_in_findings(name: str, doc: str) -> property:
+    """Return an attribute that users may assign or delete, as in statsmodels, and that summaries must then follow."""
+    return property(
+        lambda results: getattr(findings_of(results), name),
+        lambda results, value: setattr(findings_of(results), name, value),
+        lambda results: delattr(findings_of(results), name),
+        doc,
+    )
+
+
 class CoefficientResults(LikelihoodModelResults, ABC):
     """What a fit has in common with statsmodels' results: its coefficients, their errors and their tests."""
 
     cov_type = "nonrobust"
     _use_t = False
+
+    params = _kept_in_findings("params", "The coefficients.")
+    bse = _kept_in_findings("bse", "The coefficients' standard errors; NaN for those confounded or on a boundary.")
+    scale = _kept_in_findings("c_hat", "The name that statsmodels has for `c_hat`. It can be set.")
+    converged = _kept_in_findings("converged", "Whether both the fit and the choice of its smoothing converged.")
 
     def __init__(self, findings: Findings) -> None:
         self._findings = findings
@@ -35,7 +49,6 @@ class CoefficientResults(LikelihoodModelResults, ABC):
         self.model = findings.problem.as_model()
         self.edf = findings.fit.information.edf
         self.nobs = findings.problem.nobs
-        self.converged = findings.converged
 
     def __copy__(self) -> Self:
         other = object.__new__(type(self))
@@ -44,26 +57,12 @@ class CoefficientResults(LikelihoodModelResults, ABC):
         return other
 
     @property
-    def scale(self) -> float:
-        """The name that statsmodels has for `c_hat`. It can be set."""
-        return self._findings.c_hat
-
-    @scale.setter
-    def scale(self, value: float) -> None:
-        self._findings.c_hat = value
-
-    @property
     @abstractmethod
     def smooth_tests(self) -> pd.DataFrame:
         """The tests of the penalised terms."""
 
     def _series(self, values: Array) -> pd.Series:
         return pd.Series(values, index=self.problem.coefficients.names)
-
-    @cached_property
-    def params(self) -> pd.Series:
-        """The coefficients."""
-        return self._findings.params
 
     @property
     def llf(self) -> float:
@@ -115,11 +114,6 @@ class CoefficientResults(LikelihoodModelResults, ABC):
     def normalized_cov_params(self) -> Array:
         """The covariance before `scale` is applied."""
         return self.cov_params(np.eye(len(self._findings.theta)), scale=1.0)
-
-    @cached_property
-    def bse(self) -> pd.Series:
-        """The coefficients' standard errors; NaN for those confounded or on a boundary."""
-        return self._findings.bse
 
     @property
     def tvalues(self) -> pd.Series:

@@ -37,6 +37,8 @@ class Findings:
         The estimates of the working coefficients.
     c_hat : float
         The factor of the variances. It need not be the one for which the smoothing was chosen.
+    converged : bool
+        Whether both the fit and the choice of its smoothing did.
     """
 
     def __init__(self, problem: Problem, fit: Fit, c_hat: float = 1.0) -> None:
@@ -44,12 +46,8 @@ class Findings:
         self.fit = fit
         self.theta = fit.optimum.theta
         self.c_hat = c_hat
+        self.converged = fit.converged
         self._band_covariances: dict[float, Array] = {}  # by c-hat, which a user may change
-
-    @property
-    def converged(self) -> bool:
-        """Whether both the fit and the choice of its smoothing did."""
-        return self.fit.converged
 
     # The user's coefficients.
 
