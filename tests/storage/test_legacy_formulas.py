@@ -7,7 +7,7 @@ import pytest
 
 import mrstats as mr
 
-FOLDER = Path(__file__).parent / "files" / "legacy"
+FOLDER = Path(__file__).parents[1] / "export/files/legacy"
 # The log-likelihood and the number of coefficients that release 0.1.0 gave, and what must be said of each model.
 SAVED = {
     "formula_caret": (-118.514996, 3, "bitwise exclusive or"),

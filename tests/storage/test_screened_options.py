@@ -1,5 +1,6 @@
 """The text of any option is screened where it is parsed, with no code in its family or in a reader."""
 
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 import pytest
@@ -60,3 +61,19 @@ def test_what_the_user_writes_after_loading_is_not_screened(saved):
     with pytest.raises(mr.DataError, match="trusted=True"):
         mr.load(saved.stream())
     assert "phi:Time.astype(float)" in mr.CJS.from_formula("phi ~ Time.astype(float)", data).exog_names
+
+
+def test_another_thread_is_not_screened_during_a_load(saved, monkeypatch):
+    check = record._check
+    parsed = []
+
+    def parse_in_both_threads(problem, fields):
+        with pytest.raises(mr.DataError, match="trusted=True"):
+            parse("Time.astype(float)")
+        with ThreadPoolExecutor(1) as pool:
+            parsed.append(pool.submit(parse, "Time.astype(float)").result())
+        check(problem, fields)
+
+    monkeypatch.setattr(record, "_check", parse_in_both_threads)
+    mr.load(saved.stream())
+    assert [formula.text for formula in parsed] == ["Time.astype(float)"]

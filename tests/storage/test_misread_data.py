@@ -9,7 +9,7 @@ import mrstats as mr
 
 
 def test_misread_data_keep_their_fit_and_are_warned_of():
-    source = Path(__file__).parent / "files/legacy/misread.mrs"
+    source = Path(__file__).parents[1] / "export/files/legacy/misread.mrs"
     for _ in range(2):  # and again, once saved in today's format
         with pytest.warns(UserWarning, match="earlier release") as caught:
             results = mr.load(source)
