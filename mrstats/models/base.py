@@ -132,11 +132,12 @@ class Model(LikelihoodModel):
         if isinstance(data, str) and "~" in data:
             raise FormulaError(f"The formula comes first: {kind.__name__}.from_formula({data!r}, data).")
         dataset = snapshot(as_data(data))
+        # Before the options are read, since pairs have twice the occasions that those describe.
+        check_for_pairs(dataset, kind._family.needs_deaths(options), legacy, has_fixed=bool(fixed))
         namespace = eval_env if isinstance(eval_env, Mapping) else caller_namespace()
         setup = Setup(kind.__name__, dataset, formula, recorded, legacy)
         family = _wrapped_family(kind, setup, options)
         screen_family(family, setup, namespace)
-        check_for_pairs(dataset, family.needs_deaths, legacy, has_fixed=bool(fixed))
         histories = family.read(dataset)
         left_out = first_part(dataset).left_out
         spec = Specification(family.parameters, family.variables, histories, family.occasions, engine, legacy, left_out)
@@ -157,7 +158,7 @@ class Model(LikelihoodModel):
     @property
     def nobs(self) -> int:
         """The sample size for AICc and BIC. The page of each model in the manual says what it counts."""
-        return self.problem.nobs
+        return self.problem.family.nobs(self.problem.layout)
 
     @classmethod
     def from_formula(cls, formula: str | Sequence[str], data: Dataset | pd.DataFrame, **options: Any) -> Self:

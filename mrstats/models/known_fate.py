@@ -164,11 +164,15 @@ class Fates(Family[FateLayout]):
 
     variables = (*STANDARD_VARIABLES, *MARKING_VARIABLES)
     variables_hold = MARKING_HOLDS
-    needs_deaths = True
     later_codes = "1"
 
     def __init__(self, setup: Setup, **calendar: Unpack[Calendar]) -> None:
         super().__init__(setup.name, with_marking_variables({"phi": PHI}, self.variables), setup.occasions(**calendar))
+
+    @classmethod
+    def needs_deaths(cls, options: Mapping[str, object]) -> bool:
+        """Return True."""
+        return True
 
     def read(self, dataset: Dataset) -> CaptureHistories:
         """Return the histories."""

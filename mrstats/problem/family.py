@@ -59,8 +59,6 @@ class Family(ABC, Generic[L]):
         `FIRST_CAPTURE` or `BEING_SEEN`, if each history has a probability that is conditional on that.
     n_starts : int
         The starts that `fit` tries unless it is told: more than 1 where local optima are common.
-    needs_deaths : bool
-        Whether it makes no sense for histories without a code for found dead.
     always_uses : mapping of str
         Variables to lay out whatever the formulas, each with the option that asks for it.
     derived_names : mapping of str
@@ -74,7 +72,6 @@ class Family(ABC, Generic[L]):
     variables: Sequence[str] = STANDARD_VARIABLES
     given: str | None = None
     n_starts = 1
-    needs_deaths = False
     always_uses: Mapping[str, str] = {}
     derived_names: Mapping[str, str] = {}
     heterogeneity: Heterogeneity | None = None
@@ -84,6 +81,11 @@ class Family(ABC, Generic[L]):
         self.name = name
         self.parameters = dict(parameters)
         self.occasions = occasions
+
+    @classmethod
+    def needs_deaths(cls, options: Mapping[str, object]) -> bool:
+        """Return whether, with these options, it makes no sense for histories without a code for found dead."""
+        return False
 
     @abstractmethod
     def read(self, dataset: Dataset) -> CaptureHistories:
@@ -166,7 +168,6 @@ class Wrapper(Family[L]):
         self.variables = inner.variables
         self.given = inner.given
         self.n_starts = inner.n_starts
-        self.needs_deaths = inner.needs_deaths
         self.always_uses = inner.always_uses
         self.derived_names = inner.derived_names
         self.heterogeneity = inner.heterogeneity

@@ -40,6 +40,10 @@ class Owner(Protocol):
 
     problem: Problem
 
+    @property
+    def nobs(self) -> int:
+        """The family's sample size, unless a user's subclass counts otherwise."""
+
     def fit(self, *args: Any, **options: Any) -> Any:
         """Return its `Results`."""
 
@@ -188,7 +192,7 @@ class Problem(Generic[L]):
     @cached_property
     def nobs(self) -> int:
         """The sample size for AICc and BIC."""
-        return self.family.nobs(self.layout)
+        return self.as_model().nobs
 
     # The parameters.
 

@@ -45,6 +45,14 @@ def test_every_other_route_warns_of_pairs(route, frame):
         route(frame)
 
 
+@pytest.mark.parametrize("kind", [mr.MRR, mr.DeadRecovery, mr.KnownFate])
+def test_pairs_are_named_before_the_intervals_that_they_upset(kind):
+    with pytest.raises(mr.DataError, match="LDLD"):
+        kind.from_formula("phi ~ 1", JOINT, intervals=[1, 2, 1, 1])
+    with pytest.warns(UserWarning, match="LDLD"), pytest.raises(mr.DataError, match="intervals has 4"):
+        mr.CJS.from_formula("phi ~ 1", JOINT, intervals=[1, 2, 1, 1])
+
+
 @pytest.mark.parametrize("r", [0.0, 0.01])
 def test_pairs_with_hardly_a_death_are_warned_of(r):
     with pytest.warns(UserWarning, match="LDLD"):

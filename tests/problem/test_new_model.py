@@ -118,3 +118,14 @@ def test_a_parameter_that_the_data_cannot_estimate_is_found(Residence, animals):
 def test_bad_data_are_refused_by_row(Residence):
     with pytest.raises(mr.DataError, match=r"101 in row 2.*not one whole run"):
         Residence.from_formula("phi ~ 1", pd.DataFrame({"ch": ["110", "101"]}))
+
+
+def test_a_subclass_may_count_its_sample_otherwise():
+    class Effective(mr.CJS):
+        @property
+        def nobs(self):
+            return 30
+
+    results = Effective("phi ~ 1", mr.datasets.dipper()).fit()
+    assert results.nobs == 30
+    assert results.aicc == pytest.approx(results.aic + 2 * 2 * 3 / (30 - 2 - 1))

@@ -30,7 +30,7 @@ from mrstats.problem.effects import Event, draw_animals, probability, values_at
 from mrstats.problem.family import BEING_SEEN, Family
 from mrstats.problem.fieldwork.effort import Effort, Gaps, leading_dots
 from mrstats.problem.fieldwork.losses import remove_losses
-from mrstats.problem.fieldwork.records import Records, check_codes, refuse_rows
+from mrstats.problem.fieldwork.records import NO_RELEASES, Records, check_codes, refuse_rows
 from mrstats.problem.layout import Layout
 from mrstats.problem.problem import Problem
 from mrstats.problem.setup import Calendar, Dataset, Setup, histories_only
@@ -140,6 +140,8 @@ class JollySeber(Family[L]):
         """Return the histories."""
         data = histories_only(dataset, f"{self.name} needs histories: an array does not keep first captures apart.")
         check_codes(data, self.name, "1")
+        if data.n_occasions < 2:  # before Pradel scales its priors by the intervals
+            raise DataError(NO_RELEASES)
         return data
 
     def cells(self, layout: L, name: str) -> Cells:

@@ -95,16 +95,15 @@ class StateCodes(NamedTuple):
     def _by_visibility(self, rule: Rule, hidden: bool) -> Rule:
         """Return a rule kept to the unobservable states, or to the others. Their names may be any text."""
         words = f"state {'in' if hidden else 'not in'} {list(self.unobservable)}"
-        states = self.unobservable if hidden else self.observable
-        return NarrowedRule.of(rule, words, ("state",), partial(_is_in, states))
+        return NarrowedRule.of(rule, words, ("state",), partial(_is_in, self.unobservable, invert=not hidden))
 
 
 def _is_move(frame: Frame) -> Array:
     return np.asarray(frame["state"] != frame["to_state"])
 
 
-def _is_in(states: Sequence[str], frame: Frame) -> Array:
-    return np.isin(frame["state"], np.array(states, object))
+def _is_in(states: Sequence[str], frame: Frame, invert: bool) -> Array:
+    return np.isin(frame["state"], np.array(states, object), invert=invert)
 
 
 def _codes_in_use(data: CaptureHistories) -> str:

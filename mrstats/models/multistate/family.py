@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Unpack
@@ -77,7 +77,11 @@ class Movements(Family[StateLayout]):
         super().__init__(setup.name, parameters, setup.occasions(**calendar))
         self.given = None if codes.unknown else FIRST_CAPTURE
         self.n_starts = STARTS_IF_HIDDEN if codes.unobservable or codes.unknown else 1
-        self.needs_deaths = dead is not None
+
+    @classmethod
+    def needs_deaths(cls, options: Mapping[str, object]) -> bool:
+        """Return whether the user named a code for found dead."""
+        return options.get("dead") is not None
 
     def _starts_unknown(self, data: CaptureHistories) -> bool:
         """Whether the state of some animal was not recorded at its first capture."""

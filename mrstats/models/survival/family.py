@@ -55,7 +55,11 @@ class Survival(Family[SurvivalLayout]):
     def __init__(self, setup: Setup, parameters: Mapping[str, Parameter], calendar: Calendar) -> None:
         super().__init__(setup.name, with_marking_variables(parameters, self.variables), setup.occasions(**calendar))
         self.recovery = next((name for name in ("r", "f") if name in parameters), None)
-        self.needs_deaths = self.recovery is not None
+
+    @classmethod
+    def needs_deaths(cls, options: Mapping[str, object]) -> bool:
+        """Return whether it takes recoveries."""
+        return "2" in cls.codes
 
     def read(self, dataset: Dataset) -> CaptureHistories:
         """Return the histories, or the cells of the arrays as histories."""

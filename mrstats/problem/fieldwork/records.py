@@ -11,6 +11,8 @@ from mrstats.common.typing import Array
 from mrstats.data import CaptureHistories
 from mrstats.data.codes import ONE, TWO, ZERO, present
 
+NO_RELEASES = "No animal was released before the last occasion, so the data say nothing about survival."
+
 
 def first_and_last(seen: Array) -> tuple[Array, Array]:
     """Return the first and the last True column of each row."""
@@ -86,7 +88,7 @@ class Records(NamedTuple):
     def refuse_no_releases(self, data: CaptureHistories) -> None:
         """Refuse data in which no animal was followed for an interval."""
         if not data.freq[self.stop > self.first].any():
-            raise DataError("No animal was released before the last occasion, so the data say nothing about survival.")
+            raise DataError(NO_RELEASES)
 
 
 class Trials(NamedTuple):

@@ -101,3 +101,8 @@ def test_refusals():
         mr.Pradel.from_formula("phi ~ 1", mr.datasets.dipper())
     with pytest.raises(TypeError, match="Fit POPAN"):
         mr.Pradel.from_formula("phi ~ 1", mr.datasets.frogs()).fit().abundance()
+
+
+def test_one_occasion_is_refused():
+    with pytest.raises(mr.DataError, match="No animal was released"):
+        mr.Pradel("phi ~ 1", mr.CaptureHistories(["1", "1"]))

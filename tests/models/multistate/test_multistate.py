@@ -294,3 +294,9 @@ def test_profiles_and_averages_stay_within_what_fixed_moves_leave():
     for table in (found.best.profile().estimates("psi"), found.estimates("psi")):
         np.testing.assert_allclose(table[["lower", "upper"]], wald[["lower", "upper"]], atol=0.02)
         assert table.upper[0] < 0.85
+
+
+def test_a_fixed_p_holds_in_every_state_that_is_not_unobservable():
+    model = mr.MultiState("phi ~ 1", mr.datasets.terns(100), unobservable=["U"], fixed={"p": {"time == 3": 0.9}})
+    table = {"state": ["A", "U", "Z"], "time": 3}
+    assert model.predict(model.start_params, table, which="p").tolist() == [0.9, 0.0, 0.9]
