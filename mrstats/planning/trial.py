@@ -67,7 +67,7 @@ class Replicate(NamedTuple):
 class Trial:
     """A task that simulates one study of a given size from a seed and fits it; it returns why, if that fails.
 
-    The data of each model in `sized` are all the animals of a study of that size.
+    The data of each problem in `sized` are all the animals of a study of that size.
     """
 
     def __init__(

@@ -67,12 +67,12 @@ def common_c_hat(fits: Iterable[Results], c_hat: float | None) -> float | None:
     return own[0] if c_hat is None and own != [1.0] else c_hat
 
 
-def _best_host(models: Sequence[Problem]) -> Problem:
+def _best_host(problems: Sequence[Problem]) -> Problem:
     """Return the model in whose terms the tables of averages are to be: the first that suits all the others best."""
-    ranked = sorted(models, key=lambda problem: (-len(problem.designs), not {"age", "Age"} & problem.spec.variables))
+    ranked = sorted(problems, key=lambda problem: (-len(problem.designs), not {"age", "Age"} & problem.spec.variables))
     troubles = []
     for host in ranked:
-        readings = [Reading(host, problem) for problem in models]
+        readings = [Reading(host, problem) for problem in problems]
         sources = [reading.source(name) for reading in readings for name in reading.covariates]
         recoded = any(source is not None and source[1] is not None for source in sources)
         troubles.append((sources.count(None), -len(host.designs), recoded))
@@ -120,7 +120,7 @@ class Comparison(Selection, kind="comparison"):
 
     def __init__(self, fits: list[Results], names: list[str] | None, criterion: Criterion) -> None:
         self._fits, self._names = fits, names
-        self._readings: dict[int, Reading] = {}  # by the id of a fit's model
+        self._readings: dict[int, Reading] = {}  # by the id of a fit's problem
         own = [{name: fit.problem.designs[name].formula for name in fit.problem.spec.formulas} for fit in fits]
         formulas = {name: list(dict.fromkeys(f.get(name) for f in own)) for formulas in own for name in formulas}
         choices = np.array([[known.index(f.get(name)) for name, known in formulas.items()] for f in own])
@@ -173,8 +173,8 @@ class Comparison(Selection, kind="comparison"):
         return next(i for i, fit in enumerate(self._fits) if fit.problem is host)
 
     def _host(self) -> Problem:
-        models = [fit.problem for fit in self._fits if fit.converged]
-        host = laid_out_for(self._fits[self._reference].problem, models)
+        sound = [fit.problem for fit in self._fits if fit.converged]
+        host = laid_out_for(self._fits[self._reference].problem, sound)
         variables: dict[str, list[str]] = {name: [] for name in host.designs}
         for i in self._order:
             if self._fits[i].converged:

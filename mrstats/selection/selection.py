@@ -410,7 +410,7 @@ def read_criterion(fields: Fields) -> Criterion:
 
 
 def with_variables_of(problem: Problem, variables: Mapping[str, Sequence[str]]) -> Problem:
-    """Return `model`, which is laid out for them, with the main effects of some variables for each parameter."""
+    """Return `problem`, which is laid out for them, with the main effects of some variables for each parameter."""
     designs = {}
     for name in variables.keys() & problem.designs.keys():
         known = [v for v in dict.fromkeys(variables[name]) if v in problem.spec.available(name)]

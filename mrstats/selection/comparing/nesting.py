@@ -81,13 +81,14 @@ def _with_terms_of(small: Results, large: Results) -> Results | None:
         added = [term.label for term in own.formula.terms if term.factors] if further_kinds else []
         formulas.append(f"{name} ~ {' + '.join([design.formula.text, *added])}")
     scope = {**small.problem.spec.scope, **problem.spec.scope}
-    options = {**problem.options, **problem.subject.options}
-    if options.get("occasions") is None and np.array_equal(problem.occasions.labels, small.problem.occasions.labels):
-        options["occasions"] = small.problem.options.get("occasions")
+    changes = dict(problem.subject.options)
+    same_labels = np.array_equal(problem.occasions.labels, small.problem.occasions.labels)
+    if problem.options.get("occasions") is None and same_labels:
+        changes["occasions"] = small.problem.options.get("occasions")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # they would be of a formula that the user did not write
         try:
-            freed = problem.rebuilt(formulas, scope, **options)
+            freed = problem.rebuilt(formulas, scope, **changes)
             if why_not_nested(small.problem, freed):
                 return None
             smoothing = findings_of(large).fit.criterion or large.smoothing

@@ -38,7 +38,7 @@ class UnmatchedError(DataError):
 
 
 class Reading:
-    """Turns rows of variables in the terms of `host` into the terms of `model`, which has the same identity."""
+    """Turns rows of variables in the terms of `host` into the terms of `problem`, which has the same identity."""
 
     def __init__(self, host: Problem, problem: Problem) -> None:
         self.host = host
@@ -317,11 +317,11 @@ class Reading:
         return between_partitions(ours.partition, theirs.partition, self.host.occasions.n)
 
 
-def laid_out_for(host: Problem, models: Iterable[Problem]) -> Problem:
-    """Return `host` with cells for every variable that it takes to read some models."""
+def laid_out_for(host: Problem, problems: Iterable[Problem]) -> Problem:
+    """Return `host` with cells for every variable that it takes to read `problems`."""
     wanted: set[str] = set()
     categorical: set[str] = set()
-    for problem in models:
+    for problem in problems:
         reading = Reading(host, problem)
         wanted.update(reading.needs(sorted(problem.spec.variables)))
         categorical.update(reading.needs(problem.spec.categorical & {*problem.spec.covariates}))
