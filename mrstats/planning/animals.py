@@ -14,6 +14,16 @@ from mrstats.data import CaptureHistories
 from mrstats.data.codes import ZERO, check_shape
 
 
+def _marked_by_then(marking: Sequence[float] | None, n_starts: int, by_period: bool) -> Array:
+    """Return the share of the animals that are marked before each start, and then 1."""
+    n_by_default = n_starts if by_period else n_starts - 1
+    shares = np.ones(n_by_default) if marking is None else np.asarray(marking, float)
+    usable = (shares >= 0).all() and 0 < shares.sum() < np.inf
+    if shares.ndim != 1 or len(shares) > n_starts or not usable:
+        raise DataError(f"marking must give the relative numbers marked at up to {n_starts} occasions.")
+    return np.concatenate([[0.0], np.cumsum(shares) / shares.sum()])
+
+
 class Animals:
     """Shares out any number of animals between occasions of marking, states and covariates, as evenly as it can.
 
@@ -40,34 +50,34 @@ class Animals:
         primaries: Sequence[int] | None,
     ) -> None:
         check_shape(1, n_occasions)
-        self.n_occasions, self.varying = n_occasions, list(varying)
+        self.n_occasions = n_occasions
+        self.varying = list(varying)
         self.starts = np.arange(n_occasions) if primaries is None else np.cumsum([0, *primaries[:-1]])
         if primaries is not None and sum(primaries) != n_occasions:
             raise DataError(f"n_occasions must be the sum of primaries, {sum(primaries)}, not {n_occasions}.")
-        k = len(self.starts)
-        shares = np.ones(k - (primaries is None)) if marking is None else np.asarray(marking, float)
-        if shares.ndim != 1 or len(shares) > k or not ((shares >= 0).all() and 0 < shares.sum() < np.inf):
-            raise DataError(f"marking must give the relative numbers marked at up to {k} occasions.")
-        self.by_then = np.concatenate([[0.0], np.cumsum(shares) / shares.sum()])
+        self.by_then = _marked_by_then(marking, len(self.starts), by_period=primaries is not None)
         if states is not None and (not len(states) or any(len(str(s)) != 1 or str(s) in "0." for s in states)):
             raise DataError(f"states must be a list of single letters or digits other than 0, not {states!r}.")
         self.states = np.frombuffer("".join(map(str, states or "1")).encode(), np.uint8)
         self.later = np.frombuffer(later.encode(), np.uint8) if states is None else np.append(self.states, ZERO)
-        self.kinds, self.distributions = pd.DataFrame(index=pd.RangeIndex(1)), {}
-        if covariates is not None and not isinstance(covariates, Mapping):
+        self.kinds = pd.DataFrame(index=pd.RangeIndex(1))
+        self.distributions = {}
+        if isinstance(covariates, Mapping):
+            for name, values in covariates.items():
+                if hasattr(values, "ppf"):
+                    self.distributions[name] = values
+                else:
+                    self.kinds = self.kinds.merge(pd.Series(values, name=name), how="cross")
+        elif covariates is not None:
             self.kinds = pd.DataFrame(covariates).reset_index(drop=True)
-        for name, values in covariates.items() if isinstance(covariates, Mapping) else ():
-            if hasattr(values, "ppf"):
-                self.distributions[name] = values
-            else:
-                self.kinds = self.kinds.merge(pd.Series(values, name=name), how="cross")
         if not len(self.kinds):
             raise DataError("covariates must give at least one value of each.")
 
     def histories(self, n: int) -> CaptureHistories:
         """Return `n` animals. What follows their first captures is noise, which only shows a model its cells."""
         check_shape(n, self.n_occasions)
-        rng, place = np.random.default_rng(0), (np.arange(n) + 0.5) / n
+        rng = np.random.default_rng(0)
+        place = (np.arange(n) + 0.5) / n
         first = self.starts[np.searchsorted(self.by_then, place, side="right") - 1]
         order = rng.permutation(len(self.kinds) * len(self.states))
         kind, state = np.divmod(order[np.arange(n) % len(order)], len(self.states))

@@ -53,7 +53,10 @@ class StudyResults(Saveable, kind="study"):
         replicates: int,
         alpha: float,
     ) -> None:
-        self._title, self._lines, self.replicates, self.alpha = title, lines, replicates, alpha
+        self._title = title
+        self._lines = lines
+        self.replicates = replicates
+        self.alpha = alpha
         self.estimates, self.power, self.failures = tables
 
     def _write_record(self) -> Fields:
@@ -122,7 +125,8 @@ class StudyResults(Saveable, kind="study"):
         measure = measure or ("power" if len(self.power) else "cv")
         if measure not in MEASURES:
             raise ValueError(f"Unknown measure {measure!r}. {suggest(measure, MEASURES)}")
-        table, key = (self.power, "term") if measure == "power" else (self.estimates, "quantity")
+        table = self.power if measure == "power" else self.estimates
+        key = "term" if measure == "power" else "quantity"
         chosen = table[[name.startswith(which or "") for name in table[key]]] if len(table) else table
         if not len(chosen):
             raise ValueError(f"There is no {key} to plot. {suggest(which or '', table[key].unique())}")

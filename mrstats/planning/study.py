@@ -71,7 +71,8 @@ class Study:
     ) -> None:
         if not (isinstance(model, type) and issubclass(model, Model)):
             raise TypeError(f"model must be a model class, such as mr.CJS, not {model!r}.")
-        n_occasions, varying = check_count("n_occasions", n_occasions, 2), options.get("latent") or ()
+        n_occasions = check_count("n_occasions", n_occasions, 2)
+        varying = options.get("latent") or ()
         self._animals = Animals(
             n_occasions, covariates, marking, states, later_codes(model), varying, options.get("primaries")
         )
@@ -150,9 +151,8 @@ class Study:
             raise ValueError("n_animals must give at least one size.")
         replicates = check_count("replicates", replicates, 2)
         trial = Trial(self._problem, self._theta, {n: self._sized(n) for n in sizes}, derive, check_alpha(alpha))
-        items = list(
-            zip(np.repeat(sizes, replicates).tolist(), spawn_seeds(seed, len(sizes) * replicates), strict=True)
-        )
+        seeds = spawn_seeds(seed, len(sizes) * replicates)
+        items = list(zip(np.repeat(sizes, replicates).tolist(), seeds, strict=True))
         found = list(parallel_map(trial, items, n_jobs=n_jobs, progress=progress, label="Studies"))
         parts = [trial.tabulate(n, found[i * replicates : (i + 1) * replicates]) for i, n in enumerate(sizes)]
         estimates, power, failures = (pd.concat(tables, ignore_index=True) for tables in zip(*parts, strict=True))

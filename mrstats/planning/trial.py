@@ -49,6 +49,25 @@ def testable_terms(problem: Problem) -> list[str]:
     return labels
 
 
+def _free_parameters(problem: Problem) -> dict[str, Quantity]:
+    """Return each parameter at its cells that are not fixed, but for those that count the animals never seen."""
+    found = {}
+    for name in problem.designs:
+        if name in problem.population_parameters:
+            continue
+        quantity = problem.quantity(name)
+        free = np.isnan(quantity.fixed)
+        if free.any():
+            found[name] = problem.quantity(name, quantity.labels[free])
+    return found
+
+
+def _derived_names(labels: pd.DataFrame) -> list[str]:
+    if not len(labels.columns) and len(labels) > 1:
+        return [f"derived[{label}]" for label in labels.index]
+    return list(map(str, labels["name"])) if "name" in labels else cell_names("derived", labels)
+
+
 def _untracked(quantity: Quantity) -> str | None:
     """Return the name of a count whose true value varies between replicates, unless it is abundance itself."""
     if isinstance(quantity, HiddenCount):
@@ -73,22 +92,22 @@ class Trial:
     def __init__(
         self, pilot: Problem, theta: Array, sized: dict[int, Problem], derive: Callable[[Any], Any] | None, alpha: float
     ) -> None:
-        self.theta, self.sized, self.derive, self.alpha = theta, sized, derive, alpha
+        self.theta = theta
+        self.sized = sized
+        self.derive = derive
+        self.alpha = alpha
+        self.terms = testable_terms(pilot)
         # Every replicate has the pilot's coefficients, so these quantities serve them all.
-        self.terms, self.parameters = testable_terms(pilot), {}
-        for name in (name for name in pilot.designs if name not in pilot.population_parameters):
-            quantity = pilot.quantity(name)
-            if (free := np.isnan(quantity.fixed)).any():
-                self.parameters[name] = pilot.quantity(name, quantity.labels[free])
-        self.planned, self.names, self.derived = {}, {}, list[str]()
+        self.parameters = _free_parameters(pilot)
+        self.planned: dict[int, dict[str, Quantity]] = {}
+        self.names: dict[int, list[str]] = {}
+        self.derived: list[str] = []
         for n, problem in sized.items():
-            quantities = self.planned[n] = self._quantities(problem, self._true)
+            quantities = self._quantities(problem, self._true)
             if derive is not None:
-                labels = quantities["derived"].labels
-                self.derived = list(map(str, labels["name"])) if "name" in labels else cell_names("derived", labels)
-                if not len(labels.columns) and len(labels) > 1:
-                    self.derived = [f"derived[{label}]" for label in labels.index]
-            named = ([] if name == "derived" else cell_names(name, q.labels) for name, q in quantities.items())
+                self.derived = _derived_names(quantities["derived"].labels)
+            named = (cell_names(name, q.labels) for name, q in quantities.items() if name != "derived")
+            self.planned[n] = quantities
             self.names[n] = [*self.derived, *(cell for cells in named for cell in cells)]
 
     def _quantities(self, problem: Problem, point: Callable[[Quantity], Array]) -> dict[str, Quantity]:
@@ -125,13 +144,15 @@ class Trial:
         except DataError as error:
             return str(error)
         tables = [findings.infer(quantity, self.alpha) for quantity in quantities]
-        found, k = Inferred(*map(np.concatenate, zip(*tables, strict=True))), len(self.derived)
+        found = Inferred(*map(np.concatenate, zip(*tables, strict=True)))
         truth = np.concatenate([self._true(quantity, abundance) for quantity in self.planned[n].values()])
         if len(found.estimate) != len(truth):
             return "No animal was caught in some group or period."
         tests = findings.term_tests()
         detected = [label in tests and tests[label].pvalue < self.alpha for label in self.terms]
-        return Replicate(truth, found, np.array([*detected, *((found.lower[:k] > 0) | (found.upper[:k] < 0))], bool))
+        k = len(self.derived)
+        leaves_out_zero = (found.lower[:k] > 0) | (found.upper[:k] < 0)
+        return Replicate(truth, found, np.array([*detected, *leaves_out_zero], bool))
 
     def tabulate(self, n: int, found: Sequence[Replicate | str]) -> tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame]:
         """Return the rows of `StudyResults` for one size."""
@@ -150,11 +171,7 @@ class Trial:
         estimates = estimates.assign(coverage=covered.mean(), width=width.median(), usable=se.count() / len(found))
         rate = np.sum([fit.detected for fit in fits], axis=0) / len(found)
         terms = [*self.terms, *self.derived]
-        power = pd.DataFrame(
-            {"n_animals": n, "term": terms, "power": rate, "se": (rate * (1 - rate) / len(found)) ** 0.5}
-        )
-        return (
-            estimates,
-            power,
-            pd.DataFrame([(n, *cause) for cause in causes], columns=["n_animals", "cause", "count"]),
-        )
+        rate_se = (rate * (1 - rate) / len(found)) ** 0.5
+        power = pd.DataFrame({"n_animals": n, "term": terms, "power": rate, "se": rate_se})
+        failures = pd.DataFrame([(n, *cause) for cause in causes], columns=["n_animals", "cause", "count"])
+        return estimates, power, failures

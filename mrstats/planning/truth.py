@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -20,6 +20,22 @@ from mrstats.problem.problem import Problem
 from mrstats.results.display.summary import listing
 
 NOBODY = 1e-9  # the number of animals that a model's stand-in data leave out of its population
+MOST_VALUES = 500  # of the continuous covariates, at which a function in the truth is evaluated
+RIDGE = 1e-6  # a whisper of the penalty, which settles whatever the truth leaves open in a spline or a random effect
+RANK = 1e-10  # singular values below this share of the largest are rounding error
+MOST_STEPS = 100  # far more than any truth within reach needs
+LONGEST_STEP = 3  # in any working coefficient, so that a curved quantity does not overshoot
+ARRIVED = 1e-10  # a step this short ends the search
+MISSED = 1e-6  # a value that is further than this from its truth, on the link scale, is out of the model's reach
+LOOSE = 1e-6  # a coefficient with more than this share along directions that the truth leaves open is not settled
+
+
+class _Target(NamedTuple):
+    """The values `eta` that some `rows` of a quantity are to have on its link scale."""
+
+    quantity: Quantity
+    rows: Array
+    eta: Array
 
 
 def _wanted(problem: Problem, key: str, given: Any) -> tuple[Quantity, Array]:
@@ -33,10 +49,13 @@ def _wanted(problem: Problem, key: str, given: Any) -> tuple[Quantity, Array]:
     name = problem.parameter(key)
     if name in problem.population_parameters:
         raise FormulaError(f"{name} follows from n_animals, so leave it out of truth.")
-    quantity, design = problem.quantity(name), problem.designs[name]
-    if callable(given) and (numbers := [v for v in design.variables if v in design.cells.continuous]):
+    quantity = problem.quantity(name)
+    design = problem.designs[name]
+    numbers = [v for v in design.variables if v in design.cells.continuous]
+    if callable(given) and numbers:
         values = pd.DataFrame(design.cells.observed(numbers)[0])
-        table = quantity.labels.drop(columns=numbers).merge(values.iloc[:: len(values) // 500 + 1], how="cross")
+        sample = values.iloc[:: len(values) // MOST_VALUES + 1]
+        table = quantity.labels.drop(columns=numbers).merge(sample, how="cross")
         quantity = problem.quantity(name, table)
     table = quantity.labels
     if isinstance(given, Mapping):
@@ -51,41 +70,54 @@ def _wanted(problem: Problem, key: str, given: Any) -> tuple[Quantity, Array]:
     return quantity, np.broadcast_to(values, len(table))
 
 
+def _target(problem: Problem, key: str, given: Any) -> _Target:
+    """Return what one entry of `truth` asks of the cells that are not fixed."""
+    quantity, values = _wanted(problem, key, given)
+    rows = ~np.isnan(values) & np.isnan(quantity.fixed)
+    eta = quantity.link(values)[rows]
+    inside = (values >= quantity.link.low) & (values <= quantity.link.high)
+    if not (inside[rows].all() and np.isfinite(eta).all()):
+        raise FormulaError(f"The truth for {key} must lie inside its range. For a value on the edge, use fixed=.")
+    return _Target(quantity, rows, eta)
+
+
+def _approach(targets: Sequence[_Target], start: Array, penalised: Array) -> tuple[Array, list[Array], Array]:
+    """Return the coefficients nearest to the targets, by Gauss-Newton, with each target's misses and the Jacobian."""
+    theta = start.copy()
+    ridge = RIDGE * np.eye(len(theta))[penalised]
+    for _ in range(MOST_STEPS):
+        misses = [eta - quantity.eta(theta)[rows] for quantity, rows, eta in targets]
+        jacobian = np.vstack([*(quantity.jacobian(theta)[rows] for quantity, rows, _ in targets), ridge])
+        step = np.linalg.lstsq(jacobian, np.concatenate([*misses, -ridge @ theta]), rcond=RANK)[0]
+        length = np.abs(step).max(initial=0.0)
+        theta += step / max(1.0, length / LONGEST_STEP)
+        if length < ARRIVED:
+            break
+    return theta, misses, jacobian
+
+
 def true_coefficients(problem: Problem, truth: Mapping[str, Any]) -> Array:
     """Return the working coefficients that `truth` describes, refusing one that is incomplete or out of reach."""
     if not isinstance(truth, Mapping | pd.Series) or not len(truth):
         raise FormulaError(f"truth must be a dict of values, such as {{'phi': 0.7, 'p': 0.4}}, not {truth!r}.")
-    coefficients, targets = problem.coefficients, {}
-    for key, given in truth.items():
-        quantity, values = _wanted(problem, str(key), given)
-        rows = ~np.isnan(values) & np.isnan(quantity.fixed)
-        targets[key] = quantity, rows, quantity.link(values)[rows]
-        inside = (values >= quantity.link.low) & (values <= quantity.link.high)
-        if not (inside[rows].all() and np.isfinite(targets[key][2]).all()):
-            raise FormulaError(f"The truth for {key} must lie inside its range. For a value on the edge, use fixed=.")
-    theta, settled = coefficients.start.copy(), np.zeros(coefficients.size, bool)
+    coefficients = problem.coefficients
+    targets = {key: _target(problem, str(key), given) for key, given in truth.items()}
+    start = coefficients.start.copy()
+    settled = np.zeros(coefficients.size, bool)
     for name in set(problem.population_parameters) & coefficients.designs.keys():
-        theta[coefficients.slices[name]] = coefficients.designs[name].level(np.log(NOBODY))
+        start[coefficients.slices[name]] = coefficients.designs[name].level(np.log(NOBODY))
         settled[coefficients.slices[name]] = True
-    # A whisper of the penalty settles whatever the truth leaves open in a spline or a random effect.
-    penalised = coefficients.penalties.any(axis=0)
-    ridge = 1e-6 * np.eye(len(theta))[penalised]
-    for _ in range(100):
-        misses = {key: wanted - quantity.eta(theta)[rows] for key, (quantity, rows, wanted) in targets.items()}
-        jacobian = np.vstack([*(quantity.jacobian(theta)[rows] for quantity, rows, _ in targets.values()), ridge])
-        step = np.linalg.lstsq(jacobian, np.concatenate([*misses.values(), -ridge @ theta]), rcond=1e-10)[0]
-        theta += step / max(1.0, np.abs(step).max(initial=0.0) / 3)
-        if np.abs(step).max(initial=0.0) < 1e-10:
-            break
+    penalised = np.asarray(coefficients.penalties.any(axis=0))
+    theta, misses, jacobian = _approach(list(targets.values()), start, penalised)
     curved = {curve.label.partition(":")[0] for curve in coefficients.curves}
-    for key, miss in misses.items():
+    for key, miss in zip(targets, misses, strict=True):
         smooth = callable(truth[key]) and problem.parameter(key) in curved
-        if np.abs(miss).max(initial=0.0) > 1e-6 and not smooth:
+        if np.abs(miss).max(initial=0.0) > MISSED and not smooth:
             raise FormulaError(
                 f"The model {problem.formula} cannot give {key} the values in truth. Add the terms that they vary by, "
                 "or give fewer of them."
             )
-    unset = leans(coefficients.transform, linalg.null_space(jacobian, rcond=1e-10), 1e-6) & ~settled
+    unset = leans(coefficients.transform, linalg.null_space(jacobian, rcond=RANK), LOOSE) & ~settled
     if unset.any():
         raise FormulaError(
             f"truth does not settle {listing(list(np.array(problem.coefficients.names)[unset]))}. Give values for "

@@ -55,13 +55,15 @@ def _powers(term: Term) -> dict[str, int]:
             ) if power > 0:
                 name = ast.unparse(base)
             case tree:
-                name, power = ast.unparse(tree), 1
+                name = ast.unparse(tree)
+                power = 1
         powers[name] = powers.get(name, 0) + power
     return powers
 
 
 def _is_margin(low: Term, high: Term) -> bool:
-    ours, theirs = _powers(low), _powers(high)
+    ours = _powers(low)
+    theirs = _powers(high)
     return ours != theirs and all(power <= theirs.get(name, 0) for name, power in ours.items())
 
 
@@ -99,24 +101,34 @@ def subsets(
     pool.sort(key=lambda term: sum(_powers(term).values()))
     place = {frozenset(term.factors): i for i, term in enumerate(pool)}
     margins = [{i for i, low in enumerate(pool) if _is_margin(low, term)} for term in pool]
-    clashes: list[set[int]] = [set() for _ in pool]
-    for group in _groups(exclusive):
-        for term in (term for term in group if frozenset(term.factors) not in place):
-            hint = suggest(term.label, (known.label for known in pool))
-            raise FormulaError(f"{term.label!r} in exclusive= is not one of the terms. {hint}")
-        members = {place[frozenset(term.factors)] for term in group}
-        for i in members:
-            clashes[i] |= members - {i}
-    core = {j for i in (place[frozenset(term.factors)] for term in kept) for j in (i, *margins[i])}
+    clashes = _clashes(pool, place, exclusive)
+    asked = [place[frozenset(term.factors)] for term in kept]
+    core = set(asked).union(*(margins[i] for i in asked))
     if any(clashes[i] & core for i in core):
         raise FormulaError("always= has terms that exclusive= keeps apart.")
     most = len(pool) if max_terms is None else check_count("max_terms", max_terms, 0)
     found: list[tuple[int, ...]] = [()]
-    for i in (i for i in range(len(pool)) if i not in core and not clashes[i] & core):
+    for i in range(len(pool)):
+        if i in core or clashes[i] & core:
+            continue
         needed = margins[i] - core
         found += [(*s, i) for s in found if len(s) < most and needed.issubset(s) and clashes[i].isdisjoint(s)]
         check_limit(len(found), MAX_SUBMODELS, "sub-models so far", "Use max_terms=, always= or exclusive=.")
     return [_join(pool[i] for i in sorted({*core, *s})) for s in sorted(found, key=lambda s: (len(s), s))]
+
+
+def _clashes(pool: list[Term], place: Mapping[frozenset[str], int], exclusive: Sequence[Terms] | str) -> list[set[int]]:
+    """Return, for each term of `pool`, the places of those that `exclusive` keeps it apart from."""
+    clashes: list[set[int]] = [set() for _ in pool]
+    for group in _groups(exclusive):
+        unknown = [term.label for term in group if frozenset(term.factors) not in place]
+        if unknown:
+            hint = suggest(unknown[0], (known.label for known in pool))
+            raise FormulaError(f"{unknown[0]!r} in exclusive= is not one of the terms. {hint}")
+        members = {place[frozenset(term.factors)] for term in group}
+        for i in members:
+            clashes[i] |= members - {i}
+    return clashes
 
 
 def _groups(exclusive: Sequence[Terms] | str) -> list[list[Term]]:

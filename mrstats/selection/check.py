@@ -25,7 +25,7 @@ from mrstats.results.display.summary import Summary, Table, facts
 from mrstats.results.findings import Findings
 from mrstats.results.fitted import Results
 from mrstats.selection.checking.expected import HistoryTable
-from mrstats.selection.checking.pooled import PooledTest, pooled_test
+from mrstats.selection.checking.pooled import FEWEST_DF, PooledTest, pooled_test
 from mrstats.selection.checking.releases import ArrayTable
 from mrstats.selection.checking.setting import Counts, Setting
 from mrstats.selection.gof import LEVEL, advice_on
@@ -40,6 +40,8 @@ SIMULATED_SETS = 10  # behind those of each bootstrap replicate
 MOST_LEVELS = 20  # of a covariate that forms groups by default
 SURE = 1e-3  # the level of the limit of c-hat below which another estimate is taken to have missed a lack of fit
 MOSTLY = 0.5  # of the weight in Fletcher's estimate, which if on cells expected less than once holds it near 1
+NONE_LEFT = 1e-9  # an expected count of the other histories that is only the rounding error of a subtraction
+EXACT_FIT = 1e-4  # a mean deviance below this is 0 but for the tolerance of the refits
 COLUMNS = ("lost", "released", "state", "next", "found", "observed", "expected", "residual")
 
 
@@ -83,17 +85,22 @@ def check_fit(results: Results, *, by: str | Sequence[str] | None = None, seed: 
 
 def default_groups(problem: Problem) -> list[str]:
     """Return the factors of the animals that a model uses, and by which its fit is tested."""
-    table, factors = problem.histories.covariates, problem.units.discrete
+    table = problem.histories.covariates
+    factors = problem.units.discrete
     return [name for name, factor in factors.items() if name in table and len(factor.levels) <= MOST_LEVELS]
 
 
+def _observed_and_expected(table: pd.DataFrame) -> tuple[Array, Array]:
+    return table["observed"].to_numpy(float), table["expected"].to_numpy(float)
+
+
 def _deviance(counts: Counts) -> float:
-    observed, expected = (counts.table[name].to_numpy(float) for name in ("observed", "expected"))
+    observed, expected = _observed_and_expected(counts.table)
     return float(2 * special.rel_entr(observed, expected).sum())
 
 
 def _with_residuals(table: pd.DataFrame) -> pd.DataFrame:
-    observed, expected = (table[name].to_numpy(float) for name in ("observed", "expected"))
+    observed, expected = _observed_and_expected(table)
     size = np.sqrt(2 * np.maximum(special.kl_div(observed, expected), 0.0))
     return table.assign(residual=np.sign(observed - expected) * size)
 
@@ -110,10 +117,12 @@ class _Replicate:
         self.observed = _deviance(counts) if counts.exact else None
 
     def _counts(self, source: Setting, rng: np.random.Generator) -> Counts:
-        return (HistoryTable if self.of_histories else ArrayTable)(source).counts(SIMULATED_SETS, rng)
+        table = HistoryTable(source) if self.of_histories else ArrayTable(source)
+        return table.counts(SIMULATED_SETS, rng)
 
     def __call__(self, seed: np.random.SeedSequence) -> tuple[float, float]:
-        real, rng = self.real, np.random.default_rng(seed)
+        real = self.real
+        rng = np.random.default_rng(seed)
         try:
             problem = real.problem.with_data(real.problem.simulate(real.theta, rng))
             optimum = find_optimum(problem.likelihood, self.smoothing, self.start, confirm=False)[1]
@@ -123,7 +132,8 @@ class _Replicate:
         except DataError:
             return np.nan, np.nan
         # Simulated expectations add noise to a deviance, so the real data get the same noise.
-        return simulated, _deviance(self._counts(real, rng)) if self.observed is None else self.observed
+        observed = _deviance(self._counts(real, rng)) if self.observed is None else self.observed
+        return simulated, observed
 
 
 class FitCheck(Saveable, kind="fit_check"):
@@ -138,7 +148,8 @@ class FitCheck(Saveable, kind="fit_check"):
     """
 
     def __init__(self, results: Results, groups: list[str], seed: Seed) -> None:
-        self.results, self._seeds = results, spawn_seeds(seed, 2)
+        self.results = results
+        self._seeds = spawn_seeds(seed, 2)
         self._source = Setting(results.problem, findings_of(results).theta, groups)
         self._n_sets = int(np.clip(SIMULATED_ANIMALS // results.problem.histories.n_animals, 5, 400))
 
@@ -177,13 +188,15 @@ class FitCheck(Saveable, kind="fit_check"):
     @cached_property
     def histories(self) -> pd.DataFrame:
         """``observed``, ``expected`` and ``residual`` for each history seen, and for all the rest as ``"other"``."""
-        table, groups = self._histories.table, self._source.groups
+        table = self._histories.table
+        groups = self._source.groups
         rest = table.assign(expected=table["observed"] - table["expected"], ch="other", lost=False, observed=0)
         rest = rest.groupby([*groups, "ch", "lost"], as_index=False, observed=True, dropna=False).sum()
-        table = _with_residuals(pd.concat([table, rest[rest["expected"] > 1e-9]], ignore_index=True))
+        table = _with_residuals(pd.concat([table, rest[rest["expected"] > NONE_LEFT]], ignore_index=True))
         # The other histories are chosen for being empty, so their sum is no residual.
         table.loc[table["ch"] == "other", "residual"] = np.nan
-        table = table if table["lost"].any() else table.drop(columns="lost")
+        if not table["lost"].any():
+            table = table.drop(columns="lost")
         table.attrs["exact"] = self._histories.exact
         return table
 
@@ -196,7 +209,8 @@ class FitCheck(Saveable, kind="fit_check"):
 
     @cached_property
     def _test(self) -> PooledTest:
-        results, problem = self.results, self.results.problem
+        results = self.results
+        problem = results.problem
         nuisance = sum(design.size for name, design in problem.designs.items() if problem.parameters[name].nuisance)
         covariance = findings_of(results).fit.information.covariance
         rng = np.random.default_rng(self._seeds[1])
@@ -235,7 +249,11 @@ class FitCheck(Saveable, kind="fit_check"):
     def _fletcher(self) -> tuple[float, float]:
         """Fletcher's estimate, and the share of its weight that is on cells expected less than once."""
         from_arrays = self.results.problem.from_arrays
-        counts = self._array if from_arrays else self._histories if self._history_table.may_be_exact else None
+        counts = None
+        if from_arrays:
+            counts = self._array
+        elif self._history_table.may_be_exact:
+            counts = self._histories
         if counts is None or not counts.exact:
             raise DataError(
                 "Fletcher's estimate needs the exact probability of each history, which this model does not give for "
@@ -243,10 +261,10 @@ class FitCheck(Saveable, kind="fit_check"):
             )
         n_cells, n_free = (counts.n_cells, counts.n_free) if from_arrays else self._history_table.size()
         df = n_free - self.results.edf
-        if df < 0.5:
+        if df < FEWEST_DF:
             raise DataError("The model is saturated: it leaves no degrees of freedom from which to estimate c-hat.")
         seen = counts.table[counts.table["observed"] > 0]
-        observed, expected = (seen[name].to_numpy(float) for name in ("observed", "expected"))
+        observed, expected = _observed_and_expected(seen)
         ratio = observed / expected
         estimate = (observed @ ratio - observed.sum()) / df / (ratio.sum() / n_cells)
         return float(estimate), float(ratio[expected < 1].sum() / ratio.sum())
@@ -309,7 +327,7 @@ class FitCheck(Saveable, kind="fit_check"):
         if len(simulated) < 2:
             self.results.simulate(seed=0)  # which says why, if the data cannot be simulated
             raise DataError(f"The refit failed in {n - len(simulated)} of {n} replicates.")
-        if simulated.mean() < 1e-4:
+        if simulated.mean() < EXACT_FIT:
             raise DataError("The model is saturated: it fits any data exactly, so c-hat cannot be estimated.")
         if len(simulated) < n:
             warn(f"{n - len(simulated)} of {n} replicates could not be refitted and are left out.", ConvergenceWarning)
@@ -347,8 +365,10 @@ class FitCheck(Saveable, kind="fit_check"):
             )
             ax.set_xscale("log")
             return ax
-        table, labels = self.array, pd.Index(self._source.labels, dtype=object)
-        at, then = labels.get_indexer(table["released"]), labels.get_indexer(table["next"])
+        table = self.array
+        labels = pd.Index(self._source.labels, dtype=object)
+        at = labels.get_indexer(table["released"])
+        then = labels.get_indexer(table["next"])
         fates: dict[str, Array] = {"next occasion": then == at + 1, "later": then > at + 1, "never": then < 0}
         for i, (label, rows) in enumerate(fates.items()):
             colour, marker, _ = style.look(i)
@@ -366,7 +386,8 @@ class FitCheck(Saveable, kind="fit_check"):
         -------
         statsmodels.iolib.summary.Summary
         """
-        problem, notes = self.results.problem, list[str]()
+        problem = self.results.problem
+        notes: list[str] = []
         about = [*study_facts(problem)[:2], ("Expected counts", "exact" if self._array.exact else "simulated")]
         try:
             test = self._test

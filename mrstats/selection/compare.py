@@ -20,7 +20,7 @@ from mrstats.results.inference.curves import stale_smoothing
 from mrstats.selection.averaging.ranking import Criterion
 from mrstats.selection.averaging.rows import Solution
 from mrstats.selection.comparing.reading import COMPOUNDED, Reading, laid_out_for
-from mrstats.selection.searching.ledger import is_regular
+from mrstats.selection.searching.ledger import NOT_CONVERGED, is_regular
 from mrstats.selection.selection import Selection, read_criterion, with_variables_of, write_criterion
 from mrstats.storage.records import Fields, Loading, typed
 
@@ -36,6 +36,8 @@ REFUSALS = {
     "groups": "The likelihoods cannot be compared: {a} has that of {ours}, and {b} that of {theirs}, and these put the "
     "animals in different groups. Give every fit the same groups.",
 }
+EFFORT = "the occasions at which the animals were followed, measured or searched for"
+SAME_DECIMALS = 5  # fits whose llf and edf agree to this many may be one model, within the optimiser's tolerance
 
 
 def check_comparable(fits: Sequence[Any], names: Sequence[str]) -> None:
@@ -47,24 +49,27 @@ def check_comparable(fits: Sequence[Any], names: Sequence[str]) -> None:
     ours = first.identity
     for name, fit in zip(names[1:], fits[1:], strict=True):
         theirs = fit.problem.identity
-        if (difference := ours.difference(theirs)) is None:
-            continue
-        forms = " (histories in one, arrays in the other)" if fit.problem.from_arrays != first.from_arrays else ""
-        records = (
-            "the recorded values"
-            if ours.spacing.size
-            else "the occasions at which the animals were followed, measured or searched for"
-        )
-        words = {"ours": ours.subject, "theirs": theirs.subject, "forms": forms, "records": records}
-        raise DataError(REFUSALS[difference].format(a=names[0], b=name, **words))
+        difference = ours.difference(theirs)
+        if difference is not None:
+            forms = " (histories in one, arrays in the other)" if fit.problem.from_arrays != first.from_arrays else ""
+            records = "the recorded values" if ours.spacing.size else EFFORT
+            words = {"ours": ours.subject, "theirs": theirs.subject, "forms": forms, "records": records}
+            raise DataError(REFUSALS[difference].format(a=names[0], b=name, **words))
+
+
+def _numbered(n: int) -> list[str]:
+    """Return names for fits that were given none."""
+    return [f"fit {i + 1}" for i in range(n)]
 
 
 def common_c_hat(fits: Iterable[Results], c_hat: float | None) -> float | None:
     """Return `c_hat` if it is given, and otherwise the one that all the fits have; None if that is 1."""
     own = sorted({fit.scale for fit in fits})
-    if c_hat is None and len(own) > 1:
+    if c_hat is not None:
+        return c_hat
+    if len(own) > 1:
         raise ValueError(f"The fits have different values of c_hat, {own}. Give one for all with c_hat=.")
-    return own[0] if c_hat is None and own != [1.0] else c_hat
+    return None if own == [1.0] else own[0]
 
 
 def _best_host(problems: Sequence[Problem]) -> Problem:
@@ -103,13 +108,14 @@ def compare(
     DataError
         If the fits are of different data, or their likelihoods cannot be compared.
     """
-    given = list(fits.values() if isinstance(fits, Mapping) else fits) if isinstance(fits, Iterable) else []
+    listed = fits.values() if isinstance(fits, Mapping) else fits
+    given = list(listed) if isinstance(listed, Iterable) else []
     if not given:
         raise TypeError("compare takes a list or dict of fits, as in mr.compare([first, second]).")
     names = list(map(str, fits)) if isinstance(fits, Mapping) else None
-    check_comparable(given, names or [f"fit {i + 1}" for i in range(len(given))])
+    check_comparable(given, names or _numbered(len(given)))
     if names is None and len({fit.problem.formula for fit in given}) < len(given):
-        names = [f"fit {i + 1}" for i in range(len(given))]
+        names = _numbered(len(given))
     found = Comparison(given, names, Criterion.of(criterion, common_c_hat(given, c_hat)))
     found._warn()
     return found
@@ -119,10 +125,12 @@ class Comparison(Selection, kind="comparison"):
     """The fits that `mrstats.compare` ranked: a `Selection`."""
 
     def __init__(self, fits: list[Results], names: list[str] | None, criterion: Criterion) -> None:
-        self._fits, self._names = fits, names
+        self._fits = fits
+        self._names = names
         self._readings: dict[int, Reading] = {}  # by the id of a fit's problem
         own = [{name: fit.problem.designs[name].formula for name in fit.problem.spec.formulas} for fit in fits]
-        formulas = {name: list(dict.fromkeys(f.get(name) for f in own)) for formulas in own for name in formulas}
+        parameters = dict.fromkeys(name for f in own for name in f)
+        formulas = {name: list(dict.fromkeys(f.get(name) for f in own)) for name in parameters}
         choices = np.array([[known.index(f.get(name)) for name, known in formulas.items()] for f in own])
         llf, edf, sound = (np.array([getattr(fit, name) for fit in fits]) for name in ("llf", "edf", "converged"))
         super().__init__(formulas, choices, (llf, edf, sound), criterion, fits[0].nobs)
@@ -147,7 +155,8 @@ class Comparison(Selection, kind="comparison"):
         return pd.DataFrame(named | self._sides(self._choices) | self._numbers)
 
     def _label(self, row: int) -> str:
-        return ("" if self._names is None else f"{self._names[self._order[row]]}: ") + super()._label(row)
+        label = super()._label(row)
+        return label if self._names is None else f"{self._names[self._order[row]]}: {label}"
 
     def _lines(self, n_shown: int) -> list[str]:
         own = [option_lines(self._fits[i].problem) for i in self._order[:n_shown]]
@@ -163,7 +172,7 @@ class Comparison(Selection, kind="comparison"):
         return self._fits[i]
 
     def _failure(self, i: int) -> str:
-        return "The fit did not converge."
+        return NOT_CONVERGED
 
     @cached_property
     def _reference(self) -> int:
@@ -181,7 +190,8 @@ class Comparison(Selection, kind="comparison"):
                 reading = Reading(host, self._fits[i].problem)
                 for name, own in variables.items():
                     own += reading.needs(reading.variables(name))
-                    own += ["time"] if reading.needs_time(name) else []
+                    if reading.needs_time(name):
+                        own.append("time")
         return with_variables_of(host, variables)
 
     def _reading(self, problem: Problem) -> Reading:
@@ -212,7 +222,7 @@ class Comparison(Selection, kind="comparison"):
         if not any(fit.problem.legacy.active for fit in self._fits):
             return []
         try:
-            check_comparable(self._fits, self._names or [f"fit {i + 1}" for i in range(len(self._fits))])
+            check_comparable(self._fits, self._names or _numbered(len(self._fits)))
         except DataError as error:
             return [f"This comparison was saved by an earlier release, and its weights mean nothing. {error}"]
         return []
@@ -229,7 +239,7 @@ class Comparison(Selection, kind="comparison"):
     def _notes(self) -> list[str]:
         notes = self._doubts + super()._notes() + self._stale_notes()
         notes += notes_of([design for fit in self._fits for design in fit.problem.designs.values()])
-        fitted = [(round(fit.llf, 5), round(fit.edf, 5)) for fit in self._fits]
+        fitted = [(round(fit.llf, SAME_DECIMALS), round(fit.edf, SAME_DECIMALS)) for fit in self._fits]
         if len(set(fitted)) < len(fitted):
             notes.append("Some fits have the same likelihood and edf. If they are one model, it counts more than once.")
         return notes

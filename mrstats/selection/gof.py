@@ -62,15 +62,20 @@ def gof(data: Any, *, by: str | Sequence[str] | None = None) -> GoodnessOfFit:
     data = _live_histories(as_data(source.problem.dataset if isinstance(source, Model) else source))
     check_for_pairs(data)
     names = list(dict.fromkeys(require(data.covariates.columns, name, "by") for name in as_list(by)))
-    for name in (name for name in names if data.covariates[name].isna().any()):
-        row = int(data.covariates[name].isna().argmax())
-        raise DataError(f"The group {name!r} is missing in {data.describe_row(row)}. Fill it in, or drop the row.")
+    for name in names:
+        missing = data.covariates[name].isna()
+        if missing.any():
+            where = data.describe_row(int(missing.argmax()))
+            raise DataError(f"The group {name!r} is missing in {where}. Fill it in, or drop the row.")
     group, groups = group_rows(data.covariates[names])
     groups.columns = [f"{name}_" if name in COLUMNS else name for name in names]
-    records, labels = Records.of(data, None), data.labels or range(1, data.n_occasions + 1)
+    records = Records.of(data, None)
+    labels = data.labels or range(1, data.n_occasions + 1)
     found = []
-    for g, rows in enumerate(np.split(np.argsort(group, kind="stable"), np.bincount(group).cumsum()[:-1])):
-        codes, freq = data.codes[rows], data.freq[rows]
+    rows_by_group = np.split(np.argsort(group, kind="stable"), np.bincount(group).cumsum()[:-1])
+    for g, rows in enumerate(rows_by_group):
+        codes = data.codes[rows]
+        freq = data.freq[rows]
         gaps = Gaps.of(codes < ZERO, records.first[rows], records.stop[rows], freq > 0)
         if gaps.own is not None:
             row, t = np.argwhere(gaps.own)[0]
@@ -171,7 +176,9 @@ class GoodnessOfFit(Saveable, kind="goodness_of_fit"):
         rows = self.total.set_index("test")
         if np.isnan(self.c_hat):
             return "The data are too sparse for any test, which is no evidence of fit."
-        fails, signed, z = rows["pvalue"] < LEVEL, rows["z_pvalue"] < LEVEL, rows["z"]
+        fails = rows["pvalue"] < LEVEL
+        signed = rows["z_pvalue"] < LEVEL
+        z = rows["z"]
         found = []
         if signed["3.SR"]:
             found.append(
@@ -196,7 +203,8 @@ class GoodnessOfFit(Saveable, kind="goodness_of_fit"):
     def failure(self) -> str | None:
         """How the time-dependent model fails and what that suggests; None if it passes, or there is no test."""
         overall = self.total.iloc[-1]
-        if not (overall["pvalue"] < LEVEL or (self.total[["pvalue", "z_pvalue"]] < ONE_OF_SIX).any(axis=None)):
+        one_fails = (self.total[["pvalue", "z_pvalue"]] < ONE_OF_SIX).any(axis=None)
+        if not (overall["pvalue"] < LEVEL or one_fails):
             return None
         return (
             f"The data fail a test of phi ~ time; p ~ time (overall chi-square {overall['statistic']:.1f} on "

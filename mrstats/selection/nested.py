@@ -76,6 +76,7 @@ def anodev(constant: Results, covariate: Results, saturated: Results) -> pd.Data
     rows = ["covariate", "residual", "total"]
     table = pd.DataFrame({"deviance": deviance, "df": df, "mean_deviance": deviance / df}, index=rows)
     with np.errstate(divide="ignore", invalid="ignore"):
-        ratio, share = deviance[0] / df[0] / (deviance[1] / df[1]), deviance[0] / deviance[2]
+        ratio = deviance[0] / df[0] / (deviance[1] / df[1])
+        share = deviance[0] / deviance[2]
     table.loc["covariate", ["F", "pvalue", "r2"]] = ratio, special.fdtrc(df[0], df[1], ratio), share
     return table

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import copy
 import inspect
-import math
 import os
 import warnings
 from collections.abc import Mapping
@@ -38,6 +37,8 @@ from mrstats.selection.searching.space import Choice, ModelSpace
 from mrstats.selection.searching.strategies import Strategy
 from mrstats.selection.selection import Selection, read_criterion, with_variables_of, write_criterion
 from mrstats.storage.records import Fields, Loading, typed
+
+SAME_LLF = 1e-6  # coefficients mean the same in two problems if their log-likelihoods agree this well
 
 
 def search(
@@ -117,20 +118,24 @@ def search(
         raise TypeError(f"The first argument must be a model class, such as mr.CJS, not {type(model).__name__}.")
     if not isinstance(general or {}, Mapping):
         raise FormulaError(f"general must be a dict by parameter, such as {{'p': 'time'}}, not {general!r}.")
-    route, ranking = Strategy(strategy, min_weight, max_delta), Criterion.of(criterion, c_hat)
+    route = Strategy(strategy, min_weight, max_delta)
+    ranking = Criterion.of(criterion, c_hat)
     known = option_names(model)
     options = {key: value for key, value in keywords.items() if key in known}
     namespace = options.pop("eval_env", None)
-    namespace = caller_namespace() if namespace is None else namespace
+    if namespace is None:
+        namespace = caller_namespace()
     given = {key: value for key, value in keywords.items() if key not in known}
     try:
         base = model.from_formula([f"{name} ~ 1" for name in given], data, eval_env=namespace, **options).problem
     except FormulaError as error:
-        for key in (key for key in given if f"Unknown parameter {key!r}" in str(error)):
-            hint = unknown_option(key, given[key], [*known, *inspect.signature(search).parameters])
-            hint = "" if hint.startswith("Choose") else hint
-            raise FormulaError(f"{error} Nor is it an option. {hint}".strip()) from None
-        raise
+        unknown = [key for key in given if f"Unknown parameter {key!r}" in str(error)]
+        if not unknown:
+            raise
+        hint = unknown_option(unknown[0], given[unknown[0]], [*known, *inspect.signature(search).parameters])
+        if hint.startswith("Choose"):
+            hint = ""
+        raise FormulaError(f"{error} Nor is it an option. {hint}".strip()) from None
     sides = {name: right_hand_sides(texts, f"The candidates for {name}") for name, texts in given.items()}
     if strategy == "all":
         route.check_size(sides.values())
@@ -148,7 +153,8 @@ def _run(
     with ExitStack() as stack:
         checkpoint = None if path is None else stack.enter_context(closing(Checkpoint(path, ledger, n_jobs, progress)))
         fit = partial(ledger.fit, checkpoint=checkpoint, n_jobs=n_jobs, progress=progress, label="Search")
-        found = Search(ledger, strategy, criterion, *strategy.run(ledger, criterion, fit))
+        chosen, screening = strategy.run(ledger, criterion, fit)
+        found = Search(ledger, strategy, criterion, chosen, screening)
     found._warn()
     return found
 
@@ -166,7 +172,10 @@ class Search(Selection, kind="search"):
     def __init__(
         self, ledger: Ledger, strategy: Strategy, criterion: Criterion, chosen: list[Choice], screening: list[Choice]
     ) -> None:
-        self._ledger, self._strategy, self.strategy, space = ledger, strategy, strategy.name, ledger.space
+        self._ledger = ledger
+        self._strategy = strategy
+        self.strategy = strategy.name
+        space = ledger.space
         self._chosen = np.array(chosen, np.int32).reshape(-1, len(space.names))
         self._screened = np.array(screening, np.int32).reshape(-1, len(space.names))
         formulas = {name: side.formulas for name, side in zip(space.names, space.sides, strict=True)}
@@ -217,7 +226,8 @@ class Search(Selection, kind="search"):
         quasi = self.criterion.startswith("q")
         name = changes.pop("criterion", self.criterion.removeprefix("q"))
         criterion = Criterion.of(name, changes.pop("c_hat", self.c_hat if quasi else None))
-        for key in changes.keys() - {"strategy", "min_weight", "max_delta"}:
+        if refused := changes.keys() - {"strategy", "min_weight", "max_delta"}:
+            key = next(iter(refused))
             raise TypeError(f"update() cannot change {key!r}. Search again; a checkpoint= keeps the fits made so far.")
         strategy = replace(self._strategy, name=changes.pop("strategy", self.strategy), **changes)
         return _run(self._ledger.copy(criterion.c_hat), strategy, criterion, None, n_jobs, progress)
@@ -233,7 +243,8 @@ class Search(Selection, kind="search"):
         return tuple(self._chosen[i].tolist())
 
     def _solution(self, i: int) -> Solution:
-        ledger, choice = self._ledger, self._choice(i)
+        ledger = self._ledger
+        choice = self._choice(i)
         problem, theta, smoothing = ledger.solution(choice)
         regular = bool(ledger.regular[ledger.rows[choice]])
         return Solution(problem, theta, partial(ledger.restore, choice, problem, theta, smoothing), regular)
@@ -242,22 +253,23 @@ class Search(Selection, kind="search"):
         return self._ledger.failures[self._ledger.rows[self._choice(i)]]
 
     def _results(self, i: int) -> Results:
-        ledger, choice = self._ledger, self._choice(i)
+        ledger = self._ledger
+        choice = self._choice(i)
         llf = ledger.llf[ledger.rows[choice]]
         if np.isnan(llf):
             raise DataError(f"That model has no results. {self._failure(i)}")
         problem, theta, smoothing = ledger.solution(choice)
         # Build it as the user would have, without the other candidates' variables, if the coefficients mean the same.
-        formula = [
-            f"{name} ~ {text}" for name, text in zip(ledger.space.names, ledger.space.texts(choice), strict=True)
-        ]
+        space = ledger.space
+        formula = [f"{name} ~ {text}" for name, text in zip(space.names, space.texts(choice), strict=True)]
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", UserWarning)  # the search gave them when it built its candidates
             own = problem.rebuilt(formula, None, **problem.subject.options)
         if own.coefficients.names == problem.coefficients.names:
             carried = own.coefficients.working(problem.coefficients.transform @ theta)
-            if abs(own.likelihood.objective(carried)[0] - llf) < 1e-6:
-                problem, theta = own, carried
+            if abs(own.likelihood.objective(carried)[0] - llf) < SAME_LLF:
+                problem = own
+                theta = carried
         with one_blas_thread():
             return Results(Findings(problem, ledger.restore(choice, problem, theta, smoothing)))
 
@@ -273,15 +285,18 @@ class Search(Selection, kind="search"):
     def _about(self) -> list[tuple[str, object]]:
         about: list[tuple[str, object]] = [("Strategy", self.strategy)]
         if self.strategy != "all":
-            about.append(("Candidates", f"{math.prod(len(side.candidates) for side in self._ledger.space.sides):,}"))
-        return about + [("Fitted only to screen", f"{len(self._screened):,}")] * bool(len(self._screened))
+            about.append(("Candidates", f"{self._ledger.space.n_candidates:,}"))
+        if len(self._screened):
+            about.append(("Fitted only to screen", f"{len(self._screened):,}"))
+        return about
 
     def _outdated(self) -> list[str]:
         """Return how a search from a file of format 1 falls short of one made today."""
-        ledger, notes = self._ledger, []
+        ledger = self._ledger
+        notes = []
         if self.c_hat != 1 and not all(map(ledger.is_current, map(tuple, self._chosen.tolist()))):
             notes.append("This search chose its smoothing without regard to c-hat. update() chooses it again.")
-        missing = math.prod(len(side.candidates) for side in ledger.space.sides) - len(self)
+        missing = ledger.space.n_candidates - len(self)
         if self.strategy == "all" and missing > 0:
             notes.append(
                 f"This search took distinct models for duplicates, and left out {missing:,}. update() fits them."
@@ -289,7 +304,8 @@ class Search(Selection, kind="search"):
         return notes
 
     def _notes(self) -> list[str]:
-        notes, space = super()._notes() + self._outdated(), self._ledger.space
+        notes = super()._notes() + self._outdated()
+        space = self._ledger.space
         notes += [caution.text for caution in space.cautions]
         if (common := space.whole.subject) != space.base.subject:
             notes.append(f"So that they can be compared, all the models have the likelihood of {common}.")

@@ -62,11 +62,15 @@ class Selection(Presentable):
         criterion: Criterion,
         nobs: int,
     ) -> None:
-        self._formulas, self._criterion, self.nobs = dict(formulas), criterion, nobs
-        self.criterion, self.c_hat = criterion.name, criterion.c_hat
+        self._formulas = dict(formulas)
+        self._criterion = criterion
+        self.nobs = nobs
+        self.criterion = criterion.name
+        self.c_hat = criterion.c_hat
         values, delta, weight = criterion.rank(*fits, nobs)
         self._order = np.argsort(values, kind="stable")
-        self._choices, self._weight = choices[self._order], weight[self._order]
+        self._choices = choices[self._order]
+        self._weight = weight[self._order]
         llf, edf, sound = fits
         numbers = {"llf": llf, "edf": edf, criterion.name: values, "delta": delta, "weight": weight, "converged": sound}
         self._numbers = {name: column[self._order] for name, column in numbers.items()}
@@ -110,9 +114,8 @@ class Selection(Presentable):
 
     def _warn(self) -> None:
         if not self._weight.any():
-            cause = next(
-                iter(self.failures.values()), f"Every model has too many parameters for {self._criterion.label}."
-            )
+            too_large = f"Every model has too many parameters for {self._criterion.label}."
+            cause = next(iter(self.failures.values()), too_large)
             raise DataError(f"No model could be ranked. {cause}")
         if self.failures:
             warn(Selection._notes(self)[0], ConvergenceWarning)
@@ -372,10 +375,13 @@ class Selection(Presentable):
         -------
         statsmodels.iolib.summary.Summary
         """
-        label, numbers = self._criterion.label, self._numbers
+        label = self._criterion.label
+        numbers = self._numbers
         best = self._solution(self._order[0]).problem
         about = [*study_facts(best)[:2], ("Sample size", f"{self.nobs:,}"), ("Models", f"{len(self):,}")]
-        about += self._about() + [("c-hat", f"{self.c_hat:.3f}")] * label.startswith("Q")
+        about += self._about()
+        if label.startswith("Q"):
+            about.append(("c-hat", f"{self.c_hat:.3f}"))
         rows = []
         for row in range(min(check_count("top", top), len(self))):
             llf, edf, value, delta, weight, sound = (column[row] for column in numbers.values())

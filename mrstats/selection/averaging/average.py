@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from mrstats.common.floats import TINY
 from mrstats.common.typing import Array
 from mrstats.design.links import LOGIT, POSITIVE, REAL, Link
 from mrstats.estimate.abundance import log_normal_spread
@@ -51,13 +52,13 @@ class _Moments:
         step = np.where(rows, share.estimate - self.mean, 0.0)
         own = np.where(rows & (share.se > 0), share.se, 0.0) ** 2
         self.total += weight
-        gain = weight / np.maximum(self.total, 1e-300)
+        gain = weight / np.maximum(self.total, TINY)
         self.mean += gain * step
         self.squares += weight * (step**2 * (1 - gain) + own)
 
     @property
     def variance(self) -> Array:
-        return np.asarray(self.squares / np.maximum(self.total, 1e-300))
+        return np.asarray(self.squares / np.maximum(self.total, TINY))
 
 
 class Average:
@@ -118,7 +119,8 @@ class Average:
         """Return the estimates with intervals that are normal on the link scale."""
         if simultaneous:
             raise ValueError("A model average has pointwise intervals only. For a simultaneous band, use .best.")
-        link, floor = self.link, self.lead.floor
+        link = self.link
+        floor = self.lead.floor
         se = np.where(self.fixed, 0.0, np.sqrt(self.variance))
         z = -special.ndtri(check_alpha(alpha) / 2)
         eta = link(self.estimate - floor)

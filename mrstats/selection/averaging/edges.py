@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from mrstats.common.typing import Array
 from mrstats.estimate.fitting.information import BOUNDARY, CONFOUNDED, OK
 from mrstats.results.findings import Findings
 from mrstats.results.inference.boundary import with_boundary_intervals
@@ -18,14 +19,18 @@ MOST_MODELS = 30  # if it takes more than this, their profiles would be too slow
 
 def lacks_interval(found: Inferred) -> bool:
     """Return whether some row is on a boundary and has no interval yet."""
-    return bool(((found.status == BOUNDARY) & np.isnan(found.lower)).any())
+    return bool(_bare_rows(found).any())
+
+
+def _bare_rows(found: Inferred) -> Array:
+    return np.asarray((found.status == BOUNDARY) & np.isnan(found.lower))
 
 
 def with_spanning_intervals(
     found: Inferred, rows: Rows, solutions: Sequence[Solution], c_hat: float, alpha: float
 ) -> Inferred:
     """Give each such row the interval that spans those of `solutions`, which are profiles where they must be."""
-    wanted = (found.status == BOUNDARY) & np.isnan(found.lower)
+    wanted = _bare_rows(found)
     lower = found.estimate.copy()
     upper = found.estimate.copy()
     for solution in solutions:

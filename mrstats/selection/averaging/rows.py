@@ -70,12 +70,15 @@ class Rows(ABC):
             fit = solution.fit()
             covariance = band_covariance(fit, solution.problem.coefficients, c_hat)
             found = by_delta_method(quantity, fit.optimum.theta, fit.information, 0.05, False, c_hat, covariance)
-            estimate, se, status = found.estimate, found.se, found.status
+            estimate = found.estimate
+            se = found.se
+            status = found.status
         floor = np.broadcast_to(quantity.floor, len(estimate))[pick]
         link = quantity.link
         if np.ndim(link.high):
             link = replace(link, high=np.asarray(link.high)[pick])  # type: ignore[arg-type]
-        estimate, se = estimate[pick], se[pick]
+        estimate = estimate[pick]
+        se = se[pick]
         if np.any(power != 1):
             with np.errstate(all="ignore"):
                 se = np.where(se > 0, se * power * estimate ** (power - 1), se)
@@ -125,14 +128,12 @@ class ParameterRows(Rows):
         self.table = host.quantity(name).labels if table is None else table
         self._known: dict[tuple[int, Formula], tuple[Basis, LinearQuantity, Array]] = {}
         self._class_ranks: Array | None = None
-        effects = [solution.problem.heterogeneity for solution in mixed]
-        meanings = [_meaning(own, name) for own in effects]
+        meanings = [_meaning(solution.problem.heterogeneity, name) for solution in mixed]
+        classed = [solution for solution, meaning in zip(mixed, meanings, strict=True) if isinstance(meaning, tuple)]
         if len(set(meanings) - {None}) > 1:
             self._without_classes(host, table is None)
-        elif (
-            classed := next((i for i, meaning in enumerate(meanings) if isinstance(meaning, tuple)), None)
-        ) is not None:
-            self._class_ranks = np.argsort(_class_order(mixed[classed]))
+        elif classed:
+            self._class_ranks = np.argsort(_class_order(classed[0]))
 
     def _without_classes(self, host: Problem, listed: bool) -> None:
         """Fall back on each model's mean over its classes, since those of the models do not correspond."""
@@ -149,7 +150,9 @@ class ParameterRows(Rows):
 
     def values(self, solution: Solution) -> Values:
         """Return the model's values, in the host's unit of time."""
-        problem, rows, name = solution.problem, self.table, self.name
+        problem = solution.problem
+        rows = self.table
+        name = self.name
         power: Array | float = 1.0
         if (reading := self.reading_of(problem)) is not None:
             own = name if name in FORMS else stand_in(problem, name)
@@ -168,7 +171,8 @@ class ParameterRows(Rows):
 
     def _in_classes(self, solution: Solution, rows: pd.DataFrame) -> Values:
         """Match latent classes by their rank: their numbers depend on where a fit happened to start."""
-        problem, name = solution.problem, self.name
+        problem = solution.problem
+        name = self.name
         own = _class_order(solution)[self._class_ranks] + 1
         if CLASS not in rows or (np.diff(own) == 1).all():
             return Values(problem.quantity(name, rows))
@@ -181,7 +185,8 @@ class ParameterRows(Rows):
 
     def _quantity(self, problem: Problem, name: str, rows: pd.DataFrame) -> Quantity:
         """Return a parameter at some rows. Those of a sub-model's design serve every model that has it."""
-        design, coefficients = problem.designs.get(name), problem.coefficients
+        design = problem.designs.get(name)
+        coefficients = problem.coefficients
         if design is None:
             return problem.quantity(name, rows)
         key = (id(design.basis), design.formula)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import textwrap
+from collections import defaultdict
 from collections.abc import Hashable, Sequence
 from typing import TYPE_CHECKING
 
@@ -16,12 +17,16 @@ from mrstats.design.formulas.formula import Formula
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+TIED_DECIMALS = 12  # sums of weights that agree to this many keep the order of their terms
+
 
 def cumulative(name: str, formulas: Sequence[Formula | None], chosen: Array, weight: Array, by: str) -> pd.Series:
     """Return what `Selection.importance` describes. `chosen` is the place in `formulas` of each model's sub-model."""
-    sums, counts = np.bincount(chosen, weight, len(formulas)), np.bincount(chosen, minlength=len(formulas))
+    sums = np.bincount(chosen, weight, len(formulas))
+    counts = np.bincount(chosen, minlength=len(formulas))
     labels: dict[Hashable, str] = {}
-    totals: dict[str, list[float]] = {}
+    totals: dict[str, float] = defaultdict(float)
+    n_models: dict[str, int] = defaultdict(int)
     for formula, share, count in zip(formulas, sums.tolist(), counts.tolist(), strict=True):
         if formula is None:
             continue
@@ -29,12 +34,13 @@ def cumulative(name: str, formulas: Sequence[Formula | None], chosen: Array, wei
         parts: dict[Hashable, str] = {frozenset(terms): formula.text}
         if by == "term":
             parts = {key: label for key, label in terms.items() if key}
-        for key, label in parts.items():
-            total = totals.setdefault(labels.setdefault(key, label), [0.0, 0])
-            total[0], total[1] = total[0] + share, total[1] + count
-    order = sorted(totals, key=lambda label: -round(totals[label][0], 12))
-    series = pd.Series([min(totals[label][0], 1.0) for label in order], pd.Index(order, name=by), float, "weight")
-    contested = [int(count) for _, count in totals.values() if 0 < count < len(chosen)]
+        for key, spelling in parts.items():
+            label = labels.setdefault(key, spelling)
+            totals[label] += share
+            n_models[label] += count
+    order = sorted(totals, key=lambda label: -round(totals[label], TIED_DECIMALS))
+    series = pd.Series([min(totals[label], 1.0) for label in order], pd.Index(order, name=by), float, "weight")
+    contested = [count for count in n_models.values() if 0 < count < len(chosen)]
     if len(set(contested)) > 1:
         series.name = "weight (unbalanced set)"
         series.attrs["note"] = (
@@ -47,7 +53,8 @@ def cumulative(name: str, formulas: Sequence[Formula | None], chosen: Array, wei
 def plot(labels: Sequence[str], weight: Array, criterion: str, ax: Axes | None) -> Axes:
     """Draw a bar for each of the first models, and one for the rest."""
     n = len(labels)
-    bars, labels = list(weight[:n]), [style.text(textwrap.fill(textwrap.shorten(t, 130), 48)) for t in labels]
+    bars = list(weight[:n])
+    labels = [style.text(textwrap.fill(textwrap.shorten(t, 130), 48)) for t in labels]
     if len(weight) > n:
         bars.append(weight[n:].sum())
         labels.append(f"{len(weight) - n:,} other models")

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special, stats
 
+from mrstats.common.floats import TINY
 from mrstats.common.typing import Array
 from mrstats.data.codes import blocks
 
@@ -32,7 +33,8 @@ def fates(seen: Array, freq: Array, lost: Array) -> Array:
     for rows in blocks(seen.shape):
         row, t = np.nonzero(seen[rows])
         again = np.append(row[1:] == row[:-1], False)
-        new, following = ~np.roll(again, 1), np.where(again, np.roll(t, -1), n)
+        new = ~np.roll(again, 1)
+        following = np.where(again, np.roll(t, -1), n)
         weight = freq[rows][row] * (again | ~lost[rows][row])
         counts += np.bincount((new * n + t) * (n + 1) + following, weight, len(counts))
     return counts.reshape(2, n, n + 1)
@@ -71,6 +73,6 @@ def component(table: Array) -> Component:
     expected = _expected(table)
     sign = float(np.sign(table[0, 0] * table[1, 1] - table[0, 1] * table[1, 0]))
     if (expected < SPARSE).any():
-        tail = np.clip(stats.fisher_exact(table.astype(np.int64)).pvalue, 1e-300, 1.0)
+        tail = np.clip(stats.fisher_exact(table.astype(np.int64)).pvalue, TINY, 1.0)
         return Component(float(special.chdtri(1, tail)), 1, sign, "Fisher")
     return Component(float(((table - expected) ** 2 / expected).sum()), table.shape[1] - 1, sign, "Pearson")

@@ -27,10 +27,13 @@ class HistoryTable:
     def _cohorts(self) -> Array | None:
         """The multinomial of each row, if the probabilities of histories are known and its animals share an effort."""
         setting = self.setting
-        problem, data, first = setting.problem, setting.data, setting.records.first
+        problem = setting.problem
+        data = setting.data
+        first = setting.records.first
         if problem.given is None:
             return None
-        keys, matters = setting.keys(setting.groups), np.ones(data.codes.shape, bool)
+        keys = setting.keys(setting.groups)
+        matters = np.ones(data.codes.shape, bool)
         if problem.given == FIRST_CAPTURE:
             keys += [first, data.codes[np.arange(len(first)), first]]
             matters = np.arange(data.n_occasions) > first[:, None]
@@ -49,7 +52,8 @@ class HistoryTable:
     def _alike(self, cohort: Array, keys: list[Array]) -> bool:
         """Whether the animals of each cohort agree in `keys`."""
         rows = np.flatnonzero(self.setting.data.freq)
-        return len(distinct([key[rows] for key in (cohort, *keys)], len(rows))[1]) == len(np.unique(cohort[rows]))
+        _, kinds = distinct([key[rows] for key in (cohort, *keys)], len(rows))
+        return len(kinds) == len(np.unique(cohort[rows]))
 
     @cached_property
     def plain(self) -> bool:
@@ -60,8 +64,10 @@ class HistoryTable:
 
     def counts(self, n: int, rng: np.random.Generator) -> Counts:
         """Return the histories that were seen. `n` data sets are simulated, if any need be."""
-        setting, data = self.setting, self.setting.data
-        rows, lost = np.flatnonzero(data.freq), self._lost(data)
+        setting = self.setting
+        data = setting.data
+        rows = np.flatnonzero(data.freq)
+        lost = self._lost(data)
         cell = distinct([*setting.keys(setting.groups), *np.maximum(data.codes, ZERO).T, lost], len(data.freq))[0]
         leaders = rows[distinct([cell[rows]], len(rows))[1]]
         table = data.covariates[setting.groups].iloc[leaders].reset_index(drop=True)
@@ -70,7 +76,8 @@ class HistoryTable:
         table["observed"] = np.bincount(cell, data.freq)[cell[leaders]].astype(np.int64)
         if (expected := self._exact(leaders)) is not None:
             return Counts(table.assign(expected=expected), True)
-        index, total = self._labels(data, leaders), np.zeros(len(table))
+        index = self._labels(data, leaders)
+        total = np.zeros(len(table))
         for drawn in setting.simulated(n, rng):
             place = index.get_indexer(self._labels(drawn, np.arange(len(drawn.freq))))
             total += np.bincount(place + 1, drawn.freq, len(total) + 1)[1:]
@@ -95,8 +102,10 @@ class HistoryTable:
         return pd.MultiIndex.from_arrays([*groups, decode(np.maximum(data.codes[rows], ZERO)), self._lost(data)[rows]])
 
     def _exact(self, leaders: Array) -> Array | None:
-        setting, cohort = self.setting, self._cohorts
-        problem, data = setting.problem, setting.data
+        setting = self.setting
+        cohort = self._cohorts
+        problem = setting.problem
+        data = setting.data
         if cohort is None:
             return None
         if self.plain:
@@ -105,14 +114,16 @@ class HistoryTable:
             return np.asarray(animals * probability * self._handled(leaders, leaders))
         rows = np.flatnonzero(data.freq)
         kind, first = distinct([cohort[rows], setting.kind[rows]], len(rows))
-        examples, animals = rows[first], np.bincount(kind, data.freq[rows])
+        examples = rows[first]
+        animals = np.bincount(kind, data.freq[rows])
         start = np.searchsorted(cohort[examples], cohort[leaders])
         sizes = np.bincount(cohort[examples])[cohort[leaders]]
         if sizes.sum() * data.n_occasions > MOST_CELLS:
             return None
         history = np.repeat(np.arange(len(leaders)), sizes)
         kind = start[history] + np.arange(len(history)) - (sizes.cumsum() - sizes)[history]
-        source, like = leaders[history], examples[kind]
+        source = leaders[history]
+        like = examples[kind]
         try:
             logs = MadeUp(problem, like, data.codes[source], data.lost[source]).log_probabilities(setting.theta)
         except DataError:  # some animal lacks a covariate where another's history needs it
@@ -121,7 +132,8 @@ class HistoryTable:
 
     def _handled(self, rows: Array, like: Array) -> Array | float:
         """Return the probability of the losses and releases of each of `rows`, for an animal like the row `like`."""
-        data, last = self.setting.data, self.setting.records.last
+        data = self.setting.data
+        last = self.setting.records.last
         if not data.lost.any():
             return 1.0
         rates = self.setting.problem.loss_rates.like(like).along(data.codes[rows], self.setting.dead)

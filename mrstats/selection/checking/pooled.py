@@ -7,12 +7,14 @@ that says when animals should first be caught is tested on that too.
 
 from __future__ import annotations
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from mrstats.common.errors import DataError
+from mrstats.common.floats import TINY
 from mrstats.common.typing import Array
 from mrstats.design.units import distinct
 from mrstats.selection.checking.releases import ArrayTable, Forecast, first_capture_forecast
@@ -20,7 +22,6 @@ from mrstats.selection.checking.setting import Setting
 
 SMALLEST = 3.0  # expected count of a pooled cell: the test then holds its size, and keeps most of its cells
 FEWEST_DF = 0.5  # with less, the model is saturated
-TINY = 1e-300  # in place of an expected count of 0, which nothing is observed against
 STEP = 1e-5  # of the working coefficients, for the slopes of the expected counts
 MOST_WORK = 10**9  # cells of histories to evaluate for those slopes; past this, each parameter takes a whole df
 
@@ -55,11 +56,16 @@ class Pools(NamedTuple):
 
 def _runs(expected: Array) -> Array:
     """Return the run of each count, where each run just reaches SMALLEST; a remainder joins the last, or is -1."""
-    total, run, start, n = np.cumsum(expected), np.full(len(expected), -1), 0, 0
-    while (end := int(np.searchsorted(total, SMALLEST + (total[start - 1] if start else 0.0)))) < len(total):
+    total = np.cumsum(expected)
+    run = np.full(len(expected), -1)
+    start = 0
+    for n in itertools.count():
+        before = total[start - 1] if start else 0.0
+        end = int(np.searchsorted(total, SMALLEST + before))
+        if end == len(total):
+            break
         run[start:] = n
         start = end + 1
-        n += 1
     return run
 
 
@@ -85,7 +91,8 @@ def pool(expected: Array, occasion: Array, series: Array) -> Pools:
     lag = np.where(then > occasion[:, None], then - occasion[:, None], 0)
     flat = expected.reshape(len(expected), -1)
     besides_largest = flat.sum(axis=1) - flat.max(axis=1)
-    cell, blocks = np.zeros(expected.shape, int), list[int]()
+    cell = np.zeros(expected.shape, int)
+    blocks: list[int] = []
     for own in np.split(np.lexsort([occasion, series]), np.bincount(series).cumsum()[:-1]):
         run = _runs(besides_largest[own])
         for lines in np.split(own, np.flatnonzero(np.diff(run)) + 1):
@@ -109,7 +116,8 @@ class Part(NamedTuple):
     @classmethod
     def of(cls, pools: Pools, counts: Array, means: Array) -> Part:
         """Pool observed and expected counts."""
-        return cls(pools.sum(counts), np.maximum(pools.sum(means), TINY), pools.block)
+        expected = np.maximum(pools.sum(means), TINY)  # nothing is observed against an expected count of 0
+        return cls(pools.sum(counts), expected, pools.block)
 
     @property
     def statistic(self) -> float:
@@ -128,7 +136,8 @@ class Part(NamedTuple):
     @property
     def excess_variance(self) -> float:
         """How much more the statistic varies than a chi-square does, through small counts (Haldane 1937)."""
-        k, animals = np.bincount(self.block), np.bincount(self.block, self.expected)
+        k = np.bincount(self.block)
+        animals = np.bincount(self.block, self.expected)
         tested = k > 1
         inverses = np.bincount(self.block, 1 / self.expected)
         return float(np.sum(inverses[tested] - (k**2 + 2 * k - 2)[tested] / animals[tested]))
@@ -143,7 +152,9 @@ class Part(NamedTuple):
 
 def _releases_part(table: ArrayTable, n_sets: int, rng: np.random.Generator) -> Part:
     """Return the m-array, with a series of lines for each group, past and state."""
-    setting, releases, forecast = table.setting, table.releases, table.forecast
+    setting = table.setting
+    releases = table.releases
+    forecast = table.forecast
     lines = table.lines(by_past=True)
     counts = table.observed(lines)
     if forecast is None:
@@ -153,7 +164,8 @@ def _releases_part(table: ArrayTable, n_sets: int, rng: np.random.Generator) -> 
         means = drawn * counts.sum(axis=(1, 2), keepdims=True) / np.maximum(n_drawn, 1)
     else:
         means = table.forecast_counts(lines, forecast)
-    row, occasion = releases.row[lines.leaders], releases.occasion[lines.leaders]
+    row = releases.row[lines.leaders]
+    occasion = releases.occasion[lines.leaders]
     keys = [key[row] for key in setting.keys(setting.groups)]
     series = distinct([*keys, releases.past[lines.leaders], setting.data.codes[row, occasion]], len(row))[0]
     pools = pool(means, occasion, series)
@@ -166,7 +178,8 @@ def _releases_part(table: ArrayTable, n_sets: int, rng: np.random.Generator) -> 
 
 def _first_captures_part(setting: Setting) -> Part | None:
     """Return a line of first captures for each group, if the model says when they should happen."""
-    data, rows = setting.data, np.flatnonzero(setting.data.freq)
+    data = setting.data
+    rows = np.flatnonzero(setting.data.freq)
     forecast = first_capture_forecast(setting, rows)
     if forecast is None:
         return None
@@ -197,7 +210,9 @@ def pooled_test(table: ArrayTable, covariance: Array, edf: float, n_sets: int, r
 
     Where the chances are not known they come from `n_sets` simulated data sets, and `edf` parameters each take a df.
     """
-    theta, parts, noise = table.setting.theta, list[Part](), 1.0
+    theta = table.setting.theta
+    parts: list[Part] = []
+    noise = 1.0
     if len(table.releases.row):  # a removal study has none
         parts.append(_releases_part(table, n_sets, rng))
     forecasts = [part.forecast for part in parts if part.forecast is not None]

@@ -12,6 +12,7 @@ from mrstats.selection.checking.setting import MadeUp, Setting
 
 MOST_LISTED = 20_000  # c-hat depends on the count only through count / (count - parameters), which is then about 1
 IMPOSSIBLE = -200.0  # a log-probability below which a history is ruled out; some kernels stop short of minus infinity
+MOST_WAYS = 1e100  # keeps the count of a long study finite; by then it has no effect on c-hat
 NEW, MARKED = range(2)
 
 
@@ -35,7 +36,8 @@ class _Space:
     """
 
     def __init__(self, setting: Setting, rows: Array, cohort: Array) -> None:
-        self.setting, self.live = setting, np.array(setting.live, np.uint8)
+        self.setting = setting
+        self.live = np.array(setting.live, np.uint8)
         self.examples = examples = rows[np.unique(cohort, return_index=True)[1]]
         rates = setting.problem.loss_rates
         member = np.zeros((len(examples), len(rates.table)))
@@ -54,12 +56,13 @@ class _Space:
 
     def unrestricted(self) -> float:
         """Return the count if `fixed=` rules nothing out."""
-        ways, total = np.ones(len(self.examples)), 0.0  # of going on, for an animal at large after the occasion
+        ways = np.ones(len(self.examples))  # of going on, for an animal at large after the occasion
+        total = 0.0
         for t in reversed(range(self.surveyed.shape[1])):
             if_caught = self.lose[:, :, t] + self.keep[:, :, t] * ways[:, None, None]
             total += float((self.begins[:, t] * if_caught[:, NEW]).sum())
             ways = ways + self.recaptures[:, t] * if_caught[:, MARKED].sum(axis=1) + self.searched[:, t]
-            ways = np.minimum(ways, 1e100)
+            ways = np.minimum(ways, MOST_WAYS)
         return total
 
     def listed(self) -> float | None:
@@ -67,14 +70,18 @@ class _Space:
 
         A history that ends in a loss has the probability of all that begin as it does, so the dead ends are dropped.
         """
-        dead, blank = self.setting.dead, np.where(self.surveyed, ZERO, DOT).astype(np.uint8)
-        cohort, codes, total = np.zeros(0, int), blank[:0], 0
+        dead = self.setting.dead
+        blank = np.where(self.surveyed, ZERO, DOT).astype(np.uint8)
+        cohort = np.zeros(0, int)
+        codes = blank[:0]
+        total = 0
         for t in range(blank.shape[1]):
             died = np.flatnonzero(self.searched[cohort, t])
             total += self._possible(cohort[died], _with(codes[died], t, dead or 0), False).sum()
             old, old_code = np.nonzero(self.recaptures[cohort, t, None].repeat(len(self.live), axis=1))
             new, new_code = np.nonzero(self.begins[:, t])
-            own, code = np.append(cohort[old], new), np.append(old_code, new_code)
+            own = np.append(cohort[old], new)
+            code = np.append(old_code, new_code)
             if len(own) + len(cohort) > MOST_LISTED:
                 return None
             grown = _with(np.vstack([codes[old], blank[new]]), t, self.live[code])
@@ -90,9 +97,11 @@ class _Space:
         """Return whether each history is possible where no estimate is on a boundary."""
         if not len(cohort):
             return np.zeros(0, bool)
-        problem, data = self.setting.problem, self.setting.data
+        problem = self.setting.problem
+        data = self.setting.data
         real = problem.units.source  # with these, the data are sure to be enough for the model and its conditions
-        rows, ends = np.append(self.examples[cohort], real), np.append(np.full(len(cohort), lost), data.lost[real])
+        rows = np.append(self.examples[cohort], real)
+        ends = np.append(np.full(len(cohort), lost), data.lost[real])
         made = MadeUp(problem, rows, np.vstack([codes, data.codes[real]]), ends)
         return made.log_probabilities(problem.coefficients.start)[: len(cohort)] > IMPOSSIBLE
 

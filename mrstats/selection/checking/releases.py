@@ -36,10 +36,14 @@ class Releases(NamedTuple):
     def of(cls, data: CaptureHistories, dead: int | None) -> Releases:
         """List the releases before the last occasion."""
         row, t = np.nonzero((data.codes > ZERO) & (data.freq > 0)[:, None])
-        code, again = data.codes[row, t], np.append(row[1:] == row[:-1], False)
+        code = data.codes[row, t]
+        again = np.append(row[1:] == row[:-1], False)
         past = np.select([~np.roll(again, 1), np.roll(code, 1) == code], [NEW, STAYED], MOVED)
-        kept = (code != dead) & (again | ~data.lost[row]) & (t < data.n_occasions - 1)
-        return cls(*(column[kept] for column in (row, t, past, np.roll(t, -1) * again, np.roll(code, -1) * again)))
+        released = (code != dead) & (again | ~data.lost[row])
+        kept = released & (t < data.n_occasions - 1)
+        then = np.roll(t, -1) * again
+        next_code = np.roll(code, -1) * again
+        return cls(row, t, past, then, next_code).take(kept)
 
     @classmethod
     def of_trials(cls, data: CaptureHistories, trials: Trials, live: int) -> Releases:
@@ -82,7 +86,8 @@ def first_capture_forecast(setting: Setting, rows: Array) -> Forecast | None:
     if setting.problem.given != BEING_SEEN:
         return None
     kind, first = distinct([setting.kind[rows], *setting.dots[rows].T], len(rows))
-    animals, dots = np.bincount(kind, setting.data.freq[rows]), setting.dots[rows[first]]
+    animals = np.bincount(kind, setting.data.freq[rows])
+    dots = setting.dots[rows[first]]
     if dots.size * dots.shape[1] > MOST_CELLS:
         return None
     kind, occasion = np.nonzero(~dots)
@@ -91,9 +96,8 @@ def first_capture_forecast(setting: Setting, rows: Array) -> Forecast | None:
     # One real history, of an animal that was released, makes these data that the model can be built on.
     real = rows[np.argmax(setting.records.stop[rows] - setting.records.first[rows])]
     lost = np.append(np.ones(len(kind), bool), setting.data.lost[real])
-    made = MadeUp(
-        setting.problem, np.append(rows[first[kind]], real), np.vstack([codes, setting.data.codes[real]]), lost
-    )
+    like = np.append(rows[first[kind]], real)
+    made = MadeUp(setting.problem, like, np.vstack([codes, setting.data.codes[real]]), lost)
 
     def chances(theta: Array) -> Array:
         return np.exp(made.log_probabilities(theta)[:-1])
@@ -108,7 +112,7 @@ class ArrayTable:
         self.setting = setting
         self.trials = setting.problem.trials(setting.theta)
         self._drawn: list[Array] = []
-        self.outcomes = sorted([*setting.live, *([setting.dead] if setting.dead else [])])
+        self.outcomes = sorted([*setting.live, setting.dead] if setting.dead else setting.live)
         if self.trials is None:
             self.releases = Releases.of(setting.data, setting.dead)
         else:
@@ -116,7 +120,8 @@ class ArrayTable:
 
     def lines(self, by_past: bool) -> Lines:
         """Return the lines: by group, then by any past, by occasion and by state."""
-        setting, (row, t, past, _, _) = self.setting, self.releases
+        setting = self.setting
+        row, t, past, _, _ = self.releases
         keys = [key[row] for key in setting.keys(setting.groups)]
         return Lines(*distinct([*keys, past * by_past, t, setting.data.codes[row, t]], len(row)), by_past)
 
@@ -156,15 +161,20 @@ class ArrayTable:
         return self._drawn[lines.by_past]
 
     def _labels(self, data: CaptureHistories, releases: Releases, by_past: bool) -> pd.MultiIndex:
-        row, t = releases.row, releases.occasion
+        row = releases.row
+        t = releases.occasion
         groups = [data.covariates[name].iloc[row] for name in self.setting.groups]
         return pd.MultiIndex.from_arrays([*groups, releases.past * by_past, t, data.codes[row, t]])
 
     def counts(self, n: int, rng: np.random.Generator) -> Counts:
         """Return what became of each release. `n` data sets are simulated, if any need be."""
-        setting, lines = self.setting, self.lines(by_past=False)
-        data, labels, observed = setting.data, setting.labels, self.observed(lines)
-        forecast = self.forecast if self.trials is not None or setting.problem.given == FIRST_CAPTURE else None
+        setting = self.setting
+        lines = self.lines(by_past=False)
+        data = setting.data
+        labels = setting.labels
+        observed = self.observed(lines)
+        follows_releases = self.trials is not None or setting.problem.given == FIRST_CAPTURE
+        forecast = self.forecast if follows_releases else None
         if forecast is not None:
             expected = self.forecast_counts(lines, forecast)
         else:
@@ -172,8 +182,10 @@ class ArrayTable:
             expected = drawn * (observed.sum(axis=(1, 2)) / drawn.sum(axis=(1, 2)))[:, None, None]
         order = np.roll(np.arange(data.n_occasions), -1)  # never seen again comes last
         line, then, column = np.nonzero(((expected > 0) | (observed > 0))[:, order])
-        then, source = order[then], lines.leaders[line]
-        row, t = self.releases.row[source], self.releases.occasion[source]
+        then = order[then]
+        source = lines.leaders[line]
+        row = self.releases.row[source]
+        t = self.releases.occasion[source]
         table = data.covariates[setting.groups].iloc[row].reset_index(drop=True)
         table["released"] = labels[t]
         if len(setting.live) > 1:
@@ -201,7 +213,9 @@ class ArrayTable:
             found = self._history_forecast()
         except DataError:  # some animal lacks a covariate where it could have been caught
             return None
-        return found if found is not None and np.isfinite(found.chances(self.setting.theta)).all() else None
+        if found is None or not np.isfinite(found.chances(self.setting.theta)).all():
+            return None
+        return found
 
     def _trial_forecast(self, trials: Trials) -> Forecast:
         setting = self.setting
@@ -212,20 +226,26 @@ class ArrayTable:
             assert again is not None
             return np.asarray(again.chances[release, outcome])
 
-        then, code = (trials.slot[release] + 1) * (outcome > 0), np.array([0, setting.live[0], TWO])[outcome]
+        then = (trials.slot[release] + 1) * (outcome > 0)
+        code = np.array([0, setting.live[0], TWO])[outcome]
         return Forecast(release, setting.data.freq[trials.row[release]], then, code, chances, setting.data.codes.size)
 
     def _history_forecast(self) -> Forecast | None:
         """Divide the probability of a history that ends in a loss at the encounter by that of one at the release."""
-        setting, data = self.setting, self.setting.data
-        row, t, occasion = self.releases.row, self.releases.occasion, np.arange(data.n_occasions)
+        setting = self.setting
+        data = setting.data
+        row = self.releases.row
+        t = self.releases.occasion
+        occasion = np.arange(data.n_occasions)
         if len(row) * data.n_occasions > 10 * MOST_CELLS:
             return None
         blank = np.where(setting.dots[row], np.uint8(DOT), np.uint8(ZERO))
         past = np.where(occasion <= t[:, None], data.codes[row], blank)
         kind, first = distinct([setting.kind[row], *past.T, *setting.searched[row].T], len(row))
         animals = np.bincount(kind, data.freq[row])
-        row, past, n_kinds = row[first], past[first], len(first)
+        row = row[first]
+        past = past[first]
+        n_kinds = len(first)
         can = [
             setting.searched[row] if code == setting.dead else (past != DOT) & (code in setting.again)
             for code in self.outcomes
@@ -233,7 +253,8 @@ class ArrayTable:
         kind, then, column = np.nonzero(np.stack(can, axis=2) & (occasion > t[first, None])[:, :, None])
         if len(kind) * data.n_occasions > MOST_CELLS:
             return None
-        every, code = np.append(kind, np.arange(n_kinds)), np.array(self.outcomes)[column]
+        every = np.append(kind, np.arange(n_kinds))
+        code = np.array(self.outcomes)[column]
         codes = past[every]
         codes[np.arange(len(kind)), then] = code
         made = MadeUp(setting.problem, row[every], codes, np.append(code != setting.dead, np.ones(n_kinds, bool)))

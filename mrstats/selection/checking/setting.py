@@ -22,7 +22,7 @@ from mrstats.problem.fieldwork.records import Records
 from mrstats.problem.problem import Problem
 from mrstats.problem.simulation import with_stand_ins
 
-JOINED_ROWS = 20_000
+JOINED_ROWS = 20_000  # simulated data sets are joined up to about this many animals
 MOST_CELLS = 3 * 10**7  # in the histories made up for an exact answer; past this it is simulated
 
 
@@ -58,7 +58,9 @@ class Setting:
     """
 
     def __init__(self, problem: Problem, theta: Array, groups: list[str]) -> None:
-        self.problem, self.theta, self.groups = problem, theta, groups
+        self.problem = problem
+        self.theta = theta
+        self.groups = groups
         self.data = data = problem.histories
         self.dead = problem.effort.dead
         self.records = Records.of(data, self.dead)
@@ -76,7 +78,8 @@ class Setting:
     @cached_property
     def kind(self) -> Array:
         """The rows that agree in every covariate that the model, its rates of loss or the groups use."""
-        problem, age = self.problem, self.problem.occasions.initial_age
+        problem = self.problem
+        age = problem.occasions.initial_age
         names = [*self.groups, *problem.spec.covariates, *problem.loss_rates.groups]
         if age in self.data.covariates:
             names.append(str(age))
@@ -85,7 +88,8 @@ class Setting:
     @property
     def labels(self) -> Array:
         """The label of each position of a history."""
-        own, n = self.problem.occasions.labels, self.data.n_occasions
+        own = self.problem.occasions.labels
+        n = self.data.n_occasions
         return own if len(own) == n else np.arange(1, n + 1)
 
     def simulated(self, n: int, rng: np.random.Generator) -> Iterator[CaptureHistories]:
@@ -93,8 +97,8 @@ class Setting:
         step = max(1, JOINED_ROWS // self.data.n_animals)
         for done in range(0, n, step):
             drawn = [as_histories(self.problem.simulate(self.theta, rng)) for _ in range(min(step, n - done))]
-            codes, freq, lost = (
-                np.concatenate([getattr(d, name) for d in drawn]) for name in ("codes", "freq", "lost")
-            )
+            codes = np.concatenate([d.codes for d in drawn])
+            freq = np.concatenate([d.freq for d in drawn])
+            lost = np.concatenate([d.lost for d in drawn])
             groups = pd.concat([d.covariates for d in drawn])[self.groups]
             yield CaptureHistories.from_arrays(codes, freq, lost, groups)

@@ -29,6 +29,7 @@ from mrstats.selection.comparing.nesting import same_penalties
 CHOICE = 0.5
 MOST_ROUNDS = 10  # of choosing a curve's smoothing and the residual dispersion in turn
 AGREED = 0.02  # a relative change in that dispersion that no p-value would show
+DF_DECIMALS = 9  # beyond these, a difference of two traces is rounding error
 
 
 @dataclass(frozen=True)
@@ -95,7 +96,8 @@ class Rung:
 
     def height(self, shared: Collection[str]) -> tuple[float, float]:
         """Return the log-likelihood less the `shared` penalties, and the number of parameters."""
-        optimum, information = self.fit.optimum, self.fit.information
+        optimum = self.fit.optimum
+        information = self.fit.information
         if not len(self.fit.smoothing):
             return optimum.llf, information.edf
         common = (self.fit.smoothing * self.smoothing.index.isin(shared)) @ self.likelihood.coefficients.penalties
@@ -121,7 +123,7 @@ def _step(small: Rung, large: Rung, shared: Collection[str]) -> tuple[float, flo
     df = many - few
     if len(small.smoothing) or len(large.smoothing):
         # A term that is smoothed away gains nothing and costs nothing, but it had the chance to.
-        df = max(round(df, 9), 1.0)
+        df = max(round(df, DF_DECIMALS), 1.0)
     return max(2 * (high - low), 0.0), df
 
 
@@ -131,7 +133,8 @@ def deviance_between(smaller: Results, larger: Results, c_hat: float) -> tuple[f
     shared = _shared([small, large])
     if shared:
         common = large.cautious_smoothing()[shared]
-        small, large = small.with_smoothing(common), large.with_smoothing(common)
+        small = small.with_smoothing(common)
+        large = large.with_smoothing(common)
     return _step(small, large, shared)
 
 

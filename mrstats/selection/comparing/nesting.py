@@ -61,7 +61,8 @@ def smaller_first(first: Results, second: Results) -> tuple[Results, Results]:
         elif (freed := _with_terms_of(small, large)) is not None:
             large = freed
         elif (freed := _with_terms_of(large, small)) is not None:
-            small, large = large, freed
+            small = large
+            large = freed
     check_nested([small, large], ["smaller model", "larger model"])
     return small, large
 
@@ -225,8 +226,9 @@ class _Pair:
         ours = self.small.coefficients
         theirs = self.large.coefficients
         usable = np.asarray(~theirs.penalties.any(axis=0) | unshrunk)
-        for curve in theirs.curves if with_curves else ():
-            usable[curve.columns] |= any(own.random == curve.random for own in ours.curves)
+        if with_curves:
+            for curve in theirs.curves:
+                usable[curve.columns] |= any(own.random == curve.random for own in ours.curves)
         theta = self._arbitrary(np.asarray(~ours.penalties.any(axis=0) | with_curves))
         for name in self.large.designs:
             if not can_match(list(self._targets(name, theta)), theirs.start, usable):
@@ -260,7 +262,8 @@ class _Pair:
         if effects is not None and name in effects.parameters:
             yield from self._effect_targets(name, theta)
             return
-        for role in GAMMAS if name == "gamma" else [name]:
+        roles = GAMMAS if name == "gamma" else (name,)
+        for role in roles:
             if role == "gamma1" and stand_in(self.small, role) is None:  # nobody is ever outside
                 continue
             table = self._table(name, role)
@@ -299,19 +302,26 @@ class _Pair:
             raise _NotNestedError(f"it has no {role}.")
         return parts
 
+    def _variables(self, role: str) -> list[str]:
+        """Return the smaller model's variables that its value of `role` depends on."""
+        return [variable for part in self._parts(role) for variable in self.reading.variables(part)]
+
     def _table(self, name: str, role: str) -> pd.DataFrame:
         """Return the cells that the animals need: all that differ in a discrete variable, and a sample of the rest."""
         cells = self.host.cells[name]
-        theirs = [variable for part in self._parts(role) for variable in self.reading.variables(part)]
+        theirs = self._variables(role)
         wanted = [*self.large.designs[name].used_variables, *self.reading.needs(theirs), *cells.clock, *STATES]
         names = [v for v in dict.fromkeys(wanted) if v in cells.discrete or v in cells.continuous]
         unit, slot = cells.needed()
         stratum = cells.units.stratum[unit]
         exists = cells.exist[stratum, slot]
-        unit, slot, stratum = unit[exists], slot[exists], stratum[exists]
+        unit = unit[exists]
+        slot = slot[exists]
+        stratum = stratum[exists]
         discrete = (cells.discrete[v].codes for v in names if v in cells.discrete)
         chosen = distinct((np.broadcast_to(codes, cells.shape)[stratum, slot] for codes in discrete), len(unit))[1]
-        if len(unit) and (numbers := [v for v in names if v in cells.continuous]):
+        numbers = [v for v in names if v in cells.continuous]
+        if len(unit) and numbers:
             columns = [np.nan_to_num(column) for column in cells.values(numbers, unit, slot).values()]
             extremes = [pick(column) for column in columns for pick in (np.argmin, np.argmax)]
             sample = self.rng.choice(len(unit), min(len(unit), MOST_CELLS), replace=False)
@@ -325,8 +335,7 @@ class _Pair:
         """Return the smaller model's value of `role` at the cells of the larger model's parameter `name`."""
 
         def values_of(own: str, rows: pd.DataFrame = table) -> Array:
-            variables = [variable for part in self._parts(role) for variable in self.reading.variables(part)]
-            quantity = _quantity(self.small, own, self.reading.rows(name, rows, variables))
+            quantity = _quantity(self.small, own, self.reading.rows(name, rows, self._variables(role)))
             return quantity.value_at(quantity.eta(theta))
 
         own = stand_in(self.small, role)
@@ -347,10 +356,9 @@ class _Pair:
 
     def _following_gammas(self, table: pd.DataFrame) -> Array:
         """Return shares of recruits inside that differ wherever the gammas of the smaller model may."""
-        parts = self._parts("inside")
-        if not parts:
+        if not self._parts("inside"):
             return np.ones(len(table))
-        used = self.reading.needs(variable for part in parts for variable in self.reading.variables(part))
+        used = self.reading.needs(self._variables("inside"))
         group = distinct((pd.factorize(table[variable])[0] for variable in used), len(table))[0]
         return self.rng.uniform(0.3, 0.7, len(table))[group]
 

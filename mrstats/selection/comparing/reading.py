@@ -48,7 +48,8 @@ class Reading:
     @property
     def covariates(self) -> list[str]:
         """The columns of the data that the model uses, one for the initial ages included."""
-        spec, initial = self.problem.spec, self.problem.occasions.initial_age
+        spec = self.problem.spec
+        initial = self.problem.occasions.initial_age
         aged = isinstance(initial, str) and {"age", "Age"} & spec.variables
         return [*spec.covariates, str(initial)] if aged else spec.covariates
 

@@ -24,7 +24,8 @@ from mrstats.estimate.parallel import parallel_map
 from mrstats.selection.searching.ledger import Counter, Ledger, Outcome, one_of_each, reproduces
 from mrstats.selection.searching.space import Choice
 
-FORMAT, VERSION = "mrstats search checkpoint", 1
+FORMAT = "mrstats search checkpoint"
+VERSION = 1
 ADVICE = "Delete it, or give another checkpoint=."
 LONGEST_HEADER = 2**24
 FIRST_MAX_STEPS = 3000  # the default maxiter of the files that have no "identity"
@@ -42,7 +43,9 @@ def _plain(value: Any) -> Any:
         return _plain(value.tolist())
     if isinstance(value, list | tuple | range):
         return [_plain(item) for item in value]
-    return float(value) if isinstance(value, int | float) else getattr(value, "__qualname__", None) or str(value)
+    if isinstance(value, int | float):
+        return float(value)
+    return getattr(value, "__qualname__", None) or str(value)
 
 
 def _digest(value: Any) -> str:
@@ -225,7 +228,8 @@ class Checkpoint:
         *entries, c_hat = (None if isinstance(own, float) and not math.isfinite(own) else own for own in outcome)
         notes = {"c_hat": None if c_hat == 1 else c_hat, "groups": self.groups}
         notes = {name: note for name, note in notes.items() if note is not None}
-        self._append([self.space.texts(choice), *entries, *([notes] if notes else [])])
+        line = [self.space.texts(choice), *entries]
+        self._append([*line, notes] if notes else line)
 
     def close(self) -> None:
         """Close the file."""

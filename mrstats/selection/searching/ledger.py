@@ -26,7 +26,8 @@ if TYPE_CHECKING:
 WORSE = 1e-4  # a log-likelihood this far below that of a nested model is not the maximum
 FAR_WORSE = 0.01  # and this far, after a refit, is more than the error of a numerical integral
 ROUNDING = 1e-9  # of a log-likelihood, at coefficients that have been through the user's scale
-SAME_EDF = 1e-6
+SAME_EDF = 1e-6  # a count of parameters that moves by less than this is kept as the file has it
+NOT_CONVERGED = "The fit did not converge."
 
 
 class Outcome(NamedTuple):
@@ -59,7 +60,7 @@ class Fitter:
         except (DataError, ArithmeticError, np.linalg.LinAlgError) as error:
             return Outcome(np.nan, np.nan, (), failure=str(error) or type(error).__name__)
         values = (problem.coefficients.transform @ found.optimum.theta).tolist() + found.smoothing.tolist()
-        failure = None if found.converged else "The fit did not converge."
+        failure = None if found.converged else NOT_CONVERGED
         c_hat = self.c_hat_for(choice)
         return Outcome(found.optimum.llf, found.information.edf, values, is_regular(found), failure, c_hat=c_hat)
 
@@ -68,7 +69,9 @@ class Fitter:
         labels = problem.coefficients.penalty_labels
         if isinstance(self.smoothing, Mapping) and all(label in self.smoothing for label in labels):
             return {label: self.smoothing[label] for label in labels}
-        return estimator.choosing(self.smoothing, self.c_hat) if labels or isinstance(self.smoothing, str) else ()
+        if labels or isinstance(self.smoothing, str):
+            return estimator.choosing(self.smoothing, self.c_hat)
+        return ()
 
     def c_hat_for(self, choice: Choice) -> float:
         """Return the overdispersion that a candidate's estimates depend on: 1 unless its smoothing is chosen."""
@@ -126,19 +129,26 @@ class Counter:
         if self.max_steps and abs(found.optimum.llf - outcome.llf) > FAR_WORSE:
             return None
         edf = found.information.edf
-        return outcome._replace(
-            edf=outcome.edf if abs(edf - outcome.edf) < SAME_EDF else edf, regular=is_regular(found)
-        )
+        if abs(edf - outcome.edf) < SAME_EDF:
+            edf = outcome.edf
+        return outcome._replace(edf=edf, regular=is_regular(found))
 
 
 class Ledger:
     """Every fit made so far, one to a row."""
 
     def __init__(self, fitter: Fitter) -> None:
-        self.fitter, self.space = fitter, fitter.space
+        self.fitter = fitter
+        self.space = fitter.space
         self.rows: dict[Choice, int] = {}
-        self.llf, self.edf, self.refitted_from, self.c_hat, self.values = (array("d") for _ in range(5))
-        self.start, self.stop, self.regular = array("q"), array("q"), array("b")
+        self.llf = array("d")
+        self.edf = array("d")
+        self.refitted_from = array("d")
+        self.c_hat = array("d")
+        self.regular = array("b")
+        self.values = array("d")  # of all the fits, end to end; a row has those from its `start` to its `stop`
+        self.start = array("q")
+        self.stop = array("q")
         self.failures: dict[int, str] = {}
 
     def copy(self, c_hat: float) -> Ledger:
@@ -233,27 +243,41 @@ class Ledger:
         Only models that differ in one sub-model are compared. Refits carry the order along chains of those. A
         penalty can rightly hold a model below one nested in it.
         """
-        table, (llf, _, sound) = np.array(choices), self.columns(choices)
+        llf, _, sound = self.columns(choices)
         llf = np.where(sound, llf, -np.inf)
-        best, source = np.full(len(llf), -np.inf), np.zeros(len(llf), int)
+        best, source = self._best_nested(np.array(choices), llf)
+        outdone = {}
+        for row in np.flatnonzero(best > llf + WORSE).tolist():
+            choice = choices[row]
+            untried = best[row] > self.refitted_from[self.rows[choice]] + WORSE
+            if untried and not (sound[row] and self.space.penalised(choice)):
+                outdone[choice] = choices[source[row]]
+        return outdone
+
+    def _best_nested(self, table: Array, llf: Array) -> tuple[Array, Array]:
+        """Return, for each row of choices, the best `llf` of those nested in it by one sub-model, and its row."""
+        best = np.full(len(llf), -np.inf)
+        source = np.zeros(len(llf), int)
         for k, side in enumerate(self.space.sides):
             used, place = np.unique(table[:, k], return_inverse=True)
             if len(used) == 1:
                 continue
+            # The grid has the row of each of this parameter's sub-models, by the choice for the others; -1 if none.
             group = distinct(np.delete(table, k, axis=1).T, len(table))[0]
             rows = np.flatnonzero(np.bincount(group)[group] > 1)
             group = distinct([group[rows]], len(rows))[0]
             grid = np.full((len(used), group.max(initial=0) + 1), -1)
             grid[place[rows], group] = rows
-            values, places = np.where(grid >= 0, llf[grid], -np.inf), np.full(len(side.formulas), -1)
+            values = np.where(grid >= 0, llf[grid], -np.inf)
+            places = np.full(len(side.formulas), -1)
             places[used] = np.arange(len(used))
             for at, i in enumerate(used):
-                inner, there = places[side.nested[i]], np.flatnonzero(grid[at] >= 0)
+                inner = places[side.nested[i]]
                 inner = inner[inner >= 0]
+                there = np.flatnonzero(grid[at] >= 0)
                 top = inner[values[inner[:, None], there].argmax(axis=0)]
                 better = values[top, there] > best[grid[at, there]]
                 mine = grid[at, there[better]]
-                best[mine], source[mine] = values[top, there][better], grid[top, there][better]
-        suspects = ((choices[row], row) for row in np.flatnonzero(best > llf + WORSE).tolist())
-        untried = ((c, row) for c, row in suspects if best[row] > self.refitted_from[self.rows[c]] + WORSE)
-        return {c: choices[source[row]] for c, row in untried if not (sound[row] and self.space.penalised(c))}
+                best[mine] = values[top, there][better]
+                source[mine] = grid[top, there][better]
+        return best, source

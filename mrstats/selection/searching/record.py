@@ -80,7 +80,9 @@ def read_ledger(fields: Fields, space: ModelSpace, c_hat: float) -> Ledger:
             raise changed(f"the estimates of {' and '.join(space.texts(choice))} no longer give their log-likelihood")
     if not typed(fields, "counted", bool):
         with one_blas_thread():
-            outcomes |= {choice: Counter(space, 0)((choice, outcomes[choice])) or outcomes[choice] for choice in sound}
+            count = Counter(space, 0)
+            for choice in sound:
+                outcomes[choice] = count((choice, outcomes[choice])) or outcomes[choice]
     for choice, outcome in outcomes.items():
         ledger.enter(choice, outcome)
     return ledger

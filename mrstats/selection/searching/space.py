@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -20,7 +21,7 @@ from mrstats.models.wrappers.latent.family import latent_covariate
 from mrstats.problem.identity import Subject
 from mrstats.problem.problem import Problem
 from mrstats.problem.solving import refuse_boost_only
-from mrstats.selection.searching.spans import Shape, Sketch, nested_in_each
+from mrstats.selection.searching.spans import RANK, Shape, Sketch, nested_in_each
 
 Choice = tuple[int, ...]  # a sub-model for each parameter
 CACHE_BYTES = 2**28  # designs are kept up to this, and then built again when they are needed
@@ -72,17 +73,20 @@ class ModelSpace:
         general: Mapping[str, str],
         namespace: Mapping[str, Any],
     ) -> None:
-        self.base, spec = base, base.spec
+        self.base = base
+        spec = base.spec
         general = {parameter_named(name, spec.names): text for name, text in general.items()}
         given = {spec.names[name]: list(texts) for name, texts in sides.items()}
-        self.names, self.sides = list(spec.formulas), list[SubModels]()
+        self.names = list(spec.formulas)
+        self.sides: list[SubModels] = []
         reader = spec.with_no_variables()
         for name in self.names:
             texts = given.get(name, [spec.formulas[name].text])
             check_limit(len(texts), MAX_SUBMODELS, f"sub-models for {name}")
             extra = [general[name]] if name in general else []
             self.sides.append(SubModels([reader.parse(name, text, namespace) for text in [*texts, *extra]]))
-        self._variables, self._categorical = sorted(reader.variables - spec.variables), reader.categorical
+        self._variables = sorted(reader.variables - spec.variables)
+        self._categorical = reader.categorical
         self._designs: dict[tuple[int, int, int], Design] = {}
         self._bytes = 0
         whole = base.with_variables(self._variables, sorted(self._categorical))
@@ -96,15 +100,8 @@ class ModelSpace:
 
     def _assign_kinds(self, whole: Problem) -> None:
         """Sort the variables into kinds that cost alike, each with a bit, and note the kinds of each sub-model."""
-        units, kinds = whole.units, dict[str, str]()
         # Where the variables in use change what the likelihood is of, every candidate must have them all.
-        for name in self._variables if whole.subject == self.base.subject else ():
-            if name in units.discrete:
-                kinds[name] = "groups" if len(units.discrete[name].levels) <= FEW_LEVELS else f"levels of {name}"
-            elif name in whole.spec.covariates:
-                kinds[name] = "continuous"
-            elif name not in (*TIME_VARIABLES, *whole.spec.occasion_columns):
-                kinds[name] = "age" if name in AGE_VARIABLES else "design"
+        kinds = _kinds_of(self._variables, whole) if whole.subject == self.base.subject else {}
         bits = {kind: 1 << i for i, kind in enumerate(dict.fromkeys(kinds.values()))}
         self._bit = {name: bits[kind] for name, kind in kinds.items()}
         self._everything = sum(bits.values())
@@ -112,7 +109,8 @@ class ModelSpace:
 
     def _relate(self, k: int, general_given: bool) -> None:
         """Find which of a parameter's sub-models are the same, which are nested, and which is the most general."""
-        side, n = self.sides[k], len(self.sides[k].formulas)
+        side = self.sides[k]
+        n = len(side.formulas)
         sizes = self._build(k)
         if not sizes or (general_given and n - 1 in side.failures):
             raise DataError(side.failures[n - 1])
@@ -126,7 +124,8 @@ class ModelSpace:
             twins = (j for j in rivals if shapes[j].equals(shapes[i]) and self._agree_where_missing(k, i, j))
             if (twin := next(twins, None)) is not None:
                 side.same[i] = twin
-        side.candidates = [i for i in range(n - general_given) if i not in side.same]
+        n_listed = n - 1 if general_given else n
+        side.candidates = [i for i in range(n_listed) if i not in side.same]
         usable = [i for i in side.candidates if i in sizes]
         if general_given:
             side.general = side.same.pop(n - 1, n - 1)
@@ -140,7 +139,8 @@ class ModelSpace:
 
     def _build(self, k: int) -> dict[int, int]:
         """Return the size of each sub-model that has a design, refusing any whose likelihoods cannot be compared."""
-        name, side = self.names[k], self.sides[k]
+        name = self.names[k]
+        side = self.sides[k]
         sizes = {}
         subjects: dict[Subject, tuple[Problem, str]] = {}
         for i, formula in enumerate(side.formulas):
@@ -167,7 +167,8 @@ class ModelSpace:
         return sizes
 
     def _shapes(self, k: int, sizes: Mapping[int, int]) -> dict[int, Shape]:
-        name, effects = self.names[k], self.whole.heterogeneity
+        name = self.names[k]
+        effects = self.whole.heterogeneity
         sketch = Sketch(self.whole.cells[name], max(sizes.values()))
         rng = np.random.default_rng(1)
         shapes = {}
@@ -207,6 +208,11 @@ class ModelSpace:
         return self._layouts[self._everything]
 
     @property
+    def n_candidates(self) -> int:
+        """The number of combinations of the distinct sub-models that the user listed."""
+        return math.prod(len(side.candidates) for side in self.sides)
+
+    @property
     def example(self) -> Problem:
         """A candidate that can be built. The likelihoods of all the others are of the same thing."""
         return self.problem(tuple(side.general for side in self.sides))
@@ -221,7 +227,8 @@ class ModelSpace:
         """Return the design of sub-model `i` of parameter `k`, by default on the layout for every variable."""
         key = (self._everything if kinds is None else kinds, k, i)
         if key not in self._designs:
-            name, side = self.names[k], self.sides[k]
+            name = self.names[k]
+            side = self.sides[k]
             if i in side.failures:
                 raise DataError(side.failures[i])
             if key[0] == self._everything:
@@ -252,13 +259,15 @@ class ModelSpace:
 
     def carry(self, theta: Array, source: Choice, target: Choice) -> Array:
         """Return the working coefficients of `target` that give the values of `theta` in a model nested in it."""
-        parts, slices = [], self.problem(source).coefficients.slices
+        parts = []
+        slices = self.problem(source).coefficients.slices
         for k, (i, j) in enumerate(zip(source, target, strict=True)):
             own = theta[slices[self.names[k]]]
             if i != j:
-                small, large = self.design(k, i), self.design(k, j)
+                small = self.design(k, i)
+                large = self.design(k, j)
                 sketch = Sketch(large.cells, large.size)
-                own = np.linalg.lstsq(sketch(large), sketch(small) @ own, rcond=1e-10)[0]
+                own = np.linalg.lstsq(sketch(large), sketch(small) @ own, rcond=RANK)[0]
             parts.append(own)
         return np.concatenate(parts)
 
@@ -268,6 +277,20 @@ class ModelSpace:
         if name not in self.names:
             raise FormulaError(f"{name} has no formula in this model.")
         return self.names.index(name)
+
+
+def _kinds_of(variables: Sequence[str], whole: Problem) -> dict[str, str]:
+    """Return the kind of each variable that makes a layout cost more."""
+    discrete = whole.units.discrete
+    kinds = {}
+    for name in variables:
+        if name in discrete:
+            kinds[name] = "groups" if len(discrete[name].levels) <= FEW_LEVELS else f"levels of {name}"
+        elif name in whole.spec.covariates:
+            kinds[name] = "continuous"
+        elif name not in (*TIME_VARIABLES, *whole.spec.occasion_columns):
+            kinds[name] = "age" if name in AGE_VARIABLES else "design"
+    return kinds
 
 
 def _count_contained(i: int, usable: Sequence[int], shapes: Mapping[int, Shape], spanned: Array) -> int:

@@ -28,8 +28,11 @@ class Sketch:
         self.stratum = cells.units.stratum[self.unit]
         if not cells.continuous:
             first = distinct([self.stratum, self.slot], len(self.slot))[1]
-            self.slot, self.unit, self.stratum = self.slot[first], self.unit[first], self.stratum[first]
-        n, rng = len(self.slot), np.random.default_rng(0)
+            self.slot = self.slot[first]
+            self.unit = self.unit[first]
+            self.stratum = self.stratum[first]
+        n = len(self.slot)
+        rng = np.random.default_rng(0)
         self.n_rows = min(n, 4 * size + 40)
         # Each cell goes to several rows, so that two columns that each have a single cell cannot land on one.
         self.rows = np.arange(n)[None] if n == self.n_rows else rng.integers(self.n_rows, size=(4, n), dtype=np.int32)
@@ -37,14 +40,16 @@ class Sketch:
 
     def __call__(self, design: Design) -> Array:
         """Return the sketch of the working columns, shape (n_rows, design.size)."""
-        columns, shape = design.columns, (self.n_rows, design.n_cells)
+        columns = design.columns
+        shape = (self.n_rows, design.n_cells)
         key = (self.rows * np.int64(design.n_cells) + design.index[self.stratum, self.slot]).ravel()
         parts = [1.0, *(z[self.unit] for z in columns.row_columns)]
         parts += [z[self.slot, self.unit] for z in columns.cell_columns]
         value, coefficient, weight = design.entries
         out = np.zeros((self.n_rows, design.size))
         for j, z in enumerate(parts):
-            mine, table = value % columns.width == j, np.zeros((design.n_cells, design.size))
+            mine = value % columns.width == j
+            table = np.zeros((design.n_cells, design.size))
             np.add.at(table, (value[mine] // columns.width, coefficient[mine]), weight[mine])
             out += np.bincount(key, (self.weights * z).ravel(), shape[0] * shape[1]).reshape(shape) @ table
         return out

@@ -35,7 +35,8 @@ class Strategy:
     def check(self, space: ModelSpace) -> None:
         """Refuse a strategy that the model does not have."""
         names = space.base.spec.names
-        if self.name not in ["all", "plausible", *(f"{name}-first" for name in names if names[name] in space.names)]:
+        stepwise = [f"{name}-first" for name in names if names[name] in space.names]
+        if self.name not in ["all", "plausible", *stepwise]:
             known = ["all", "plausible", *(f"{name}-first" for name in space.names)]
             raise ValueError(f"Unknown strategy={self.name!r}. {suggest(self.name, known)}")
 
@@ -52,7 +53,8 @@ class Strategy:
             listed = [set(side.candidates) for side in sides]
             chosen = sorted(c for c in fitted if all(i in own for i, own in zip(c, listed, strict=True)))
         else:
-            fitted, lists = [], [side.candidates for side in sides]
+            fitted = []
+            lists = [side.candidates for side in sides]
             if self.name == "plausible":
                 fitted, lists = self._screen(ledger, criterion, fit)
             self.check_size(lists)
@@ -63,7 +65,8 @@ class Strategy:
 
     def _stepwise(self, ledger: Ledger, criterion: Criterion, fit: Fit) -> list[Choice]:
         """Choose each parameter's sub-model in turn, with those not yet chosen at their most general."""
-        space, fitted = ledger.space, list[Choice]()
+        space = ledger.space
+        fitted: list[Choice] = []
         first = space.position(self.name.removesuffix("-first"))
         current = tuple(side.general for side in space.sides)
         for k in sorted(range(len(current)), key=lambda k: k != first):
@@ -71,13 +74,15 @@ class Strategy:
             fit(line)
             fitted += line
             weight = criterion.rank(*ledger.columns(line), space.base.nobs)[2]
-            current = line[int(weight.argmax())] if weight.any() else current
+            if weight.any():
+                current = line[int(weight.argmax())]
         return list(dict.fromkeys(fitted))
 
     def _screen(self, ledger: Ledger, criterion: Criterion, fit: Fit) -> tuple[list[Choice], list[list[int]]]:
         """Return the screening fits, and the plausible sub-models of each parameter."""
         space = ledger.space
-        general, lists = tuple(side.general for side in space.sides), [side.candidates for side in space.sides]
+        general = tuple(side.general for side in space.sides)
+        lists = [side.candidates for side in space.sides]
         lines = {k: _line(general, k, own) for k, own in enumerate(lists) if len(own) > 1}
         fitted = list(dict.fromkeys(itertools.chain(*lines.values())))
         if fitted:
@@ -85,7 +90,8 @@ class Strategy:
         for k, line in lines.items():
             llf, edf, sound = ledger.columns(line)
             _, delta, weight = criterion.rank(llf, edf, sound, space.base.nobs)
-            high = (delta == 0) | (weight > self.min_weight if self.max_delta is None else delta <= self.max_delta)
+            passes = weight > self.min_weight if self.max_delta is None else delta <= self.max_delta
+            high = (delta == 0) | passes
             if high.any():  # a sub-model whose screening failed has not been shown to be implausible
                 plausible = ~sound | (llf >= llf[high].min() - WORSE)
                 lists[k] = [lists[k][j] for j in np.flatnonzero(plausible)]
