@@ -3,15 +3,26 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Mapping, Sequence
-from typing import Any
+from typing import Protocol, TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from mrstats.common.errors import DataError
 from mrstats.common.typing import Array
 from mrstats.data import CaptureHistories
 from mrstats.data.codes import ZERO, check_shape
+
+
+class Distribution(Protocol):
+    """That of a continuous covariate, such as ``scipy.stats.norm(20, 2)``."""
+
+    def ppf(self, shares: Array, /) -> Array:
+        """Return the quantiles."""
+
+
+Covariates: TypeAlias = Mapping[str, ArrayLike | Distribution] | pd.DataFrame
 
 
 def _marked_by_then(marking: Sequence[float] | None, n_starts: int, by_period: bool) -> Array:
@@ -42,7 +53,7 @@ class Animals:
     def __init__(
         self,
         n_occasions: int,
-        covariates: Any,
+        covariates: Covariates | None,
         marking: Sequence[float] | None,
         states: Sequence[str] | None,
         later: str,

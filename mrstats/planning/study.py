@@ -10,17 +10,19 @@ import pandas as pd
 
 from mrstats.common.errors import DataError
 from mrstats.common.typing import Seed
+from mrstats.data import CaptureHistories
 from mrstats.estimate.parallel import check_count, parallel_map, spawn_seeds
 from mrstats.models.base import Model, later_codes
-from mrstats.planning.animals import Animals
+from mrstats.planning.animals import Animals, Covariates
 from mrstats.planning.outcome import StudyResults
 from mrstats.planning.trial import Trial
-from mrstats.planning.truth import true_coefficients
+from mrstats.planning.truth import TrueValues, true_coefficients
 from mrstats.problem.description import formula_lines
 from mrstats.problem.family import BEING_SEEN
 from mrstats.problem.problem import Problem
 from mrstats.problem.simulation import simulate_population
 from mrstats.results.prediction import check_alpha
+from mrstats.results.quantities.derived import Values
 
 PILOT = 2000  # animals from which the designs learn their levels and knots
 
@@ -61,10 +63,10 @@ class Study:
         self,
         model: type[Model],
         formula: str | Sequence[str],
-        truth: Mapping[str, Any],
+        truth: Mapping[str, TrueValues],
         *,
         n_occasions: int,
-        covariates: Any = None,
+        covariates: Covariates | None = None,
         marking: Sequence[float] | None = None,
         states: Sequence[str] | None = None,
         **options: Any,
@@ -96,7 +98,7 @@ class Study:
     def _sized(self, n_animals: int) -> Problem:
         return self._problem.with_data(self._animals.histories(check_count("n_animals", n_animals)))
 
-    def simulate(self, n_animals: int, *, seed: Seed = None) -> Any:
+    def simulate(self, n_animals: int, *, seed: Seed = None) -> CaptureHistories:
         """Return the data of one study.
 
         Parameters
@@ -110,14 +112,16 @@ class Study:
         -------
         CaptureHistories
         """
-        return simulate_population(self._sized(n_animals), self._theta, np.random.default_rng(seed))[0]
+        data, _ = simulate_population(self._sized(n_animals), self._theta, np.random.default_rng(seed))
+        assert isinstance(data, CaptureHistories)  # as the animals are given
+        return data
 
     def run(
         self,
         n_animals: int | Sequence[int],
         *,
         replicates: int = 500,
-        derive: Callable[[Any], Any] | None = None,
+        derive: Callable[[Values], object] | None = None,
         alpha: float = 0.05,
         seed: Seed = None,
         n_jobs: int | None = None,

@@ -6,7 +6,7 @@ import warnings
 from collections import Counter
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -25,7 +25,7 @@ from mrstats.problem.solving import Request, estimate, refuse_boost_only
 from mrstats.results.display.notes import cell_names
 from mrstats.results.findings import Findings
 from mrstats.results.prediction import Inferred
-from mrstats.results.quantities.derived import derived_quantity
+from mrstats.results.quantities.derived import Values, derived_quantity
 
 
 def abundances(problem: Problem) -> dict[str, Quantity]:
@@ -90,7 +90,12 @@ class Trial:
     """
 
     def __init__(
-        self, pilot: Problem, theta: Array, sized: dict[int, Problem], derive: Callable[[Any], Any] | None, alpha: float
+        self,
+        pilot: Problem,
+        theta: Array,
+        sized: dict[int, Problem],
+        derive: Callable[[Values], object] | None,
+        alpha: float,
     ) -> None:
         self.theta = theta
         self.sized = sized

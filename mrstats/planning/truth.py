@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import linalg
 
 from mrstats.common.errors import FormulaError, suggest
@@ -29,6 +30,9 @@ ARRIVED = 1e-10  # a step this short ends the search
 MISSED = 1e-6  # a value that is further than this from its truth, on the link scale, is out of the model's reach
 LOOSE = 1e-6  # a coefficient with more than this share along directions that the truth leaves open is not settled
 
+# An entry of `truth`: a number, one for each row, numbers by condition, or a function of a table of variables.
+TrueValues: TypeAlias = ArrayLike | Mapping[str, float] | Callable[[pd.DataFrame], ArrayLike]
+
 
 class _Target(NamedTuple):
     """The values `eta` that some `rows` of a quantity are to have on its link scale."""
@@ -38,7 +42,7 @@ class _Target(NamedTuple):
     eta: Array
 
 
-def _wanted(problem: Problem, key: str, given: Any) -> tuple[Quantity, Array]:
+def _wanted(problem: Problem, key: str, given: TrueValues) -> tuple[Quantity, Array]:
     """Return the quantity that one entry of `truth` is about, and its value in each row, or NaN."""
     if ":" in key:
         names = problem.coefficients.names
@@ -70,7 +74,7 @@ def _wanted(problem: Problem, key: str, given: Any) -> tuple[Quantity, Array]:
     return quantity, np.broadcast_to(values, len(table))
 
 
-def _target(problem: Problem, key: str, given: Any) -> _Target:
+def _target(problem: Problem, key: str, given: TrueValues) -> _Target:
     """Return what one entry of `truth` asks of the cells that are not fixed."""
     quantity, values = _wanted(problem, key, given)
     rows = ~np.isnan(values) & np.isnan(quantity.fixed)
@@ -96,7 +100,7 @@ def _approach(targets: Sequence[_Target], start: Array, penalised: Array) -> tup
     return theta, misses, jacobian
 
 
-def true_coefficients(problem: Problem, truth: Mapping[str, Any]) -> Array:
+def true_coefficients(problem: Problem, truth: Mapping[str, TrueValues]) -> Array:
     """Return the working coefficients that `truth` describes, refusing one that is incomplete or out of reach."""
     if not isinstance(truth, Mapping | pd.Series) or not len(truth):
         raise FormulaError(f"truth must be a dict of values, such as {{'phi': 0.7, 'p': 0.4}}, not {truth!r}.")

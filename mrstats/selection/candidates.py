@@ -17,7 +17,7 @@ from mrstats.estimate.parallel import check_count
 Terms = str | Sequence[str]
 
 
-def right_hand_sides(given: Any, what: str) -> list[str]:
+def right_hand_sides(given: Terms, what: str) -> list[str]:
     """Return one right-hand side, or several, as a list."""
     texts = [given] if isinstance(given, str) or not isinstance(given, Iterable) else list(given)
     if not texts or isinstance(given, Mapping) or not all(isinstance(text, str) for text in texts):

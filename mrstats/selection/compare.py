@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -40,7 +40,7 @@ EFFORT = "the occasions at which the animals were followed, measured or searched
 SAME_DECIMALS = 5  # fits whose llf and edf agree to this many may be one model, within the optimiser's tolerance
 
 
-def check_comparable(fits: Sequence[Any], names: Sequence[str]) -> None:
+def check_comparable(fits: Sequence[Results], names: Sequence[str]) -> None:
     """Refuse fits whose likelihoods are not of the same thing."""
     for name, fit in zip(names, fits, strict=True):
         if not isinstance(fit, Results):
@@ -202,7 +202,7 @@ class Comparison(Selection, kind="comparison"):
     def _mixed(self) -> list[Solution]:
         return [self._solution(i) for i in self._entering if self._fits[i].problem.heterogeneity]
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return vars(self) | {"_readings": {}}
 
     def _warn_of_units(self, name: str, columns: Iterable[str]) -> None:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -18,6 +18,7 @@ from mrstats.models.base import Model
 from mrstats.problem.fieldwork.effort import Gaps
 from mrstats.problem.fieldwork.pairs import check_for_pairs
 from mrstats.problem.fieldwork.records import Records
+from mrstats.problem.setup import Dataset
 from mrstats.results.base import Reporting
 from mrstats.results.display.summary import Summary, Table, number
 from mrstats.selection.checking.contingency import SIGNED, TESTS, component, fates, tables
@@ -32,7 +33,9 @@ ONE_OF_SIX = 0.005  # for the four tests and two signed ones to raise few false 
 LARGEST_C_HAT = 3  # that can be put down to overdispersion
 
 
-def gof(data: Any, *, by: str | Sequence[str] | None = None) -> GoodnessOfFit:
+def gof(
+    data: CaptureHistories | pd.DataFrame | Model | Reporting, *, by: str | Sequence[str] | None = None
+) -> GoodnessOfFit:
     """Test whether single-state live recaptures fit the model ``phi ~ time; p ~ time``.
 
     Parameters
@@ -59,32 +62,32 @@ def gof(data: Any, *, by: str | Sequence[str] | None = None) -> GoodnessOfFit:
     ['3.SR', '3.SM', '2.CT', '2.CL', 'overall']
     """
     source = data.model if isinstance(data, Reporting) else data
-    data = _live_histories(as_data(source.problem.dataset if isinstance(source, Model) else source))
-    check_for_pairs(data)
-    names = list(dict.fromkeys(require(data.covariates.columns, name, "by") for name in as_list(by)))
+    histories = _live_histories(as_data(source.problem.dataset if isinstance(source, Model) else source))
+    check_for_pairs(histories)
+    names = list(dict.fromkeys(require(histories.covariates.columns, name, "by") for name in as_list(by)))
     for name in names:
-        missing = data.covariates[name].isna()
+        missing = histories.covariates[name].isna()
         if missing.any():
-            where = data.describe_row(int(missing.argmax()))
+            where = histories.describe_row(int(missing.argmax()))
             raise DataError(f"The group {name!r} is missing in {where}. Fill it in, or drop the row.")
-    group, groups = group_rows(data.covariates[names])
+    group, groups = group_rows(histories.covariates[names])
     groups.columns = [f"{name}_" if name in COLUMNS else name for name in names]
-    records = Records.of(data, None)
-    labels = data.labels or range(1, data.n_occasions + 1)
+    records = Records.of(histories, None)
+    labels = histories.labels or range(1, histories.n_occasions + 1)
     found = []
     rows_by_group = np.split(np.argsort(group, kind="stable"), np.bincount(group).cumsum()[:-1])
     for g, rows in enumerate(rows_by_group):
-        codes = data.codes[rows]
-        freq = data.freq[rows]
+        codes = histories.codes[rows]
+        freq = histories.freq[rows]
         gaps = Gaps.of(codes < ZERO, records.first[rows], records.stop[rows], freq > 0)
         if gaps.own is not None:
             row, t = np.argwhere(gaps.own)[0]
             raise DataError(
-                f"At occasion {labels[t]} nobody looked for {data.describe_row(rows[row])}, but somebody did for "
+                f"At occasion {labels[t]} nobody looked for {histories.describe_row(rows[row])}, but somebody did for "
                 "others of its group, and the tests would take that for a lack of fit. Separate them with by=."
             )
         surveyed = np.flatnonzero(~gaps.common | (codes > ZERO).any(axis=0))
-        for test, i, table in tables(fates(codes[:, surveyed] > ZERO, freq, data.lost[rows])):
+        for test, i, table in tables(fates(codes[:, surveyed] > ZERO, freq, histories.lost[rows])):
             found.append((g, test, labels[surveyed[i]], *component(table)))
     if not found:
         raise DataError("The tests need at least three occasions with a survey.")
@@ -99,7 +102,7 @@ def advice_on(c_hat: float) -> str:
     return f"Model what you can, and allow for the rest with c_hat= ({c_hat:.2f} if you model none of it)."
 
 
-def _live_histories(data: Any) -> CaptureHistories:
+def _live_histories(data: Dataset) -> CaptureHistories:
     if not isinstance(data, CaptureHistories):
         raise DataError(f"The tests need histories: an array does not tell new animals from old ones. {INSTEAD}")
     codes = present(data.codes).lstrip(".0")

@@ -18,10 +18,12 @@ import pandas as pd
 from mrstats.common.errors import DataError, FormulaError, warn
 from mrstats.design.formulas.advice import unknown_option
 from mrstats.design.formulas.scope import caller_namespace
+from mrstats.estimate.fitting.fit import Smoothing
 from mrstats.estimate.fitting.optimise import MAX_STEPS
 from mrstats.estimate.parallel import check_count, one_blas_thread
 from mrstats.models.base import Model, option_names
 from mrstats.problem.problem import Problem
+from mrstats.problem.setup import Dataset
 from mrstats.results.display.summary import listing
 from mrstats.results.findings import Findings
 from mrstats.results.fitted import Results
@@ -43,7 +45,7 @@ SAME_LLF = 1e-6  # coefficients mean the same in two problems if their log-likel
 
 def search(
     model: type[Model],
-    data: Any,
+    data: Dataset | pd.DataFrame,
     *,
     strategy: str = "all",
     criterion: str = "aicc",
@@ -51,7 +53,7 @@ def search(
     general: Mapping[str, str] | None = None,
     min_weight: float = 0.01,
     max_delta: float | None = None,
-    smoothing: Any = "reml",
+    smoothing: Smoothing = "reml",
     maxiter: int = MAX_STEPS,
     checkpoint: str | os.PathLike[str] | None = None,
     n_jobs: int | None = None,
@@ -147,12 +149,17 @@ def search(
 
 
 def _run(
-    ledger: Ledger, strategy: Strategy, criterion: Criterion, path: Any, n_jobs: int | None, progress: bool | None
+    ledger: Ledger,
+    strategy: Strategy,
+    criterion: Criterion,
+    path: str | os.PathLike[str] | None,
+    n_jobs: int | None,
+    progress: bool | None,
 ) -> Search:
     strategy.check(ledger.space)
     with ExitStack() as stack:
         checkpoint = None if path is None else stack.enter_context(closing(Checkpoint(path, ledger, n_jobs, progress)))
-        fit = partial(ledger.fit, checkpoint=checkpoint, n_jobs=n_jobs, progress=progress, label="Search")
+        fit = partial(ledger.fit, checkpoint=checkpoint, n_jobs=n_jobs, progress=progress)
         chosen, screening = strategy.run(ledger, criterion, fit)
         found = Search(ledger, strategy, criterion, chosen, screening)
     found._warn()

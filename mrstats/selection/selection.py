@@ -19,7 +19,7 @@ from mrstats.estimate.parallel import check_count, one_blas_thread
 from mrstats.models.entry.pradel import FORMS
 from mrstats.problem.description import option_lines, study_facts
 from mrstats.problem.problem import Owner, Problem
-from mrstats.problem.quantities import prediction_table
+from mrstats.problem.quantities import Exog, prediction_table
 from mrstats.results.base import Presentable, Reporting
 from mrstats.results.coefficients import findings_of
 from mrstats.results.display.summary import Summary, Table, facts, listing
@@ -205,7 +205,7 @@ class Selection(Presentable):
             best = [self._solution(i) for i in self._order[:n_best]]
             return with_spanning_intervals(found, rows, best, self.c_hat, alpha)
 
-    def _rows(self, name: str, exog: Any) -> Rows:
+    def _rows(self, name: str, exog: Exog) -> Rows:
         """Return the rows of an average: those of a user's table, or else every cell that some model tells apart."""
         has_formula = name in self._problem.designs or name in FORMS
         if name in self._formulas and not has_formula:
@@ -259,7 +259,7 @@ class Selection(Presentable):
         rows = CountRows(self._problem, "N", lambda problem: problem.abundance(groups), self._reading)
         return self._infer(rows, self._average(rows), alpha).beside(rows.table)
 
-    def predict(self, exog: Any = None, *, which: str | None = None) -> pd.Series:
+    def predict(self, exog: Exog = None, *, which: str | None = None) -> pd.Series:
         """Return a parameter averaged over the models, at given values of its variables.
 
         Parameters
@@ -291,7 +291,7 @@ class Selection(Presentable):
             )
         return pd.Series(average.estimate, index=rows.table.index, name=name)
 
-    def get_prediction(self, exog: Any = None, *, which: str | None = None) -> Prediction:
+    def get_prediction(self, exog: Exog = None, *, which: str | None = None) -> Prediction:
         """Return averaged predictions with their unconditional errors.
 
         Parameters

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -20,7 +19,7 @@ class Criterion:
     c_hat: float
 
     @classmethod
-    def of(cls, criterion: str, c_hat: Any) -> Criterion:
+    def of(cls, criterion: str, c_hat: float | None) -> Criterion:
         """Check the user's options. A `c_hat` turns the criterion into its Q form."""
         name = str(criterion).lower()
         if name not in CRITERIA:

@@ -9,7 +9,6 @@ from __future__ import annotations
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -57,7 +56,7 @@ class Rung:
         """Whether each smoothing parameter is that of a random effect."""
         return np.array([curve.random for curve in self.likelihood.coefficients.curves for _ in curve.penalty_labels])
 
-    def _refit(self, smoothing: Any) -> estimator.Fit:
+    def _refit(self, smoothing: estimator.Smoothing) -> estimator.Fit:
         found = estimator.fit(self.likelihood, smoothing, WarmStart(self.fit.optimum.warm_start(self.likelihood).theta))
         if not found.converged:
             raise ValueError("The test refits a model with other smoothing, and that did not converge. Use mr.compare.")

@@ -13,7 +13,7 @@ import math
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TypedDict
 
 import numpy as np
 import pandas as pd
@@ -31,7 +31,20 @@ LONGEST_HEADER = 2**24
 FIRST_MAX_STEPS = 3000  # the default maxiter of the files that have no "identity"
 
 
-def _plain(value: Any) -> Any:
+class Header(TypedDict, total=False):
+    """The first line. That of an earlier release has no `identity` and no `occasions`."""
+
+    format: str
+    version: int
+    data: str
+    model: str
+    parameters: list[str]
+    options: str
+    identity: str
+    occasions: dict[str, dict[str, object]]
+
+
+def _plain(value: object) -> Any:
     """Return an option as JSON values, which are the same in every run."""
     if isinstance(value, Mapping | pd.DataFrame):
         return [[str(key), _plain(item)] for key, item in value.items()]
@@ -48,7 +61,7 @@ def _plain(value: Any) -> Any:
     return getattr(value, "__qualname__", None) or str(value)
 
 
-def _digest(value: Any) -> str:
+def _digest(value: object) -> str:
     return hashlib.sha256(json.dumps(_plain(value)).encode()).hexdigest()
 
 
@@ -63,7 +76,7 @@ def _table_digest(data: CaptureHistories) -> str:
     return digest.hexdigest()
 
 
-def _header(ledger: Ledger) -> dict[str, Any]:
+def _header(ledger: Ledger) -> Header:
     problem = ledger.space.base
     options = sorted(item for item in problem.options.items() if item[0] != "occasions")
     known = {name: column.dropna() for name, column in problem.occasions.table.items()}
@@ -94,7 +107,7 @@ class Checkpoint:
         # In POPAN the groups follow from the candidates, so one file may hold fits of several groupings.
         identity = self.space.example.identity
         self.groups = f"{identity.groups:x}" if identity.subject.groups else None
-        found, outcomes, length = self._read() if self.path.exists() else ({}, {}, 0)
+        found, outcomes, length = self._read() if self.path.exists() else (Header(), {}, 0)
         if outcomes:
             self._resume(found, outcomes, n_jobs, progress)
         self.file = self.path.open("ab", buffering=0)
@@ -102,7 +115,7 @@ class Checkpoint:
         if not length:
             self._append(self.header)
 
-    def _read(self) -> tuple[dict[str, Any], dict[Choice, Outcome], int]:
+    def _read(self) -> tuple[Header, dict[Choice, Outcome], int]:
         """Return the first line, the latest fit of each of today's candidates, and the length of the whole lines."""
         places = [{formula.text: i for i, formula in reversed(list(enumerate(s.formulas)))} for s in self.space.sides]
         outcomes: dict[Choice, Outcome] = {}
@@ -133,9 +146,9 @@ class Checkpoint:
             raise DataError(f"The checkpoint {self.path} was made from other data. {ADVICE}")
         return found, outcomes, length
 
-    def _check(self, line: bytes) -> dict[str, Any]:
+    def _check(self, line: bytes) -> Header:
         try:
-            found = json.loads(line)
+            found: Header | None = json.loads(line)
         except ValueError:
             found = None
         if not isinstance(found, dict) or found.get("format") != FORMAT:
@@ -149,7 +162,7 @@ class Checkpoint:
             raise DataError(f"The checkpoint {self.path} was made {cause}. {ADVICE}")
         return found
 
-    def _mismatch(self, found: Mapping[str, Any]) -> str | None:
+    def _mismatch(self, found: Header) -> str | None:
         header = self.header
         same_identity = found.get("identity") == header["identity"]
         if found.get("data") != header["data"] and "identity" in found and not same_identity:
@@ -169,7 +182,7 @@ class Checkpoint:
         return None if same_identity and kept and found.get("options") == header["options"] else "with other options"
 
     def _resume(
-        self, found: Mapping[str, Any], outcomes: dict[Choice, Outcome], n_jobs: int | None, progress: bool | None
+        self, found: Header, outcomes: dict[Choice, Outcome], n_jobs: int | None, progress: bool | None
     ) -> None:
         """Enter the fits that still hold, with their parameters counted again."""
         unchanged = "identity" in found and found.get("data") == self.header["data"]
@@ -188,7 +201,7 @@ class Checkpoint:
                 self.ledger.enter(choice, counted[choice])
 
     def _count(
-        self, found: Mapping[str, Any], outcomes: dict[Choice, Outcome], n_jobs: int | None, progress: bool | None
+        self, found: Header, outcomes: dict[Choice, Outcome], n_jobs: int | None, progress: bool | None
     ) -> dict[Choice, Outcome]:
         """Return those of `outcomes` that are still at an optimum."""
         changed = [choice for choice, outcome in outcomes.items() if not reproduces(self.space, choice, outcome)]
@@ -200,7 +213,7 @@ class Checkpoint:
         counted = parallel_map(counter, jobs, n_jobs=n_jobs, progress=progress, label="Resuming")
         return {choice: own for (choice, _), own in zip(jobs, counted, strict=True) if own is not None}
 
-    def _report_changed(self, found: Mapping[str, Any], changed: Sequence[Choice]) -> None:
+    def _report_changed(self, found: Header, changed: Sequence[Choice]) -> None:
         """Refuse fits that the user has changed under. In an earlier release's file, the rules may have changed."""
         texts = self.space.texts(changed[0])
         if found.get("data") != self.header["data"]:
@@ -218,7 +231,7 @@ class Checkpoint:
             "release when their formulas or options meant something else. They are fitted again."
         )
 
-    def _append(self, value: Any) -> None:
+    def _append(self, value: object) -> None:
         line = memoryview(json.dumps(value).encode() + b"\n")
         while line:
             line = line[self.file.write(line) :]

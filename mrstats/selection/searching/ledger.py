@@ -47,7 +47,7 @@ class Fitter:
     """The task that fits one candidate, from its own start values or from given ones."""
 
     space: ModelSpace
-    smoothing: Any
+    smoothing: estimator.Smoothing
     max_steps: int
     c_hat: float = 1.0
 
@@ -64,7 +64,7 @@ class Fitter:
         c_hat = self.c_hat_for(choice)
         return Outcome(found.optimum.llf, found.information.edf, values, is_regular(found), failure, c_hat=c_hat)
 
-    def _smoothing_of(self, problem: Problem) -> Any:
+    def _smoothing_of(self, problem: Problem) -> estimator.Smoothing:
         """Return one candidate's part of `smoothing`: a dict may name the curves of all of them."""
         labels = problem.coefficients.penalty_labels
         if isinstance(self.smoothing, Mapping) and all(label in self.smoothing for label in labels):
@@ -211,12 +211,16 @@ class Ledger:
         row = self.rows.get(choice)
         return row is not None and (np.isnan(self.llf[row]) or self.c_hat[row] == self.fitter.c_hat_for(choice))
 
-    def fit(self, choices: Sequence[Choice], checkpoint: Checkpoint | None, **running: Any) -> None:
+    def fit(
+        self, choices: Sequence[Choice], checkpoint: Checkpoint | None, n_jobs: int | None, progress: bool | None
+    ) -> None:
         """Fit those of `choices` that are new, and refit any that fall below a model nested in them."""
         jobs: list[tuple[Choice, Array | None]] = [(choice, None) for choice in choices if not self.is_current(choice)]
         floors: dict[Choice, float] = {}
+        label = "Search"
         while True:
-            for outcome, (choice, _) in zip(parallel_map(self.fitter, jobs, **running), jobs, strict=True):
+            outcomes = parallel_map(self.fitter, jobs, n_jobs=n_jobs, progress=progress, label=label)
+            for outcome, (choice, _) in zip(outcomes, jobs, strict=True):
                 if choice in floors:
                     outcome = self._after_refit(choice, outcome, floors[choice])
                 self.enter(choice, outcome)
@@ -226,7 +230,7 @@ class Ledger:
                 return
             floors = {choice: self.llf[self.rows[source]] for choice, source in sources.items()}
             jobs = [(c, self.space.carry(self.solution(source)[1], source, c)) for c, source in sources.items()]
-            running = running | {"label": "Refitting"}
+            label = "Refitting"
 
     def _after_refit(self, choice: Choice, outcome: Outcome, floor: float) -> Outcome:
         """Return the better of a refit and the fit before it, as a failure if that is still well below `floor`."""

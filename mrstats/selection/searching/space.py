@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
@@ -71,7 +70,7 @@ class ModelSpace:
         base: Problem,
         sides: Mapping[str, Sequence[str]],
         general: Mapping[str, str],
-        namespace: Mapping[str, Any],
+        namespace: Mapping[str, object],
     ) -> None:
         self.base = base
         spec = base.spec
@@ -199,7 +198,7 @@ class ModelSpace:
         ours, theirs = (Shape.of(design, design.rows(frame, len(some))[0], rng) for design in designs)
         return ours.equals(theirs)
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return vars(self) | {"_designs": {}, "_bytes": 0, "_layouts": {self._everything: self.whole}}
 
     @property
