@@ -34,7 +34,8 @@ def dipper() -> MArray:
     # For each year of release: the birds released, and those next caught one, two and three years later.
     females = [(10, 5, 1, 0), (34, 13, 1, 0), (41, 17, 1, 0), (41, 23, 1, 1), (43, 26, 0, 0), (50, 24, 0, 0)]
     males = [(12, 6, 1, 0), (26, 11, 0, 0), (37, 17, 1, 0), (39, 22, 0, 1), (45, 25, 0, 0), (48, 28, 0, 0)]
-    table, cohort = np.array(females + males), np.tile(np.arange(6), 2)
+    table = np.array(females + males)
+    cohort = np.tile(np.arange(6), 2)
     counts = np.zeros((12, 8), int)
     counts[np.arange(12)[:, None], cohort[:, None] + np.arange(3)] = table[:, 1:]
     sex = pd.DataFrame({"sex": np.repeat(["Female", "Male"], 6)})
@@ -59,7 +60,8 @@ def pups(n_animals: int = 2000, *, seed: Seed = 1) -> CaptureHistories:
         With ``weight`` (kg at marking) and ``sex``.
     """
     rng = np.random.default_rng(seed)
-    first, weight = 1 + np.arange(n_animals) % 6, rng.normal(18, 3, n_animals).round(1)
+    first = 1 + np.arange(n_animals) % 6
+    weight = rng.normal(18, 3, n_animals).round(1)
     z = (weight[:, None] - 18) / 3
     phi = expit(np.where(np.arange(1, 10) == first[:, None], 0.6 + 0.7 * z - 0.35 * z**2, 1.7 + 0.15 * z))
     p = [0.55, 0.7, 0.6, 0.45, 0.65, 0.75, 0.5, 0.6, 0.7]
@@ -86,7 +88,8 @@ def ducks(n_animals: int = 3000, *, live: bool = True, seed: Seed = 1) -> Captur
         With ``sex``.
     """
     rng = np.random.default_rng(seed)
-    first, sex = 1 + np.arange(n_animals) % 7, rng.choice(["F", "M"], n_animals)
+    first = 1 + np.arange(n_animals) % 7
+    sex = rng.choice(["F", "M"], n_animals)
     phi = np.where(sex == "M", 0.65, 0.55)[:, None]
     return simulate_survival(first, 8, phi=phi, p=0.3 * live, r=0.2, covariates={"sex": sex}, seed=rng)
 
@@ -109,7 +112,8 @@ def frogs(n_animals: int = 1200, *, seed: Seed = 1) -> CaptureHistories:
         With ``sex``.
     """
     rng = np.random.default_rng(seed)
-    sex, occasion = np.resize(["F", "M"], n_animals), np.arange(7)
+    sex = np.resize(["F", "M"], n_animals)
+    occasion = np.arange(7)
     arrives = rng.choice(7, (n_animals, 1), p=[0.28] + [0.12] * 6)
     present = (occasion >= arrives) & (occasion < arrives + rng.geometric(1 - 0.7, (n_animals, 1)))
     caught = present & (rng.random(present.shape) < np.where(sex == "M", 0.55, 0.4)[:, None])
@@ -134,7 +138,8 @@ def hares(n_animals: int = 300, *, seed: Seed = 1) -> CaptureHistories:
         With ``mass`` (kg at tagging) and ``habitat``.
     """
     rng = np.random.default_rng(seed)
-    mass, habitat = rng.normal(1.4, 0.25, n_animals).round(2), rng.choice(["forest", "open"], n_animals)
+    mass = rng.normal(1.4, 0.25, n_animals).round(2)
+    habitat = rng.choice(["forest", "open"], n_animals)
     months = np.arange(12) - (np.arange(n_animals) % 4)[:, None]
     dies = rng.geometric(expit(-2.2 - 1.5 * (mass - 1.4) + 0.6 * (habitat == "open")))[:, None]
     followed = (months >= 0) & (months <= np.minimum(dies, rng.geometric(0.03, (n_animals, 1))))
@@ -194,10 +199,11 @@ def sheep(n_animals: int = 800, *, n_occasions: int = 12, seed: Seed = 1) -> Cap
     for t in range(n_occasions - 1):
         move = np.where(t == first, 0.4, 0.5) * (24 - weight[:, t]) + rng.normal(0, 1.7, n_animals)
         weight[:, t + 1] = weight[:, t] + move * (t >= first)
-    lamb, w = np.arange(n_occasions - 1) == first[:, None], weight[:, :-1]
+    lamb = np.arange(n_occasions - 1) == first[:, None]
+    w = weight[:, :-1]
     phi = expit(np.where(lamb, 0.8 + 0.35 * (w - 13), 2.2 - 0.06 * np.maximum(22 - w, 0) ** 2))
     data = simulate_survival(first + 1, n_occasions, phi=phi, p=0.7, r=0.6, seed=rng)
-    weighed = (data.codes == ord("1")) & (rng.random(weight.shape) < 0.8)
+    weighed = (data.codes == ONE) & (rng.random(weight.shape) < 0.8)
     return CaptureHistories.from_arrays(data.codes, varying={"weight": np.where(weighed, weight.round(1), np.nan)})
 
 
@@ -219,8 +225,10 @@ def voles(n_animals: int = 400, *, seed: Seed = 1) -> CaptureHistories:
         With ``mass`` (g) and ``sex``.
     """
     rng = np.random.default_rng(seed)
-    mass, sex = rng.normal(30, 5, n_animals).round(1), rng.choice(["F", "M"], n_animals)
-    level, caught = -1.4 + 0.1 * (mass - 30) + rng.normal(0, 0.6, n_animals), np.zeros((n_animals, 6), bool)
+    mass = rng.normal(30, 5, n_animals).round(1)
+    sex = rng.choice(["F", "M"], n_animals)
+    level = -1.4 + 0.1 * (mass - 30) + rng.normal(0, 0.6, n_animals)
+    caught = np.zeros((n_animals, 6), bool)
     for night in range(6):
         caught[:, night] = rng.random(n_animals) < expit(level + 0.7 * caught.any(axis=1))
     seen = caught.any(axis=1)

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,7 @@ from scipy import special
 
 from mrstats._ext import Callback, ascend
 from mrstats.common.errors import DataError, FormulaError, IdentifiabilityWarning, suggest, warn
+from mrstats.common.floats import TINY
 from mrstats.common.typing import Array
 from mrstats.data import CaptureHistories
 from mrstats.data.codes import DOT, ZERO
@@ -26,6 +27,18 @@ from mrstats.problem.fieldwork.pairs import check_for_pairs
 from mrstats.problem.fieldwork.records import check_codes
 from mrstats.results.prediction import Inferred, check_alpha
 
+NONE_MISSED = 1e-6  # an estimate below this many animals is at its boundary
+FEW_MISSED = 1e-3  # so few animals that a flat direction takes their number to 0, and not to infinity
+FLAT_SHARE = 1e-3  # of a gradient; less along the flat directions is the error of differencing
+ALIASED = 1e-10  # a singular value, relative to the largest, that is only rounding
+LARGEST_LOG_RATE = 200.0  # whose rate can still be squared
+
+# The search for a maximum takes some steps, measures the information again, and goes on until no step gains.
+ROUNDS = 50
+STEPS_IN_A_ROUND = 30
+LEAST_CURVATURE = 1e-8  # keeps a step along a flat direction finite
+LEAST_GAIN = 1e-14  # twice the predicted gain of a step that is worth taking
+
 
 class Missed(NamedTuple):
     """An estimate of the number of animals missed, with the variance of its error."""
@@ -38,7 +51,7 @@ UNBOUNDED = Missed(np.inf, np.nan)
 
 
 def count_estimators(
-    data: Any, formula: str | None = None, *, n_occasions: int | None = None, alpha: float = 0.05, **options: Any
+    data: object, formula: str | None = None, *, n_occasions: int | None = None, alpha: float = 0.05, **options: object
 ) -> pd.DataFrame:
     """Return the classical estimators of the size of a closed population with unequal catchability.
 
@@ -82,21 +95,26 @@ def count_estimators(
     >>> float(table.loc["Chao", "estimate"])
     132.0
     """
-    z, caught = -special.ndtri(check_alpha(alpha) / 2), None
+    z = -special.ndtri(check_alpha(alpha) / 2)
+    caught = None
     parsed = None if formula is None else _right_side(formula)
     data = read_counts(data, options, parsed.names() if parsed else ())
     if isinstance(data, CaptureHistories):
         caught = _equal_effort(data)
         if n_occasions not in (None, caught.shape[1]):
             raise DataError(f"n_occasions is {n_occasions}, but the histories have {caught.shape[1]}. Leave it out.")
-        captures, freq, table, n_occasions = caught.sum(axis=1), data.freq, data.covariates, caught.shape[1]
+        captures = caught.sum(axis=1)
+        freq = data.freq
+        table = data.covariates
+        n_occasions = caught.shape[1]
     else:
         _check_captures(data, n_occasions)
         captures, freq, table, _ = data
     if not freq.any():
         raise DataError("The data hold no animals.")
     rows = np.flatnonzero(freq)
-    captures, freq = captures[rows], freq[rows].astype(float)
+    captures = captures[rows]
+    freq = freq[rows].astype(float)
     chao, zelterman = _from_ones_and_twos(captures, freq, np.ones((len(freq), 1)))
     found = {"Chao": chao}
     if n_occasions is not None:
@@ -112,12 +130,13 @@ def count_estimators(
         found |= dict(zip(("generalised Chao", "generalised Zelterman"), pair, strict=True))
 
     missed, variance = np.array(list(found.values())).T
-    status = np.select([~np.isfinite(missed), missed < 1e-6], [CONFOUNDED, BOUNDARY], OK).astype(object)
+    status = np.select([~np.isfinite(missed), missed < NONE_MISSED], [CONFOUNDED, BOUNDARY], OK).astype(object)
     if unbounded := [name for name, value in found.items() if not np.isfinite(value.number)]:
         reason = "too few animals were caught again, in all or at some level of a covariate"
         warn(f"There is no finite estimate from {', '.join(unbounded)}: {reason}.", IdentifiabilityWarning)
     with np.errstate(all="ignore"):
-        factor, n = np.exp(z * log_normal_spread(np.sqrt(variance) / missed)), freq.sum()
+        factor = np.exp(z * log_normal_spread(np.sqrt(variance) / missed))
+        n = freq.sum()
         columns = Inferred(n + missed, np.sqrt(variance), n + missed / factor, n + missed * factor, status)
     return columns.honest().beside(pd.DataFrame(index=pd.Index(list(found), name="estimator")))
 
@@ -129,7 +148,9 @@ def _equal_effort(data: CaptureHistories) -> Array:
     codes = data.codes[:, (data.codes[data.freq > 0] != DOT).any(axis=0)]
     if codes.shape[1] < 2:
         raise DataError("The histories need at least two occasions.")
-    if short := int(data.freq @ ((codes == DOT).any(axis=1) | (data.lost & (codes[:, -1] <= ZERO)))):
+    removed_early = data.lost & (codes[:, -1] <= ZERO)
+    short = int(data.freq @ ((codes == DOT).any(axis=1) | removed_early))
+    if short:
         warn(
             f"{short:,} animals could not be caught at every occasion (a '.', or a loss on capture). These estimators "
             "take that for low catchability and come out too high; mr.Closed allows for it."
@@ -140,7 +161,8 @@ def _equal_effort(data: CaptureHistories) -> Array:
 def _check_captures(counts: Counts, n_occasions: int | None) -> None:
     most = np.inf if n_occasions is None else check_count("n_occasions", n_occasions, 2)
     captures = counts.captures
-    if (bad := ((captures < 1) | (captures > most)) & (counts.freq > 0)).any():
+    bad = ((captures < 1) | (captures > most)) & (counts.freq > 0)
+    if bad.any():
         row = int(bad.argmax())
         reason = f"more than the {most} occasions" if captures[row] else "but only animals that were caught belong here"
         where = counts.origin.describe(row)
@@ -153,7 +175,7 @@ def _right_side(formula: str) -> Formula:
     return parse(formula.rpartition("~")[2])
 
 
-def _columns(parsed: Formula, table: pd.DataFrame, rows: Array, namespace: Mapping[str, Any]) -> Array:
+def _columns(parsed: Formula, table: pd.DataFrame, rows: Array, namespace: Mapping[str, object]) -> Array:
     """Return orthonormal columns that span a formula at some rows."""
     known = [str(name) for name in table]
     own = engine_names("patsy")
@@ -166,17 +188,21 @@ def _columns(parsed: Formula, table: pd.DataFrame, rows: Array, namespace: Mappi
     matrix = plain_matrix(parsed, used, namespace)
     if not (matrix.size and np.isfinite(matrix).all()):
         raise FormulaError(f"'{parsed.text.strip()}' must give at least one column, and only finite numbers.")
-    left, singular, _ = np.linalg.svd(matrix / np.maximum(np.abs(matrix).max(axis=0), 1e-300), full_matrices=False)
-    left = left[:, singular > 1e-10 * singular[0]]
+    left, singular, _ = np.linalg.svd(matrix / np.maximum(np.abs(matrix).max(axis=0), TINY), full_matrices=False)
+    left = left[:, singular > ALIASED * singular[0]]
     return left / np.abs(left).max(axis=0)
 
 
-def _maximum(function: Any, size: int, n: float) -> tuple[Array, Spectrum]:
+def _maximum(function: Callable[[Array], tuple[float, Array]], size: int, n: float) -> tuple[Array, Spectrum]:
     """Return the maximum of a concave log-likelihood of `n` animals, and its information."""
-    objective, theta, zero = Callback(function, size), np.zeros(size), np.zeros(size)
+    objective = Callback(function, size)
+    theta = np.zeros(size)
+    zero = np.zeros(size)
     spectrum = Spectrum(np.full(size, n), np.eye(size))
-    for _ in range(50):
-        theta, _, _, steps, _ = ascend(objective, theta, zero, spectrum.inverse(1e-8), 1e-14, 30)
+    for _ in range(ROUNDS):
+        theta, _, _, steps, _ = ascend(
+            objective, theta, zero, spectrum.inverse(LEAST_CURVATURE), LEAST_GAIN, STEPS_IN_A_ROUND
+        )
         spectrum = Spectrum.of(observed_information(objective, theta), zero)
         if not steps:
             break
@@ -185,7 +211,8 @@ def _maximum(function: Any, size: int, n: float) -> tuple[Array, Spectrum]:
 
 def _estimated(number: float, gradient: Array, squares: float, spectrum: Spectrum) -> Missed:
     """Add up the variance from the coefficients, from which animals were seen, and of the number missed itself."""
-    if np.linalg.norm(gradient @ spectrum.flat) > 1e-3 * np.linalg.norm(gradient) and number > 1e-3:
+    runs_away = np.linalg.norm(gradient @ spectrum.flat) > FLAT_SHARE * np.linalg.norm(gradient)
+    if runs_away and number > FEW_MISSED:
         return UNBOUNDED
     return Missed(number, float(gradient @ spectrum.inverse(FLAT) @ gradient + squares + number))
 
@@ -196,7 +223,8 @@ def _from_ones_and_twos(captures: Array, freq: Array, columns: Array) -> tuple[M
     With covariates these are the generalised estimators of Böhning et al. (2013) and of Böhning and van der Heijden
     (2009).
     """
-    once, twice = freq * (captures == 1), freq * (captures == 2)
+    once = freq * (captures == 1)
+    twice = freq * (captures == 2)
     if not once.any():
         return Missed(0.0, 0.0), Missed(0.0, 0.0)
     if not twice.any():
@@ -204,16 +232,15 @@ def _from_ones_and_twos(captures: Array, freq: Array, columns: Array) -> tuple[M
 
     def loglike(theta: Array) -> tuple[float, Array]:
         eta = columns @ theta
-        return twice @ eta - (once + twice) @ np.logaddexp(0, eta), (
-            twice - (once + twice) * special.expit(eta)
-        ) @ columns
+        value = twice @ eta - (once + twice) @ np.logaddexp(0, eta)
+        return value, (twice - (once + twice) * special.expit(eta)) @ columns
 
     if columns.shape[1] == 1 and np.ptp(columns) == 0:
         theta = np.log([twice.sum() / once.sum()]) / columns[0]
         spectrum = Spectrum(columns[0] ** 2 / (1 / once.sum() + 1 / twice.sum()), np.eye(1))
     else:
         theta, spectrum = _maximum(loglike, columns.shape[1], freq.sum())
-    rate = 2 * np.exp(np.clip(columns @ theta, -200.0, 200.0))
+    rate = 2 * np.exp(np.clip(columns @ theta, -LARGEST_LOG_RATE, LARGEST_LOG_RATE))
     found = []
     # The animals that each one stands for, and the derivative of their log by the log of its rate.
     for weights, odds, slope in (
@@ -227,7 +254,9 @@ def _from_ones_and_twos(captures: Array, freq: Array, columns: Array) -> tuple[M
 def _turing(captures: Array, freq: Array) -> Missed:
     """Return Turing's estimate, with the delta method's variance for Poisson frequencies."""
     once = captures == 1
-    n, f1, rest = freq.sum(), freq @ once, freq @ (captures * ~once)
+    n = freq.sum()
+    f1 = freq @ once
+    rest = freq @ (captures * ~once)
     if not rest:
         return UNBOUNDED
     missed = n * f1 / rest
@@ -240,14 +269,17 @@ def _darroch(caught: Array, freq: Array) -> Missed:
 
     The sum over all histories runs through the number of captures k so far, so it costs T^2 and not 2^T.
     """
-    n, n_occasions, captures = freq.sum(), caught.shape[1], caught.sum(axis=1)
+    n = freq.sum()
+    n_occasions = caught.shape[1]
+    captures = caught.sum(axis=1)
     bend = np.arange(n_occasions + 1) ** 2 / (2 * n_occasions)
     observed = np.append(freq @ caught, freq @ bend[captures])
 
     def total(theta: Array) -> tuple[float, Array]:
         """Return the log of the sum over the histories that can be seen, and its gradient."""
         before, after = np.full((2, n_occasions + 1, n_occasions + 2), -np.inf)
-        before[0, 0], after[-1, 1:-1] = 0.0, theta[-1] * bend[1:]
+        before[0, 0] = 0.0
+        after[-1, 1:-1] = theta[-1] * bend[1:]
         for t in range(n_occasions):
             before[t + 1] = np.logaddexp(before[t], np.append(-np.inf, before[t, :-1] + theta[t]))
             after[-2 - t] = np.logaddexp(after[-1 - t], np.append(after[-1 - t, 1:] + theta[-2 - t], -np.inf))

@@ -15,6 +15,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
+from mrstats.common.floats import TINY
 from mrstats.common.limits import MAX_EM_CELLS, check_limit
 from mrstats.common.typing import Array
 from mrstats.estimate.fitting.curvature import Spectrum
@@ -23,12 +24,18 @@ from mrstats.estimate.fitting.optimise import WarmStart
 from mrstats.estimate.likelihood import Likelihood
 from mrstats.estimate.mixed import MixedLikelihood
 from mrstats.models.closed.past import PastCells
+from mrstats.models.parts.unseen import NEARLY_CERTAIN
 from mrstats.problem.problem import Problem
 from mrstats.problem.solving import Request, estimate, starting_points
 
 # The gain that the M step predicts falls short of what remains by the share of the information that is missing.
 STOP = 1e-13
 TIED_DIGITS = 4  # runs whose values agree to this many decimals found one optimum, and the first of them is kept
+LEAST_CURVATURE = 1e-10  # keeps a step along a flat direction finite
+HALVINGS = 30  # of a step that lowers the value, before it is given up
+STEP_SLACK = 1e-10  # the share of the value that a step may lose to rounding
+LEAP_SLACK = 1e-13  # and a leap, which must do as well as the plain steps
+LONG_LEAP = 4.0  # in steps: the first limit on a leap, which grows by this factor with each success
 
 
 class ExpectationMaximisation:
@@ -36,19 +43,23 @@ class ExpectationMaximisation:
 
     def __init__(self, likelihood: Likelihood, penalty: Array) -> None:
         coefficients = likelihood.coefficients
-        design, self.likelihood, self.penalty = coefficients.designs["p"], likelihood, penalty
+        design = coefficients.designs["p"]
+        self.likelihood = likelihood
+        self.penalty = penalty
         cells = design.cells
         assert isinstance(cells, PastCells)
         self.effect = likelihood.effects[0] if isinstance(likelihood, MixedLikelihood) else None
         self.divides_inside = isinstance(likelihood, MixedLikelihood) and likelihood.given is None
-        path, unit = cells.slots.path, np.arange(len(cells.units))
+        path = cells.slots.path
+        unit = np.arange(len(cells.units))
         n_nodes = 1 if self.effect is None else len(self.effect.rule(coefficients.start).log_mass)
         check_limit(2 * path.size * (n_nodes + design.size), MAX_EM_CELLS, "cells for EM", "Use method='direct'.")
         # Each array runs over (the animal's own history, the all-zero one), occasions and units.
         slot = np.array([np.maximum(path, 0) // 2, np.broadcast_to(np.arange(len(path))[:, None], path.shape)])
         self.present = np.array([path >= 0, np.ones(path.shape, bool)])
         self.caught = np.array([(path >= 0) & (path % 2 == 1), np.zeros(path.shape, bool)])
-        self.fixed, self.link = cells.fixed[cells.units.stratum, slot], design.link
+        self.fixed = cells.fixed[cells.units.stratum, slot]
+        self.link = design.link
         self.columns = np.zeros((slot.size, coefficients.size))
         for j, column in enumerate(np.eye(design.size), coefficients.slices["p"].start):
             self.columns[:, j] = design.linear_predictor(column)[slot, unit].ravel()
@@ -58,8 +69,9 @@ class ExpectationMaximisation:
 
     def _expect(self, log_p: Array, log_mass: Array) -> Array:
         """Return the expected numbers of animals, given the log-probabilities (n_nodes, 2, n_units) of both paths."""
-        own, zero = log_p[:, 0] + log_mass[:, None], log_p[:, 1]
-        seen = np.maximum(-np.expm1(zero), 1e-300)
+        own = log_p[:, 0] + log_mass[:, None]
+        zero = log_p[:, 1]
+        seen = np.maximum(-np.expm1(zero), TINY)
         if self.divides_inside:
             posterior = special.softmax(own - np.log(seen), axis=0)
             missed = posterior * np.exp(zero) / seen
@@ -70,16 +82,21 @@ class ExpectationMaximisation:
 
     def _score_and_information(self, theta: Array) -> tuple[Array, Array]:
         """Return the gradient and the information of the expected complete-data log-likelihood."""
-        nodes, log_mass = np.zeros(1), np.zeros(1)
+        nodes = np.zeros(1)
+        log_mass = np.zeros(1)
         by_node, by_mass = np.zeros((2, 1, len(theta)))
         if self.effect is not None:
             rule = self.effect.rule(theta)
-            nodes, log_mass, by_node = rule.nodes[:, 0], rule.log_mass, rule.nodes_slope[:, 0] @ self.effect.matrix
+            nodes = rule.nodes[:, 0]
+            log_mass = rule.log_mass
+            by_node = rule.nodes_slope[:, 0] @ self.effect.matrix
             by_mass = 0 * by_node if rule.mass_slope is None else rule.mass_slope @ self.effect.matrix
-        eta, free = (self.columns @ theta).reshape(self.fixed.shape), np.isnan(self.fixed)
+        eta = (self.columns @ theta).reshape(self.fixed.shape)
+        free = np.isnan(self.fixed)
         eta = eta + nodes[:, None, None, None]
-        p = np.clip(np.where(free, self.link.inverse(eta), self.fixed), 1e-300, 1 - 1e-16)
-        animals = self._expect((np.where(self.caught, np.log(p), np.log1p(-p)) * self.present).sum(axis=2), log_mass)
+        p = np.clip(np.where(free, self.link.inverse(eta), self.fixed), TINY, NEARLY_CERTAIN)
+        log_p = np.where(self.caught, np.log(p), np.log1p(-p)) * self.present
+        animals = self._expect(log_p.sum(axis=2), log_mass)
         slope = self.link.slope(eta)
         scaled = animals[:, :, None] * (self.present & free) * (slope / (p * (1 - p)))
         residual, weight = ((scaled * factor).reshape(len(nodes), -1) for factor in (self.caught - p, slope))
@@ -94,11 +111,13 @@ class ExpectationMaximisation:
         """Return the next point, its value, and twice the gain that the M step predicted."""
         score, information = self._score_and_information(theta)
         score -= self.penalty * theta
-        move = Spectrum.of(information, self.penalty).inverse(1e-10) @ score
-        gain, value = float(move @ score), self._value(theta)
+        move = Spectrum.of(information, self.penalty).inverse(LEAST_CURVATURE) @ score
+        gain = float(move @ score)
+        value = self._value(theta)
         move /= max(1.0, np.abs(move).max(initial=0.0))
-        for _ in range(30):
-            if (new := self._value(theta + move)) >= value - 1e-10 * (1 + abs(value)):
+        for _ in range(HALVINGS):
+            new = self._value(theta + move)
+            if new >= value - STEP_SLACK * (1 + abs(value)):
                 return theta + move, new, gain
             move /= 2
         return theta, value, 0.0
@@ -108,23 +127,29 @@ class ExpectationMaximisation:
 
         After every two steps, it leaps along their path if that pays (Varadhan and Roland's SQUAREM).
         """
-        steps, value, longest = 0, self._value(theta), 4.0
+        steps = 0
+        value = self._value(theta)
+        longest = LONG_LEAP
         while steps + 3 <= max_steps and np.isfinite(value):
             first = self.step(theta)[0]
             second, value, gain = self.step(first)
             if gain < STOP:
                 return second, value, steps + 2
-            move, bend = first - theta, second - 2 * first + theta
-            length = min(longest, float(np.linalg.norm(move) / (np.linalg.norm(bend) + 1e-300)))
+            move = first - theta
+            bend = second - 2 * first + theta
+            length = min(longest, float(np.linalg.norm(move) / (np.linalg.norm(bend) + TINY)))
             leap = theta + 2 * length * move + length**2 * bend
-            theta, steps = second, steps + 2
+            theta = second
+            steps = steps + 2
             if length > 1 and np.abs(leap - second).max() < 2 and np.isfinite(self._value(leap)):
                 leap, better, _ = self.step(leap)
                 steps += 1
-                if better >= value - 1e-13 * (1 + abs(value)):
-                    theta, value, longest = leap, better, max(longest, 4 * length)
+                if better >= value - LEAP_SLACK * (1 + abs(value)):
+                    theta = leap
+                    value = better
+                    longest = max(longest, LONG_LEAP * length)
                     continue
-            longest = max(4.0, length / 2)
+            longest = max(LONG_LEAP, length / 2)
         return theta, value, steps
 
 
@@ -132,9 +157,8 @@ def estimate_by_em(problem: Problem, request: Request) -> Fit:
     """Return the fit that EM reaches from the best of the starts. The direct method chooses any smoothing."""
     likelihood = problem.likelihood
     # With no curve there is nothing to choose, and no step is taken.
-    chosen = estimate(
-        problem, replace(request, max_steps=request.max_steps if likelihood.coefficients.curves else 0, starts=1)
-    )
+    max_steps = request.max_steps if likelihood.coefficients.curves else 0
+    chosen = estimate(problem, replace(request, max_steps=max_steps, starts=1))
     algorithm = ExpectationMaximisation(likelihood, chosen.optimum.penalty)
     runs = [algorithm.run(point, request.max_steps) for point in starting_points(problem, request)]
     theta, _, steps = max(runs, key=lambda run: round(run[1], TIED_DIGITS))

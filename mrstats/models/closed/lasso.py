@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 from collections import Counter
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import linalg
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
@@ -14,7 +14,7 @@ from mrstats.common.errors import DataError, FormulaError, warn
 from mrstats.common.limits import MAX_FUSED_HISTORIES, check_limit
 from mrstats.common.typing import Array, Seed
 from mrstats.estimate.fitting.curvature import observed_information
-from mrstats.estimate.fitting.fit import Fit
+from mrstats.estimate.fitting.fit import Fit, Smoothing
 from mrstats.estimate.fitting.information import Information
 from mrstats.estimate.fitting.optimise import Optimum
 from mrstats.estimate.fused import FusedLasso, HeldOut, Place, Resolve, Solution
@@ -32,6 +32,7 @@ from mrstats.results.lasso_bootstrap import LassoBootstrap
 
 PATH = np.geomspace(1, 1 / 200, 24)  # the default values of rho, as shares of the least that fuses everything
 STRETCH = 4  # values of rho between looks at the held-out likelihood
+LEAST_RHO = 1e-8  # keeps the path positive where the intercepts agree with no penalty
 
 
 def _with_partition(problem: Problem, classes: list[list[str]] | dict[str, list[str]] | None) -> Problem:
@@ -52,13 +53,15 @@ def _histories(problem: Problem) -> tuple[list[str], Array, list[str]]:
     assert isinstance(cells, PastCells)
     variable = cells.slots.variables["history"]
     order = np.argsort(variable.codes[0])
-    names, free = variable.levels[variable.codes[0, order]], np.asarray(cells.free.any(axis=0))[order]
+    names = variable.levels[variable.codes[0, order]]
+    free = np.asarray(cells.free.any(axis=0))[order]
     advice = "The lasso penalises every pair of them. Pool occasions, or compare formulas with mr.search."
     check_limit(free.sum(), MAX_FUSED_HISTORIES, "partial histories", advice)
-    return list(names[free]), cells.outcomes(cells.units.weights).sum(axis=(0, 2))[order][free], list(names[~free])
+    animals = cells.outcomes(cells.units.weights).sum(axis=(0, 2))[order]
+    return list(names[free]), animals[free], list(names[~free])
 
 
-def _given_rhos(rho: Any) -> Array:
+def _given_rhos(rho: ArrayLike) -> Array:
     try:
         values = np.unique(np.array(rho, float))[::-1]
     except (TypeError, ValueError):
@@ -71,7 +74,7 @@ def _given_rhos(rho: Any) -> Array:
 class Lasso:
     """The lasso for one problem, which starts from its fit with a single intercept."""
 
-    def __init__(self, problem: Problem, smoothing: Any) -> None:
+    def __init__(self, problem: Problem, smoothing: Smoothing) -> None:
         refuse_boost_only(problem)
         design = problem.designs["p"]
         if problem.layout.partition is not None:
@@ -87,11 +90,12 @@ class Lasso:
         if self.unused:
             named["others"] = self.unused
         self.saturated = saturated = _with_partition(problem, named)
-        coefficients, own = saturated.coefficients, saturated.designs["p"]
+        coefficients = saturated.coefficients
+        own = saturated.designs["p"]
         kept = {name for name, term in zip(own.names, own.terms, strict=True) if term.factors != (PARTITION,)}
-        if lost := [
-            t.label for name, t in zip(design.names, design.terms, strict=True) if name not in {*kept, "Intercept"}
-        ]:
+        kept.add("Intercept")
+        lost = [term.label for name, term in zip(design.names, design.terms, strict=True) if name not in kept]
+        if lost:
             raise FormulaError(
                 f"Under the lasso each partial history has its own intercept, which already covers {lost[0]}. Leave "
                 "only individual covariates in the formula, and keep its intercept."
@@ -111,19 +115,25 @@ class Lasso:
         self.fused = FusedLasso(saturated.likelihood, self.to_working, weights, ridge)
 
     def _problem(self, classes: list[list[str]]) -> Problem:
-        return _with_partition(self.problem, classes + [self.unused] * bool(self.unused))
+        return _with_partition(self.problem, [*classes, self.unused] if self.unused else classes)
 
-    def scores(self, rhos: Array, held_out: list[Array], stop_early: bool, **running: Any) -> Array:
+    def scores(
+        self, rhos: Array, held_out: list[Array], stop_early: bool, n_jobs: int | None, progress: bool | None
+    ) -> Array:
         """Return the log-likelihood of each set of animals held out (rows) at each rho, or at the first few.
 
         With `stop_early` it ends once a whole stretch scores below the best, since the smaller values of rho are the
         slow ones. Stopping at the first fall, as the paper does, would miss a rise after a dip.
         """
-        starts, scores = [Place(self.start)] * len(held_out), np.zeros((len(held_out), 0))
-        for stretch in np.split(rhos, range(STRETCH, len(rhos), STRETCH)) if stop_early else [rhos]:
+        starts = [Place(self.start)] * len(held_out)
+        scores = np.zeros((len(held_out), 0))
+        stretches = np.split(rhos, range(STRETCH, len(rhos), STRETCH)) if stop_early else [rhos]
+        for stretch in stretches:
             folds = list(zip(held_out, starts, strict=True))
-            found = list(parallel_map(HeldOut(self.fused, stretch), folds, label="Cross-validation", **running))
-            starts, scores = [last for _, last in found], np.hstack([scores, [own for own, _ in found]])
+            task = HeldOut(self.fused, stretch)
+            found = list(parallel_map(task, folds, n_jobs=n_jobs, progress=progress, label="Cross-validation"))
+            starts = [last for _, last in found]
+            scores = np.hstack([scores, [own for own, _ in found]])
             mean = np.nan_to_num(scores.mean(axis=0), nan=-np.inf)
             if mean[-len(stretch) :].max() < mean.max() - TIE:
                 break
@@ -131,10 +141,14 @@ class Lasso:
 
     def table(self, rhos: Array, path: list[Solution]) -> pd.DataFrame:
         """Return the columns of `LassoResults.path` that need no cross-validation."""
-        total, fused, rows = self.saturated.abundance([]), self.fused, []
+        total = self.saturated.abundance([])
+        fused = self.fused
+        rows = []
         for rho, (x, converged) in zip(rhos, path, strict=True):
-            theta, penalty = self.to_working @ x, fused.penalty(x)
-            llf, size = fused.likelihood.objective(theta)[0], total.value_at(total.eta(theta))[0]
+            theta = self.to_working @ x
+            penalty = fused.penalty(x)
+            llf = fused.likelihood.objective(theta)[0]
+            size = total.value_at(total.eta(theta))[0]
             objective = rho * penalty + 0.5 * fused.ridge @ theta**2 - llf
             rows.append((rho, objective, llf, penalty, size, len(np.unique(x[: len(self.histories)])), converged))
         return pd.DataFrame(rows, columns=["rho", "objective", "llf", "penalty", "N", "classes", "converged"])
@@ -151,12 +165,14 @@ class Lasso:
 
     def at(self, solution: Solution) -> tuple[Problem, Fit]:
         """Return the model with a solution's classes, and the solution as a fit of it."""
-        m, x = len(self.histories), solution.x
+        m = len(self.histories)
+        x = solution.x
         member, levels = pd.factorize(x[:m])
         problem = self._problem([[self.histories[a] for a in np.flatnonzero(member == c)] for c in range(len(levels))])
         rest = (self.saturated.coefficients.transform @ self.to_working @ x)[m:]
         theta = problem.coefficients.working(np.concatenate([_to_params(problem, len(levels)) @ levels, rest]))
-        likelihood, smoothing = problem.likelihood, self.pooled.smoothing
+        likelihood = problem.likelihood
+        smoothing = self.pooled.smoothing
         llf, score = likelihood.objective(theta)
         information = observed_information(likelihood.objective, theta)
         optimum = Optimum(
@@ -166,21 +182,36 @@ class Lasso:
 
 
 def fit_lasso(
-    problem: Problem, rho: Any, folds: int, repeats: int, smoothing: Any, seed: Seed, **running: Any
+    problem: Problem,
+    rho: ArrayLike | None,
+    folds: int,
+    repeats: int,
+    smoothing: Smoothing,
+    seed: Seed,
+    n_jobs: int | None,
+    progress: bool | None,
 ) -> LassoResults:
     """Do what `Closed.fit_lasso` describes."""
-    given, repeats = None if rho is None else _given_rhos(rho), check_count("repeats", repeats)
-    lasso, rng = Lasso(problem, smoothing), np.random.default_rng(seed)
-    rhos = max(lasso.fused.fusing_rho(lasso.start), 1e-8) * PATH
-    # The likelihood is not concave, so the path is always followed from its fused end.
-    approach = rhos[:0] if given is None else rhos[rhos > given[0]][::3]
-    rhos, skipped, scores = rhos if given is None else np.append(approach, given), len(approach), None
+    given = None if rho is None else _given_rhos(rho)
+    repeats = check_count("repeats", repeats)
+    lasso = Lasso(problem, smoothing)
+    rng = np.random.default_rng(seed)
+    rhos = max(lasso.fused.fusing_rho(lasso.start), LEAST_RHO) * PATH
+    skipped = 0
+    if given is not None:  # the likelihood is not concave, so the path is always followed from its fused end
+        approach = rhos[rhos > given[0]][::3]
+        rhos = np.append(approach, given)
+        skipped = len(approach)
+    scores = None
     if len(rhos) - skipped > 1:
         held_out = [weights for _ in range(repeats) for weights in split(lasso.fused.likelihood, folds, rng)]
-        scores = lasso.scores(rhos, held_out, given is None, **running)
-        rhos, scores = rhos[: scores.shape[1]], scores[:, skipped:]
-    path, rhos = lasso.fused.path(rhos.tolist(), lasso.start)[skipped:], rhos[skipped:]
-    table, chosen = lasso.table(rhos, path), 0
+        scores = lasso.scores(rhos, held_out, given is None, n_jobs, progress)
+        rhos = rhos[: scores.shape[1]]
+        scores = scores[:, skipped:]
+    path = lasso.fused.path(rhos.tolist(), lasso.start)[skipped:]
+    rhos = rhos[skipped:]
+    table = lasso.table(rhos, path)
+    chosen = 0
     if scores is not None:
         total = scores.sum(axis=0) / repeats
         usable = np.where(table["converged"] & np.isfinite(total), total, -np.inf)
@@ -197,7 +228,9 @@ def fit_lasso(
     return LassoResults(Results(Findings(classed, fit)), table, betas, chosen)
 
 
-def bootstrap_lasso(problem: Problem, results: LassoResults, n: int, seed: Seed, **running: Any) -> LassoBootstrap:
+def bootstrap_lasso(
+    problem: Problem, results: LassoResults, n: int, seed: Seed, n_jobs: int | None, progress: bool | None
+) -> LassoBootstrap:
     """Do what `LassoResults.bootstrap` describes."""
     *seeds, last = spawn_seeds(seed, check_count("The number of replicates", n, 2) + 1)
     penalised = findings_of(penalised_fit(results))
@@ -211,7 +244,7 @@ def bootstrap_lasso(problem: Problem, results: LassoResults, n: int, seed: Seed,
     start[: len(lasso.histories)] = results.betas.loc[results.rho, lasso.histories]  # its ties must be exact
     replicate = replicator(lasso.saturated, "nonparametric", theta)
     task = Resolve(lasso.fused, replicate, results.rho, Place(start))
-    replicates = list(parallel_map(task, seeds, label="Bootstrap", **running))
+    replicates = list(parallel_map(task, seeds, n_jobs=n_jobs, progress=progress, label="Bootstrap"))
     thetas = np.array([one.theta for one in replicates if one.theta is not None])
     failures = dict(Counter(one.failure for one in replicates if one.failure))
     if len(thetas) < 2:

@@ -8,17 +8,19 @@ from typing import Any, Self
 
 import numpy as np
 
-from mrstats._ext import Callback, ClosedCountKernel, Objective
+from mrstats._ext import Callback, ClosedCountKernel, Engine, Objective
+from mrstats.common.floats import HUGE
 from mrstats.common.typing import Array
 from mrstats.estimate.abundance import log_rising
 from mrstats.estimate.likelihood import KernelLikelihood, Likelihood, single_blocks
-from mrstats.estimate.mixed import MixedLikelihood
+from mrstats.estimate.mixed import MixedEngine, MixedLikelihood
 from mrstats.models.closed.past import PastCells
 from mrstats.models.parts.unseen import number_missed
 from mrstats.problem.fieldwork.groups import Groups
 
 # With this many missed for each one seen, their number times the rounding error of log(1 - pi) would hide a runaway.
 MOSTLY_MISSED = 100.0
+STEP = 1e-5  # of a central difference: about the cube root of the rounding error
 
 
 class CountLikelihood(KernelLikelihood):
@@ -26,7 +28,8 @@ class CountLikelihood(KernelLikelihood):
 
     def __init__(self, plain: KernelLikelihood, cells: PastCells, conditional: bool) -> None:
         super().__init__(plain.coefficients, plain.weights, plain.kernel, plain.names, plain.blocks)
-        self.cells, self.conditional = cells, conditional
+        self.cells = cells
+        self.conditional = conditional
 
     def compile(self) -> Objective:
         """Return the engine on the counts of captures and misses."""
@@ -53,7 +56,7 @@ class Unseen:
 class FullEngine:
     """Adds the animals that were missed to the engine or the objective `seen`."""
 
-    def __init__(self, likelihood: FullLikelihood, seen: Any) -> None:
+    def __init__(self, likelihood: FullLikelihood, seen: Objective | MixedEngine) -> None:
         self.seen = seen
         self.unseen = likelihood.unseen
         self.missed = likelihood.missed.threaded(likelihood.n_threads)
@@ -76,7 +79,7 @@ class FullEngine:
             more += float(missed[rare] @ log_q[rare])
             more_gradient += being_seen.reweighted(by_log_pi).engine().detail(theta, **options)[1]
         ways, slope = log_rising(missed + 1, self.n)
-        by_log = missed * (slope + np.maximum(log_q, -1e300))
+        by_log = missed * (slope + np.maximum(log_q, -HUGE))
         return value + more + float(ways.sum()), gradient + more_gradient + by_log @ self.unseen.matrix
 
     def __call__(self, theta: Array) -> tuple[float, Array]:
@@ -87,6 +90,7 @@ class FullEngine:
         self, theta: Array, *, by_row_out: Array | None = None, posterior_out: Array | None = None, **options: Any
     ) -> tuple[float, Array, Array, Array]:
         """Do as `Engine.detail`. A group's missed animals count towards the gradient by cell of its first unit."""
+        assert isinstance(self.seen, Engine | MixedEngine)
         found = self.seen.detail(theta, by_row_out=by_row_out, posterior_out=posterior_out, **options)
         value, gradient = self._add_missed(theta, found[0], found[1], **options)
         return value, gradient, found[2], found[3]
@@ -160,21 +164,23 @@ class PluggedIn(Likelihood):
 
     def __init__(self, fitted: MixedLikelihood, seen: MixedLikelihood) -> None:
         super().__init__(fitted.coefficients, fitted.weights)
-        self.fitted, self.engine = fitted, KernelLikelihood.engine(seen)
+        self.fitted = fitted
+        self.engine = KernelLikelihood.engine(seen)
         self.n_slots = seen.kernel.n_slots[0]
 
     def by_unit(self, theta: Array) -> Array:
         """Return the log of each unit's pi."""
         nodes, posterior = self.fitted.posterior(theta)
-        out, means = np.zeros(len(self.weights)), np.tile(nodes[:, 0] @ posterior, (self.n_slots, 1))
+        out = np.zeros(len(self.weights))
+        means = np.tile(nodes[:, 0] @ posterior, (self.n_slots, 1))
         self.engine.detail(theta, gradient=False, offsets={0: means}, by_row_out=out)
         return out
 
     def _evaluate(self, theta: Array) -> tuple[float, Array]:
         # The exact gradient would need each animal's score at each node, and this is called once for a table.
-        steps = 1e-5 * np.eye(len(theta))
-        slopes = [self.weights @ (self.by_unit(theta + step) - self.by_unit(theta - step)) / 2e-5 for step in steps]
-        return float(self.weights @ self.by_unit(theta)), np.array(slopes)
+        steps = STEP * np.eye(len(theta))
+        changes = [self.weights @ (self.by_unit(theta + step) - self.by_unit(theta - step)) for step in steps]
+        return float(self.weights @ self.by_unit(theta)), np.array(changes) / (2 * STEP)
 
     def compile(self) -> Objective:
         """Return the weighted sum of `by_unit`."""

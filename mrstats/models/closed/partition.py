@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import linalg
 
 from mrstats.common.errors import FormulaError
@@ -16,6 +16,11 @@ from mrstats.common.typing import Array
 OTHERS = "*"
 UNLISTED = -1
 
+# For the elimination in an orthonormal basis, whose entries are at most 1.
+LEAST_PIVOT = 1e-9  # a smaller one is a 0 with the error of earlier steps
+ROUNDING = 1e-15  # an entry that is not worth eliminating
+DIGITS = 10  # to which the rows of one class agree
+
 
 @dataclass(frozen=True)
 class ClassRows:
@@ -23,7 +28,7 @@ class ClassRows:
 
     basis: Array
 
-    def __call__(self, classes: Any) -> Array:
+    def __call__(self, classes: ArrayLike) -> Array:
         """Return the rows for classes numbered from 1."""
         return self.basis[np.asarray(classes, int) - 1]
 
@@ -47,22 +52,27 @@ class Partition:
     """
 
     def __init__(self, classes: Mapping[str, int], labels: Array, basis: Array | None = None, constant: bool = True):
-        self.labels, self.basis, self.has_constant = labels, basis, constant
+        self.labels = labels
+        self.basis = basis
+        self.has_constant = constant
         prefixes = {""} | {history[:k] for history in classes if history != OTHERS for k in range(len(history) + 1)}
         node = {history: k for k, history in enumerate(sorted(prefixes))}
-        beyond, others = len(node), classes.get(OTHERS, UNLISTED)
+        beyond = len(node)
+        others = classes.get(OTHERS, UNLISTED)
         self.children = np.array([*([node.get(h + y, beyond) for y in "01"] for h in node), [beyond, beyond]])
         self.of_node = np.array([*(classes.get(history, others) for history in node), others])
 
     @classmethod
-    def of_lists(cls, given: Any, n_occasions: int) -> Partition:
+    def of_lists(cls, given: object, n_occasions: int) -> Partition:
         """Read lists of partial histories, or a dict of them by name."""
         if isinstance(given, str) or not isinstance(given, Iterable):
             raise FormulaError(f'partition must be lists of partial histories, as [["", "0"], ["1"]], not {given!r}.')
         named = dict(given) if isinstance(given, Mapping) else dict(enumerate(given, 1))
         classes: dict[str, int] = {}
         for k, (label, members) in enumerate(named.items()):
-            for history in members if isinstance(members, Iterable) and not isinstance(members, str) else [members]:
+            is_list = isinstance(members, Iterable) and not isinstance(members, str)
+            histories = members if is_list else [members]
+            for history in histories:
                 if not isinstance(history, str) or (history.strip("01") and history != OTHERS):
                     raise FormulaError(
                         f"Class {label} of the partition holds {history!r}. A partial history is text made of 0 and 1, "
@@ -78,7 +88,7 @@ class Partition:
         return cls(classes, np.array(list(named), object if isinstance(given, Mapping) else int))
 
     @classmethod
-    def of_constraints(cls, given: Any, n_occasions: int) -> Partition:
+    def of_constraints(cls, given: ArrayLike, n_occasions: int) -> Partition:
         """Read the matrix C of ``C'beta = 0``. Histories that it forces to be equal form a class."""
         if n_occasions > MAX_CONSTRAINED_OCCASIONS:
             raise FormulaError(
@@ -101,7 +111,8 @@ class Partition:
             raise FormulaError("The constraints force every beta to be 0, which leaves nothing to estimate.")
         _, first, member = np.unique(basis, axis=0, return_index=True, return_inverse=True)
         classes = dict(zip(histories, np.argsort(np.argsort(first))[member.ravel()].tolist(), strict=True))
-        basis, labels = basis[np.sort(first)], np.arange(1, len(first) + 1)
+        basis = basis[np.sort(first)]
+        labels = np.arange(1, len(first) + 1)
         if len(basis) == basis.shape[1]:
             return cls(classes, labels)
         constant = bool(np.allclose(basis.sum(axis=1), 1.0))
@@ -110,16 +121,17 @@ class Partition:
 
 def _echelon(basis: Array) -> Array:
     """Return the basis of the same span whose coefficients are the betas of the earliest histories that are free."""
-    rows, done = basis.T.copy(), 0
+    rows = basis.T.copy()
+    done = 0
     for column in range(len(basis)):
         if done == len(rows):
             break
         pivot = done + int(np.abs(rows[done:, column]).argmax())
-        if abs(rows[pivot, column]) > 1e-9:
+        if abs(rows[pivot, column]) > LEAST_PIVOT:
             rows[[done, pivot]] = rows[[pivot, done]]
             lead = rows[done] / rows[done, column]
-            changed = np.flatnonzero(np.abs(rows[:, column]) > 1e-15)
+            changed = np.flatnonzero(np.abs(rows[:, column]) > ROUNDING)
             rows[changed] -= np.outer(rows[changed, column], lead)
             rows[done] = lead
             done += 1
-    return np.round(rows.T, 10) + 0.0
+    return np.round(rows.T, DIGITS) + 0.0

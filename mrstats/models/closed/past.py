@@ -21,6 +21,7 @@ from mrstats.design.units import Variable, distinct
 from mrstats.models.closed.partition import OTHERS, UNLISTED, Partition
 
 PARTITION = "partition"
+CELLS_AT_ONCE = 200_000  # counted in one call: enough to repay the call, and few enough for the cache
 
 
 def past_variables(n_occasions: int) -> tuple[str, ...]:
@@ -32,10 +33,14 @@ class Past:
     """Follows `n` animals through the occasions, keeping the variables `names` up to date."""
 
     def __init__(self, names: Collection[str], n: int, partition: Partition | None) -> None:
-        self.names, self.partition = sorted(names), partition
+        self.names = sorted(names)
+        self.partition = partition
         self.caught: list[Array] = []
-        self.count, self.since = np.zeros(n, np.int16), np.zeros(n, np.int16)
-        self.history, self.node, self.histories = np.zeros(n, np.intp), np.zeros(n, np.intp), [""]
+        self.count = np.zeros(n, np.int16)
+        self.since = np.zeros(n, np.int16)
+        self.history = np.zeros(n, np.intp)
+        self.node = np.zeros(n, np.intp)
+        self.histories = [""]
 
     def advance(self, caught: Array) -> None:
         """Record one occasion."""
@@ -101,8 +106,10 @@ class Slots(NamedTuple):
     def of(cls, caught: Array, stop: Array, names: Collection[str], partition: Partition | None) -> Slots:
         """Lay out the histories `caught` (n_occasions, n), of which each takes part in the occasions before `stop`."""
         n_occasions, n = caught.shape
-        past, removals = Past(names, n + 1, partition), bool((stop < n_occasions).any())
-        path, found = np.full((n_occasions, n), -1, np.int32), []
+        past = Past(names, n + 1, partition)
+        removals = bool((stop < n_occasions).any())
+        path = np.full((n_occasions, n), -1, np.int32)
+        found = []
         n_slots = 0
         for t in range(n_occasions):
             # An animal that is never caught goes first, so that it leads its group.
@@ -141,9 +148,10 @@ class PastCells(Cells):
     def outcomes(self, weights: Array) -> Array:
         """Return the total weight of the misses and of the captures in each cell, shape (n_strata, n_slots, 2)."""
         width = 2 * self.n_slots + 1
-        base, size = self.units.stratum * np.int64(width) + 1, self.units.n_strata * width
+        base = self.units.stratum * np.int64(width) + 1
+        size = self.units.n_strata * width
         total = np.zeros(size)
-        step = max(1, max(size, 200_000) // len(base))
+        step = max(1, max(size, CELLS_AT_ONCE) // len(base))
         for t in range(0, len(self.slots.path), step):
             cell = base + self.slots.path[t : t + step]
             total += np.bincount(cell.ravel(), np.tile(weights, len(cell)), size)
@@ -179,7 +187,8 @@ class PastCells(Cells):
         known = {"time": self.occasions.labels[length]}
         known |= {name: np.zeros(len(length), self.discrete[name].levels.dtype) for name in past.names}
         for t in range(length.max(initial=0) + 1):
-            for name, values in past.frame(rows := np.flatnonzero(length == t)).items():
+            rows = np.flatnonzero(length == t)
+            for name, values in past.frame(rows).items():
                 known[name][rows] = values
             past.advance(np.array([history[t : t + 1] == "1" for history in histories], bool))
         return super().complete(known | dict(frame))

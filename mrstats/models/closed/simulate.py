@@ -45,7 +45,8 @@ def _capture_probability(
     design: Design, theta: Array, t: int, unit: Array, effect: Array, past: Past, lost: Array
 ) -> Array:
     """Return p at occasion `t` for animals like the units `unit`, whose past need not occur in the data."""
-    cells, p = design.cells, np.zeros(len(unit))
+    cells = design.cells
+    p = np.zeros(len(unit))
     stratum = cells.units.stratum[unit]
     animals = np.flatnonzero(~lost)
     if cells.unsurveyed is not None:
@@ -69,10 +70,13 @@ def draw_captures(
 
     `losses` has a row for each animal.
     """
-    cells, n = design.cells, len(unit)
+    cells = design.cells
+    n = len(unit)
     assert isinstance(cells, PastCells)
-    names, n_occasions = cells.slots.variables.keys() & set(design.used_variables), cells.occasions.n
-    never, ahead = Past(names, n, cells.partition), np.zeros((n_occasions + 1, n))
+    names = cells.slots.variables.keys() & set(design.used_variables)
+    n_occasions = cells.occasions.n
+    never = Past(names, n, cells.partition)
+    ahead = np.zeros((n_occasions + 1, n))
     lost = np.zeros(n, bool)
     for t in range(n_occasions):
         ahead[t] = _capture_probability(design, theta, t, unit, effect, never, lost)
@@ -86,7 +90,8 @@ def draw_captures(
         except (DataError, FormulaError) as error:
             raise DataError(f"A simulated animal has a past for which the model has no estimate. {error}") from None
         caught = rng.random(n) * np.where(past.count > 0, 1.0, ahead[t]) < p
-        if (chance := losses.at(t, np.arange(n), past.count > 0)).any():
+        chance = losses.at(t, np.arange(n), past.count > 0)
+        if chance.any():
             lost |= caught & (rng.random(n) < chance)
         past.advance(caught)
     return np.array(past.caught), lost

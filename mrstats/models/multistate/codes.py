@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -33,7 +33,9 @@ class StateCodes(NamedTuple):
     unknown: str | None = None
 
     @classmethod
-    def of(cls, data: CaptureHistories, unobservable: Any, dead: Any, unknown: Any) -> StateCodes:
+    def of(
+        cls, data: CaptureHistories, unobservable: Sequence[str] | None, dead: str | None, unknown: str | None
+    ) -> StateCodes:
         """Find the states in the data, given the model's options."""
         dead = _code("dead", "2" if dead is None and data.coding else dead)
         unknown = _code("unknown", unknown)
@@ -43,8 +45,7 @@ class StateCodes(NamedTuple):
         observable = tuple(code for code in found if code not in (".", "0", dead, unknown))
         if not observable:
             raise DataError("No animal was ever caught in a known state. Fit CJS or MRR instead.")
-        listed = [] if unobservable is None else [unobservable] if np.ndim(unobservable) == 0 else unobservable
-        hidden = tuple(map(str, listed))
+        hidden = _names(unobservable)
         for name in hidden:
             if len(name) == 1 and name in found and name != "0" and name.isalnum():
                 problem = f"has the code {name!r}, which unobservable= lists. Name only states that are never seen."
@@ -98,6 +99,13 @@ class StateCodes(NamedTuple):
         return NarrowedRule.of(rule, words, ("state",), partial(_is_in, self.unobservable, invert=not hidden))
 
 
+def _names(given: Sequence[str] | None) -> tuple[str, ...]:
+    """Return the names in a list, or the one name."""
+    if given is None:
+        return ()
+    return (str(given),) if np.ndim(given) == 0 else tuple(map(str, given))
+
+
 def _is_move(frame: Frame) -> Array:
     return np.asarray(frame["state"] != frame["to_state"])
 
@@ -110,7 +118,7 @@ def _codes_in_use(data: CaptureHistories) -> str:
     return present(data.codes if data.freq.all() else data.codes[data.freq > 0])
 
 
-def _code(option: str, code: Any) -> str | None:
+def _code(option: str, code: object) -> str | None:
     if code is not None and not re.fullmatch(r"[1-9A-Za-z]", str(code)):
         raise DataError(f"{option}= must be one letter or digit other than 0, not {code!r}.")
     return None if code is None else str(code)

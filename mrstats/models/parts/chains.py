@@ -36,7 +36,9 @@ def multistate_kernel(
     run by interval and then by state (and by destination, for ``psi``). Those of ``delta`` and ``pi`` run by occasion
     and observable state.
     """
-    n, dead, visible = len(codes), n_states, n_states if n_observable is None else n_observable
+    n = len(codes)
+    dead = n_states
+    visible = n_states if n_observable is None else n_observable
     sizes = {"psi": (n - 1) * n_states**2, "delta": n * visible, "pi": n * visible}
     trellis = Trellis(n_states + 1, {name: sizes.get(name, (n - 1) * n_states) for name in names})
 
@@ -57,7 +59,8 @@ def multistate_kernel(
                 entry.edge(0, after(state), column=t, yes=[SEEN + state])
         if t == n - 1:
             break
-        step, slots = trellis.step(), range(t * n_states, (t + 1) * n_states)
+        step = trellis.step()
+        slots = range(t * n_states, (t + 1) * n_states)
         step.edge(dead, after(dead), column=t + 1, yes=(GONE, ENDED))
         for state, slot in enumerate(slots):
             target = step.node() if "r" in names else after(dead)
@@ -66,7 +69,8 @@ def multistate_kernel(
                 step.edge(target, after(dead), ("r", slot), column=t + 1, yes=(FOUND, ENDED), no=(GONE, ENDED))
         alive = [step.edge(state, step.node(), ("phi", slot)) for state, slot in enumerate(slots)]
         if "psi" in names:
-            survivors, alive = alive, [step.node() for _ in slots]
+            survivors = alive
+            alive = [step.node() for _ in slots]
             for source, slot in zip(survivors, slots, strict=True):
                 for state, target in enumerate(alive):
                     step.edge(source, target, ("psi", slot * n_states + state))

@@ -38,7 +38,9 @@ class Segment:
     """Edges from one layer to the next. Add all the edges into a node before any out of it."""
 
     def __init__(self, n_states: int, names: list[str], layer: int) -> None:
-        self.names, self.layer, self.width = names, layer, n_states
+        self.names = names
+        self.layer = layer
+        self.width = n_states
         self.edges: list[tuple[int, ...]] = []
         self.masks: list[tuple[int, int]] = []
         self.depth: dict[int, int] = {}
@@ -64,7 +66,9 @@ class Segment:
         """
         parameter, slot = (-1, 0) if value is None else (self.names.index(value[0]), value[1])
         self.edges.append((source, target, parameter, slot, column))
-        self.masks.append((_bits((() if no else ANY) if yes is None else yes), _bits(no)))
+        if yes is None:
+            yes = () if no else ANY
+        self.masks.append((_bits(yes), _bits(no)))
         self.depth[target] = max(self.depth.get(target, 0), self.depth.get(source, 0) + (value is not None))
         return target
 
@@ -77,7 +81,8 @@ class Trellis:
     """The layers of a model with `n_states` states, whose parameters have `n_slots` slots each."""
 
     def __init__(self, n_states: int, n_slots: Mapping[str, int]) -> None:
-        self.n_states, self.n_slots = n_states, dict(n_slots)
+        self.n_states = n_states
+        self.n_slots = dict(n_slots)
         self.steps: list[Segment] = []
         self.entries: list[Segment] = []
         self.conditions: list[Segment] = []
@@ -109,7 +114,8 @@ class Trellis:
         factors = np.cumsum([0, *(max(step.depth.values(), default=0) for step in self.steps)])
         rescale = np.zeros(len(segments), int)
         rescale[: len(self.steps)] = np.diff(factors // RESCALE_AFTER) > 0
-        stops, layers = np.cumsum(counts), [segment.layer for segment in segments]
+        stops = np.cumsum(counts)
+        layers = [segment.layer for segment in segments]
         table = np.column_stack([stops - counts, stops, widths, layers, rescale])
         n_slots = list(self.n_slots.values())
         return HMMKernel(self.n_states, n_slots, codes, edges, masks, table, len(self.steps), len(self.entries))

@@ -7,6 +7,7 @@ import numpy as np
 from mrstats.common.typing import Array
 
 MOST_LOG_MISSED = 200.0  # beyond any estimate, and small enough that no product overflows
+NEARLY_CERTAIN = 1 - 1e-16  # the largest p for which the log of the chance of a miss is finite
 
 
 def number_missed(eta: Array, fixed: Array | float = np.nan) -> Array:

@@ -10,19 +10,21 @@ import numpy as np
 import pandas as pd
 
 from mrstats.common.errors import DataError
+from mrstats.common.floats import HUGE, TINY
 from mrstats.common.typing import Array
 from mrstats.data import CaptureHistories
 from mrstats.data.codes import ZERO
 from mrstats.design.coefficients import Coefficients
 from mrstats.design.quantity import Quantity
 from mrstats.design.units import APART, Units, Variable, distinct
-from mrstats.estimate.abundance import TINY, Abundance
+from mrstats.estimate.abundance import Abundance
 from mrstats.estimate.fitting.fit import find_optimum
 from mrstats.estimate.fitting.optimise import WarmStart
 from mrstats.estimate.likelihood import Likelihood
 
 CROWDED = 0.9  # the share of M that may enter before M starts to hold the population down
 HELD_DOWN = 1.05  # a count that grows by this factor when M is doubled was set by M, and not by the data
+FEWEST = 1e-100  # stands in for a count of 0, and can be squared without underflow
 
 
 class AugmentedUnits(Units):
@@ -34,12 +36,14 @@ class AugmentedUnits(Units):
     def __init__(
         self, data: CaptureHistories, original: CaptureHistories, size: int, names: Collection[str], factors: set[str]
     ) -> None:
-        self._n_rows, n = len(data.freq), len(data.freq) + len(original.freq)
+        self._n_rows = len(data.freq)
+        n = len(data.freq) + len(original.freq)
         constant = [name for name in names if name not in (*original.varying, APART)]
         groups = Units(original, np.zeros(len(original.freq), int), constant, factors).discrete
         both = pd.concat([data.covariates, original.covariates], ignore_index=True)
         group = distinct((Variable.of(both[name]).codes for name in groups), n)[0]
-        own, theirs = group[: self._n_rows], group[self._n_rows :]
+        own = group[: self._n_rows]
+        theirs = group[self._n_rows :]
         sizes = np.round(np.bincount(theirs, original.freq, group.max() + 1).cumsum() * size / original.n_animals)
         zeros = np.diff(sizes, prepend=0) - np.bincount(own, data.freq, len(sizes))
         if (zeros < 0).any():
@@ -114,15 +118,19 @@ class HiddenCount(Abundance):
         self.events = [event for event, _, _ in terms]
         self.with_events = with_events
         self.joint = {event: with_events(event) for event in dict.fromkeys(self.events)}
-        self.weights, self.draw = np.array([weights for _, weights, _ in terms]), draw
+        self.weights = np.array([weights for _, weights, _ in terms])
+        self.draw = draw
+
+    def _marginal(self, theta: Array) -> Array:
+        return np.maximum(self.likelihood.by_unit(theta), -HUGE)
 
     def _chances(self, theta: Array) -> Array:
         logs = {event: joint.by_unit(theta) for event, joint in self.joint.items()}
-        marginal = np.maximum(self.likelihood.by_unit(theta), -1e300)
+        marginal = self._marginal(theta)
         return np.exp(np.minimum([logs[event] - marginal for event in self.events], 0.0))
 
     def _mean(self, chances: Array) -> Array:
-        return np.maximum((self.weights * chances).sum(axis=1), 1e-100)
+        return np.maximum((self.weights * chances).sum(axis=1), FEWEST)
 
     def eta(self, theta: Array) -> Array:
         """Return the log of the number expected beyond those known."""
@@ -163,7 +171,7 @@ class HiddenCount(Abundance):
         """Return the covariance that the histories leave between two sets of counts, which are of the same animals."""
         if not isinstance(other, HiddenCount):
             return super().extra_covariance(other, theta)
-        marginal = np.maximum(self.likelihood.by_unit(theta), -1e300)
+        marginal = self._marginal(theta)
         own = self._chances(theta)
         theirs = other._chances(theta)
         both: dict[frozenset[Pin], Array] = {}

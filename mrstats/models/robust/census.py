@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mrstats.common.floats import TINY
 from mrstats.common.typing import Array
 from mrstats.design.design import Design
 from mrstats.design.units import distinct
@@ -40,11 +41,16 @@ def missed(chain: Chain, p: Array) -> Array:
 
 def _moves(chain: Chain, values: Mapping[str, Array], t: int) -> Array:
     """Return the transition matrices into period `t`, shape (4, 4, m)."""
-    entry, inside = values["entry"][t], values["inside"][t]
+    entry = values["entry"][t]
+    inside = values["inside"][t]
     moves = np.zeros((4, 4, len(entry)))
-    moves[WAITING, [INSIDE, OUTSIDE, WAITING]], moves[DEAD, DEAD] = (entry * inside, entry * (1 - inside), 1 - entry), 1
-    for state, name in ((INSIDE, "gamma2"), (OUTSIDE, "gamma1")) if t else ():
-        phi, away = values["phi"][t - 1], values[name][t - 1 + chain.lead_in]
+    moves[WAITING, [INSIDE, OUTSIDE, WAITING]] = entry * inside, entry * (1 - inside), 1 - entry
+    moves[DEAD, DEAD] = 1
+    if not t:
+        return moves
+    for state, name in ((INSIDE, "gamma2"), (OUTSIDE, "gamma1")):
+        phi = values["phi"][t - 1]
+        away = values[name][t - 1 + chain.lead_in]
         moves[state, [INSIDE, OUTSIDE, DEAD]] = phi * (1 - away), phi * away, 1 - phi
     return moves
 
@@ -80,15 +86,18 @@ class Census:
         """Return each group's animals in each state, shape (n_primaries, 4, m). One lost on capture is then dead."""
         chain = self.problem.layout.chain
         unit, size, values = groups
-        seen, at_large, unseen = self.seen[:, unit], self.at_large[:, unit], missed(chain, values["p"])
+        seen = self.seen[:, unit]
+        at_large = self.at_large[:, unit]
+        unseen = missed(chain, values["p"])
         # Backwards: the chance of each move together with the rest of the record.
-        ahead, joint = np.ones((4, len(unit))), []
+        ahead = np.ones((4, len(unit)))
+        joint = []
         for t in reversed(range(len(seen))):
             ahead[INSIDE] *= np.where(seen[t] | ~at_large[t], 1.0, unseen[t])
             ahead[INSIDE + 1 :] *= ~seen[t]
             joint.append(_moves(chain, values, t) * ahead)
             ahead = joint[-1].sum(axis=1)
-            ahead /= np.maximum(ahead.max(axis=0), 1e-300)
+            ahead /= np.maximum(ahead.max(axis=0), TINY)
         counts = np.zeros((len(seen) + 1, 4, len(unit)), np.int64)
         counts[0, WAITING] = size
         for t, moves in enumerate(reversed(joint)):

@@ -13,6 +13,7 @@ from functools import cached_property
 import numpy as np
 
 from mrstats._ext import HMMKernel
+from mrstats.common.floats import TINY
 from mrstats.common.typing import Array
 from mrstats.models.parts.chains import ENDED, GONE, MISSED, SEEN, UNSEEN
 from mrstats.models.parts.trellis import ANY, RESCALE_AFTER, Segment, Trellis, after
@@ -73,7 +74,10 @@ class Chain:
         later = np.logical_or.accumulate(seen[:, ::-1], axis=1)[:, ::-1]
         ended = periods.edges[:-1] > stop[:, None]
         primaries = np.select([seen, later, ended], [SEEN, MISSED, ENDED], GONE).astype(np.uint8)
-        return np.ascontiguousarray(np.hstack([detections, primaries, *[0 * primaries] * self.entry]).T)
+        columns = [detections, primaries]
+        if self.entry:
+            columns.append(np.full_like(primaries, ANY_TIME))
+        return np.ascontiguousarray(np.hstack(columns).T)
 
     def inside_at(self, codes: Array, t: int) -> Array:
         """Return codes that also say that the animal was inside in period `t`."""
@@ -83,14 +87,18 @@ class Chain:
 
     def alive_at(self, codes: Array, t: int) -> Array:
         """Return codes that also say that the animal had entered by period `t`, and was alive then."""
-        codes, column = codes.copy(), self.periods.n + t
-        codes[column, codes[column] == GONE], codes[column + self.periods.n_primaries] = MISSED, NOW
+        codes = codes.copy()
+        column = self.periods.n + t
+        codes[column, codes[column] == GONE] = MISSED
+        codes[column + self.periods.n_primaries] = NOW
         return codes
 
     def entering_at(self, codes: Array, t: int) -> Array:
         """Return codes that also say that the animal entered in period `t`."""
-        codes, column = codes.copy(), self.periods.n + self.periods.n_primaries
-        codes[column : column + t], codes[column + t] = LATER, NOW
+        codes = codes.copy()
+        column = self.periods.n + self.periods.n_primaries
+        codes[column : column + t] = LATER
+        codes[column + t] = NOW
         return codes
 
     @cached_property
@@ -114,7 +122,8 @@ class Chain:
                 if condition is not None:
                     condition(trellis.condition(), t)
             for begin in range(periods.edges[t], periods.edges[t + 1], RESCALE_AFTER):
-                step, end = trellis.step(), min(begin + RESCALE_AFTER, periods.edges[t + 1])
+                step = trellis.step()
+                end = min(begin + RESCALE_AFTER, periods.edges[t + 1])
                 inside = self._detect(step, begin, end)
                 if end == periods.edges[t + 1] and t + 1 < periods.n_primaries:
                     self._move(step, inside, t)
@@ -143,7 +152,8 @@ class Chain:
     def _detect(self, step: Segment, begin: int, end: int) -> int:
         node = INSIDE
         for occasion in range(begin, end):
-            slot, target = self.p_slot[occasion], step.node()
+            slot = self.p_slot[occasion]
+            target = step.node()
             step.edge(node, target, ("p", slot), column=occasion, yes=(CAUGHT, ENDED), no=(NOT_CAUGHT, ENDED))
             if self.p_slot[occasion + 1] > slot + 1:
                 step.edge(node, target, ("p", slot + 1), column=occasion, yes=[RECAUGHT], no=[NOT_RECAUGHT])
@@ -153,7 +163,10 @@ class Chain:
     def _move(self, step: Segment, inside: int, t: int) -> None:
         column = self.periods.n + t + 1
         step.edge(DEAD, after(DEAD), column=column, yes=(GONE, ENDED))
-        for node, gamma in [(inside, "gamma2"), (OUTSIDE, "gamma1")][: 1 + self.moves]:
+        alive = [(inside, "gamma2")]
+        if self.moves:
+            alive.append((OUTSIDE, "gamma1"))
+        for node, gamma in alive:
             step.edge(node, after(DEAD), ("phi", t), column=column, no=(GONE, ENDED))
             survivor = step.edge(node, step.node() if self.moves else after(INSIDE), ("phi", t))
             if self.moves:
@@ -163,7 +176,8 @@ class Chain:
             self._enter(step, WAITING, t + 1)
 
     def _enter(self, segment: Segment, waiting: int, t: int) -> None:
-        column, when = self.periods.n + t, self.periods.n + self.periods.n_primaries + t
+        column = self.periods.n + t
+        when = self.periods.n + self.periods.n_primaries + t
         recruit = segment.edge(waiting, segment.node(), ("entry", t), column=when, yes=(ANY_TIME, NOW))
         late = segment.edge(waiting, segment.node(), ("entry", t), column=when, no=(ANY_TIME, LATER))
         segment.edge(recruit, after(INSIDE), ("inside", t))
@@ -173,7 +187,9 @@ class Chain:
 
 def recruits_inside(leave: Array, stay_out: Array, one_step: bool) -> Array:
     """Return what a RecruitKernel passes on, given gammas of shape (n_primaries, m)."""
-    share = (1 - stay_out) / (1 - stay_out + leave + 1e-300)
-    for t in range(1, len(share) * one_step):
+    share = (1 - stay_out) / (1 - stay_out + leave + TINY)
+    if not one_step:
+        return share
+    for t in range(1, len(share)):
         share[t] = share[t - 1] * (1 - leave[t]) + (1 - share[t - 1]) * (1 - stay_out[t])
     return share

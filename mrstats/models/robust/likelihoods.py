@@ -9,6 +9,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from mrstats._ext import Callback, Engine, GroupedKernel, Kernel, Objective, Predictor
+from mrstats.common.floats import TINY
 from mrstats.common.typing import Array
 from mrstats.design.design import constant_predictor
 from mrstats.design.links import Link
@@ -16,24 +17,30 @@ from mrstats.design.units import Units, distinct
 from mrstats.estimate.abundance import log_rising
 from mrstats.estimate.likelihood import KernelLikelihood, Likelihood, single_blocks
 from mrstats.estimate.mixed import MixedLikelihood
-from mrstats.models.parts.unseen import number_missed
+from mrstats.models.parts.unseen import NEARLY_CERTAIN, number_missed
 from mrstats.models.robust.chain import Chain
 from mrstats.problem.fieldwork.groups import Groups
 
 MOST_GROUPED_PRIMARIES = 50  # a GroupedKernel does not rescale
+LEAST_SEEN = 1e-150  # a floor on the chance of being seen, which keeps the gradient finite
 
 
 class Patterns:
     """The units in the groups of a GroupedKernel; `wrap` is whatever stands between that and the engine."""
 
     def __init__(self, chain: Chain, units: Units, caught: Array, wrap: Callable[[Kernel], Kernel] | None) -> None:
-        self.chain, self.wrap = chain, wrap
+        self.chain = chain
+        self.wrap = wrap
         self.unit, occasion = np.nonzero(caught)
-        self.cell, self.shape = units.stratum[self.unit] * np.int64(caught.shape[1]) + occasion, (-1, caught.shape[1])
-        seen, detections = chain.periods.any_in_primary(caught), caught.sum(axis=1)
+        self.cell = units.stratum[self.unit] * np.int64(caught.shape[1]) + occasion
+        self.shape = (-1, caught.shape[1])
+        seen = chain.periods.any_in_primary(caught)
+        detections = caught.sum(axis=1)
         pattern, leaders = distinct([units.stratum, *seen.T], len(units))
         self.group, members = distinct([pattern, detections], len(units))
-        self.seen, self.detections, strata = seen[leaders], detections[members], np.arange(units.n_strata)
+        self.seen = seen[leaders]
+        self.detections = detections[members]
+        strata = np.arange(units.n_strata)
         self.pattern_at = np.searchsorted(units.stratum[leaders], np.arange(units.n_strata + 1))
         self.group_at = np.searchsorted(pattern[members], np.arange(len(leaders) + 1))
         self.blocks = single_blocks(strata, strata)
@@ -42,24 +49,29 @@ class Patterns:
         """Return the kernel for these weights of the units."""
         caught = np.bincount(self.cell, weights[self.unit], len(self.blocks) * self.shape[1]).reshape(self.shape)
         groups = np.column_stack([self.detections, np.bincount(self.group, weights)])
-        n_slots, edges = [*self.chain.n_slots.values(), n_nodes, n_nodes], self.chain.periods.edges
+        n_slots = [*self.chain.n_slots.values(), n_nodes, n_nodes]
+        edges = self.chain.periods.edges
         kernel = GroupedKernel(n_slots, edges, caught, self.pattern_at, self.seen, self.group_at, groups)
         return self.wrap(kernel) if self.wrap else kernel
 
     def engine(self, likelihood: KernelLikelihood, n_nodes: int | None) -> Engine:
         """Return the engine. With `n_nodes`, its coefficients go on with the nodes and then their log-masses."""
-        coefficients, n_strata = likelihood.coefficients, len(self.blocks)
+        coefficients = likelihood.coefficients
+        n_strata = len(self.blocks)
         predictors, starts = likelihood.predictors()
         extra = constant_predictor(0.0, (n_strata, 1)) if n_nodes is None else _given_values(n_strata, n_nodes)
-        n, kernel = n_nodes or 0, self.kernel(likelihood.weights, n_nodes or 1)
+        n = n_nodes or 0
+        kernel = self.kernel(likelihood.weights, n_nodes or 1)
         starts += [coefficients.size, coefficients.size + n]
-        parts = [*predictors, extra, extra], starts, coefficients.size + 2 * n, self.blocks, np.ones(n_strata)
-        return Engine(kernel, *parts, likelihood.n_threads)
+        predictors = [*predictors, extra, extra]
+        size = coefficients.size + 2 * n
+        return Engine(kernel, predictors, starts, size, self.blocks, np.ones(n_strata), likelihood.n_threads)
 
 
 def _given_values(n_strata: int, n: int) -> Predictor:
     """Return a predictor whose slots are its coefficients."""
-    slots, ones = np.arange(n), np.ones(n)
+    slots = np.arange(n)
+    ones = np.ones(n)
     columns = np.zeros((0, 0)), np.zeros((0, n, 0))
     return Predictor("identity", np.tile(slots, (n_strata, 1)), np.nan * ones, ones, *columns, (slots, slots, ones), n)
 
@@ -94,7 +106,8 @@ class _Integral:
     engines: dict[int, Engine] = field(default_factory=dict)  # by their number of nodes
 
     def __call__(self, theta: Array) -> tuple[float, Array]:
-        (effect,), size = self.likelihood.effects, len(theta)
+        (effect,) = self.likelihood.effects
+        size = len(theta)
         rule = effect.rule(theta)
         n = len(rule.log_mass)
         if n not in self.engines:
@@ -133,10 +146,11 @@ class Sizes:
 
     def log_q(self, theta: Array) -> tuple[Array, Array]:
         """Return the log of the chance of being missed, and its derivatives."""
-        eta, free = self.p_matrix @ theta, np.isnan(self.p_fixed)
-        p = np.minimum(np.where(free, self.link.inverse(eta), self.p_fixed), 1 - 1e-16)
+        eta = self.p_matrix @ theta
+        free = np.isnan(self.p_fixed)
+        p = np.minimum(np.where(free, self.link.inverse(eta), self.p_fixed), NEARLY_CERTAIN)
         slopes = (free * self.link.slope(eta) / (p - 1))[:, None] * self.p_matrix
-        return np.minimum(np.add.reduceat(np.log1p(-p), self.edges), -1e-300), np.add.reduceat(slopes, self.edges)
+        return np.minimum(np.add.reduceat(np.log1p(-p), self.edges), -TINY), np.add.reduceat(slopes, self.edges)
 
 
 class FullLikelihood(KernelLikelihood):
@@ -145,7 +159,8 @@ class FullLikelihood(KernelLikelihood):
     def __init__(self, conditional: KernelLikelihood, sizes: Sizes) -> None:
         own = conditional
         super().__init__(own.coefficients, own.weights, own.kernel, own.names, own.blocks)
-        self.conditional, self.sizes = conditional, sizes
+        self.conditional = conditional
+        self.sizes = sizes
 
     def _conditional(self) -> Likelihood:
         return self.conditional.reweighted(self.weights).threaded(self.n_threads)
@@ -183,8 +198,9 @@ class FullLikelihood(KernelLikelihood):
 
     def score_span(self, theta: Array, n: int, rng: np.random.Generator) -> Array:
         """Return random combinations of the conditional scores and the gradients of the numbers expected to be seen."""
-        missed, (log_q, slopes) = self.sizes.missed(theta), self.sizes.log_q(theta)
-        size = np.maximum(missed + self.sizes.n_seen(self.weights), 1e-300)
+        missed = self.sizes.missed(theta)
+        log_q, slopes = self.sizes.log_q(theta)
+        size = np.maximum(missed + self.sizes.n_seen(self.weights), TINY)
         expected = np.exp(log_q)[:, None] * slopes + (np.expm1(log_q) * missed / size)[:, None] * self.sizes.matrix
         return self._conditional().score_span(theta, n, rng) + rng.normal(size=(n, len(size))) @ expected
 
@@ -198,9 +214,10 @@ class _Binomials:
 
     def __call__(self, theta: Array) -> tuple[float, Array]:
         value, gradient = self.conditional(theta)
-        missed, (log_q, slopes) = self.share * self.sizes.missed(theta), self.sizes.log_q(theta)
+        missed = self.share * self.sizes.missed(theta)
+        log_q, slopes = self.sizes.log_q(theta)
         ways, by_missed = log_rising(missed + 1, self.n)
         seen = -np.expm1(log_q)
         value += float(ways.sum() + self.n @ np.log(seen) + missed @ log_q)
-        by_log_q = missed - self.n * (1 - seen) / np.maximum(seen, 1e-150)
+        by_log_q = missed - self.n * (1 - seen) / np.maximum(seen, LEAST_SEEN)
         return value, gradient + by_log_q @ slopes + (missed * (by_missed + log_q)) @ self.sizes.matrix

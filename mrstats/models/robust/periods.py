@@ -1,10 +1,9 @@
-"""The calendar of a robust design, and the cells of its parameters."""
+"""The calendar of a robust design, and the variables that it gives to formulas."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from numbers import Real
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,7 +12,7 @@ from mrstats.common.errors import DataError
 from mrstats.common.legacy import Legacy
 from mrstats.common.typing import Array
 from mrstats.design.calendar.occasion_table import as_table
-from mrstats.design.calendar.occasions import Intervals, Occasions, OccasionTable, tidy
+from mrstats.design.calendar.occasions import AgeClasses, Intervals, Occasions, OccasionTable, tidy
 from mrstats.design.units import Variable
 
 NOUN = "primary period"
@@ -38,20 +37,29 @@ class Periods(Occasions):
     def __init__(
         self,
         n: int,
-        labels: Any,
+        labels: Sequence[Hashable] | None,
         primaries: Sequence[int] | None,
         intervals: Intervals = None,
         occasions: OccasionTable = None,
         legacy: Legacy | None = None,
-        **ages: Any,
+        age_classes: AgeClasses = None,
+        initial_age: float | str = 0,
     ) -> None:
         sizes = _sizes(primaries, n)
-        self.n_primaries, self.edges = len(sizes), np.append(0, np.cumsum(sizes))
+        self.n_primaries = len(sizes)
+        self.edges = np.append(0, np.cumsum(sizes))
         self.primary = np.repeat(np.arange(len(sizes)), sizes)
         n_rows = n if occasions is None else len(as_table(occasions))
         by_primary = occasions is not None and n_rows == len(sizes)
         try:
-            super().__init__(n, labels=labels, occasions=None if by_primary else occasions, legacy=legacy, **ages)
+            super().__init__(
+                n,
+                labels=labels,
+                occasions=None if by_primary else occasions,
+                age_classes=age_classes,
+                initial_age=initial_age,
+                legacy=legacy,
+            )
         except DataError as error:
             if n_rows in (len(sizes), n):
                 raise
@@ -98,7 +106,8 @@ class Periods(Occasions):
 
         Period -1 starts an interval that leads into the study, which is taken to be as long as the first.
         """
-        labels, elapsed = self.primary_labels, np.append(-self.intervals[0], self.elapsed[self.edges[:-1]])
+        labels = self.primary_labels
+        elapsed = np.append(-self.intervals[0], self.elapsed[self.edges[:-1]])
         before = np.array([2 * labels[0] - labels[1]]) if labels.dtype.kind in "iuf" else np.array(["before"], object)
         if primary.min() < 0:
             labels = np.concatenate([before, labels if labels.dtype.kind in "iuf" else labels.astype(object)])
@@ -113,9 +122,9 @@ class Periods(Occasions):
         return np.logical_or.reduceat(flags, self.edges[:-1], axis=1)
 
 
-def _sizes(primaries: Any, n_occasions: int) -> list[int]:
+def _sizes(primaries: Sequence[int] | None, n_occasions: int) -> list[int]:
     example = "the number of secondary occasions in each primary period, such as primaries=[3, 3, 4]"
-    sizes = list(primaries) if np.ndim(primaries) == 1 else []
+    sizes = list(primaries) if primaries is not None and np.ndim(primaries) == 1 else []
     if not sizes or not all(isinstance(s, Real) and float(s) >= 1 and float(s).is_integer() for s in sizes):
         raise DataError(f"RobustDesign needs {example}" + ("." if primaries is None else f", not {primaries!r}."))
     if sum(sizes) != n_occasions:

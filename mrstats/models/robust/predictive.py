@@ -15,16 +15,25 @@ from mrstats.models.robust.values import designs_beyond_losses
 from mrstats.problem.problem import Problem
 from mrstats.results.checks import Counts
 
+LEAST_SEEN = 1e-9  # a floor on the chance of being seen, so that the number missed can be drawn
+
 
 def _between(chain: Chain, values: Mapping[str, Array], released: Array, rng: np.random.Generator) -> list[Array]:
     """Return the expected m-array and a replicate, row after row, given the numbers `released` (n_primaries, m)."""
-    k, unseen = chain.periods.n_primaries, missed(chain, values["p"])
-    expected, replicate = [], []
+    k = chain.periods.n_primaries
+    unseen = missed(chain, values["p"])
+    expected = []
+    replicate = []
     for t in range(k - 1):
-        inside, outside, cells = 1.0, 0.0, []
+        inside = 1.0
+        outside = 0.0
+        cells = []
         for u in range(t, k - 1):
-            phi, leave, stay = values["phi"][u], *(values[name][u + chain.lead_in] for name in ("gamma2", "gamma1"))
-            back, outside = phi * (inside * (1 - leave) + outside * (1 - stay)), phi * (inside * leave + outside * stay)
+            phi = values["phi"][u]
+            leave = values["gamma2"][u + chain.lead_in]
+            stay = values["gamma1"][u + chain.lead_in]
+            back = phi * (inside * (1 - leave) + outside * (1 - stay))
+            outside = phi * (inside * leave + outside * stay)
             inside = back * unseen[u + 1]
             cells.append(back - inside)
         chances = np.column_stack([*cells, np.maximum(1 - np.sum(cells, axis=0), 0.0)])
@@ -41,21 +50,29 @@ def _within(
     `present` (n_primaries, m) is the number of animals inside that have each column of `p`, and `marked` says whether
     they were seen in an earlier period. `losses` (m, 2, n_occasions) is the chance of loss, if new and if marked.
     """
-    edges, expected, replicate = chain.periods.edges, [], []
+    edges = chain.periods.edges
+    expected = []
+    replicate = []
     for t, animals in enumerate(present):
         own = np.flatnonzero(animals)
         size = fresh = mean_fresh = animals[own]
-        released, mean_released = np.zeros_like(size), np.zeros(len(size))
+        released = np.zeros_like(size)
+        mean_released = np.zeros(len(size))
         for occasion in range(edges[t], edges[t + 1]):
-            first, again = p[chain.p_slot[occasion], own], p[chain.p_slot[occasion + 1] - 1, own]
-            new, old = rng.binomial(fresh, first), rng.binomial(released, again)
-            mean_new, mean_old = mean_fresh * first, mean_released * again
+            first = p[chain.p_slot[occasion], own]
+            again = p[chain.p_slot[occasion + 1] - 1, own]
+            new = rng.binomial(fresh, first)
+            old = rng.binomial(released, again)
+            mean_new = mean_fresh * first
+            mean_old = mean_released * again
             expected.append(mean_new.sum() + mean_old.sum())
             replicate.append(new.sum() + old.sum())
-            lose_new, lose_old = losses[own, marked[t, own].astype(int), occasion], losses[own, 1, occasion]
+            lose_new = losses[own, marked[t, own].astype(int), occasion]
+            lose_old = losses[own, 1, occasion]
             released = released + new - rng.binomial(new, lose_new) - rng.binomial(old, lose_old)
             mean_released = mean_released + mean_new * (1 - lose_new) - mean_old * lose_old
-            fresh, mean_fresh = fresh - new, mean_fresh - mean_new
+            fresh = fresh - new
+            mean_fresh = mean_fresh - mean_new
         expected.append((size - mean_fresh).sum())
         replicate.append((size - fresh).sum())
     return [np.array(expected), np.array(replicate)]
@@ -90,15 +107,17 @@ def robust_tables(
     labels = periods.primary_labels
     seen = census.seen
     lost = units.data.lost[units.source] & (periods.primary[layout.stop] == np.arange(k)[:, None])
-    released, found = seen & ~lost, []
-    losses, marked = _unit_losses(problem), np.cumsum(seen, axis=0) > seen
+    released = seen & ~lost
+    found = []
+    losses = _unit_losses(problem)
+    marked = np.cumsum(seen, axis=0) > seen
     with progress_bar(len(thetas), "Simulating", progress) as bar:
         for theta in thetas:
             unit, size, values = groups = census.groups(designs, theta, rng)
             if chain.entry:
                 present = census.paths(groups, rng)[:, INSIDE]
             else:  # the animals seen stand for themselves and for those like them that were missed
-                chance = np.clip(1 - missed(chain, values["p"]), 1e-9, 1.0)
+                chance = np.clip(1 - missed(chain, values["p"]), LEAST_SEEN, 1.0)
                 present = seen[:, unit] * (size + rng.negative_binomial(size, chance))
             moves_drawn = _between(chain, values, released[:, unit] * size, rng)
             found.append(moves_drawn + _within(chain, values["p"], present, losses[unit], marked[:, unit], rng))

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 
+from mrstats.common.floats import TINY
 from mrstats.common.typing import Array
 from mrstats.models.robust.chain import DEAD, INSIDE, OUTSIDE, WAITING, Chain
 from mrstats.models.robust.periods import Periods
@@ -28,8 +28,11 @@ def draw_captures(
     Each is first caught in its primary period `first`; with None, the animals enter by chance and may never be seen.
     `losses` has a row for each animal. `inside_out` receives the number inside in each primary period.
     """
-    periods, n = chain.periods, len(column)
-    state, caught, lost = np.full(n, WAITING), np.zeros((n, periods.n), bool), np.zeros(n, bool)
+    periods = chain.periods
+    n = len(column)
+    state = np.full(n, WAITING)
+    caught = np.zeros((n, periods.n), bool)
+    lost = np.zeros(n, bool)
     marked = np.zeros(n, bool)
 
     def happens(name: str, slot: int) -> Array:
@@ -48,15 +51,20 @@ def draw_captures(
         else:
             new = first == t
             by_then = 1 - np.cumprod(1 - values["p"][chain.p_slot[occasions]][:, column[new]], axis=0)
-            state[new], due[new] = INSIDE, occasions[(by_then[:-1] <= rng.random(new.sum()) * by_then[-1]).sum(axis=0)]
+            state[new] = INSIDE
+            due[new] = occasions[(by_then[:-1] <= rng.random(new.sum()) * by_then[-1]).sum(axis=0)]
         if inside_out is not None:
             inside_out[t] = (state == INSIDE).sum()
         before = np.zeros(n, bool)
         for occasion in occasions:
             slot = np.where(before, chain.p_slot[occasion + 1] - 1, chain.p_slot[occasion])
-            now = (state == INSIDE) & (occasion > due) & (rng.random(n) < values["p"][slot, column]) | (occasion == due)
-            caught[:, occasion], before = now, before | now
-            if (chance := losses.at(occasion, np.arange(n), marked)).any():
+            catchable = (state == INSIDE) & (occasion > due)
+            now = catchable & (rng.random(n) < values["p"][slot, column])
+            now |= occasion == due
+            caught[:, occasion] = now
+            before = before | now
+            chance = losses.at(occasion, np.arange(n), marked)
+            if chance.any():
                 lost |= now & (rng.random(n) < chance)
                 state[lost] = DEAD
             marked |= now
@@ -76,10 +84,11 @@ def simulate_robust(
 
     `arrivals` is the share that enters in each primary period, inside with the stationary probability.
     """
-    (n_occasions, n), k = p.shape, len(primaries)
-    chain = Chain(Periods(n_occasions, None, primaries, None, None), True, False, True, False)
-    entry = np.asarray(arrivals) / np.maximum(np.cumsum(arrivals[::-1])[::-1], 1e-300)
-    own: dict[str, Any] = {"phi": phi, "gamma2": leave, "gamma1": stay_out, "entry": entry[:, None]}
+    n_occasions, n = p.shape
+    k = len(primaries)
+    chain = Chain(Periods(n_occasions, None, primaries), moves=True, behaviour=False, entry=True, lead_in=False)
+    entry = np.asarray(arrivals) / np.maximum(np.cumsum(arrivals[::-1])[::-1], TINY)
+    own: dict[str, Array | float] = {"phi": phi, "gamma2": leave, "gamma1": stay_out, "entry": entry[:, None]}
     own["inside"] = (1 - stay_out) / (1 - stay_out + leave)
     values = {name: np.broadcast_to(value, (k, n)) for name, value in own.items()} | {"p": p}
     caught, _ = draw_captures(chain, values, np.arange(n), None, Rates.never(n, n_occasions), rng)

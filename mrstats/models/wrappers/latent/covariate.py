@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -66,28 +66,33 @@ class Covariate:
         The values given at occasions when the animal was not caught alive.
     """
 
-    def __init__(self, given: Any, data: CaptureHistories, records: Records, occasions: Occasions) -> None:
-        self.name, self.option = name, option = _only_entry(given, data)
+    def __init__(self, given: object, data: CaptureHistories, records: Records, occasions: Occasions) -> None:
+        name, option = _only_entry(given, data)
+        self.name = name
+        self.option = option
         self.process = option if isinstance(option, Process) else None
         values = at_captures(name, data, records)
         infinite = np.asarray(np.isinf(values).any(axis=1))
         refuse_rows(data, infinite, f"has an infinite {name!r}. Leave it blank if it is unknown.")
         self.n_unused = int(data.freq @ (np.isnan(values) & ~pd.isna(data.varying[name])).sum(axis=1))
         row, occasion = np.nonzero(~np.isnan(values) & (data.freq > 0)[:, None])
-        x, weights = values[row, occasion], data.freq[row]
+        x = values[row, occasion]
+        weights = data.freq[row]
         if len(np.unique(x)) < 3:
             raise DataError(
                 f"latent= is for a continuous covariate, and {name!r} has {len(np.unique(x))} distinct values at the "
                 "captures. For a few states, use MultiState."
             )
-        self.low, self.high = float(x.min()), float(x.max())
+        self.low = float(x.min())
+        self.high = float(x.max())
         self.mean, self.sd = _mean_and_sd(x, weights)
         self.roles: dict[str, Role] = {}
         self.bins = Bins(1, self.low, self.high)
         if self.process is None:
             return
         pairs = np.flatnonzero(row[1:] == row[:-1])
-        change, gap = np.diff(x)[pairs], np.diff(occasions.elapsed[occasion])[pairs]
+        change = np.diff(x)[pairs]
+        gap = np.diff(occasions.elapsed[occasion])[pairs]
         if len(pairs) < 2 or np.ptp(change / gap) == 0:
             raise DataError(
                 f"The data cannot show how {name!r} changes: that needs animals with several values that differ. Use "
@@ -135,10 +140,12 @@ class Covariate:
 
 def _mean_and_sd(x: Array, weights: Array) -> tuple[float, float]:
     mean = float(np.average(x, weights=weights))
-    return mean, float(np.average((x - mean) ** 2, weights=weights) ** 0.5) * bool(np.ptp(x))
+    if not np.ptp(x):  # the mean of equal values may be rounded
+        return mean, 0.0
+    return mean, float(np.average((x - mean) ** 2, weights=weights) ** 0.5)
 
 
-def _only_entry(given: Any, data: CaptureHistories) -> tuple[str, Process | Trinomial]:
+def _only_entry(given: object, data: CaptureHistories) -> tuple[str, Process | Trinomial]:
     if not isinstance(given, Mapping) or not all(isinstance(v, Process | Trinomial) for v in given.values()):
         raise FormulaError(
             "latent must give a covariate mr.AR1(), mr.RandomWalk() or mr.Trinomial(), as in "
@@ -173,7 +180,8 @@ class LatentCells(Cells):
         """Return `cells` with the covariate's `values` by (occasion, unit), each gap taking the nearest before it."""
         filled = pd.DataFrame(values).ffill().bfill().fillna(covariate.mean).to_numpy()
         slot, unit = cells.free_cells()
-        if not np.isnan(used := values[cells.occasion[slot], unit]).all():
+        used = values[cells.occasion[slot], unit]
+        if not np.isnan(used).all():
             filled = np.where(np.isnan(values), filled.clip(np.nanmin(used), np.nanmax(used)), values)
         own = {field.name: getattr(cells, field.name) for field in fields(Cells)}
         own["continuous"] = cells.continuous | {covariate.name: filled[cells.occasion]}

@@ -19,6 +19,10 @@ from mrstats.models.wrappers.latent.tables import ADVICE, Table, Tables
 
 PHI, P, R, SEEN, FOUND, PROCESS, NEXT, UNIT = range(8)  # the columns of the kernel's steps
 
+# The nodes of a chunk take at most about 100 MB, and its sums a fraction of a second.
+CHUNK_VALUES = 4_000_000
+CHUNK_PRODUCTS = 400_000_000
+
 
 class Histories(NamedTuple):
     """The units' data. Each is known alive from `first` to `last`, and is followed until `stop`."""
@@ -54,7 +58,9 @@ class LatentLikelihood(Likelihood):
         share: bool = True,
     ) -> None:
         super().__init__(coefficients, weights)
-        self.covariate, self.histories, self.bins = covariate, histories, bins
+        self.covariate = covariate
+        self.histories = histories
+        self.bins = bins
         trials = histories.trials if covariate.process is None else None
         designs = coefficients.designs
         grids = {name: np.zeros(1) if name in covariate.roles else bins.midpoints for name in designs}
@@ -62,15 +68,19 @@ class LatentLikelihood(Likelihood):
         self.tables = Tables(tables)
         self.places = dict(zip(designs, self.tables.places, strict=True))
         self.constants = np.repeat([0.0, 1.0], bins.n)  # after the tables' values
-        self.zeros, self.ones = self.tables.size, self.tables.size + bins.n
+        self.zeros = self.tables.size
+        self.ones = self.tables.size + bins.n
         x = (histories.recorded - covariate.mean) / covariate.sd
         if trials is None:
             self.log_jacobian = -np.log(covariate.sd) * (~np.isnan(x)).sum(axis=0)
             steps, ends, chunks = self._recursions(x, share)
         else:
-            self.log_jacobian, self.n_processes = np.zeros(len(weights)), 0
+            self.log_jacobian = np.zeros(len(weights))
+            self.n_processes = 0
             slot, unit = np.nonzero(trials)
-            steps, ends, chunks = self._steps(slot, unit), np.zeros((len(slot), 2)), np.array([[0, 0, len(slot)]])
+            steps = self._steps(slot, unit)
+            ends = np.zeros((len(slot), 2))
+            chunks = np.array([[0, 0, len(slot)]])
             steps[steps[:, SEEN] < 0, FOUND] = -1  # later captures are not used, so it may have died
         grid = (bins.midpoints - covariate.mean) / covariate.sd
         sizes = self.ones + bins.n, self.n_processes, len(weights)
@@ -84,10 +94,12 @@ class LatentLikelihood(Likelihood):
 
     def _steps(self, slot: Array, unit: Array) -> Array:
         """Return what happened to each unit in each interval, leaving out the covariate."""
-        data, steps = self.histories, self._blank(unit)
+        data = self.histories
+        steps = self._blank(unit)
         may_die = slot >= data.last[unit]
         found = may_die & data.found[unit]
-        steps[:, PHI], steps[:, P] = self.places["phi"][slot, unit], self.places["p"][slot, unit]
+        steps[:, PHI] = self.places["phi"][slot, unit]
+        steps[:, P] = self.places["p"][slot, unit]
         steps[found, P] = self.zeros
         if "r" in self.places:
             steps[:, R] = self.places["r"][slot, unit]
@@ -97,39 +109,52 @@ class LatentLikelihood(Likelihood):
 
     def _processes(self) -> tuple[Array, Array]:
         """Find the distinct moves and first values; return the row of each (slot, unit), and of each unit."""
-        data, covariate = self.histories, self.covariate
-        slots, units = np.arange(len(data.seen) - 1)[:, None], np.arange(len(data.first))
+        data = self.histories
+        covariate = self.covariate
+        slots = np.arange(len(data.seen) - 1)[:, None]
+        units = np.arange(len(data.first))
         slot, unit = np.nonzero((slots >= data.first) & (slots < data.stop - data.found))
         intervals = self.coefficients.designs["phi"].cells.occasions.intervals
         places = np.array([self.places[name][slot, unit] for name in covariate.moves])
         row, leaders = distinct([*places, Variable.of(intervals).codes[slot]], len(slot))
-        self.move_places, self.move_intervals = places[:, leaders], intervals[slot[leaders]]
+        self.move_places = places[:, leaders]
+        self.move_intervals = intervals[slot[leaders]]
         moves = np.full((len(slots), len(units)), -1)
         moves[slot, unit] = row
         places = np.array([self.places[name][data.first, units] for name in covariate.initial])
         row, firsts = distinct(places, len(units))
-        self.first_places, self.n_processes = places[:, firsts], len(leaders) + len(firsts)
+        self.first_places = places[:, firsts]
+        self.n_processes = len(leaders) + len(firsts)
         return moves, len(leaders) + row
 
     def _recursions(self, x: Array, share: bool) -> tuple[Array, Array, Array]:
         """Return the kernel's steps, ends and chunks, working back from the last occasion and merging equal nodes."""
-        data, (n_occasions, n), m = self.histories, x.shape, self.bins.n
+        data = self.histories
+        n_occasions, n = x.shape
+        m = self.bins.n
         moves, initial = self._processes()
-        # A chunk's nodes take at most about 100 MB, and its sums a fraction of a second.
-        chunk = np.arange(n) // max(1, min(4_000_000 // m, 400_000_000 // m**2) // n_occasions)
+        nodes_in_chunk = min(CHUNK_VALUES // m, CHUNK_PRODUCTS // m**2)
+        chunk = np.arange(n) // max(1, nodes_in_chunk // n_occasions)
         value = Variable.of(x).codes
-        parts, after, count = [], np.full(n, -1), 0
+        parts = []
+        after = np.full(n, -1)
+        count = 0
         node_of = np.full(x.shape, -1)  # of each (occasion, unit), where the covariate is missing
         for t in range(n_occasions - 1, -1, -1):
             moving = (data.first <= t) & (t < data.stop)
             unit = np.flatnonzero(moving | ((t == data.stop) & ~data.found & np.isnan(x[t])))
-            steps, ends, go = self._blank(unit), np.full((len(unit), 2), np.nan), moving[unit]
-            ends[:, 0], target = x[t, unit], np.zeros(len(unit), int)
+            steps = self._blank(unit)
+            ends = np.full((len(unit), 2), np.nan)
+            go = moving[unit]
+            ends[:, 0] = x[t, unit]
+            target = np.zeros(len(unit), int)
             if go.any():
                 movers = unit[go]
                 steps[go] = self._steps(np.full(len(movers), t), movers)
-                steps[go, PROCESS], steps[go, NEXT] = moves[t, movers], after[movers]
-                ends[go, 1], target[go] = x[t + 1, movers], value[t + 1, movers]
+                steps[go, PROCESS] = moves[t, movers]
+                steps[go, NEXT] = after[movers]
+                ends[go, 1] = x[t + 1, movers]
+                target[go] = value[t + 1, movers]
             hidden = np.isnan(ends[:, 0])
             keys = [(chunk[unit] if share else unit), target, *(steps[:, :UNIT].T.astype(np.int64) + 1)]
             node, leaders = distinct([key[hidden] for key in keys], int(hidden.sum()))
@@ -138,8 +163,10 @@ class LatentLikelihood(Likelihood):
             after = node_of[t]
             after[unit[hidden]] = count + node
             count += len(kept)
-        steps, units = self._blank(np.arange(n)), np.arange(n)
-        steps[:, PROCESS], steps[:, NEXT] = initial, node_of[data.first, units]
+        steps = self._blank(np.arange(n))
+        units = np.arange(n)
+        steps[:, PROCESS] = initial
+        steps[:, NEXT] = node_of[data.first, units]
         parts.append((steps, np.column_stack([np.zeros(n), x[data.first, units]])))
         steps, ends = map(np.concatenate, zip(*parts, strict=True))
         root = ~np.isnan(ends[:, 0])
@@ -156,13 +183,19 @@ class LatentLikelihood(Likelihood):
     def _run(self, weights: Array, theta: Array, moments: bool = False) -> tuple[Array, Array, Array]:
         """Return each unit's log-probability, the weighted gradient and the nodes' moments."""
         values, slopes = self.tables(theta)
-        process, mean, sd = self.covariate.process, self.covariate.mean, self.covariate.sd
+        process = self.covariate.process
+        mean = self.covariate.mean
+        sd = self.covariate.sd
         moves = np.zeros((self.n_processes, 3))
         if process is not None:
             (intercept, slope, log_sd), jacobian = move_of(process, values[self.move_places], self.move_intervals)
-            k, (mu0, sigma0) = len(slope), values[self.first_places]
-            moves[:k, 0], moves[:k, 1], moves[:k, 2] = (intercept + (slope - 1) * mean) / sd, slope, log_sd - np.log(sd)
-            moves[k:, 0], moves[k:, 2] = (mu0 - mean) / sd, np.log(sigma0 / sd)
+            k = len(slope)
+            mu0, sigma0 = values[self.first_places]
+            moves[:k, 0] = (intercept + (slope - 1) * mean) / sd
+            moves[:k, 1] = slope
+            moves[:k, 2] = log_sd - np.log(sd)
+            moves[k:, 0] = (mu0 - mean) / sd
+            moves[k:, 2] = np.log(sigma0 / sd)
         by_unit, by_value, by_move, sums = self.kernel(
             np.concatenate([values, self.constants]), moves, weights, moments
         )
@@ -196,10 +229,13 @@ class LatentLikelihood(Likelihood):
 
         The mean and the SD are NaN where the animal is dead or not in the study.
         """
-        data, covariate, apart = self.histories, self.covariate, self.on_bins(self.bins, share=False)
+        data = self.histories
+        covariate = self.covariate
+        apart = self.on_bins(self.bins, share=False)
         sums = apart._run(np.ones(len(self.weights)), theta, True)[2]
         alive, first, second = np.vstack([sums, np.zeros(3)]).T[:, apart.node]
-        known, occasion = ~np.isnan(data.recorded), np.arange(len(alive))[:, None]
+        known = ~np.isnan(data.recorded)
+        occasion = np.arange(len(alive))[:, None]
         with np.errstate(all="ignore"):
             mean = np.where(known, data.recorded, covariate.mean + covariate.sd * first / alive)
             sd = np.where(known, 0.0, covariate.sd * np.sqrt(np.maximum(second / alive - (first / alive) ** 2, 0.0)))

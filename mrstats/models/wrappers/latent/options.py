@@ -15,6 +15,9 @@ from mrstats.common.limits import MAX_BINS, check_limit
 from mrstats.common.typing import Array
 from mrstats.design.links import LOGIT, POSITIVE, REAL, Link
 
+START_MARGIN = 1e-9  # keeps the start of eta inside 0 and 1, so that its logit is finite whatever the unit of time
+PULL_RANGE = 1e-12, 1 - 2e-16  # of eta, within which the rate of the process is neither 0 nor infinite
+
 
 class Role(NamedTuple):
     """One parameter of a process, named ``<covariate>_<suffix>``."""
@@ -35,6 +38,12 @@ class Spread(NamedTuple):
     first_sd: float
     drift: float  # the mean change in a unit of time
     noise: float  # the SD of that change
+
+
+def _as_factor(name: str) -> str:
+    if name in ("age", "time", "cohort"):
+        return name
+    return f"C({name})" if name.isidentifier() else f"C(Q({name!r}))"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -69,8 +78,7 @@ class Process(ABC):
     def _classes(self) -> list[str]:
         """The factors of `by`, as a formula writes them."""
         names = [self.by] if isinstance(self.by, str) else self.by or ()
-        plain = ("age", "time", "cohort")
-        return [n if n in plain else f"C({n})" if n.isidentifier() else f"C(Q({n!r}))" for n in names]
+        return [_as_factor(name) for name in names]
 
     @property
     def _by_class(self) -> str:
@@ -109,7 +117,7 @@ class AR1(Process):
     def _roles(self, spread: Spread, intervals: Array) -> dict[str, Role]:
         # A covariate that overshoots its mean, or runs away from it, has no counterpart in continuous time.
         link = REAL if (intervals == 1).all() else LOGIT
-        eta = float(np.clip(1 - 0.5 ** (1 / intervals.mean()), 1e-9, 1 - 1e-9))
+        eta = float(np.clip(1 - 0.5 ** (1 / intervals.mean()), START_MARGIN, 1 - START_MARGIN))
         sigma = spread.noise * np.sqrt(intervals.mean() * eta * (2 - eta) / 0.75)
         return {
             "mu": Role("Long-run mean", REAL, self._by_class, spread.mean, spread.sd),
@@ -121,14 +129,22 @@ class AR1(Process):
         mu, eta, sigma = values
         jacobian = np.zeros((3, 3, len(mu)))
         if (interval == 1).all():
-            pull, by_eta, widening = eta, 1.0, 0.0
+            pull = eta
+            by_eta = 1.0
+            widening = 0.0
         else:
-            eta = np.clip(eta, 1e-12, 1 - 2e-16)
+            eta = np.clip(eta, *PULL_RANGE)
             rate = np.log1p(-eta)
-            pull, one, whole = -np.expm1(interval * rate), np.expm1(2 * rate), np.expm1(2 * interval * rate)
-            by_eta, widening = interval * np.exp((interval - 1) * rate), 0.5 * np.log(whole / one)
+            pull = -np.expm1(interval * rate)
+            one = np.expm1(2 * rate)
+            whole = np.expm1(2 * interval * rate)
+            by_eta = interval * np.exp((interval - 1) * rate)
+            widening = 0.5 * np.log(whole / one)
             jacobian[2, 1] = (1 - eta) / one - by_eta * np.exp(interval * rate) / whole
-        jacobian[0, 0], jacobian[0, 1], jacobian[1, 1], jacobian[2, 2] = pull, mu * by_eta, -by_eta, 1 / sigma
+        jacobian[0, 0] = pull
+        jacobian[0, 1] = mu * by_eta
+        jacobian[1, 1] = -by_eta
+        jacobian[2, 2] = 1 / sigma
         return np.array([mu * pull, 1 - pull, np.log(sigma) + widening]), jacobian
 
 
@@ -160,7 +176,8 @@ class RandomWalk(Process):
     def _move(self, values: Array, interval: Array) -> tuple[Array, Array]:
         drift, sigma = values
         jacobian = np.zeros((3, 2, len(drift)))
-        jacobian[0, 0], jacobian[2, 1] = interval, 1 / sigma
+        jacobian[0, 0] = interval
+        jacobian[2, 1] = 1 / sigma
         return np.array([drift * interval, np.ones(len(drift)), np.log(sigma) + 0.5 * np.log(interval)]), jacobian
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import TYPE_CHECKING
 
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
@@ -18,7 +19,8 @@ if TYPE_CHECKING:
     from mrstats.results.findings import Findings
 
 # Better bins may change the log-likelihood by this much, and move any estimate by this many standard errors.
-LLF_CHANGE, ESTIMATE_CHANGE = 0.05, 0.05
+LLF_CHANGE = 0.05
+ESTIMATE_CHANGE = 0.05
 
 
 def formula_lines(problem: Problem, covariate: Covariate, lines: list[str]) -> list[str]:
@@ -28,7 +30,8 @@ def formula_lines(problem: Problem, covariate: Covariate, lines: list[str]) -> l
     lines = [line for line in lines if not line.startswith(hidden)]
     if covariate.process is None:
         return [*lines, f"Latent {covariate.name}: conditional trinomial likelihood"]
-    (n, low, high), by = covariate.bins, covariate.process.by
+    n, low, high = covariate.bins
+    by = covariate.process.by
     classes = f" by {by if isinstance(by, str) else ', '.join(by)}" if by else ""
     kind = type(covariate.process).__name__
     return [*lines, f"Latent {covariate.name}: {kind}{classes}, {n} bins from {low:.4g} to {high:.4g}"]
@@ -61,7 +64,7 @@ def notes(covariate: Covariate) -> list[str]:
     if covariate.process is None:
         about = f"has only the interval after each release with a recorded {covariate.name!r}"
     note = f"The log-likelihood {about}, so compare it only with that of other such models."
-    return [note, *[unused_note(covariate)] * bool(covariate.n_unused)]
+    return [note, unused_note(covariate)] if covariate.n_unused else [note]
 
 
 def doubts(findings: Findings, covariate: Covariate) -> list[tuple[str, type[Warning]]]:
@@ -74,17 +77,22 @@ def doubts(findings: Findings, covariate: Covariate) -> list[tuple[str, type[War
             "Without dead recoveries, the trinomial likelihood informs only the product of phi and p; the shape of the "
             "link alone tells them apart. Fix p, or use mr.AR1() or mr.RandomWalk()."
         )
-        return [(note, IdentifiabilityWarning)] * bool("r" not in designs and designs["p"].size and designs["phi"].size)
+        confounded = "r" not in designs and designs["p"].size and designs["phi"].size
+        return [(note, IdentifiabilityWarning)] if confounded else []
     notes = bin_doubts(likelihood, findings.theta, findings.fit.information.covariance)
     return [(note, ConvergenceWarning) for note in notes]
 
 
 def bin_doubts(likelihood: LatentLikelihood, theta: Array, covariance: Array) -> list[str]:
     """Say if finer or wider bins would change the fit, judged by one Newton step."""
-    covariate, (own_llf, own_score) = likelihood.covariate, likelihood.objective(theta)
-    (n, low, high), extra, found = covariate.bins, -(-covariate.bins.n // 4), list[str]()
+    covariate = likelihood.covariate
+    own_llf, own_score = likelihood.objective(theta)
+    n, low, high = covariate.bins
+    extra = math.ceil(n / 4)
+    found: list[str] = []
     margin = extra * covariate.bins.width
-    finer, wider = Bins(2 * n, low, high), Bins(n + 2 * extra, low - margin, high + margin)
+    finer = Bins(2 * n, low, high)
+    wider = Bins(n + 2 * extra, low - margin, high + margin)
     for change, bins, remedy in (
         (f"Doubling the {n} bins", finer, f"bins={2 * n} or more"),
         ("Widening the bounds", wider, f"bins={wider.n}, bounds=({wider.low:.4g}, {wider.high:.4g})"),

@@ -16,6 +16,7 @@ from mrstats.design.design import Design
 from mrstats.design.units import Variable, distinct
 
 ADVICE = "Use fewer bins, or round the other continuous covariates so that animals share their values."
+ENTRIES_AT_ONCE = 2_000_000  # of a dense block of the design, before it is made sparse
 
 
 class Table:
@@ -43,7 +44,10 @@ class Table:
     def __init__(self, design: Design, name: str, recorded: Array, grid: Array, needed: Array | None = None) -> None:
         cells = design.cells
         slots = np.arange(cells.n_slots)[:, None]
-        slot, unit = np.nonzero((slots >= cells.start) & (slots < cells.stop) & (True if needed is None else needed))
+        kept = (slots >= cells.start) & (slots < cells.stop)
+        if needed is not None:
+            kept &= needed
+        slot, unit = np.nonzero(kept)
         cell = design.index[cells.units.stratum[unit], slot]
         free = cell < design.n_cells
         power = np.ones(cells.n_slots) if cells.power is None else cells.power
@@ -57,12 +61,17 @@ class Table:
         self.place = np.zeros((cells.n_slots, len(cells.units)), np.int32)
         self.place[slot, unit] = starts[place]
         source = np.repeat(leaders, lengths)
-        self.link, self.fixed, self.power = design.link, design.held[cell[source]], power[slot[source]]
+        self.link = design.link
+        self.fixed = design.held[cell[source]]
+        self.power = power[slot[source]]
         x = np.where(np.isnan(x[source]), grid[np.arange(len(source)) - np.repeat(starts, lengths)], x[source])
-        blocks, entries, step = [sparse.csr_array((0, design.size))], 0, 1 + 2_000_000 // (1 + design.size)
+        blocks = [sparse.csr_array((0, design.size))]
+        entries = 0
+        step = 1 + ENTRIES_AT_ONCE // (1 + design.size)
         for first in range(0, len(source), step):
             rows = source[first : first + step]
-            block, estimated = np.zeros((len(rows), design.size)), free[rows]
+            block = np.zeros((len(rows), design.size))
+            estimated = free[rows]
             if design.size and estimated.any():
                 frame = cells.values(design.variables, unit[rows[estimated]], slot[rows[estimated]])
                 block[estimated] = _rows_at(design, frame, name, x[first : first + step][estimated])
@@ -100,11 +109,13 @@ class Tables:
 
     def __init__(self, tables: Sequence[Table]) -> None:
         edges = np.cumsum([0, *(len(table.fixed) for table in tables)])
-        self.size, self.places = int(edges[-1]), [t.place + edge for t, edge in zip(tables, edges[:-1], strict=True)]
+        self.size = int(edges[-1])
+        self.places = [t.place + edge for t, edge in zip(tables, edges[:-1], strict=True)]
         self.matrix = sparse.block_diag([table.matrix for table in tables], format="csr")
         self.transpose = self.matrix.T
         self.runs = [(len(table.fixed), table.link.name) for table in tables]
-        self.fixed, self.power = (np.concatenate([getattr(t, key) for t in tables]) for key in ("fixed", "power"))
+        self.fixed = np.concatenate([table.fixed for table in tables])
+        self.power = np.concatenate([table.power for table in tables])
 
     def __call__(self, theta: Array) -> tuple[Array, Array]:
         """Return the values, and their derivatives by their linear predictors."""
