@@ -208,8 +208,7 @@ class Fates(Family[FateLayout]):
         layout = problem.layout
         data = layout.data
         rows = animal_rows(data.freq, data.n_occasions)
-        end = np.full(len(layout.units), data.n_occasions - 1)
-        designs = lifelong_designs(problem, {"phi": layout.cells_until(end)})
+        designs = lifelong_designs(problem, {"phi": layout.cells_until(layout.study_end)})
         animals = draw_animals(problem, theta, layout.units.of_row[rows], rng)
         phi = values_at(problem, designs, theta, animals.units, animals.shifts)["phi"].T[animals.column]
         followed = layout.schedule(rows, Groups.of_rows(data, problem.groups), rng)

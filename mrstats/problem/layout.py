@@ -5,6 +5,9 @@ from __future__ import annotations
 from collections.abc import Hashable, Iterable, Sequence
 from functools import cached_property
 
+import numpy as np
+
+from mrstats.common.typing import Array
 from mrstats.design.calendar.occasions import Occasions
 from mrstats.design.design import Design
 from mrstats.design.units import Units
@@ -54,6 +57,11 @@ class Layout:
     def unit_records(self) -> Records:
         """The records of the units."""
         return self.records.take(self.units.source)
+
+    @property
+    def study_end(self) -> Array:
+        """The last occasion, for each unit: where a simulated animal's cells stop."""
+        return np.full(len(self.units), self.occasions.n - 1)
 
     @cached_property
     def losses(self) -> Losses:

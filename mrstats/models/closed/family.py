@@ -31,6 +31,7 @@ from mrstats.models.closed.partition import ClassRows, Partition
 from mrstats.models.closed.past import PARTITION, PastCells, past_variables
 from mrstats.models.closed.simulate import NumberSeenVaries, draw_captures, draw_seen
 from mrstats.models.closed.size import doubt_about
+from mrstats.models.parts.reports import abundance_table
 from mrstats.problem.counting.variants import Outcomes
 from mrstats.problem.effects import draw_animals, probability
 from mrstats.problem.family import BEING_SEEN, Family
@@ -43,7 +44,7 @@ from mrstats.problem.screen import Holds
 from mrstats.problem.setup import Dataset, Setup, histories_only
 from mrstats.problem.simulation import like_rows
 from mrstats.problem.specification import Parameter, Specification
-from mrstats.results.display.summary import Table, number
+from mrstats.results.display.summary import Table
 from mrstats.results.findings import Findings
 from mrstats.results.lasso import LassoResults
 from mrstats.results.lasso_bootstrap import LassoBootstrap
@@ -273,10 +274,7 @@ class ClosedPopulation(Family[ClosedLayout]):
     def tables(self, findings: Findings, alpha: float) -> list[Table]:
         """Return the abundance."""
         total = self.abundance(findings.problem, [])
-        estimate, *rest, status = (column[0] for column in findings.infer(total, alpha))
-        cells = [status, "", ""] if np.isnan(rest[0]) else [number(value, 2) for value in rest]
-        header = ["Abundance", "estimate", "std err", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
-        return [Table(header, [["N", number(estimate, 2), *cells]])]
+        return [abundance_table("Abundance", ["N"], findings.infer(total, alpha), alpha)]
 
     def warnings(self, findings: Findings, usual: Doubts) -> Doubts:
         """Warn first if the abundance cannot be trusted."""

@@ -139,7 +139,7 @@ class Movements(Family[StateLayout]):
         """Return new histories for the same first captures."""
         layout = problem.layout
         data = layout.data
-        end = np.full(len(layout.units), self.occasions.n - 1)
+        end = layout.study_end
         designs = lifelong_designs(problem, {name: layout.cells_until(name, end, end) for name in self.parameters})
         rows = animal_rows(data.freq, data.n_occasions)
         animals = draw_animals(problem, theta, layout.units.of_row[rows], rng)

@@ -28,6 +28,7 @@ from mrstats.estimate.bootstrap.resample import PoissonWeights, Resampler, Strat
 from mrstats.estimate.likelihood import Likelihood
 from mrstats.estimate.mixed import MixedLikelihood
 from mrstats.estimate.states import KernelStates
+from mrstats.models.parts.reports import abundance_table
 from mrstats.models.robust.augmented import CROWDED, share_entering
 from mrstats.models.robust.census import COUNTS
 from mrstats.models.robust.chain import STATES
@@ -58,7 +59,7 @@ from mrstats.problem.setup import Calendar, Dataset, Setup, histories_only
 from mrstats.problem.simulation import like_rows
 from mrstats.problem.specification import Parameter, Specification
 from mrstats.results.checks import Counts
-from mrstats.results.display.summary import Table, number
+from mrstats.results.display.summary import Table
 from mrstats.results.findings import Findings
 from mrstats.results.remarks import Doubts
 
@@ -316,11 +317,8 @@ class Robust(Family[RobustLayout]):
         total = Numbers(findings.problem).totals()
         if total is None:
             return []
-        rows = []
-        for row in findings.infer(total, alpha).beside(total.labels).itertuples():
-            rest = [row.status, "", ""] if np.isnan(row.se) else [number(v, 2) for v in (row.se, row.lower, row.upper)]
-            rows.append([f"primary {row.primary}", number(row.estimate, 2), *rest])
-        return [Table(["Animals inside", "estimate", "std err", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"], rows)]
+        labels = [f"primary {primary}" for primary in total.labels["primary"]]
+        return [abundance_table("Animals inside", labels, findings.infer(total, alpha), alpha)]
 
     def posterior_doubts(self, problem: RobustProblem, thetas: Array) -> list[str]:
         """Warn if nearly all of the M animals enter, in more than a few of `thetas`."""

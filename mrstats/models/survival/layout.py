@@ -47,11 +47,6 @@ class SurvivalLayout(Layout):
         cells.missing_advice = self.missing_advice
         return cells
 
-    @property
-    def study_end(self) -> Array:
-        """The `stop` of units that are followed to the end."""
-        return np.full(len(self.units), self.occasions.n - 1)
-
     @cached_property
     def known_stop(self) -> Array:
         """Where each unit's record ends. An animal missed where p is fixed at 1 is dead from then on."""

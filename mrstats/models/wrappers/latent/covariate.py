@@ -56,8 +56,8 @@ class Covariate:
     Attributes
     ----------
     name : str
-    option : Process or Trinomial
     process : Process or None
+        None for `Trinomial`.
     roles : dict of Role
         The parameters of the process by their full names; the last two are for the first value.
     low, high : float
@@ -69,7 +69,6 @@ class Covariate:
     def __init__(self, given: object, data: CaptureHistories, records: Records, occasions: Occasions) -> None:
         name, option = _only_entry(given, data)
         self.name = name
-        self.option = option
         self.process = option if isinstance(option, Process) else None
         values = at_captures(name, data, records)
         infinite = np.asarray(np.isinf(values).any(axis=1))

@@ -9,6 +9,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from mrstats.common.errors import DataError, IdentifiabilityWarning
 from mrstats.common.typing import Array
+from mrstats.models.parts.reports import estimate_header
 from mrstats.models.wrappers.latent.covariate import Bins, Covariate
 from mrstats.models.wrappers.latent.likelihood import LatentLikelihood
 from mrstats.results.display.notes import cell_names
@@ -45,9 +46,7 @@ def process_table(findings: Findings, covariate: Covariate, alpha: float) -> Tab
         found = findings.infer(quantity, alpha)
         for label, estimate, *rest, status in zip(cell_names(name, quantity.labels), *found, strict=True):
             rows.append([label, number(estimate), *(map(number, rest) if status == "ok" else [status, "", ""])])
-    return Table(
-        [f"Process of {covariate.name}", "estimate", "std err", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"], rows
-    )
+    return Table(estimate_header(f"Process of {covariate.name}", alpha), rows)
 
 
 def unused_note(covariate: Covariate) -> str:
