@@ -68,7 +68,7 @@ def write_report(result: Any, path: Any, title: str | None) -> None:
         warnings.simplefilter("always", UserWarning)
         sections = {
             "Data": list(_data(problem)),
-            "Model": list(_problem(result)),
+            "Model": list(_model(result)),
             "Estimates": list(_estimates(result)),
         }
         sections["Fit"], failures = _fit(result)
@@ -95,7 +95,10 @@ def write_report(result: Any, path: Any, title: str | None) -> None:
 
 
 def _refuse_other_formats(path: Any) -> None:
-    if isinstance(path, str | os.PathLike) and (name := Path(path)).suffix.lower() in OTHER_FORMATS:
+    if not isinstance(path, str | os.PathLike):
+        return
+    name = Path(path)
+    if name.suffix.lower() in OTHER_FORMATS:
         raise ValueError(
             f"A report is an HTML page, and {name.name!r} is the name of another kind of file. Write "
             f"{name.with_suffix('.html').name!r}; a browser can print it as a PDF, and Word can open it."
@@ -119,20 +122,22 @@ def _image(draw: Callable[..., Any], description: str) -> str:
     """Draw on a figure of our own, so that none of the user's is touched and no window opens."""
     from matplotlib.figure import Figure
 
-    figure, content = Figure(figsize=(6.4, 3.6), layout="constrained"), io.BytesIO()
+    figure = Figure(figsize=(6.4, 3.6), layout="constrained")
     draw(ax=figure.subplots())
+    content = io.BytesIO()
     figure.savefig(content, format="png", dpi=150, metadata={"Software": None})
     encoded = base64.b64encode(content.getvalue()).decode()
     return f'<p><img alt="{html.escape(description)}" src="data:image/png;base64,{encoded}"></p>'
 
 
 def _data(problem: Problem) -> Iterator[str]:
-    for data in problem.dataset if isinstance(problem.dataset, tuple) else [problem.dataset]:
+    parts = problem.dataset if isinstance(problem.dataset, tuple) else [problem.dataset]
+    for data in parts:
         yield f"<pre>{html.escape(data.summary())}</pre>"
         yield _image(data.plot, "The capture histories" if isinstance(data, CaptureHistories) else "The array")
 
 
-def _problem(result: Any) -> Iterator[str]:
+def _model(result: Any) -> Iterator[str]:
     summary = result.summary()
     summary.notes = []  # they head the page
     yield summary.as_html()
@@ -176,9 +181,11 @@ def _own_check(result: Any) -> Callable[[], Check] | None:
 
 def _fit(result: Any) -> tuple[list[str], list[str]]:
     """Return the section on fit, and the failures that it shows."""
-    problem, make = result.model.problem, _own_check(result)
+    problem = result.model.problem
+    make = _own_check(result)
     if make is None:
-        own, parts = None, [_remark("A boosted fit is judged by its held-out risk.")]
+        own = None
+        parts = [_remark("A boosted fit is judged by its held-out risk.")]
     else:
         own, parts = _checked(make)
     failures = [own.failure] if own is not None and own.failure else []

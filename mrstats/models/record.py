@@ -49,18 +49,19 @@ def _is_plain(value: Any) -> bool:
     return True
 
 
-def write_constants(model: Problem, texts: Iterable[str]) -> dict[str, Any]:
+def write_constants(problem: Problem, texts: Iterable[str]) -> dict[str, Any]:
     """Return what some formulas of a model took from the user's namespace."""
-    spec = model.spec
+    spec = problem.spec
     found = [names_in(code) for text in texts for code in parse(text, spec.engine, spec.legacy).factors]
-    used, own = {name for names in found for name in (*names.values, *names.functions)}, engine_names(spec.engine)
+    used = {name for names in found for name in (*names.values, *names.functions)}
+    own = engine_names(spec.engine)
     taken = {name: value for name, value in spec.scope.items() if name in used and value is not own.get(name, own)}
     return {name: value if _is_plain(value) else Outside(value) for name, value in taken.items()}
 
 
-def _bins(model: Problem) -> list[float] | None:
+def _bins(problem: Problem) -> list[float] | None:
     """Return the number and the range of a latent covariate's bins, which by default are chosen from the data."""
-    family = model.family.ability(HasLatentCovariate)
+    family = problem.family.ability(HasLatentCovariate)
     return None if family is None or family.bins is None else list(family.bins)
 
 
@@ -69,38 +70,40 @@ def _data(model: Model) -> Any:
     return snapshot(model.dataset) if "dataset" in vars(model) else model.problem.dataset
 
 
-def write_model(owner: Model) -> Fields:
+def write_model(model: Model) -> Fields:
     """Return the record of a model."""
-    model = owner.problem
-    name, probe = public_name(owner), _probe(model)
+    problem = model.problem
+    name = public_name(model)
     if name is None:
-        raise UnsaveableError(f"{model.name} is not one of mrstats' own models, so it cannot be saved.")
-    formulas = {name: design.formula.text for name, design in model.designs.items()}
+        raise UnsaveableError(f"{problem.name} is not one of mrstats' own models, so it cannot be saved.")
+    probe = _probe(problem)
+    formulas = {name: design.formula.text for name, design in problem.designs.items()}
     return {
         "class": name,
-        "data": _data(owner),
+        "data": _data(model),
         "formulas": formulas,
-        "options": {name: value for name, value in model.options.items() if name != LEGACY_OPTION},
-        "legacy": model.legacy.active,
-        "constants": write_constants(model, formulas.values()),
-        "variables": sorted(model.spec.variables),
-        "discrete_variables": sorted(model.spec.categorical),
-        "latent_bins": _bins(model),
+        "options": {name: value for name, value in problem.options.items() if name != LEGACY_OPTION},
+        "legacy": problem.legacy.active,
+        "constants": write_constants(problem, formulas.values()),
+        "variables": sorted(problem.spec.variables),
+        "discrete_variables": sorted(problem.spec.categorical),
+        "latent_bins": _bins(problem),
         "coordinates": {
-            name: {"names": design.names, "transform": design.basis.transform} for name, design in model.designs.items()
+            name: {"names": design.names, "transform": design.basis.transform}
+            for name, design in problem.designs.items()
         },
-        "smoothing_labels": model.coefficients.penalty_labels,
+        "smoothing_labels": problem.coefficients.penalty_labels,
         "probe": probe,
-        "probe_llf": model.likelihood.objective(probe)[0],
+        "probe_llf": problem.likelihood.objective(probe)[0],
     }
 
 
-def _probe(model: Problem) -> Array:
+def _probe(problem: Problem) -> Array:
     """Return a point at which the likelihood depends on every column. At an optimum, a small change would not show."""
-    start = model.coefficients.start
+    start = problem.coefficients.start
     step = np.sin(1.0 + np.arange(len(start))) / np.sqrt(1 + len(start))
     for _ in range(20):
-        if np.isfinite(model.likelihood.objective(start + step)[0]):
+        if np.isfinite(problem.likelihood.objective(start + step)[0]):
             break
         step /= 2
     return start + step
@@ -111,7 +114,8 @@ def read_model(base: type[Model], fields: Fields, loading: Loading) -> Model:
     kind = public_classes()[fields["class"]]
     if not issubclass(kind, base):
         raise ValueError(f"{fields['class']} is not a model")
-    formulas, options = typed(fields, "formulas", dict), typed(fields, "options", dict)
+    formulas = typed(fields, "formulas", dict)
+    options = typed(fields, "options", dict)
     if typed(fields, "legacy", bool):
         options = options | {LEGACY_OPTION: True}
     constants = read_constants(fields, loading)
@@ -148,7 +152,7 @@ def _rebuilt(build: Callable[[Fields], Model], options: Fields, fields: Fields) 
     discrete = typed(fields, "discrete_variables", list)
     if set(variables) - problem.spec.variables or set(discrete) - problem.spec.categorical:
         problem = problem.with_variables(variables, discrete)
-    return in_coordinates(problem, fields["coordinates"])
+    return _in_coordinates(problem, fields["coordinates"])
 
 
 def _check(problem: Problem, fields: Fields) -> None:
@@ -177,15 +181,16 @@ def read_constants(fields: Fields, loading: Loading) -> dict[str, Any]:
     return found
 
 
-def in_coordinates(model: Problem, coordinates: Mapping[str, Fields]) -> Problem:
-    """Return the model with the saved columns and transforms in place of its own."""
-    if list(coordinates) != list(model.designs):
-        raise changed(f"it has the parameters {', '.join(model.designs)}")
-    return model.with_designs({name: _design(model.designs[name], saved) for name, saved in coordinates.items()})
+def _in_coordinates(problem: Problem, coordinates: Mapping[str, Fields]) -> Problem:
+    """Return the problem with the saved columns and transforms in place of its own."""
+    if list(coordinates) != list(problem.designs):
+        raise changed(f"it has the parameters {', '.join(problem.designs)}")
+    return problem.with_designs({name: _design(problem.designs[name], saved) for name, saved in coordinates.items()})
 
 
 def _design(design: Design, saved: Fields) -> Design:
-    names, kept = typed(saved, "names", list), design.basis.kept
+    names = typed(saved, "names", list)
+    kept = design.basis.kept
     transform = numbers(saved, "transform", len(names), len(names))
     if np.tril(transform, -1).any() or not np.diag(transform).all():
         raise ValueError("a transform is not upper triangular and invertible")

@@ -56,7 +56,10 @@ class Boosted(Reporting, kind="boosted"):
     """
 
     def __init__(self, problem: Problem, record: Record, mstop: int) -> None:
-        self._source, self._record, self.mstop, self.method = problem, record, int(mstop), record.method
+        self.mstop = int(mstop)
+        self.method = record.method
+        self._source = problem
+        self._record = record
         self._identified = Identified(problem)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -115,9 +118,8 @@ class Boosted(Reporting, kind="boosted"):
     def path(self) -> pd.DataFrame:
         """The coefficients, and ``llf``, at every iteration that was run."""
         path = self._record.path
-        return pd.DataFrame(np.column_stack([path.params, path.llf]), columns=[*self._names, "llf"]).rename_axis(
-            "iteration"
-        )
+        table = pd.DataFrame(np.column_stack([path.params, path.llf]), columns=[*self._names, "llf"])
+        return table.rename_axis("iteration")
 
     @property
     def _validation(self) -> Validation:
@@ -148,7 +150,8 @@ class Boosted(Reporting, kind="boosted"):
         -------
         Boosted
         """
-        if check_count("iteration", iteration, 0) > (last := len(self._record.path.chosen)):
+        last = len(self._record.path.chosen)
+        if check_count("iteration", iteration, 0) > last:
             raise ValueError(f"Only {last} iterations were run. For more, boost with mstop={iteration}.")
         other = Boosted(self._source, self._record, iteration)
         other._identified = self._identified
@@ -197,7 +200,9 @@ class Boosted(Reporting, kind="boosted"):
 
     def _first_chosen(self, name: str | None, parts: bool) -> pd.DataFrame:
         """Return the iteration at which each resample (row) first chose each term or learner (column)."""
-        first, name, menus = self._validation.first, self._source.parameter(name), self._record.menus
+        first = self._validation.first
+        name = self._source.parameter(name)
+        menus = self._record.menus
         if name not in menus:
             raise FormulaError(f"{name} is not estimated anywhere, so it has no learners.")
         menu = menus[name]
@@ -220,10 +225,8 @@ class Boosted(Reporting, kind="boosted"):
         DataFrame
             A row for each iteration of the validation, and a column for each term.
         """
-        first, index = (
-            self._first_chosen(name, parts),
-            pd.RangeIndex(self._validation.iterations[-1] + 1, name="iteration"),
-        )
+        first = self._first_chosen(name, parts)
+        index = pd.RangeIndex(self._validation.iterations[-1] + 1, name="iteration")
         shares = {term: np.searchsorted(np.sort(at), index, side="right") / len(at) for term, at in first.items()}
         return pd.DataFrame(shares, index=index).rename_axis(columns="term")
 
@@ -268,18 +271,22 @@ class Boosted(Reporting, kind="boosted"):
         -------
         Results
         """
-        problem, designs = self._source, {}
         if not 0 <= threshold <= 1:
             raise ValueError(f"threshold must be an inclusion probability, from 0 to 1, not {threshold!r}.")
-        for name, forests in self._record.path.forests.items():
+        if self._record.path.forests:
+            name, forests = next(iter(self._record.path.forests.items()))
             raise FormulaError(
                 f"debias cannot refit {next(iter(forests))} for {name}: trees have no coefficients to estimate. "
                 "Use the boosted estimates, or boost with linear learners and splines."
             )
+        problem = self._source
+        designs = {}
         for name, design in problem.designs.items():
-            menu, text = self._record.menus.get(name), "1" if design.boost_only else None
+            menu = self._record.menus.get(name)
+            text = "1" if design.boost_only else None
             if menu and set(menu.learners) - {INTERCEPT}:
-                terms, parts = (self.inclusion(name, parts=parts) >= threshold for parts in (False, True))
+                terms = self.inclusion(name) >= threshold
+                parts = self.inclusion(name, parts=True) >= threshold
                 constant = INTERCEPT in menu.learners
                 text = kept_formula(design, menu.factors, terms.index[terms], parts.index[parts], constant)
             if text:
@@ -287,15 +294,45 @@ class Boosted(Reporting, kind="boosted"):
         return problem.with_designs(designs).as_model().fit(**options)
 
     def _learner_table(self) -> Table:
-        validated, rows = self._record.validation is not None, []
+        validated = is_validated(self)
+        header = ["learner", "share of steps"]
+        if validated:
+            header.append("inclusion")
+        rows = []
         for k, (name, menu) in enumerate(self._record.menus.items()):
             chosen = self._record.path.chosen[: self.mstop, :, k].ravel()
             shares = np.bincount(chosen + 1, minlength=len(menu.learners) + 1)[1:] / max(len(chosen), 1)
             inclusion = self.inclusion(name, parts=True) if validated else pd.Series()
             for learner, share in zip(menu.learners, shares, strict=True):
                 included = f"{inclusion[learner]:.2f}" if learner in inclusion else ""
-                rows.append([f"{name}:{learner}", f"{share:.1%}", *[included] * validated])
-        return Table(["learner", "share of steps", *["inclusion"] * validated], rows)
+                row = [f"{name}:{learner}", f"{share:.1%}", included]
+                rows.append(row[: len(header)])
+        return Table(header, rows)
+
+    def _notes(self) -> list[str]:
+        record = self._record
+        validated = is_validated(self)
+        notes = [record.unsettled_note] if record.unsettled_note else []
+        notes += self._status_notes()
+        shrunk = "Boosted estimates are shrunk and have no standard errors."
+        if validated and not record.path.forests:
+            shrunk += " debias() refits the terms that were chosen."
+        notes.append(shrunk)
+        few = [name for name, menu in record.menus.items() if len(set(menu.terms) - {INTERCEPT}) in (1, 2)]
+        if validated and few:
+            notes.append(
+                f"Every iteration chooses some learner, so with only one or two terms ({listing(few)}) a high "
+                "inclusion probability is no evidence of an effect."
+            )
+        n_zero = (self.params == 0).sum()
+        if n_zero:
+            notes.append(f"Coefficients that are still zero are not shown ({n_zero}).")
+        empty = [f"{name}:{term}" for name, menu in record.menus.items() for term in menu.empty]
+        if empty:
+            notes.append(f"These terms add nothing to those within them, and have no learner: {listing(empty)}.")
+        if self.method == "mc" and not record.draws:
+            notes.append("This model has no latent states to draw, so method='mc' is the same as 'em'.")
+        return notes + notes_of(self._source.designs.values())
 
     def summary(self) -> Summary:
         """Return the tuning, how often each learner was chosen, and the coefficients that are not zero.
@@ -304,7 +341,9 @@ class Boosted(Reporting, kind="boosted"):
         -------
         statsmodels.iolib.summary.Summary
         """
-        record, problem, params = self._record, self._source, self.params
+        record = self._record
+        problem = self._source
+        params = self.params
         method = f"Monte Carlo, {record.draws} draws" if record.draws else "EM"
         about = [
             *study_facts(problem),
@@ -318,23 +357,8 @@ class Boosted(Reporting, kind="boosted"):
             about += [("Resamples", len(validation.risk)), ("Stopping rule", validation.stopping)]
             about += [("Held-out risk", number(risk))]
         coefficients = Table(["", "coef"], [[name, number(value)] for name, value in params[params != 0].items()])
-        empty = [f"{name}:{term}" for name, menu in record.menus.items() for term in menu.empty]
-        few = [name for name, menu in record.menus.items() if 0 < len(set(menu.terms) - {INTERCEPT}) < 3]
-        notes = [
-            record.unsettled_note,
-            *self._status_notes(),
-            "Boosted estimates are shrunk and have no standard errors."
-            + " debias() refits the terms that were chosen." * (validation is not None and not record.path.forests),
-            f"Every iteration chooses some learner, so with only one or two terms ({listing(few)}) a high inclusion "
-            "probability is no evidence of an effect." * (validation is not None and bool(few)),
-            f"Coefficients that are still zero are not shown ({(params == 0).sum()})." * bool((params == 0).any()),
-            f"These terms add nothing to those within them, and have no learner: {listing(empty)}." * bool(empty),
-            "This model has no latent states to draw, so method='mc' is the same as 'em'."
-            * (self.method == "mc" and not record.draws),
-            *notes_of(problem.designs.values()),
-        ]
         tables = [facts(about), self._learner_table(), coefficients]
-        return Summary(f"{problem.name} boosting", formula_lines(problem), tables, list(filter(None, notes)))
+        return Summary(f"{problem.name} boosting", formula_lines(problem), tables, self._notes())
 
     def plot_risk(self, *, ax: Axes | None = None) -> Axes:
         """Plot the held-out risk of each resample and their mean, the risk on all the data, and their blend.

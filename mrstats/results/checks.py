@@ -20,6 +20,10 @@ if TYPE_CHECKING:
 
 OVERALL = "overall"
 LEVEL = 0.05  # of the overall check; each table has an equal share of it
+LEAST_EXPECTED = 1e-12  # a floor, so that a cell in which nothing is expected has a finite residual
+# Discrepancies that differ by no more than this, as a share and besides that, are a tie that rounding has broken.
+RELATIVE_TIE = 1e-9
+TIE = 1e-12
 
 
 @dataclass
@@ -36,14 +40,19 @@ class Counts:
 
     def residuals(self) -> tuple[Array, Array]:
         """Return the Pearson residuals of the data and of the replicates, shape (n_draws, n_cells)."""
-        pairs = (self.observed, self.expected), (self.replicated, self.replicate_expected)
-        data, replicate = ((count - mean) / np.sqrt(np.maximum(mean, 1e-12)) for count, mean in pairs)
+        data = _pearson(self.observed, self.expected)
+        replicate = _pearson(self.replicated, self.replicate_expected)
         return np.broadcast_to(data, replicate.shape), replicate
+
+
+def _pearson(count: Array, expected: Array) -> Array:
+    return (count - expected) / np.sqrt(np.maximum(expected, LEAST_EXPECTED))
 
 
 def _share_larger(data: Array, replicate: Array) -> Array:
     """Return the share of draws in which the replicate is larger. A tie, common in small counts, is half."""
-    return np.where(np.isclose(replicate, data, rtol=1e-9, atol=1e-12), 0.5, replicate > data).mean(axis=0)
+    tied = np.isclose(replicate, data, rtol=RELATIVE_TIE, atol=TIE)
+    return np.where(tied, 0.5, replicate > data).mean(axis=0)
 
 
 class PredictiveCheck(Saveable, kind="predictive_check"):
@@ -63,8 +72,10 @@ class PredictiveCheck(Saveable, kind="predictive_check"):
     """
 
     def __init__(self, title: str, tables: list[Counts]) -> None:
-        self._title, self._meanings = title, {table.name: table.meaning for table in tables}
-        self._discrepancies, frames = {}, []
+        self._title = title
+        self._meanings = {table.name: table.meaning for table in tables}
+        self._discrepancies = {}
+        frames = []
         for table in tables:
             data, replicate = table.residuals()
             self._discrepancies[table.name] = np.square([data, replicate]).sum(axis=2)

@@ -158,7 +158,8 @@ class CoefficientResults(LikelihoodModelResults, ABC):
         shape = (1, 1) if len(rows) == 1 else (len(rows),)  # as in statsmodels
         sd = np.sqrt(variance).reshape(shape)
         statistic = (effect - values) / sd
-        if self.use_t if use_t is None else use_t:
+        use_t = self.use_t if use_t is None else use_t
+        if use_t:
             return ContrastResults(effect=effect, t=statistic, sd=sd, df_denom=self.df_resid)
         return ContrastResults(effect=effect, statistic=statistic, sd=sd, df_denom=self.df_resid, distribution="norm")
 
@@ -222,7 +223,9 @@ class CoefficientResults(LikelihoodModelResults, ABC):
         estimated = self._findings.estimated
         by_term = self._findings.term_tests()
         tests = [(label, test) for label, test in by_term.items() if test.asked > 1 or not skip_single]
-        for part in [combine_terms] if isinstance(combine_terms, str) else combine_terms or ():
+        if isinstance(combine_terms, str):
+            combine_terms = [combine_terms]
+        for part in combine_terms or ():
             tests.append((part, estimated.wald(combined_rows(self.problem.coefficients, part))))
         for label, given in extra_constraints or ():
             tests.append((label, estimated.wald(*parse_hypotheses(given, self.problem.coefficients.names))))

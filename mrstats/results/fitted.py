@@ -240,20 +240,23 @@ class Results(Reporting, CoefficientResults, kind="fit"):
         fit = self._findings.fit
         penalised = len(fit.smoothing) > 0
         q = "" if self.scale == 1 else "Q"
-        names = {"reml": "REML", "aicp": "AICp", "cv": "cross-validation", None: "given"}
-        chosen = names.get(fit.criterion, fit.criterion)
-        return [
-            *study_facts(self.problem),
-            ("Sample size", f"{self.nobs:,}"),
-            *([("Smoothing", chosen)] if penalised else []),
-            *([("Bands", fit.bands)] if fit.criterion and fit.bands != WIDE else []),
+        about = [*study_facts(self.problem), ("Sample size", f"{self.nobs:,}")]
+        if penalised:
+            names = {"reml": "REML", "aicp": "AICp", "cv": "cross-validation", None: "given"}
+            about.append(("Smoothing", names.get(fit.criterion, fit.criterion)))
+        if fit.criterion and fit.bands != WIDE:
+            about.append(("Bands", fit.bands))
+        about += [
             ("Converged", "yes" if self.converged else "NO"),
             ("Log-likelihood", f"{self.llf:.3f}"),
             ("Parameters (edf)", f"{self.edf:.2f}" if penalised else f"{self.edf:.0f}"),
-            *([("c-hat", f"{self.scale:.3f}")] if q else []),
-            ("AICp" if penalised and not q else f"{q}AIC", f"{self._criterion(q.lower() + 'aic'):.3f}"),
-            *((q + name, f"{self._criterion((q + name).lower()):.3f}") for name in ("AICc", "BIC")),
         ]
+        if q:
+            about.append(("c-hat", f"{self.scale:.3f}"))
+        aic = "AICp" if penalised and not q else f"{q}AIC"
+        for label in (aic, f"{q}AICc", f"{q}BIC"):
+            about.append((label, f"{self._criterion(label.lower()):.3f}"))
+        return about
 
     def summary(self, *, alpha: float = 0.05) -> Summary:
         """Return the fit statistics, the coefficients, a line for each curve, and notes.

@@ -27,6 +27,8 @@ if TYPE_CHECKING:
     from mrstats.results.lasso_bootstrap import LassoBootstrap
 
 RHO = "Penalty (rho)"
+NAMED = 12  # the classes that get a place in the legend
+NAMED_MEMBERS = 3  # of each
 
 
 @runtime_checkable
@@ -42,6 +44,10 @@ class HasLasso(Protocol):
 def partition_of(problem: Problem) -> list[list[str]]:
     """Return the classes that the lasso gave a problem as its ``partition=``."""
     return [list(members) for members in cast("list[list[str]]", problem.options["partition"])]
+
+
+def _spelt(histories: list[str]) -> str:
+    return " ".join(history or '""' for history in histories)
 
 
 class LassoResults(Reporting, kind="lasso"):
@@ -71,7 +77,9 @@ class LassoResults(Reporting, kind="lasso"):
         self._penalised = penalised
         self._findings = findings_of(penalised)
         self._chosen = chosen
-        self.path, self.betas, self.rho = path, betas, float(path["rho"].iloc[chosen])
+        self.path = path
+        self.betas = betas
+        self.rho = float(path["rho"].iloc[chosen])
 
     def _write_record(self) -> Fields:
         return {"fit": self._penalised, "path": self.path, "betas": self.betas, "chosen": self._chosen}
@@ -158,7 +166,8 @@ class LassoResults(Reporting, kind="lasso"):
         -------
         statsmodels.iolib.summary.Summary
         """
-        row, levels = self.path.iloc[self._chosen], pd.unique(self.betas.iloc[self._chosen])
+        row = self.path.iloc[self._chosen]
+        levels = pd.unique(self.betas.iloc[self._chosen])
         about = [
             *study_facts(self.problem),
             ("rho", f"{self.rho:.4g}"),
@@ -170,7 +179,7 @@ class LassoResults(Reporting, kind="lasso"):
         ]
         classes = []
         for k, (members, level) in enumerate(zip(self.partition, levels, strict=False), 1):
-            first, *rest = textwrap.wrap(f"{k}: " + " ".join(h or '""' for h in members), 60, subsequent_indent="   ")
+            first, *rest = textwrap.wrap(f"{k}: {_spelt(members)}", 60, subsequent_indent="   ")
             classes += [[first, str(len(members)), number(level)], *([line, "", ""] for line in rest)]
         others = [[str(name), number(value)] for name, value in self.params.iloc[len(levels) :].items()]
         tables = [facts(about), Table(["Classes of partial histories", "size", "beta"], classes)]
@@ -202,7 +211,7 @@ class LassoResults(Reporting, kind="lasso"):
         """
         if name not in (None, "path", "cv", "N") or options:
             return super().plot(name, ax=ax, **options)
-        path, marker = self.path, "o" if len(self.path) < 3 else ""
+        path = self.path
         if name == "cv":
             if "cv" not in path:
                 raise ValueError("There was no cross-validation, since only one rho was given.")
@@ -213,11 +222,14 @@ class LassoResults(Reporting, kind="lasso"):
             ax.plot(path["rho"], path["N"], "o-", markersize=3, color=style.COLOURS[0])
         else:
             ax = style.axes(ax, RHO, "Intercept of each partial history (beta)")
+            marker = "o" if len(path) < 3 else ""
             for k, members in enumerate(self.partition[: path["classes"].iloc[self._chosen]]):
                 colour, _, line = style.look(k)
                 lines = ax.plot(path["rho"], self.betas[members].to_numpy(), marker + line, color=colour, linewidth=1)
-                shown = " ".join(h or '""' for h in members[:3]) + f" and {len(members) - 3} more" * (len(members) > 3)
-                lines[0].set_label(shown if k < 12 else "")
+                shown = _spelt(members[:NAMED_MEMBERS])
+                if len(members) > NAMED_MEMBERS:
+                    shown += f" and {len(members) - NAMED_MEMBERS} more"
+                lines[0].set_label(shown if k < NAMED else "")
             ax.legend(frameon=False, fontsize="small", loc="center left", bbox_to_anchor=(1, 0.5))
         ax.axvline(self.rho, color="0.5", linewidth=0.8, zorder=0)
         ax.set_xscale("log")

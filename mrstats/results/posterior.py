@@ -34,23 +34,27 @@ from mrstats.results.running.predictive import predictive_tables
 from mrstats.storage.records import Fields, Loading, numbers, referred, typed
 
 LARGEST_TABLE = 5_000_000  # draws x rows of a prediction, at one time
+DRAWS_PER_DIVERGENCE = 1000  # a run with fewer has not converged
+MOST_CUT_SHORT = 0.05  # the share of trajectories that may reach the greatest depth without slowing the mixing
+WIDE_ALPHA = 0.1  # an interval at least this wide holds the mean, unless the tail is very long
 
 
 def joint_prior(problem: Problem, priors: Any) -> JointPrior:
     """Return the model's prior, given the option ``priors``."""
     if priors is not None and not isinstance(priors, Mapping):
         raise FormulaError(f"priors must be a dict, such as {{'phi': scipy.stats.beta(2, 1)}}, not {priors!r}.")
-    given, subjects = {}, {}
+    given = {}
     for key, prior in (priors or {}).items():
         name, colon, rest = str(key).partition(":")
-        if (key := problem.spec.names.get(name, name) + colon + rest) in given:
+        key = problem.spec.names.get(name, name) + colon + rest
+        if key in given:
             raise FormulaError(f"priors has {key!r} twice, under two of its names.")
         given[key] = prior
+    subjects = {}
     for name, parameter in problem.parameters.items():
         about = name if name in given else parameter.stands_for or name
-        subjects[name] = Subject(
-            about, parameter.prior or weak_prior(problem.designs[name]), partial(problem.quantity, about)
-        )
+        default = parameter.prior or weak_prior(problem.designs[name])
+        subjects[name] = Subject(about, default, partial(problem.quantity, about))
     return JointPrior(problem.coefficients, given, subjects)
 
 
@@ -105,7 +109,8 @@ class Posterior(Reporting, kind="posterior"):
         self.model = problem.as_model()
         self._draws = draws
         self._diagnostics = diagnostics
-        self._doubts, self._unidentified = doubts, unidentified
+        self._doubts = doubts
+        self._unidentified = unidentified
 
     def _write_record(self) -> Fields:
         draws = self._draws
@@ -225,7 +230,8 @@ class Posterior(Reporting, kind="posterior"):
     @property
     def converged(self) -> bool:
         """Whether every R-hat is 1.01 or less, and no more than 0.1% of the draws diverged."""
-        return bool(self._diagnostics[:, 0].max() <= LARGEST_R_HAT and self.n_divergent <= len(self._thetas) / 1000)
+        chains_agree = self._diagnostics[:, 0].max() <= LARGEST_R_HAT
+        return bool(chains_agree and self.n_divergent <= len(self._thetas) / DRAWS_PER_DIVERGENCE)
 
     def _etas(self, quantity: Quantity) -> Array:
         # The seed is the posterior's own, so that every table of one quantity comes from the same draws.
@@ -234,8 +240,10 @@ class Posterior(Reporting, kind="posterior"):
 
     def _infer(self, quantity: Quantity, alpha: float, simultaneous: bool) -> Inferred:
         found = []
-        for part in [quantity] if simultaneous else quantity.pieces(LARGEST_TABLE // len(self._thetas)):
-            etas, free = self._etas(part), np.isnan(part.fixed)
+        parts = [quantity] if simultaneous else quantity.pieces(LARGEST_TABLE // len(self._thetas))
+        for part in parts:
+            etas = self._etas(part)
+            free = np.isnan(part.fixed)
             mean = np.where(free, part.value_at(etas).mean(axis=0), part.fixed)
             found.append((mean, *from_draws(part, etas, alpha, simultaneous), np.where(free, OK, FIXED).astype(object)))
         inferred = Inferred(*map(np.concatenate, zip(*found, strict=True)))
@@ -246,7 +254,7 @@ class Posterior(Reporting, kind="posterior"):
         inferred.status[self._identified.runs_away(quantity)] = CONFOUNDED
         # An interval of one value, as for the number seen when hardly any are missed, has a mean just above it.
         beyond = (inferred.estimate > inferred.upper) & (inferred.upper > inferred.lower)
-        if np.isinf(quantity.link.high).all() and alpha <= 0.1 and beyond.any():
+        if np.isinf(quantity.link.high).all() and alpha <= WIDE_ALPHA and beyond.any():
             warn(
                 "The posterior has so long a tail that its mean lies above the interval, and the mean and SD come from "
                 "a few draws. The data set no upper limit here: quote quantiles, or give firmer priors.",
@@ -294,7 +302,9 @@ class Posterior(Reporting, kind="posterior"):
         arviz.InferenceData
             The posterior has ``params``, each hyperparameter, and each parameter on its own scale.
         """
-        arviz, problem, shape = library("arviz"), self.problem, self._draws.thetas.shape[:2]
+        arviz = library("arviz")
+        problem = self.problem
+        shape = self._draws.thetas.shape[:2]
         variables = {"params": self._coefficients} | {name: self.draws(name) for name in problem.designs}
         dims = {name: ["coefficient" if name == "params" else f"{name}_cell"] for name in variables}
         coords: dict[str, Any] = {dims[name][0]: list(frame.columns) for name, frame in variables.items()}
@@ -302,31 +312,36 @@ class Posterior(Reporting, kind="posterior"):
         posterior |= zip(self._draws.hyperparameter_names, np.moveaxis(self._draws.hyperparameters, 2, 0), strict=True)
         groups = {"sample_stats": self._draws.statistics}
         if log_likelihood:
-            freq, advice = problem.histories.freq, "Use to_arviz(log_likelihood=False), or fewer draws."
+            freq = problem.histories.freq
+            advice = "Use to_arviz(log_likelihood=False), or fewer draws."
             check_limit(float(freq.sum()) * len(self._thetas), MAX_POSTERIOR_ENTRIES, "log-likelihoods", advice)
             units = np.repeat(problem.units.of_row, freq)
             values = np.empty((len(self._thetas), len(units)))
             for row, theta in zip(values, self._thetas, strict=True):
                 row[:] = problem.likelihood.by_unit(theta)[units]
-            groups["log_likelihood"], dims["history"] = {"history": values.reshape(*shape, -1)}, ["animal"]
+            groups["log_likelihood"] = {"history": values.reshape(*shape, -1)}
+            dims["history"] = ["animal"]
         return arviz.from_dict(posterior, **groups, coords=coords, dims=dims)
 
     def _problems(self) -> list[str]:
         """Return the reasons not to trust the draws."""
-        table, statistics, total = self.diagnostics, self._draws.statistics, len(self._thetas)
+        table = self.diagnostics
         problems = []
-        if len(apart := table.r_hat[table.r_hat > LARGEST_R_HAT].sort_values(ascending=False)):
+        apart = table.r_hat[table.r_hat > LARGEST_R_HAT].sort_values(ascending=False)
+        if len(apart):
             problems.append(
                 f"The chains disagree: R-hat is above {LARGEST_R_HAT} (up to {apart.iloc[0]:.3f}) for "
                 f"{listing(list(apart.index), 4)}. Raise draws and tune; if it stays, look for more than one mode."
             )
         ess = table[["ess_bulk", "ess_tail"]].min(axis=1)
-        if len(few := ess[ess < LEAST_ESS].sort_values()):
+        few = ess[ess < LEAST_ESS].sort_values()
+        if len(few):
             problems.append(
                 f"The effective sample size is below {LEAST_ESS} (down to {few.iloc[0]:.0f}) for "
                 f"{listing(list(few.index), 4)}, so their means and intervals are imprecise. Raise draws."
             )
         if self.n_divergent:
+            total = len(self._thetas)
             links = [design.link for design in self.problem.designs.values()]
             remedy = f"Raise target_accept from {self._draws.target_accept:g}, or give firmer priors."
             if any(link.constrained or link.name == "sin" for link in links):
@@ -335,7 +350,8 @@ class Posterior(Reporting, kind="posterior"):
                 f"{self.n_divergent} of {total:,} draws were divergent ({self.n_divergent / total:.2%}), so the "
                 f"sampler may have missed part of the posterior. {remedy}"
             )
-        if (deepest := statistics["reached_max_treedepth"].mean()) > 0.05:
+        deepest = self._draws.statistics["reached_max_treedepth"].mean()
+        if deepest > MOST_CUT_SHORT:
             problems.append(f"{deepest:.0%} of the trajectories were cut short, which slows mixing. Raise max_depth.")
         return problems + self._doubts
 
@@ -351,7 +367,9 @@ class Posterior(Reporting, kind="posterior"):
         -------
         statsmodels.iolib.summary.Summary
         """
-        problem, draws, table = self.problem, self.draws(), self.diagnostics
+        problem = self.problem
+        draws = self.draws()
+        table = self.diagnostics
         chains, length = self._draws.thetas.shape[:2]
         about = [*study_facts(problem), ("Chains", chains), ("Draws (tuning)", f"{length:,} ({self._draws.tune:,})")]
         about += [("Largest R-hat", f"{table.r_hat.max():.3f}"), ("Least bulk ESS", f"{table.ess_bulk.min():,.0f}")]
@@ -363,7 +381,8 @@ class Posterior(Reporting, kind="posterior"):
             for name, values, (r_hat, bulk, tail) in zip(table.index, numbers, self._diagnostics, strict=True)
         ]
         header = ["mean", "SD", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]", "R-hat", "ESS", "tail"]
-        size, hidden = problem.coefficients.size, {c for curve in problem.coefficients.curves for c in curve.columns}
+        size = problem.coefficients.size
+        hidden = {c for curve in problem.coefficients.curves for c in curve.columns}
         tables = [
             facts(about),
             Table(["", *header], [row for c, row in enumerate(rows[:size]) if c not in hidden]),

@@ -10,6 +10,7 @@ import pandas as pd
 from scipy import special
 
 from mrstats.common.errors import warn
+from mrstats.common.floats import HUGE
 from mrstats.common.typing import Array
 from mrstats.design.quantity import Quantity
 from mrstats.estimate.fitting.information import FIXED, OK, Information
@@ -65,15 +66,18 @@ def by_delta_method(
     `covariance`, from `band_covariance`, takes the place of that of `information`.
     """
     covariance = information.covariance if covariance is None else covariance
-    eta, jacobian = quantity.eta(theta), quantity.jacobian(theta)
+    eta = quantity.eta(theta)
+    jacobian = quantity.jacobian(theta)
     status = information.status(quantity, theta, jacobian)
     extra = quantity.extra_variance(theta)
     variance = ((jacobian @ covariance) * jacobian).sum(axis=1) + extra
     se = np.sqrt(scale * np.maximum(variance, 0.0))
     z = float(-special.ndtri(check_alpha(alpha) / 2))
-    if simultaneous and (varies := (status == OK) & (variance > 0)).any():
-        extra = np.broadcast_to(extra, len(eta))[varies]
-        z = max(z, _largest_error(jacobian[varies], covariance, extra, alpha))
+    if simultaneous:
+        varies = (status == OK) & (variance > 0)
+        if varies.any():
+            extra = np.broadcast_to(extra, len(eta))[varies]
+            z = max(z, _largest_error(jacobian[varies], covariance, extra, alpha))
     lower, upper = map(quantity.limit_at, quantity.link_interval(eta, se, z))
     return Inferred(quantity.value_at(eta), np.abs(quantity.link.slope(eta)) * se, lower, upper, status).honest()
 
@@ -99,13 +103,14 @@ def from_draws(quantity: Quantity, etas: Array, alpha: float, simultaneous: bool
     A simultaneous band stretches the pointwise one about its median until it holds 1 - alpha of the whole draws
     (Krivobokova, Kneib and Claeskens 2010). It does so on the link scale, and so stays in range.
     """
-    etas = np.clip(quantity.link.principal(etas), -1e300, 1e300)
+    etas = np.clip(quantity.link.principal(etas), -HUGE, HUGE)
     lower, middle, upper = np.quantile(etas, [check_alpha(alpha) / 2, 0.5, 1 - alpha / 2], axis=0)
     if simultaneous:
         room = np.where(etas > middle, upper - middle, lower - middle)
         needed = np.divide(etas - middle, room, out=np.zeros_like(etas), where=room != 0).max(axis=1, initial=0.0)
         stretch = max(1.0, float(np.quantile(needed, 1 - alpha, method="higher")))
-        lower, upper = middle + stretch * (lower - middle), middle + stretch * (upper - middle)
+        lower = middle + stretch * (lower - middle)
+        upper = middle + stretch * (upper - middle)
     return quantity.value_at(etas).std(axis=0, ddof=1), quantity.limit_at(lower), quantity.limit_at(upper)
 
 

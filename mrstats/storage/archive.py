@@ -18,6 +18,7 @@ from mrstats.common.typing import Array
 
 MANIFEST = "manifest.json"
 KINDS = "biufMm"  # booleans, numbers, dates and durations; never objects, which .npy would pickle
+PIECE = 2**22  # bytes to pack or unpack at a time; Ctrl-C is heard between them
 _TRUST = "If you know where it comes from, load it with trusted=True."
 
 
@@ -43,10 +44,11 @@ class Packer:
         with zipfile.ZipFile(stream, "w") as archive:
             for name, data in ({MANIFEST: json.dumps(manifest, allow_nan=False).encode()} | self.members).items():
                 member = zipfile.ZipInfo(name)
-                member.compress_type, member.external_attr = zipfile.ZIP_DEFLATED, 0o644 << 16
+                member.compress_type = zipfile.ZIP_DEFLATED
+                member.external_attr = 0o644 << 16
                 with archive.open(member, "w", force_zip64=len(data) > 2**30) as out:
-                    for start in range(0, len(data), 2**22):  # in pieces, between which Ctrl-C is heard
-                        out.write(memoryview(data)[start : start + 2**22])
+                    for start in range(0, len(data), PIECE):
+                        out.write(memoryview(data)[start : start + PIECE])
         return stream.getvalue()
 
 
@@ -63,7 +65,8 @@ class Unpacker:
             if is_zip:
                 raise DataError("The file is cut off or damaged: its table of contents is missing.") from None
             raise not_ours() from None
-        self._trusted, self._unpacked = trusted, 0
+        self._trusted = trusted
+        self._unpacked = 0
         self._check(sum(member.file_size for member in self._archive.infolist()))
 
     def _check(self, size: int) -> None:
@@ -82,7 +85,7 @@ class Unpacker:
         self.spend(member.file_size)
         data = bytearray()
         with self._archive.open(member) as stream:
-            while piece := stream.read(2**22):  # zipfile stops at the declared size, and checks the CRC
+            while piece := stream.read(PIECE):  # zipfile stops at the declared size, and checks the CRC
                 data += piece
         return data
 

@@ -79,7 +79,8 @@ def load(
     if not isinstance(trusted, bool):
         raise TypeError(f"trusted must be True or False, not {trusted!r}.")
     loading = Loading(trusted, caller_namespace() if eval_env is None else eval_env)
-    with Path(path).expanduser().open("rb") if isinstance(path, str | os.PathLike) else nullcontext(path) as stream:
+    opened = Path(path).expanduser().open("rb") if isinstance(path, str | os.PathLike) else nullcontext(path)
+    with opened as stream:
         if not hasattr(stream, "seek") or isinstance(stream, io.TextIOBase):
             raise TypeError(f"load takes a path or a file opened with 'rb', not {type(path).__name__}.")
         result = _read(stream, loading)

@@ -33,7 +33,8 @@ class Encoder:
     """Turns values into JSON, and puts their arrays in `packer`. `other` encodes what this class does not know."""
 
     def __init__(self, packer: Packer, other: Callable[[Any], Any]) -> None:
-        self.packer, self.other = packer, other
+        self.packer = packer
+        self.other = other
 
     def __call__(self, value: Any) -> Any:
         """Return `value` as JSON."""
@@ -106,7 +107,8 @@ class Encoder:
     def _array(self, array: Array, column: Any = None) -> dict[str, Any]:
         if array.dtype.kind in KINDS:
             return _tag("array", file=self.packer.add(array))
-        cells, found = array.ravel().tolist(), dict[Any, int]()
+        cells = array.ravel().tolist()
+        found: dict[Any, int] = {}
         # By type and text, since 1, 1.0 and True are equal, and NaN is not equal to itself.
         keys = (cell if type(cell) is str else (type(cell), repr(cell)) for cell in cells)
         codes = np.array([found.setdefault(key, len(found)) for key in keys], np.min_scalar_type(len(cells)))
@@ -139,7 +141,8 @@ class Decoder:
     """The inverse of `Encoder`. `other` gets the type and the decoded fields of what this class does not know."""
 
     def __init__(self, unpacker: Unpacker, other: Callable[[str, dict[str, Any]], Any]) -> None:
-        self.unpacker, self.other = unpacker, other
+        self.unpacker = unpacker
+        self.other = other
 
     def __call__(self, value: Any) -> Any:
         """Return the value that some JSON stands for."""

@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 
 NAMED = 7  # the lines that get a colour and a place in the legend
 AVERAGED = 100  # the most cells that a partial effect is averaged over
+BATCH = 200  # rows of its grid at a time, so that their cells fit in memory
 GREY = "0.78"
 
 
@@ -53,8 +54,10 @@ def plot_risk(results: Boosted, record: Record, n_animals: float, ax: Axes | Non
 def _draw_leaders(results: Boosted, lines: pd.DataFrame, rank: pd.Series, ax: Axes) -> Axes:
     """Draw each column against the iteration, naming those with the highest rank."""
     leaders = rank[rank > 0].sort_values(ascending=False, kind="stable").index[:NAMED]
-    if len(rest := lines.columns.difference(leaders)):
-        ax.plot(lines[rest], color=GREY, linewidth=0.7)[0].set_label(f"{len(rest)} other" + "s" * (len(rest) > 1))
+    rest = lines.columns.difference(leaders)
+    if len(rest):
+        label = "1 other" if len(rest) == 1 else f"{len(rest)} others"
+        ax.plot(lines[rest], color=GREY, linewidth=0.7)[0].set_label(label)
     for i, column in enumerate(leaders):
         colour, _, line = style.look(i)
         ax.plot(lines[column], color=colour, linestyle=line, label=style.text(column))
@@ -88,7 +91,8 @@ def plot_descent(results: Boosted, path_llf: Array, name: str, options: Mapping[
     from matplotlib import cm, colors
 
     llf = path_llf[: results.mstop + 1]
-    gained, shades = np.maximum.accumulate(llf - llf[0]), cm.ScalarMappable(colors.Normalize(0, 100), "viridis_r")
+    gained = np.maximum.accumulate(llf - llf[0])
+    shades = cm.ScalarMappable(colors.Normalize(0, 100), "viridis_r")
     ax = results.plot(name, **options, ax=ax)
     legend = ax.get_legend_handles_labels()
     for percent in range(0, 100, 10):
@@ -104,7 +108,9 @@ def plot_descent(results: Boosted, path_llf: Array, name: str, options: Mapping[
 
 def partial_effect(design: Design, theta: Array, grid: pd.DataFrame) -> Array:
     """Return the linear predictor at each row of `grid`, averaged over an even sample of the animals' cells."""
-    cells, given = design.cells, {str(key): column.to_numpy() for key, column in grid.items()}
+    cells = design.cells
+    encoding = design.basis.encoding
+    given = {str(key): column.to_numpy() for key, column in grid.items()}
     # The occasion brings its covariates with it, but a number that only passes through the occasions does not.
     given = {key: values for key, values in cells.complete(given).items() if not pd.isna(values).any()}
     slots, rows = cells.free_cells()
@@ -112,11 +118,10 @@ def partial_effect(design: Design, theta: Array, grid: pd.DataFrame) -> Array:
     picks = np.searchsorted(total, total[-1] * (np.arange(AVERAGED) + 0.5) / AVERAGED)
     others = cells.values([v for v in design.variables if v not in given], rows[picks], slots[picks])
     effect = np.zeros(len(grid))
-    for i in range(0, len(grid), 200):
-        frame = {key: np.repeat(values[i : i + 200], AVERAGED) for key, values in given.items()}
-        n = min(200, len(grid) - i)
+    for i in range(0, len(grid), BATCH):
+        n = min(BATCH, len(grid) - i)
+        frame = {key: np.repeat(values[i : i + n], AVERAGED) for key, values in given.items()}
         frame |= {key: np.tile(values, n) for key, values in others.items()}
-        encoding = design.basis.encoding
         matrix = encoding.matrix({code: f.evaluate(frame) for code, f in encoding.factors.items()}, n * AVERAGED)
         effect[i : i + n] = (matrix @ theta).reshape(n, AVERAGED).mean(axis=1)
     return effect - effect.mean()
@@ -130,7 +135,8 @@ def _values(design: Design, variable: str, n: int) -> Array:
 
 def plot_partial(problem: Problem, theta: Array, name: str, x: Sequence[str], by: str | None, ax: Axes | None) -> Axes:
     """Draw what `Boosted.plot_partial` describes."""
-    design, variables = problem.designs[name], [*x, *([by] if by else [])]
+    design = problem.designs[name]
+    variables = [*x, by] if by else list(x)
     for variable in variables:
         if variable not in design.variables:
             raise FormulaError(f"{name} does not depend on {variable!r}. {suggest(variable, design.variables)}")

@@ -14,13 +14,11 @@ from mrstats.common.typing import Array
 from mrstats.design.terms.factors import locate
 from mrstats.estimate.fitting.information import BOUNDARY, CONFOUNDED, FIXED, OK
 from mrstats.problem.problem import Problem
-from mrstats.results.quantities.lifetime import timed_columns
+from mrstats.problem.quantities import timed_columns
 
 if TYPE_CHECKING:
     from mrstats.design.cells import Cells
     from mrstats.design.design import Design
-
-    pass
     from mrstats.results.base import Reporting
 
 MOST_SERIES = 10  # a factor with more levels is held at one, unless `by` names it
@@ -197,7 +195,8 @@ def split(table: pd.DataFrame, groups: list[str]) -> list[tuple[dict[str, Any], 
 
 def axis_choices(problem: Problem, name: str) -> list[str]:
     """Return the variables worth plotting a parameter against, the best first."""
-    design, table = problem.designs[name], problem.quantity(name).labels
+    design = problem.designs[name]
+    table = problem.quantity(name).labels
     numeric = [v for v in design.variables if is_numeric(design, v) and v != "Time"]
     clock = [v for v in design.cells.clock if v in table and not _finer_clocks(design, table, v)][:1]
     return [*numeric, *clock] or list(table.columns[:1])

@@ -57,7 +57,8 @@ def identifiability(findings: Findings) -> str | None:
     confounded = findings.troubled[CONFOUNDED]
     lost = findings.fit.information.null.shape[1]
     last_phi = any(name.startswith("phi[") for name in confounded)
-    if last_phi and not findings.troubled[UNUSUAL] and (partner := _varying_partner(findings)):
+    partner = _varying_partner(findings)
+    if last_phi and partner and not findings.troubled[UNUSUAL]:
         return (
             f"Confounded: {listing(confounded)}. This is expected when phi and {partner} both vary with time. They "
             "have no standard error; edf and the other estimates allow for it."

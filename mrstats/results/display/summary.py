@@ -15,6 +15,7 @@ from statsmodels.iolib import summary as statsmodels_summary
 from statsmodels.iolib.table import SimpleTable
 
 WIDTH = 80
+LARGE = 1e9  # from here up a number is shown with an exponent, so that it fits its column
 _LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "[": "{[}", "*": "{*}"}
 _LATEX |= {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}"} | {c: "\\" + c for c in "&%$#_{}"}
 
@@ -30,7 +31,8 @@ def number(value: float, digits: int = 4) -> str:
     """Format a number for a table; NaN is left blank."""
     if np.isnan(value):
         return ""
-    if value != 0 and not 10.0 ** (2 - digits) / 10 <= abs(value) < 1e9:
+    small = 10.0 ** (2 - digits) / 10  # below this, fewer than two figures would show
+    if value != 0 and not small <= abs(value) < LARGE:
         return f"{value:.2e}"
     return f"{value:.{digits if abs(value) < 1000 else min(digits, 2)}f}"
 
@@ -42,7 +44,9 @@ def listing(items: Sequence[str], most: int = 8) -> str:
 
 def facts(pairs: Sequence[tuple[str, object]]) -> Table:
     """Return labelled values in two columns, reading down the first and then the second."""
-    cells = [(f"{label}:", str(value)) for label, value in pairs] + [("", "")] * (len(pairs) % 2)
+    cells = [(f"{label}:", str(value)) for label, value in pairs]
+    if len(cells) % 2:
+        cells.append(("", ""))
     half = len(cells) // 2
     return Table(None, [[*left, *right] for left, right in zip(cells[:half], cells[half:], strict=True)])
 
@@ -61,7 +65,9 @@ class Summary(statsmodels_summary.Summary):
     """A title, some lines, tables and notes, as text, HTML, LaTeX or CSV."""
 
     def __init__(self, title: str, lines: Sequence[str], tables: Sequence[Table], notes: Sequence[str] = ()) -> None:
-        self.title, self.lines, self.notes = title, list(lines), list(notes)
+        self.title = title
+        self.lines = list(lines)
+        self.notes = list(notes)
         self.parts = [table for table in tables if table.rows]
 
     @property
@@ -86,7 +92,9 @@ class Summary(statsmodels_summary.Summary):
         out = [self.title.center(WIDTH).rstrip(), "=" * WIDTH]
         out += [part for line in self.lines for part in textwrap.wrap(line, WIDTH, subsequent_indent="    ")]
         for table in self.parts:
-            out += ["-" * WIDTH] * (len(out) > 2) + _text_table(table)
+            if len(out) > 2:  # the title has its own rule
+                out.append("-" * WIDTH)
+            out += _text_table(table)
         out.append("=" * WIDTH)
         if self.notes:
             out.append("Notes:")
@@ -120,7 +128,8 @@ class Summary(statsmodels_summary.Summary):
         for header, rows in self.parts:
             columns = "l" + "r" * (len(header) - 1) if header else "lr" * (len(rows[0]) // 2)
             out += [rf"\par\medskip\begin{{tabular}}{{{columns}}}", r"\toprule"]
-            out += [" & ".join(map(_latex, header)) + r" \\", r"\midrule"] if header else []
+            if header:
+                out += [" & ".join(map(_latex, header)) + r" \\", r"\midrule"]
             out += [" & ".join(map(_latex, cells)) + r" \\" for cells in rows] + [r"\bottomrule", r"\end{tabular}"]
         return "\n".join([*out, r"\end{center}", *(r"\par " + _latex(note) for note in self.notes)])
 
@@ -128,9 +137,12 @@ class Summary(statsmodels_summary.Summary):
         """Return the summary as comma-separated values."""
         rows: list[Sequence[str]] = [[self.title], *([line] for line in self.lines)]
         for table in self.parts:
-            rows += [[], *([table.header] if table.header else []), *table.rows]
-        out = io.StringIO()
+            rows.append([])
+            if table.header:
+                rows.append(table.header)
+            rows += table.rows
         rows += [[], *([note] for note in self.notes)]
+        out = io.StringIO()
         csv.writer(out, lineterminator="\n").writerows([_inert(cell) for cell in cells] for cells in rows)
         return out.getvalue()
 

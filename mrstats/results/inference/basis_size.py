@@ -59,7 +59,8 @@ def basis_notes(problem: Problem, fit: estimator.Fit, c_hat: float) -> list[str]
 
 def _larger(design: Design, code: str) -> str:
     """Return the code of a curve with a larger basis."""
-    factor, call = design.basis.encoding.factors[code], syntax(code)
+    factor = design.basis.encoding.factors[code]
+    call = syntax(code)
     assert isinstance(factor, Smooth)
     assert isinstance(call, ast.Call)
     sizes = finer_sizes(factor)

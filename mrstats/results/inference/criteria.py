@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from mrstats.common.errors import warn
+from mrstats.common.floats import TINY
 from mrstats.common.typing import Array
 
 CRITERIA = {
@@ -23,13 +24,15 @@ CRITERIA = {
 
 def information_criterion(name: str, llf: Array | float, edf: Array | float, nobs: int, c_hat: float = 1.0) -> Array:
     """Return one of `CRITERIA`. As in MARK, c-hat divides the deviance of a Q form but is not counted in `edf`."""
-    deviance, edf = -2 * np.asarray(llf) / (c_hat if name.startswith("q") else 1.0), np.asarray(edf)
+    dispersion = c_hat if name.startswith("q") else 1.0
+    deviance = -2 * np.asarray(llf) / dispersion
+    edf = np.asarray(edf)
     if name.endswith("bic"):
         return np.asarray(deviance + edf * np.log(nobs))
     if not name.endswith("aicc"):
         return np.asarray(deviance + 2 * edf)
     room = nobs - edf - 1
-    return np.where(room <= 0, np.inf, deviance + 2 * edf + 2 * edf * (edf + 1) / np.maximum(room, 1e-300))
+    return np.where(room <= 0, np.inf, deviance + 2 * edf + 2 * edf * (edf + 1) / np.maximum(room, TINY))
 
 
 def check_c_hat(c_hat: Any) -> float:

@@ -55,7 +55,8 @@ def _variance_score(fit: Fit, curve: Curve, c_hat: float) -> tuple[float, float]
     The sum of the levels' squared scores is a weighted sum of chi-squares, which does not depend on the smoothing. It
     is shifted and scaled to the chi-square with the same three moments; for equally measured levels that is exact.
     """
-    on, optimum = curve.columns, fit.optimum
+    on = curve.columns
+    optimum = fit.optimum
     root = np.sqrt(optimum.penalty[on])
     covariance = fit.information.covariance[on]
     if optimum.subspace is None:  # this form keeps its digits however large the smoothing

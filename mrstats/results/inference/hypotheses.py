@@ -56,7 +56,8 @@ class Estimated:
     @classmethod
     def of(cls, fit: Fit, transform: Array, c_hat: float) -> Estimated:
         """Take them from a fit whose coefficients users see as ``transform @ theta``."""
-        information, subspace = fit.information, fit.optimum.subspace
+        information = fit.information
+        subspace = fit.optimum.subspace
         unsure = [information.flat, information.null]
         if subspace is not None:
             unsure.append(information.ruler.orthonormal(linalg.null_space(subspace.T)))
@@ -117,7 +118,8 @@ def parse_hypotheses(given: Any, names: list[str]) -> tuple[Array, Array]:
     try:
         parsed = patsy.DesignInfo(names).linear_constraint(given)
     except (patsy.PatsyError, ValueError) as error:
-        texts = [text for text in ([given] if isinstance(given, str) else given) if isinstance(text, str)]
+        parts = [given] if isinstance(given, str) else given
+        texts = [text for text in parts if isinstance(text, str)]
         if not texts:
             raise ValueError(
                 f"A hypothesis needs a number for each of the {len(names)} coefficients: {error}"

@@ -114,7 +114,8 @@ def pairwise_tests(
     pvalues = table.iloc[:, 3].to_numpy()
     tested = np.isfinite(pvalues)
     for method in methods:
-        reject, corrected = np.zeros(len(pairs), bool), np.full(len(pairs), np.nan)
+        reject = np.zeros(len(pairs), bool)
+        corrected = np.full(len(pairs), np.nan)
         if tested.any():
             reject[tested], corrected[tested] = multipletests(pvalues[tested], alpha, method)[:2]
         table[f"pvalue-{method}"] = corrected

@@ -51,7 +51,9 @@ class Values:
     """
 
     def __init__(self, problem: Problem, source: Source) -> None:
-        self._problem, self._source, self._n_predictions = problem, source, 0
+        self._problem = problem
+        self._source = source
+        self._n_predictions = 0
 
     def _table(self, key: Hashable, make: Callable[[], Quantity]) -> Any:
         return self._source(key, lambda: (quantity := make(), row_index(quantity.labels)))
@@ -68,7 +70,8 @@ class Values:
     @property
     def params(self) -> pd.Series:
         """The coefficients, on the link scale."""
-        names, transform = pd.Index(self._problem.coefficients.names), self._problem.coefficients.transform
+        names = pd.Index(self._problem.coefficients.names)
+        transform = self._problem.coefficients.transform
         return self._source(("params",), lambda: (LinearQuantity(pd.DataFrame(index=names), REAL, transform), names))
 
     def predict(self, exog: Any, *, which: str | None = None) -> pd.Series:
@@ -142,7 +145,9 @@ def derived_quantity(
     used: dict[Hashable, tuple[Quantity, pd.Index | None]] = {}
 
     def at_estimates(key: Hashable, make: Callable[[], tuple[Quantity, pd.Index | None]]) -> Any:
-        quantity, index = used[key] = used.get(key) or make()
+        if key not in used:
+            used[key] = make()
+        quantity, index = used[key]
         return _labelled(point(quantity), index)
 
     def evaluate(*values: Array) -> Array:
@@ -161,11 +166,13 @@ def derived_quantity(
 
     with np.errstate(all="ignore"):
         found = function(Values(problem, at_estimates))
-    values, scale = _flatten(found), LINKS[link]
+    values = _flatten(found)
     labels = _labels(found, values)
     if not used:
         raise ValueError("The function reads nothing from its argument. Use it as in lambda v: v['phi'] ** 2.")
-    if not (inside := (values >= scale.low) & (values <= scale.high)).all():
+    scale = LINKS[link]
+    inside = (values >= scale.low) & (values <= scale.high)
+    if not inside.all():
         raise ValueError(
             f"At the estimates the function gives {values[~inside][0]:g}, which link={link!r} cannot take. A NaN may "
             "come from Series whose labels differ: phi carries the start of an interval and p its end."

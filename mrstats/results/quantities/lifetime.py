@@ -27,8 +27,9 @@ def _distinct(table: pd.DataFrame) -> pd.DataFrame:
 
 def _held_at(table: pd.DataFrame, at: Mapping[str, Any] | None) -> pd.DataFrame:
     """Return the distinct rows once the variables in `at` are set."""
-    for name in (name for name in at or () if name not in table):
-        raise FormulaError(f"at= cannot set {name!r} here. {suggest(name, table.columns)}")
+    for name in at or ():
+        if name not in table:
+            raise FormulaError(f"at= cannot set {name!r} here. {suggest(name, table.columns)}")
     return _distinct(table.assign(**(at or {})))
 
 
@@ -39,10 +40,13 @@ def _informed(design: Design, table: pd.DataFrame) -> Array:
 
 def cumulative_survival(problem: Problem, start: Any, at: Mapping[str, Any] | None) -> Quantity:
     """Return the chance that an animal marked at the occasion `start` is alive at each later one."""
-    design, table = problem.designs[problem.parameter("phi")], problem.quantity("phi").labels
-    occasions, at = design.cells.occasions, dict(at or {})
+    design = problem.designs[problem.parameter("phi")]
+    table = problem.quantity("phi").labels
+    occasions = design.cells.occasions
+    at = dict(at or {})
     times = getattr(occasions, "primary_labels", occasions.labels)  # in a robust design, survival is between periods
-    labels, elapsed = list(times[:-1]), np.append(0.0, np.cumsum(occasions.intervals))
+    labels = list(times[:-1])
+    elapsed = np.append(0.0, np.cumsum(occasions.intervals))
     if start is not None and start not in labels:
         raise DataError(f"start must be an occasion before the last, from {labels[0]} to {labels[-1]}, not {start!r}.")
     first = 0 if start is None else labels.index(start)
@@ -56,7 +60,8 @@ def cumulative_survival(problem: Problem, start: Any, at: Mapping[str, Any] | No
     aged = [name for name in AGE_VARIABLES if name in built_in]
     groups = _held_at(table.drop(columns=[*timed_columns(design, table), *aged, *path], errors="ignore"), at)
     cells = groups.merge(path, how="cross")
-    if not (informed := _informed(design, cells)).all():
+    informed = _informed(design, cells)
+    if not informed.all():
         cell = cells[~informed].iloc[0].to_dict()
         raise DataError(f"No animal informs phi at {cell}. Choose another start= or at=, or simplify its formula.")
     intervals = occasions.intervals[first:]
@@ -131,7 +136,8 @@ def life_expectancy(problem: Problem, at: Mapping[str, Any] | None) -> Quantity:
 
     def remaining(known_phi: Array) -> Array:
         phi = known_phi[np.cumsum(known) - 1]  # any value will do at an age that no row depends on
-        hazard, left = np.abs(np.log(phi)).reshape(len(groups), -1), np.zeros((len(groups), len(ages) + 1))
+        hazard = np.abs(np.log(phi)).reshape(len(groups), -1)
+        left = np.zeros((len(groups), len(ages) + 1))
         for k in range(len(ages) - 1, -1, -1):
             through = np.where(hazard[:, k] == 0, float(k + 1 < len(ages)), np.exp(-hazard[:, k] * widths[k]))
             within = np.where(hazard[:, k] == 0, widths[k], -np.expm1(-hazard[:, k] * widths[k]) / hazard[:, k])
@@ -149,7 +155,8 @@ def transients(problem: Problem) -> Quantity:
     names = [name for name in ("F", "phi") if name in problem.designs and "new" in problem.designs[name].variables]
     if not names or "new" not in problem.family.variables:
         raise FormulaError("transients() needs a survival model with new in the formula for phi (in MRR, for F).")
-    design, table = problem.designs[names[0]], problem.quantity(names[0]).labels
+    design = problem.designs[names[0]]
+    table = problem.quantity(names[0]).labels
     occasions = design.cells.occasions
     table = table[table["new"] == 1]
     if "time" not in table and np.ptp(occasions.intervals) > 0:

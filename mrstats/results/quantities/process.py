@@ -16,15 +16,16 @@ from mrstats.design.links import REAL
 from mrstats.design.quantity import Quantity
 from mrstats.estimate.fitting.information import BOUNDARY, OK
 from mrstats.problem.problem import Problem
+from mrstats.problem.quantities import timed_columns
 from mrstats.results.display.notes import cell_names
 from mrstats.results.display.summary import listing
 from mrstats.results.prediction import Inferred, check_alpha
-from mrstats.results.quantities.lifetime import timed_columns
 
 Infer: TypeAlias = Callable[[Quantity, float, bool], Inferred]  # given alpha, and whether a band is simultaneous
 
 FEWEST = 3  # estimates from which a variance is worth giving
 TIED = 1e-8  # rows of the design, of length 1, that differ by less than this differ only by rounding
+PRECISION = 1e-12  # of a variance, as a share of the largest that it could be
 
 
 def variance_components(estimates: Array, covariance: Array, alpha: float) -> dict[str, float]:
@@ -32,7 +33,9 @@ def variance_components(estimates: Array, covariance: Array, alpha: float) -> di
     from scipy.optimize import brentq
 
     sampling, vectors = np.linalg.eigh(covariance)
-    y, x, df = estimates @ vectors, vectors.sum(axis=0), len(estimates) - 1
+    y = estimates @ vectors
+    x = vectors.sum(axis=0)
+    df = len(estimates) - 1
 
     def fit(variance: float) -> tuple[float, float, float]:
         weight = 1 / (sampling + variance)
@@ -41,7 +44,9 @@ def variance_components(estimates: Array, covariance: Array, alpha: float) -> di
 
     def solve(target: float) -> float:
         most = 2 * df * estimates.var(ddof=1) / target
-        return brentq(lambda v: fit(v)[0] - target, 0, most, xtol=1e-12 * most) if fit(0.0)[0] > target else 0.0
+        if fit(0.0)[0] > target:
+            return brentq(lambda v: fit(v)[0] - target, 0, most, xtol=PRECISION * most)
+        return 0.0
 
     variance = solve(df)
     lower, upper = (solve(special.chdtri(df, tail)) for tail in (alpha / 2, 1 - alpha / 2))
@@ -75,7 +80,8 @@ def _separate(slopes: Array, rows: Array, name: str) -> Array:
 def process_variance(problem: Problem, infer: Infer, name: str, alpha: float) -> pd.DataFrame:
     """Do what `Reporting.process_variance` describes."""
     name = problem.parameter(name)
-    design, quantity = problem.designs[name], problem.quantity(name)
+    design = problem.designs[name]
+    quantity = problem.quantity(name)
     labels = quantity.labels.reset_index(drop=True)
     timed = timed_columns(design, labels)
     factors = design.basis.encoding.factors.values()
@@ -92,7 +98,8 @@ def process_variance(problem: Problem, infer: Infer, name: str, alpha: float) ->
     others = [column for column in labels if column not in timed]
     slopes = quantity.jacobian(problem.coefficients.start)
     table = []
-    for key, group in labels.groupby(others, sort=False, observed=True) if others else [((), labels)]:
+    groups = labels.groupby(others, sort=False, observed=True) if others else [((), labels)]
+    for key, group in groups:
         rows = _separate(slopes, group.index[found.status[group.index] == OK].to_numpy(), name)
         parts = {}
         if len(rows) >= FEWEST:

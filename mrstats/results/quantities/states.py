@@ -24,15 +24,20 @@ def state_table(problem: Problem, theta: Array, most_likely: bool) -> pd.DataFra
     states = family.states(problem, theta)
     unit = problem.units.of_row
     data = problem.histories
-    time, n_states = np.arange(len(next(iter(states.clock.values())))), len(states.names)
+    time = np.arange(len(next(iter(states.clock.values()))))
+    n_states = len(states.names)
     check_limit(len(unit) * len(time) * n_states, MAX_STATE_CELLS, "states (rows x occasions x states)")
-    row, time = np.nonzero((time >= states.start[unit, None]) & (time < states.stop[unit, None]) & (unit >= 0)[:, None])
+    followed = (time >= states.start[unit, None]) & (time < states.stop[unit, None])
+    followed[unit < 0] = False  # rows with no animals
+    row, time = np.nonzero(followed)
     columns: dict[str, Any] = {}
     if most_likely:
         state = states.most_likely()[unit[row], time]
     else:
         columns["probability"] = states.probabilities()[unit[row], time].ravel()
-        row, time, state = row.repeat(n_states), time.repeat(n_states), np.tile(np.arange(n_states), len(row))
+        state = np.tile(np.arange(n_states), len(row))
+        row = row.repeat(n_states)
+        time = time.repeat(n_states)
     ids = {} if data.ids is None else {"id": data.ids[row]}
     clock = {name: labels[time] for name, labels in states.clock.items()}
     return pd.DataFrame(

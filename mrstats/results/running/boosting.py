@@ -28,6 +28,10 @@ from mrstats.results.records.boosting import Menu, Record
 
 METHODS = ("em", "mc")
 DEFAULT_NU = 0.25
+LARGEST_NU = 4.0
+SAME_LLF = 1e-9  # log-likelihoods that differ by this share differ only by rounding
+FEW_LEVELS = 12  # a factor with no more than this can be stored by animal
+LARGE_STRATUM = 200  # with more units than this in the average stratum, the strata are worth keeping
 Steps = float | Mapping[str, float | Sequence[float]] | Sequence["Steps"]
 
 
@@ -50,7 +54,8 @@ def run_boost(
     for option, value, known in choices:
         if value not in known:
             raise ValueError(f"Unknown {option}={value!r}. {suggest(str(value), filter(None, known))}")
-    draws, validation = check_count("draws", draws), check_count("validation", validation, 0)
+    draws = check_count("draws", draws)
+    validation = check_count("validation", validation, 0)
     if mstop is not None and check_count("mstop", mstop, 0) > MAX_BOOST_ITERATIONS and validation:
         raise ValueError(f"Validation runs at most {MAX_BOOST_ITERATIONS:,} iterations. Lower mstop and raise nu.")
     with one_blas_thread():
@@ -58,7 +63,8 @@ def run_boost(
     parts = booster.components
     grid = step_grid(problem, list(parts), DEFAULT_NU if nu is None else nu)
     tuned = np.flatnonzero([part.selects for part in parts.values()])
-    if tuning and (len(grid) > 1 or len(tuned) < 2 or (tuning == "search" and len(tuned) > 2)):
+    can_tune = len(tuned) == 2 if tuning == "search" else len(tuned) >= 2
+    if tuning and (len(grid) > 1 or not can_tune):
         raise ValueError(
             f"tuning={tuning!r} starts from one nu, and needs {'two' if tuning == 'search' else 'two or more'} "
             f"parameters with terms to choose from; this model has {len(tuned)}."
@@ -72,11 +78,14 @@ def run_boost(
         )
         trial = TUNERS[tuning](validator, grid[0], tuned) if tuning else validator.best(grid)
         found, path = validator.finish(trial, stopping, for_fit)
-        steps, mstop = trial.nu, found.mstop
+        steps = trial.nu
+        mstop = found.mstop
     elif mstop is None or tuning or len(grid) > 1:
         raise ValueError("With validation=0 nothing can be tuned. Give mstop, and one nu for each parameter.")
     else:
-        found, steps, path = None, grid[0], booster.fit(grid[0], mstop, for_fit)
+        found = None
+        steps = grid[0]
+        path = booster.fit(steps, mstop, for_fit)
     menus = {
         name: Menu(part.design.names, part.labels, part.terms, part.learners.terms, part.learners.empty)
         for name, part in parts.items()
@@ -87,8 +96,7 @@ def run_boost(
     return Boosted(problem, record, mstop)
 
 
-def make_booster(problem: Problem, df: Any = 1, draws: int | None = None) -> tuple[Problem, Booster]:
-    """Return the model as the loop works with it, and what runs the loop."""
+def _refuse_what_cannot_be_boosted(problem: Problem) -> None:
     for name, design in problem.designs.items():
         if design.link.constrained and design.n_cells:
             raise FormulaError(
@@ -100,20 +108,29 @@ def make_booster(problem: Problem, df: Any = 1, draws: int | None = None) -> tup
                 f"Boosting fits {name} in full and chooses none of its terms, so its formula cannot have a tree, a "
                 "learner(), a penalised spline or a random effect. Use plain terms."
             )
+
+
+def make_booster(problem: Problem, df: Any = 1, draws: int | None = None) -> tuple[Problem, Booster]:
+    """Return the model as the loop works with it, and what runs the loop."""
+    _refuse_what_cannot_be_boosted(problem)
     trees = {name: trees_of(design) for name, design in problem.designs.items()}
     # A tree must see the gradient in every cell, and so needs a stratum for each distinct history.
     working = problem.with_spec(problem.spec.with_units_apart()) if any(trees.values()) else _pooled(problem)
-    designs, learners = {}, {}
+    designs = {}
+    learners = {}
     for name, design in working.designs.items():
         if trees[name]:
-            cells, n = design.cells, int(np.prod(design.cells.shape))
+            cells = design.cells
+            n = int(np.prod(cells.shape))
             cells.discrete[CELL] = Variable(np.arange(n).reshape(cells.shape), np.arange(n), False)
         design = unreduced(design, extra=[Term((f"tree({CELL})",))] if trees[name] else [])
         learners[name] = Learners(design, whole=problem.parameters[name].nuisance)
         designs[name] = Saturated(design) if trees[name] else design
     working = working.with_designs(designs)
-    slices, start = working.coefficients.slices, np.zeros(working.coefficients.size)
-    flexibility, components = _degrees_of_freedom(learners, df), {}
+    slices = working.coefficients.slices
+    start = np.zeros(working.coefficients.size)
+    flexibility = _degrees_of_freedom(learners, df)
+    components = {}
     for name, design in designs.items():
         own = problem.designs[name]
         given = own.basis.transform @ problem.coefficients.start[problem.coefficients.slices[name]]
@@ -123,8 +140,9 @@ def make_booster(problem: Problem, df: Any = 1, draws: int | None = None) -> tup
     if not components:
         raise FormulaError("Every parameter is fixed, so there is nothing to boost.")
     if any(trees.values()):
-        before, after = problem.likelihood.objective(problem.coefficients.start), working.likelihood.objective(start)
-        if not np.isclose(before[0], after[0], rtol=1e-9):
+        before, _ = problem.likelihood.objective(problem.coefficients.start)
+        after, _ = working.likelihood.objective(start)
+        if not np.isclose(before, after, rtol=SAME_LLF):
             raise FormulaError(
                 "This likelihood cannot be shared out between the animals, as a tree needs. Use linear learners and "
                 "splines."
@@ -142,43 +160,50 @@ def _pooled(problem: Problem) -> Problem:
 
     Boosting is for many covariates, and every combination of their levels would otherwise be a stratum.
     """
-    spec, units = problem.spec, problem.units
+    spec = problem.spec
+    units = problem.units
     coded = {
         variable for formula in spec.formulas.values() for variable in formula.names(only=spec.scope.factor_makers)
     }
     needed = spec.categorical - coded
     needed |= {variable for formula in spec.formulas.values() for variable in formula.names(only=("re",))}
     needed |= {variable for rules in spec.rules.values() for rule in rules for variable in rule.variables}
-    few = {name for name, v in units.discrete.items() if len(v.levels) <= 12 and name not in units.data.varying}
-    if not (units.continuous and few - needed) or len(units) > 200 * units.n_strata:
+    few = {name for name, v in units.discrete.items() if len(v.levels) <= FEW_LEVELS and name not in units.data.varying}
+    if not (units.continuous and few - needed) or len(units) > LARGE_STRATUM * units.n_strata:
         return problem
     return problem.with_spec(spec.with_by_row(few - needed))
 
 
 def _positive(option: str, value: Any, largest: float) -> float:
     if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) <= largest:
-        limit = f" and at most {largest:g}" * (largest < np.inf)
+        limit = f" and at most {largest:g}" if largest < np.inf else ""
         raise ValueError(f"{option} must be a number above 0{limit}, not {value!r}.")
     return float(value)
 
 
+def _unspaced(key: object) -> str:
+    return str(key).replace(" ", "")
+
+
 def _degrees_of_freedom(learners: Mapping[str, Learners], df: Any) -> dict[str, Array]:
     """Return the df of each linear learner, from a number or a mapping by term. None is least squares."""
-    given = {str(key).replace(" ", ""): value for key, value in df.items()} if isinstance(df, Mapping) else {}
+    by_term = df if isinstance(df, Mapping) else {}
+    default = 1 if isinstance(df, Mapping) else df
+    given = {_unspaced(key): value for key, value in by_term.items()}
 
     def keys(name: str, learner: Linear) -> list[str]:
         return [f"{prefix}{label}" for label in (learner.label, learner.term) for prefix in (f"{name}:", "")]
 
     def value(name: str, learner: Linear) -> float:
-        named = (given[key] for key in (key.replace(" ", "") for key in keys(name, learner)) if key in given)
-        found = next(named, 1 if isinstance(df, Mapping) else df)
+        named = (given[key] for key in map(_unspaced, keys(name, learner)) if key in given)
+        found = next(named, default)
         return np.inf if found is None or learner.label == INTERCEPT else _positive("df", found, np.inf)
 
     known = [
         key for name, own in learners.items() for one in own.linear if one.label != INTERCEPT for key in keys(name, one)
     ]
-    for key in df if isinstance(df, Mapping) else ():
-        if str(key).replace(" ", "") not in (label.replace(" ", "") for label in known):
+    for key in by_term:
+        if _unspaced(key) not in map(_unspaced, known):
             hint = "A tree has a depth, not df." if "tree(" in str(key) else suggest(key, dict.fromkeys(known))
             raise FormulaError(f"df names {key!r}, which is not a linear learner of this model. {hint}")
     return {name: np.array([value(name, learner) for learner in own.linear]) for name, own in learners.items()}
@@ -195,9 +220,11 @@ def step_grid(problem: Problem, names: Sequence[str], nu: Any) -> list[Array]:
     elif hasattr(nu, "keys"):
         given = {problem.parameter(name): nu[name] for name in nu.keys()}  # noqa: SIM118 (a Series iterates over values)
         choices = [value if is_list(value) else [value] for value in (given.get(name, DEFAULT_NU) for name in names)]
-        grid = [np.array([_positive("nu", step, 4.0) for step in steps]) for steps in itertools.product(*choices)]
+        grid = [
+            np.array([_positive("nu", step, LARGEST_NU) for step in steps]) for steps in itertools.product(*choices)
+        ]
     else:
-        grid = [np.full(len(names), _positive("nu", nu, 4.0))]
+        grid = [np.full(len(names), _positive("nu", nu, LARGEST_NU))]
     if not grid:
         raise ValueError("nu has an empty list of steps to try.")
     return grid

@@ -31,10 +31,12 @@ def _tallies(data: CaptureHistories) -> tuple[Tally, Tally, Tally]:
     """Count next encounters by release, animals by their number of encounters, and first encounters."""
     row, occasion = np.nonzero(data.codes > ZERO)
     event = occasion * 256 + data.codes[row, occasion]
-    last, first = np.diff(row, append=-1) != 0, np.diff(row, prepend=-1) != 0
+    last = np.diff(row, append=-1) != 0
+    first = np.diff(row, prepend=-1) != 0
     released = ~(last & data.lost[row])
     following = np.where(last, NEVER, np.roll(event, -1))
-    none, freq = np.zeros(first.sum(), int), data.freq[row]
+    none = np.zeros(first.sum(), int)
+    freq = data.freq[row]
     return (
         _count(event[released], following[released], freq[released]),
         _count(none, np.bincount(row)[row[first]], freq[first]),
@@ -66,7 +68,9 @@ def _table(
 
 def _trial_table(problem: Problem, thetas: Array, rng: np.random.Generator) -> Counts:
     """Return the fates of the releases of a likelihood that follows each for one interval, and has no histories."""
-    data, expected, replicated = problem.histories, [], []
+    data = problem.histories
+    expected = []
+    replicated = []
 
     def by_interval(trials: Trials, counts: Array) -> Array:
         return np.column_stack([np.bincount(trials.slot, column) for column in counts.T]).ravel()
@@ -83,7 +87,8 @@ def _trial_table(problem: Problem, thetas: Array, rng: np.random.Generator) -> C
         f"{time}: {fate}" for time in problem.occasions.labels for fate in ("not seen", "recaptured", "found dead")
     ]
     used = np.flatnonzero(np.any(expected, axis=0))
-    means, drawn = np.array(expected)[:, used], np.array(replicated)[:, used]
+    means = np.array(expected)[:, used]
+    drawn = np.array(replicated)[:, used]
     meaning = "what became of each release with a recorded value, by the next occasion"
     return Counts("m-array", meaning, [cells[i] for i in used], observed[used], means, drawn, means)
 
@@ -113,7 +118,10 @@ def _simulated_tables(problem: Problem, thetas: Array, rng: np.random.Generator,
     coded = len({event % 256 for tally in moves for cell in tally for event in cell if event != NEVER}) > 1
 
     def event(code: int) -> str:
-        return "never" if code == NEVER else f"{times[code // 256]}" + f" ({chr(code % 256)})" * coded
+        if code == NEVER:
+            return "never"
+        occasion, character = divmod(code, 256)
+        return f"{times[occasion]} ({chr(character)})" if coded else f"{times[occasion]}"
 
     meaning = "where each release was next encountered"
     tables = [_table("m-array", meaning, moves, lambda i, j: f"{event(i)} to {event(j)}", True)]
