@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Mapping
 
 from mrstats.common.version import __version__
 from mrstats.models.wrappers.latent.options import RandomWalk, Trinomial
+from mrstats.results.base import Presentable
 from mrstats.results.boosted import Boosted
 from mrstats.selection.selection import Selection
 
@@ -64,13 +65,15 @@ BOOSTING = (
 )
 
 
-def references(result: Any) -> list[str]:
+def references(result: Presentable) -> list[str]:
     """Return the citations for a fit, bootstrap, posterior, boosted fit or selection."""
     problem = result.model.problem
     found = [f"The mrstats developers. mrstats, version {__version__}.", BY_MODEL.get(problem.name)]
     if any(not curve.random for curve in problem.coefficients.curves):
         found.append(MICHELOT)
-    found += [BY_PROCESS.get(type(process), MICHELOT) for process in (problem.options.get("latent") or {}).values()]
+    latent = problem.options.get("latent")
+    if isinstance(latent, Mapping):
+        found += [BY_PROCESS.get(type(process), MICHELOT) for process in latent.values()]
     if isinstance(result, Selection) and getattr(result, "strategy", None) == "plausible":
         found.append(SEARCH)
     if isinstance(result, Boosted):

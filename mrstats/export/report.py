@@ -12,23 +12,25 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import pandas as pd
 
 from mrstats.common.errors import DataError
 from mrstats.common.version import __version__
 from mrstats.data import CaptureHistories
-from mrstats.data.writers.whole import write_whole
+from mrstats.data.writers.whole import Target, write_whole
 from mrstats.export.references import references
 from mrstats.models.survival.model import CJS
 from mrstats.problem.abilities import HasAbundance
 from mrstats.problem.problem import Problem
+from mrstats.results.base import Presentable, Reporting
 from mrstats.results.boosted import Boosted, is_validated
 from mrstats.results.bootstrap import Bootstrap
 from mrstats.results.checks import PredictiveCheck
 from mrstats.results.display.layout import axis_choices
 from mrstats.results.display.summary import number
+from mrstats.results.fitted import Results
 from mrstats.results.lasso import LassoResults, penalised_fit
 from mrstats.results.posterior import Posterior
 from mrstats.results.profile import Profile
@@ -36,6 +38,7 @@ from mrstats.selection.check import FitCheck, check_fit, default_groups
 from mrstats.selection.gof import GoodnessOfFit, gof
 from mrstats.selection.selection import Selection
 
+Result: TypeAlias = Reporting | Selection
 Check: TypeAlias = FitCheck | GoodnessOfFit | PredictiveCheck
 
 MOST_ROWS = 200
@@ -60,8 +63,9 @@ nav a { margin-right: 1rem; color: #0072B2; }
 """
 
 
-def write_report(result: Any, path: Any, title: str | None) -> None:
+def write_report(result: Presentable, path: Target, title: str | None) -> None:
     """Do what the `report` method of a result describes."""
+    assert isinstance(result, Result)
     _refuse_other_formats(path)
     problem = result.model.problem
     with warnings.catch_warnings(record=True) as caught:
@@ -94,7 +98,7 @@ def write_report(result: Any, path: Any, title: str | None) -> None:
     write_whole("\n".join(page), path)
 
 
-def _refuse_other_formats(path: Any) -> None:
+def _refuse_other_formats(path: Target) -> None:
     if not isinstance(path, str | os.PathLike):
         return
     name = Path(path)
@@ -118,7 +122,7 @@ def _table(frame: pd.DataFrame) -> str:
     return shown + (_remark(f"The first {MOST_ROWS} of {len(frame):,} rows.") if len(frame) > MOST_ROWS else "")
 
 
-def _image(draw: Callable[..., Any], description: str) -> str:
+def _image(draw: Callable[..., object], description: str) -> str:
     """Draw on a figure of our own, so that none of the user's is touched and no window opens."""
     from matplotlib.figure import Figure
 
@@ -137,7 +141,7 @@ def _data(problem: Problem) -> Iterator[str]:
         yield _image(data.plot, "The capture histories" if isinstance(data, CaptureHistories) else "The array")
 
 
-def _model(result: Any) -> Iterator[str]:
+def _model(result: Result) -> Iterator[str]:
     summary = result.summary()
     summary.notes = []  # they head the page
     yield summary.as_html()
@@ -147,7 +151,7 @@ def _model(result: Any) -> Iterator[str]:
         yield _image(result.plot_risk, "The held-out risk by iteration")
 
 
-def _estimates(result: Any) -> Iterator[str]:
+def _estimates(result: Result) -> Iterator[str]:
     problem = result.model.problem
     for name in problem.designs:
         yield f"<h3>{html.escape(problem.parameters[name].meaning)} ({html.escape(name)})</h3>"
@@ -166,7 +170,7 @@ def _estimates(result: Any) -> Iterator[str]:
             yield _image(result.plot_abundance, "Abundance over time")
 
 
-def _own_check(result: Any) -> Callable[[], Check] | None:
+def _own_check(result: Result) -> Callable[[], Check] | None:
     """Return what checks the model of a result against its data."""
     if isinstance(result, Boosted):
         return None
@@ -176,10 +180,13 @@ def _own_check(result: Any) -> Callable[[], Check] | None:
         result = result.best
     elif isinstance(result, Bootstrap | Profile):
         result = result.results
-    return partial(check_fit, penalised_fit(result) if isinstance(result, LassoResults) else result)
+    if isinstance(result, LassoResults):
+        result = penalised_fit(result)
+    assert isinstance(result, Results)
+    return partial(check_fit, result)
 
 
-def _fit(result: Any) -> tuple[list[str], list[str]]:
+def _fit(result: Result) -> tuple[list[str], list[str]]:
     """Return the section on fit, and the failures that it shows."""
     problem = result.model.problem
     make = _own_check(result)

@@ -9,7 +9,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -26,6 +26,7 @@ from mrstats.design.formulas.screening import untrusted
 from mrstats.problem.abilities import HasLatentCovariate
 from mrstats.problem.problem import Problem
 from mrstats.problem.screen import screen_for
+from mrstats.problem.setup import Dataset
 from mrstats.storage.archive import Packer
 from mrstats.storage.checks import changed, check_llf
 from mrstats.storage.options import encode_option, public_classes, public_name
@@ -38,8 +39,8 @@ if TYPE_CHECKING:
 SAME_BINS = 1e-12  # bounds that differ by this share of their size differ only by rounding
 
 
-def _is_plain(value: Any) -> bool:
-    def refuse(item: Any) -> None:
+def _is_plain(value: object) -> bool:
+    def refuse(item: object) -> NoReturn:
         raise UnsaveableError
 
     try:
@@ -49,7 +50,7 @@ def _is_plain(value: Any) -> bool:
     return True
 
 
-def write_constants(problem: Problem, texts: Iterable[str]) -> dict[str, Any]:
+def write_constants(problem: Problem, texts: Iterable[str]) -> dict[str, object]:
     """Return what some formulas of a model took from the user's namespace."""
     spec = problem.spec
     found = [names_in(code) for text in texts for code in parse(text, spec.engine, spec.legacy).factors]
@@ -65,7 +66,7 @@ def _bins(problem: Problem) -> list[float] | None:
     return None if family is None or family.bins is None else list(family.bins)
 
 
-def _data(model: Model) -> Any:
+def _data(model: Model) -> Dataset:
     """Return what `model.dataset` shows, without making a copy for each model of the same data."""
     return snapshot(model.dataset) if "dataset" in vars(model) else model.problem.dataset
 
@@ -164,7 +165,7 @@ def _check(problem: Problem, fields: Fields) -> None:
     check_llf(problem.likelihood.objective(probe)[0], saved_llf)
 
 
-def read_constants(fields: Fields, loading: Loading) -> dict[str, Any]:
+def read_constants(fields: Fields, loading: Loading) -> dict[str, object]:
     """Return the namespace of the formulas: the saved constants, and from the caller only what could not be saved."""
     found = {}
     for name, value in typed(fields, "constants", dict).items():

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import os
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
@@ -14,11 +14,12 @@ from mrstats.common.typing import Array
 from mrstats.design.computed import OutsideLinkError
 from mrstats.design.quantity import Quantity
 from mrstats.problem.problem import Owner, Problem
+from mrstats.problem.quantities import Exog
 from mrstats.results.display.summary import Summary
 from mrstats.results.inference.uninformed import warn_of_uninformed
 from mrstats.results.prediction import Inferred, Prediction
 from mrstats.results.quantities import lifetime
-from mrstats.results.quantities.derived import derived_quantity
+from mrstats.results.quantities.derived import Derived, Values, derived_quantity
 from mrstats.results.quantities.process import process_variance
 from mrstats.storage.saveable import Saveable
 
@@ -138,7 +139,7 @@ class Reporting(Presentable):
         """
         return self._table(self._problem.abundance([by] if isinstance(by, str) else list(by or ())), alpha)
 
-    def predict(self, exog: Any = None, *, which: str | None = None) -> pd.Series:
+    def predict(self, exog: Exog = None, *, which: str | None = None) -> pd.Series:
         """Return a parameter at given values of its variables.
 
         Parameters
@@ -158,7 +159,7 @@ class Reporting(Presentable):
         warn_of_uninformed(name, quantity, self._problem.coefficients.start)
         return pd.Series(self._point(quantity), index=quantity.labels.index, name=name)
 
-    def get_prediction(self, exog: Any = None, *, which: str | None = None) -> Prediction:
+    def get_prediction(self, exog: Exog = None, *, which: str | None = None) -> Prediction:
         """Return predictions with their uncertainty.
 
         Parameters
@@ -174,7 +175,9 @@ class Reporting(Presentable):
         quantity = self._problem.quantity(which, exog)
         return Prediction(partial(self._infer, quantity), quantity.labels.index, partial(self._shown, quantity))
 
-    def derive(self, function: Callable[[Any], Any], *, link: str = "identity", alpha: float = 0.05) -> pd.DataFrame:
+    def derive(
+        self, function: Callable[[Values], Derived], *, link: str = "identity", alpha: float = 0.05
+    ) -> pd.DataFrame:
         """Return any function of the parameters, with its error and interval.
 
         Parameters
@@ -200,7 +203,7 @@ class Reporting(Presentable):
             return self._table(derived_quantity(self._problem, self._point, function, "identity"), alpha)
 
     def cumulative_survival(
-        self, *, start: Any = None, at: Mapping[str, Any] | None = None, alpha: float = 0.05
+        self, *, start: Hashable | None = None, at: Mapping[str, Hashable] | None = None, alpha: float = 0.05
     ) -> pd.DataFrame:
         """Return the probability of surviving from one occasion to each later one.
 
@@ -223,7 +226,7 @@ class Reporting(Presentable):
         """
         return self._table(lifetime.cumulative_survival(self._problem, start, at), alpha)
 
-    def life_expectancy(self, *, at: Mapping[str, Any] | None = None, alpha: float = 0.05) -> pd.DataFrame:
+    def life_expectancy(self, *, at: Mapping[str, Hashable] | None = None, alpha: float = 0.05) -> pd.DataFrame:
         """Return the expected time left to live: ``-1 / log(phi)`` if survival does not change with age.
 
         The hazard is constant within an age class, and the oldest class lasts for life. If survival varies with time,
@@ -285,7 +288,7 @@ class Reporting(Presentable):
         *,
         x: str | None = None,
         by: str | Sequence[str] | None = None,
-        at: Mapping[str, Any] | None = None,
+        at: Mapping[str, Hashable] | None = None,
         alpha: float = 0.05,
         simultaneous: bool = False,
         ax: Axes | None = None,

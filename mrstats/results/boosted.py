@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
 
@@ -62,7 +62,7 @@ class Boosted(Reporting, kind="boosted"):
         self._record = record
         self._identified = Identified(problem)
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return {key: value for key, value in vars(self).items() if key != "model"}
 
     def _write_record(self) -> Fields:
@@ -379,7 +379,7 @@ class Boosted(Reporting, kind="boosted"):
         *,
         x: str | None = None,
         by: str | Sequence[str] | None = None,
-        at: Mapping[str, Any] | None = None,
+        at: Mapping[str, Hashable] | None = None,
         coefficients: bool = False,
         ax: Axes | None = None,
     ) -> Axes:
@@ -399,7 +399,7 @@ class Boosted(Reporting, kind="boosted"):
         name = self._source.parameter(name)
         if coefficients:
             return boosted_plots.plot_coefficients(self, self._record.menus.get(name), name, ax)
-        return boosted_plots.plot_descent(self, self._record.path.llf, name, {"x": x, "by": by, "at": at}, ax)
+        return boosted_plots.plot_descent(self, self._record.path.llf, name, x, by, at, ax)
 
     def plot_stability(self, name: str | None = None, *, ax: Axes | None = None) -> Axes:
         """Plot the `stability` of each term against the iteration, naming the leading terms.

@@ -9,6 +9,7 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import special
 from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.stats.contrast import ContrastResults, MultiCompResult, WaldTestResults
@@ -16,7 +17,7 @@ from statsmodels.stats.contrast import ContrastResults, MultiCompResult, WaldTes
 from mrstats.common.typing import Array
 from mrstats.problem.problem import Owner
 from mrstats.results.findings import Findings
-from mrstats.results.inference.hypotheses import joint_test, parse_hypotheses
+from mrstats.results.inference.hypotheses import Hypotheses, joint_test, parse_hypotheses
 from mrstats.results.inference.terms import combined_rows, pairwise_tests, terms_table
 from mrstats.results.prediction import check_alpha
 
@@ -85,7 +86,12 @@ class CoefficientResults(LikelihoodModelResults, ABC):
         return self.scale
 
     def cov_params(
-        self, r_matrix: Any = None, column: Any = None, scale: Any = None, cov_p: Any = None, other: Any = None
+        self,
+        r_matrix: ArrayLike | None = None,
+        column: ArrayLike | None = None,
+        scale: float | None = None,
+        cov_p: ArrayLike | None = None,
+        other: ArrayLike | None = None,
     ) -> Any:
         """Return the covariance of the coefficients, or of linear functions of them.
 
@@ -143,7 +149,9 @@ class CoefficientResults(LikelihoodModelResults, ABC):
         half = np.outer(self.bse.to_numpy(), [1, -1]) * quantile
         return pd.DataFrame(self.params.to_numpy()[:, None] + half, index=self.params.index)
 
-    def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> ContrastResults:
+    def t_test(
+        self, r_matrix: Hypotheses, cov_p: ArrayLike | None = None, use_t: bool | None = None
+    ) -> ContrastResults:
         """Test linear hypotheses one by one, such as ``"phi:sex[T.Male] = 0"``; the arguments are statsmodels'.
 
         A hypothesis about something that is confounded or on a boundary gets NaN.
@@ -165,9 +173,9 @@ class CoefficientResults(LikelihoodModelResults, ABC):
 
     def wald_test(
         self,
-        r_matrix: Any,
-        cov_p: Any = None,
-        invcov: Any = None,
+        r_matrix: Hypotheses,
+        cov_p: ArrayLike | None = None,
+        invcov: ArrayLike | None = None,
         use_f: bool | None = None,
         df_constraints: int | None = None,
         scalar: bool | None = True,
@@ -189,7 +197,7 @@ class CoefficientResults(LikelihoodModelResults, ABC):
     def wald_test_terms(
         self,
         skip_single: bool = False,
-        extra_constraints: Sequence[tuple[str, Any]] | None = None,
+        extra_constraints: Sequence[tuple[str, Hypotheses]] | None = None,
         combine_terms: Sequence[str] | None = None,
         scalar: bool | None = None,
     ) -> WaldTestResults:
@@ -259,7 +267,7 @@ class CoefficientResults(LikelihoodModelResults, ABC):
         methods = [method] if isinstance(method, str) else method
         return pairwise_tests(self, self.problem.coefficients, term_name, methods, check_alpha(alpha), factor_labels)
 
-    def initialize(self, model: Owner, params: Any, **kwargs: Any) -> None:
+    def initialize(self, model: Owner, params: ArrayLike, **kwargs: object) -> None:
         """Refuse: other coefficients would not go with this fit's errors and likelihood."""
         raise NotImplementedError(
             "A fit cannot be given other coefficients. Use model.predict(params), or model.fit(start_params=params)."

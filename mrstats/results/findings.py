@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from mrstats.common.errors import IdentifiabilityWarning, warn
@@ -63,7 +64,9 @@ class Findings:
         variances = np.diag(self.covariance(np.eye(len(self.theta)), scale=1.0))
         return pd.Series(np.sqrt(variances * self.c_hat), index=self.problem.coefficients.names)
 
-    def covariance(self, rows: Array | None = None, others: Array | None = None, scale: float | None = None) -> Array:
+    def covariance(
+        self, rows: ArrayLike | None = None, others: ArrayLike | None = None, scale: float | None = None
+    ) -> Array:
         """Return the covariance of linear functions of the coefficients with `others`, or else with themselves.
 
         By default the functions are the coefficients, and `scale` is c-hat. Those that have no error get NaN.

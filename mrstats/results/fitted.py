@@ -12,6 +12,7 @@ from mrstats.design.quantity import Quantity
 from mrstats.estimate.fitting.fit import WIDE
 from mrstats.problem.abilities import HasLatentCovariate
 from mrstats.problem.description import formula_lines, study_facts
+from mrstats.problem.setup import Dataset
 from mrstats.results.base import Reporting
 from mrstats.results.bootstrap import Bootstrap, run_bootstrap
 from mrstats.results.coefficients import CoefficientResults
@@ -115,7 +116,7 @@ class Results(Reporting, CoefficientResults, kind="fit"):
     def _point(self, quantity: Quantity) -> Array:
         return self._findings.point(quantity)
 
-    def simulate(self, *, seed: Seed = None) -> Any:
+    def simulate(self, *, seed: Seed = None) -> Dataset:
         """Return new data from the fitted model; see the model's `simulate`.
 
         Parameters
@@ -221,7 +222,7 @@ class Results(Reporting, CoefficientResults, kind="fit"):
         return Profile(self)
 
     @classmethod
-    def load(cls, fname: Any, **options: Any) -> Any:
+    def load(cls, fname: files.File, **options: Any) -> Any:
         """Call `mrstats.load`. Unlike statsmodels' method of this name, it reads no pickle."""
         return files.load(fname, **options)
 

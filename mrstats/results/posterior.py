@@ -19,6 +19,7 @@ from mrstats.estimate.fitting.information import CONFOUNDED, FIXED, OK
 from mrstats.estimate.parallel import check_count, one_blas_thread
 from mrstats.estimate.sampling.chains import Draws, Settings, sample
 from mrstats.estimate.sampling.diagnostics import DIAGNOSTICS, LARGEST_R_HAT, LEAST_ESS, diagnose
+from mrstats.estimate.sampling.distributions import Prior
 from mrstats.estimate.sampling.nuts import library
 from mrstats.estimate.sampling.prior import JointPrior, Subject, weak_prior
 from mrstats.problem.description import formula_lines, study_facts
@@ -39,7 +40,7 @@ MOST_CUT_SHORT = 0.05  # the share of trajectories that may reach the greatest d
 WIDE_ALPHA = 0.1  # an interval at least this wide holds the mean, unless the tail is very long
 
 
-def joint_prior(problem: Problem, priors: Any) -> JointPrior:
+def joint_prior(problem: Problem, priors: Mapping[str, Prior] | None) -> JointPrior:
     """Return the model's prior, given the option ``priors``."""
     if priors is not None and not isinstance(priors, Mapping):
         raise FormulaError(f"priors must be a dict, such as {{'phi': scipy.stats.beta(2, 1)}}, not {priors!r}.")
@@ -60,7 +61,7 @@ def joint_prior(problem: Problem, priors: Any) -> JointPrior:
 
 def run_sampling(
     problem: Problem,
-    priors: Any,
+    priors: Mapping[str, Prior] | None,
     settings: Settings,
     chains: int,
     seed: Seed,
@@ -307,7 +308,7 @@ class Posterior(Reporting, kind="posterior"):
         shape = self._draws.thetas.shape[:2]
         variables = {"params": self._coefficients} | {name: self.draws(name) for name in problem.designs}
         dims = {name: ["coefficient" if name == "params" else f"{name}_cell"] for name in variables}
-        coords: dict[str, Any] = {dims[name][0]: list(frame.columns) for name, frame in variables.items()}
+        coords = {dims[name][0]: list(frame.columns) for name, frame in variables.items()}
         posterior = {name: frame.to_numpy().reshape(*shape, -1) for name, frame in variables.items()}
         posterior |= zip(self._draws.hyperparameter_names, np.moveaxis(self._draws.hyperparameters, 2, 0), strict=True)
         groups = {"sample_stats": self._draws.statistics}

@@ -8,7 +8,7 @@ import json
 import math
 import zipfile
 from collections.abc import Mapping
-from typing import IO, Any
+from typing import IO
 
 import numpy as np
 
@@ -38,7 +38,7 @@ class Packer:
         self.members[name] = data
         return name
 
-    def pack(self, manifest: Mapping[str, Any]) -> bytes:
+    def pack(self, manifest: Mapping[str, object]) -> bytes:
         """Return the archive. Its members carry no date, so equal results give equal files."""
         stream = io.BytesIO()
         with zipfile.ZipFile(stream, "w") as archive:
@@ -89,7 +89,7 @@ class Unpacker:
                 data += piece
         return data
 
-    def manifest(self) -> Any:
+    def manifest(self) -> object:
         """Return the parsed manifest."""
         if MANIFEST not in self._archive.namelist():
             raise not_ours()

@@ -8,7 +8,7 @@ import warnings
 from collections.abc import Mapping
 from contextlib import nullcontext
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, TypeAlias
 
 from mrstats.common.errors import DataError, FormulaError, warn
 from mrstats.common.version import __version__
@@ -21,8 +21,10 @@ from mrstats.storage.records import Fields, Loading, Writer, read_records
 
 FORMAT_VERSION = 2
 
+File: TypeAlias = str | os.PathLike[str] | IO[bytes]
 
-def save(result: Any, path: str | os.PathLike[str] | IO[bytes]) -> None:
+
+def save(result: object, path: File) -> None:
     """Write a result, having checked that the file loads."""
     writer = Writer()
     with one_blas_thread():
@@ -36,9 +38,7 @@ def save(result: Any, path: str | os.PathLike[str] | IO[bytes]) -> None:
     write_whole(content, path)
 
 
-def load(
-    path: str | os.PathLike[str] | IO[bytes], *, trusted: bool = False, eval_env: Mapping[str, Any] | None = None
-) -> Any:
+def load(path: File, *, trusted: bool = False, eval_env: Mapping[str, object] | None = None) -> Any:
     """Read a result that its ``save`` method wrote, in this release or any earlier one.
 
     The model is rebuilt from the saved data, formulas and options, and must give the saved log-likelihood.
@@ -89,7 +89,7 @@ def load(
     return result
 
 
-def _read(stream: IO[bytes], loading: Loading, outside: list[Any] | None = None) -> Any:
+def _read(stream: IO[bytes], loading: Loading, outside: list[object] | None = None) -> object:
     try:
         unpacker = Unpacker(stream, loading.trusted)
         records = _current_records(unpacker.manifest())
@@ -105,7 +105,7 @@ def _read(stream: IO[bytes], loading: Loading, outside: list[Any] | None = None)
         raise DataError(f"The file is damaged or cut off: {cause[:300]}.") from error
 
 
-def _current_records(manifest: Any) -> list[Fields]:
+def _current_records(manifest: object) -> list[Fields]:
     if not isinstance(manifest, dict) or manifest.get("format") != "mrstats":
         raise not_ours()
     version = manifest["format_version"]

@@ -24,12 +24,12 @@ def public_classes() -> dict[str, type]:
     return found
 
 
-def public_name(value: Any) -> str | None:
+def public_name(value: object) -> str | None:
     """Return the public name of the class of `value`, if it has one."""
     return next((name for name, kind in public_classes().items() if type(value) is kind), None)
 
 
-def encode_option(value: Any) -> dict[str, Any] | None:
+def encode_option(value: object) -> dict[str, object] | None:
     """Return the type and the fields of an option object, of NumPy, or of one of its functions."""
     if value is np:
         return {"type": "numpy", "name": None}
@@ -41,7 +41,7 @@ def encode_option(value: Any) -> dict[str, Any] | None:
     return None
 
 
-def decode_option(kind: str, fields: dict[str, Any]) -> Any:
+def decode_option(kind: str, fields: dict[str, Any]) -> object:
     """Undo `encode_option`."""
     name = fields["name"]
     if kind == "numpy" and (name is None or name in NUMPY_FUNCTIONS):

@@ -23,7 +23,7 @@ class Kind(NamedTuple):
     name: str
     holds: type
     write: Callable[[Any], Fields]
-    read: Callable[[Fields, Loading], Any]
+    read: Callable[[Fields, Loading], object]
     claims: Callable[[Fields], bool] = lambda _: True  # whether a record is its own, if an earlier kind has its name
 
 
@@ -40,7 +40,7 @@ class Loading:
     """What the caller of `load` gave, and what to warn the caller of."""
 
     trusted: bool
-    namespace: Mapping[str, Any]
+    namespace: Mapping[str, object]
     notes: list[str] = field(default_factory=list)
 
 
@@ -48,7 +48,7 @@ class Loading:
 class Outside:
     """Something that a formula took from the user's namespace and that cannot be saved, such as a function."""
 
-    value: Any = None  # known only while saving
+    value: object = None  # known only while saving
 
 
 class Writer:
@@ -58,12 +58,12 @@ class Writer:
         self.kinds = {kind.holds: kind for kind in KINDS}
         self.packer = Packer()
         self.records: list[Fields] = []
-        self.outside: list[Any] = []
+        self.outside: list[object] = []
         self._encode = Encoder(self.packer, self._other)
-        self._by_identity: dict[int, tuple[Any, int]] = {}
+        self._by_identity: dict[int, tuple[object, int]] = {}
         self._by_content: dict[str, int] = {}
 
-    def add(self, value: Any) -> int:
+    def add(self, value: object) -> int:
         """Return the number of the record that holds `value`."""
         if id(value) not in self._by_identity:
             kind = next((self.kinds[base] for base in type(value).__mro__ if base in self.kinds), None)
@@ -76,7 +76,7 @@ class Writer:
             self._by_identity[id(value)] = value, number
         return self._by_identity[id(value)][1]
 
-    def _other(self, value: Any) -> Fields:
+    def _other(self, value: object) -> Fields:
         if isinstance(value, Outside):
             if not any(value.value is known for known in self.outside):
                 self.outside.append(value.value)
@@ -86,11 +86,11 @@ class Writer:
         return {"type": "record", "number": self.add(value)}
 
 
-def read_records(records: list[Fields], unpacker: Unpacker, loading: Loading, outside: list[Any] | None) -> Any:
+def read_records(records: list[Fields], unpacker: Unpacker, loading: Loading, outside: list[object] | None) -> object:
     """Build each record in turn, and return the last. `outside` is the writer's, when a save checks its own file."""
     built: list[object] = []
 
-    def other(name: str, fields: Fields) -> Any:
+    def other(name: str, fields: Fields) -> object:
         if name == "record":
             return built[fields["number"]]
         if name == "outside":

@@ -7,8 +7,8 @@ import decimal
 import fractions
 import math
 import re
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -24,6 +24,9 @@ _DTYPES = re.compile(
     r"|interval\[(u?int\d+|float\d+|datetime64\[\w+\]), \w+\]|\w+(\[\w+\])?\[pyarrow\]"
 )
 
+Json: TypeAlias = bool | int | float | str | Sequence["Json"] | Mapping[str, "Json"] | None
+Column: TypeAlias = Array | pd.api.extensions.ExtensionArray
+
 
 class UnsaveableError(TypeError):
     """A value has no place in the format."""
@@ -32,11 +35,11 @@ class UnsaveableError(TypeError):
 class Encoder:
     """Turns values into JSON, and puts their arrays in `packer`. `other` encodes what this class does not know."""
 
-    def __init__(self, packer: Packer, other: Callable[[Any], Any]) -> None:
+    def __init__(self, packer: Packer, other: Callable[[object], Json]) -> None:
         self.packer = packer
         self.other = other
 
-    def __call__(self, value: Any) -> Any:
+    def __call__(self, value: object) -> Json:
         """Return `value` as JSON."""
         match value:
             case None | bool():
@@ -79,7 +82,7 @@ class Encoder:
             return self(value.to_pandas())
         return self._label(value) or self.other(value)
 
-    def _label(self, value: Any) -> dict[str, Any] | None:
+    def _label(self, value: object) -> dict[str, Json] | None:
         """Encode the rarer things that cells and levels hold."""
         if value is pd.NA or value is pd.NaT:
             return _tag("missing", text="NA" if value is pd.NA else "NaT")
@@ -104,11 +107,11 @@ class Encoder:
                 return _tag("bytes", text=value.hex())
         return None
 
-    def _array(self, array: Array, column: Any = None) -> dict[str, Any]:
+    def _array(self, array: Array, column: Hashable = None) -> dict[str, Json]:
         if array.dtype.kind in KINDS:
             return _tag("array", file=self.packer.add(array))
         cells = array.ravel().tolist()
-        found: dict[Any, int] = {}
+        found: dict[str | tuple[type, str], int] = {}
         # By type and text, since 1, 1.0 and True are equal, and NaN is not equal to itself.
         keys = (cell if type(cell) is str else (type(cell), repr(cell)) for cell in cells)
         codes = np.array([found.setdefault(key, len(found)) for key in keys], np.min_scalar_type(len(cells)))
@@ -122,7 +125,7 @@ class Encoder:
             values = list(map(str, distinct))
         return _tag("objects", values=values, codes=self._array(codes.reshape(array.shape)))
 
-    def _column(self, column: pd.Series | pd.Index) -> dict[str, Any]:
+    def _column(self, column: pd.Series | pd.Index) -> dict[str, Json]:
         dtype = column.dtype
         if isinstance(dtype, pd.CategoricalDtype):
             codes = self._array(pd.Categorical(column).codes)
@@ -133,14 +136,14 @@ class Encoder:
         return _tag("column", dtype=str(dtype), values=values) if _DTYPES.fullmatch(str(dtype)) else values
 
 
-def _tag(name: str, /, **fields: Any) -> dict[str, Any]:
+def _tag(name: str, /, **fields: Json) -> dict[str, Json]:
     return {"type": name, **fields}
 
 
 class Decoder:
     """The inverse of `Encoder`. `other` gets the type and the decoded fields of what this class does not know."""
 
-    def __init__(self, unpacker: Unpacker, other: Callable[[str, dict[str, Any]], Any]) -> None:
+    def __init__(self, unpacker: Unpacker, other: Callable[[str, dict[str, Any]], object]) -> None:
         self.unpacker = unpacker
         self.other = other
 
@@ -166,7 +169,7 @@ class Decoder:
         return self.other(value["type"], fields)
 
 
-def _datetime(text: str, zone: str | None, unit: str | None) -> Any:
+def _datetime(text: str, zone: str | None, unit: str | None) -> dt.datetime:
     stamp = pd.Timestamp(text)
     if zone is not None:
         stamp = stamp.tz_convert(_matching(_ZONE, zone))
@@ -179,22 +182,22 @@ def _matching(pattern: str | re.Pattern[str], text: str) -> str:
     return text
 
 
-def _column(dtype: str, values: Array) -> Any:
+def _column(dtype: str, values: Array) -> Column:
     kind = pd.api.types.pandas_dtype(_matching(_DTYPES, dtype))
     return values if isinstance(kind, np.dtype) else pd.array(values, dtype=kind)  # before pandas 3, "str" is object
 
 
-def _series(name: Any, index: pd.Index, values: Any) -> pd.Series:
+def _series(name: Hashable, index: pd.Index, values: Column) -> pd.Series:
     return pd.Series(values, index=index, name=name, dtype=values.dtype)
 
 
-def _table(names: pd.Index, index: pd.Index, columns: list[Any]) -> pd.DataFrame:
+def _table(names: pd.Index, index: pd.Index, columns: list[Column]) -> pd.DataFrame:
     rows = pd.RangeIndex(len(index))
     table = pd.DataFrame({j: _series(None, rows, values) for j, values in enumerate(columns)}, index=rows)
     return table.set_axis(names, axis=1).set_axis(index)
 
 
-_READERS: dict[str, Callable[..., Any]] = {
+_READERS: dict[str, Callable[..., object]] = {
     "float": lambda text: float(text),
     "tuple": lambda items: tuple(items),
     "set": lambda items: set(items),

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -86,18 +86,26 @@ def plot_coefficients(results: Boosted, menu: Menu | None, name: str, ax: Axes |
     return _draw_leaders(results, path, effect, style.axes(ax, "Iteration", f"Coefficients of {name}"))
 
 
-def plot_descent(results: Boosted, path_llf: Array, name: str, options: Mapping[str, Any], ax: Axes | None) -> Axes:
+def plot_descent(
+    results: Boosted,
+    path_llf: Array,
+    name: str,
+    x: str | None,
+    by: str | Sequence[str] | None,
+    at: Mapping[str, Hashable] | None,
+    ax: Axes | None,
+) -> Axes:
     """Draw the estimates at each tenth of the fall in risk, and those at `mstop` on top."""
     from matplotlib import cm, colors
 
     llf = path_llf[: results.mstop + 1]
     gained = np.maximum.accumulate(llf - llf[0])
     shades = cm.ScalarMappable(colors.Normalize(0, 100), "viridis_r")
-    ax = results.plot(name, **options, ax=ax)
+    ax = results.plot(name, x=x, by=by, at=at, ax=ax)
     legend = ax.get_legend_handles_labels()
     for percent in range(0, 100, 10):
         before = len(ax.lines)
-        results.at(int(np.searchsorted(gained, gained[-1] * percent / 100))).plot(name, **options, ax=ax)
+        results.at(int(np.searchsorted(gained, gained[-1] * percent / 100))).plot(name, x=x, by=by, at=at, ax=ax)
         for line in ax.lines[before:]:
             line.set(color=shades.to_rgba(np.array(percent)), linewidth=0.9, marker="", zorder=1.5, label="_")
     if legend[0]:
@@ -158,12 +166,14 @@ def plot_partial(problem: Problem, theta: Array, name: str, x: Sequence[str], by
         return ax
     for i, column in enumerate(effect.T):
         colour, marker, line = style.look(i)
-        look: dict[str, Any] = {"linestyle": line} if numeric[0] else {"marker": marker, "linestyle": ""}
         if by and numeric[0]:  # a level has a curve only where it has data
             low, high = span(design, x[0], {by: axes[1][i]})
             column = np.where((low <= axes[0]) & (axes[0] <= high), column, np.nan)
         level = f"{style.text(by)} = {style.text(axes[1][i])}" if by else None
-        ax.plot(axes[0] if numeric[0] else range(len(column)), column, color=colour, label=level, **look)
+        if numeric[0]:
+            ax.plot(axes[0], column, color=colour, label=level, linestyle=line)
+        else:
+            ax.plot(range(len(column)), column, color=colour, label=level, marker=marker, linestyle="")
     if not numeric[0]:
         style.label_places(ax, list(axes[0]))
     if by:

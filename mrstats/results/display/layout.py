@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -30,7 +30,7 @@ _BEST_FIRST = (OK, BOUNDARY, CONFOUNDED, FIXED)
 class Series(NamedTuple):
     """One line or set of points."""
 
-    levels: dict[str, Any]  # what sets it apart from the others
+    levels: dict[str, Hashable]  # what sets it apart from the others
     rows: pd.DataFrame  # to predict at
     carried: Array  # whether each row was moved to held levels at which the data have no such cell
 
@@ -41,13 +41,13 @@ class Layout:
 
     x: str
     series: list[Series]
-    held: dict[str, Any]
+    held: dict[str, Hashable]
     places: pd.Index | None
     ordered: bool  # whether the places follow each other, as occasions do
 
 
 def lay_out(
-    results: Reporting, name: str, x: str | None, by: str | Sequence[str] | None, at: Mapping[str, Any]
+    results: Reporting, name: str, x: str | None, by: str | Sequence[str] | None, at: Mapping[str, Hashable]
 ) -> Layout:
     """Return the layout of what `Reporting.plot` describes."""
     design = results.model.problem.designs[name]
@@ -139,7 +139,7 @@ def _ruled(cells: Cells) -> set[str]:
     return {variable for rule in cells.rules for variable in rule.variables}
 
 
-def _nearest(table: pd.DataFrame, values: Mapping[str, Any]) -> pd.DataFrame:
+def _nearest(table: pd.DataFrame, values: Mapping[str, Hashable]) -> pd.DataFrame:
     """Return the rows that have each of `values`, as far as there are any."""
     for variable, value in values.items():
         same = locate(pd.Index([value]), table[variable].to_numpy()) == 0
@@ -156,7 +156,7 @@ def _worth(results: Reporting, name: str, table: pd.DataFrame) -> pd.Series:
 
 def _levels_to_hold(
     parts: Sequence[pd.DataFrame], names: list[str], worth: pd.Series | None, x: str | None
-) -> list[dict[str, Any]]:
+) -> list[dict[str, Hashable]]:
     """Return, for the rows of each series, the values of `names` at which to draw it.
 
     They are the first combination in the data at which the most series, and then the most points along `x`, are as
@@ -164,13 +164,13 @@ def _levels_to_hold(
     """
     if worth is None:
         return [{} for _ in parts]
-    points: list[dict[tuple[Any, ...], int]] = []
+    points: list[dict[tuple[Hashable, ...], int]] = []
     for rows in parts:
         best = rows[worth[rows.index] == worth[rows.index].min()]
         found = split(best, names)
         points.append({tuple(levels.values()): own[x].nunique() if x else 1 for levels, own in found})
 
-    def reach(key: tuple[Any, ...]) -> tuple[int, int]:
+    def reach(key: tuple[Hashable, ...]) -> tuple[int, int]:
         return sum(key in own for own in points), sum(own.get(key, 0) for own in points)
 
     common = max((key for own in points for key in own), key=reach)
@@ -178,14 +178,14 @@ def _levels_to_hold(
     return [dict(zip(names, key, strict=True)) for key in keys]
 
 
-def _moved(rows: pd.DataFrame, held: Mapping[str, Any]) -> tuple[pd.DataFrame, Array]:
+def _moved(rows: pd.DataFrame, held: Mapping[str, Hashable]) -> tuple[pd.DataFrame, Array]:
     """Return the distinct rows once they have the values `held`, and whether each is new."""
     moved = rows.assign(**held).drop_duplicates()
     present = _nearest(rows, held).drop_duplicates()
     return moved, (moved.merge(present, how="left", indicator=True)["_merge"] != "both").to_numpy()
 
 
-def split(table: pd.DataFrame, groups: list[str]) -> list[tuple[dict[str, Any], pd.DataFrame]]:
+def split(table: pd.DataFrame, groups: list[str]) -> list[tuple[dict[str, Hashable], pd.DataFrame]]:
     """Return the levels and the rows of each group."""
     if not groups:
         return [({}, table)]
@@ -244,7 +244,7 @@ def values_to_compare(cells: Cells, name: str) -> Array:
     return np.unique(values[np.searchsorted(below, QUANTILES)])
 
 
-def span(design: Design, x: str, group: Mapping[str, Any]) -> tuple[float, float]:
+def span(design: Design, x: str, group: Mapping[str, Hashable]) -> tuple[float, float]:
     """Return the range of `x` among the animals of one group, so that no curve is drawn where it has no data."""
     cells = design.cells
     known = [name for name in group if name in cells.discrete or name in cells.continuous]

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Hashable, Mapping, Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -28,7 +28,7 @@ def plot_parameter(
     name: str,
     x: str | None,
     by: str | Sequence[str] | None,
-    at: Mapping[str, Any],
+    at: Mapping[str, Hashable],
     alpha: float,
     simultaneous: bool,
     ax: Axes | None,
@@ -115,7 +115,7 @@ def plot_abundance(table: pd.DataFrame, ax: Axes | None) -> Axes:
     return ax
 
 
-def _describe(values: Mapping[str, Any]) -> str:
+def _describe(values: Mapping[str, Hashable]) -> str:
     return ", ".join(f"{style.text(name)} = {style.text(value)}" for name, value in values.items())
 
 

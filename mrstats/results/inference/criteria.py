@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from numbers import Real
-from typing import Any
 
 import numpy as np
 
@@ -35,7 +34,7 @@ def information_criterion(name: str, llf: Array | float, edf: Array | float, nob
     return np.where(room <= 0, np.inf, deviance + 2 * edf + 2 * edf * (edf + 1) / np.maximum(room, TINY))
 
 
-def check_c_hat(c_hat: Any) -> float:
+def check_c_hat(c_hat: object) -> float:
     """Return the variance inflation factor to use."""
     if isinstance(c_hat, bool) or not isinstance(c_hat, Real) or not 0 < float(c_hat) < np.inf:
         raise ValueError(f"c_hat must be a positive number, such as mr.gof(data).c_hat, not {c_hat!r}.")

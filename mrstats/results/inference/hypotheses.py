@@ -6,12 +6,14 @@ user's units.
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 import patsy
+from numpy.typing import ArrayLike
 from scipy import linalg, special
 from statsmodels.stats.contrast import ContrastResults
 
@@ -22,6 +24,11 @@ from mrstats.estimate.fitting.information import FLAT_LEAK
 
 REDUNDANT = 1e-10  # a hypothesis with less than this share of its length outside the others follows from them
 SINGULAR = 1e-10  # an eigenvalue of a correlation matrix below this is zero
+
+# The forms that statsmodels takes: text, values by name, rows, or rows with their values.
+Hypotheses: TypeAlias = (
+    str | Sequence[str] | Mapping[str, float] | Array | Sequence[ArrayLike] | pd.Series | pd.DataFrame
+)
 
 
 class Wald(NamedTuple):
@@ -109,7 +116,7 @@ def _without_repeats(rows: Array, values: Array) -> tuple[Array, Array]:
     return rows[kept], values[kept]
 
 
-def parse_hypotheses(given: Any, names: list[str]) -> tuple[Array, Array]:
+def parse_hypotheses(given: Hypotheses, names: list[str]) -> tuple[Array, Array]:
     """Return the rows and the values of hypotheses in any of statsmodels' forms."""
     if isinstance(given, pd.Series) and set(given.index) <= set(names):
         given = given.to_frame().T
@@ -140,7 +147,9 @@ class _Unreadable(FormulaError, patsy.PatsyError):
         patsy.PatsyError.__init__(self, message)
 
 
-def joint_test(estimated: Estimated, rows: Array, values: Array, cov_p: Any = None, invcov: Any = None) -> Wald:
+def joint_test(
+    estimated: Estimated, rows: Array, values: Array, cov_p: ArrayLike | None = None, invcov: ArrayLike | None = None
+) -> Wald:
     """Test all of ``rows @ params = values``. The user may give the covariance, or the inverse of that of `rows`."""
     if invcov is not None:
         effects = rows @ estimated.transform @ estimated.theta - values

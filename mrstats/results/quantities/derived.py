@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from mrstats.common.errors import suggest
 from mrstats.common.typing import Array
@@ -16,12 +17,17 @@ from mrstats.design.quantity import LinearQuantity, Quantity
 from mrstats.design.tracing import TracedSeries
 from mrstats.estimate.abundance import HorvitzThompson
 from mrstats.problem.problem import Problem
+from mrstats.problem.quantities import Exog
 
 LINKS = {"identity": REAL, "log": POSITIVE, "logit": LOGIT}
 PREDICT = "predict"  # starts the key of a prediction
 WORKING = ("working",)  # the key of the working coefficients, which the function itself never reads
+
+Read: TypeAlias = pd.Series | float  # what a function reads of a quantity: a number if it has one row
+Derived: TypeAlias = ArrayLike | pd.Series | Mapping[Hashable, float]  # what the function returns
+Indexed: TypeAlias = tuple[Quantity, pd.Index | None]
 # Returns values, given a key for them, and what makes their quantity and its index if they are new.
-Source = Callable[[Hashable, Callable[[], tuple[Quantity, pd.Index | None]]], Any]
+Source: TypeAlias = Callable[[Hashable, Callable[[], Indexed]], Read]
 
 
 def row_index(labels: pd.DataFrame) -> pd.Index | None:
@@ -55,7 +61,7 @@ class Values:
         self._source = source
         self._n_predictions = 0
 
-    def _table(self, key: Hashable, make: Callable[[], Quantity]) -> Any:
+    def _table(self, key: Hashable, make: Callable[[], Quantity]) -> Read:
         return self._source(key, lambda: (quantity := make(), row_index(quantity.labels)))
 
     def __getitem__(self, name: str) -> Any:
@@ -74,7 +80,7 @@ class Values:
         transform = self._problem.coefficients.transform
         return self._source(("params",), lambda: (LinearQuantity(pd.DataFrame(index=names), REAL, transform), names))
 
-    def predict(self, exog: Any, *, which: str | None = None) -> pd.Series:
+    def predict(self, exog: Exog, *, which: str | None = None) -> pd.Series:
         """Return a parameter at given values of its variables, as the results' `predict` does."""
         self._n_predictions += 1
         key = (PREDICT, which, self._n_predictions, _contents(exog))
@@ -90,13 +96,13 @@ def _is_prediction(key: Hashable) -> bool:
     return isinstance(key, tuple) and key[0] == PREDICT
 
 
-def _labelled(values: Array, index: pd.Index | None) -> Any:
+def _labelled(values: Array, index: pd.Index | None) -> Read:
     if index is None:
         return values[0]
     return TracedSeries(values, index) if values.dtype == object else pd.Series(values, index)
 
 
-def _flatten(found: Any, dtype: type = float) -> Array:
+def _flatten(found: Derived, dtype: type = float) -> Array:
     try:
         return np.hstack([np.asarray(x, dtype) for x in (found.values() if isinstance(found, Mapping) else [found])])
     except (TypeError, ValueError):
@@ -105,7 +111,7 @@ def _flatten(found: Any, dtype: type = float) -> Array:
         ) from None
 
 
-def _labels(found: Any, values: Array) -> pd.DataFrame:
+def _labels(found: Derived, values: Array) -> pd.DataFrame:
     if values.ndim != 1 or (isinstance(found, Mapping) and len(found) != len(values)):
         raise TypeError("The function must return a number, or one number for each entry of a list, Series or dict.")
     if isinstance(found, Mapping):
@@ -137,14 +143,14 @@ def _shared_parts(problem: Problem, used: Mapping[Hashable, Quantity]) -> dict[H
 
 
 def derived_quantity(
-    problem: Problem, point: Callable[[Quantity], Array], function: Callable[[Values], Any], link: str
+    problem: Problem, point: Callable[[Quantity], Array], function: Callable[[Values], Derived], link: str
 ) -> Quantity:
     """Call `function` at the values that `point` gives, to learn which quantities it reads; return it as one."""
     if link not in LINKS:
         raise ValueError(f"Unknown link={link!r}. {suggest(link, LINKS)}")
-    used: dict[Hashable, tuple[Quantity, pd.Index | None]] = {}
+    used: dict[Hashable, Indexed] = {}
 
-    def at_estimates(key: Hashable, make: Callable[[], tuple[Quantity, pd.Index | None]]) -> Any:
+    def at_estimates(key: Hashable, make: Callable[[], Indexed]) -> Read:
         if key not in used:
             used[key] = make()
         quantity, index = used[key]
@@ -154,7 +160,7 @@ def derived_quantity(
         of_part = dict(zip(parts, values, strict=True))
         given = {key: of_part[part] if sums is None else sums @ of_part[part] for key, (part, sums) in behind.items()}
 
-        def source(key: Hashable, make: Callable[[], tuple[Quantity, pd.Index | None]]) -> Any:
+        def source(key: Hashable, make: Callable[[], Indexed]) -> Read:
             if key in given:
                 return _labelled(given[key], used[key][1])
             if not (_is_prediction(key) and WORKING in given):

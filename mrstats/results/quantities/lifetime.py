@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Hashable, Mapping
 
 import numpy as np
 import pandas as pd
@@ -25,7 +24,7 @@ def _distinct(table: pd.DataFrame) -> pd.DataFrame:
     return table.drop_duplicates(ignore_index=True) if len(table.columns) else pd.DataFrame(index=pd.RangeIndex(1))
 
 
-def _held_at(table: pd.DataFrame, at: Mapping[str, Any] | None) -> pd.DataFrame:
+def _held_at(table: pd.DataFrame, at: Mapping[str, Hashable] | None) -> pd.DataFrame:
     """Return the distinct rows once the variables in `at` are set."""
     for name in at or ():
         if name not in table:
@@ -38,7 +37,7 @@ def _informed(design: Design, table: pd.DataFrame) -> Array:
     return ~design.uninformed(plain_columns(table), len(table))
 
 
-def cumulative_survival(problem: Problem, start: Any, at: Mapping[str, Any] | None) -> Quantity:
+def cumulative_survival(problem: Problem, start: Hashable | None, at: Mapping[str, Hashable] | None) -> Quantity:
     """Return the chance that an animal marked at the occasion `start` is alive at each later one."""
     design = problem.designs[problem.parameter("phi")]
     table = problem.quantity("phi").labels
@@ -103,7 +102,7 @@ def _has_level(design: Design, cells: pd.DataFrame) -> bool:
     return True
 
 
-def life_expectancy(problem: Problem, at: Mapping[str, Any] | None) -> Quantity:
+def life_expectancy(problem: Problem, at: Mapping[str, Hashable] | None) -> Quantity:
     """Return the expected time left to live, at each cell of phi."""
     design = problem.designs[problem.parameter("phi")]
     table = _held_at(_residents(problem.quantity("phi").labels, problem), at)

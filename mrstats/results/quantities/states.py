@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
@@ -30,7 +28,7 @@ def state_table(problem: Problem, theta: Array, most_likely: bool) -> pd.DataFra
     followed = (time >= states.start[unit, None]) & (time < states.stop[unit, None])
     followed[unit < 0] = False  # rows with no animals
     row, time = np.nonzero(followed)
-    columns: dict[str, Any] = {}
+    columns: dict[str, Array] = {}
     if most_likely:
         state = states.most_likely()[unit[row], time]
     else:

@@ -33,16 +33,17 @@ SAME_LLF = 1e-9  # log-likelihoods that differ by this share differ only by roun
 FEW_LEVELS = 12  # a factor with no more than this can be stored by animal
 LARGE_STRATUM = 200  # with more units than this in the average stratum, the strata are worth keeping
 Steps = float | Mapping[str, float | Sequence[float]] | Sequence["Steps"]
+Flexibility = float | Mapping[str, float | None] | None  # the df of every learner, or by term; None is least squares
 
 
 def run_boost(
     problem: Problem,
     mstop: int | None,
-    nu: Any,
+    nu: Steps | None,
     validation: int,
     tuning: str | None,
     stopping: str,
-    df: Any,
+    df: Flexibility,
     method: str,
     draws: int,
     seed: Seed,
@@ -110,7 +111,7 @@ def _refuse_what_cannot_be_boosted(problem: Problem) -> None:
             )
 
 
-def make_booster(problem: Problem, df: Any = 1, draws: int | None = None) -> tuple[Problem, Booster]:
+def make_booster(problem: Problem, df: Flexibility = 1, draws: int | None = None) -> tuple[Problem, Booster]:
     """Return the model as the loop works with it, and what runs the loop."""
     _refuse_what_cannot_be_boosted(problem)
     trees = {name: trees_of(design) for name, design in problem.designs.items()}
@@ -174,7 +175,7 @@ def _pooled(problem: Problem) -> Problem:
     return problem.with_spec(spec.with_by_row(few - needed))
 
 
-def _positive(option: str, value: Any, largest: float) -> float:
+def _positive(option: str, value: object, largest: float) -> float:
     if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) <= largest:
         limit = f" and at most {largest:g}" if largest < np.inf else ""
         raise ValueError(f"{option} must be a number above 0{limit}, not {value!r}.")
@@ -185,7 +186,7 @@ def _unspaced(key: object) -> str:
     return str(key).replace(" ", "")
 
 
-def _degrees_of_freedom(learners: Mapping[str, Learners], df: Any) -> dict[str, Array]:
+def _degrees_of_freedom(learners: Mapping[str, Learners], df: Flexibility) -> dict[str, Array]:
     """Return the df of each linear learner, from a number or a mapping by term. None is least squares."""
     by_term = df if isinstance(df, Mapping) else {}
     default = 1 if isinstance(df, Mapping) else df
