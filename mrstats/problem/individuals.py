@@ -26,7 +26,7 @@ FEW_ANIMALS = 3  # a level with no more than this was nearly missed altogether, 
 MANY_LEVELS = 10  # fewer such levels are a few rare groups
 LARGE_SHARE = 0.25  # of the animals, in such levels, at which abundance is clearly too low
 FEWEST_ANIMALS = 4  # for a level of each to be more than two or three groups that happen to be small
-SMALL_GROUP = 10  # animals caught: a random effect of such groups is shrunk enough to bias abundance by an error
+SMALL_GROUP = 10  # animals caught: shrinking the effects of such groups biases abundance by a standard error or more
 REAL_EFFECT = 0.25  # edf for each level, which a random effect with no variance seldom reaches
 
 
