@@ -33,7 +33,17 @@ def _kept_in_findings(name: str, doc: str) -> property:
 
 
 class CoefficientResults(LikelihoodModelResults, ABC):
-    """What a fit has in common with statsmodels' results: its coefficients, their errors and their tests."""
+    """What a fit has in common with statsmodels' results: its coefficients, their errors and their tests.
+
+    Attributes
+    ----------
+    params : Series
+        The coefficients.
+    bse : Series
+        Their standard errors; NaN for those confounded or on a boundary.
+    scale : float
+        The name that statsmodels has for `c_hat`. It can be set.
+    """
 
     cov_type = "nonrobust"
     _use_t = False
