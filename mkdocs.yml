@@ -28,7 +28,7 @@ plugins:
             docstring_section_style: list
             docstring_options:
               warnings: false
-            filters: ["!^_"]
+            filters: ["!^_", "!^problem$"]
             heading_level: 3
             members_order: source
             separate_signature: true

@@ -144,11 +144,22 @@ class Model(LikelihoodModel):
         spec.read(formula, links, fixed, namespace)
         for variable, where in family.always_uses.items():
             spec.use([variable], where=where)
-        self.problem: Problem = Problem.of(kind, recorded, family, dataset, family.lay_out(histories, spec))
+        self.problem = Problem.of(kind, recorded, family, dataset, family.lay_out(histories, spec))
         warn_of(cautions_of(self.problem.designs.values()), legacy)
 
     def __getstate__(self) -> dict[str, object]:
         return {key: value for key, value in vars(self).items() if key != "dataset"}
+
+    @property
+    def problem(self) -> Problem:
+        """What every method works on. It is for the package's own use, and may change in any release."""
+        users = {name: value for name, value in vars(self).items() if name not in ("_problem", "dataset")}
+        self._problem: Problem = self._problem.with_attributes(users)
+        return self._problem
+
+    @problem.setter
+    def problem(self, problem: Problem) -> None:
+        self._problem = problem
 
     @cached_property
     def dataset(self) -> Dataset:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any, Generic, Protocol
 
@@ -36,7 +36,7 @@ from mrstats.problem.specification import Parameter, Specification
 
 
 class Owner(Protocol):
-    """The user's object, such as a `CJS`. All its state is its problem."""
+    """The user's object, such as a `CJS`. Its problem holds all its state."""
 
     problem: Problem
 
@@ -64,6 +64,8 @@ class Problem(Generic[L]):
     layout : Layout
     cells, designs : mapping
         For each parameter.
+    attributes : mapping
+        What a user or a subclass has set on the model, on which its `nobs` may depend.
     """
 
     model_class: type[Owner]
@@ -73,6 +75,7 @@ class Problem(Generic[L]):
     layout: L
     cells: Mapping[str, Cells]
     designs: Mapping[str, Design]
+    attributes: Mapping[str, object] = field(default_factory=dict)
 
     @classmethod
     def of(
@@ -88,15 +91,23 @@ class Problem(Generic[L]):
         return bare.with_designs({name: bare.design(name, formula) for name, formula in layout.spec.formulas.items()})
 
     def __getstate__(self) -> dict[str, object]:
-        return {field.name: getattr(self, field.name) for field in fields(self)}
+        return {own.name: getattr(self, own.name) for own in fields(self)}
 
     def as_model(self) -> Owner:
         """Return an object of the user's class that has this problem."""
         model = object.__new__(self.model_class)
+        vars(model).update(self.attributes)
         model.problem = self
         return model
 
     # Other problems, whose coefficients mean the same wherever their designs are the same.
+
+    def with_attributes(self, attributes: Mapping[str, object]) -> Problem[L]:
+        """Return the problem of a model that has these attributes: itself, unless they have changed."""
+        known = self.attributes
+        if attributes.keys() == known.keys() and all(attributes[name] is known[name] for name in known):
+            return self
+        return replace(self, attributes=attributes)
 
     def with_designs(self, designs: Mapping[str, Design]) -> Problem[L]:
         """Return the problem with other designs on the same cells. This is cheap."""

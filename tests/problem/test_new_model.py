@@ -129,3 +129,24 @@ def test_a_subclass_may_count_its_sample_otherwise():
     results = Effective("phi ~ 1", mr.datasets.dipper()).fit()
     assert results.nobs == 30
     assert results.aicc == pytest.approx(results.aic + 2 * 2 * 3 / (30 - 2 - 1))
+
+
+class Counted(mr.CJS):
+    def __init__(self, *args, **options):
+        super().__init__(*args, **options)
+        self.count = 40
+
+    @property
+    def nobs(self):
+        return self.count
+
+
+def test_a_subclass_keeps_its_attributes_in_every_result():
+    data = mr.datasets.dipper()
+    model = Counted("phi ~ sex", data)
+    first = model.fit()
+    model.count = 10
+    assert (first.nobs, model.fit().nobs) == (40, 10)
+    assert model.boost(mstop=5, validation=0).model.count == 10
+    found = mr.search(Counted, data, phi=["1", "sex"])
+    assert (found.nobs, found.best.nobs) == (40, 40)
