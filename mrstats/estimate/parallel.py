@@ -18,6 +18,7 @@ import numpy as np
 
 from mrstats.common.limits import MAX_REPLICATES, check_limit
 from mrstats.common.typing import Array, Seed
+from mrstats.estimate.orphans import end_with
 
 if TYPE_CHECKING:
     from threadpoolctl import ThreadpoolController
@@ -106,7 +107,9 @@ def _pack(task: Callable[[Item], Result]) -> object:
         return client.submit(np.asarray, package, pure=False)
 
 
-def _run_batch(key: str, package: Array, batch: _Batch[Item]) -> list[object]:
+def _run_batch(caller: int, key: str, package: Array, batch: _Batch[Item]) -> list[object]:
+    # Not as joblib's initializer, which would replace the pool that the user's own calls of joblib share.
+    end_with(caller)
     task = _unpacked.get(key)
     if task is None:
         _unpacked.clear()
@@ -139,7 +142,7 @@ def parallel_map(
                     bar.update()
             return
         size = min(math.ceil(len(items) / (BATCHES_PER_WORKER * workers)), LARGEST_BATCH)
-        run = partial(joblib.delayed(_run_batch), uuid.uuid4().hex, _pack(task))
+        run = partial(joblib.delayed(_run_batch), os.getpid(), uuid.uuid4().hex, _pack(task))
         batches = (run(_Batch(items[i : i + size])) for i in range(0, len(items), size))
         for results in joblib.Parallel(n_jobs=n_jobs, return_as="generator", batch_size=1)(batches):
             yield from results
