@@ -17,9 +17,9 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parent
 VENV = ROOT / ".venv"
 PYTHON = str(VENV / ("Scripts/python.exe" if os.name == "nt" else "bin/python"))
-COMMANDS = {  # what to install, and what to run
-    "example": (".", ["examples/weight_and_survival.py"]),
-    "test": (".[test]", ["-m", "pytest", "-n", "auto", "--dist", "worksteal"]),
+COMMANDS = {  # the extra to install, and what to run
+    "example": ("", ["examples/weight_and_survival.py"]),
+    "test": ("[test]", ["-m", "pytest", "-n", "auto", "--dist", "worksteal"]),
 }
 
 
@@ -44,18 +44,39 @@ def create_environment():
         sys.exit("This Python has neither ensurepip nor pip. On Debian or Ubuntu: apt install python3-venv python3-dev")
 
 
-def install(target):
-    """Install the checkout in place, so that the extensions sit beside their source, if anything has changed."""
-    sources = [path for path in sorted((ROOT / "mrstats/_ext").iterdir()) if path.suffix in (".pyx", ".pxd", ".h")]
-    recipe = b"".join(path.read_bytes() for path in [ROOT / "pyproject.toml", ROOT / "setup.py", *sources])
-    stamp, digest = VENV / "installed.txt", hashlib.sha256(recipe + bytes(ROOT)).hexdigest()
-    current = stamp.exists() and stamp.read_text() in (f"{digest} {target}", f"{digest} .[test]")
-    if current and succeeds(PYTHON, "-c", "import mrstats._ext"):
-        return
-    print("Installing into .venv and compiling the kernels; this takes a minute or two.", flush=True)
-    if subprocess.call([PYTHON, "-m", "pip", "install", "--quiet", "--editable", target]):
+def pip_install(*arguments):
+    """Install into `.venv`, or stop with the likely cause."""
+    if subprocess.call([PYTHON, "-m", "pip", "install", "--quiet", *arguments]):
         sys.exit("The installation failed. It needs a C compiler, Python's headers, and a package index for pip.")
-    stamp.write_text(f"{digest} {target}")
+
+
+def recipe():
+    """Return a digest of all that the installation depends on."""
+    sources = [path for path in sorted((ROOT / "mrstats/_ext").iterdir()) if path.suffix in (".pyx", ".pxd", ".h")]
+    contents = b"".join(path.read_bytes() for path in [ROOT / "pyproject.toml", ROOT / "setup.py", *sources])
+    return hashlib.sha256(contents + bytes(ROOT)).hexdigest()
+
+
+def is_installed():
+    """Return whether `.venv` has the package, and its kernels load."""
+    return succeeds(PYTHON, "-I", "-c", "import mrstats._ext")  # -I: not by way of the current folder
+
+
+def install(extras):
+    """Install the checkout in place, so that the extensions sit beside their source, if anything has changed."""
+    stamp = VENV / "installed.txt"  # the digest, and any extras that were installed with it
+    digest = recipe()
+    done = stamp.read_text().split() if stamp.exists() else []
+    if digest not in done or not is_installed():
+        stamp.unlink(missing_ok=True)
+        print("Installing into .venv and compiling the kernels; this takes a few minutes.", flush=True)
+        pip_install("--editable", f".{extras}")
+    elif extras and extras not in done:
+        print("Installing what the tests need into .venv.", flush=True)
+        pip_install(f"mrstats{extras}")  # pip has the package already, so it adds only what the extra requires
+    else:
+        return
+    stamp.write_text(f"{digest} {extras}")
 
 
 def main():
@@ -64,10 +85,10 @@ def main():
         sys.exit("mrstats needs Python 3.11 or later.")
     if len(sys.argv) < 2 or sys.argv[1] not in COMMANDS:
         sys.exit(__doc__)
-    target, arguments = COMMANDS[sys.argv[1]]
+    extras, arguments = COMMANDS[sys.argv[1]]
     os.chdir(ROOT)
     create_environment()
-    install(target)
+    install(extras)
     sys.exit(subprocess.call([PYTHON, *arguments, *sys.argv[2:]]))
 
 
