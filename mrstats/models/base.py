@@ -111,6 +111,7 @@ class Model(LikelihoodModel):
 
     _family: ClassVar[type[Family]]
     _wrappers: ClassVar[Wrappers] = {"heterogeneity": Heterogeneous}
+    _own_attributes: ClassVar[tuple[str, ...]] = ("_problem", "dataset")  # any others are the user's
     exog = None
 
     def __init__(
@@ -148,12 +149,14 @@ class Model(LikelihoodModel):
         warn_of(cautions_of(self.problem.designs.values()), legacy)
 
     def __getstate__(self) -> dict[str, object]:
-        return {key: value for key, value in vars(self).items() if key != "dataset"}
+        state = {key: value for key, value in vars(self).items() if key != "dataset"}
+        state["_problem"] = self.problem  # without any attribute that has since been deleted
+        return state
 
     @property
     def problem(self) -> Problem:
         """What every method works on. It is for the package's own use, and may change in any release."""
-        users = {name: value for name, value in vars(self).items() if name not in ("_problem", "dataset")}
+        users = {name: value for name, value in vars(self).items() if name not in self._own_attributes}
         self._problem: Problem = self._problem.with_attributes(users)
         return self._problem
 

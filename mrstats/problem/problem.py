@@ -200,9 +200,9 @@ class Problem(Generic[L]):
         losses = self.layout.losses
         return losses.rates(self.groups if losses.exist else [])
 
-    @cached_property
+    @property
     def nobs(self) -> int:
-        """The sample size for AICc and BIC."""
+        """The sample size for AICc and BIC. It is not cached, since what a subclass counts from may change."""
         return self.as_model().nobs
 
     # The parameters.

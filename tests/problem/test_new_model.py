@@ -1,6 +1,8 @@
 """The model that docs/architecture.md adds, through every method, against a binomial GLM."""
 
+import pickle
 import re
+import threading
 from pathlib import Path
 
 import numpy as np
@@ -150,3 +152,46 @@ def test_a_subclass_keeps_its_attributes_in_every_result():
     assert model.boost(mstop=5, validation=0).model.count == 10
     found = mr.search(Counted, data, phi=["1", "sex"])
     assert (found.nobs, found.best.nobs) == (40, 40)
+
+
+def test_the_sample_is_counted_again_for_each_fit():
+    class Listed(mr.CJS):
+        @property
+        def nobs(self):
+            return sum(self.counts)
+
+    model = Listed("phi ~ 1", mr.datasets.dipper())
+    model.counts = [40]
+    first = model.fit()
+    model.counts.append(10)
+    assert (first.nobs, model.fit().nobs) == (40, 50)
+
+
+LISTS = pd.DataFrame({"ch": ["100", "010", "001", "110", "101", "011", "111"], "freq": [30, 25, 28, 12, 14, 11, 6]})
+
+
+def test_a_subclass_keeps_its_attributes_through_the_lasso():
+    class Effective(mr.Closed):
+        count = 40
+
+        @property
+        def nobs(self):
+            return self.count
+
+    model = Effective("p ~ 1", LISTS)
+    model.count = 10
+    assert model.fit_lasso(rho=1.0).refit().nobs == 10
+
+
+def test_the_method_of_a_fit_reaches_no_other_model(monkeypatch):
+    results = mr.Closed("p ~ 1", LISTS).fit(method="em")
+    monkeypatch.delattr("mrstats.models.closed.model.estimate_by_em")
+    assert mr.compare([results]).model.fit(method="direct").llf == pytest.approx(results.llf)
+
+
+def test_a_deleted_attribute_is_not_pickled():
+    model = mr.CJS("phi ~ 1", mr.datasets.dipper())
+    model.lock = threading.Lock()
+    model.fit()
+    del model.lock
+    assert pickle.loads(pickle.dumps(model)).formula == model.formula

@@ -36,7 +36,7 @@ LEAST_RHO = 1e-8  # keeps the path positive where the intercepts agree with no p
 
 
 def _with_partition(problem: Problem, classes: list[list[str]] | dict[str, list[str]] | None) -> Problem:
-    return problem.rebuilt(problem.formula, partition=classes)
+    return problem.rebuilt(problem.formula, partition=classes).with_attributes(problem.attributes)
 
 
 def _to_params(problem: Problem, k: int) -> Array:

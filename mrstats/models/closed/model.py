@@ -63,6 +63,7 @@ class Closed(Model):
 
     _family = ClosedPopulation
     _method = "direct"
+    _own_attributes = (*Model._own_attributes, "_method")
 
     def fit(self, start_params: Params | None = None, *, method: str = "direct", **options: Any) -> Results:
         """Maximise the likelihood.
