@@ -62,6 +62,24 @@ def is_installed():
     return succeeds(PYTHON, "-I", "-c", "import mrstats._ext")  # -I: not by way of the current folder
 
 
+def requirements(extras):
+    """Return what the package needs with some extras, such as "[test]", leaving out the package itself.
+
+    Given its name, pip would turn to any other mrstats on the index if it could not meet these.
+    """
+    import tomllib  # not at the top, so that an older Python gets as far as being told so
+
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
+    found = set(project["dependencies"])
+    for extra in extras.strip("[]").split(","):
+        for requirement in project["optional-dependencies"][extra.strip()]:
+            if requirement.startswith("mrstats["):
+                found.update(requirements(requirement.removeprefix("mrstats")))
+            else:
+                found.add(requirement)
+    return sorted(found)
+
+
 def install(extras):
     """Install the checkout in place, so that the extensions sit beside their source, if anything has changed."""
     stamp = VENV / "installed.txt"  # the digest, and any extras that were installed with it
@@ -73,7 +91,7 @@ def install(extras):
         pip_install("--editable", f".{extras}")
     elif extras and extras not in done:
         print("Installing what the tests need into .venv.", flush=True)
-        pip_install(f"mrstats{extras}")  # pip has the package already, so it adds only what the extra requires
+        pip_install(*requirements(extras))
     else:
         return
     stamp.write_text(f"{digest} {extras}")

@@ -1,0 +1,28 @@
+"""What run.py asks of pip."""
+
+import importlib.util
+from pathlib import Path
+
+import pytest
+
+
+@pytest.fixture
+def script(tmp_path):
+    spec = importlib.util.spec_from_file_location("run", Path(__file__).parents[1] / "run.py")
+    module = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(module)
+    module.VENV = tmp_path
+    module.is_installed = lambda: True
+    return module
+
+
+def test_the_test_tools_are_added_once_and_never_by_the_packages_name(script):
+    calls = []
+    script.pip_install = lambda *arguments: calls.append(arguments)
+    for extras in ("", "[test]", "", "[test]"):
+        script.install(extras)
+    built, added = calls
+    assert built == ("--editable", ".")
+    names = {requirement.partition(">")[0] for requirement in added}
+    assert names >= {"numpy", "pytest", "nutpie", "distributed", "rdata"}
+    assert not any(name.startswith(("mrstats", ".")) for name in names)
