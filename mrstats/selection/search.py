@@ -122,7 +122,7 @@ def search(
         raise FormulaError(f"general must be a dict by parameter, such as {{'p': 'time'}}, not {general!r}.")
     route = Strategy(strategy, min_weight, max_delta)
     ranking = Criterion.of(criterion, c_hat)
-    known = option_names(model)
+    known = _keywords_of(model)
     options = {key: value for key, value in keywords.items() if key in known}
     namespace = options.pop("eval_env", None)
     if namespace is None:
@@ -146,6 +146,16 @@ def search(
         space = ModelSpace(base, sides, held, namespace)
     ledger = Ledger(Fitter(space, copy.deepcopy(smoothing), check_count("maxiter", maxiter, 0), ranking.c_hat))
     return _run(ledger, route, ranking, checkpoint, n_jobs, progress)
+
+
+def _keywords_of(model: type[Model]) -> list[str]:
+    """Return the options of a model class, with those that a user's subclass adds in its constructor."""
+    names = option_names(model)
+    for kind in model.__mro__:
+        constructor = vars(kind).get("__init__")
+        if inspect.isfunction(constructor):
+            names += inspect.getfullargspec(constructor).kwonlyargs
+    return list(dict.fromkeys(names))
 
 
 def _run(

@@ -154,6 +154,15 @@ def test_a_subclass_keeps_its_attributes_in_every_result():
     assert (found.nobs, found.best.nobs) == (40, 40)
 
 
+def test_a_search_passes_on_a_subclass_s_own_option():
+    class Labelled(mr.CJS):
+        def __init__(self, *args, label=None, **options):
+            super().__init__(*args, **options)
+            self.label = label
+
+    assert mr.search(Labelled, mr.datasets.dipper(), phi=["1", "sex"], label="river").model.label == "river"
+
+
 def test_the_sample_is_counted_again_for_each_fit():
     class Listed(mr.CJS):
         @property
