@@ -48,7 +48,14 @@ cdef class Kernel(Compiled):
     cdef readonly Py_ssize_t n_rows, scratch_per_lane, scratch_per_block
     cdef readonly tuple n_slots
     cdef readonly object first_slot
+    cdef readonly bint is_chain
     cdef void run(self, Block* block) noexcept nogil
+    cdef void ratios(self, Block* block, double** carry_out, double** pair_out) noexcept nogil
+
+
+cdef class Collector(Compiled):
+    cdef void add(self, Block* block) noexcept nogil
+    cdef void close(self, Block* block) noexcept nogil
 
 
 cdef class Objective(Compiled):

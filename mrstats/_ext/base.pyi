@@ -28,11 +28,20 @@ class Kernel(Compiled):
     n_rows: int
     n_slots: tuple[int, ...]
     first_slot: Array
+    is_chain: bool
     def sampler(self, seed: int) -> Kernel | None: ...
+
+class Collector(Compiled): ...
 
 class Objective(Compiled):
     size: int
+    information: Callable[[Array], Array] | None
     def __call__(self, theta: Array) -> tuple[float, Array]: ...
 
 class Callback(Objective):
-    def __init__(self, function: Callable[[Array], tuple[float, Array]], size: int) -> None: ...
+    def __init__(
+        self,
+        function: Callable[[Array], tuple[float, Array]],
+        size: int,
+        information: Callable[[Array], Array] | None = None,
+    ) -> None: ...

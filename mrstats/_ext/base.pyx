@@ -1,4 +1,4 @@
-"""The three compiled interfaces: a design's predictor, a model's kernel, and the objective that estimators see."""
+"""The compiled interfaces: a design's predictor, a model's kernel, a collector, and the estimators' objective."""
 
 from cpython.buffer cimport PyBUF_C_CONTIGUOUS, PyBuffer_Release, PyObject_GetBuffer
 from libc.string cimport memcpy
@@ -123,9 +123,19 @@ cdef class Kernel(Compiled):
     A subclass sets `arguments`, `n_rows`, `n_slots` (one count for each parameter), `first_slot` (an array
     [start, parameter] of the first slot that a block uses) and the scratch sizes, and implements `run`. Several
     threads may call `run` at once, so it changes nothing but the block.
+
+    A kernel that `is_chain` gets exact second derivatives from its gradient. Its parameters have the same slots, and
+    a row's probability L is linear in each value and depends on the later slots only through one product. So each
+    second derivative of L is a first one times a ratio, which `ratios` gives, laid out as the block's gradient:
+
+        d2 L / d x[k, s] d x[l, t] = carry[k, s] * d L / d x[l, t]   for s < t
+        d2 L / d x[0, s] d x[l, s] = pair[l, s] * d L / d x[l, s]    for 0 < l; the others do not meet in a slot
     """
 
     cdef void run(self, Block* block) noexcept nogil:
+        pass
+
+    cdef void ratios(self, Block* block, double** carry_out, double** pair_out) noexcept nogil:
         pass
 
     def sampler(self, seed):
@@ -140,11 +150,30 @@ cdef class Kernel(Compiled):
         return type(self)(*[old if new is None else new for old, new in zip(self.arguments, drawn)])
 
 
+cdef class Collector(Compiled):
+    """Takes from one pass of an engine what the sum over rows would lose. It is for one thread.
+
+    `add` sees each block as the kernel left it, with its values and gradient. In a mixture it does so for each node,
+    with the weights times that node's posterior probabilities. `close` follows, with the rows' own weights.
+    """
+
+    cdef void add(self, Block* block) noexcept nogil:
+        pass
+
+    cdef void close(self, Block* block) noexcept nogil:
+        pass
+
+
 cdef class Objective(Compiled):
     """A log-likelihood of `size` coefficients with its gradient: `value, gradient = objective(theta)`.
 
     A Cython subclass overrides `evaluate`.
     """
+
+    @property
+    def information(self):
+        """A function of theta that gives minus the exact Hessian, or None if differences of the gradient must."""
+        return None
 
     cdef double evaluate(self, const double* theta, double* gradient_out) except? -1.0:
         raise NotImplementedError
@@ -157,8 +186,13 @@ cdef class Objective(Compiled):
 cdef class Callback(Objective):
     """An objective computed by a Python function, `function(theta) -> (value, gradient)`."""
 
-    def __init__(self, function, size):
-        self.arguments, self.size = (function, size), size
+    def __init__(self, function, size, information=None):
+        self.arguments, self.size = (function, size, information), size
+
+    @property
+    def information(self):
+        """The function that was given for minus the exact Hessian, or None."""
+        return self.arguments[2]
 
     cdef double evaluate(self, const double* theta, double* gradient_out) except? -1.0:
         point = np.empty(self.size)

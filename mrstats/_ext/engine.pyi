@@ -1,6 +1,6 @@
 from collections.abc import Mapping, Sequence
 
-from mrstats._ext.base import Kernel, Objective, Predictor
+from mrstats._ext.base import Collector, Kernel, Objective, Predictor
 from mrstats.common.typing import Array
 
 class Engine(Objective):
@@ -25,4 +25,5 @@ class Engine(Objective):
         by_row_out: Array | None = None,
         posterior_out: Array | None = None,
         cell_gradients_out: Mapping[int, Array] | None = None,
+        collector: Collector | None = None,
     ) -> tuple[float, Array, Array, Array]: ...

@@ -8,7 +8,7 @@ from libc.stdint cimport int32_t, int64_t
 from libc.stdlib cimport calloc, free, malloc
 from libc.string cimport memcpy
 
-from mrstats._ext.base cimport Block, Kernel, Objective, Plan, Predictor, address
+from mrstats._ext.base cimport Block, Collector, Kernel, Objective, Plan, Predictor, address
 from mrstats._ext.links cimport invert_link, invert_odds, logit_slope, odds_against, raise_to
 from mrstats._ext.vector cimport Input, Output, add_logit_chain, add_scaled, dot, fill, total, vexp, vlog
 
@@ -96,6 +96,7 @@ cdef class Engine(Objective):
     cdef const int64_t* blocks
     cdef const int64_t* first_slot
     cdef const double* weights
+    cdef public object information  # see Objective; whoever builds the engine may supply it
 
     def __init__(self, Kernel kernel not None, predictors, starts, size, blocks, weights, n_threads=1):
         cdef Py_ssize_t k, b, n_blocks = len(blocks), n_starts = len(kernel.first_slot), n_strata = -1
@@ -156,7 +157,7 @@ cdef class Engine(Objective):
         return Pass(self).run(theta, gradient_out)
 
     def detail(self, theta, *, gradient=True, nodes=None, log_mass=None, offsets=None, by_row_out=None,
-               posterior_out=None, cell_gradients_out=None):
+               posterior_out=None, cell_gradients_out=None, Collector collector=None):
         """Evaluate with the optional inputs and outputs; return (value, gradient, d nodes, d log_mass).
 
         With `nodes` (n_nodes, n_parameters) and `log_mass` (n_nodes), each row's probability is a mixture: node q
@@ -164,11 +165,12 @@ cdef class Engine(Objective):
         array (n_slots, n_rows) that is added to its linear predictor; `cell_gradients_out` maps it to an array of
         that shape, to which the weighted gradient by linear predictor is added. `by_row_out` (n_rows) receives the
         unweighted log-probabilities, and `posterior_out` (n_nodes, n_rows) each row's probability of each node.
+        A `collector` sees the blocks in order, on one thread.
         """
         cdef Pass job = Pass(self)
         cdef Py_ssize_t k
         theta, result = checked(theta, float, (self.size,)), np.zeros(self.size)
-        job.differentiate = gradient
+        job.differentiate, job.collector = gradient, collector
         if nodes is not None:
             job.n_nodes = len(nodes)
             check_range(np.array(job.n_nodes), 1, 2**20)
@@ -215,6 +217,7 @@ cdef class Pass:
     """One evaluation. The engine itself never changes, so any number of passes may run at once."""
 
     cdef Engine engine
+    cdef Collector collector
     cdef bint differentiate
     cdef Py_ssize_t n_nodes, table_size, sums_size, chunks_taken
     cdef const double* nodes
@@ -247,7 +250,7 @@ cdef class Pass:
         self.sums = self.shared + 2 * self.n_nodes * self.table_size
         for k in range(e.n_parameters):
             self.tabulate(k, theta + e.starts[k])
-        if e.n_threads > 1 and e.n_chunks > 1:
+        if e.n_threads > 1 and e.n_chunks > 1 and self.collector is None:
             run_in_threads(self.take_chunks, min(e.n_threads, e.n_chunks))
         else:
             self.take_chunks()
@@ -311,6 +314,9 @@ cdef class Pass:
                 with nogil:
                     for b in range(self.engine.chunk_at[c], self.engine.chunk_at[c + 1]):
                         self.run_block(&w, self.engine.blocks + 4 * b, self.sums + c * self.sums_size)
+                        if self.collector is not None:
+                            w.block.weight = self.engine.weights + w.block.row
+                            self.collector.close(&w.block)
                 PyErr_CheckSignals()
         finally:
             self.chunks_taken = e.n_chunks
@@ -377,6 +383,8 @@ cdef class Pass:
         w.block.differentiate = differentiate
         self.engine.kernel.run(&w.block)
         if differentiate:
+            if self.collector is not None:
+                self.collector.add(&w.block)
             for k in range(n_parameters):
                 sums[self.table_size + q * (n_parameters + 1) + k] += self.scatter(
                     w, k, first[k], sums + self.engine.table_at[k])

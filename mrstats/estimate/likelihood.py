@@ -86,6 +86,13 @@ class Likelihood(ABC):
         """Return the part that is a weighted sum over the histories, without any term for the numbers seen."""
         return self
 
+    def rough_information(self, theta: Array) -> Array | None:
+        """Return a positive semi-definite matrix near the information, if one costs only a few gradients.
+
+        It sizes the steps of a search, and nothing that is reported rests on it.
+        """
+        return None
+
     def score_span(self, theta: Array, n: int, rng: np.random.Generator) -> Array:
         """Return `n` random combinations of the observed histories' scores, shape (n, size).
 

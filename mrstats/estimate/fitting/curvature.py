@@ -26,10 +26,12 @@ LOGIT_CURVATURE = 0.25  # the most that one animal's cell can tell: p (1 - p) at
 def observed_information(
     objective: Objective, theta: Array, gradient: Array | None = None, units: Array | None = None
 ) -> Array:
-    """Return minus the Hessian: by forward differences from `gradient` if given, else by central ones.
+    """Return minus the Hessian: the objective's own, or by forward differences from `gradient`, or by central ones.
 
     `units` has the natural unit of each coefficient, by default 1.
     """
+    if objective.information is not None:
+        return objective.information(theta)
     units = np.ones(len(theta)) if units is None else units
     if gradient is None:
         slopes = _central_slopes(objective, theta, np.eye(len(theta)), units)
