@@ -16,7 +16,7 @@ if find_spec("mrstats._ext.base") is None:
     __path__.append(installed_build())
 
 from mrstats._ext.ascent import ascend, gradients_around
-from mrstats._ext.base import LINK_CODES, Callback, Kernel, Objective, Predictor, has_avx2
+from mrstats._ext.base import LINK_CODES, Callback, Collector, Kernel, Objective, Predictor, has_avx2
 from mrstats._ext.boosting import Learner, LinearLearner, boost
 from mrstats._ext.decoding import Decoder
 from mrstats._ext.density import ELEMENT, FAMILY_CODES, Density
@@ -31,6 +31,7 @@ SIMD = os.environ.get("MRSTATS_SIMD") != "0" and has_avx2() and find_spec("mrsta
 
 if TYPE_CHECKING or not SIMD:
     from mrstats._ext.closed import ClosedCountKernel, ClosedKernel
+    from mrstats._ext.collectors import ChainCollector, ScoreCollector
     from mrstats._ext.engine import Engine
     from mrstats._ext.fate import FateKernel
     from mrstats._ext.hmm import HMMKernel
@@ -40,6 +41,7 @@ if TYPE_CHECKING or not SIMD:
     from mrstats._ext.survival import ArrayKernel, HistoryKernel
 else:
     from mrstats._ext.closed_avx2 import ClosedCountKernel, ClosedKernel
+    from mrstats._ext.collectors_avx2 import ChainCollector, ScoreCollector
     from mrstats._ext.engine_avx2 import Engine
     from mrstats._ext.fate_avx2 import FateKernel
     from mrstats._ext.hmm_avx2 import HMMKernel
@@ -55,8 +57,10 @@ __all__ = [
     "SIMD",
     "ArrayKernel",
     "Callback",
+    "ChainCollector",
     "ClosedCountKernel",
     "ClosedKernel",
+    "Collector",
     "Decoder",
     "Density",
     "Engine",
@@ -74,6 +78,7 @@ __all__ = [
     "PathSampler",
     "Predictor",
     "RecruitKernel",
+    "ScoreCollector",
     "ShareKernel",
     "Target",
     "TreeLearner",

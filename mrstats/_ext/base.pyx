@@ -126,7 +126,7 @@ cdef class Kernel(Compiled):
 
     A kernel that `is_chain` gets exact second derivatives from its gradient. Its parameters have the same slots, and
     a row's probability L is linear in each value and depends on the later slots only through one product. So each
-    second derivative of L is a first one times a ratio, which `ratios` gives, laid out as the block's gradient:
+    second derivative of L is a first one times a ratio, which `ratios` gives by lane for the slot `block.start`:
 
         d2 L / d x[k, s] d x[l, t] = carry[k, s] * d L / d x[l, t]   for s < t
         d2 L / d x[0, s] d x[l, s] = pair[l, s] * d L / d x[l, s]    for 0 < l; the others do not meet in a slot

@@ -39,7 +39,20 @@ cdef class FateKernel(Kernel):
         self.n_intervals, self.n_rows = fate.shape
         self.fate = <int8_t*> self.hold(fate, np.int8, (self.n_intervals, self.n_rows))
         self.n_slots, self.first_slot = (self.n_intervals,), np.arange(self.n_intervals + 1)[:, None]
-        self.scratch_per_lane = 2
+        self.scratch_per_lane, self.is_chain = 2, True
+
+    cdef void ratios(self, Block* block, double** carry_out, double** pair_out) noexcept nogil:
+        cdef const int8_t* fate = self.fate + block.start * self.n_rows + block.row
+        cdef const double* phi = block.value[0][block.start]
+        cdef double* carry = carry_out[0]
+        cdef Py_ssize_t i
+        cdef double chance, slope
+        for i in range(block.n):
+            carry[i] = fate[i]
+        for i in range(block.n):
+            chance = carry[i] * phi[i] + (0.0 if carry[i] > 0.0 else 1.0)
+            slope = carry[i] / chance
+            carry[i] = slope if chance > 1e-300 else 0.0
 
     cdef void run(self, Block* block) noexcept nogil:
         cdef Py_ssize_t t, i, n = block.n

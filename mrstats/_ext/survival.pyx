@@ -47,6 +47,11 @@ cdef inline double outcome(double sign, double p) noexcept nogil:
     return sign * p + (1.0 if sign < 0.0 else 0.0)
 
 
+cdef inline double quotient(double top, double probability) noexcept nogil:
+    cdef double result = top / probability
+    return result if probability > 1e-300 else 0.0
+
+
 cdef inline void step_back(int kind, double t, Input phi, Input p, Input r, Input sign, Input last, Input stop,
                            Input found, Input after, Output before, Py_ssize_t n) noexcept nogil:
     cdef Py_ssize_t i
@@ -189,12 +194,34 @@ cdef class HistoryKernel(SurvivalKernel):
         self.last = <int16_t*> self.hold(last, np.int16, (self.n_rows,))
         self.stop = <int16_t*> self.hold(stop, np.int16, (self.n_rows,))
         self.scratch_per_lane = 6 + 2 * self.n_intervals + self.n_intervals // RESCALE_EVERY
+        self.is_chain = True
 
     def sampler(self, seed):
         """Return the kernel that draws when each animal died."""
         cdef DeathSampler other = DeathSampler(*self.arguments)
-        other.state = seed
+        other.state, other.is_chain = seed, False
         return other
+
+    cdef void ratios(self, Block* block, double** carry_out, double** pair_out) noexcept nogil:
+        # The rest of a history is multiplied by phi times the outcome, and a recovery by 1 - phi if r is Seber's.
+        cdef Py_ssize_t i, t = block.start, n = block.n
+        cdef const double* phi = block.value[0][t]
+        cdef const double* p = block.value[1][t]
+        cdef double* of_phi = carry_out[0]
+        cdef double* of_p = carry_out[1]
+        cdef double* with_phi = pair_out[1]
+        widen_bytes(self.sign + t * self.n_rows + block.row, of_p, n)
+        for i in range(n):
+            of_p[i] = quotient(of_p[i], outcome(of_p[i], p[i]))
+        for i in range(n):
+            of_phi[i] = quotient(1.0, phi[i])
+            with_phi[i] = of_phi[i]
+        if self.kind == LIVE:
+            return
+        fill(carry_out[2], 0.0, n)
+        with_phi = pair_out[2]
+        for i in range(n):
+            with_phi[i] = quotient(-1.0 if self.kind == SEBER else 0.0, 1.0 - phi[i])
 
     cdef void run(self, Block* block) noexcept nogil:
         cdef Py_ssize_t t, i, n = block.n, end = self.n_intervals, third = 1 if self.kind == LIVE else 2

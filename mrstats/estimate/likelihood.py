@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from typing import Self
 
@@ -13,6 +13,7 @@ import numpy as np
 from mrstats._ext import Engine, Kernel, Objective, Predictor
 from mrstats.common.typing import Array
 from mrstats.design.coefficients import Coefficients
+from mrstats.estimate.tracks import ChainInformation, Tracks, plain_run, scores_by_row
 
 
 class Likelihood(ABC):
@@ -86,12 +87,25 @@ class Likelihood(ABC):
         """Return the part that is a weighted sum over the histories, without any term for the numbers seen."""
         return self
 
+    def scores(self, theta: Array, weights: Array) -> Iterator[tuple[slice, Array]] | None:
+        """Return stretches of the units, each with their scores times `weights`, shape (size, units).
+
+        None means that they cannot be had in one pass, or that the likelihood is not their weighted sum.
+        """
+        return None
+
     def rough_information(self, theta: Array) -> Array | None:
         """Return a positive semi-definite matrix near the information, if one costs only a few gradients.
 
         It sizes the steps of a search, and nothing that is reported rests on it.
         """
-        return None
+        batches = self.scores(theta, np.sqrt(np.abs(self.weights)))
+        if batches is None:
+            return None
+        information = np.zeros((len(theta), len(theta)))
+        for _, scores in batches:
+            information += scores @ scores.T
+        return information
 
     def score_span(self, theta: Array, n: int, rng: np.random.Generator) -> Array:
         """Return `n` random combinations of the observed histories' scores, shape (n, size).
@@ -100,6 +114,12 @@ class Likelihood(ABC):
         overrides this.
         """
         present = self.weights != 0
+        batches = self.scores(theta, present.astype(float))
+        if batches is not None:
+            span = np.zeros((n, len(theta)))
+            for _, scores in batches:
+                span += rng.uniform(-1.0, 1.0, (n, scores.shape[1])) @ scores.T
+            return span
         weightings = (rng.normal(size=len(present)) * present for _ in range(n))
         return np.array([self.reweighted(weights).objective(theta)[1] for weights in weightings])
 
@@ -156,8 +176,23 @@ class KernelLikelihood(Likelihood):
         return self.engine_for(self.kernel, self.blocks, self.weights)
 
     def compile(self) -> Objective:
-        """Return the engine."""
-        return self.engine()
+        """Return the engine, with its exact information if that costs less than differences."""
+        engine = self.engine()
+        if self.kernel.is_chain and self.tracks.information_pays(self.kernel, self.blocks):
+            engine.information = ChainInformation(self.engine(), self.tracks)
+        return engine
+
+    @cached_property
+    def tracks(self) -> Tracks:
+        """How the designs share their coefficients along the slots."""
+        return Tracks(*self.predictors(), self.coefficients.size)
+
+    def scores(self, theta: Array, weights: Array) -> Iterator[tuple[slice, Array]] | None:
+        """Return the scores of the units from one pass, if the objective is an engine with a row for each."""
+        engine = self.compile_by_unit()
+        if not isinstance(engine, Engine) or engine.arguments[5] is not self.weights or not self.tracks.has_scores:
+            return None
+        return scores_by_row(engine, self.tracks, weights, plain_run(theta))
 
     def imputed(self, seed: int) -> Objective | None:
         """Return the objective with the kernel's sampler in its place."""
