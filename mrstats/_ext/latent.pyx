@@ -9,10 +9,12 @@ covariate, written as *steps*, one for each interval:
 Either end of a step is a recorded value, used as it is, or all the bins. A step that starts on the bins is a *node*: it
 does not depend on the animal's past, so animals with the same future share it. A step that starts at a recorded value
 is a *root*, and its beta is one factor of an animal's likelihood. One reverse pass gives the whole gradient.
+
+The steps come in *chunks*. Each has all the nodes that its roots lead to, and writes to a stretch of the results that
+is its own, so any number of threads may each run one.
 """
 
 cimport cython
-from cpython.exc cimport PyErr_CheckSignals
 from libc.math cimport INFINITY, exp, isnan, log, pow
 from libc.stdint cimport int32_t, int64_t
 
@@ -22,7 +24,7 @@ from mrstats._ext.vector cimport Input, Output, add_scaled, dot, exp_in_range, f
 
 import numpy as np
 
-from mrstats._ext.base import LINK_CODES, check_range, checked
+from mrstats._ext.base import checked
 
 # A density is never taken as less than exp(FLOOR) of its peak, which keeps slow subnormal numbers out of the sums.
 cdef double FLOOR = -150.0
@@ -36,18 +38,33 @@ ctypedef struct Step:
     int32_t next        # the node at the end, counting from the chunk's first; -1 if the end is not on the bins
     int32_t unit        # of a root
 
-# The arrays of one evaluation.
+# Where a step adds its gradient among the sums: by its values, and by the intercept, slope and log SD of its move.
+ctypedef struct Outlets:
+    int64_t phi, p, r, move
+
+ctypedef struct Chunk:
+    int64_t first_node, first_root, end  # among the steps
+    int64_t first_sum, end_sum
+
+# Weighted sums over some moves from x to y.
+ctypedef struct Moments:
+    double one, x, xx, y, yy, xy
+
+# The arrays of one chunk's evaluation.
 ctypedef struct Work:
     const double* value
     const double* move      # [process][intercept, slope, 1 / SD]
-    double* by_value
-    double* by_move         # [process][intercept, slope, log SD]
-    double* matrices        # [matrix][from x to, to x from, gradient by the first]
+    const double* matrices  # [matrix][from x to, to x from]
+    const double* weight    # [unit]
+    double* log_beta        # [step], for the roots
+    double* sums
+    double* posterior       # [step][1, x, x^2], or NULL
     double* nodes           # [node][beta, carried, gradient by beta, 4 scalars]; the last is for each root in turn
     double* ahead           # capture * beta_next
     double* density         # from a recorded value to the bins
     double* left
     double* right
+    double* right_x
 
 # A node's scalars: the log of what beta has been divided by; what its survival term, and then the whole, have been
 # multiplied by; and whether any root with a weight leads to it.
@@ -96,26 +113,37 @@ cdef inline void combine_rows(Output out, Input weight, Input rows, Py_ssize_t m
         i += 1
 
 
-cdef inline void add_outer(Output out, Input left, Input right, Py_ssize_t m) noexcept nogil:
+cdef inline void combine_rows_twice(Output out, Output out_x, Input weight, Input x, Input rows,
+                                    Py_ssize_t m) noexcept nogil:
+    # Also out_x = (weight * x) @ rows, while the rows are at hand.
     cdef Py_ssize_t j, i = 0
-    cdef double a, b, c, d
-    cdef double* rows
+    cdef double a, b, c, d, ax, bx, cx, dx, one, two, three, four
+    fill(out, 0.0, m)
+    fill(out_x, 0.0, m)
     while i + 4 <= m:
-        a, b, c, d, rows = left[i], left[i + 1], left[i + 2], left[i + 3], out + i * m
-        add_to_rows(rows, rows + m, rows + 2 * m, rows + 3 * m, a, b, c, d, right, m)
+        a, b, c, d = weight[i], weight[i + 1], weight[i + 2], weight[i + 3]
+        ax, bx, cx, dx = a * x[i], b * x[i + 1], c * x[i + 2], d * x[i + 3]
+        for j in range(m):
+            one, two = rows[i * m + j], rows[(i + 1) * m + j]
+            three, four = rows[(i + 2) * m + j], rows[(i + 3) * m + j]
+            out[j] = out[j] + a * one + b * two + c * three + d * four
+            out_x[j] = out_x[j] + ax * one + bx * two + cx * three + dx * four
         i += 4
-    for j in range(i, m):
-        add_scaled(out + j * m, left[j], right, m)
+    while i < m:
+        add_scaled(out, weight[i], rows + i * m, m)
+        add_scaled(out_x, weight[i] * x[i], rows + i * m, m)
+        i += 1
 
 
-cdef inline void add_to_rows(Output one, Output two, Output three, Output four, double a, double b, double c, double d,
-                             Input x, Py_ssize_t n) noexcept nogil:
-    cdef Py_ssize_t i
-    for i in range(n):
-        one[i] += a * x[i]
-        two[i] += b * x[i]
-        three[i] += c * x[i]
-        four[i] += d * x[i]
+cdef inline void add_score(double* out, const double* move, const Moments* sums) noexcept nogil:
+    # Of the normal density of y given x, by the intercept, the slope and the log SD.
+    cdef double precision = move[2] * move[2]
+    cdef double error = sums.y - move[0] * sums.one - move[1] * sums.x
+    cdef double error_x = sums.xy - move[0] * sums.x - move[1] * sums.xx
+    cdef double error_y = sums.yy - move[0] * sums.y - move[1] * sums.xy
+    out[0] += precision * error
+    out[1] += precision * error_x
+    out[2] += precision * (error_y - move[0] * error - move[1] * error_x) - sums.one
 
 
 cdef inline void pass_back(double seen, Input back, Input p, Input beta, Output by_p, Output by_beta,
@@ -127,28 +155,38 @@ cdef inline void pass_back(double seen, Input back, Input p, Input beta, Output 
         by_beta[i] += back[i] * (missed + seen * p[i])
 
 
+cdef double* pointer(list kept, array, tuple shape) except NULL:
+    # Valid for as long as the caller has `kept`.
+    array = checked(array, float, shape)
+    kept.append(array)
+    return <double*> address(array)
+
+
 def link_values(eta, runs, fixed, power):
     """Return the values at the linear predictors `eta`, or `fixed` where that is a number, raised to `power`.
 
-    `runs` lists the length and the link of each stretch of `eta`. The second result is the derivative by `eta`.
+    Each row of `runs` is the length of a stretch of `eta` and the code of its link. The second result is the derivative
+    by `eta`.
     """
-    cdef Py_ssize_t i, length, first = 0, n = len(eta)
+    cdef Py_ssize_t i, first = 0, n = len(eta), n_runs = len(runs)
     values, slopes = checked(eta, float, (n,)).copy(), np.zeros(n)
-    fixed, power = checked(fixed, float, (n,)), checked(power, float, (n,))
+    fixed, power, runs = checked(fixed, float, (n,)), checked(power, float, (n,)), checked(runs, np.int64, (n_runs, 2))
     cdef double* value = <double*> address(values)
     cdef double* slope = <double*> address(slopes)
     cdef const double* given = <double*> address(fixed)
     cdef const double* exponent = <double*> address(power)
-    for length, link in runs:
-        if not 0 <= length <= n - first:
-            raise ValueError("the runs lie outside the predictors")
-        invert_link(LINK_CODES[link], value + first, slope + first, length)
-        first += length
-    for i in range(n):
-        if not isnan(given[i]):
-            value[i] = given[i] if exponent[i] == 1.0 else pow(given[i], exponent[i])
-        elif exponent[i] != 1.0:
-            raise_to(exponent[i], value + i, slope + i, 1)
+    cdef const int64_t* run = <int64_t*> address(runs)
+    with nogil:
+        for i in range(n_runs):
+            if not 0 <= run[2 * i] <= n - first:
+                raise ValueError("the runs lie outside the predictors")
+            invert_link(run[2 * i + 1], value + first, slope + first, run[2 * i])
+            first += run[2 * i]
+        for i in range(n):
+            if not isnan(given[i]):
+                value[i] = given[i] if exponent[i] == 1.0 else pow(given[i], exponent[i])
+            elif exponent[i] != 1.0:
+                raise_to(exponent[i], value + i, slope + i, 1)
     return values, slopes
 
 
@@ -156,162 +194,161 @@ def link_values(eta, runs, fixed, power):
 cdef class LatentKernel(Compiled):
     """The steps of all histories.
 
-    `steps` (n_steps, 8) has the fields of a Step, and `ends` (n_steps, 2) the recorded values at its start and end.
-    Each row of `chunks` is (first node, first root, end) among the steps; a node comes after the one that it leads to.
+    `steps` (n_steps, 8) has the fields of a Step, `outlets` (n_steps, 4) its Outlets, and `ends` (n_steps, 2) the
+    recorded values at its start and end. Each row of `chunks` is a Chunk; a node comes after the one that it leads to.
     `grid` has the rising midpoints of bins of the given `width`.
+
+    A row of `moves` is the intercept, the slope and the inverse SD of the next value given this one. The rows that
+    lead from bins to bins each need one of `matrices` (n_matrices, 2, m, m).
     """
 
     cdef const Step* steps
+    cdef const Outlets* outlets
     cdef const double* ends
-    cdef const int64_t* chunks
+    cdef const Chunk* chunks
     cdef const double* grid
     cdef const double* squares
     cdef const int32_t* matrix_of
+    cdef const int32_t* process_of
     cdef double width
-    cdef Py_ssize_t m, stride, n_steps, n_chunks, most_nodes, n_values, n_processes, n_matrices, n_units
+    cdef Py_ssize_t m, stride, n_chunks, n_values, n_processes, n_units
+    cdef readonly Py_ssize_t n_steps, n_matrices, n_sums
 
-    def __init__(self, steps, ends, chunks, grid, width, n_values, n_processes, n_units):
-        self.arguments = (steps, ends, chunks, grid, width, n_values, n_processes, n_units)
+    def __init__(self, steps, ends, chunks, outlets, grid, width, n_values, n_processes, n_units):
+        self.arguments = (steps, ends, chunks, outlets, grid, width, n_values, n_processes, n_units)
         self.m, self.n_steps, self.n_chunks, self.width = len(grid), len(steps), len(chunks), width
         self.n_values, self.n_processes, self.n_units = n_values, n_processes, n_units
         self.stride = 3 * self.m + N_SCALARS
-        steps, chunks = checked(steps, np.int32, (self.n_steps, 8)), checked(chunks, np.int64, (self.n_chunks, 3))
-        phi, p, r, _, _, process, after, unit = steps.T
-        check_range(np.array(self.m), 1, 2**15)
-        check_range(chunks, 0, self.n_steps + 1)
-        check_range(np.diff(chunks), 0, self.n_steps + 1)
-        check_range(process, -1, n_processes)
-        check_range(process[after >= 0], 0, n_processes)
-        node = np.zeros(self.n_steps, bool)
-        check_range(np.append(0, chunks[:, 2]) - np.append(chunks[:, 0], self.n_steps), 0, 1)
-        for first, root, end in chunks:
-            node[first:root] = True
-            check_range(np.minimum(np.arange(end - first), root - first) - after[first:end], 1, 2**31)
-            check_range(unit[root:end], 0, n_units)
-            self.most_nodes = max(self.most_nodes, root - first)
-        for offset, on_bins in ((phi, node), (r, node), (p, after >= 0)):
-            check_range(offset, 0, n_values)
-            check_range(offset[on_bins], 0, n_values - self.m + 1)
-        dense = np.unique(process[node & (after >= 0)])
-        matrix_of, self.n_matrices = np.full(n_processes, -1), len(dense)
-        matrix_of[dense] = np.arange(len(dense))
-        self.matrix_of = <int32_t*> self.hold(matrix_of, np.int32, (n_processes,))
-        self.steps = <Step*> self.hold(steps, np.int32, steps.shape)
+        self.steps = <Step*> self.hold(steps, np.int32, (self.n_steps, 8))
+        self.outlets = <Outlets*> self.hold(outlets, np.int64, (self.n_steps, 4))
         self.ends = <double*> self.hold(ends, float, (self.n_steps, 2))
-        self.chunks = <int64_t*> self.hold(chunks, np.int64, chunks.shape)
+        self.chunks = <Chunk*> self.hold(chunks, np.int64, (self.n_chunks, 5))
         self.grid = <double*> self.hold(grid, float, (self.m,))
         self.squares = <double*> self.hold(np.square(grid), float, (self.m,))
+        is_dense = np.zeros(n_processes, np.int32)
+        if not (0 < self.m < 2**15 and self.is_sound(<int32_t*> address(is_dense))):
+            raise ValueError("the indices must lie within the chunks, values, moves and units")
+        dense = np.flatnonzero(is_dense)
+        self.n_matrices = len(dense)
+        self.process_of = <int32_t*> self.hold(dense, np.int32, dense.shape)
+        self.matrix_of = <int32_t*> self.hold(is_dense.cumsum() - 1, np.int32, is_dense.shape)
 
-    def __call__(self, values, moves, weights, moments=False):
-        """Return each unit's log-probability, the weighted gradients by `values` and by `moves`, and the moments.
-
-        A row of `moves` is the intercept, the slope and the log SD of the next value given this one. With `moments`,
-        each node gets the weighted posterior sums of 1, x and x^2 over its bins; otherwise that result is empty.
-        """
-        cdef Py_ssize_t c, k, m = self.m
-        cdef Work w
-        values, weights = checked(values, float, (self.n_values,)), checked(weights, float, (self.n_units,))
-        moves = checked(moves, float, (self.n_processes, 3)).copy()
-        moves[:, 2] = np.exp(-moves[:, 2].clip(-100, 100))
-        by_unit, by_value, by_move = np.zeros(self.n_units), np.zeros(self.n_values), np.zeros((self.n_processes, 3))
-        sums = np.zeros((self.n_steps if moments else 0, 3))
-        memory = np.empty(4 * m + 3 * m * m * self.n_matrices + (self.most_nodes + 1) * self.stride)
-        w.value, w.move = <double*> address(values), <double*> address(moves)
-        w.by_value, w.by_move = <double*> address(by_value), <double*> address(by_move)
-        w.ahead = <double*> address(memory)
-        w.density, w.left, w.right, w.matrices = w.ahead + m, w.ahead + 2 * m, w.ahead + 3 * m, w.ahead + 4 * m
-        w.nodes = w.matrices + 3 * m * m * self.n_matrices
-        cdef const double* weight = <double*> address(weights)
-        cdef double* by_unit_out = <double*> address(by_unit)
-        cdef double* sums_out = <double*> address(sums) if moments else NULL
-        for k in range(self.n_processes):
-            if self.matrix_of[k] >= 0:
-                self.build_matrix(&w, k)
-                PyErr_CheckSignals()
+    cdef bint is_sound(self, int32_t* is_dense_out) noexcept:
+        # Checks every index, counts the sums, and marks the moves that need a matrix.
+        cdef Py_ssize_t c, s, at_start, at_end, done = 0
+        cdef const Chunk* chunk
+        cdef const Step* step
+        cdef const Outlets* out
         for c in range(self.n_chunks):
-            with nogil:
-                self.run_chunk(&w, self.chunks + 3 * c, weight, by_unit_out, sums_out)
-            PyErr_CheckSignals()
-        for k in range(self.n_processes):
-            if self.matrix_of[k] >= 0:
-                self.reduce_matrix(&w, k)
-                PyErr_CheckSignals()
-        return by_unit, by_value, by_move, sums
+            chunk = self.chunks + c
+            if not (done == chunk.first_node <= chunk.first_root <= chunk.end <= self.n_steps
+                    and self.n_sums == chunk.first_sum <= chunk.end_sum):
+                return False
+            done, self.n_sums = chunk.end, chunk.end_sum
+            for s in range(chunk.first_node, chunk.end):
+                step, out = self.steps + s, self.outlets + s
+                at_start = self.m if s < chunk.first_root else 1
+                at_end = self.m if step.next >= 0 else 1
+                if not (0 <= min(step.phi, step.r) and max(step.phi, step.r) <= self.n_values - at_start
+                        and 0 <= step.p <= self.n_values - at_end
+                        and -(step.next < 0) <= step.process < self.n_processes
+                        and step.next < min(s, chunk.first_root) - chunk.first_node
+                        and 0 <= step.unit < self.n_units
+                        and chunk.first_sum <= min(out.phi, out.p, out.r, out.move)
+                        and max(out.phi, out.r) <= chunk.end_sum - at_start
+                        and out.p <= chunk.end_sum - at_end and out.move <= chunk.end_sum - 3):
+                    return False
+                if s < chunk.first_root and step.next >= 0:
+                    is_dense_out[step.process] = True
+        return done == self.n_steps
 
-    cdef inline double* matrix(self, Work* w, Py_ssize_t process) noexcept nogil:
-        return w.matrices + 3 * self.m * self.m * self.matrix_of[process]
+    def build(self, Py_ssize_t first, Py_ssize_t stop, moves, matrices_out):
+        """Fill the matrices from `first` up to `stop`, or to the last."""
+        cdef Py_ssize_t k, m = self.m
+        moves = checked(moves, float, (self.n_processes, 3))
+        matrices_out = checked(matrices_out, float, (self.n_matrices, 2, m, m))
+        cdef const double* move = <double*> address(moves)
+        cdef double* out = <double*> address(matrices_out)
+        with nogil:
+            for k in range(max(first, 0), min(stop, self.n_matrices)):
+                self.build_matrix(move + 3 * self.process_of[k], out + 2 * m * m * k)
 
-    cdef void build_matrix(self, Work* w, Py_ssize_t process) noexcept nogil:
+    def run(self, Py_ssize_t chunk, values, moves, matrices, weights, log_beta_out, sums_out, posterior_out):
+        """Return a chunk's weighted log-likelihood, and fill its stretch of each output.
+
+        `log_beta_out` (n_steps) gets the log of each root's beta, and `sums_out` the weighted gradient. Unless
+        `posterior_out` (n_steps, 3) is None, each node gets the weighted posterior sums of 1, x and x^2 over its bins.
+        """
+        cdef Py_ssize_t m = self.m
+        cdef Work w
+        cdef double loglike
+        if not 0 <= chunk < self.n_chunks:
+            raise ValueError("there is no such chunk")
+        kept = []
+        w.value = pointer(kept, values, (self.n_values,))
+        w.move = pointer(kept, moves, (self.n_processes, 3))
+        w.matrices = pointer(kept, matrices, (self.n_matrices, 2, m, m))
+        w.weight = pointer(kept, weights, (self.n_units,))
+        w.log_beta = pointer(kept, log_beta_out, (self.n_steps,))
+        w.sums = pointer(kept, sums_out, (self.n_sums,))
+        w.posterior = NULL if posterior_out is None else pointer(kept, posterior_out, (self.n_steps, 3))
+        memory = np.empty(5 * m + (self.chunks[chunk].first_root - self.chunks[chunk].first_node + 1) * self.stride)
+        w.ahead = <double*> address(memory)
+        w.density, w.left, w.right = w.ahead + m, w.ahead + 2 * m, w.ahead + 3 * m
+        w.right_x, w.nodes = w.ahead + 4 * m, w.ahead + 5 * m
+        with nogil:
+            loglike = self.run_chunk(&w, self.chunks + chunk)
+        return loglike
+
+    cdef inline const double* matrix(self, Work* w, Py_ssize_t process) noexcept nogil:
+        return w.matrices + 2 * self.m * self.m * self.matrix_of[process]
+
+    cdef void build_matrix(self, const double* move, double* matrix) noexcept nogil:
         cdef Py_ssize_t i, j, m = self.m
-        cdef const double* move = w.move + 3 * process
-        cdef double* matrix = self.matrix(w, process)
         cdef double factor
         for i in range(m):
-            factor = bell(w.left, -(move[0] + move[1] * self.grid[i]) * move[2], move[2], self.grid, m)
+            factor = bell(matrix + i * m, -(move[0] + move[1] * self.grid[i]) * move[2], move[2], self.grid, m)
             factor = exp(max(factor, FLOOR)) * NORMAL * move[2] * self.width
             for j in range(m):
-                matrix[i * m + j] = matrix[(m + j) * m + i] = factor * w.left[j]
-        fill(matrix + 2 * m * m, 0.0, m * m)
+                matrix[i * m + j] *= factor
+                matrix[(m + j) * m + i] = matrix[i * m + j]
 
-    cdef void reduce_matrix(self, Work* w, Py_ssize_t process) noexcept nogil:
-        cdef Py_ssize_t i, m = self.m
-        cdef const double* matrix = self.matrix(w, process)
-        for i in range(m):
-            product(w.left, matrix + i * m, matrix + (2 * m + i) * m, m)
-            self.score_to_bins(w, process, self.grid[i], w.left)
-
-    cdef inline void score_to_bins(self, Work* w, Py_ssize_t process, double x, const double* share) noexcept nogil:
-        # Adds the score of a move from x to each bin, weighted by `share`.
-        cdef const double* move = w.move + 3 * process
-        cdef double* out = w.by_move + 3 * process
-        cdef double mean = move[0] + move[1] * x, precision = move[2] * move[2]
-        cdef double s0 = total(share, self.m), s1 = dot(share, self.grid, self.m), error = s1 - mean * s0
-        out[0] += precision * error
-        out[1] += precision * error * x
-        out[2] += precision * (dot(share, self.squares, self.m) - mean * (s1 + error)) - s0
-
-    cdef inline void score_to_value(self, Work* w, Py_ssize_t process, double y, double s0, double s1,
-                                    double s2) noexcept nogil:
-        # The same for moves to y, given the weighted sums of 1, x and x^2 over their starts.
-        cdef const double* move = w.move + 3 * process
-        cdef double* out = w.by_move + 3 * process
-        cdef double rest = y - move[0], precision = move[2] * move[2]
-        cdef double error = rest * s0 - move[1] * s1, by_slope = rest * s1 - move[1] * s2
-        out[0] += precision * error
-        out[1] += precision * by_slope
-        out[2] += precision * (rest * error - move[1] * by_slope) - s0
-
-    cdef void run_chunk(self, Work* w, const int64_t* chunk, const double* weight, double* by_unit_out,
-                        double* sums_out) noexcept nogil:
-        cdef Py_ssize_t s, unit, m = self.m
+    cdef double run_chunk(self, Work* w, const Chunk* chunk) noexcept nogil:
+        cdef Py_ssize_t s, m = self.m
         cdef double* node
-        for s in range(chunk[0], chunk[1]):
-            node = w.nodes + (s - chunk[0]) * self.stride
+        cdef double weight, loglike = 0.0
+        fill(w.sums + chunk.first_sum, 0.0, chunk.end_sum - chunk.first_sum)
+        for s in range(chunk.first_node, chunk.first_root):
+            node = w.nodes + (s - chunk.first_node) * self.stride
             self.evaluate(w, s, node, True)
             fill(node + 2 * m, 0.0, m)
             node[3 * m + REACHED] = False
-        node = w.nodes + self.most_nodes * self.stride
-        for s in range(chunk[1], chunk[2]):
+        node = w.nodes + (chunk.first_root - chunk.first_node) * self.stride
+        for s in range(chunk.first_root, chunk.end):
             self.evaluate(w, s, node, False)
-            unit = self.steps[s].unit
+            weight = w.weight[self.steps[s].unit]
             if not node[0] > 0.0 or isnan(node[3 * m + LOG_SCALE]):
-                by_unit_out[unit] = -INFINITY
-                continue
-            by_unit_out[unit] += log(node[0]) + node[3 * m + LOG_SCALE]
-            if weight[unit] != 0.0:
-                node[2 * m] = weight[unit] / node[0]
-                self.differentiate(w, s, node, False)
-        for s in range(chunk[1] - 1, chunk[0] - 1, -1):
-            node = w.nodes + (s - chunk[0]) * self.stride
+                w.log_beta[s] = -INFINITY
+            else:
+                w.log_beta[s] = log(node[0]) + node[3 * m + LOG_SCALE]
+                if weight != 0.0:
+                    node[2 * m] = weight / node[0]
+                    self.differentiate(w, s, node, False)
+            if weight != 0.0:
+                loglike += weight * w.log_beta[s]
+        for s in range(chunk.first_root - 1, chunk.first_node - 1, -1):
+            node = w.nodes + (s - chunk.first_node) * self.stride
             if not node[3 * m + REACHED]:
                 continue
-            if sums_out != NULL:
+            if w.posterior != NULL:
                 product(w.left, node, node + 2 * m, m)
-                sums_out[3 * s], sums_out[3 * s + 1] = total(w.left, m), dot(w.left, self.grid, m)
-                sums_out[3 * s + 2] = dot(w.left, self.squares, m)
+                w.posterior[3 * s] = total(w.left, m)
+                w.posterior[3 * s + 1] = dot(w.left, self.grid, m)
+                w.posterior[3 * s + 2] = dot(w.left, self.squares, m)
             if self.steps[s].next >= 0:
                 self.look_ahead(w, self.steps + s)
             self.differentiate(w, s, node, True)
+        return loglike
 
     cdef inline double look_ahead(self, Work* w, const Step* step) noexcept nogil:
         # Fills `ahead`, and returns its log scale.
@@ -378,38 +415,42 @@ cdef class LatentKernel(Compiled):
         cdef const double* r = w.value + step.r
         cdef const double* carried = node + m
         cdef const double* by_beta = node + 2 * m
-        cdef double* by_phi = w.by_value + step.phi
-        cdef double* by_r = w.by_value + step.r
+        cdef double* by_phi = w.sums + self.outlets[s].phi
+        cdef double* by_p = w.sums + self.outlets[s].p
+        cdef double* by_r = w.sums + self.outlets[s].r
         cdef double* left = w.left
         cdef double* after
         cdef double whole = node[3 * m + WHOLE_SCALE], factor = whole * node[3 * m + SURVIVAL_SCALE]
         cdef double capture = self.capture(w, step), found = whole * step.found, lost = whole * (step.found < 0)
         cdef double share, x = self.ends[2 * s], y = self.ends[2 * s + 1]
+        cdef Moments sums
         for i in range(n):
             by_phi[i] += by_beta[i] * (factor * capture * carried[i] - (lost + found * r[i]))
         for i in range(n if step.found else 0):
             by_r[i] += by_beta[i] * found * (1.0 - phi[i])
         for i in range(n):
             left[i] = factor * by_beta[i] * phi[i]
+        product(w.right, left, carried, n)
+        share = total(w.right, n)
+        sums.one = capture * share
+        sums.x = capture * dot(w.right, self.grid, m) if on_bins else sums.one * x
+        sums.xx = capture * dot(w.right, self.squares, m) if on_bins else sums.x * x
         if step.next < 0:
-            product(w.right, left, carried, n)
-            share = total(w.right, n)
-            w.by_value[step.p] += step.seen * share
-            share *= capture
-            if step.process >= 0 and on_bins:
-                self.score_to_value(w, step.process, y, share, capture * dot(w.right, self.grid, m),
-                                    capture * dot(w.right, self.squares, m))
-            elif step.process >= 0:
-                self.score_to_value(w, step.process, y, share, share * x, share * x * x)
-            return
-        if on_bins:
-            combine_rows(w.right, left, self.matrix(w, step.process), m)
-            add_outer(self.matrix(w, step.process) + 2 * m * m, left, w.ahead, m)
+            by_p[0] += step.seen * share
+            sums.y, sums.yy, sums.xy = sums.one * y, sums.one * y * y, sums.x * y
         else:
-            fill(w.right, 0.0, m)
-            add_scaled(w.right, left[0], w.density, m)
-            product(left, w.right, w.ahead, m)
-            self.score_to_bins(w, step.process, x, left)
-        after = w.nodes + step.next * self.stride
-        after[3 * m + REACHED] = True
-        pass_back(step.seen, w.right, w.value + step.p, after, w.by_value + step.p, after + 2 * m, m)
+            if on_bins:
+                combine_rows_twice(w.right, w.right_x, left, self.grid, self.matrix(w, step.process), m)
+            else:
+                fill(w.right, 0.0, m)
+                add_scaled(w.right, left[0], w.density, m)
+            product(left, w.ahead, self.grid, m)
+            sums.y = dot(w.right, left, m)
+            sums.xy = dot(w.right_x, left, m) if on_bins else sums.y * x
+            product(left, w.ahead, self.squares, m)
+            sums.yy = dot(w.right, left, m)
+            after = w.nodes + step.next * self.stride
+            after[3 * m + REACHED] = True
+            pass_back(step.seen, w.right, w.value + step.p, after, by_p, after + 2 * m, m)
+        if step.process >= 0:
+            add_score(w.sums + self.outlets[s].move, w.move + 3 * step.process, &sums)

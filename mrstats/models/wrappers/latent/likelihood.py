@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from functools import partial
 from typing import NamedTuple
 
@@ -13,15 +14,13 @@ from mrstats.common.typing import Array
 from mrstats.design.coefficients import Coefficients
 from mrstats.design.units import Variable, distinct
 from mrstats.estimate.likelihood import Likelihood
+from mrstats.models.wrappers.latent.chunks import FOUND, NEXT, PHI, PROCESS, SEEN, UNIT, P, R, in_chunks, share_out
 from mrstats.models.wrappers.latent.covariate import Bins, Covariate
 from mrstats.models.wrappers.latent.options import move_of
 from mrstats.models.wrappers.latent.tables import ADVICE, Table, Tables
 
-PHI, P, R, SEEN, FOUND, PROCESS, NEXT, UNIT = range(8)  # the columns of the kernel's steps
-
-# The nodes of a chunk take at most about 100 MB, and its sums a fraction of a second.
-CHUNK_VALUES = 4_000_000
-CHUNK_PRODUCTS = 400_000_000
+ENTRIES_AT_ONCE = 100_000  # of the transition matrices: some tenths of a millisecond for a thread
+LARGEST_LOG_SD = 100.0  # in size; the square of its exponential stays finite
 
 
 class Histories(NamedTuple):
@@ -38,6 +37,14 @@ class Histories(NamedTuple):
     def trials(self) -> Array:
         """Whether each (slot, unit) starts with a release at which the covariate was recorded."""
         return ~np.isnan(self.recorded[:-1]) & (np.arange(len(self.seen) - 1)[:, None] < self.stop)
+
+
+class _Pass(NamedTuple):
+    """What one run of the kernel gives."""
+
+    loglike: float
+    gradient: Array
+    log_beta: Array  # of each step that is a root, and 0 for a node
 
 
 class LatentLikelihood(Likelihood):
@@ -67,24 +74,33 @@ class LatentLikelihood(Likelihood):
         tables = [Table(d, covariate.name, histories.recorded, grids[k], trials) for k, d in designs.items()]
         self.tables = Tables(tables)
         self.places = dict(zip(designs, self.tables.places, strict=True))
-        self.constants = np.repeat([0.0, 1.0], bins.n)  # after the tables' values
-        self.zeros = self.tables.size
-        self.ones = self.tables.size + bins.n
+        self.zeros = self.tables.size  # a run of each comes after the tables' values
+        self.ones = self.zeros + bins.n
+        self.n_values = self.ones + bins.n
         x = (histories.recorded - covariate.mean) / covariate.sd
         if trials is None:
             self.log_jacobian = -np.log(covariate.sd) * (~np.isnan(x)).sum(axis=0)
-            steps, ends, chunks = self._recursions(x, share)
+            steps, ends, layers, node_of = self._recursions(x, share)
         else:
             self.log_jacobian = np.zeros(len(weights))
             self.n_processes = 0
             slot, unit = np.nonzero(trials)
             steps = self._steps(slot, unit)
             ends = np.zeros((len(slot), 2))
-            chunks = np.array([[0, 0, len(slot)]])
+            layers = [0, len(slot)]
+            node_of = np.full(x.shape, -1)
             steps[steps[:, SEEN] < 0, FOUND] = -1  # later captures are not used, so it may have died
+        chunks = in_chunks(steps, ~np.isnan(ends[:, 0]), layers, bins.n, self.n_values)
+        self.n_chunks = len(chunks.edges)
+        self.targets = chunks.targets
+        self.unit_of_step = chunks.steps[:, UNIT]
+        self.node = None if share else np.append(np.argsort(chunks.source), -1)[node_of]
+        arrays = chunks.steps, ends[chunks.source], chunks.edges, chunks.outlets
         grid = (bins.midpoints - covariate.mean) / covariate.sd
-        sizes = self.ones + bins.n, self.n_processes, len(weights)
-        self.kernel = LatentKernel(steps, ends, chunks, grid, bins.width / covariate.sd, *sizes)
+        sizes = self.n_values, self.n_processes, len(weights)
+        self.kernel = LatentKernel(*arrays, grid, bins.width / covariate.sd, *sizes)
+        entries = 2 * self.kernel.n_matrices * bins.n**2
+        check_limit(entries, MAX_LATENT_ENTRIES, "entries in the transition matrices", ADVICE)
 
     def _blank(self, unit: Array) -> Array:
         """Return steps in which nothing happens."""
@@ -127,19 +143,20 @@ class LatentLikelihood(Likelihood):
         self.n_processes = len(leaders) + len(firsts)
         return moves, len(leaders) + row
 
-    def _recursions(self, x: Array, share: bool) -> tuple[Array, Array, Array]:
-        """Return the kernel's steps, ends and chunks, working back from the last occasion and merging equal nodes."""
+    def _recursions(self, x: Array, share: bool) -> tuple[Array, Array, list[int], Array]:
+        """Return the steps and their ends, working back from the last occasion and merging equal nodes.
+
+        The other results are the edges of each occasion's steps, and the node of each (occasion, unit), or -1 where
+        the covariate is not missing.
+        """
         data = self.histories
         n_occasions, n = x.shape
-        m = self.bins.n
         moves, initial = self._processes()
-        nodes_in_chunk = min(CHUNK_VALUES // m, CHUNK_PRODUCTS // m**2)
-        chunk = np.arange(n) // max(1, nodes_in_chunk // n_occasions)
         value = Variable.of(x).codes
         parts = []
         after = np.full(n, -1)
-        count = 0
-        node_of = np.full(x.shape, -1)  # of each (occasion, unit), where the covariate is missing
+        layers = [0]
+        node_of = np.full(x.shape, -1)
         for t in range(n_occasions - 1, -1, -1):
             moving = (data.first <= t) & (t < data.stop)
             unit = np.flatnonzero(moving | ((t == data.stop) & ~data.found & np.isnan(x[t])))
@@ -156,33 +173,27 @@ class LatentLikelihood(Likelihood):
                 ends[go, 1] = x[t + 1, movers]
                 target[go] = value[t + 1, movers]
             hidden = np.isnan(ends[:, 0])
-            keys = [(chunk[unit] if share else unit), target, *(steps[:, :UNIT].T.astype(np.int64) + 1)]
+            keys = [*([] if share else [unit]), *(steps[:, :UNIT].T.astype(np.int64) + 1), target]
             node, leaders = distinct([key[hidden] for key in keys], int(hidden.sum()))
             kept = np.concatenate([np.flatnonzero(hidden)[leaders], np.flatnonzero(~hidden)])
             parts.append((steps[kept], ends[kept]))
             after = node_of[t]
-            after[unit[hidden]] = count + node
-            count += len(kept)
+            after[unit[hidden]] = layers[-1] + node
+            layers.append(layers[-1] + len(kept))
         steps = self._blank(np.arange(n))
         units = np.arange(n)
         steps[:, PROCESS] = initial
         steps[:, NEXT] = node_of[data.first, units]
         parts.append((steps, np.column_stack([np.zeros(n), x[data.first, units]])))
         steps, ends = map(np.concatenate, zip(*parts, strict=True))
-        root = ~np.isnan(ends[:, 0])
-        dense = len(np.unique(steps[~root & (steps[:, NEXT] >= 0), PROCESS]))
-        check_limit(3 * dense * m * m, MAX_LATENT_ENTRIES, "entries in the transition matrices", ADVICE)
-        section = 2 * chunk[steps[:, UNIT]] + root
-        order = np.argsort(section, kind="stable")
-        position = np.append(np.argsort(order), -1)
-        edges = np.searchsorted(section[order], np.arange(2 * chunk[-1] + 3))
-        steps[:, NEXT] = np.where(steps[:, NEXT] < 0, -1, position[steps[:, NEXT]] - edges[section - root])
-        self.node = None if share else position[node_of]
-        return steps[order], ends[order], np.column_stack([edges[:-1:2], edges[1::2], edges[2::2]])
+        return steps, ends, [*layers, len(steps)], node_of
 
-    def _run(self, weights: Array, theta: Array, moments: bool = False) -> tuple[Array, Array, Array]:
-        """Return each unit's log-probability, the weighted gradient and the nodes' moments."""
-        values, slopes = self.tables(theta)
+    def _run(self, theta: Array, weights: Array, posterior_out: Array | None = None) -> _Pass:
+        """Run the kernel at the working coefficients `theta`."""
+        values = np.empty(self.n_values)
+        values[self.zeros : self.ones] = 0.0
+        values[self.ones :] = 1.0
+        slopes = self.tables.evaluate(theta, values, self.n_threads)
         process = self.covariate.process
         mean = self.covariate.mean
         sd = self.covariate.sd
@@ -196,33 +207,56 @@ class LatentLikelihood(Likelihood):
             moves[:k, 2] = log_sd - np.log(sd)
             moves[k:, 0] = (mu0 - mean) / sd
             moves[k:, 2] = np.log(sigma0 / sd)
-        by_unit, by_value, by_move, sums = self.kernel(
-            np.concatenate([values, self.constants]), moves, weights, moments
-        )
+        moves[:, 2] = np.exp(-moves[:, 2].clip(-LARGEST_LOG_SD, LARGEST_LOG_SD))
+        loglike, by_target, log_beta = self._run_chunks(values, moves, weights, posterior_out)
+        by_value = by_target[: self.n_values]
         if process is not None:
+            by_move = by_target[self.n_values :].reshape(-1, 3)
             by_move[:, 0] /= sd
             by_move[:, 1] += mean * by_move[:, 0]
             np.add.at(by_value, self.move_places, np.einsum("ni,ijn->jn", by_move[:k], jacobian))
             np.add.at(by_value, self.first_places, np.array([by_move[k:, 0], by_move[k:, 2] / sigma0]))
-        return by_unit + self.log_jacobian, self.tables.transpose @ (by_value[: len(slopes)] * slopes), sums
+        return _Pass(loglike, self.tables.pull_back(by_value, slopes, self.n_threads), log_beta)
 
-    def _evaluate(self, weights: Array, counted: Array, theta: Array) -> tuple[float, Array]:
+    def _run_chunks(self, values: Array, moves: Array, weights: Array, posterior_out: Array | None) -> _Pass:
+        """Run the kernel at its own arguments. The gradient is by the values, and then by the moves."""
+        kernel = self.kernel
+        m = self.bins.n
+        matrices = np.empty((kernel.n_matrices, 2, m, m))
+        at_once = 1 + ENTRIES_AT_ONCE // m**2
+        log_beta = np.zeros(kernel.n_steps)
+        sums = np.empty(kernel.n_sums)
+
+        def build(i: int) -> None:
+            kernel.build(i * at_once, (i + 1) * at_once, moves, matrices)
+
+        def run(chunk: int) -> float:
+            return kernel.run(chunk, values, moves, matrices, weights, log_beta, sums, posterior_out)
+
+        share_out(build, math.ceil(len(matrices) / at_once), self.n_threads)
+        loglike = sum(share_out(run, self.n_chunks, self.n_threads))
+        return _Pass(loglike, np.bincount(self.targets, sums, self.n_values + moves.size), log_beta)
+
+    def _evaluate(self, constant: float, theta: Array) -> tuple[float, Array]:
         with np.errstate(all="ignore"):  # a wild trial step overflows, and is then rejected
-            by_unit, gradient, _ = self._run(weights, theta)
-            value = float(weights[counted] @ by_unit[counted])
-        return -np.inf if np.isnan(value) else value, gradient
+            loglike, gradient, _ = self._run(theta, self.weights)
+        return -np.inf if math.isnan(loglike) else loglike + constant, gradient
 
     def compile(self) -> Objective:
         """Return the objective."""
-        return Callback(partial(self._evaluate, self.weights, np.flatnonzero(self.weights)), self.coefficients.size)
+        constant = float((self.weights * self.log_jacobian).sum())
+        return Callback(partial(self._evaluate, constant), self.coefficients.size)
 
     def by_unit(self, theta: Array) -> Array:
         """Return the unweighted log-probability of each unit's history and recorded values."""
-        return self._run(np.zeros(len(self.weights)), theta)[0]
+        n = len(self.weights)
+        log_beta = self._run(theta, np.zeros(n)).log_beta
+        return np.asarray(np.bincount(self.unit_of_step, log_beta, n) + self.log_jacobian)
 
     def on_bins(self, bins: Bins, *, share: bool = True) -> LatentLikelihood:
         """Return the likelihood with other bins."""
-        return LatentLikelihood(self.coefficients, self.weights, self.covariate, self.histories, bins, share=share)
+        other = LatentLikelihood(self.coefficients, self.weights, self.covariate, self.histories, bins, share=share)
+        return other.threaded(self.n_threads)
 
     def posterior(self, theta: Array) -> tuple[Array, Array, Array]:
         """Return, by (occasion, unit), the chance of being alive, and the covariate's mean and SD if alive.
@@ -232,7 +266,8 @@ class LatentLikelihood(Likelihood):
         data = self.histories
         covariate = self.covariate
         apart = self.on_bins(self.bins, share=False)
-        sums = apart._run(np.ones(len(self.weights)), theta, True)[2]
+        sums = np.zeros((apart.kernel.n_steps, 3))
+        apart._run(theta, np.ones(len(self.weights)), sums)
         alive, first, second = np.vstack([sums, np.zeros(3)]).T[:, apart.node]
         known = ~np.isnan(data.recorded)
         occasion = np.arange(len(alive))[:, None]

@@ -4,19 +4,23 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from contextlib import suppress
+from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from mrstats._ext import link_values
+from mrstats._ext import LINK_CODES, link_values
 from mrstats.common.errors import DataError, FormulaError
 from mrstats.common.limits import MAX_LATENT_ENTRIES, check_limit
 from mrstats.common.typing import Array
 from mrstats.design.design import Design
 from mrstats.design.units import Variable, distinct
+from mrstats.models.wrappers.latent.chunks import share_out
 
 ADVICE = "Use fewer bins, or round the other continuous covariates so that animals share their values."
 ENTRIES_AT_ONCE = 2_000_000  # of a dense block of the design, before it is made sparse
+VALUES_AT_ONCE = 30_000  # some tenths of a millisecond for a thread, in arrays that stay in the cache
 
 
 class Table:
@@ -96,6 +100,17 @@ def _rows_at(design: Design, frame: dict[str, Array], name: str, x: Array) -> Ar
     return design.rows(frame | {name: np.minimum(x, recorded.max())}, len(x))[0]
 
 
+class _Stretch(NamedTuple):
+    """Some adjacent values, with the arguments of `link_values` for them."""
+
+    span: slice
+    matrix: sparse.csr_array
+    transpose: sparse.csc_array
+    runs: Array
+    fixed: Array
+    power: Array
+
+
 class Tables:
     """Several tables end to end, as one function of all the working coefficients.
 
@@ -111,12 +126,34 @@ class Tables:
         edges = np.cumsum([0, *(len(table.fixed) for table in tables)])
         self.size = int(edges[-1])
         self.places = [t.place + edge for t, edge in zip(tables, edges[:-1], strict=True)]
-        self.matrix = sparse.block_diag([table.matrix for table in tables], format="csr")
-        self.transpose = self.matrix.T
-        self.runs = [(len(table.fixed), table.link.name) for table in tables]
-        self.fixed = np.concatenate([table.fixed for table in tables])
-        self.power = np.concatenate([table.power for table in tables])
+        matrix = sparse.block_diag([table.matrix for table in tables], format="csr")
+        links = [LINK_CODES[table.link.name] for table in tables]
+        fixed = np.concatenate([table.fixed for table in tables])
+        power = np.concatenate([table.power for table in tables])
+        n_stretches = max(1, self.size // VALUES_AT_ONCE)
+        self._stretches = []
+        for first, stop in pairwise(self.size * np.arange(n_stretches + 1) // n_stretches):
+            span = slice(first, stop)
+            rows = matrix[span]
+            runs = np.column_stack([np.diff(edges.clip(first, stop)), links])
+            self._stretches.append(_Stretch(span, rows, rows.T, runs, fixed[span], power[span]))
 
-    def __call__(self, theta: Array) -> tuple[Array, Array]:
-        """Return the values, and their derivatives by their linear predictors."""
-        return link_values(self.matrix @ theta, self.runs, self.fixed, self.power)
+    def evaluate(self, theta: Array, values_out: Array, n_threads: int) -> list[Array]:
+        """Fill the start of `values_out`, and return the slopes by the linear predictors, for `pull_back`."""
+
+        def slopes_of(i: int) -> Array:
+            own = self._stretches[i]
+            values_out[own.span], slopes = link_values(own.matrix @ theta, own.runs, own.fixed, own.power)
+            return slopes
+
+        return share_out(slopes_of, len(self._stretches), n_threads)
+
+    def pull_back(self, by_value: Array, slopes: Sequence[Array], n_threads: int) -> Array:
+        """Return the gradient by working coefficient, given that by the values."""
+
+        def gradient_of(i: int) -> Array:
+            own = self._stretches[i]
+            return np.asarray(own.transpose @ (by_value[own.span] * slopes[i]))
+
+        first, *others = share_out(gradient_of, len(self._stretches), n_threads)
+        return sum(others, first)
