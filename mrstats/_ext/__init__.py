@@ -39,6 +39,7 @@ if TYPE_CHECKING or not SIMD:
     from mrstats._ext.robust import GroupedKernel, RecruitKernel
     from mrstats._ext.shares import ShareKernel
     from mrstats._ext.survival import ArrayKernel, HistoryKernel
+    from mrstats._ext.tape import TapeKernel, merged_steps
 else:
     from mrstats._ext.closed_avx2 import ClosedCountKernel, ClosedKernel
     from mrstats._ext.collectors_avx2 import ChainCollector, ScoreCollector
@@ -49,6 +50,7 @@ else:
     from mrstats._ext.robust_avx2 import GroupedKernel, RecruitKernel
     from mrstats._ext.shares_avx2 import ShareKernel
     from mrstats._ext.survival_avx2 import ArrayKernel, HistoryKernel
+    from mrstats._ext.tape_avx2 import TapeKernel, merged_steps
 
 __all__ = [
     "ELEMENT",
@@ -80,6 +82,7 @@ __all__ = [
     "RecruitKernel",
     "ScoreCollector",
     "ShareKernel",
+    "TapeKernel",
     "Target",
     "TreeLearner",
     "ascend",
@@ -87,6 +90,7 @@ __all__ = [
     "cell_moments",
     "gradients_around",
     "link_values",
+    "merged_steps",
     "split_records",
     "unix_line_ends",
 ]

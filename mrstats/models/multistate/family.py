@@ -30,6 +30,7 @@ from mrstats.estimate.states import KernelStates, States
 from mrstats.models.multistate.codes import StateCodes
 from mrstats.models.multistate.layout import StateLayout
 from mrstats.models.multistate.simulate import draw_state_histories
+from mrstats.models.multistate.tally import TalliedLikelihood, Tally
 from mrstats.models.parts.chains import SEEN
 from mrstats.problem.counting.variants import Outcomes
 from mrstats.problem.effects import Shifts, draw_animals, nodes_given, probability, values_at
@@ -125,8 +126,11 @@ class Movements(Family[StateLayout]):
         return order_free(super().design(problem, name, formula), problem.legacy)
 
     def likelihood(self, problem: Problem[StateLayout]) -> Likelihood:
-        """Return the likelihood of the histories."""
+        """Return the likelihood of the histories, which the counts of their pieces give if the animals are alike."""
         likelihood = probability(problem, problem.layout.histories)
+        tally = Tally.of(problem.layout, problem.coefficients) if problem.alike else None
+        if tally is not None:
+            likelihood = TalliedLikelihood(likelihood, tally)
         likelihood.cell_information = CELL_INFORMATION / len(self.codes.states)
         return likelihood
 

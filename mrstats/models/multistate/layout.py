@@ -14,6 +14,7 @@ from mrstats.design.cells import Cells
 from mrstats.design.shares import ShareCells, shares
 from mrstats.design.units import Variable
 from mrstats.models.multistate.codes import StateCodes
+from mrstats.models.multistate.pieces import Pieces
 from mrstats.models.parts.chains import SEEN, UNKNOWN, event_codes, multistate_kernel
 from mrstats.models.parts.marked import marked_units, rough_values
 from mrstats.problem.effects import Event
@@ -102,12 +103,22 @@ class StateLayout(Layout):
         """The kernel that takes probabilities."""
         return multistate_kernel(self.events, len(self.codes.states), self.names, len(self.codes.observable))
 
+    @property
+    def share_sizes(self) -> list[int]:
+        """The `sizes` of a ShareKernel."""
+        return [len(self.states_of(name)) if name in SHARES else 0 for name in self.names]
+
     @cached_property
     def histories(self) -> Event:
         """Each unit's history."""
-        kernel = ShareKernel(self.chain, [len(self.states_of(name)) if name in SHARES else 0 for name in self.names])
+        kernel = ShareKernel(self.chain, self.share_sizes)
         # Each edge of the trellis is a short loop of its own, so longer blocks pay though they leave the cache.
         return Event(kernel, self.names, self.units.blocks(sum(kernel.n_slots) // 2))
+
+    @cached_property
+    def pieces(self) -> Pieces:
+        """The histories, cut at each capture in a known state."""
+        return Pieces(self.events, self.unit_records, self.units, with_entries="pi" in self.names)
 
     def probabilities(self, values: Mapping[str, Array]) -> dict[str, Array]:
         """Return the designs' `values`, each of shape (n_slots, m), with probabilities in place of odds."""

@@ -71,9 +71,7 @@ def multistate_kernel(
         if "psi" in names:
             survivors = alive
             alive = [step.node() for _ in slots]
-            for source, slot in zip(survivors, slots, strict=True):
-                for state, target in enumerate(alive):
-                    step.edge(source, target, ("psi", slot * n_states + state))
+            step.join(survivors, alive, ("psi", t * n_states**2))
         for state, slot in enumerate(slots):
             if state < visible:
                 arrive(step, alive[state], ("p", slot), t + 1, state, UNSEEN)

@@ -18,7 +18,8 @@ the dead state to an animal that is seen later, as those of `mrstats.models.part
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
+from itertools import chain, product
 
 import numpy as np
 
@@ -72,9 +73,27 @@ class Segment:
         self.depth[target] = max(self.depth.get(target, 0), self.depth.get(source, 0) + (value is not None))
         return target
 
+    def join(self, sources: Sequence[int], targets: Sequence[int], first: tuple[str, int]) -> None:
+        """Add an edge from each source to each target, whose weights are the slots from `first` on, by source."""
+        parameter = self.names.index(first[0])
+        pairs = enumerate(product(sources, targets), first[1])
+        self.edges += [(source, target, parameter, slot, -1) for slot, (source, target) in pairs]
+        self.masks += [(_bits(ANY), 0)] * (len(sources) * len(targets))
+        depth = 1 + max(self.depth.get(source, 0) for source in sources)
+        self.depth |= {target: max(self.depth.get(target, 0), depth) for target in targets}
+
 
 def _bits(codes: Iterable[int]) -> int:
-    return 2**64 - 1 if codes is ANY else sum(1 << code for code in set(codes))
+    if codes is ANY:
+        return 2**64 - 1
+    bits = 0
+    for code in codes:
+        bits |= 1 << code
+    return bits
+
+
+def _table(rows: Iterable[tuple[int, ...]], dtype: type) -> Array:
+    return np.fromiter(chain.from_iterable(rows), dtype)
 
 
 class Trellis:
@@ -108,9 +127,9 @@ class Trellis:
         segments = [*self.steps, *self.entries, *self.conditions]
         counts = np.array([len(segment.edges) for segment in segments])
         widths = np.array([segment.width for segment in segments])
-        edges = np.array([edge for segment in segments for edge in segment.edges], np.int64).reshape(-1, 5)
+        edges = _table([edge for segment in segments for edge in segment.edges], np.int64).reshape(-1, 5)
         edges[:, 1] = np.where(edges[:, 1] < 0, np.repeat(widths, counts) - 1 - edges[:, 1], edges[:, 1])
-        masks = np.array([mask for segment in segments for mask in segment.masks], np.uint64).reshape(-1, 2)
+        masks = _table([mask for segment in segments for mask in segment.masks], np.uint64).reshape(-1, 2)
         factors = np.cumsum([0, *(max(step.depth.values(), default=0) for step in self.steps)])
         rescale = np.zeros(len(segments), int)
         rescale[: len(self.steps)] = np.diff(factors // RESCALE_AFTER) > 0
