@@ -28,12 +28,14 @@ cdef double penalised(Objective objective, const double* theta, const double* pe
     return value if isfinite(value) else -INFINITY
 
 
-def ascend(Objective objective not None, theta, penalty, inverse, double tolerance, Py_ssize_t max_steps):
+def ascend(Objective objective not None, theta, penalty, inverse, double tolerance, Py_ssize_t max_steps,
+           inverse_out=None):
     """Maximise `objective(theta) - sum(penalty * theta**2) / 2` by BFGS with a weak Wolfe line search.
 
     `inverse` approximates the inverse of minus the Hessian; if it is singular, the search stays in its span. The
     search ends when twice the predicted gain is below `tolerance`. Returns the point, the penalised value and
-    gradient there, the number of steps, and that last predicted figure.
+    gradient there, the number of steps, and that last predicted figure. `inverse_out` receives what the search has
+    made of `inverse`.
     """
     cdef Py_ssize_t i, _attempt, steps = 0, n = objective.size
     theta, inverse = checked(theta, float, (n,)).copy(), checked(inverse, float, (n, n)).copy()
@@ -87,6 +89,8 @@ def ascend(Objective objective not None, theta, penalty, inverse, double toleran
                 add_scaled(v + i * n, -direction[i], image, n)
         memcpy(x, trial, n * sizeof(double))
         memcpy(g, trial_g, n * sizeof(double))
+    if inverse_out is not None:
+        inverse_out[:] = inverse
     return theta, value, gradient, steps, slope
 
 

@@ -189,7 +189,7 @@ class KernelLikelihood(Likelihood):
 
     def scores(self, theta: Array, weights: Array) -> Iterator[tuple[slice, Array]] | None:
         """Return the scores of the units from one pass, if the objective is an engine with a row for each."""
-        engine = self.compile_by_unit()
+        engine = self.objective
         if not isinstance(engine, Engine) or engine.arguments[5] is not self.weights or not self.tracks.has_scores:
             return None
         return scores_by_row(engine, self.tracks, weights, plain_run(theta))

@@ -1,4 +1,4 @@
-"""Second derivatives, by differencing the exact gradient, and the linear algebra on them.
+"""Second derivatives, exact or by differencing the gradient, and the linear algebra on them.
 
 Amounts of information are per squared natural unit: see `mrstats.estimate.fitting.ruler`.
 """
@@ -20,6 +20,7 @@ FLAT = 1e-4  # less information than this is a standard error above 100 on the l
 NOISE = 1e-9  # more than a central difference can be wrong by, for each animal in each cell that it moves
 DOUBTFUL = 0.1  # less may be the error of a forward difference, or the bend of a ridge just beside its crest
 LEAST_GUESSED = 1e-3  # the least assumed before anything has been measured
+TRUSTED = 2.0  # natural units: how far a likelihood is taken to be quadratic
 LOGIT_CURVATURE = 0.25  # the most that one animal's cell can tell: p (1 - p) at one half
 
 
@@ -50,7 +51,9 @@ def _central_slopes(objective: Objective, theta: Array, directions: Array, units
 
 
 def sharpened(objective: Objective, theta: Array, information: Array, spectrum: Spectrum, units: Array) -> Array:
-    """Return `information` with the doubtful directions of its `spectrum` measured again, by central differences."""
+    """Return `information` with the doubtful directions of its `spectrum` measured again, at `theta` itself."""
+    if objective.information is not None:
+        return finite(objective.information(theta))
     doubtful = spectrum.values < DOUBTFUL
     vectors = spectrum.vectors
     weak = vectors[:, doubtful]
@@ -99,6 +102,11 @@ class Spectrum(NamedTuple):
     def inverse(self, floor: float) -> Array:
         """Return a positive definite inverse, taking each eigenvalue as at least `floor` in size."""
         return self.vectors / np.maximum(np.abs(self.values), floor) @ self.vectors.T
+
+    def damped(self, gradient: Array, floor: float) -> Array:
+        """Return `inverse`, stiffened in each direction in which a step along `gradient` would be too long to trust."""
+        values = np.maximum(np.abs(self.values), np.abs(gradient @ self.vectors) / TRUSTED)
+        return Spectrum(values, self.vectors).inverse(floor)
 
     @property
     def weakest(self) -> float:

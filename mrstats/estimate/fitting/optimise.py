@@ -16,20 +16,17 @@ from mrstats.estimate.fitting.constraints import is_constrained, maximise_in_ran
 from mrstats.estimate.fitting.curvature import (
     DOUBTFUL,
     FLAT,
-    LEAST_GUESSED,
     Spectrum,
     finite,
     observed_information,
     sharpened,
 )
 from mrstats.estimate.fitting.ruler import Axes, ruler_of
+from mrstats.estimate.fitting.steps import STOP, approach, down_tails, round_length
 from mrstats.estimate.likelihood import Likelihood
 
 MAX_STEPS = 3000
-# Twice the gain in log-likelihood that another step is predicted to bring: where the quasi-Newton search stops, and
-# what the observed information must then confirm.
-STOP = 1e-10
-CONFIRM = 1e-7
+CONFIRM = 1e-7  # the gain, as in `STOP`, that the observed information may still predict where a search has stopped
 IDLE = 10 * STOP  # a round that gains less has got no further than where a search may stop
 GAIN = 1e-6  # a rise in log-likelihood that is more than two converged searches can differ by
 ROUNDING = 1e-13  # of a log-likelihood, as a share of its size
@@ -181,17 +178,17 @@ class _Search:
         likelihood = self.likelihood
         penalty = self.penalty
         theta, inverse = start
-        if inverse is None:
-            units = self.ruler.units
-            guess = likelihood.cell_information * likelihood.coefficients.gram / units / units[:, None]
-            inverse = Spectrum.of(guess, penalty, subspace, self.ruler.root).inverse(LEAST_GUESSED)
         steps = 0
+        n_rounds = 0
+        if inverse is None:
+            theta, inverse, steps = approach(likelihood, penalty, theta, subspace, self.max_steps)
         idle = 0
         best = -np.inf
         while True:
-            budget = min(40 + 2 * len(theta), self.max_steps - steps)  # about the cost of two Hessians
+            budget = min(round_length(likelihood, n_rounds), self.max_steps - steps)
             theta, value, gradient, taken, gain = ascend(likelihood.objective, theta, penalty, inverse, STOP, budget)
             steps += taken
+            n_rounds += 1
             idle = 0 if value >= best + IDLE else idle + 1
             best = max(best, value)
             llf = value + 0.5 * float(penalty @ theta**2)
@@ -210,6 +207,18 @@ class _Search:
             if level:  # a saddle: step off it, the way that it rises fastest
                 spectrum = optimum.spectrum()
                 theta = optimum.theta + spectrum.vectors[:, 0] * min(OFF_SADDLE, 1 / np.sqrt(-spectrum.weakest))
+            elif likelihood.objective.information is not None:
+                inverse = optimum.spectrum().damped(gradient, LEAST_MEASURED)
+                theta = self._down_tails(optimum, gradient)
+
+    def _down_tails(self, optimum: Optimum, gradient: Array) -> Array:
+        """Return the point to go on from: at the end of any tails that `optimum` is on, if that is better."""
+        assert optimum.information is not None
+        curvature = optimum.information + np.diag(self.penalty)
+        further = down_tails(self.ruler, optimum.spectrum(), curvature, optimum.theta, gradient)
+        if further is not None and self.value(further) > optimum.value:
+            return further
+        return optimum.theta
 
     def _information(self, theta: Array, score: Array) -> Array:
         return finite(observed_information(self.likelihood.objective, theta, score, self.ruler.units))
