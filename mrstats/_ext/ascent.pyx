@@ -10,6 +10,7 @@ from mrstats._ext.vector cimport add_scaled, dot
 import numpy as np
 
 from mrstats._ext.base import checked
+from mrstats.common.pulse import PULSE
 
 # No coefficient moves further in one step. A longer one could land on the flat tail of a link and look converged.
 cdef double LONGEST_STEP = 2.0
@@ -50,6 +51,7 @@ def ascend(Objective objective not None, theta, penalty, inverse, double toleran
     cdef double* image = trial_g + n
     cdef double value = penalised(objective, x, s, g), slope = INFINITY
     cdef double trial_value, trial_slope, size, longest, low, high, noise, bend, stretch
+    pulse = PULSE.get()
     while value > -INFINITY:
         longest = INFINITY
         for i in range(n):
@@ -77,6 +79,8 @@ def ascend(Objective objective not None, theta, penalty, inverse, double toleran
         else:
             break
         steps += 1
+        if pulse is not None:
+            pulse(trial_value)
         value, bend = trial_value, size * (slope - trial_slope)
         if bend > 1e-8 * size * slope:
             add_scaled(g, -1.0, trial_g, n)
@@ -101,7 +105,10 @@ def gradients_around(Objective objective not None, theta, steps):
     result = np.empty((m, n))
     cdef const double* x = <double*> address(points)
     cdef double* out = <double*> address(result)
+    pulse = PULSE.get()
     for i in range(m):
         objective.evaluate(x + i * n, out + i * n)
+        if pulse is not None:
+            pulse(None)
         PyErr_CheckSignals()
     return result

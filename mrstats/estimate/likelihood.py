@@ -83,6 +83,10 @@ class Likelihood(ABC):
         """
         raise ValueError("The latent states of this model cannot be drawn. Use method='em', which averages over them.")
 
+    def coarse(self) -> Likelihood | None:
+        """Return a much cheaper likelihood whose optimum is near this one's, for a search to begin on."""
+        return None
+
     def of_histories(self) -> Likelihood:
         """Return the part that is a weighted sum over the histories, without any term for the numbers seen."""
         return self

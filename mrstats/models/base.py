@@ -33,6 +33,7 @@ from mrstats.estimate.fitting.fit import Smoothing
 from mrstats.estimate.fitting.optimise import MAX_STEPS
 from mrstats.estimate.fitting.starts import starts_note
 from mrstats.estimate.parallel import check_count, count_threads, one_blas_thread
+from mrstats.estimate.progress import watching_search
 from mrstats.estimate.sampling.chains import Settings
 from mrstats.estimate.sampling.distributions import Prior
 from mrstats.estimate.smoothing.crossval import Grid, Plan
@@ -391,7 +392,8 @@ class Model(LikelihoodModel):
         n_jobs : int, optional
             Worker processes for the folds, as in joblib. The result does not depend on it.
         progress : bool, optional
-            Whether cross-validation shows a progress bar; by default only in a terminal or a notebook.
+            Whether to show the progress of the search, or of the folds; by default only in a terminal or a notebook,
+            once it has taken a second.
 
         Returns
         -------
@@ -407,12 +409,13 @@ class Model(LikelihoodModel):
         refuse_boost_only(self.problem)
         scale = check_c_hat(c_hat)
         estimator.check_bands(bands)
-        if estimator.criterion_of(smoothing) != "cv" and (grid is not None or folds is not None):
+        by_folds = estimator.criterion_of(smoothing) == "cv"
+        if not by_folds and (grid is not None or folds is not None):
             raise FormulaError(f"grid and folds are options of smoothing='cv', not of smoothing={smoothing!r}.")
         choosing = estimator.choosing(smoothing, scale, Plan(grid, folds, seed, n_jobs, progress))
         start = None if start_params is None else self._working(start_params)
         request = Request(choosing, start, check_count("maxiter", maxiter, 0), count_threads(n_threads), starts, seed)
-        with one_blas_thread():
+        with one_blas_thread(), watching_search(False if by_folds else progress):
             found = self._estimate(request)
         found.bands = bands
         findings = Findings(self.problem, found, scale)

@@ -15,6 +15,8 @@ FEW_COEFFICIENTS = 12  # with fewer, a quasi-Newton search learns the curvature 
 APPROACH = 6  # steps on a guessed curvature, which make nearly all the gain
 EXACT_ROUND = 16  # steps that cost about as much as two exact Hessians
 SHORT_ROUNDS = 4  # enough to bring estimates to their boundaries
+COARSE_STOP = 1e-5  # as `STOP`, on a coarse likelihood, whose optimum is no nearer than this to the true one
+COARSE_STEPS = 60  # a search that needs more is on a ridge, where the coarse likelihood may mislead
 # On a tail, the loss falls by a factor of e in a natural unit, and so Newton's step is always about one unit long.
 TAIL_STEPS = (0.8, 1.25)
 
@@ -26,6 +28,12 @@ def approach(
 
     Curvature that comes cheaply is measured after a few steps on a guess, since at the start it would soon be stale.
     """
+    coarse = likelihood.coarse() if max_steps > 2 * COARSE_STEPS else None
+    if coarse is not None and np.isfinite(coarse.objective(theta)[0]):
+        nearer, inverse, steps = approach(coarse, penalty, theta, subspace, max_steps)
+        found = ascend(coarse.objective, nearer, penalty, inverse, COARSE_STOP, COARSE_STEPS, inverse_out=inverse)
+        if np.isfinite(likelihood.objective(found[0])[0]):
+            return found[0], inverse, steps + found[3]
     ruler = ruler_of(likelihood.coefficients)
     guess = likelihood.cell_information * likelihood.coefficients.gram / ruler.units / ruler.units[:, None]
     inverse = Spectrum.of(guess, penalty, subspace, ruler.root).inverse(LEAST_GUESSED)
