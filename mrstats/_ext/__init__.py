@@ -20,6 +20,7 @@ from mrstats._ext.base import LINK_CODES, Callback, Collector, Kernel, Objective
 from mrstats._ext.boosting import Learner, LinearLearner, boost
 from mrstats._ext.decoding import Decoder
 from mrstats._ext.density import ELEMENT, FAMILY_CODES, Density
+from mrstats._ext.fused import FusedSearch, strongest_part
 from mrstats._ext.imputing import PathSampler
 from mrstats._ext.moments import cell_moments
 from mrstats._ext.open import EntryKernel, FidelityKernel
@@ -36,6 +37,7 @@ if TYPE_CHECKING or not SIMD:
     from mrstats._ext.fate import FateKernel
     from mrstats._ext.hmm import HMMKernel
     from mrstats._ext.latent import LatentKernel, link_values
+    from mrstats._ext.lockstep import LOCKSTEP_LANES, LOCKSTEP_ROWS, Lockstep
     from mrstats._ext.robust import GroupedKernel, RecruitKernel
     from mrstats._ext.shares import ShareKernel
     from mrstats._ext.survival import ArrayKernel, HistoryKernel
@@ -47,6 +49,7 @@ else:
     from mrstats._ext.fate_avx2 import FateKernel
     from mrstats._ext.hmm_avx2 import HMMKernel
     from mrstats._ext.latent_avx2 import LatentKernel, link_values
+    from mrstats._ext.lockstep_avx2 import LOCKSTEP_LANES, LOCKSTEP_ROWS, Lockstep
     from mrstats._ext.robust_avx2 import GroupedKernel, RecruitKernel
     from mrstats._ext.shares_avx2 import ShareKernel
     from mrstats._ext.survival_avx2 import ArrayKernel, HistoryKernel
@@ -56,6 +59,8 @@ __all__ = [
     "ELEMENT",
     "FAMILY_CODES",
     "LINK_CODES",
+    "LOCKSTEP_LANES",
+    "LOCKSTEP_ROWS",
     "SIMD",
     "ArrayKernel",
     "Callback",
@@ -69,6 +74,7 @@ __all__ = [
     "EntryKernel",
     "FateKernel",
     "FidelityKernel",
+    "FusedSearch",
     "GroupedKernel",
     "HMMKernel",
     "HistoryKernel",
@@ -76,6 +82,7 @@ __all__ = [
     "LatentKernel",
     "Learner",
     "LinearLearner",
+    "Lockstep",
     "Objective",
     "PathSampler",
     "Predictor",
@@ -92,5 +99,6 @@ __all__ = [
     "link_values",
     "merged_steps",
     "split_records",
+    "strongest_part",
     "unix_line_ends",
 ]

@@ -87,6 +87,17 @@ cdef int choose(tuple learners, const double* gradient, double size, double* ste
     return best
 
 
+cdef int check_teams(tuple teams, Py_ssize_t n_groups, Py_ssize_t size) except -1:
+    # Refuses anything but a tuple of learners for each group, all within `size` coefficients.
+    if len(teams) != n_groups:
+        raise ValueError(f"there must be {n_groups} groups of learners")
+    for team in teams:
+        for learner in <tuple?> team:
+            if learner is None or (<Learner?> learner).reach > size:
+                raise ValueError(f"a learner lies outside the {size} coefficients")
+    return 0
+
+
 def boost(Objective objective not None, groups, bounds, nu, theta, watched, Objective held_out=None,
           Objective sampler=None, Py_ssize_t draws=1, recorded=()):
     """Run one iteration for each element of `watched`, starting from `theta`.
@@ -111,8 +122,7 @@ def boost(Objective objective not None, groups, bounds, nu, theta, watched, Obje
     watched, recorded = checked(watched, bool, (n,)), checked(recorded, np.int64, (n_recorded,))
     check_range(bounds, 0, size + 1)
     check_range(recorded, 0, size)
-    if any([(<Learner?> learner).reach > size for team in teams for learner in team]):
-        raise ValueError(f"a learner lies outside the {size} coefficients")
+    check_teams(teams, n_groups, size)
     if any([other is not None and other.size != size for other in (held_out, sampler)]):
         raise ValueError("the objectives differ in size")
     if draws < 1 or (held_out is None and watched.any()):

@@ -8,13 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mrstats._ext import Callback, Learner, LinearLearner, Objective, TreeLearner, ascend, boost
+from mrstats._ext import Callback, LinearLearner, Objective, TreeLearner, ascend, boost
 from mrstats.common.errors import DataError
 from mrstats.common.limits import MAX_BOOST_RECORDS, check_limit
 from mrstats.common.typing import Array
 from mrstats.design.design import Design
 from mrstats.design.terms.learners import INTERCEPT, Learners, root
 from mrstats.design.terms.trees import Forest, Tree
+from mrstats.estimate.boosting.lockstep import Abreast, Progress, Teams
 from mrstats.estimate.fitting.curvature import LOGIT_CURVATURE, finite
 from mrstats.estimate.fitting.fit import ImpossibleStartError
 from mrstats.estimate.fitting.optimise import MAX_STEPS, STOP
@@ -132,6 +133,19 @@ class Sample(NamedTuple):
     held_out: Array | None
     linear: list[list[LinearLearner]]
     offset: Array
+    laid_out: tuple[Array, Array] | None  # both sets of weights, as `Abreast` takes them
+
+
+class Leg(NamedTuple):
+    """A stretch of iterations for some resamples, which measures their held-out risk before those `watched`."""
+
+    samples: Sequence[Sample]
+    thetas: Array
+    seeds: Sequence[np.random.SeedSequence]
+    nu: Array
+    done: int  # the iterations before it
+    watched: Array
+    slopes: bool  # whether the slope of that risk along each parameter's step is needed
 
 
 class Run(NamedTuple):
@@ -180,6 +194,8 @@ class Booster:
         self._constants = np.vstack(baselines)
         self._cells = np.repeat([part.n_cells for part in components.values()], list(map(len, baselines)))
         self._start = self._intercept_model(likelihood.objective, start)
+        self._bounds = np.array([(part.where.start, part.where.stop) for part in components.values()])
+        self.abreast = None if draws else Abreast.of(likelihood.objective)
         self.whole = self.prepare(likelihood.weights)
         self._scale = np.array(list(map(self._step_scale, components.values(), baselines)))
 
@@ -211,8 +227,19 @@ class Booster:
     def prepare(self, weights: Array, held_out: Array | None = None) -> Sample:
         """Solve the learners and fit the intercept model for these weights."""
         linear = [part.solve(weights) for part in self.components.values()]
-        offset = self._intercept_model(self.likelihood.reweighted(weights).objective, self._start)
-        return Sample(weights, held_out, linear, offset)
+        objective = self.likelihood.reweighted(weights).objective
+        laid_out = None
+        if self.abreast is not None and held_out is not None:
+            laid_out = (
+                self.abreast.weights(objective),
+                self.abreast.weights(self.likelihood.reweighted(held_out).objective),
+            )
+        return Sample(weights, held_out, linear, self._intercept_model(objective, self._start), laid_out)
+
+    def _learners(self, sample: Sample, keep: bool) -> tuple[Teams, list[list[TreeLearner]]]:
+        """Return all the learners of each parameter, and the trees among them."""
+        trees = [part.plant(sample.weights, keep) for part in self.components.values()]
+        return tuple((*a, *b) for a, b in zip(sample.linear, trees, strict=True)), trees
 
     def _run(
         self, sample: Sample, nu: Array, theta: Array, watched: Array, seed: np.random.SeedSequence, keep: bool
@@ -226,18 +253,29 @@ class Booster:
             recorded = np.concatenate([part.where.start + np.arange(part.n_linear) for part in parts])
         size = len(watched) * (len(recorded) + len(parts) * draws)
         check_limit(size, MAX_BOOST_RECORDS, "numbers in the boosting path", "Use fewer iterations or draws.")
-        trees = [part.plant(sample.weights, keep) for part in parts]
-        groups: list[list[Learner]] = [[*a, *b] for a, b in zip(sample.linear, trees, strict=True)]
-        bounds = np.array([(part.where.start, part.where.stop) for part in parts])
+        groups, trees = self._learners(sample, keep)
         held_out = None if sample.held_out is None else self.likelihood.reweighted(sample.held_out).objective
         sampler = likelihood.imputed(int(seed.generate_state(1, np.uint64)[0])) if self.draws else None
         steps = nu * self._scale
-        found = boost(likelihood.objective, groups, bounds, steps, theta, watched, held_out, sampler, draws, recorded)
+        objective = likelihood.objective
+        found = boost(objective, groups, self._bounds, steps, theta, watched, held_out, sampler, draws, recorded)
         return Run(*found), trees
 
-    def advance(self, sample: Sample, nu: Array, theta: Array, watched: Array, seed: np.random.SeedSequence) -> Run:
-        """Continue a resample from `theta`, measuring its held-out risk before the iterations `watched`."""
-        return self._run(sample, nu, theta, watched, seed, keep=False)[0]
+    def advance(self, leg: Leg) -> list[Progress]:
+        """Continue some resamples: all at once where that is possible, and otherwise one by one."""
+        found: list[Progress | None] = [None] * len(leg.samples)
+        steps = leg.nu * self._scale
+        if self.abreast is not None and self.abreast.always_gains(steps):
+            teams = [self._learners(sample, keep=False)[0] for sample in leg.samples]
+            weights = [sample.laid_out for sample in leg.samples if sample.laid_out is not None]
+            found = self.abreast.boost(teams, self._bounds, steps, leg.thetas, leg.watched, weights, leg.slopes)
+        return [progress or self._advance_alone(leg, i) for i, progress in enumerate(found)]
+
+    def _advance_alone(self, leg: Leg, i: int) -> Progress:
+        own = leg.seeds[i]
+        seed = np.random.SeedSequence(own.entropy, spawn_key=(*own.spawn_key, leg.done))
+        run, _ = self._run(leg.samples[i], leg.nu, leg.thetas[i], leg.watched, seed, keep=False)
+        return Progress(run.theta, run.chosen, run.held)
 
     def fit(self, nu: Array, n: int, seed: np.random.SeedSequence) -> Path:
         """Run `n` iterations on all the data."""

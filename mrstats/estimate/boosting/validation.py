@@ -5,14 +5,14 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
+from mrstats._ext import LOCKSTEP_LANES
 from mrstats.common.errors import DataError
 from mrstats.common.limits import MAX_BOOST_ITERATIONS
 from mrstats.common.typing import Array
-from mrstats.estimate.boosting.booster import Booster, Path, Sample
+from mrstats.estimate.boosting.booster import Booster, Leg, Path, Sample
 from mrstats.estimate.bootstrap.resample import Resampler
 from mrstats.estimate.parallel import parallel_map, spawn_seeds
 
@@ -70,16 +70,6 @@ class Validation:
         return bool(BEYOND * self.mstop <= self.iterations[-1])
 
 
-class _Leg(NamedTuple):
-    """A stretch of iterations for one resample."""
-
-    sample: Sample
-    nu: Array
-    theta: Array
-    watched: Array
-    seed: np.random.SeedSequence
-
-
 def _prepare(booster: Booster, resampler: Resampler, seed: np.random.SeedSequence) -> Sample:
     rng = np.random.default_rng(seed)
     for _ in range(MOST_REDRAWS):
@@ -91,16 +81,16 @@ def _prepare(booster: Booster, resampler: Resampler, seed: np.random.SeedSequenc
     raise DataError("There are too few animals to hold any out. Give mstop and validation=0.")
 
 
-def _travel(booster: Booster, leg: _Leg) -> tuple[Array, Array, Array]:
-    """Return the coefficients at the end, the held-out figures, and the first iteration that chose each learner."""
-    run = booster.advance(*leg)
-    n_iterations, n_draws, n_parameters = run.chosen.shape
-    most_learners = max(len(part.labels) for part in booster.components.values())
-    first = np.full((n_parameters, most_learners + 1), NEVER)  # the last column takes the -1 of no choice
-    latest_first = np.arange(n_iterations, 0, -1).repeat(n_draws)
-    for k, row in enumerate(first):
-        np.minimum.at(row, run.chosen[::-1, :, k].ravel(), latest_first)
-    return run.theta, run.held, first[:, :-1]
+def _travel(booster: Booster, leg: Leg) -> tuple[Array, Array, Array]:
+    """Return for each resample the last coefficients, the held-out figures, and when each learner was first chosen."""
+    thetas, chosen, held = map(np.array, zip(*booster.advance(leg), strict=True))
+    n_resamples, n_iterations, _, n_parameters = chosen.shape
+    width = max(len(part.labels) for part in booster.components.values()) + 1  # the first takes the -1 of no choice
+    first = np.full((n_resamples, n_parameters, width), NEVER)
+    rows = np.arange(0, first.size, width).reshape(n_resamples, 1, 1, n_parameters)
+    iteration = np.broadcast_to(leg.done + 1 + np.arange(n_iterations)[:, None, None], chosen.shape)
+    np.minimum.at(first.ravel(), (rows + chosen + 1).ravel(), iteration.ravel())
+    return thetas, held, first[:, :, 1:]
 
 
 class Trial:
@@ -118,7 +108,7 @@ class Trial:
         self.nu = nu
         self._validator = validator
         self._label = f"Validation {len(validator.trials) + 1}"
-        self._thetas = [sample.offset for sample in validator.samples]
+        self._thetas = np.array([sample.offset for sample in validator.samples])
         self._done = 0
         self._held: list[Array] = []
         self._sizes = np.array([sample.weights.sum() for sample in validator.samples])
@@ -134,15 +124,21 @@ class Trial:
         self.iterations = checkpoints(length)
         self._done = int(self.iterations[-1]) + 1
         watched = np.isin(np.arange(done, self._done), self.iterations)
-        seeds = [np.random.SeedSequence(seed.entropy, spawn_key=(*seed.spawn_key, done)) for seed in validator.seeds]
         legs = [
-            _Leg(sample, self.nu, theta, watched, seed)
-            for sample, theta, seed in zip(validator.samples, self._thetas, seeds, strict=True)
+            Leg(
+                validator.samples[own],
+                self._thetas[own],
+                validator.seeds[own],
+                self.nu,
+                done,
+                watched,
+                validator.slopes,
+            )
+            for own in validator.batches
         ]
         found = validator.map(partial(_travel, validator.booster), legs, label=f"{self._label}, to iteration {length}")
-        thetas, held, first = map(np.array, zip(*found, strict=True))
-        self._thetas = list(thetas)
-        self.first = np.minimum(self.first, np.minimum(first + done, NEVER))
+        self._thetas, held, first = map(np.concatenate, zip(*found, strict=True))
+        self.first = np.minimum(self.first, first)
         self._held.append(held)
         self.risk = -np.concatenate(self._held, axis=1)[:, :, 0] / self._sizes[:, None]
         if not np.isfinite(self.risk[:, 0]).all():
@@ -176,7 +172,10 @@ class Trial:
 
 
 class Validator:
-    """Resamples that are drawn and prepared once, so that every choice of steps is judged on the same ones."""
+    """Resamples that are drawn and prepared once, so that every choice of steps is judged on the same ones.
+
+    With `slopes`, the trials can say which steps `helped`.
+    """
 
     def __init__(
         self,
@@ -187,8 +186,12 @@ class Validator:
         seed: np.random.SeedSequence,
         n_jobs: int | None,
         progress: bool | None,
+        slopes: bool,
     ) -> None:
         self.booster = booster
+        self.slopes = slopes
+        at_once = 1 if booster.abreast is None else LOCKSTEP_LANES
+        self.batches = [slice(i, i + at_once) for i in range(0, n, at_once)]
         self.length = FIRST_LENGTH if length is None else max(length, 1)
         self.map = partial(parallel_map, n_jobs=n_jobs, progress=progress)
         self.seeds = spawn_seeds(seed, n)

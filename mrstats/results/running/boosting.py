@@ -74,9 +74,9 @@ def run_boost(
         tuning = "search" if len(tuned) == 2 else "balance"
     for_resamples, for_fit = spawn_seeds(seed, 2)
     if validation:
-        validator = Validator(
-            booster, working.family.resampler(working), validation, mstop, for_resamples, n_jobs, progress
-        )
+        resampler = working.family.resampler(working)
+        slopes = tuning == "balance"
+        validator = Validator(booster, resampler, validation, mstop, for_resamples, n_jobs, progress, slopes)
         trial = TUNERS[tuning](validator, grid[0], tuned) if tuning else validator.best(grid)
         found, path = validator.finish(trial, stopping, for_fit)
         steps = trial.nu

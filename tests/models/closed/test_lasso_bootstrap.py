@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import mrstats as mr
-from mrstats.estimate.fused import FEW, strongest_part
+from mrstats.estimate.fused import strongest_part
 
 LISTS = pd.DataFrame({"ch": ["001", "010", "011", "100", "101", "110", "111"], "freq": [210, 180, 42, 160, 38, 95, 21]})
 
@@ -65,12 +65,12 @@ def test_a_lasso_and_its_bootstrap_have_reports(lasso, bootstrap, tmp_path):
         assert "c-hat" in (tmp_path / "lasso.html").read_text(encoding="utf-8")
 
 
-def test_trying_every_part_agrees_with_the_minimum_cut():
+def test_an_idle_member_does_not_change_the_minimum_cut():
     rng = np.random.default_rng(0)
-    pull = rng.normal(size=FEW)
+    pull = rng.normal(size=11)
     pull -= pull.mean()
-    hold = rng.uniform(0, 0.06, (FEW, FEW))
-    hold = (hold + hold.T) * (1 - np.eye(FEW))
+    hold = rng.uniform(0, 0.06, (11, 11))
+    hold = (hold + hold.T) * (1 - np.eye(11))
     with_an_idle_member = strongest_part(np.append(pull, 0.0), np.pad(hold, (0, 1)))
     assert with_an_idle_member.any()
     assert (strongest_part(pull, hold) == with_an_idle_member[:-1]).all()
