@@ -11,6 +11,7 @@ class EntryKernel(Kernel):
         seen: Array | None = None,
         given: Array | None = None,
         joint: bool = False,
+        firsts: Array | None = None,
     ) -> None: ...
 
 class FidelityKernel(Kernel):

@@ -51,6 +51,9 @@ cdef class EntryKernel(Kernel):
 
     If `after` is None, the kernel gives the probability of being caught at all instead. With `joint`, it gives that of
     the history alone: not divided by that chance, and without the terms for the animals never seen.
+
+    With `firsts` (n_rows, n_occasions), a row is the sum over the animals of a stratum. It has the number that were
+    first caught at each occasion, `after` is the kernel of their m-array, and the blocks start at 0.
     """
 
     cdef Kernel after
@@ -61,10 +64,11 @@ cdef class EntryKernel(Kernel):
     cdef const double* lost
     cdef const double* intervals
     cdef const double* seen
+    cdef const double* firsts
     cdef const int8_t* given
 
-    def __init__(self, form, Kernel after, lost, intervals, seen=None, given=None, joint=False):
-        self.arguments = (form, after, lost, intervals, seen, given, joint)
+    def __init__(self, form, Kernel after, lost, intervals, seen=None, given=None, joint=False, firsts=None):
+        self.arguments = (form, after, lost, intervals, seen, given, joint, firsts)
         self.joint = joint
         cdef Py_ssize_t end = len(intervals)
         if after is not None and after.n_slots != (end, end):
@@ -74,6 +78,8 @@ cdef class EntryKernel(Kernel):
         self.lost_stride = end + 1 if np.ndim(lost) == 2 else 0
         self.lost = <double*> self.hold(lost, float, tuple([self.n_rows, end + 1] if self.lost_stride else [end + 1]))
         self.intervals = <double*> self.hold(intervals, float, (end,))
+        if firsts is not None:
+            self.firsts = <double*> self.hold(firsts, float, (self.n_rows, end + 1))
         self.n_slots = (end, end + 1, end)
         if self.form == PENT:
             self.seen = <double*> self.hold(seen, float, (self.n_rows,))
@@ -106,9 +112,11 @@ cdef class EntryKernel(Kernel):
         cdef double* unmarked = block.scratch                 # alive and not yet caught, at each occasion
         cdef double* by_unmarked = unmarked + self.n_occasions
         cdef double* work = by_unmarked + self.n_occasions
-        cdef double phi, p, first, later, caught = 0.0, missed = 0.0, by_caught = 0.0, by_missed = 0.0
-        cdef double unseen, seen, log_missed, by_unseen = 0.0, weight = block.weight[i]
-        cdef bint possible = True
+        cdef const double* firsts = self.firsts + (block.row + i) * self.n_occasions if self.firsts else NULL
+        cdef double phi, p, later, caught = 0.0, missed = 0.0, by_caught = 0.0, by_missed = 0.0
+        cdef double unseen, seen, share, log_missed, by_unseen = 0.0, weight = block.weight[i]
+        cdef double count, first, log_first = 0.0, animals = 0.0
+        cdef bint possible = True, catchable = True
         if self.form == PENT:
             self.share_out(block, i, unmarked, work)
         else:
@@ -120,8 +128,13 @@ cdef class EntryKernel(Kernel):
             missed += unmarked[t] * (1.0 - p) * (1.0 - phi)
             if t < end:
                 unmarked[t + 1] += unmarked[t] * (1.0 - p) * phi
-        first = unmarked[block.start] * block.value[1][block.start][i] if self.whole else caught
-        if not (possible and first > 1e-300 and caught < 1e300):
+            count = firsts[t] if firsts else self.whole and t == block.start
+            if count != 0.0:
+                first = unmarked[t] * p
+                catchable = catchable and first > 1e-300
+                log_first += count * log(first)
+                animals += count
+        if not (possible and catchable and 1e-300 < caught < 1e300):
             # Pradel's likelihood divides by the chance of being caught. If that is infinite for one kind of animal, no
             # mixture of kinds can pass over a population with negative numbers.
             block.loglike[i] = INFINITY if not (possible or self.whole or self.form == PENT) else -INFINITY
@@ -129,20 +142,21 @@ cdef class EntryKernel(Kernel):
         if not self.whole:
             block.loglike[i], by_caught = log(caught), weight / caught
         elif self.joint:
-            block.loglike[i] += log(first)
+            block.loglike[i] += log_first
         elif self.form == PENT:
             unseen, seen, missed = block.value[3][0][i], self.seen[block.row + i], max(missed, 1e-100)
             log_missed = log1p(-caught) if caught < 0.5 else log(missed)
-            block.loglike[i] += log(first) + (unseen * log_missed + log_rising(unseen + 1.0, seen, &by_unseen)) / seen
+            share = animals / seen
+            block.loglike[i] += log_first + share * (unseen * log_missed + log_rising(unseen + 1.0, seen, &by_unseen))
             if caught < 0.5:  # the smaller share keeps its digits, which a large number unseen would multiply
-                by_caught = -weight * unseen / (seen * (1.0 - caught))
+                by_caught = -weight * share * unseen / (1.0 - caught)
             elif missed > 1e-100:
-                by_missed = weight * unseen / (seen * missed)
+                by_missed = weight * share * unseen / missed
             if block.differentiate:
-                block.gradient[3][i] = weight * (log_missed + by_unseen) / seen
+                block.gradient[3][i] = weight * share * (log_missed + by_unseen)
         else:
-            block.loglike[i] += log(first / caught)
-            by_caught = -weight / caught
+            block.loglike[i] += log_first - animals * log(caught)
+            by_caught = -weight * animals / caught
         if not block.differentiate:
             return
         later = 0.0
@@ -153,9 +167,10 @@ cdef class EntryKernel(Kernel):
             later = later * phi + by_missed * (1.0 - phi)  # the derivative by those missed at t
             block.gradient[1][t * n + i] += unmarked[t] * (by_caught - later)
             later = later * (1.0 - p) + by_caught * p
-            if self.whole and t == block.start:
-                block.gradient[1][t * n + i] += weight / p
-                later += weight / unmarked[t]
+            count = firsts[t] if firsts else self.whole and t == block.start
+            if count != 0.0:
+                block.gradient[1][t * n + i] += weight * count / p
+                later += weight * count / unmarked[t]
             by_unmarked[t] = later
         if self.form == PENT:
             self.share_back(block, i, by_unmarked, work)

@@ -31,7 +31,8 @@ class Computed(Quantity):
     """A `function` of the values of `parts`, one for each row of `labels`, with intervals on the scale of `link`.
 
     A value is fixed only if the function's arithmetic takes nothing from an estimate; see `mrstats.design.tracing`.
-    A caller that knows the structure can give `fixed` instead.
+    A caller that knows the structure can give `fixed` instead. A function that is `stacked` also takes many points at
+    once, along a first axis of each argument and of its result.
     """
 
     composite = True
@@ -43,20 +44,27 @@ class Computed(Quantity):
         parts: Sequence[Quantity],
         function: Callable[..., Array],
         fixed: Array | None = None,
+        *,
+        stacked: bool = False,
     ) -> None:
         if fixed is None:
             fixed = known_values(function, [part.fixed for part in parts], len(labels))
         super().__init__(labels, link, fixed)
         self.parts = list(parts)
         self.function = function
+        self.stacked = stacked
         self.may_run_away = any(part.may_run_away for part in parts)
 
     def _values(self, etas: Sequence[Array]) -> Array:
         """Return the function at each row of the parts' linear predictors."""
         values = [part.value_at(eta) for part, eta in zip(self.parts, etas, strict=True)]
+        n_points = len(values[0])
         with np.errstate(all="ignore"):
-            found = [self.function(*point) for point in zip(*values, strict=True)]
-        return np.array(found, float).reshape(len(found), len(self.labels))
+            if self.stacked and n_points:
+                found = self.function(*values)
+            else:
+                found = np.array([self.function(*point) for point in zip(*values, strict=True)], float)
+        return found.reshape(n_points, len(self.labels))
 
     @property
     def _furthest(self) -> float:
@@ -114,10 +122,11 @@ class Computed(Quantity):
         return self._drawn([part.posterior_etas(thetas, copy.deepcopy(rng)) for part in self.parts])
 
     def jacobian(self, theta: Array) -> Array:
-        """Return the derivatives by central differences."""
-        steps = STEP * np.eye(len(theta))
-        above = [part.etas(theta + steps) for part in self.parts]
-        below = [part.etas(theta - steps) for part in self.parts]
+        """Return the derivatives by central differences of the function, along the tangents of its parts."""
+        etas = [part.eta(theta) for part in self.parts]
+        steps = [STEP * part.jacobian(theta).T for part in self.parts]
+        above = [eta + step for eta, step in zip(etas, steps, strict=True)]
+        below = [eta - step for eta, step in zip(etas, steps, strict=True)]
         return self._slopes(theta, above, below)
 
     def is_level(self, thetas: Array) -> Array:

@@ -12,7 +12,7 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
-from scipy import special
+from scipy import sparse, special
 
 from mrstats.common.errors import FormulaError
 from mrstats.common.floats import TINY
@@ -99,10 +99,12 @@ class _ShareOfRest(Link):
 
 def _split_evenly(matrix: Array, odds: Array) -> Array:
     """Return whether each distribution has no reference, and a formula that treats its estimated cells alike."""
-    estimated = np.isnan(odds)
-    first = matrix[np.arange(len(odds)), estimated.argmax(axis=1)]
-    alike = np.isclose(matrix, first[:, None], rtol=ROUNDING, atol=0.0).all(axis=2)
-    return np.asarray((odds != 1).all(axis=1) & (alike | ~estimated).all(axis=1))
+    even = np.asarray((odds != 1).all(axis=1))
+    estimated = np.isnan(odds[even])
+    first = matrix[even, estimated.argmax(axis=1)]
+    alike = np.isclose(matrix[even], first[:, None], rtol=ROUNDING, atol=0.0).all(axis=2)
+    even[even.copy()] = (alike | ~estimated).all(axis=1)
+    return even
 
 
 class ShareQuantity(Quantity):
@@ -141,10 +143,11 @@ class ShareQuantity(Quantity):
     def _slope(self, theta: Array, cells: Array, rivals: Array) -> Array:
         """Return the derivatives of the log odds of `cells` together against `rivals` together."""
         weights = special.softmax(self._logs(theta, cells), axis=1) - special.softmax(self._logs(theta, rivals), axis=1)
-        out = np.zeros((len(weights), len(theta)))
-        for cell, weight in enumerate(weights.T):
-            out += weight[:, None] * self.matrix[self.distribution, cell]
-        return out
+        n_distributions, k, size = self.matrix.shape
+        columns = self.distribution[:, None] * k + np.arange(k)
+        starts = k * np.arange(len(weights) + 1)
+        by_cell = sparse.csr_array((weights.ravel(), columns.ravel(), starts), (len(weights), n_distributions * k))
+        return np.asarray(by_cell @ self.matrix.reshape(n_distributions * k, size))
 
     def eta(self, theta: Array) -> Array:
         """Return the logit of each cell's share of what the fixed cells leave."""

@@ -12,7 +12,7 @@ from scipy import special
 
 import mrstats as mr
 from mrstats import _ext
-from mrstats.models.survival.tally import ArrayLikelihood
+from mrstats.models.parts.tally import ArrayLikelihood
 
 INTERVALS = np.array([1, 2, 0.5, 1, 1.5])
 FORMS = [("CJS", None), ("MRR", "r"), ("DeadRecovery", "r"), ("DeadRecovery", "f")]

@@ -75,9 +75,13 @@ class Entries(JollySeber[SuperpopulationLayout]):
 
     def likelihood(self, problem: Problem[SuperpopulationLayout]) -> Likelihood:
         """Return the probability of the histories and of the numbers never seen."""
-        whole, history, first_capture, seen = (probability(problem, event) for event in self.events(problem))
-        if not problem.alike:
-            whole = WithUnseen(history, seen, problem.units, problem.layout.n_seen)
+        if tallied := self.tallied(problem):
+            return tallied
+        events = self.events(problem)
+        history = probability(problem, events.history)
+        first_capture = probability(problem, events.first_capture)
+        seen = probability(problem, events.seen)
+        whole = WithUnseen(history, seen, problem.units, problem.layout.n_seen)
         return SuperpopulationLikelihood(whole, history, first_capture, seen, problem.units)
 
     def entering(self, problem: Problem[SuperpopulationLayout], values: Mapping[str, Array], units: Array) -> Array:
@@ -133,7 +137,7 @@ class Entries(JollySeber[SuperpopulationLayout]):
         """Warn also if no animal was caught twice, or if the formula for N ties groups together."""
         found = super().warnings(findings, usual)
         problem = findings.problem
-        if doubt := never_recaptured(problem.histories):
+        if not problem.layout.tally.recaptured.any() and (doubt := never_recaptured(problem.histories)):
             return [*found, (doubt, IdentifiabilityWarning)]
         groups = list(problem.layout.table.columns)
         if problem.designs["N"].size >= len(problem.layout.table):

@@ -160,7 +160,12 @@ class Growth(JollySeber[PradelLayout]):
 
     def likelihood(self, problem: Problem[PradelLayout]) -> Likelihood:
         """Return the probability of the histories, given that they were seen."""
-        whole, history, first_capture, _ = (probability(problem, event) for event in self.events(problem))
+        if tallied := self.tallied(problem):
+            return tallied
+        events = self.events(problem)
+        whole = probability(problem, events.whole)
+        history = probability(problem, events.history)
+        first_capture = probability(problem, events.first_capture)
         return EntryLikelihood(whole, history, first_capture, problem.units)
 
     def entering(self, problem: Problem[PradelLayout], values: Mapping[str, Array], units: Array) -> Array:
@@ -194,7 +199,7 @@ class Growth(JollySeber[PradelLayout]):
         if self.form == "growth":  # with growth free, nothing keeps recruitment positive or seniority below 1
             link = POSITIVE if form == "seniority" else REAL
         parts = [problem.quantity(part, table) for part in ("phi", self.form)]
-        return Computed(table, link, parts, partial(convert, self.form, form))
+        return Computed(table, link, parts, partial(convert, self.form, form), stacked=True)
 
     def subject(self, problem: Problem[PradelLayout]) -> Subject:
         """Return the histories, given the rates of loss and the dots that their groups share."""

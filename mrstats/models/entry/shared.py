@@ -12,7 +12,7 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from mrstats._ext import EntryKernel, HistoryKernel
+from mrstats._ext import HistoryKernel
 from mrstats.common.errors import DataError, suggest
 from mrstats.common.typing import Array
 from mrstats.data import CaptureHistories
@@ -22,7 +22,10 @@ from mrstats.design.calendar.occasions import TIME_VARIABLES, Occasions
 from mrstats.design.cells import Cells
 from mrstats.design.units import Units
 from mrstats.estimate.bootstrap.resample import PoissonWeights, Resampler
+from mrstats.estimate.likelihood import Likelihood
 from mrstats.estimate.states import States
+from mrstats.models.entry.tallied import TalliedLikelihood
+from mrstats.models.entry.tally import EntryTally, Form
 from mrstats.models.parts.lifetimes import survival_states
 from mrstats.models.parts.marked import AfterCapture
 from mrstats.problem.counting.variants import Outcomes
@@ -47,6 +50,7 @@ class Events(NamedTuple):
     history: Event  # the history alone
     first_capture: Event  # the history up to its first capture
     seen: Event
+    by_stratum: Form | None  # for kernels on the tallies; None if the units of a stratum differ in their rates of loss
 
 
 class EntryLayout(Layout):
@@ -67,17 +71,37 @@ class EntryLayout(Layout):
         """The engine's blocks."""
         return self.units.blocks(3 * self.occasions.n)
 
+    @cached_property
+    def first_units(self) -> Array:
+        """The first unit of each stratum."""
+        return np.searchsorted(self.units.stratum, np.arange(self.units.n_strata))
+
+    @cached_property
+    def tally(self) -> EntryTally:
+        """What sums the histories into their sufficient statistics."""
+        return EntryTally(self.units, self.unit_records, self.after.sign)
+
+    @cached_property
+    def ignored_dot(self) -> tuple[int, int] | None:
+        """The row and the occasion of the first dot before a first capture that the animal's group does not share."""
+        if self.effort.live.own is None:
+            return None
+        rows, occasions = np.nonzero(leading_dots(self.data, self.records.first) & ~self.effort.dots)
+        return (int(rows[0]), int(occasions[0])) if len(rows) else None
+
     def events(self, names: Sequence[str], lost: Array, seen: Array, given: Array | None = None) -> Events:
         """Return the events of the parameters `names`, whose third is the form; the rest are as for an EntryKernel."""
         records = self.unit_records
         after = self.after.kernel()
         nothing = HistoryKernel(None, 0 * self.after.sign, 0 * records.last, 0 * records.stop, records.found)
+        form = Form(names[2], lost, self.occasions.intervals, seen, given)
 
         def event(later: HistoryKernel | None, joint: bool) -> Event:
-            kernel = EntryKernel(names[2], later, lost, self.occasions.intervals, seen, given, joint)
-            return Event(kernel, names, self.blocks)
+            return Event(form.kernel(later, joint), names, self.blocks)
 
-        return Events(event(after, False), event(after, True), event(nothing, True), event(None, False))
+        uniform = lost.ndim == 1 or (lost == lost[self.first_units][self.units.stratum]).all()
+        by_stratum = form.take(self.first_units) if uniform else None
+        return Events(event(after, False), event(after, True), event(nothing, True), event(None, False), by_stratum)
 
 
 def _gaps_by_stratum(name: str, units: Units, records: Records) -> Gaps:
@@ -144,6 +168,15 @@ class JollySeber(Family[L]):
             raise DataError(NO_RELEASES)
         return data
 
+    def tallied(self, problem: Problem[L]) -> Likelihood | None:
+        """Return the likelihood of the m-arrays and the numbers first caught, if these are sufficient."""
+        events = self.events(problem)
+        if not problem.alike or events.by_stratum is None:
+            return None
+        whole = probability(problem, events.whole)
+        seen = probability(problem, events.seen)
+        return TalliedLikelihood(whole, seen, problem.layout.tally, events.by_stratum)
+
     def cells(self, layout: L, name: str) -> Cells:
         """Return every slot for every unit."""
         occasions = self.occasions
@@ -190,7 +223,7 @@ class JollySeber(Family[L]):
         return like_rows(problem.histories, rows, codes, lost=lost)
 
     def outcomes(self, layout: L) -> Outcomes:
-        """Let a first capture be at any occasion. `EntryLikelihood.score_span` compares those with each other."""
+        """Let a first capture be at any occasion. The likelihood's `score_span` compares those with each other."""
         return Outcomes(period=np.zeros(self.occasions.n, int), by_first=True)
 
     def resampler(self, problem: Problem[L], theta: Array | None = None) -> Resampler:
@@ -209,12 +242,9 @@ class JollySeber(Family[L]):
         """Warn of a dot before first capture that the animal's group does not share."""
         problem = findings.problem
         data = problem.histories
-        if problem.effort.live.own is None:
+        if problem.layout.ignored_dot is None:
             return usual
-        ignored = leading_dots(data, problem.records.first) & ~problem.effort.dots
-        if not ignored.any():
-            return usual
-        row, occasion = np.argwhere(ignored)[0]
+        row, occasion = problem.layout.ignored_dot
         message = (
             f"The dot at occasion {self.occasions.labels[occasion]} in {data.describe_row(row)} is read as a 0, since "
             "others of its group were caught then. If nobody looked for this animal, as at a site that joined the "

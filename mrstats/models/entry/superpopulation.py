@@ -22,7 +22,9 @@ from mrstats.design.shares import ShareQuantity, known_odds
 from mrstats.design.terms.factors import locate
 from mrstats.estimate.abundance import FittedAbundance, Missed
 from mrstats.estimate.fitting.information import NULL_LEAK, leans
+from mrstats.estimate.likelihood import Likelihood
 from mrstats.models.entry.shared import EntryLayout, Events
+from mrstats.models.entry.tallied import TalliedLikelihood
 from mrstats.problem.effects import Kinds, probability
 from mrstats.problem.fieldwork.groups import Groups
 from mrstats.problem.problem import Problem
@@ -42,7 +44,6 @@ class SuperpopulationLayout(EntryLayout):
     ----------
     table : DataFrame
         The covariates of each stratum.
-    first_units : ndarray, shape (n_strata,)
     n_seen : ndarray, shape (n_units,)
         The animals seen in each unit's superpopulation.
     """
@@ -66,7 +67,6 @@ class SuperpopulationLayout(EntryLayout):
                 raise DataError(
                     f"The group {column!r} is missing in {where}. Fill it in, or give such animals a level."
                 )
-        self.first_units = np.searchsorted(units.stratum, np.arange(units.n_strata))
         populations = Groups.of_units(units, units.discrete)
         self.n_seen = populations.total(units.weights)[populations.index]
         self._events: Events | None = None
@@ -106,12 +106,20 @@ class Superpopulation:
         problem = self.problem
         units = problem.units
         member = self._members(table)
-        seen = probability(problem, problem.layout.events_for(problem.cells["pent"]).seen)
-        terms = [(seen, units.weights * (units.stratum == group)) for group in range(units.n_strata)]
         matrix, _ = problem.designs["N"].rows(plain_columns(self.groups), units.n_strata)
-        size = FittedAbundance(table, Missed(terms, problem.coefficients.embed("N", matrix)), member)
+        size = FittedAbundance(table, Missed(self._chances_seen(), problem.coefficients.embed("N", matrix)), member)
         size.unbounded = member @ self._without_recaptures()
         return size
+
+    def _chances_seen(self) -> list[tuple[Likelihood, Array]]:
+        """Return each group's terms of a `Missed`: with a row for each group if its animals are alike."""
+        problem = self.problem
+        units = problem.units
+        if isinstance(problem.likelihood, TalliedLikelihood):
+            seen = problem.likelihood.seen_by_stratum()
+            return [(seen, weights) for weights in np.diag(seen.weights)]
+        seen = probability(problem, problem.layout.events_for(problem.cells["pent"]).seen)
+        return [(seen, units.weights * (units.stratum == group)) for group in range(units.n_strata)]
 
     def _without_recaptures(self) -> Array:
         """Return whether each group has a p that no recapture, in it or in another group, bears on.
@@ -119,10 +127,9 @@ class Superpopulation:
         Such data are fitted best if every animal is caught and then dies, but they say nothing about the number missed.
         """
         units = self.problem.units
-        records = self.problem.layout.unit_records
-        recaptured = np.bincount(units.stratum, records.last > records.first) > 0
-        released = np.bincount(units.stratum, ~units.data.lost[units.source]) > 0
-        lacking = released & ~recaptured  # where all are removed, the falling catches show p instead
+        tally = self.problem.layout.tally
+        released = tally.removed.sum(axis=1) < tally.animals
+        lacking = released & ~tally.recaptured  # where all are removed, the falling catches show p instead
         tied = self.problem.designs["N"].size < units.n_strata
         if not lacking.any() or (tied and not lacking.all()):
             return np.zeros(units.n_strata, bool)
@@ -134,10 +141,15 @@ class Superpopulation:
     def entry(self, table: pd.DataFrame) -> Quantity:
         """Return pent. A row is uninformed if any interval of its group is, since they all share one total."""
         design = self.problem.designs["pent"]
-        quantity = self._entry_shares(table)
-        every = self._intervals_of(table.drop(columns=timed_columns(design, table)))
-        uninformed = design.uninformed(plain_columns(every), len(every)).reshape(len(table), -1).any(axis=1)
-        uninformed |= design.uninformed(plain_columns(table), len(table))
+        others = table.drop(columns=timed_columns(design, table))
+        group = np.zeros(len(table), int)
+        if len(others.columns):
+            group = others.groupby(list(others.columns), sort=False, dropna=False).ngroup().to_numpy()
+        leaders = np.unique(group, return_index=True)[1]
+        every = self._intervals_of(others.iloc[leaders])
+        quantity = self._entry_shares(table, group, every)
+        by_group = design.uninformed(plain_columns(every), len(every)).reshape(len(leaders), -1).any(axis=1)
+        uninformed = by_group[group] | design.uninformed(plain_columns(table), len(table))
         quantity.uninformed = uninformed & np.isnan(quantity.fixed)
         return quantity
 
@@ -146,43 +158,43 @@ class Superpopulation:
         matrix, fixed = self.problem.designs["pent"].rows(plain_columns(table), len(table))
         return self.problem.coefficients.embed("pent", matrix), fixed
 
-    def _entry_shares(self, table: pd.DataFrame) -> Quantity:
-        """Return pent. A row with a time takes the place of that interval among all those of its group."""
+    def _entry_shares(self, table: pd.DataFrame, group: Array, every: pd.DataFrame) -> Quantity:
+        """Return pent. A row with a time takes the place of that interval among those of its `group` in `every`."""
         design = self.problem.designs["pent"]
         own, own_fixed = self._log_odds(table)
         timed = timed_columns(design, table)
-        others = table.drop(columns=timed)
-        group = np.zeros(len(table), int)
-        if len(others.columns):
-            group = others.groupby(list(others.columns), sort=False, dropna=False).ngroup().to_numpy()
-        leaders = np.unique(group, return_index=True)[1]
-        matrix, fixed = self._log_odds(self._intervals_of(others.iloc[leaders]))
+        matrix, fixed = self._log_odds(every)
         fixed = fixed.reshape(-1, self.occasions.n - 1)
         matrix = np.pad(matrix.reshape(*fixed.shape, -1), ((0, 0), (1, 0), (0, 0)))
         if "time" in table:
             slot = locate(pd.Index(self.occasions.labels[:-1]), table["time"].to_numpy())
             if (slot < 0).any():
                 raise DataError(f"pent has no interval that starts at time {table['time'][slot < 0].iloc[0]}.")
-            row = np.arange(len(table))
-            matrix = matrix[group]
-            matrix[row, slot + 1] = own
-            fixed = fixed[group]
-            fixed[row, slot] = own_fixed
-            return ShareQuantity(table, matrix, entry_odds(fixed), row, slot + 1)
+            same = (matrix[group, slot + 1] == own).all(axis=1)
+            same &= np.isclose(fixed[group, slot], own_fixed, rtol=0.0, atol=0.0, equal_nan=True)
+            # Any other row gets a distribution of its own.
+            key = np.where(same, group, len(fixed) + np.arange(len(table)))
+            used, distribution = np.unique(key, return_inverse=True)
+            source = np.concatenate([np.arange(len(fixed)), group])[used]
+            matrix = matrix[source]
+            matrix[distribution, slot + 1] = own
+            fixed = fixed[source]
+            fixed[distribution, slot] = own_fixed
+            return ShareQuantity(table, matrix, entry_odds(fixed), distribution, slot + 1)
         if not set(timed) & set(design.variables):
             first_free = np.isnan(fixed).argmax(axis=1)
             return ShareQuantity(table, matrix, entry_odds(fixed), group, first_free[group] + 1)
         # A row that is no interval of the study has its own odds against the share present at the start.
         at_start = ShareQuantity(table, matrix, entry_odds(fixed), group, np.zeros(len(table), int))
         odds = LinearQuantity(table, POSITIVE, own)
-        pent = Computed(table, LOGIT, [at_start, odds], lambda share, odds: np.minimum(share * odds, 1.0))
+        pent = Computed(table, LOGIT, [at_start, odds], lambda share, odds: np.minimum(share * odds, 1.0), stacked=True)
         pent.fixed = own_fixed
         return pent
 
     def births(self) -> Quantity:
         """Return the arrivals of each group in each interval."""
         cells = self._intervals_of(self.groups)
-        return Computed(cells, POSITIVE, [self.size(self.groups), self.entry(cells)], _births)
+        return Computed(cells, POSITIVE, [self.size(self.groups), self.entry(cells)], _births, stacked=True)
 
     def alive(self, by: list[str]) -> Quantity:
         """Return the population at each occasion, for each combination of the covariates `by`."""
@@ -196,7 +208,7 @@ class Superpopulation:
         member = self._members(rows)
         cells = self._intervals_of(groups)
         kinds = Kinds(self.problem, "phi", cells)
-        removed = self._removed()
+        removed = self.problem.layout.tally.removed
         if kinds.shared and removed[:, :-1].any():
             raise DataError(
                 "The numbers alive cannot be worked out: animals were lost on capture, and the latent classes differ "
@@ -205,34 +217,27 @@ class Superpopulation:
 
         def alive(size: Array, pent: Array, *of_phi: Array) -> Array:
             mass, phi = kinds.split(*of_phi)
-            phi = phi.reshape(len(mass), len(size), -1) ** occasions.intervals
+            phi = phi.reshape(len(mass), *size.shape, -1) ** occasions.intervals
             return member @ np.maximum(_project(size, _births(size, pent), removed, mass, phi), 0.0)
 
         labels = rows.merge(pd.DataFrame({"time": occasions.labels}), how="cross")
-        return Computed(labels, POSITIVE, [self.size(groups), self.entry(cells), *kinds.parts], alive)
-
-    def _removed(self) -> Array:
-        """Return the animals lost on capture, by group and occasion."""
-        units = self.problem.units
-        removed = np.zeros((units.n_strata, self.occasions.n))
-        last = self.problem.layout.unit_records.last
-        np.add.at(removed, (units.stratum, last), units.weights * units.data.lost[units.source])
-        return removed
+        parts = [self.size(groups), self.entry(cells), *kinds.parts]
+        return Computed(labels, POSITIVE, parts, alive, stacked=len(kinds.parts) == 1)
 
 
 def _births(size: Array, pent: Array) -> Array:
-    return size[:, None] * pent.reshape(len(size), -1)
+    return size[..., None] * pent.reshape(*size.shape, -1)
 
 
 def _project(size: Array, births: Array, removed: Array, mass: Array, phi: Array) -> Array:
-    """Return each group's numbers alive, given survival (kind, group, interval) and the `mass` of each kind.
+    """Return each group's numbers alive, given survival (kind, ..., group, interval) and the `mass` of each kind.
 
     Each kind of animal is followed as if it were the whole population, and loses its share of those removed.
     """
-    by_kind = (size - births.sum(axis=1))[None]
+    by_kind = (size - births.sum(axis=-1))[None]
     totals = [by_kind[0]]
-    for t in range(births.shape[1]):
+    for t in range(births.shape[-1]):
         share = by_kind / np.maximum(totals[-1], TINY) if len(by_kind) > 1 else 1.0
-        by_kind = (by_kind - removed[:, t] * share) * phi[:, :, t] + births[:, t]
-        totals.append(mass @ by_kind)
-    return np.column_stack(totals)
+        by_kind = (by_kind - removed[:, t] * share) * phi[..., t] + births[..., t]
+        totals.append(mass @ by_kind if len(mass) > 1 else by_kind[0])
+    return np.stack(totals, axis=-1)

@@ -18,9 +18,9 @@ from mrstats.estimate.states import States
 from mrstats.models.parts.lifetimes import survival_states
 from mrstats.models.parts.marked import PHI, P, marked_units
 from mrstats.models.parts.marking import MARKING_HOLDS, MARKING_VARIABLES, marking_in_use, with_marking_variables
+from mrstats.models.parts.tally import ArrayLikelihood
 from mrstats.models.survival.layout import SurvivalLayout
 from mrstats.models.survival.simulate import simulate
-from mrstats.models.survival.tally import ArrayLikelihood
 from mrstats.problem.counting.variants import Outcomes
 from mrstats.problem.effects import probability
 from mrstats.problem.family import FIRST_CAPTURE, STANDARD_VARIABLES, Family

@@ -13,7 +13,7 @@ from mrstats.design.cells import Cells
 from mrstats.design.design import constant_predictor
 from mrstats.design.units import Units
 from mrstats.models.parts.marked import AfterCapture, interval_cells
-from mrstats.models.survival.tally import Tally
+from mrstats.models.parts.tally import Tally
 from mrstats.problem.effects import Event
 from mrstats.problem.fieldwork.effort import Effort
 from mrstats.problem.layout import Layout

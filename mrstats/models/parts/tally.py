@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from mrstats._ext import ArrayKernel, Objective
@@ -11,29 +13,45 @@ from mrstats.estimate.likelihood import KernelLikelihood
 from mrstats.problem.fieldwork.records import Records
 
 
+def stratum_blocks(start: Array) -> Array:
+    """Return the blocks of a kernel that has a row for each stratum, given the start of each."""
+    strata = np.arange(len(start))
+    return np.column_stack([strata, np.ones_like(strata), strata, start])
+
+
+class Counter:
+    """Sums weighted histories into the counts of an `ArrayKernel`. `sign` is that of a `HistoryKernel`."""
+
+    def __init__(self, stratum: Array, n_strata: int, records: Records, sign: Array) -> None:
+        self.shape = (n_strata, len(sign), 4)
+        spans = (records.last - records.first).astype(np.intp)
+        alive = np.repeat(np.arange(len(spans)), spans)
+        slot = np.arange(len(alive)) - (np.cumsum(spans) - spans - records.first)[alive]
+        ended = np.flatnonzero(records.stop > records.last)
+        self.history = np.concatenate([alive, ended])
+        kind = np.concatenate([sign[slot, alive] < 0, 3 - records.found[ended]])
+        place = stratum[self.history], np.concatenate([slot, records.last[ended]]), kind
+        self.cell = np.ravel_multi_index(place, self.shape)
+
+    def __call__(self, weights: Array) -> Array:
+        """Return the counts, shape (n_strata, n_intervals, 4)."""
+        return np.bincount(self.cell, weights[self.history], math.prod(self.shape)).reshape(self.shape)
+
+
 class Tally:
-    """Sums weighted histories into the counts of an `ArrayKernel`, one array for each stratum."""
+    """The arrays of some units, one for each stratum."""
 
     def __init__(self, recovery: str | None, units: Units, records: Records, sign: Array) -> None:
         self.recovery = recovery
-        self.shape = (units.n_strata, len(sign), 4)
-        slots = np.arange(len(sign))[:, None]
-        slot, alive = np.nonzero((slots >= records.first) & (slots < records.last))
-        ended = np.flatnonzero(records.stop > records.last)
-        self.unit = np.concatenate([alive, ended])
-        kind = np.concatenate([sign[slot, alive] < 0, 3 - records.found[ended]])
-        place = units.stratum[self.unit], np.concatenate([slot, records.last[ended]]), kind
-        self.cell = np.ravel_multi_index(place, self.shape)
-        strata = np.arange(units.n_strata)
-        start = units.start[np.searchsorted(units.stratum, strata)]
-        self.blocks = np.column_stack([strata, np.ones_like(strata), strata, start])
+        self.counter = Counter(units.stratum, units.n_strata, records, sign)
+        first_units = np.searchsorted(units.stratum, np.arange(units.n_strata))
+        self.blocks = stratum_blocks(units.start[first_units])
         self.ones = np.ones(units.n_strata)
         self._own_weights = units.weights
         self._own_kernel = self._count(units.weights)
 
     def _count(self, weights: Array) -> ArrayKernel:
-        counts = np.bincount(self.cell, weights[self.unit], np.prod(self.shape))
-        return ArrayKernel(self.recovery, counts.reshape(self.shape))
+        return ArrayKernel(self.recovery, self.counter(weights))
 
     def kernel(self, weights: Array) -> ArrayKernel:
         """Return the kernel for these weights of the units."""
