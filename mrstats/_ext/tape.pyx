@@ -29,6 +29,7 @@ cdef extern from *:
 
 cdef enum:
     ROW_STEP = 4  # the width of a row is a multiple of this, so that it is whole registers in every build
+    GROUP = 3     # the registers of a row that are worked on together
 
 ctypedef struct Step:
     int32_t a, b, c, matrix, transposed
@@ -43,25 +44,56 @@ cdef inline void multiply_add(Pack* out, const Pack* a, const Pack* b, const Pac
         out[j] = a[j] * b[j] + c[j]
 
 
+cdef inline void push(Pack* out, const double* x, const Pack* matrix, Py_ssize_t n_states, Py_ssize_t n,
+                      Py_ssize_t m) noexcept nogil:
+    # Gives `m` of the `n` registers of x @ matrix. With a constant `m`, the sums never leave the registers.
+    cdef Py_ssize_t i, j
+    cdef Pack total[GROUP]
+    for j in range(m):
+        total[j] = matrix[j] * x[0]
+    for i in range(1, n_states):
+        for j in range(m):
+            total[j] += matrix[i * n + j] * x[i]
+    for j in range(m):
+        out[j] = total[j]
+
+
+cdef inline void spread(Pack* matrix, const double* x, const Pack* y, Py_ssize_t n_states, Py_ssize_t n,
+                        Py_ssize_t m) noexcept nogil:
+    # Likewise adds the outer product of x and y.
+    cdef Py_ssize_t i, j
+    cdef Pack own[GROUP]
+    cdef double scale
+    for j in range(m):
+        own[j] = y[j]
+    for i in range(n_states):
+        scale = x[i]
+        for j in range(m):
+            matrix[i * n + j] += own[j] * scale
+
+
 cdef inline void times_matrix(Pack* out, const double* x, const Pack* matrix, Py_ssize_t n_states,
                               Py_ssize_t n) noexcept nogil:
-    cdef Py_ssize_t i, j
-    cdef Pack total
-    for j in range(n):
-        total = matrix[j] * x[0]
-        for i in range(1, n_states):
-            total += matrix[i * n + j] * x[i]
-        out[j] = total
+    cdef Py_ssize_t j = 0
+    while n - j >= GROUP:
+        push(out + j, x, matrix + j, n_states, n, GROUP)
+        j += GROUP
+    if n - j == 2:
+        push(out + j, x, matrix + j, n_states, n, 2)
+    elif n - j == 1:
+        push(out + j, x, matrix + j, n_states, n, 1)
 
 
 cdef inline void add_outer(Pack* matrix, const double* x, const Pack* y, Py_ssize_t n_states,
                            Py_ssize_t n) noexcept nogil:
-    cdef Py_ssize_t i, j
-    cdef Pack own
-    for j in range(n):
-        own = y[j]
-        for i in range(n_states):
-            matrix[i * n + j] += own * x[i]
+    cdef Py_ssize_t j = 0
+    while n - j >= GROUP:
+        spread(matrix + j, x, y + j, n_states, n, GROUP)
+        j += GROUP
+    if n - j == 2:
+        spread(matrix + j, x, y + j, n_states, n, 2)
+    elif n - j == 1:
+        spread(matrix + j, x, y + j, n_states, n, 1)
 
 
 cdef inline void take_logs(Output value, Input counts, Output slope_out, Py_ssize_t n) noexcept nogil:

@@ -90,13 +90,13 @@ class Recursions:
             told[new] = np.where(in_doubt, self.unrecorded[at], self.recorded[at])
 
         length = pieces.end - pieces.begin
-        piece, done = _runs(length)
+        piece, done, previous = _side_by_side(length)
         interval = pieces.begin[piece] + done
         at = pieces.stratum[piece], interval
         event = pieces.events[interval + 1, pieces.leader[piece]]
         then_told = np.select([event == MISSED, event == UNKNOWN], [self.missed[at], self.unknown[at]], self.known[at])
-        survives = tape.product(np.where(done, np.roll(then_told, 1), told[piece]), self.phi[at])
-        before = np.where(done, tape.upcoming(len(piece)) - 1, arrived[piece])
+        survives = tape.product(np.where(done, then_told[previous], told[piece]), self.phi[at])
+        before = np.where(done, tape.upcoming(len(piece))[previous], arrived[piece])
         then_arrived = tape.product(before, survives, by=self.psi.at(*at))
 
         final = done == length[piece] - 1
@@ -121,12 +121,12 @@ class Recursions:
         n_strata, n_intervals = self.phi.shape
         earliest = np.full(n_strata, n_intervals)
         np.minimum.at(earliest, strata, occasions)
-        stratum, done = _runs(n_intervals - earliest)
+        stratum, done, previous = _side_by_side(n_intervals - earliest)
         at = stratum, n_intervals - 1 - done
 
         # Two steps for each interval: the chance for an animal that survives it, and then that for any.
-        before = tape.upcoming(2 * len(done)).reshape(-1, 2) - 1
-        before[done == 0, 0] = ONES
+        if_alive, for_any = tape.upcoming(2 * len(done)).reshape(-1, 2).T
+        before = np.column_stack([np.where(done, for_any[previous], ONES), if_alive])
         factor = np.column_stack([self.missed[at], self.phi[at]])
         plus = np.column_stack([np.full_like(done, ZEROS), self.vanishes[at]])
         psi = self.psi.at(*at)
@@ -137,7 +137,15 @@ class Recursions:
         return chi
 
 
-def _runs(lengths: Array) -> tuple[Array, Array]:
-    """Return the run, and the place in it, of each element of runs that have these `lengths`."""
-    run = np.repeat(np.arange(len(lengths)), lengths)
-    return run, np.arange(len(run)) - (np.cumsum(lengths) - lengths)[run]
+def _side_by_side(lengths: Array) -> tuple[Array, Array, Array]:
+    """List the first element of each of some runs, then the second of each, and so on.
+
+    Returns the run of each element, its place in that, and where in the list the one before it is (0 if there is none).
+    In this order a step seldom has to wait for the result of the step just before it.
+    """
+    longest_first = np.argsort(-lengths, kind="stable")
+    n_going = len(lengths) - np.bincount(lengths).cumsum()[:-1]
+    done = np.repeat(np.arange(len(n_going)), n_going)
+    begins = np.cumsum(n_going) - n_going
+    rank = np.arange(len(done)) - begins[done]
+    return longest_first[rank], done, np.where(done, begins[done - 1] + rank, 0)
