@@ -43,13 +43,15 @@ cdef class ShareKernel(Kernel):
         cdef Block inner = block[0]
         cdef double* mean = block.scratch
         cdef double* memory = mean + n
-        inner.value = <double***> memory
-        memory += self.n_parameters
+        # The pointers come last, so that the numbers stay aligned as the scratch is.
+        cdef double** pointers = <double**> (block.scratch + self.scratch_per_lane * n + self.inner.scratch_per_block)
+        inner.value = <double***> pointers
+        pointers += self.n_parameters
         for k in range(self.n_parameters):
             inner.value[k] = block.value[k]
             if self.sizes[k]:
-                inner.value[k], s = <double**> memory, self.first[block.start * self.n_parameters + k]
-                memory += self.counts[k]
+                inner.value[k], s = pointers, self.first[block.start * self.n_parameters + k]
+                pointers += self.counts[k]
                 while s < self.counts[k]:
                     share(block.value[k] + s, self.sizes[k], inner.value[k] + s, memory, n)
                     memory, s = memory + (self.sizes[k] + 1) * n, s + self.sizes[k]

@@ -28,8 +28,10 @@ from mrstats.design.terms.factors import locate
 from mrstats.estimate.likelihood import Likelihood
 from mrstats.estimate.states import KernelStates, States
 from mrstats.models.multistate.codes import StateCodes
+from mrstats.models.multistate.condense import for_one_interval
 from mrstats.models.multistate.layout import StateLayout
 from mrstats.models.multistate.simulate import draw_state_histories
+from mrstats.models.multistate.steady import SteadyLikelihood
 from mrstats.models.multistate.tally import TalliedLikelihood, Tally
 from mrstats.models.parts.chains import SEEN
 from mrstats.problem.counting.variants import Outcomes
@@ -126,11 +128,8 @@ class Movements(Family[StateLayout]):
         return order_free(super().design(problem, name, formula), problem.legacy)
 
     def likelihood(self, problem: Problem[StateLayout]) -> Likelihood:
-        """Return the likelihood of the histories, which the counts of their pieces give if the animals are alike."""
-        likelihood = probability(problem, problem.layout.histories)
-        tally = Tally.of(problem.layout, problem.coefficients) if problem.alike else None
-        if tally is not None:
-            likelihood = TalliedLikelihood(likelihood, tally)
+        """Return the likelihood of the histories."""
+        likelihood = _quickest(problem)
         likelihood.cell_information = CELL_INFORMATION / len(self.codes.states)
         return likelihood
 
@@ -191,6 +190,19 @@ class Movements(Family[StateLayout]):
     def facts(self, problem: Problem[StateLayout]) -> list[tuple[str, object]]:
         """Return the number of states."""
         return [("States", len(self.codes.states))]
+
+
+def _quickest(problem: Problem[StateLayout]) -> Likelihood:
+    """Return the likelihood by the shortest route that the formulas allow."""
+    layout = problem.layout
+    plain = probability(problem, layout.histories)
+    if problem.effects:
+        return plain
+    tally = Tally.of(layout, problem.coefficients) if problem.alike else None
+    if tally is not None:
+        return TalliedLikelihood(plain, tally)
+    psi = for_one_interval(problem.designs["psi"], layout.occasions.n - 1)
+    return plain if psi is None else SteadyLikelihood(plain, layout.steady_histories, psi)
 
 
 def _searched(data: CaptureHistories, dead: int) -> Array:

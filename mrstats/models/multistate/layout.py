@@ -111,7 +111,18 @@ class StateLayout(Layout):
     @cached_property
     def histories(self) -> Event:
         """Each unit's history."""
-        kernel = ShareKernel(self.chain, self.share_sizes)
+        return self._event(self.chain)
+
+    @cached_property
+    def steady_histories(self) -> Event:
+        """Each unit's history, if the slots of psi are those of one interval, which serve for all."""
+        codes = self.codes
+        return self._event(
+            multistate_kernel(self.events, len(codes.states), self.names, len(codes.observable), steady=True)
+        )
+
+    def _event(self, chain: HMMKernel) -> Event:
+        kernel = ShareKernel(chain, self.share_sizes)
         # Each edge of the trellis is a short loop of its own, so longer blocks pay though they leave the cache.
         return Event(kernel, self.names, self.units.blocks(sum(kernel.n_slots) // 2))
 

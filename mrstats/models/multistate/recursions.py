@@ -7,21 +7,14 @@ equal vectors once, so pieces share their beginnings; and strata, or occasions, 
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import NamedTuple
 
 import numpy as np
 
 from mrstats.common.typing import Array
+from mrstats.models.multistate.condense import Kinds
 from mrstats.models.multistate.pieces import ENTRY, Pieces
 from mrstats.models.multistate.tape import FIRST_UNIT, NO_MATRIX, ONES, ZEROS, Matrices, Tape
 from mrstats.models.parts.chains import FOUND, GONE, MISSED, SEEN, UNKNOWN
-
-
-class Kinds(NamedTuple):
-    """A parameter's distinct sets of values over the states: their `slots` (n, k), and `which` (n_strata, n_times)."""
-
-    slots: Array
-    which: Array
 
 
 class Recursions:

@@ -10,11 +10,11 @@ import numpy as np
 from mrstats._ext import Callback, Engine, Objective, Predictor, ShareKernel, TapeKernel
 from mrstats.common.typing import Array
 from mrstats.design.coefficients import Coefficients
-from mrstats.design.design import Design
 from mrstats.design.units import distinct
 from mrstats.estimate.likelihood import KernelLikelihood, Likelihood
+from mrstats.models.multistate.condense import Kinds, by_kind
 from mrstats.models.multistate.layout import AT_CAPTURES, StateLayout
-from mrstats.models.multistate.recursions import Kinds, Recursions
+from mrstats.models.multistate.recursions import Recursions
 from mrstats.models.multistate.tape import Tape
 
 # The costs of following the histories, in steps of a tape: of an interval for each block, and for each of its units.
@@ -26,23 +26,8 @@ MOST_ENTRIES = 25 * 10**6  # of the kernel's table: 400 MB with its gradient
 ONE_BLOCK = np.array([[0, 1, 0, 0]])
 
 
-def _condensed(design: Design, n_times: int) -> tuple[Predictor, Kinds]:
-    """Return a design's predictor for one stratum, whose slots are its distinct sets of cells over the states."""
-    cells = design.index.reshape(len(design.index) * n_times, -1)
-    power = np.ones(design.cells.n_slots) if design.cells.power is None else design.cells.power
-    power = power.reshape(n_times, -1)
-    period = np.resize(np.unique(power[:, 0], return_inverse=True)[1], len(cells))
-    keys = np.ascontiguousarray(np.column_stack([cells, period]), np.int32)
-    _, leaders, which = np.unique(keys.view(f"V{keys[0].nbytes}").ravel(), return_index=True, return_inverse=True)
-    index = cells[leaders].reshape(1, -1)
-    no_columns = np.zeros((0, 0)), np.zeros((0, index.size, 0))
-    own_power = power[leaders % n_times].ravel()
-    predictor = Predictor(design.link.name, index, design.held, own_power, *no_columns, design.entries, design.size)
-    return predictor, Kinds(np.arange(index.size).reshape(len(leaders), -1), which.reshape(-1, n_times))
-
-
 class Tally:
-    """The probabilities of a layout's pieces, given the `_condensed` design of each of its parameters."""
+    """The probabilities of a layout's pieces, given the design of each of its parameters `by_kind`."""
 
     def __init__(
         self, layout: StateLayout, coefficients: Coefficients, predictors: list[Predictor], kinds: dict[str, Kinds]
@@ -70,7 +55,7 @@ class Tally:
         kinds = {}
         for name in layout.names:
             n_times = layout.occasions.n - (name not in AT_CAPTURES)
-            predictor, kinds[name] = _condensed(coefficients.designs[name], n_times)
+            predictor, kinds[name] = by_kind(coefficients.designs[name], n_times)
             predictors.append(predictor)
         pieces = layout.pieces
         intervals = (pieces.end - pieces.begin).sum() + len(kinds) * kinds["phi"].which.size
@@ -83,11 +68,28 @@ class Tally:
 
     def engine(self, counts: Array) -> Engine:
         """Return the log-likelihood of these `counts` of the pieces, which is -infinity where one is too unlikely."""
-        by_leaf = np.bincount(self.leaf, np.tile(counts, 2), len(self.leaves))
-        kernel = ShareKernel(
-            TapeKernel(self.n_states, self.n_slots, *self.tables, self.leaves, by_leaf), self.share_sizes
+        return self._engine(self._by_leaf(counts))
+
+    def random_scores(self, theta: Array, occur: Array, n: int, rng: np.random.Generator) -> Array | None:
+        """Return `n` random combinations of the scores of the pieces that `occur`; None if one is too unlikely."""
+        by_leaf = np.zeros(len(self.leaves))
+        engine = self._engine(by_leaf)  # which reads that array, and no copy
+        scores = np.zeros((n, len(theta)))
+        for row in scores:
+            by_leaf[:] = self._by_leaf(rng.uniform(-1.0, 1.0, len(occur)) * occur)
+            value, row[:] = engine(theta)
+            if not math.isfinite(value):
+                return None
+        return scores
+
+    def _by_leaf(self, counts: Array) -> Array:
+        return np.bincount(self.leaf, np.concatenate([counts, counts]), len(self.leaves))
+
+    def _engine(self, by_leaf: Array) -> Engine:
+        kernel = TapeKernel(self.n_states, self.n_slots, *self.tables, self.leaves, by_leaf)
+        return Engine(
+            ShareKernel(kernel, self.share_sizes), self.predictors, self.starts, self.size, ONE_BLOCK, np.ones(1)
         )
-        return Engine(kernel, self.predictors, self.starts, self.size, ONE_BLOCK, np.ones(1))
 
 
 def _first_finite(tallied: Objective, histories: Likelihood, theta: Array) -> tuple[float, Array]:
@@ -123,10 +125,5 @@ class TalliedLikelihood(KernelLikelihood):
         These may span more than the observed histories' do, but not more than the possible ones: a piece's score is
         the difference between those of two histories that are cut short.
         """
-        occur = self.tally.pieces.occur(self.weights)
-        scores = np.zeros((n, len(theta)))
-        for row in scores:
-            value, row[:] = self.tally.engine(rng.normal(size=len(occur)) * occur)(theta)
-            if not math.isfinite(value):
-                return self.plain.following(self).score_span(theta, n, rng)
-        return scores
+        scores = self.tally.random_scores(theta, self.tally.pieces.occur(self.weights), n, rng)
+        return self.plain.following(self).score_span(theta, n, rng) if scores is None else scores

@@ -28,18 +28,18 @@ def event_codes(captures: Array, records: Records) -> Array:
 
 
 def multistate_kernel(
-    codes: Array, n_states: int, names: Collection[str], n_observable: int | None = None
+    codes: Array, n_states: int, names: Collection[str], n_observable: int | None = None, *, steady: bool = False
 ) -> HMMKernel:
     """Return the kernel for `n_states` live states, the observable ones first, and then the dead state.
 
     Its parameters are `names`, in that order: ``phi``, ``p`` and any of ``psi``, ``r``, ``delta`` and ``pi``. The slots
     run by interval and then by state (and by destination, for ``psi``). Those of ``delta`` and ``pi`` run by occasion
-    and observable state.
+    and observable state. With `steady`, ``psi`` has the slots of one interval, which serve for all.
     """
     n = len(codes)
     dead = n_states
     visible = n_states if n_observable is None else n_observable
-    sizes = {"psi": (n - 1) * n_states**2, "delta": n * visible, "pi": n * visible}
+    sizes = {"psi": (1 if steady else n - 1) * n_states**2, "delta": n * visible, "pi": n * visible}
     trellis = Trellis(n_states + 1, {name: sizes.get(name, (n - 1) * n_states) for name in names})
 
     def arrive(segment: Segment, source: int, value: tuple[str, int], t: int, state: int, no: tuple[int, ...]) -> None:
@@ -71,7 +71,7 @@ def multistate_kernel(
         if "psi" in names:
             survivors = alive
             alive = [step.node() for _ in slots]
-            step.join(survivors, alive, ("psi", t * n_states**2))
+            step.join(survivors, alive, ("psi", 0 if steady else t * n_states**2))
         for state, slot in enumerate(slots):
             if state < visible:
                 arrive(step, alive[state], ("p", slot), t + 1, state, UNSEEN)

@@ -1,4 +1,4 @@
-"""The likelihood from the counts of pieces against the one that follows each history."""
+"""The counts of pieces, and one interval of psi, against the likelihood that follows each history in full."""
 
 import itertools
 import pickle
@@ -11,6 +11,7 @@ from scipy.optimize import approx_fprime
 import mrstats as mr
 from mrstats._ext import Engine, Predictor, TapeKernel, merged_steps
 from mrstats.models.multistate import tally
+from mrstats.models.multistate.steady import SteadyLikelihood
 from mrstats.models.multistate.tally import TalliedLikelihood
 
 MOVES = "phi ~ state; p ~ state; psi ~ state:to_state"
@@ -19,6 +20,7 @@ FIXED = {
     "p": {"time == 3 and state == 'A'": 0.4},
     "psi": {"state == 'A' and to_state == 'B'": 0.1},
 }
+OPTIONS = {"dead": "D", "unknown": "U", "unobservable": ["X"], "intervals": [1, 0.5, 2, 0.5, 1]}
 # The codes, the formula and the options.
 CASES = {
     "constant": ("AB", "phi ~ 1", {}),
@@ -120,7 +122,7 @@ def test_an_impossible_history_counts_only_if_it_has_a_weight(however_small):
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("n", [25, 300])
 def test_fits_agree(however_small, monkeypatch, n):
-    formula = "phi ~ state * time; p ~ state * time; psi ~ state"
+    formula = "phi ~ time; p ~ time; psi ~ state"
     data = histories("AB", n).assign(ch=lambda frame: frame.ch.str.replace(".", "0"))
     model = mr.MultiState.from_formula(formula, data)
     assert isinstance(model.problem.likelihood, TalliedLikelihood)
@@ -156,6 +158,46 @@ def test_pickles():
     theta = likelihood.coefficients.start
     assert pickle.loads(pickle.dumps(likelihood)).objective(theta)[0] == likelihood.objective(theta)[0]
     assert pickle.loads(pickle.dumps(likelihood.objective))(theta)[0] == likelihood.objective(theta)[0]
+
+
+def with_covariate(psi, n=60, fixed=None):
+    data = histories("ABDU", n).assign(x=np.random.default_rng(0).normal(size=n))
+    formula = f"phi ~ x + time; p ~ state; psi ~ {psi}"
+    return mr.MultiState.from_formula(formula, data, fixed=fixed, **OPTIONS).problem.likelihood
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize(
+    ("psi", "n", "fixed"),
+    [
+        ("state:to_state", 60, {"psi": {"state == 'A' and to_state == 'X'": 0.1}}),
+        ("state * x + sex", 60, None),
+        ("cohort + x", 15, None),
+    ],
+)
+def test_one_interval_serves_for_all(psi, n, fixed):
+    own = with_covariate(psi, n, fixed)
+    assert isinstance(own, SteadyLikelihood)
+    rng = np.random.default_rng(1)
+    theta = own.coefficients.start + rng.normal(0, 0.5, own.coefficients.size)
+    other = own.reweighted(rng.integers(-2, 3, len(own.weights))).threaded(2)
+    for likelihood in (own, other, pickle.loads(pickle.dumps(other))):
+        by_unit = np.zeros(len(own.weights))
+        value, gradient, *_ = likelihood.engine().detail(theta, by_row_out=by_unit)
+        assert likelihood.objective(theta)[0] == pytest.approx(value, rel=1e-12)
+        np.testing.assert_allclose(likelihood.objective(theta)[1], gradient, rtol=1e-9, atol=1e-10)
+        np.testing.assert_allclose(likelihood.by_unit(theta), by_unit, rtol=1e-12)
+        summed = sum(scores.sum(axis=1) for _, scores in likelihood.scores(theta, likelihood.weights))
+        np.testing.assert_allclose(summed, gradient, rtol=1e-9, atol=1e-10)
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize(
+    ("psi", "fixed"),
+    [("time", None), ("Age", None), ("I(x * Time)", None), ("1", {"psi": {"time == 2 and to_state == 'X'": 0}})],
+)
+def test_psi_that_changes_keeps_all_its_intervals(psi, fixed):
+    assert not isinstance(with_covariate(psi, fixed=fixed), SteadyLikelihood)
 
 
 def random_tape(k, rng):
