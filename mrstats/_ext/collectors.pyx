@@ -23,8 +23,8 @@ cdef extern from "dots.h" nogil:
 cdef enum:
     MAX_PARAMETERS = 12  # as in the engine
 
-# The square of a derivative for one animal that counts as none. That is far below the error of a central difference.
-cdef double NEGLIGIBLE = 1e-24
+# The square of a derivative for one animal that counts as none. That is below the error of a central difference.
+cdef double NEGLIGIBLE = 1e-22
 
 ctypedef struct Track:
     Py_ssize_t parameter
@@ -115,7 +115,7 @@ cdef class TrackCollector(Collector):
     cdef int describe(self, Kernel kernel, tracks, Py_ssize_t lanes) except -1:
         cdef Py_ssize_t k
         entries = tracks.entries
-        self.kernel, self.lanes, self.size = kernel, lanes, tracks.size
+        self.kernel, self.lanes, self.size = kernel, (lanes + 7) // 8 * 8, tracks.size
         self.n_parameters, self.n_tracks = len(tracks.predictors), len(tracks.table)
         if not self.n_parameters == len(kernel.n_slots) <= MAX_PARAMETERS:
             raise ValueError("the tracks are not those of this kernel")
@@ -130,11 +130,13 @@ cdef class TrackCollector(Collector):
         self.entry_at = <int64_t*> self.hold(entries.indptr, np.int64, entries.indptr.shape)
         self.entry_coefficient = <int64_t*> self.hold(entries.indices, np.int64, entries.data.shape)
         self.entry_weight = <double*> self.hold(entries.data, float, entries.data.shape)
-        self.mean = self.zeros(self.slot_at[self.n_parameters] * lanes)
+        self.mean = self.zeros(self.slot_at[self.n_parameters] * self.lanes)
         return 0
 
     cdef double* zeros(self, Py_ssize_t n) except NULL:
-        return <double*> self.hold(np.zeros(n + 1), float, (n + 1,))
+        # Starts on a cache line, so that no vector lies across two.
+        cdef char* memory = <char*> self.hold(np.zeros(n + 8), float, (n + 8,))
+        return <double*> (memory + 64 - <size_t> memory % 64)
 
     cdef inline const int32_t* cells_of(self, Py_ssize_t a, Py_ssize_t stratum) noexcept nogil:
         return self.cells + self.tracks[a].cell_at + stratum * self.plans[self.tracks[a].parameter].n_slots
@@ -274,6 +276,7 @@ cdef class ChainCollector(TrackCollector):
         if not kernel.is_chain:
             raise ValueError("the kernel is not a chain")
         cdef Py_ssize_t m = tracks.most_features, k = self.n_parameters, t = self.n_tracks
+        lanes = self.lanes
         self.mixed, self.stratum, self.n_slots = mixed, -1, kernel.n_slots[0]
         self.feature_at = <Py_ssize_t*> self.zeros(t * self.n_slots)
         self.positions = <Py_ssize_t*> self.zeros(m)
