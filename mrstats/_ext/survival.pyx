@@ -243,6 +243,7 @@ cdef class HistoryKernel(SurvivalKernel):
         for i in range(block.row, block.row + n):
             alive, unseen = min(alive, self.last[i]), max(unseen, self.last[i])
             ends, recovered = min(ends, self.stop[i]), max(recovered, <int16_t> self.found[i])
+        cdef Py_ssize_t rescaled = min(<Py_ssize_t> unseen, end - 1)  # no later occasion finds any animal known alive
         if ends < end or recovered:
             unseen = <int16_t> end
         if alive < unseen or self.kind != LIVE or end - block.start > RESCALE_EVERY:
@@ -253,7 +254,7 @@ cdef class HistoryKernel(SurvivalKernel):
         fill(rest + end * n, 1.0, n)
         for t in range(end - 1, block.start - 1, -1):
             after = rest + (t + 1) * n
-            if t + 1 < end and (end - 1 - t) % RESCALE_EVERY == 0:
+            if t < rescaled and (end - 1 - t) % RESCALE_EVERY == 0:
                 rescale(after, scale + t // RESCALE_EVERY * n, block.loglike, t + 1, last, n)
             if t >= unseen:
                 unseen_back(self.kind, phi[t], p[t], r[t], after, after - n, n)
@@ -277,7 +278,7 @@ cdef class HistoryKernel(SurvivalKernel):
             else:
                 step_forward(self.kind, t, phi[t], p[t], r[t], sign + t * n, last, stop, found, after, reach, by_phi,
                              by_p, n)
-            if t + 1 < end and (end - 1 - t) % RESCALE_EVERY == 0:
+            if t < rescaled and (end - 1 - t) % RESCALE_EVERY == 0:
                 for i in range(n):
                     reach[i] *= scale[t // RESCALE_EVERY * n + i]
 
