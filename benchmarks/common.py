@@ -17,10 +17,14 @@ for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
 os.environ["XLA_FLAGS"] = "--xla_cpu_multi_thread_eigen=false intra_op_parallelism_threads=1"
 os.environ["JAX_ENABLE_X64"] = "1"
 
+ROOT = Path(__file__).resolve().parent.parent
+SPEED_HEADER = ["work", "against", "mrstats", "other", "ratio", "target"]
+
 
 def row(work, peer, ours_s, peer_s, target=None, unit="s"):
     """One comparison. `target` is the least acceptable `peer_s / ours_s`; `unit` is "s" or "MB"."""
-    return {"work": work, "peer": peer, "ours_s": ours_s, "peer_s": peer_s, "target": target, "unit": unit}
+    measured = {"ours_s": ours_s, "peer_s": peer_s, "ratio": peer_s / ours_s}
+    return {"work": work, "peer": peer, **measured, "target": target, "unit": unit}
 
 
 def one_core():
@@ -43,9 +47,8 @@ def best_times(*functions, seconds=3.0, least=3, clock=time.process_time):
 
 def last_json(command, **environment):
     """Run a command from the project's root, and return the JSON on the last line that it prints."""
-    root = Path(__file__).resolve().parent.parent
     done = subprocess.run(
-        command, cwd=root, env=os.environ | environment, stdout=subprocess.PIPE, text=True, check=True
+        command, cwd=ROOT, env=os.environ | environment, stdout=subprocess.PIPE, text=True, check=True
     )
     return json.loads(done.stdout.strip().splitlines()[-1])
 
@@ -74,11 +77,16 @@ def markdown(header, rows):
     return "\n".join("| " + " | ".join(map(str, cells)) + " |" for cells in [header, ["---"] * len(header), *rows])
 
 
+def times(ratio):
+    return f"{ratio:,.0f}×" if ratio >= 100 else f"{ratio:.3g}×"
+
+
+def speed_cells(r):
+    """Return a comparison's cells, in the order of `SPEED_HEADER`."""
+    target = "" if r["target"] is None else times(r["target"]) + ("" if r["ratio"] >= r["target"] else " (missed)")
+    both = [amount(r[side], r["unit"]) for side in ("ours_s", "peer_s")]
+    return [r["work"], r["peer"], *both, times(r["ratio"]), target]
+
+
 def speed_table(rows):
-    lines = []
-    for r in rows:
-        ratio, unit = r["peer_s"] / r["ours_s"], r.get("unit", "s")
-        target = "" if r["target"] is None else f"{r['target']:.3g}×" + ("" if ratio >= r["target"] else " (missed)")
-        shown = f"{ratio:,.0f}×" if ratio >= 100 else f"{ratio:.3g}×"
-        lines.append([r["work"], r["peer"], amount(r["ours_s"], unit), amount(r["peer_s"], unit), shown, target])
-    return markdown(["work", "against", "mrstats", "other", "ratio", "target"], lines)
+    return markdown(SPEED_HEADER, map(speed_cells, rows))

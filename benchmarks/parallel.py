@@ -64,7 +64,13 @@ def cluster_costs():
     with distributed.LocalCluster(**options) as cluster, distributed.Client(cluster), joblib.parallel_config("dask"):
         # The scheduler runs in this process, so this clock counts exactly the work that more workers cannot share.
         (seconds,) = common.best_times(lambda: list(parallel_map(abs, range(n_batches))))
-    return {"tasks": tasks, "per_batch": seconds / n_batches, "batches_per_worker": BATCHES_PER_WORKER}
+    batch_s = seconds / n_batches
+    rows = []
+    for work, (task_s, n) in tasks.items():
+        # With B batches for each of W workers, the client spends B W batch_s, and each worker n task_s / W.
+        workers = round((n * task_s / (BATCHES_PER_WORKER * batch_s)) ** 0.5)
+        rows.append({"work": work, "tasks": n, "task_s": task_s, "batch_s": batch_s, "workers": workers})
+    return rows
 
 
 if __name__ == "__main__":

@@ -36,7 +36,11 @@ def run():
 def growth():
     """Return the animals, occasions, seconds and peak MB of fits of many sizes."""
     sizes = [(10**power, 10) for power in range(3, 8)] + [(100_000, t) for t in (5, 20, 50, 100, 200)]
-    return [(n, t, *common.in_fresh_process("scaling", f"measure({n}, {t})")) for n, t in sizes]
+    rows = []
+    for n, t in sizes:
+        seconds, megabytes = common.in_fresh_process("scaling", f"measure({n}, {t})")
+        rows.append({"animals": n, "occasions": t, "seconds": seconds, "megabytes": megabytes})
+    return rows
 
 
 if __name__ == "__main__":

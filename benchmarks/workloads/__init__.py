@@ -1,0 +1,1 @@
+"""Ten jobs with the size and shape of long-term studies."""
