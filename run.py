@@ -4,6 +4,7 @@
     python3 run.py test [pytest options]
 
 This needs only Python 3.11 or later and a C compiler. It installs nothing outside this folder.
+On Linux with AVX2 it leaves out the baseline kernels, unless the environment has MRSTATS_BASELINE=1 or MRSTATS_SIMD=0.
 """
 
 import hashlib
@@ -17,6 +18,8 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parent
 VENV = ROOT / ".venv"
 PYTHON = str(VENV / ("Scripts/python.exe" if os.name == "nt" else "bin/python"))
+KERNELS = ROOT / "mrstats/_ext"
+CPU_INFO = Path("/proc/cpuinfo")
 COMMANDS = {  # the extra to install, and what to run
     "example": ("", ["examples/weight_and_survival.py"]),
     "test": ("[test]", ["-m", "pytest", "-n", "auto", "--dist", "worksteal"]),
@@ -36,30 +39,39 @@ def create_environment():
     if succeeds(PYTHON, "-m", "pip", "--version"):
         return
     venv.create(VENV, clear=True, symlinks=os.name != "nt")
-    # Some systems package Python without ensurepip. Any other pip can then fill the environment.
-    other_pips = [[sys.executable, "-m", "pip"], [shutil.which("pip3") or "pip"]]
-    if not succeeds(PYTHON, "-m", "ensurepip") and not any(
-        succeeds(*pip, "--python", PYTHON, "install", "pip") for pip in other_pips
-    ):
+    # Any other pip brings the latest, which reads an index faster than the one in ensurepip.
+    for pip in ([sys.executable, "-m", "pip"], [shutil.which("pip3") or "pip"]):
+        if succeeds(*pip, "--python", PYTHON, "install", "--no-compile", "--retries", "0", "pip"):
+            return
+    if not succeeds(PYTHON, "-m", "ensurepip"):
         sys.exit("This Python has neither ensurepip nor pip. On Debian or Ubuntu: apt install python3-venv python3-dev")
 
 
 def pip_install(*arguments):
     """Install into `.venv`, or stop with the likely cause."""
-    if subprocess.call([PYTHON, "-m", "pip", "install", "--quiet", *arguments]):
+    if subprocess.call([PYTHON, "-m", "pip", "install", "--quiet", "--no-compile", *arguments]):
         sys.exit("The installation failed. It needs a C compiler, Python's headers, and a package index for pip.")
 
 
 def recipe():
     """Return a digest of all that the installation depends on."""
-    sources = [path for path in sorted((ROOT / "mrstats/_ext").iterdir()) if path.suffix in (".pyx", ".pxd", ".h")]
+    sources = [path for path in sorted(KERNELS.iterdir()) if path.suffix in (".pyx", ".pxd", ".h")]
     contents = b"".join(path.read_bytes() for path in [ROOT / "pyproject.toml", ROOT / "setup.py", *sources])
     return hashlib.sha256(contents + bytes(ROOT)).hexdigest()
 
 
+def needs_baseline():
+    """Return whether the baseline kernels are asked for, or may be the only ones that this processor runs."""
+    if os.environ.get("MRSTATS_BASELINE") == "1" or os.environ.get("MRSTATS_SIMD") == "0":
+        return True
+    features = CPU_INFO.read_text().split() if CPU_INFO.exists() else []
+    return "avx2" not in features or "fma" not in features
+
+
 def is_installed():
-    """Return whether `.venv` has the package, and its kernels load."""
-    return succeeds(PYTHON, "-I", "-c", "import mrstats._ext")  # -I: not by way of the current folder
+    """Return whether `.venv` has the package, and the kernels that are needed load."""
+    choice = "import os; os.environ['MRSTATS_SIMD'] = '0'; " if needs_baseline() else ""
+    return succeeds(PYTHON, "-I", "-c", choice + "import mrstats._ext")  # -I: not by way of the current folder
 
 
 def requirements(extras):
@@ -87,7 +99,7 @@ def install(extras):
     done = stamp.read_text().split() if stamp.exists() else []
     if digest not in done or not is_installed():
         stamp.unlink(missing_ok=True)
-        print("Installing into .venv and compiling the kernels; this takes a few minutes.", flush=True)
+        print("Installing into .venv and compiling the kernels; this takes a minute or two.", flush=True)
         pip_install("--editable", f".{extras}")
     elif extras and extras not in done:
         print("Installing what the tests need into .venv.", flush=True)
@@ -105,6 +117,9 @@ def main():
         sys.exit(__doc__)
     extras, arguments = COMMANDS[sys.argv[1]]
     os.chdir(ROOT)
+    os.environ["MRSTATS_BASELINE"] = "1" if needs_baseline() else "0"
+    # pip writes no bytecode here, as most modules are never imported. Python must then keep that of the others.
+    os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
     create_environment()
     install(extras)
     sys.exit(subprocess.call([PYTHON, *arguments, *sys.argv[2:]]))

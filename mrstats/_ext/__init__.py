@@ -1,7 +1,7 @@
 """Compiled code: arrays in, arrays out.
 
 Modules marked `# vectorised` are built twice. The AVX2/FMA build is used where the processor has those
-instructions, unless the environment has `MRSTATS_SIMD=0`.
+instructions, unless the environment has `MRSTATS_SIMD=0`. A build with `MRSTATS_BASELINE=0` has that one alone.
 """
 
 from __future__ import annotations
@@ -10,7 +10,7 @@ import os
 from importlib.util import find_spec
 from typing import TYPE_CHECKING
 
-from mrstats._ext.locate import installed_build
+from mrstats._ext.locate import installed_build, require_baseline
 
 if find_spec("mrstats._ext.base") is None:
     __path__.append(installed_build())
@@ -29,6 +29,9 @@ from mrstats._ext.text import split_records, unix_line_ends
 from mrstats._ext.trees import TreeLearner
 
 SIMD = os.environ.get("MRSTATS_SIMD") != "0" and has_avx2() and find_spec("mrstats._ext.engine_avx2") is not None
+
+if not SIMD:
+    require_baseline()
 
 if TYPE_CHECKING or not SIMD:
     from mrstats._ext.closed import ClosedCountKernel, ClosedKernel

@@ -1,8 +1,9 @@
-"""Find the compiled modules when an unbuilt checkout hides the installed package."""
+"""Find the compiled modules when an unbuilt checkout hides the installed package, or say why they are missing."""
 
 from __future__ import annotations
 
 import sys
+from importlib.util import find_spec
 from pathlib import Path
 
 
@@ -21,3 +22,18 @@ def installed_build() -> str:
         f"mrstats was imported from the source folder {here.parents[1]}, whose kernels are not compiled. "
         "Run `pip install -e .` there, or start Python in another folder to use an installed copy."
     )
+
+
+def has_baseline() -> bool:
+    """Return whether the vectorised modules were also built for processors without AVX2."""
+    return find_spec("mrstats._ext.engine") is not None
+
+
+def require_baseline() -> None:
+    """Refuse a build that has the vectorised modules for AVX2 alone."""
+    if not has_baseline():
+        raise ImportError(
+            "mrstats needs its baseline kernels, because MRSTATS_SIMD is 0 or this processor lacks AVX2, but only "
+            "those for AVX2 were compiled. In the source folder, run `MRSTATS_BASELINE=1 python3 run.py example` or "
+            "`pip install -e .`, which compile both."
+        )

@@ -12,6 +12,7 @@ from scipy import special
 
 import mrstats as mr
 from mrstats import _ext
+from mrstats._ext.locate import has_baseline
 from mrstats.models.parts.tally import ArrayLikelihood
 
 INTERVALS = np.array([1, 2, 0.5, 1, 1.5])
@@ -124,6 +125,7 @@ def test_threads_change_no_digit():
     assert (one.params == three.params).all()
 
 
+@pytest.mark.skipif(not has_baseline(), reason="only the AVX2 kernels are built; MRSTATS_BASELINE=1 builds both")
 def test_baseline_build_agrees(large, tmp_path):
     (tmp_path / "model.pickle").write_bytes(pickle.dumps((large, near_start(large))))
     code = (
