@@ -21,9 +21,11 @@ class Engine(Objective):
         gradient: bool = True,
         nodes: Array | None = None,
         log_mass: Array | None = None,
+        targets: Sequence[int] | None = None,
         offsets: Mapping[int, Array] | None = None,
         by_row_out: Array | None = None,
         posterior_out: Array | None = None,
         cell_gradients_out: Mapping[int, Array] | None = None,
+        node_scores: tuple[Array, Array] | None = None,
         collector: Collector | None = None,
     ) -> tuple[float, Array, Array, Array]: ...

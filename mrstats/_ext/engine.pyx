@@ -3,67 +3,29 @@
 
 cimport cython
 from cpython.exc cimport PyErr_CheckSignals
-from libc.math cimport INFINITY, fabs, isnan, pow
-from libc.stdint cimport int32_t, int64_t
+from libc.math cimport INFINITY, isfinite, isnan
+from libc.stdint cimport int64_t
 from libc.stdlib cimport calloc, free, malloc
 from libc.string cimport memcpy
 
 from mrstats._ext.base cimport Block, Collector, Kernel, Objective, Plan, Predictor, address
-from mrstats._ext.links cimport invert_link, invert_odds, logit_slope, odds_against, raise_to
-from mrstats._ext.vector cimport Input, Output, add_logit_chain, add_scaled, dot, fill, total, vexp, vlog
+from mrstats._ext.links cimport invert_link
+from mrstats._ext.mixture cimport multiply, normalise, relative_to, to_relative
+from mrstats._ext.parameters cimport Parameter, fold, gather, scatter, width
+from mrstats._ext.vector cimport add_scaled, dot, fill, total
 
 import numpy as np
 
-from mrstats._ext.base import check_range, checked
+from mrstats._ext.base import checked
 from mrstats.common.threads import run_in_threads
 
 cdef enum:
     MAX_PARAMETERS = 12
     CHUNK_CELLS = 60000   # about 0.1 ms of work: the least that is worth giving to a thread
     MAX_CHUNKS = 128
+    MOST_KEPT = 1000000   # nodes times the lanes or chunks for which their gradients are kept: 8 MB a parameter
 
-
-cdef inline Py_ssize_t width(const Plan* p) noexcept nogil:
-    return 1 + p.n_row_columns + p.n_cell_columns
-
-
-cdef inline const double* cell_column(const Plan* p, Py_ssize_t j, Py_ssize_t slot, Py_ssize_t row) noexcept nogil:
-    return p.cell_columns + (j * p.n_slots + slot) * p.n_rows + row
-
-
-cdef inline void combine(Output out, double b0, const double* b, Input z, Py_ssize_t k, Py_ssize_t stride,
-                         Py_ssize_t n) noexcept nogil:
-    # out = b0 + sum_j b[1 + j] * z[j * stride + lane], four columns to a pass.
-    cdef Py_ssize_t i, j = k % 2
-    cdef double b1, b2, b3
-    if j:
-        b1 = b[1]
-        for i in range(n):
-            out[i] = b0 + b1 * z[i]
-    else:
-        fill(out, b0, n)
-    while j + 4 <= k:
-        b0, b1, b2, b3 = b[j + 1], b[j + 2], b[j + 3], b[j + 4]
-        for i in range(n):
-            out[i] += (b0 * z[j * stride + i] + b1 * z[(j + 1) * stride + i]
-                       + b2 * z[(j + 2) * stride + i] + b3 * z[(j + 3) * stride + i])
-        j += 4
-    while j < k:
-        add_scaled(out, b[j + 1], z + j * stride, n)
-        j += 1
-
-
-cdef inline void add_row_columns(const Plan* p, double* sums, Py_ssize_t u, const double* gradient, Py_ssize_t row,
-                                 Py_ssize_t n) noexcept nogil:
-    cdef Py_ssize_t j
-    for j in range(p.n_row_columns if u >= 0 else 0):
-        sums[u * width(p) + 1 + j] += dot(gradient, p.row_columns + j * p.n_rows + row, n)
-
-
-cdef inline void multiply(Output out, Input x, Py_ssize_t n) noexcept nogil:
-    cdef Py_ssize_t i
-    for i in range(n):
-        out[i] *= x[i]
+cdef double NEGLIGIBLE = 1e-18  # a node with less posterior probability in a whole block changes no digit
 
 
 cdef inline double weighted_total(const double* weight, const double* x, Py_ssize_t n) noexcept nogil:
@@ -92,7 +54,7 @@ cdef class Engine(Objective):
     cdef Py_ssize_t table_at[MAX_PARAMETERS + 1]
     cdef Py_ssize_t slot_at[MAX_PARAMETERS + 1]
     cdef Py_ssize_t chunk_at[MAX_CHUNKS + 1]
-    cdef Py_ssize_t n_parameters, n_rows, n_chunks, max_lanes, n_threads
+    cdef Py_ssize_t n_parameters, n_rows, n_blocks, n_chunks, total_work, max_lanes, n_threads
     cdef const int64_t* blocks
     cdef const int64_t* first_slot
     cdef const double* weights
@@ -123,28 +85,34 @@ cdef class Engine(Objective):
             n_strata = p.n_strata if k == 0 else min(n_strata, p.n_strata)
             self.table_at[k + 1] = self.table_at[k] + p.n_cells * width(p)
             self.slot_at[k + 1] = self.slot_at[k] + p.n_slots
-        self.split(n_blocks, n_strata, n_starts)
+        self.n_blocks = n_blocks
+        self.check_blocks(n_strata, n_starts)
+        self.n_chunks = self.split(self.chunk_at, getattr(kernel, "cost", 1), MAX_CHUNKS)
 
-    cdef int split(self, Py_ssize_t n_blocks, Py_ssize_t n_strata, Py_ssize_t n_starts) except -1:
-        # Checks the blocks and shares them between chunks of about equal work.
-        cdef Py_ssize_t b, c = 1, work = 0, done = 0
+    cdef int check_blocks(self, Py_ssize_t n_strata, Py_ssize_t n_starts) except -1:
+        cdef Py_ssize_t b
         cdef const int64_t* block
-        for b in range(n_blocks):
+        for b in range(self.n_blocks):
             block = self.blocks + 4 * b
             if not (0 <= block[0] <= self.n_rows and 0 < block[1] <= self.n_rows - block[0]
                     and 0 <= block[2] < n_strata and 0 <= block[3] < n_starts):
                 raise ValueError(f"block {b} lies outside the data")
             self.max_lanes = max(self.max_lanes, block[1])
-            work += self.work(b)
-        self.n_chunks = max(1, min(<Py_ssize_t> MAX_CHUNKS,
-                                   work // max(<Py_ssize_t> CHUNK_CELLS, 16 * self.table_at[self.n_parameters])))
-        for b in range(n_blocks):
-            done += self.work(b)
-            while c < self.n_chunks and done >= work // self.n_chunks * c:
-                self.chunk_at[c] = b + 1
-                c += 1
-        self.chunk_at[self.n_chunks] = n_blocks
+            self.total_work += self.work(b)
         return 0
+
+    cdef Py_ssize_t split(self, Py_ssize_t* chunk_at_out, Py_ssize_t cost, Py_ssize_t most) noexcept:
+        # Shares the blocks between chunks of about equal work, and returns how many. A cell is run `cost` times.
+        cdef Py_ssize_t b, c = 1, done = 0
+        cdef Py_ssize_t least_work = max(<Py_ssize_t> CHUNK_CELLS, 16 * self.table_at[self.n_parameters])
+        cdef Py_ssize_t n_chunks = max(1, min(most, self.n_blocks, self.total_work * cost // least_work))
+        for b in range(self.n_blocks if n_chunks > 1 else 0):
+            done += self.work(b)
+            while c < n_chunks and done >= self.total_work // n_chunks * c:
+                chunk_at_out[c] = b + 1
+                c += 1
+        chunk_at_out[n_chunks] = self.n_blocks
+        return n_chunks
 
     cdef inline Py_ssize_t work(self, Py_ssize_t b) noexcept:
         cdef const int64_t* block = self.blocks + 4 * b
@@ -156,15 +124,18 @@ cdef class Engine(Objective):
     cdef double evaluate(self, const double* theta, double* gradient_out) except? -1.0:
         return Pass(self).run(theta, gradient_out)
 
-    def detail(self, theta, *, gradient=True, nodes=None, log_mass=None, offsets=None, by_row_out=None,
-               posterior_out=None, cell_gradients_out=None, Collector collector=None):
+    def detail(self, theta, *, gradient=True, nodes=None, log_mass=None, targets=None, offsets=None, by_row_out=None,
+               posterior_out=None, cell_gradients_out=None, node_scores=None, Collector collector=None):
         """Evaluate with the optional inputs and outputs; return (value, gradient, d nodes, d log_mass).
 
         With `nodes` (n_nodes, n_parameters) and `log_mass` (n_nodes), each row's probability is a mixture: node q
-        adds `nodes[q, k]` to every linear predictor of parameter k. `offsets` maps a parameter's position to an
-        array (n_slots, n_rows) that is added to its linear predictor; `cell_gradients_out` maps it to an array of
-        that shape, to which the weighted gradient by linear predictor is added. `by_row_out` (n_rows) receives the
-        unweighted log-probabilities, and `posterior_out` (n_nodes, n_rows) each row's probability of each node.
+        adds `nodes[q, k]` to every linear predictor of parameter k. Only the positions k in `targets` count, by
+        default all. `offsets` maps a parameter's position to an array (n_slots, n_rows) that is added to its linear
+        predictor; `cell_gradients_out` maps it to an array of that shape, to which the weighted gradient by linear
+        predictor is added. `by_row_out` (n_rows) receives the unweighted log-probabilities, and `posterior_out`
+        (n_nodes, n_rows) each row's probability of each node.
+        `node_scores` is (slopes, out). `slopes` (m, n_nodes, n_parameters + 1) are the derivatives of the nodes and
+        their log-masses by m numbers, and each row's weighted score by those is added to `out` (m, n_rows).
         A `collector` sees the blocks in order, on one thread.
         """
         cdef Pass job = Pass(self)
@@ -173,10 +144,18 @@ cdef class Engine(Objective):
         job.differentiate, job.collector = gradient, collector
         if nodes is not None:
             job.n_nodes = len(nodes)
-            check_range(np.array(job.n_nodes), 1, 2**20)
+            if not 0 < job.n_nodes < 2**20:
+                raise ValueError(f"there must be from 1 to {2**20 - 1} nodes, got {job.n_nodes}")
             nodes = checked(nodes, float, (job.n_nodes, self.n_parameters))
             log_mass = checked(log_mass, float, (job.n_nodes,))
             job.nodes, job.log_mass = <double*> address(nodes), <double*> address(log_mass)
+            for k in range(self.n_parameters):
+                job.is_target[k] = targets is None or k in targets
+        if node_scores is not None:
+            job.n_own = len(node_scores[0])
+            slopes = checked(node_scores[0], float, (job.n_own, job.n_nodes, self.n_parameters + 1))
+            job.own_slopes = <double*> address(slopes)
+            job.own_scores_out = writable(node_scores[1], (job.n_own, self.n_rows))
         node_gradient = np.zeros((job.n_nodes, self.n_parameters + 1))
         job.node_gradient_out = <double*> address(node_gradient)
         job.by_row_out = writable(by_row_out, (self.n_rows,))
@@ -203,13 +182,14 @@ cdef double* writable(array, tuple shape) except? NULL:
 # One thread's memory.
 ctypedef struct Workspace:
     Block block
+    Parameter parameters[MAX_PARAMETERS]
     double** values[MAX_PARAMETERS]
     double* gradients[MAX_PARAMETERS]
-    double* buffers[MAX_PARAMETERS]
-    double* slopes[MAX_PARAMETERS]
-    double* by_node
-    double* node_weight
-    double* by_row
+    # The rest is for a mixture.
+    double* by_node    # [node][lane]: posterior probabilities, or what leads to them
+    double* by_shift   # [node][parameter][lane]: the gradient by a target's shift
+    double* scale      # [lane]: what makes them sum to 1
+    double* reference  # [lane]: the log of the probability that they are multiples of
 
 
 @cython.final
@@ -218,8 +198,10 @@ cdef class Pass:
 
     cdef Engine engine
     cdef Collector collector
-    cdef bint differentiate
-    cdef Py_ssize_t n_nodes, table_size, sums_size, chunks_taken
+    cdef bint differentiate, sweeps
+    cdef bint is_target[MAX_PARAMETERS]
+    cdef Py_ssize_t n_nodes, n_own, heaviest, table_size, sums_size, n_chunks, chunks_taken
+    cdef Py_ssize_t chunk_at[MAX_CHUNKS + 1]
     cdef const double* nodes
     cdef const double* log_mass
     cdef const double* offset[MAX_PARAMETERS]
@@ -227,8 +209,10 @@ cdef class Pass:
     cdef double* by_row_out
     cdef double* posterior_out
     cdef double* node_gradient_out
+    cdef const double* own_slopes
+    cdef double* own_scores_out
     cdef double* table        # b of every predictor
-    cdef double* shared       # [node][value, slope][cell]: the link of predictors that all lanes share
+    cdef double* shared       # [value, slope][cell]: the link of predictors that all lanes share
     cdef double* sums         # [chunk][gradient by b, gradient by node, value]
 
     def __cinit__(self, Engine engine not None):
@@ -243,18 +227,23 @@ cdef class Pass:
         cdef Py_ssize_t k, c, i, node_size = self.n_nodes * (e.n_parameters + 1)
         cdef const Plan* p
         self.sums_size = (self.table_size + node_size + 8) // 8 * 8
-        self.table = <double*> calloc(self.table_size * (1 + 2 * self.n_nodes) + e.n_chunks * self.sums_size, 8)
+        if self.nodes == NULL:
+            self.n_chunks = e.n_chunks
+            memcpy(self.chunk_at, e.chunk_at, (e.n_chunks + 1) * sizeof(Py_ssize_t))
+        else:
+            self.plan_mixture()
+        self.table = <double*> calloc(3 * self.table_size + self.n_chunks * self.sums_size, 8)
         if self.table == NULL:
             raise MemoryError
         self.shared = self.table + self.table_size
-        self.sums = self.shared + 2 * self.n_nodes * self.table_size
+        self.sums = self.shared + 2 * self.table_size
         for k in range(e.n_parameters):
             self.tabulate(k, theta + e.starts[k])
-        if e.n_threads > 1 and e.n_chunks > 1 and self.collector is None:
-            run_in_threads(self.take_chunks, min(e.n_threads, e.n_chunks))
+        if e.n_threads > 1 and self.n_chunks > 1 and self.collector is None:
+            run_in_threads(self.take_chunks, min(e.n_threads, self.n_chunks))
         else:
             self.take_chunks()
-        for c in range(1, e.n_chunks):
+        for c in range(1, self.n_chunks):
             add_scaled(self.sums, 1.0, self.sums + c * self.sums_size, self.sums_size)
         fill(gradient_out, 0.0, e.size)
         for k in range(e.n_parameters):
@@ -266,216 +255,212 @@ cdef class Pass:
             memcpy(self.node_gradient_out, self.sums + self.table_size, node_size * sizeof(double))
         return self.sums[self.sums_size - 1] if not isnan(self.sums[self.sums_size - 1]) else -INFINITY
 
+    cdef void plan_mixture(self) noexcept:
+        cdef Py_ssize_t q, most_chunks = min(<Py_ssize_t> MAX_CHUNKS, MOST_KEPT // self.n_nodes)
+        self.n_chunks = self.engine.split(self.chunk_at, self.n_nodes, most_chunks)
+        self.sweeps = (self.differentiate and self.collector is None and self.n_own == 0
+                       and self.n_nodes * self.engine.max_lanes <= MOST_KEPT)
+        for q in range(self.n_nodes):
+            if self.log_mass[q] > self.log_mass[self.heaviest]:
+                self.heaviest = q
+
     cdef inline bint is_shared(self, Py_ssize_t k) noexcept nogil:
         return width(&self.engine.plans[k]) == 1 and self.offset[k] == NULL and self.cell_gradient_out[k] == NULL
-
-    cdef inline double shift(self, Py_ssize_t q, Py_ssize_t k) noexcept nogil:
-        return self.nodes[q * self.engine.n_parameters + k] if self.nodes != NULL else 0.0
 
     cdef void tabulate(self, Py_ssize_t k, const double* theta) noexcept:
         cdef const Plan* p = &self.engine.plans[k]
         cdef double* b = self.table + self.engine.table_at[k]
-        cdef double* value
-        cdef Py_ssize_t i, q
+        cdef double* value = self.shared + self.engine.table_at[k]
+        cdef Py_ssize_t i
         for i in range(p.n_entries):
             b[p.entry_value[i]] += p.entry_weight[i] * theta[p.entry_coefficient[i]]
         if self.is_shared(k):
-            for q in range(self.n_nodes):
-                value = self.shared + 2 * q * self.table_size + self.engine.table_at[k]
-                fill(value, self.shift(q, k), p.n_cells)
-                add_scaled(value, 1.0, b, p.n_cells)
-                invert_link(p.link, value, value + self.table_size, p.n_cells)
+            memcpy(value, b, p.n_cells * sizeof(double))
+            invert_link(p.link, value, value + self.table_size, p.n_cells)
+
+    cdef void describe(self, Parameter* x, Py_ssize_t k) noexcept:
+        x.plan, x.n_rows = &self.engine.plans[k], self.engine.n_rows
+        x.table = self.table + self.engine.table_at[k]
+        x.shared = self.shared + self.engine.table_at[k]
+        x.shared_slope = x.shared + self.table_size
+        x.offset, x.cell_gradient_out = self.offset[k], self.cell_gradient_out[k]
+        x.is_shared, x.is_target = self.is_shared(k), self.is_target[k]
+        x.varies_by_cell = x.plan.n_cell_columns > 0 or x.offset != NULL or x.cell_gradient_out != NULL
 
     cpdef take_chunks(self):
         """Evaluate chunks until none is left. The GIL makes taking one atomic."""
         cdef Engine e = self.engine
         cdef Workspace w
+        cdef Parameter* x
         cdef Py_ssize_t k, b, c, lanes = e.max_lanes, slots = e.slot_at[e.n_parameters]
-        cdef Py_ssize_t size = (lanes * (3 * slots + self.n_nodes + 3 + e.kernel.scratch_per_lane)
-                                + e.kernel.scratch_per_block)
+        cdef Py_ssize_t kept = (self.n_nodes if self.sweeps else 1) * e.n_parameters
+        cdef Py_ssize_t plain = lanes * (3 * slots + 2 + e.kernel.scratch_per_lane) + e.kernel.scratch_per_block
+        plain = (plain + 7) // 8 * 8
+        cdef Py_ssize_t size = plain
+        if self.nodes != NULL:
+            size += lanes * (slots + self.n_nodes + kept + 2) + 2 * slots
         cdef char* memory = <char*> malloc(8 * (size + slots) + 64)
         if memory == NULL:
             raise MemoryError
         cdef double* start = <double*> (memory + 64 - <size_t> memory % 64)
-        for k in range(e.n_parameters):
-            w.buffers[k] = start + lanes * e.slot_at[k]
-            w.slopes[k] = w.buffers[k] + lanes * slots
-            w.gradients[k] = w.slopes[k] + lanes * slots
-            w.values[k] = <double**> (start + size) + e.slot_at[k]
         w.block.value, w.block.gradient, w.block.loglike = w.values, w.gradients, start + 3 * lanes * slots
-        w.node_weight = w.block.loglike + lanes
-        w.by_row = w.node_weight + lanes
-        w.by_node = w.by_row + lanes
-        w.block.scratch = w.by_node + lanes * self.n_nodes
+        w.block.scratch = w.block.loglike + 2 * lanes
+        if self.nodes != NULL:
+            w.by_node = start + plain + lanes * slots
+            w.by_shift = w.by_node + lanes * self.n_nodes
+            w.scale = w.by_shift + lanes * kept
+            w.reference = w.scale + lanes
+        for k in range(e.n_parameters):
+            x = &w.parameters[k]
+            self.describe(x, k)
+            x.values = w.values[k] = <double**> (start + size) + e.slot_at[k]
+            x.buffer = start + lanes * e.slot_at[k]
+            x.slopes = x.buffer + lanes * slots
+            x.gradient = w.gradients[k] = x.slopes + lanes * slots
+            x.by_row = w.block.loglike + lanes
+            x.folded = x.levels = NULL
+            if self.nodes != NULL:
+                x.folded, x.levels = start + plain + lanes * e.slot_at[k], w.reference + lanes
         try:
-            while self.chunks_taken < e.n_chunks:
+            while self.chunks_taken < self.n_chunks:
                 c = self.chunks_taken
                 self.chunks_taken += 1
                 with nogil:
-                    for b in range(self.engine.chunk_at[c], self.engine.chunk_at[c + 1]):
+                    for b in range(self.chunk_at[c], self.chunk_at[c + 1]):
                         self.run_block(&w, self.engine.blocks + 4 * b, self.sums + c * self.sums_size)
                         if self.collector is not None:
                             w.block.weight = self.engine.weights + w.block.row
                             self.collector.close(&w.block)
                 PyErr_CheckSignals()
         finally:
-            self.chunks_taken = e.n_chunks
+            self.chunks_taken = self.n_chunks
             free(memory)
 
     cdef void run_block(self, Workspace* w, const int64_t* where, double* sums) noexcept nogil:
         cdef Block* block = &w.block
         block.row, block.n, block.stratum, block.start = where[0], where[1], where[2], where[3]
         cdef const double* weight = self.engine.weights + block.row
-        cdef Py_ssize_t q, i, n = block.n
-        cdef double* posterior
-        block.weight = weight
-        if self.nodes == NULL:
-            self.run_node(w, 0, self.differentiate, sums)
-        else:
-            self.mix(w, sums)
-        sums[self.sums_size - 1] += weighted_total(weight, block.loglike, n)
-        if self.by_row_out != NULL:
-            memcpy(self.by_row_out + block.row, block.loglike, n * sizeof(double))
-        if self.nodes == NULL:
-            return
-        # A mixture's gradient is that of each node, weighted by the node's posterior probability.
-        block.weight = w.node_weight
-        for q in range(self.n_nodes):
-            posterior = w.by_node + q * n
-            if self.posterior_out != NULL:
-                memcpy(self.posterior_out + q * self.engine.n_rows + block.row, posterior, n * sizeof(double))
-            if self.differentiate and total(posterior, n) > 1e-18:
-                for i in range(n):
-                    w.node_weight[i] = weight[i] * posterior[i]
-                sums[self.table_size + (q + 1) * (self.engine.n_parameters + 1) - 1] += total(w.node_weight, n)
-                self.run_node(w, q, True, sums)
-
-    cdef void mix(self, Workspace* w, double* sums) noexcept nogil:
-        # Leaves the mixture's log-probability in the block, and the nodes' posterior probabilities in `by_node`.
-        cdef Py_ssize_t q, i, n = w.block.n
-        cdef double* loglike = w.block.loglike
-        cdef double* largest = w.node_weight
-        cdef double* node
-        cdef double log_mass
-        fill(largest, -1e300, n)
-        for q in range(self.n_nodes):
-            self.run_node(w, q, False, sums)
-            node, log_mass = w.by_node + q * n, self.log_mass[q]
-            for i in range(n):
-                node[i] = loglike[i] + log_mass
-                largest[i] = node[i] if node[i] > largest[i] else largest[i]
-        fill(loglike, 0.0, n)
-        for q in range(self.n_nodes):
-            node = w.by_node + q * n
-            for i in range(n):
-                node[i] = vexp(node[i] - largest[i]) if node[i] - largest[i] > -300.0 else 0.0
-                loglike[i] += node[i]
-        for i in range(n):
-            loglike[i], largest[i] = largest[i] + vlog(loglike[i]), 1.0 / loglike[i] if loglike[i] > 0.0 else 0.0
-        for q in range(self.n_nodes):
-            multiply(w.by_node + q * n, largest, n)
-
-    cdef inline void run_node(self, Workspace* w, Py_ssize_t q, bint differentiate, double* sums) noexcept nogil:
         cdef Py_ssize_t k, n_parameters = self.engine.n_parameters
-        cdef const int64_t* first = self.engine.first_slot + w.block.start * n_parameters
+        cdef Parameter* x
+        block.weight = weight
         for k in range(n_parameters):
-            self.gather(w, k, first[k], q)
+            x = &w.parameters[k]
+            x.first = self.engine.first_slot[block.start * n_parameters + k]
+            x.shift = self.nodes[self.heaviest * n_parameters + k] if x.is_target else 0.0
+            gather(x, block)
+        if self.nodes == NULL:
+            self.run_kernel(w, self.differentiate)
+            self.report(w, sums)
+        elif not (self.sweeps and self.sweep(w, sums)):
+            self.weigh(w, sums)
+            if self.differentiate:
+                self.revisit(w, sums)
+        if self.differentiate:
+            for k in range(n_parameters):
+                scatter(&w.parameters[k], block, sums + self.engine.table_at[k])
+
+    cdef inline void run_kernel(self, Workspace* w, bint differentiate) noexcept nogil:
         w.block.differentiate = differentiate
         self.engine.kernel.run(&w.block)
-        if differentiate:
-            if self.collector is not None:
-                self.collector.add(&w.block)
+        if differentiate and self.collector is not None:
+            self.collector.add(&w.block)
+
+    cdef void report(self, Workspace* w, double* sums) noexcept nogil:
+        # Hands on the block's log-probabilities, and any posterior probabilities.
+        cdef Py_ssize_t q, n = w.block.n, row = w.block.row
+        sums[self.sums_size - 1] += weighted_total(self.engine.weights + row, w.block.loglike, n)
+        if self.by_row_out != NULL:
+            memcpy(self.by_row_out + row, w.block.loglike, n * sizeof(double))
+        if self.posterior_out != NULL and self.nodes != NULL:
+            for q in range(self.n_nodes):
+                memcpy(self.posterior_out + q * self.engine.n_rows + row, w.by_node + q * n, n * sizeof(double))
+
+    cdef void run_node(self, Workspace* w, Py_ssize_t q, bint differentiate) noexcept nogil:
+        # Only a parameter whose shift differs from that at the node before is worked out again.
+        cdef const double* node = self.nodes + q * self.engine.n_parameters
+        cdef Py_ssize_t k
+        for k in range(self.engine.n_parameters):
+            if self.is_target[k] and node[k] != w.parameters[k].shift:
+                w.parameters[k].shift = node[k]
+                gather(&w.parameters[k], &w.block)
+        self.run_kernel(w, differentiate)
+
+    cdef bint sweep(self, Workspace* w, double* sums) noexcept nogil:
+        # A mixture's gradient is that of each node, weighted by the node's posterior probability. To run each node
+        # once, weigh it against the heaviest node and divide at the end. Returns False, having added nothing to
+        # `sums`, if a weight or a gradient is not finite, as where a history is impossible at some nodes.
+        cdef Py_ssize_t j, q, k, s, n = w.block.n, n_parameters = self.engine.n_parameters
+        cdef double* by_node = sums + self.table_size
+        cdef double* posterior
+        cdef double check = 0.0
+        self.clear(w)
+        for j in range(self.n_nodes):
+            q = self.heaviest if j == 0 else j - (j <= self.heaviest)
+            self.run_node(w, q, True)
+            if j == 0:
+                fill(w.reference, self.log_mass[q], n)
+                add_scaled(w.reference, 1.0, w.block.loglike, n)
+            if not relative_to(w.by_node + q * n, w.block.loglike, self.log_mass[q], w.reference, n):
+                return False
             for k in range(n_parameters):
-                sums[self.table_size + q * (n_parameters + 1) + k] += self.scatter(
-                    w, k, first[k], sums + self.engine.table_at[k])
+                fold(&w.parameters[k], &w.block, w.by_node + q * n, w.by_shift + (q * n_parameters + k) * n)
+        for k in range(n_parameters):
+            s = w.parameters[k].first
+            check += total(w.parameters[k].folded + s * n, (self.engine.plans[k].n_slots - s) * n)
+        if not isfinite(check):
+            return False
+        normalise(w.by_node, w.reference, w.block.loglike, w.scale, self.n_nodes, n)
+        self.report(w, sums)
+        for k in range(n_parameters):
+            for s in range(w.parameters[k].first, self.engine.plans[k].n_slots):
+                multiply(w.parameters[k].folded + s * n, w.scale, n)
+        for q in range(self.n_nodes):
+            posterior = w.by_node + q * n
+            by_node[q * (n_parameters + 1) + n_parameters] += dot(posterior, w.block.weight, n)
+            for k in range(n_parameters):
+                if self.is_target[k]:
+                    by_node[q * (n_parameters + 1) + k] += dot(posterior, w.by_shift + (q * n_parameters + k) * n, n)
+        return True
 
-    cdef inline bint varies_by_cell(self, Py_ssize_t k) noexcept nogil:
-        return self.engine.plans[k].n_cell_columns > 0 or self.offset[k] != NULL or self.cell_gradient_out[k] != NULL
+    cdef void weigh(self, Workspace* w, double* sums) noexcept nogil:
+        # Leaves the mixture's log-probability in the block, and the nodes' posterior probabilities in `by_node`.
+        cdef Py_ssize_t q, n = w.block.n
+        for q in range(self.n_nodes):
+            self.run_node(w, q, False)
+            fill(w.by_node + q * n, self.log_mass[q], n)
+            add_scaled(w.by_node + q * n, 1.0, w.block.loglike, n)
+        to_relative(w.by_node, w.reference, self.n_nodes, n)
+        normalise(w.by_node, w.reference, w.block.loglike, w.scale, self.n_nodes, n)
+        self.report(w, sums)
 
-    cdef void gather(self, Workspace* w, Py_ssize_t k, Py_ssize_t first, Py_ssize_t q) noexcept nogil:
-        # Computes one parameter's values for the block, and their slopes by the linear predictor.
-        cdef const Plan* p = &self.engine.plans[k]
-        cdef const int32_t* index = p.index + w.block.stratum * p.n_slots
-        cdef const double* shared = self.shared + 2 * q * self.table_size + self.engine.table_at[k]
-        cdef const double* b
-        cdef double* out
-        cdef double* slope
-        cdef Py_ssize_t s, u, j, n = w.block.n, row = w.block.row, family = -1
-        cdef bint is_shared = self.is_shared(k), repeats = not self.varies_by_cell(k)
-        cdef double level, shift = self.shift(q, k)
-        for s in range(first, p.n_slots):
-            u = index[s]
-            if repeats and s > first and u == index[s - 1] and p.power[s] == p.power[s - 1]:
-                w.values[k][s] = w.values[k][s - 1]
+    cdef void revisit(self, Workspace* w, double* sums) noexcept nogil:
+        # After `weigh`, runs each node that counts for its gradient, with the weights times its posterior probability.
+        cdef Py_ssize_t q, k, n = w.block.n, n_parameters = self.engine.n_parameters
+        cdef double* ones = w.reference
+        self.clear(w)
+        fill(ones, 1.0, n)
+        for q in range(self.n_nodes):
+            if not total(w.by_node + q * n, n) > NEGLIGIBLE:
                 continue
-            out, slope = w.buffers[k] + s * n, w.slopes[k] + s * n
-            w.values[k][s] = out
-            if not isnan(p.fixed[u]):
-                fill(out, p.fixed[u] if p.power[s] == 1.0 else pow(p.fixed[u], p.power[s]), n)
-                continue
-            if is_shared:
-                out[0], slope[0] = shared[u], shared[self.table_size + u]
-                if p.power[s] != 1.0:
-                    raise_to(p.power[s], out, slope, 1)
-                fill(out, out[0], n)
-                continue
-            b = self.table + self.engine.table_at[k] + u * width(p)
-            level = b[0] + shift
-            if repeats and p.family != NULL and fabs(level) < 300.0:
-                if family < 0 or p.family[u] != family:
-                    family = p.family[u]
-                    combine(w.by_row, 0.0, b, p.row_columns + row, p.n_row_columns, p.n_rows, n)
-                    odds_against(w.by_row, n)
-                invert_odds(out, vexp(-level), w.by_row, n)
-                if p.power[s] != 1.0:  # otherwise `scatter` needs no slope
-                    logit_slope(slope, out, n)
-            else:
-                combine(out, level, b, p.row_columns + row, p.n_row_columns, p.n_rows, n)
-                for j in range(p.n_cell_columns):
-                    add_scaled(out, b[1 + p.n_row_columns + j], cell_column(p, j, s, row), n)
-                if self.offset[k] != NULL:
-                    add_scaled(out, 1.0, self.offset[k] + s * self.engine.n_rows + row, n)
-                invert_link(p.link, out, slope, n)
-            if p.power[s] != 1.0:
-                raise_to(p.power[s], out, slope, n)
+            multiply(w.by_node + q * n, self.engine.weights + w.block.row, n)
+            w.block.weight = w.by_node + q * n
+            self.add_by_node(w, q * (n_parameters + 1) + n_parameters, w.block.weight, sums)
+            self.run_node(w, q, True)
+            for k in range(n_parameters):
+                fold(&w.parameters[k], &w.block, ones, w.by_shift)
+                if self.is_target[k]:
+                    self.add_by_node(w, q * (n_parameters + 1) + k, w.by_shift, sums)
 
-    cdef double scatter(self, Workspace* w, Py_ssize_t k, Py_ssize_t first, double* sums) noexcept nogil:
-        # Adds the block's gradient to `sums`, and returns the gradient by a shift of all the linear predictors.
-        cdef const Plan* p = &self.engine.plans[k]
-        cdef const int32_t* index = p.index + w.block.stratum * p.n_slots
-        cdef double* g
-        cdef Py_ssize_t s, u, j, n = w.block.n, row = w.block.row, pending = -1  # the cell that `by_row` is for
-        cdef bint is_shared = self.is_shared(k), families = p.family != NULL and not self.varies_by_cell(k)
-        cdef double level, overall = 0.0
-        for s in range(p.n_slots - 1, first - 1, -1):
-            u, g = index[s], w.gradients[k] + s * n
-            if not isnan(p.fixed[u]):
-                continue
-            if s > first and w.values[k][s] == w.values[k][s - 1]:
-                add_scaled(g - n, 1.0, g, n)
-                continue
-            if is_shared:
-                level = total(g, n) * w.slopes[k][s * n]
-            elif families:
-                if pending < 0 or p.family[u] != p.family[pending]:
-                    add_row_columns(p, sums, pending, w.by_row, row, n)
-                    fill(w.by_row, 0.0, n)
-                    pending = u
-                if p.power[s] == 1.0:
-                    level = add_logit_chain(w.by_row, g, w.values[k][s], n)
-                else:
-                    multiply(g, w.slopes[k] + s * n, n)
-                    add_scaled(w.by_row, 1.0, g, n)
-                    level = total(g, n)
-            else:
-                multiply(g, w.slopes[k] + s * n, n)
-                level = total(g, n)
-                add_row_columns(p, sums, u, g, row, n)
-                for j in range(p.n_cell_columns):
-                    sums[u * width(p) + 1 + p.n_row_columns + j] += dot(g, cell_column(p, j, s, row), n)
-                if self.cell_gradient_out[k] != NULL:
-                    add_scaled(self.cell_gradient_out[k] + s * self.engine.n_rows + row, 1.0, g, n)
-            sums[u * width(p)] += level
-            overall += level
-        add_row_columns(p, sums, pending, w.by_row, row, n)
-        return overall
+    cdef void add_by_node(self, Workspace* w, Py_ssize_t at, const double* gradient, double* sums) noexcept nogil:
+        # Takes the lanes' gradient by one shift or log-mass.
+        cdef Py_ssize_t j, size = self.n_nodes * (self.engine.n_parameters + 1)
+        cdef double* out = self.own_scores_out + w.block.row
+        sums[self.table_size + at] += total(gradient, w.block.n)
+        for j in range(self.n_own):
+            add_scaled(out + j * self.engine.n_rows, self.own_slopes[j * size + at], gradient, w.block.n)
+
+    cdef void clear(self, Workspace* w) noexcept nogil:
+        cdef Py_ssize_t k, first, n = w.block.n
+        for k in range(self.engine.n_parameters):
+            first = w.parameters[k].first
+            fill(w.parameters[k].folded + first * n, 0.0, (self.engine.plans[k].n_slots - first) * n)
