@@ -20,13 +20,18 @@ from mrstats.common.errors import FormulaError
 from mrstats.common.floats import LARGEST_EXPONENT
 from mrstats.common.limits import MAX_CLASSES, MAX_NODES
 from mrstats.common.typing import Array
-from mrstats.estimate.quadrature import Distribution, Rule
+from mrstats.estimate.quadrature import Distribution, Grade, Resolution, Rule
 
 __all__ = ["Beta", "Classes", "Laplace", "Normal", "StudentT"]
 
 _MOST_CHOSEN = 401  # nodes, unless the user asks for more
 _NARROW = 0.02  # a normal effect that moves a log-probability by less needs three nodes: their error is its 6th power
 _NORMAL_REACH = 7.2  # standard deviations, beyond which lies under 1e-12 of the mass
+_COARSE_SHARE = 0.6  # of the usual nodes: the digits that an even rule gets right go with its square
+_BEND = 1.0  # the sharpness that the link itself amounts to, which even a single trial has to resolve
+_MOST_LEAN = 150  # nodes; the outer weights of a Gauss-Hermite rule with many more than twice these underflow
+# For a lean normal rule of each grade: its nodes as a multiple of the usual ones, and its reach in standard deviations.
+_LEAN = {Grade.COARSE: (0.34, 4.6), Grade.USUAL: (1.0, 7.6), Grade.FINER: (2.0, 9.4)}
 _LARGEST_LOG_SIGMA = 30.0  # so that no node overflows
 _LARGEST_BETA_LOGIT = 25.0  # in size, of rho and of the mean, so that a and b are finite and above 0
 _LARGEST_NEAR_EFFECT = 30.0  # in size; beyond it a plain difference of logs loses no precision
@@ -50,10 +55,11 @@ class _Continuous(Distribution):
         if self.nodes is not None:
             _check_count("nodes", self.nodes, 3, MAX_NODES)
 
-    def _count(self, needed: float, finer: bool) -> tuple[int, float]:
+    def _count(self, needed: float, grade: Grade) -> tuple[int, float]:
         """Return the number of nodes, and a factor by which spare ones widen their range."""
-        chosen = 4 * math.ceil(min(needed, _MOST_CHOSEN - 1) / 4) + 1
-        n = max(chosen, self.nodes or 0) * (1 + finer) | 1
+        share = _COARSE_SHARE if grade is Grade.COARSE else 1.0
+        chosen = 4 * math.ceil(share * min(needed, _MOST_CHOSEN - 1) / 4) + 1
+        n = max(chosen, int(share * (self.nodes or 0))) * (2 if grade is Grade.FINER else 1) | 1
         return n, min((n / chosen) ** 0.3, 2.0)
 
 
@@ -69,11 +75,16 @@ class _Scaled(_Continuous):
     def _standard(self, n: int, widen: float) -> tuple[Array, Array]:
         """Return about `n` values of z and their log-weights."""
 
-    def _rule(self, values: Array, sharpness: float, finer: bool) -> Rule:
+    def _rule(self, values: Array, resolution: Resolution) -> Rule:
         sigma = math.exp(min(values[0], _LARGEST_LOG_SIGMA))
-        z, log_mass = _standard_rule(self, *self._count(self._needed(sigma, sharpness), finer))
+        z, log_mass = self._unscaled(sigma, resolution)
         nodes = sigma * z
         return Rule(nodes, log_mass, nodes[:, :, None])
+
+    def _unscaled(self, sigma: float, resolution: Resolution) -> tuple[Array, Array]:
+        """Return a column of values of z, and their log-masses."""
+        needed = self._needed(sigma, resolution.sharpness)
+        return _standard_rule(self, *self._count(needed, resolution.grade))
 
 
 @lru_cache(maxsize=256)
@@ -96,16 +107,43 @@ class Normal(_Scaled):
         return 16 * math.hypot(1, sigma * sharpness)
 
     def _standard(self, n: int, widen: float) -> tuple[Array, Array]:
-        # Evenly spaced nodes beat Gauss-Hermite's once a history is more informative than the distribution.
+        # Evenly spaced nodes beat plain Gauss-Hermite's once a history is more informative than the distribution.
         z = np.linspace(-_NORMAL_REACH * widen, _NORMAL_REACH * widen, n)
         return z, -0.5 * z * z
 
-    def _rule(self, values: Array, sharpness: float, finer: bool) -> Rule:
-        sigma = math.exp(min(values[0], _LARGEST_LOG_SIGMA))
-        if finer or self.nodes is not None or sigma * max(sharpness, 1.0) >= _NARROW:
-            return super()._rule(values, sharpness, finer)
-        nodes = sigma * math.sqrt(3) * np.array([[-1.0], [0.0], [1.0]])  # Gauss-Hermite's
-        return Rule(nodes, np.log([1 / 6, 2 / 3, 1 / 6]), nodes[:, :, None])
+    def _unscaled(self, sigma: float, resolution: Resolution) -> tuple[Array, Array]:
+        sharpness, grade, lean = resolution
+        if self.nodes is not None:
+            return super()._unscaled(sigma, resolution)
+        if lean:
+            needed = _lean_count(sigma, sharpness)
+            if needed > _MOST_LEAN:
+                return super()._unscaled(sigma, Resolution(math.hypot(sharpness, _BEND), grade))
+            multiple, reach = _LEAN[grade]
+            return _hermite_rule(max(3, math.ceil(multiple * needed)), reach)
+        if grade is not Grade.FINER and sigma * max(sharpness, 1.0) < _NARROW:
+            return _hermite_rule(3, _NORMAL_REACH)
+        return super()._unscaled(sigma, resolution)
+
+
+def _lean_count(sigma: float, sharpness: float) -> float:
+    """Return how many nodes of `_hermite_rule` give each history's probability to eight digits.
+
+    The constants are fitted to the worst of the binomial histories, logit and probit. One part serves a history that
+    pulls the posterior to one side, and the other one that narrows it, or the bend of the link itself.
+    """
+    pull = 4 * sigma * sharpness**2  # the steepest that a log-probability can be in z
+    for_pull = min(3 + 4 * math.sqrt(pull) + 2.7 * pull, 19.0)
+    for_width = 12.8 * sigma * math.hypot(sharpness, _BEND)
+    return math.hypot(for_pull, for_width)
+
+
+@lru_cache(maxsize=256)
+def _hermite_rule(n: int, reach: float) -> tuple[Array, Array]:
+    """Return the Gauss-Hermite rule, drawn in to `reach` if it goes further, so that more nodes lie closer together."""
+    x, weight = special.roots_hermitenorm(n)
+    z = x * min(1.0, reach / x[-1])
+    return z[:, None], _normalised(np.log(weight) + 0.5 * (x * x - z * z))
 
 
 @dataclass(frozen=True)
@@ -176,7 +214,7 @@ class Beta(_Continuous):
         As for `Normal`.
     """
 
-    def _rule(self, values: Array, sharpness: float, finer: bool) -> Rule:
+    def _rule(self, values: Array, resolution: Resolution) -> Rule:
         logit_rho, level = np.clip(values, -_LARGEST_BETA_LOGIT, _LARGEST_BETA_LOGIT)
         mean = special.expit(level)
         size = math.exp(-logit_rho)
@@ -184,7 +222,9 @@ class Beta(_Continuous):
         b = size * special.expit(-level)
         scale = math.sqrt(1 / (a + 1) + 1 / (b + 1))
         reach = math.ceil(math.asinh(10 + 25 / (min(a, b) * scale)))
-        n, widen = self._count(2 * reach * max(5.0, 2.5 * sharpness * scale), finer)
+        # The gradient is only as exact as the integral, so no search could use a coarse rule.
+        grade = Grade.USUAL if resolution.grade is Grade.COARSE else resolution.grade
+        n, widen = self._count(2 * reach * max(5.0, 2.5 * resolution.sharpness * scale), grade)
         u = np.linspace(-reach * widen, reach * widen, n)
         x = math.log((a + 1) / (b + 1)) + scale * np.sinh(u)
         # The logs of B and 1 - B, less those of their means, in a form that keeps its precision as rho goes to 0.
@@ -220,7 +260,7 @@ class Classes(Distribution):
     def __post_init__(self) -> None:
         _check_count("The number of classes", self.n, 2, MAX_CLASSES)
 
-    def _rule(self, values: Array, sharpness: float, finer: bool) -> Rule:
+    def _rule(self, values: Array, resolution: Resolution) -> Rule:
         nodes_slope, odds_slope = _class_slopes(int(self.n), len(values))
         values = np.clip(values, -LARGEST_EXPONENT, LARGEST_EXPONENT)
         log_mass = _normalised(odds_slope @ values)

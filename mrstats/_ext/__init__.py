@@ -38,6 +38,7 @@ if TYPE_CHECKING or not SIMD:
     from mrstats._ext.collectors import ChainCollector, ScoreCollector
     from mrstats._ext.engine import Engine
     from mrstats._ext.fate import FateKernel
+    from mrstats._ext.filtering import FilterKernel
     from mrstats._ext.hmm import HMMKernel
     from mrstats._ext.latent import LatentKernel, link_values
     from mrstats._ext.lockstep import LOCKSTEP_LANES, LOCKSTEP_ROWS, Lockstep
@@ -50,6 +51,7 @@ else:
     from mrstats._ext.collectors_avx2 import ChainCollector, ScoreCollector
     from mrstats._ext.engine_avx2 import Engine
     from mrstats._ext.fate_avx2 import FateKernel
+    from mrstats._ext.filtering_avx2 import FilterKernel
     from mrstats._ext.hmm_avx2 import HMMKernel
     from mrstats._ext.latent_avx2 import LatentKernel, link_values
     from mrstats._ext.lockstep_avx2 import LOCKSTEP_LANES, LOCKSTEP_ROWS, Lockstep
@@ -77,6 +79,7 @@ __all__ = [
     "EntryKernel",
     "FateKernel",
     "FidelityKernel",
+    "FilterKernel",
     "FusedSearch",
     "GroupedKernel",
     "HMMKernel",

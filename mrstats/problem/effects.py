@@ -20,7 +20,8 @@ from mrstats.design.design import Design
 from mrstats.design.links import REAL
 from mrstats.design.quantity import LinearQuantity, Quantity
 from mrstats.estimate.likelihood import KernelLikelihood, Likelihood
-from mrstats.estimate.mixed import Grid, MixedLikelihood
+from mrstats.estimate.mixed import MixedLikelihood
+from mrstats.estimate.quadrature import Grid
 from mrstats.estimate.states import Nodes
 from mrstats.problem.quantities import linear_quantity
 

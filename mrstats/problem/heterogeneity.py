@@ -16,8 +16,7 @@ from mrstats.design.coefficients import Coefficients
 from mrstats.design.formulas.formula import parameter_named
 from mrstats.design.links import POSITIVE, REAL
 from mrstats.design.terms.factors import locate
-from mrstats.estimate.mixed import Effect
-from mrstats.estimate.quadrature import Distribution
+from mrstats.estimate.quadrature import Distribution, Effect, Grade, Resolution
 from mrstats.mixing import Beta, Classes, Laplace, Normal, StudentT
 from mrstats.priors import HalfT
 from mrstats.problem.specification import Parameter, name_table
@@ -29,6 +28,7 @@ LONG_SHARE = f"pi_{CLASS}"  # its name where the family has a pi of its own
 NAMED = {"normal": Normal(), "t": StudentT(), "laplace": Laplace(), "beta": Beta()}
 # The most information about the linear predictor that one trial can hold, under each link that has no bounds.
 TRIAL_INFORMATION = {"logit": 0.25, "probit": 0.64, "cloglog": 0.65, "loglog": 0.65}
+SYMMETRIC_LINKS = ("logit", "probit")  # the others have a tail so steep that a lean rule would lose a digit
 
 OneEffect: TypeAlias = str | int | Distribution
 Given: TypeAlias = OneEffect | Mapping[str, OneEffect]
@@ -134,7 +134,9 @@ class Heterogeneity:
         design = coefficients.designs[source.targets[0]]
         trials = len(np.unique(design.cells.occasion))
         sharpness = (trials * TRIAL_INFORMATION[design.link.name]) ** 0.5
-        return Effect(source.distribution, source.targets, matrix, constant, sharpness, self.finer)
+        resolution = Resolution(sharpness, Grade.FINER if self.finer else Grade.USUAL)
+        adapts = source.distribution == Normal() and design.link.name in SYMMETRIC_LINKS
+        return Effect(source.distribution, source.targets, matrix, constant, resolution, adapts)
 
     def class_of(self, labels: pd.DataFrame) -> Array:
         """Return the latent class, from 0, that each row of a table names."""

@@ -10,7 +10,7 @@ from mrstats.common.floats import LARGEST_EXPONENT, TINY
 from mrstats.common.typing import Array
 from mrstats.design.links import LOGIT
 from mrstats.design.quantity import LinearQuantity, Quantity
-from mrstats.estimate.mixed import Effect
+from mrstats.estimate.quadrature import Effect
 
 NEARLY_ONE = 1 - 1e-15  # whose link is finite
 

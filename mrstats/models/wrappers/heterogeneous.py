@@ -24,7 +24,8 @@ from mrstats.design.formulas.formula import Formula
 from mrstats.design.quantity import LinearQuantity, Quantity
 from mrstats.design.units import Variable
 from mrstats.estimate.fitting.information import OK
-from mrstats.estimate.mixed import Grid
+from mrstats.estimate.mixed import value_of
+from mrstats.estimate.quadrature import Grid
 from mrstats.mixing import Classes
 from mrstats.models.wrappers.classes import ClassMean, InClass, Shares
 from mrstats.problem.abilities import HasTrials, LimitsEffects
@@ -176,7 +177,7 @@ class Heterogeneous(Wrapper[L]):
         if not continuous:
             return []
         finer = replace(problem, family=self.refined())
-        error = abs(finer.likelihood.objective(theta)[0] - problem.likelihood.objective(theta)[0])
+        error = abs(value_of(finer.likelihood, theta) - value_of(problem.likelihood, theta))
         if error <= ACCURACY:
             return []
         n = max(len(effect.rule(theta).log_mass) for effect in continuous)
