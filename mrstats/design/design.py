@@ -101,7 +101,9 @@ class Design:
         evaluated = self._evaluate(factors.values(), np.bincount(cell, cells.animals[free]), basis is None)
         encoding = Encoding(formula, factors) if basis is None else basis.encoding
         self.columns = Columns(encoding, cells, self.index, self.n_cells, *evaluated)
-        self.basis = basis or Basis(encoding, *self.columns.coordinates(self._moments, encoding.penalised_columns()))
+        if basis is None:
+            basis = Basis(encoding, *self.columns.coordinates(self.columns.own_moments, encoding.penalised_columns()))
+        self.basis = basis
         kept = self.basis.kept
         self.size = len(kept)
         self.names = [encoding.names[c] for c in kept]
@@ -161,13 +163,9 @@ class Design:
         """The terms that only boosting can fit."""
         return [t for t in self.formula.terms if t.learner or any(outer_call(code) == "tree" for code in t.factors)]
 
-    @cached_property
-    def _moments(self) -> Array:
-        return self.columns.moments(self.cells.units.weights)
-
     def cross_products(self, weights: Array | None = None) -> tuple[Array, Array, float]:
         """Return X'WX, X'W1 and 1'W1 over the estimated cells, for the working columns and the units' weights."""
-        moments = self._moments if weights is None else self.columns.moments(weights)
+        moments = self.columns.own_moments if weights is None else self.columns.moments(weights)
         moments = moments / self.basis.unit**2  # what a cell tells about a predictor of that size
         gram = self.columns.gram(moments, self.basis.kept, self.basis.transform)
         return gram, self.pull_back(moments[:, 0, :]), float(moments[:, 0, 0].sum())
@@ -184,7 +182,7 @@ class Design:
     @property
     def spans_constant(self) -> bool:
         """Whether the design can shift all its cells alike."""
-        gram, sums, total = self.cross_products()
+        gram, sums, total = self._own_products
         return bool(self.size and sums @ np.linalg.lstsq(gram, sums, rcond=None)[0] > total * (1 - ROUNDING))
 
     @cached_property
@@ -245,8 +243,9 @@ class Design:
     def aliases(self) -> Aliases:
         """The unpenalised columns that repeat earlier ones in the estimated cells."""
         plain = np.flatnonzero(~self.basis.encoding.penalised_columns())
-        total = self._moments[:, 0, 0].sum()
-        root = self.columns.triangle(self._moments, plain) / np.sqrt(total or 1.0)
+        moments = self.columns.own_moments
+        total = moments[:, 0, 0].sum()
+        root = self.columns.triangle(moments, plain) / np.sqrt(total or 1.0)
         return Aliases.of(root, plain, len(self.basis.encoding.names))
 
     def uninformed(self, frame: Frame, n: int) -> Array:

@@ -7,6 +7,7 @@ row (or each row and slot, if it varies with time). The product is never formed.
 from __future__ import annotations
 
 from collections.abc import Collection, Iterator, Mapping
+from functools import cached_property
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -63,6 +64,21 @@ def _standardised(z: Array) -> tuple[Array, float, float]:
     spread = largest if largest > CONSTANT * abs(mean) else 0.0
     z *= 1 / spread if spread else 0.0
     return z, mean, spread
+
+
+def _centred(moments: Array) -> tuple[Array, Array]:
+    """Return the mean of each stored `z` in each cell, and their sums of products about those means."""
+    counts = moments[:, 0, :1]
+    means = np.divide(moments[:, 0], counts, out=np.zeros_like(moments[:, 0]), where=counts > 0)
+    scatter = moments - moments[:, 0, :, None] * means[:, None]
+    varies = scatter.diagonal(axis1=1, axis2=2) > EIGEN_ROUNDING * moments.diagonal(axis1=1, axis2=2)
+    return means, scatter * (varies[:, :, None] & varies[:, None])
+
+
+def _times(columns: Array, mixing: Array) -> Array:
+    """Return ``columns @ mixing``, which as a rule only rescales each."""
+    is_diagonal = len(mixing) == mixing.shape[1] and np.count_nonzero(mixing) == np.count_nonzero(mixing.diagonal())
+    return columns * mixing.diagonal() if is_diagonal else columns @ mixing
 
 
 class Columns:
@@ -132,6 +148,14 @@ class Columns:
 
     def moments(self, weights: Array) -> Array:
         """Return the weighted cross-products of the stored `z` in each estimated cell."""
+        return self.own_moments if weights is self.cells.units.weights else self._moments_with(weights)
+
+    @cached_property
+    def own_moments(self) -> Array:
+        """The `moments` for the units' own weights."""
+        return self._moments_with(self.cells.units.weights)
+
+    def _moments_with(self, weights: Array) -> Array:
         cells = self.cells
         n_all = int(self.index.max(initial=0)) + 1
         if self.width == 1:
@@ -192,25 +216,59 @@ class Columns:
         collinear = np.abs(np.diag(triangle)) < COLLINEAR * np.linalg.norm(triangle, axis=0)
         for c in np.flatnonzero(collinear):
             transform[place[:c], place[c]] = -linalg.solve_triangular(triangle[:c, :c], triangle[:c, c])
-        largest = np.zeros(len(kept))
-        for run, root in self.roots(moments, kept):
-            squares = np.square(root @ transform).sum(axis=1) / moments[run, 0, :1]
-            largest = np.maximum(largest, squares.max(axis=0))
+        means, scatter = _centred(moments)
+        squares = np.square(self._cell_means(means, kept, transform))
+        for reached, block, image in self._within_cells(scatter / moments[:, :1, :1], kept, transform):
+            squares[:, reached] += block * image[:, reached]
+        largest = squares.max(axis=0, initial=0.0)
         return kept, transform / np.sqrt(np.where(largest > 0, largest, 1.0))
 
     def gram(self, moments: Array, kept: Array, transform: Array) -> Array:
-        """Return the weighted cross-products of the working columns."""
-        gram = np.zeros((len(kept), len(kept)))
-        if not len(kept):
-            return gram
-        for _, root in self.roots(moments, kept):
-            working = root.reshape(-1, len(kept)) @ transform
-            gram += working.T @ working
-        return gram
+        """Return the weighted cross-products of the working columns: those between the cells, and those within."""
+        means, scatter = _centred(moments)
+        between = self._cell_means(means, kept, transform) * np.sqrt(np.maximum(moments[:, 0, :1], 0.0))
+        gram = between.T @ between
+        for reached, block, image in self._within_cells(scatter, kept, transform):
+            gram[reached] += block.T @ image
+        return np.asarray((gram + gram.T) / 2)
+
+    def _cell_means(self, means: Array, kept: Array, transform: Array) -> Array:
+        """Return the mean of each working column in each cell, given the `means` of the stored `z`."""
+        columns = self.table[:, kept]
+        if self.width > 1:
+            columns *= (self.mean + self.spread * means)[:, self.z_of[kept]]
+        return _times(columns, transform)
+
+    def _within_cells(self, scatter: Array, kept: Array, transform: Array) -> Iterator[tuple[Array, Array, Array]]:
+        """Yield the `_block` of each stored `z`, and the `scatter` of that `z` with each working column, by cell."""
+        blocks = [self._block(j, kept, transform) for j in range(1, self.width)]
+        if not blocks:
+            return
+        coefficient = np.concatenate([reached for reached, _ in blocks])
+        order = np.argsort(coefficient, kind="stable")
+        z_of = np.repeat(np.arange(1, self.width), [len(reached) for reached, _ in blocks])[order]
+        slopes = np.hstack([block for _, block in blocks])[:, order]
+        present, starts = np.unique(coefficient[order], return_index=True)
+        image = np.zeros((self.n_cells, len(kept)))
+        for j, (reached, block) in enumerate(blocks, 1):
+            if len(reached):
+                products = slopes * scatter[:, j, z_of]
+                image[:, present] = products if len(present) == len(order) else np.add.reduceat(products, starts, 1)
+                yield reached, block, image
+
+    def _block(self, j: int, kept: Array, transform: Array) -> tuple[Array, Array]:
+        """Return the working coefficients that multiply the stored `z` number `j`, and their weights in each cell."""
+        z_of = self.z_of[kept]
+        of_others = self.mean[z_of] if j == 0 else 0.0  # the constant carries the mean of every other part
+        share = np.where(z_of == j, self.spread[j], of_others)
+        mine = np.flatnonzero(share)
+        mixed = transform[mine] * share[mine, None]
+        reached = np.flatnonzero(mixed.any(axis=0))
+        return reached, _times(self.table[:, kept[mine]], mixed[:, reached])
 
     def families(self, n_all: int) -> Array | None:
         """Return the `family` of a Predictor with `n_all` cells, or None if too few cells share their slopes."""
-        if not len(self.row_columns):
+        if self.width == 1:
             return None
         slopes = np.ascontiguousarray(self.table[:, self.z_of > 0])
         found, family = np.unique(slopes.view(f"V{slopes[0].nbytes}"), return_inverse=True)
@@ -218,15 +276,9 @@ class Columns:
 
     def entries(self, kept: Array, transform: Array) -> tuple[Array, Array, Array]:
         """Return the sparse map from working coefficients to the table `b` of a Predictor."""
-        z_of = self.z_of[kept]
         found = []
         for j in range(self.width):
-            of_others = self.mean[z_of] if j == 0 else 0.0  # the constant carries the mean of every other part
-            share = np.where(z_of == j, self.spread[j], of_others)
-            mine = np.flatnonzero(share)
-            mixed = transform[mine] * share[mine, None]
-            reached = np.flatnonzero(mixed.any(axis=0))
-            block = self.table[:, kept[mine]] @ mixed[:, reached]
+            reached, block = self._block(j, kept, transform)
             cell, column = np.nonzero(block)
             found.append((cell * self.width + j, reached[column], block[cell, column]))
         value, coefficient, weight = map(np.concatenate, zip(*found, strict=True))

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -26,6 +27,13 @@ Choice = tuple[int, ...]  # a sub-model for each parameter
 CACHE_BYTES = 2**28  # designs are kept up to this, and then built again when they are needed
 FEW_LEVELS = 4  # factors with up to this many levels share a layout
 MOST_GENERAL = 20  # the most general sub-model is sought among this many of the largest
+
+
+class Size(NamedTuple):
+    """The number of a design's columns, and of their individual parts."""
+
+    columns: int
+    width: int
 
 
 @dataclass
@@ -136,7 +144,7 @@ class ModelSpace:
             side.general = max(covered, key=lambda i: (covered[i] == len(usable), shapes[i].whole.rank, covered[i]))
             side.general_nests_all = covered[side.general] == len(usable)
 
-    def _build(self, k: int) -> dict[int, int]:
+    def _build(self, k: int) -> dict[int, Size]:
         """Return the size of each sub-model that has a design, refusing any whose likelihoods cannot be compared."""
         name = self.names[k]
         side = self.sides[k]
@@ -152,7 +160,7 @@ class ModelSpace:
             refuse_boost_only(problem)
             self.cautions |= dict.fromkeys(cautions_of([design]))
             subjects.setdefault(problem.subject, (problem, f"'{name} ~ {formula.text}'"))
-            sizes[i] = design.size
+            sizes[i] = Size(design.size, design.columns.width)
             if design.curves:
                 side.penalised.append(i)
         if len(subjects) > 1:
@@ -165,10 +173,11 @@ class ModelSpace:
                     )
         return sizes
 
-    def _shapes(self, k: int, sizes: Mapping[int, int]) -> dict[int, Shape]:
+    def _shapes(self, k: int, sizes: Mapping[int, Size]) -> dict[int, Shape]:
         name = self.names[k]
         effects = self.whole.heterogeneity
-        sketch = Sketch(self.whole.cells[name], max(sizes.values()))
+        most = Size(*map(max, zip(*sizes.values(), strict=True)))
+        sketch = Sketch(self.whole.cells[name], most.columns, most.width)
         rng = np.random.default_rng(1)
         shapes = {}
         for i in sizes:
@@ -265,7 +274,7 @@ class ModelSpace:
             if i != j:
                 small = self.design(k, i)
                 large = self.design(k, j)
-                sketch = Sketch(large.cells, large.size)
+                sketch = Sketch(large.cells, large.size, max(small.columns.width, large.columns.width))
                 own = np.linalg.lstsq(sketch(large), sketch(small) @ own, rcond=RANK)[0]
             parts.append(own)
         return np.concatenate(parts)

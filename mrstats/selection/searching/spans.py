@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse import coo_array
 
 from mrstats.common.typing import Array
 from mrstats.design.cells import Cells
@@ -20,31 +21,42 @@ SAME_PENALTY = 1e-7  # of the size of a curve's prior covariance
 class Sketch:
     """Sums the cells, with random weights, into a few rows that keep every linear relation between columns.
 
-    It has room for designs of up to `size` columns.
+    It has room for designs of up to `size` columns and `width` individual parts. Within one slot of one stratum, two
+    such designs have a rank below ``2 * width``, so its units are first pooled into that many sums if it saves work.
     """
 
-    def __init__(self, cells: Cells, size: int) -> None:
-        self.slot, self.unit = cells.free_cells()
-        self.stratum = cells.units.stratum[self.unit]
-        if not cells.continuous:
-            first = distinct([self.stratum, self.slot], len(self.slot))[1]
-            self.slot = self.slot[first]
-            self.unit = self.unit[first]
-            self.stratum = self.stratum[first]
-        n = len(self.slot)
+    def __init__(self, cells: Cells, size: int, width: int) -> None:
         rng = np.random.default_rng(0)
+        self.slot, self.unit = cells.free_cells()
+        stratum = cells.units.stratum[self.unit]
+        self.place, first = distinct([stratum, self.slot], len(self.slot))
+        self.n_places = len(first)
+        n_sums = 2 * width
+        pools = n_sums * self.n_places < len(self.slot)
+        self.pooling = _random_weights(rng, (len(cells.units), n_sums)) if pools else None
+        items = np.repeat(first, n_sums) if pools else slice(None)
+        self.where = stratum[items], self.slot[items]
+        self.constant = self._items(np.ones(len(self.slot)))
+        n = len(self.constant)
         self.n_rows = min(n, 4 * size + 40)
-        # Each cell goes to several rows, so that two columns that each have a single cell cannot land on one.
-        self.rows = np.arange(n)[None] if n == self.n_rows else rng.integers(self.n_rows, size=(4, n), dtype=np.int32)
-        self.weights = rng.uniform(0.5, 1.5, self.rows.shape) * rng.choice([-1, 1], self.rows.shape)
+        # Each item goes to several rows, so that two columns that each have a single one cannot land on one row.
+        self.rows = np.arange(n)[None] if n == self.n_rows else rng.integers(self.n_rows, size=(4, n))
+        self.weights = _random_weights(rng, self.rows.shape)
+
+    def _items(self, z: Array) -> Array:
+        """Return the pooled sums of a value in each cell, or else the values themselves."""
+        if self.pooling is None:
+            return z
+        by_unit = coo_array((z, (self.place, self.unit)), shape=(self.n_places, len(self.pooling)))
+        return np.ravel(by_unit @ self.pooling)
 
     def __call__(self, design: Design) -> Array:
         """Return the sketch of the working columns, shape (n_rows, design.size)."""
         columns = design.columns
         shape = (self.n_rows, design.n_cells)
-        key = (self.rows * np.int64(design.n_cells) + design.index[self.stratum, self.slot]).ravel()
-        parts = [1.0, *(z[self.unit] for z in columns.row_columns)]
-        parts += [z[self.slot, self.unit] for z in columns.cell_columns]
+        key = (self.rows * design.n_cells + design.index[self.where]).ravel()
+        parts = [self.constant, *(self._items(z[self.unit]) for z in columns.row_columns)]
+        parts += [self._items(z[self.slot, self.unit]) for z in columns.cell_columns]
         value, coefficient, weight = design.entries
         out = np.zeros((self.n_rows, design.size))
         for j, z in enumerate(parts):
@@ -53,6 +65,11 @@ class Sketch:
             np.add.at(table, (value[mine] // columns.width, coefficient[mine]), weight[mine])
             out += np.bincount(key, (self.weights * z).ravel(), shape[0] * shape[1]).reshape(shape) @ table
         return out
+
+
+def _random_weights(rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
+    """Return weights of either sign, none of which is near zero."""
+    return rng.uniform(0.5, 1.5, shape) * rng.choice([-1, 1], shape)
 
 
 class Span(NamedTuple):
