@@ -19,10 +19,10 @@ import numpy as np
 from mrstats.common.limits import MAX_REPLICATES, check_limit
 from mrstats.common.typing import Array, Seed
 from mrstats.estimate.orphans import end_with
+from mrstats.estimate.progress import progress_bar
 
 if TYPE_CHECKING:
     from threadpoolctl import ThreadpoolController
-    from tqdm import tqdm
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -68,18 +68,6 @@ def one_blas_thread() -> AbstractContextManager[object]:
     return _controller().limit(limits=1, user_api="blas")
 
 
-def progress_bar(total: int, label: str, progress: bool | None) -> tqdm:
-    """Return a tqdm bar. By default it appears after a second, in a terminal or a notebook."""
-    with warnings.catch_warnings():  # without ipywidgets, a notebook simply gets the text bar
-        warnings.filterwarnings("ignore", "IProgress not found")
-        from tqdm.auto import tqdm
-
-    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    shown = watched if progress is None else progress
-    delay = 1.0 if progress is None else 0
-    return tqdm(total=total, desc=label, disable=not shown, delay=delay, leave=bool(progress))
-
-
 class _Batch(Generic[Item]):
     """Items, wrapped so that Dask neither scatters them nor looks inside them for its own tasks."""
 
@@ -118,6 +106,14 @@ def _run_batch(caller: int, key: str, package: Array, batch: _Batch[Item]) -> li
         return [task(item) for item in batch.items]
 
 
+def _count_workers(n_jobs: int | None) -> int:
+    if n_jobs in (None, 1) and "joblib" not in sys.modules:  # it is slow to import, and cannot have been configured
+        return 1
+    import joblib
+
+    return int(joblib.effective_n_jobs(n_jobs))
+
+
 def parallel_map(
     task: Callable[[Item], Result],
     items: Sequence[Item],
@@ -131,9 +127,7 @@ def parallel_map(
     `task` holds whatever the items share, and must pickle. `n_jobs` is as in joblib, so None means one process unless
     a `joblib.parallel_config` says otherwise.
     """
-    import joblib
-
-    workers = joblib.effective_n_jobs(n_jobs) if len(items) > 1 else 1
+    workers = _count_workers(n_jobs) if len(items) > 1 else 1
     with progress_bar(len(items), label, progress) as bar:
         if workers == 1:
             with one_blas_thread():
@@ -141,6 +135,8 @@ def parallel_map(
                     yield task(item)
                     bar.update()
             return
+        import joblib
+
         size = min(math.ceil(len(items) / (BATCHES_PER_WORKER * workers)), LARGEST_BATCH)
         run = partial(joblib.delayed(_run_batch), os.getpid(), uuid.uuid4().hex, _pack(task))
         batches = (run(_Batch(items[i : i + size])) for i in range(0, len(items), size))

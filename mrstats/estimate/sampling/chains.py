@@ -17,7 +17,8 @@ from mrstats.common.typing import Array, Seed
 from mrstats.estimate.fitting.curvature import Spectrum, observed_information
 from mrstats.estimate.fitting.fit import ImpossibleStartError
 from mrstats.estimate.likelihood import Likelihood
-from mrstats.estimate.parallel import check_count, one_blas_thread, parallel_map, progress_bar, spawn_seeds
+from mrstats.estimate.parallel import check_count, one_blas_thread, parallel_map, spawn_seeds
+from mrstats.estimate.progress import progress_bar
 from mrstats.estimate.sampling.nuts import library, run_chain
 from mrstats.estimate.sampling.prior import JointPrior
 

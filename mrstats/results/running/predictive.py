@@ -11,7 +11,7 @@ from mrstats.common.errors import DataError
 from mrstats.common.typing import Array
 from mrstats.data import CaptureHistories
 from mrstats.data.codes import ZERO
-from mrstats.estimate.parallel import progress_bar
+from mrstats.estimate.progress import progress_bar
 from mrstats.problem.fieldwork.arrays import as_histories
 from mrstats.problem.fieldwork.records import Trials
 from mrstats.problem.problem import Problem
