@@ -11,8 +11,11 @@ import numpy as np
 from mrstats.common.errors import DataError
 from mrstats.common.typing import Array
 from mrstats.estimate.fitting.fit import Choosing, Fit, find_optimum
+from mrstats.estimate.fitting.optimise import Optimum
 from mrstats.estimate.fitting.ruler import unpenalised_columns
 from mrstats.estimate.likelihood import Likelihood
+from mrstats.estimate.smoothing.criteria import Reselection
+from mrstats.estimate.smoothing.local import Goal
 
 Replicator = Callable[[np.random.Generator], Likelihood]  # makes the likelihood of one replicate
 PLENTY = 30  # a cell with more animals than this is as good as never empty in a resample
@@ -33,16 +36,16 @@ class Stratified:
         self.weights = weights
         order = np.argsort(strata, kind="stable")
         self.groups = np.split(order, np.flatnonzero(np.diff(strata[order])) + 1)
+        self.sizes = [round(float(weights[units].sum())) for units in self.groups]
 
     def __call__(self, rng: np.random.Generator) -> Array:
         """Return the number of times that each unit's animals were drawn."""
         out = np.empty(len(self.weights))
-        for units in self.groups:
-            weights = self.weights[units]
-            n = round(weights.sum())
+        for units, n in zip(self.groups, self.sizes, strict=True):
             if n == len(units):
                 out[units] = np.bincount(rng.integers(n, size=n), minlength=n)
             else:
+                weights = self.weights[units]
                 out[units] = rng.multinomial(n, weights / weights.sum())
         return out
 
@@ -135,6 +138,10 @@ class Refit:
         self.start = fit.optimum.warm_start(likelihood)
         self.smoothing = fit.smoothing
         self.choosing = choosing
+        self.reselection = None
+        if choosing is not None and choosing.criterion != "cv" and len(fit.smoothing):
+            goal = Goal(likelihood.coefficients, choosing.criterion, choosing.c_hat)
+            self.reselection = Reselection(likelihood, goal, fit.smoothing, fit.optimum)
 
     def __call__(self, seed: np.random.SeedSequence) -> Replicate:
         """Return the refit of the replicate that `seed` gives."""
@@ -145,13 +152,18 @@ class Refit:
             return Replicate(None, failure=str(error))
         if not _informs_every_column(likelihood):
             return Replicate(None, failure="no animal in the replicate informs some coefficient")
-        smoothing: Array | Choosing = self.smoothing
-        if self.choosing is not None:
-            smoothing = replace(self.choosing, plan=replace(self.choosing.plan, seed=rng))
-        _, optimum, settled = find_optimum(likelihood, smoothing, self.start, confirm=False, initial=self.smoothing)
+        _, optimum, settled = self._optimum(likelihood, rng)
         if not (optimum.converged and settled):
             return Replicate(None, failure="the fit did not converge")
         return Replicate(optimum.theta, optimum.llf)
+
+    def _optimum(self, likelihood: Likelihood, rng: np.random.Generator) -> tuple[Array, Optimum, bool]:
+        if self.reselection is not None:
+            return self.reselection(likelihood)
+        smoothing: Array | Choosing = self.smoothing
+        if self.choosing is not None:
+            smoothing = replace(self.choosing, plan=replace(self.choosing.plan, seed=rng))
+        return find_optimum(likelihood, smoothing, self.start, confirm=False, initial=self.smoothing)
 
 
 def _informs_every_column(likelihood: Likelihood) -> bool:

@@ -19,7 +19,7 @@ from mrstats.common.typing import Array
 from mrstats.design.coefficients import Coefficients
 from mrstats.design.terms.encoding import Curve
 from mrstats.estimate.fitting.fit import WIDE, Fit
-from mrstats.estimate.smoothing.criteria import smoothing_range
+from mrstats.estimate.smoothing.local import smoothing_range
 
 # A curve takes at most this share of the edf that it has left. The last of them would need no penalty at all, and give
 # an infinite variance wherever there are no data.

@@ -71,6 +71,19 @@ def cell_scores(likelihood: Likelihood, optimum: Optimum, name: str) -> Array | 
     return scores if whole else None
 
 
+def _some_unit(cells: Cells) -> Array:
+    """Return a unit of each stratum."""
+    units = np.zeros(cells.units.n_strata, int)
+    units[cells.units.stratum] = np.arange(len(cells.units))
+    return units
+
+
+def _by_stratum(cells: Cells, values: Array) -> Array:
+    """Return the sums of `values`, shape (n_slots, n_units), over the units of each stratum that need the slot."""
+    needed = (row * ((cells.start <= slot) & (slot < cells.stop)) for slot, row in enumerate(values))
+    return np.array([np.bincount(cells.units.stratum, row, cells.units.n_strata) for row in needed])
+
+
 def _by_point(cells: Cells, names: set[str], scores: Array) -> tuple[Mapping[str, Array], Array, Array]:
     """Return the values of the variables `names`, with the score and the number of animals' cells at each."""
     if all(map(cells.by_row, names)):
@@ -79,6 +92,11 @@ def _by_point(cells: Cells, names: set[str], scores: Array) -> tuple[Mapping[str
         frame = cells.values(names, cells.free_rows)
         score = scores.sum(axis=0)[cells.free_rows]
         weight = (cells.units.weights * n_free)[cells.free_rows]
+    elif names <= cells.discrete.keys():
+        stratum, slot = np.nonzero(cells.free)
+        frame = cells.values(names, _some_unit(cells)[stratum], slot)
+        score = _by_stratum(cells, scores)[slot, stratum]
+        weight = _by_stratum(cells, np.broadcast_to(cells.units.weights, scores.shape))[slot, stratum]
     else:
         slot, unit = cells.free_cells()
         frame = cells.values(names, unit, slot)

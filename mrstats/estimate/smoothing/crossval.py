@@ -26,8 +26,10 @@ from mrstats.design.coefficients import Coefficients
 from mrstats.design.units import Units
 from mrstats.estimate.fitting.optimise import Optimum, WarmStart, maximise
 from mrstats.estimate.likelihood import Likelihood
-from mrstats.estimate.parallel import check_count, parallel_map, progress_bar
-from mrstats.estimate.smoothing.criteria import STIFFEST, select_smoothing, smoothing_range
+from mrstats.estimate.parallel import check_count, parallel_map
+from mrstats.estimate.progress import progress_bar
+from mrstats.estimate.smoothing.criteria import STIFFEST, select_smoothing
+from mrstats.estimate.smoothing.local import smoothing_range
 
 FOLDS = 10
 # The animals that are left out keep this much weight. A coefficient that they alone inform, such as the capture

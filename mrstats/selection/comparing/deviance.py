@@ -18,7 +18,7 @@ from mrstats.estimate.fitting import fit as estimator
 from mrstats.estimate.fitting.optimise import WarmStart
 from mrstats.estimate.likelihood import Likelihood
 from mrstats.estimate.smoothing.bands import loosenings
-from mrstats.estimate.smoothing.criteria import smoothing_range
+from mrstats.estimate.smoothing.local import smoothing_range
 from mrstats.results.coefficients import findings_of
 from mrstats.results.fitted import Results
 from mrstats.selection.comparing.nesting import same_penalties
