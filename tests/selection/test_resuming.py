@@ -78,7 +78,7 @@ def test_given_smoothing_may_name_the_curves_of_all_candidates():
 
 def test_the_results_of_a_failed_model_are_those_of_its_row():
     with pytest.warns(ConvergenceWarning):
-        found = mr.search(mr.CJS, PUPS, phi=["1"], p=["1", "time * weight"], maxiter=12)
+        found = mr.search(mr.CJS, PUPS, phi=["1"], p=["1", "time * weight"], maxiter=6)
     assert (found.results(1).converged, found.results(1).llf) == (False, pytest.approx(found.table.llf[1]))
 
 
