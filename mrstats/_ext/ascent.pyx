@@ -5,7 +5,7 @@ from libc.math cimport INFINITY, fabs, isfinite
 from libc.string cimport memcpy
 
 from mrstats._ext.base cimport Objective, address
-from mrstats._ext.vector cimport add_scaled, dot
+from mrstats._ext.vector cimport Input, Output, add_scaled, dot, fill
 
 import numpy as np
 
@@ -29,6 +29,14 @@ cdef double penalised(Objective objective, const double* theta, const double* pe
     return value if isfinite(value) else -INFINITY
 
 
+cdef inline void update_row(Output row, Py_ssize_t i, Input step, Input twist, Py_ssize_t n) noexcept nogil:
+    # BFGS changes the inverse by the outer products of `step` and `twist`, both ways round.
+    cdef Py_ssize_t j
+    cdef double of_step = twist[i], of_twist = step[i]
+    for j in range(n):
+        row[j] += of_step * step[j] + of_twist * twist[j]
+
+
 def ascend(Objective objective not None, theta, penalty, inverse, double tolerance, Py_ssize_t max_steps,
            inverse_out=None):
     """Maximise `objective(theta) - sum(penalty * theta**2) / 2` by BFGS with a weak Wolfe line search.
@@ -40,7 +48,7 @@ def ascend(Objective objective not None, theta, penalty, inverse, double toleran
     """
     cdef Py_ssize_t i, _attempt, steps = 0, n = objective.size
     theta, inverse = checked(theta, float, (n,)).copy(), checked(inverse, float, (n, n)).copy()
-    penalty, gradient, work = checked(penalty, float, (n,)), np.empty(n), np.empty((4, n))
+    penalty, gradient, work = checked(penalty, float, (n,)), np.empty(n), np.zeros((6, n))
     cdef double* x = <double*> address(theta)
     cdef double* g = <double*> address(gradient)
     cdef double* v = <double*> address(inverse)
@@ -48,14 +56,17 @@ def ascend(Objective objective not None, theta, penalty, inverse, double toleran
     cdef double* direction = <double*> address(work)
     cdef double* trial = direction + n
     cdef double* trial_g = trial + n
-    cdef double* image = trial_g + n
+    cdef double* image = trial_g + n  # of the new gradient, under the inverse before its update
+    cdef double* step = image + n     # the latest update, which reaches `v` in the next pass over it
+    cdef double* twist = step + n
     cdef double value = penalised(objective, x, s, g), slope = INFINITY
     cdef double trial_value, trial_slope, size, longest, low, high, noise, bend, stretch
     pulse = PULSE.get()
+    for i in range(n):
+        direction[i] = dot(v + i * n, g, n)
     while value > -INFINITY:
         longest = INFINITY
         for i in range(n):
-            direction[i] = dot(v + i * n, g, n)
             if fabs(direction[i]) * longest > LONGEST_STEP:
                 longest = LONGEST_STEP / fabs(direction[i])
         slope = dot(direction, g, n)
@@ -82,18 +93,25 @@ def ascend(Objective objective not None, theta, penalty, inverse, double toleran
         if pulse is not None:
             pulse(trial_value)
         value, bend = trial_value, size * (slope - trial_slope)
+        for i in range(n):
+            update_row(v + i * n, i, step, twist, n)
+            image[i] = dot(v + i * n, trial_g, n)
+        fill(twist, 0.0, n)
         if bend > 1e-8 * size * slope:
             add_scaled(g, -1.0, trial_g, n)
             for i in range(n):
-                image[i] = dot(v + i * n, g, n) / bend
-                direction[i] *= size
-            stretch = (1.0 + dot(image, g, n)) / bend
-            for i in range(n):
-                add_scaled(v + i * n, stretch * direction[i] - image[i], direction, n)
-                add_scaled(v + i * n, -direction[i], image, n)
+                step[i] = size * direction[i]
+                twist[i] = (image[i] - direction[i]) / bend
+            stretch = (1.0 - dot(twist, g, n)) / bend
+            add_scaled(twist, 0.5 * stretch, step, n)
+            add_scaled(image, dot(twist, trial_g, n), step, n)
+            add_scaled(image, dot(step, trial_g, n), twist, n)
+        memcpy(direction, image, n * sizeof(double))
         memcpy(x, trial, n * sizeof(double))
         memcpy(g, trial_g, n * sizeof(double))
     if inverse_out is not None:
+        for i in range(n):
+            update_row(v + i * n, i, step, twist, n)
         inverse_out[:] = inverse
     return theta, value, gradient, steps, slope
 
