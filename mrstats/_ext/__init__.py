@@ -42,6 +42,7 @@ if TYPE_CHECKING or not SIMD:
     from mrstats._ext.hmm import HMMKernel
     from mrstats._ext.latent import LatentKernel, link_values
     from mrstats._ext.lockstep import LOCKSTEP_LANES, LOCKSTEP_ROWS, Lockstep
+    from mrstats._ext.periods import PeriodCollector, PeriodKernel
     from mrstats._ext.robust import GroupedKernel, RecruitKernel
     from mrstats._ext.shares import ShareKernel
     from mrstats._ext.survival import ArrayKernel, HistoryKernel
@@ -55,6 +56,7 @@ else:
     from mrstats._ext.hmm_avx2 import HMMKernel
     from mrstats._ext.latent_avx2 import LatentKernel, link_values
     from mrstats._ext.lockstep_avx2 import LOCKSTEP_LANES, LOCKSTEP_ROWS, Lockstep
+    from mrstats._ext.periods_avx2 import PeriodCollector, PeriodKernel
     from mrstats._ext.robust_avx2 import GroupedKernel, RecruitKernel
     from mrstats._ext.shares_avx2 import ShareKernel
     from mrstats._ext.survival_avx2 import ArrayKernel, HistoryKernel
@@ -91,6 +93,8 @@ __all__ = [
     "Lockstep",
     "Objective",
     "PathSampler",
+    "PeriodCollector",
+    "PeriodKernel",
     "Predictor",
     "RecruitKernel",
     "ScoreCollector",

@@ -1,7 +1,7 @@
 # vectorised
-"""The robust design (Rankin et al. 2016) beyond its trellis: where recruits start, and histories in groups.
+"""The full-capture likelihood (Rankin et al. 2016) beyond its trellis: where recruits start, and histories in groups.
 
-The parameters are phi, gamma2, gamma1 and p; for the full-capture likelihood, also entry and the recruitment ratio.
+The parameters are phi, gamma2, gamma1, p, entry and the recruitment ratio.
 A gamma's slots are the intervals, or those and one before them that leads into the first primary period.
 """
 
@@ -16,7 +16,7 @@ import numpy as np
 from mrstats._ext.base import check_range, checked
 
 cdef enum:
-    PHI, LEAVE, STAY_OUT, P, ENTRY, INSIDE
+    PHI, LEAVE, STAY_OUT, P, ENTRY, INSIDE, NODES, LOG_MASSES
 
 
 cdef class RecruitKernel(Kernel):
@@ -137,14 +137,12 @@ cdef class GroupedKernel(Kernel):
     Given the effect e, a history with k detections has the probability ``prod(odds of p where seen) * exp(k e) * F``,
     and F depends only on its *pattern*: the primary periods in which it was seen. So the recursion runs once for each
     pattern, and the integral once for each pattern and k. The last two parameters are the nodes and their log-masses.
-    Without entry the likelihood is conditional, which is right for a single node.
 
     Row i has `caught[i]` (n_secondaries) and the patterns from `pattern_at[i]` to `pattern_at[i + 1]`, which are rows
     of `seen` (n_patterns, n_primaries). In the same way `group_at` gives each pattern's rows of `groups`: (k, animals).
     """
 
-    cdef Py_ssize_t n_primaries, n_secondaries, n_nodes, skip, nodes_at
-    cdef bint conditional
+    cdef Py_ssize_t n_primaries, n_secondaries, n_nodes, skip
     cdef const int64_t* edges
     cdef const int64_t* pattern_at
     cdef const int64_t* group_at
@@ -156,10 +154,9 @@ cdef class GroupedKernel(Kernel):
         self.arguments = (n_slots, edges, caught, pattern_at, seen, group_at, groups)
         self.n_slots, self.n_primaries, self.n_nodes = tuple(n_slots), len(edges) - 1, n_slots[len(n_slots) - 1]
         self.n_rows, self.n_secondaries = caught.shape
-        self.conditional, self.nodes_at = len(n_slots) == 6, len(n_slots) - 2
         self.skip = n_slots[LEAVE] - n_slots[PHI]
         k = self.n_primaries
-        wanted = (k - 1, *[k - 1 + self.skip] * 2, self.n_secondaries, *[k] * (2 - 2 * self.conditional))
+        wanted = (k - 1, *[k - 1 + self.skip] * 2, self.n_secondaries, k, k)
         if self.n_slots != (*wanted, self.n_nodes, self.n_nodes) or not 0 <= self.skip <= 1 or min(n_slots) < 1:
             raise ValueError(f"the parameters cannot have the slots {n_slots}")
         for at, size in ((edges, self.n_secondaries), (pattern_at, len(seen)), (group_at, len(groups))):
@@ -170,8 +167,6 @@ cdef class GroupedKernel(Kernel):
         self.seen = <uint8_t*> self.hold(seen, np.uint8, (len(seen), k))
         self.caught = <double*> self.hold(caught, float, caught.shape)
         self.groups = <double*> self.hold(groups, float, (len(groups), 2))
-        if self.conditional and not np.any(seen, axis=1).all():
-            raise ValueError("a conditional likelihood has no history without a detection")
         self.first_slot = np.zeros((1, len(n_slots)), np.int64)
         self.scratch_per_block = 8 * k + self.n_nodes * (11 + 8 * k)
 
@@ -202,18 +197,17 @@ cdef class GroupedKernel(Kernel):
         cdef double* log_q
         fill(m.ones, 1.0, n)
         for j in range(n):
-            m.node[j] = min(block.value[self.nodes_at][j][i], 300.0)  # capture is certain long before this
+            m.node[j] = min(block.value[NODES][j][i], 300.0)  # capture is certain long before this
             m.odds[j] = vexp(m.node[j])
         for t in range(self.n_primaries):
             now, log_q = m.period + t, m.log_q + t * n
             if t + 1 < self.n_primaries:
                 now.phi, now.leave = block.value[PHI][t][i], block.value[LEAVE][t + self.skip][i]
                 now.stay_out = block.value[STAY_OUT][t + self.skip][i]
-            if not self.conditional:
-                inside, now.waiting = block.value[INSIDE][t][i], waiting
-                now.enter = waiting * block.value[ENTRY][t][i] * inside
-                now.outside = waiting * block.value[ENTRY][t][i] * (1.0 - inside)
-                waiting *= 1.0 - block.value[ENTRY][t][i]
+            inside, now.waiting = block.value[INSIDE][t][i], waiting
+            now.enter = waiting * block.value[ENTRY][t][i] * inside
+            now.outside = waiting * block.value[ENTRY][t][i] * (1.0 - inside)
+            waiting *= 1.0 - block.value[ENTRY][t][i]
             for s in range(self.edges[t], self.edges[t + 1]):
                 odds = block.value[P][s][i] / (1.0 - block.value[P][s][i])
                 loglike += caught[s] * vlog(odds) if caught[s] != 0.0 else 0.0
@@ -221,24 +215,21 @@ cdef class GroupedKernel(Kernel):
                     log_q[j] -= log_one_plus(odds * m.odds[j])
             for j in range(n):
                 m.q[t * n + j] = vexp(log_q[j])
-            if self.conditional:
-                now.enter = 1.0 / max(one_minus_exp(log_q[0]), 1e-300)
         m.never, m.by_never = waiting, 0.0
         return loglike
 
     cdef double add_pattern(self, Memory* m, Block* block, Py_ssize_t i, Py_ssize_t pattern) noexcept nogil:
-        cdef Py_ssize_t t, j, g, n = self.n_nodes, end = self.n_primaries - 1, first = end + 1, last = -1, begin
+        cdef Py_ssize_t t, j, g, n = self.n_nodes, end = self.n_primaries - 1, first = end + 1, last = -1
         cdef const uint8_t* seen = self.seen + pattern * self.n_primaries
         cdef const double* q
         cdef double k, animals, largest, size, loglike = 0.0
         for j in range(n):
-            m.base[j] = block.value[self.nodes_at + 1][j][i]
+            m.base[j] = block.value[LOG_MASSES][j][i]
         for t in range(end + 1):
             if seen[t]:
                 first, last = min(first, t), t
                 add_scaled(m.base, 1.0, m.log_q + t * n, n)
-        begin = first if self.conditional else 0
-        for t in range(end, begin - 1, -1):
+        for t in range(end, -1, -1):
             q = m.ones if seen[t] else m.q + t * n
             if t == end:
                 for j in range(n):
@@ -247,7 +238,7 @@ cdef class GroupedKernel(Kernel):
                 look_back(m.period + t, t >= last, 1.0 - seen[t], q, m.rest_in + (t + 1) * n, m.rest_out + (t + 1) * n,
                           m.rest_in + t * n, m.rest_out + t * n, n)
         fill(m.chance, m.never if last < 0 else 0.0, n)
-        for t in range(begin, min(first, end) + 1):
+        for t in range(min(first, end) + 1):
             add_scaled(m.chance, m.period[t].enter, m.rest_in + t * n, n)
             add_scaled(m.chance, m.period[t].outside, m.rest_out + t * n, n)
         for j in range(n):
@@ -270,11 +261,10 @@ cdef class GroupedKernel(Kernel):
             add_scaled(m.by_base, animals / size, m.term, n)
             add_scaled(m.by_node, k * animals / size, m.term, n)
         if block.differentiate:
-            self.pull_pattern(m, seen, begin, first, last)
+            self.pull_pattern(m, seen, first, last)
         return loglike
 
-    cdef void pull_pattern(self, Memory* m, const uint8_t* seen, Py_ssize_t begin, Py_ssize_t first,
-                           Py_ssize_t last) noexcept nogil:
+    cdef void pull_pattern(self, Memory* m, const uint8_t* seen, Py_ssize_t first, Py_ssize_t last) noexcept nogil:
         cdef Py_ssize_t t, j, n = self.n_nodes, end = self.n_primaries - 1
         cdef double* by_chance = m.term
         cdef Period* now
@@ -284,7 +274,7 @@ cdef class GroupedKernel(Kernel):
             m.reach_in[j], m.reach_out[j] = 0.0, 0.0
         if last < 0:
             m.by_never += total(by_chance, n)
-        for t in range(begin, end + 1):
+        for t in range(end + 1):
             now = m.period + t
             if t <= first:
                 now.by_enter += dot(by_chance, m.rest_in + t * n, n)
@@ -315,30 +305,24 @@ cdef class GroupedKernel(Kernel):
                 out[PHI][t * lanes + i] = weight * total(m.by_phi + t * n, n)
                 out[LEAVE][(t + self.skip) * lanes + i] = weight * now.phi * total(m.by_leave + t * n, n)
                 out[STAY_OUT][(t + self.skip) * lanes + i] = weight * now.phi * total(m.by_stay + t * n, n)
-            if self.conditional:
-                m.by_log_q[t * n] += now.by_enter * now.enter * now.enter * m.q[t * n]
             for s in range(self.edges[t], self.edges[t + 1]):
                 p = block.value[P][s][i]
                 for j in range(n):  # the gradient by log q, times the capture probability at the node
                     m.term[j] = m.by_log_q[t * n + j] * p * m.odds[j] / (1.0 - p + p * m.odds[j])
                 add_scaled(m.by_node, -1.0, m.term, n)
                 out[P][s * lanes + i] = weight * (caught[s] - total(m.term, n)) / max(p * (1.0 - p), 1e-300)
-        for t in range(-1 if self.conditional else end, -1, -1):
+        for t in range(end, -1, -1):
             now, entry, inside = m.period + t, block.value[ENTRY][t][i], block.value[INSIDE][t][i]
             by_entering = inside * now.by_enter + (1.0 - inside) * now.by_outside
             out[INSIDE][t * lanes + i] = weight * now.waiting * entry * (now.by_enter - now.by_outside)
             out[ENTRY][t * lanes + i] = weight * now.waiting * (by_entering - by_waiting)
             by_waiting += entry * (by_entering - by_waiting)
         for j in range(n):
-            out[self.nodes_at][j * lanes + i] = weight * m.by_node[j]
-            out[self.nodes_at + 1][j * lanes + i] = weight * m.by_mass[j]
+            out[NODES][j * lanes + i] = weight * m.by_node[j]
+            out[LOG_MASSES][j * lanes + i] = weight * m.by_mass[j]
 
 
 cdef inline double log_one_plus(double x) noexcept nogil:
     # The second term puts back what rounding took from 1 + x.
     cdef double y = 1.0 + x
     return vlog(y) + ((x - (y - 1.0)) if x < 1e-3 else 0.0)
-
-
-cdef inline double one_minus_exp(double x) noexcept nogil:
-    return 1.0 - vexp(x) if x < -1e-3 else -x * (1.0 + x * (0.5 + x * (1.0 / 6.0 + x / 24.0)))

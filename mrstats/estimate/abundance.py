@@ -52,6 +52,14 @@ def log_rising(start: Array, n: Array) -> tuple[Array, Array]:
     )
 
 
+def log_rising_curvature(start: Array, n: Array) -> Array:
+    """Return the second derivative of `log_rising` by `start`, without cancellation."""
+    inverse = 1 / start
+    of_end = 1 / (start + n)
+    stirling = -n * inverse * of_end * (1 + (inverse + of_end) / 2) - (inverse**3 - of_end**3) / 6
+    return np.where(start > STIRLING_FROM, stirling, special.polygamma(1, start + n) - special.polygamma(1, start))
+
+
 def beyond_reach(log_missed: Array, seen: Array) -> Array:
     """Return whether so many are missed that not one recapture would be expected among those `seen`.
 

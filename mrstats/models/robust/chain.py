@@ -1,4 +1,4 @@
-"""The robust design as a trellis.
+"""The robust design as a trellis, and as the rows of a `PeriodKernel`, which is faster where there is no entry.
 
 A layer holds the states during one primary period. The codes have a column for each secondary occasion, then one for
 each primary period and, in the full-capture likelihood, another for each that can pin down the period of entry.
@@ -6,13 +6,13 @@ each primary period and, in the full-capture likelihood, another for each that c
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
-from mrstats._ext import HMMKernel
+from mrstats._ext import HMMKernel, PeriodKernel
 from mrstats.common.floats import TINY
 from mrstats.common.typing import Array
 from mrstats.models.parts.chains import ENDED, GONE, MISSED, SEEN, UNSEEN
@@ -23,6 +23,7 @@ INSIDE, OUTSIDE, DEAD, WAITING = range(4)
 STATES = ("inside", "outside", "dead", "not entered")
 CAUGHT, NOT_CAUGHT, RECAUGHT, NOT_RECAUGHT = range(1, 5)  # on a secondary occasion, unless the record has ENDED
 ANY_TIME, NOW, LATER = range(3)  # of entry
+KNOWN_ALIVE, KNOWN_INSIDE = 1, 2  # in a period, for a PeriodKernel
 
 
 @dataclass
@@ -50,6 +51,11 @@ class Chain:
         """The first slot of p on each occasion, and the number of slots."""
         return np.searchsorted(self.p_occasion, np.arange(self.periods.n + 1))
 
+    @cached_property
+    def is_first(self) -> Array:
+        """Whether each slot of p is for an animal not yet caught in the period."""
+        return np.diff(self.p_occasion, prepend=-1) > 0
+
     @property
     def n_slots(self) -> dict[str, int]:
         """The kernel's parameters, in order."""
@@ -67,8 +73,7 @@ class Chain:
         periods = self.periods
         detections = np.where(caught, np.uint8(CAUGHT), np.uint8(NOT_CAUGHT))
         if self.behaviour:
-            earlier = np.cumsum(caught, axis=1, dtype=np.int16) - caught
-            detections[earlier > earlier[:, periods.edges[periods.primary]]] += RECAUGHT - CAUGHT
+            detections[self._caught_earlier(caught)] += RECAUGHT - CAUGHT
         detections[np.arange(periods.n) > stop[:, None]] = ENDED
         seen = periods.any_in_primary(caught)
         later = np.logical_or.accumulate(seen[:, ::-1], axis=1)[:, ::-1]
@@ -78,6 +83,42 @@ class Chain:
         if self.entry:
             columns.append(np.full_like(primaries, ANY_TIME))
         return np.ascontiguousarray(np.hstack(columns).T)
+
+    def _caught_earlier(self, caught: Array) -> Array:
+        """Return whether each (row, occasion) follows a capture in the same period."""
+        earlier = np.cumsum(caught, axis=1, dtype=np.int16) - caught
+        return np.asarray(earlier > earlier[:, self.periods.edges[self.periods.primary]])
+
+    def outcomes(self, caught: Array, stop: Array) -> Array:
+        """Return 1 for a capture, -1 for a miss and 0 for neither, shape (slots of p, n)."""
+        outcomes = 2 * caught.astype(np.int8) - 1
+        outcomes *= np.arange(self.periods.n) <= stop[:, None]
+        if self.behaviour:
+            applies = self._caught_earlier(caught)[:, self.p_occasion] != self.is_first
+            outcomes = outcomes[:, self.p_occasion] * applies
+        return np.ascontiguousarray(outcomes.T)
+
+    def period_kernel(
+        self, outcomes: Array, seen: Array, divided: Array, trellis: Callable[[], HMMKernel] | None = None
+    ) -> PeriodKernel:
+        """Return the kernel of rows that were `seen`, shape (n, n_primaries). `PeriodKernel` has the rest."""
+        periods = self.periods
+        seen = np.ascontiguousarray(seen.T)
+        alive = np.logical_or.accumulate(seen[::-1])[::-1]
+        known = np.where(seen, np.int8(KNOWN_INSIDE), alive * np.int8(KNOWN_ALIVE))
+        in_period = np.arange(periods.n) - periods.edges[periods.primary]
+        edges = self.p_slot[np.append(in_period % RESCALE_AFTER == 0, True)]
+        stages = np.append(self.layers, len(edges) - 1)
+        return PeriodKernel(edges, stages, self.is_first, outcomes, known, divided, trellis)
+
+    def histories_kernel(self, caught: Array, stop: Array, divided: bool) -> PeriodKernel:
+        """Return the kernel of whole histories without entry; if `divided`, each is given that it was seen at first."""
+        seen = self.periods.any_in_primary(caught)
+        trellis = partial(self._on_trellis, caught, stop, divided)
+        return self.period_kernel(self.outcomes(caught, stop), seen, np.full(len(caught), divided), trellis)
+
+    def _on_trellis(self, caught: Array, stop: Array, divided: bool) -> HMMKernel:
+        return (self.trellis if divided else self._trellis(None)).kernel(self.codes(caught, stop))
 
     def inside_at(self, codes: Array, t: int) -> Array:
         """Return codes that also say that the animal was inside in period `t`."""
@@ -106,9 +147,9 @@ class Chain:
         """The trellis of the histories. Without entry, each is given that it was seen in its first period."""
         return self._trellis(self._seen_in)
 
-    def trellis_given(self, period: int | None) -> Trellis:
-        """Return the trellis without entry: undivided, or over the chance of being seen in `period` if it was."""
-        return self._trellis(None if period is None else lambda segment, _: self._if_seen_in(segment, period))
+    def trellis_given(self, period: int) -> Trellis:
+        """Return the trellis without entry, over the chance of being seen in `period` if it was."""
+        return self._trellis(lambda segment, _: self._if_seen_in(segment, period))
 
     def _trellis(self, condition: Callable[[Segment, int], None] | None) -> Trellis:
         """Return the trellis, in which `condition` adds the edges of the divisor of those that start in a period."""
@@ -145,9 +186,11 @@ class Chain:
         self._seen_in(segment, t, segment.edge(0, segment.node(), column=column, yes=[SEEN]))
 
     def _seen_in(self, segment: Segment, t: int, unseen: int = 0) -> None:
-        for slot in self.p_slot[self.periods.edges[t] : self.periods.edges[t + 1]]:
-            segment.edge(unseen, after(0), ("p", slot))
-            unseen = segment.edge(unseen, segment.node(), ("p", slot), no=ANY)
+        _seen_at_any(segment, self.first_slots(t), unseen)
+
+    def first_slots(self, t: int) -> Array:
+        """Return the slots of p in which an animal can be caught for the first time in period `t`."""
+        return self.p_slot[self.periods.edges[t] : self.periods.edges[t + 1]]
 
     def _detect(self, step: Segment, begin: int, end: int) -> int:
         node = INSIDE
@@ -183,6 +226,19 @@ class Chain:
         segment.edge(recruit, after(INSIDE), ("inside", t))
         segment.edge(recruit, after(OUTSIDE), ("inside", t), column=column, no=UNSEEN)
         segment.edge(late, after(WAITING), column=column, yes=UNSEEN)
+
+
+def _seen_at_any(segment: Segment, slots: Iterable[int], unseen: int) -> None:
+    for slot in slots:
+        segment.edge(unseen, after(0), ("p", slot))
+        unseen = segment.edge(unseen, segment.node(), ("p", slot), no=ANY)
+
+
+def seen_once_kernel(n_slots: int, n_rows: int) -> HMMKernel:
+    """Return a kernel for the chance of being caught at all, whose one parameter is p on some occasions."""
+    trellis = Trellis(1, {"p": n_slots})
+    _seen_at_any(trellis.entry(), range(n_slots), 0)
+    return trellis.kernel(np.zeros((1, n_rows), np.uint8))
 
 
 def recruits_inside(leave: Array, stay_out: Array, one_step: bool) -> Array:

@@ -35,6 +35,7 @@ from mrstats.models.robust.chain import STATES
 from mrstats.models.robust.layout import CONDITIONAL, FULL, FULL_CAPTURE, Choices, RobustLayout
 from mrstats.models.robust.likelihoods import (
     MOST_GROUPED_PRIMARIES,
+    ConditionalLikelihood,
     FullLikelihood,
     GroupedLikelihood,
     GroupedMixture,
@@ -184,15 +185,19 @@ class Robust(Family[RobustLayout]):
     # The likelihood.
 
     def likelihood(self, problem: RobustProblem) -> Likelihood:
-        """Return the likelihood of the trellis, from groups of histories where that is possible."""
+        """Return the likelihood of the histories, from their sufficient statistics where that is possible."""
         layout = problem.layout
         if self.kind == FULL_CAPTURE:
             size_groups(problem, list(problem.designs))
         likelihood = probability(problem, layout.histories)
         if _is_groupable(problem):
             grouped = GroupedMixture if isinstance(likelihood, MixedLikelihood) else GroupedLikelihood
-            likelihood = grouped(likelihood, layout.patterns)
-        return FullLikelihood(likelihood, _sizes(problem)) if self.kind == FULL else likelihood
+            return grouped(likelihood, layout.patterns)
+        if self.kind == FULL_CAPTURE or problem.effects:
+            return likelihood
+        in_pieces = problem.alike and len(layout.pieces) < len(layout.units)
+        conditional = ConditionalLikelihood(likelihood, layout.pieces if in_pieces else None)
+        return FullLikelihood(conditional, _sizes(problem)) if self.kind == FULL else conditional
 
     def subject(self, problem: RobustProblem) -> Subject:
         """Return the histories under one of the three likelihoods."""
@@ -367,9 +372,9 @@ class Robust(Family[RobustLayout]):
 
 
 def _is_groupable(problem: RobustProblem) -> bool:
-    """Whether a GroupedKernel gives the likelihood. It divides by a condition before it integrates."""
+    """Whether a GroupedKernel gives the likelihood."""
     layout = problem.layout
-    if problem.effects and not layout.chain.entry:
+    if not layout.chain.entry:
         return False
     if layout.chain.behaviour or layout.losses.exist or layout.occasions.n_primaries > MOST_GROUPED_PRIMARIES:
         return False

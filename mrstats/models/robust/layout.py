@@ -26,6 +26,7 @@ from mrstats.models.robust.augmented import AugmentedUnits
 from mrstats.models.robust.chain import Chain
 from mrstats.models.robust.likelihoods import Patterns
 from mrstats.models.robust.periods import Periods
+from mrstats.models.robust.pieces import Pieces
 from mrstats.problem.counting.variants import PossibleHistories
 from mrstats.problem.effects import Event
 from mrstats.problem.fieldwork.effort import Effort, Gaps, leading_dots, unsurveyed
@@ -231,7 +232,7 @@ class RobustLayout(Layout):
 
     @cached_property
     def trellis_kernel(self) -> HMMKernel:
-        """The kernel of the histories, without `wrap`."""
+        """The histories on the trellis, without `wrap`."""
         return self.chain.trellis.kernel(self.codes)
 
     @cached_property
@@ -253,8 +254,9 @@ class RobustLayout(Layout):
     @property
     def histories(self) -> Event:
         """Each unit's history. Without entry, that is given that it was seen in the period in which it starts."""
-        event = self.event(self.trellis_kernel)
-        return event if self.chain.entry else replace(event, ratio=self._history_over_seen)
+        if self.chain.entry:
+            return self.event(self.trellis_kernel)
+        return replace(self._divided, ratio=self._history_over_seen)
 
     @cached_property
     def seen_at_start(self) -> Event:
@@ -268,8 +270,12 @@ class RobustLayout(Layout):
         return replace(self.seen_at_start, blocks=blocks, ratio=partial(self._history_over_each_chance, period))
 
     @cached_property
+    def _divided(self) -> Event:
+        return self.event(self.chain.histories_kernel(self.caught, self.stop, divided=True))
+
+    @cached_property
     def _undivided(self) -> Event:
-        return self.event(self.chain.trellis_given(None).kernel(self.codes))
+        return self.event(self.chain.histories_kernel(self.caught, self.stop, divided=False))
 
     def _history_over_seen(self) -> tuple[Event, Kernel]:
         return self._undivided, self.seen_at_start.kernel
@@ -282,3 +288,8 @@ class RobustLayout(Layout):
     def patterns(self) -> Patterns:
         """The units in the groups of a GroupedKernel."""
         return Patterns(self.chain, self.units, self.caught, self.wrap)
+
+    @cached_property
+    def pieces(self) -> Pieces:
+        """The sufficient statistics of the conditional likelihood."""
+        return Pieces(self.chain, self.units, self.caught, self.stop)

@@ -1,4 +1,4 @@
-"""The likelihoods of a robust design that are more than its trellis on the units."""
+"""The likelihoods of a robust design that are more than its kernel on the units."""
 
 from __future__ import annotations
 
@@ -8,21 +8,61 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from mrstats._ext import Callback, Engine, GroupedKernel, Kernel, Objective, Predictor
+from mrstats._ext import Callback, Engine, GroupedKernel, Kernel, Objective, PeriodCollector, Predictor
 from mrstats.common.floats import TINY
 from mrstats.common.typing import Array
 from mrstats.design.design import constant_predictor
 from mrstats.design.links import Link
 from mrstats.design.units import Units, distinct
-from mrstats.estimate.abundance import log_rising
+from mrstats.estimate.abundance import log_rising, log_rising_curvature
 from mrstats.estimate.likelihood import KernelLikelihood, Likelihood, single_blocks
 from mrstats.estimate.mixed import MixedLikelihood
+from mrstats.estimate.tracks import Tracks
 from mrstats.models.parts.unseen import NEARLY_CERTAIN, number_missed
 from mrstats.models.robust.chain import Chain
+from mrstats.models.robust.pieces import Pieces
 from mrstats.problem.fieldwork.groups import Groups
 
 MOST_GROUPED_PRIMARIES = 50  # a GroupedKernel does not rescale
 LEAST_SEEN = 1e-150  # a floor on the chance of being seen, which keeps the gradient finite
+INTERIOR_LINKS = ("logit", "cloglog", "loglog")  # a PeriodCollector knows their slopes, and they never reach 0 or 1
+SLOPE_STEP = 1e-5  # of a linear predictor: a central difference of a link's slope is then good to about ten digits
+
+
+class ConditionalLikelihood(KernelLikelihood):
+    """The likelihood of a PeriodKernel, with its exact information. With `pieces` its cost is that of their number."""
+
+    def __init__(self, plain: KernelLikelihood, pieces: Pieces | None) -> None:
+        super().__init__(plain.coefficients, plain.weights, plain.kernel, plain.names, plain.blocks)
+        self.pieces = pieces
+
+    def compile(self) -> Objective:
+        """Return the engine, on the pieces if there are any."""
+        pieces = self.pieces
+        rows = self.kernel, self.blocks, self.weights
+        if pieces is not None:
+            rows = pieces.kernel, pieces.blocks, pieces.counts(self.weights)
+        engine = self.engine_for(*rows)
+        designs = [self.coefficients.designs[name] for name in self.names if isinstance(name, str)]
+        if all(design.link.name in INTERIOR_LINKS for design in designs) and self.tracks.has_scores:
+            engine.information = _PeriodInformation(self.engine_for(*rows), self.tracks)
+        return engine
+
+    def compile_by_unit(self) -> Objective:
+        """Return the engine on the histories."""
+        return self.engine()
+
+
+@dataclass(frozen=True)
+class _PeriodInformation:
+    engine: Engine
+    tracks: Tracks
+
+    def __call__(self, theta: Array) -> Array:
+        kernel, predictors, _, _, blocks, *_ = self.engine.arguments
+        collector = PeriodCollector(kernel, predictors, self.tracks.entries, blocks[:, 1].max())
+        self.engine.detail(theta, collector=collector)
+        return collector.information()
 
 
 class Patterns:
@@ -77,7 +117,7 @@ def _given_values(n_strata: int, n: int) -> Predictor:
 
 
 class GroupedLikelihood(KernelLikelihood):
-    """A likelihood whose cost does not depend on the number of animals."""
+    """A full-capture likelihood whose cost does not depend on the number of animals."""
 
     def __init__(self, plain: KernelLikelihood, patterns: Patterns) -> None:
         vars(self).update(plain.__getstate__())
@@ -152,6 +192,15 @@ class Sizes:
         slopes = (free * self.link.slope(eta) / (p - 1))[:, None] * self.p_matrix
         return np.minimum(np.add.reduceat(np.log1p(-p), self.edges), -TINY), np.add.reduceat(slopes, self.edges)
 
+    def log_q_curvature(self, theta: Array, weights: Array) -> Array:
+        """Return the Hessian of ``weights @ log_q``."""
+        eta = self.p_matrix @ theta
+        missed = 1 - np.minimum(self.link.inverse(eta), NEARLY_CERTAIN)
+        bend = (self.link.slope(eta + SLOPE_STEP) - self.link.slope(eta - SLOPE_STEP)) / (2 * SLOPE_STEP)
+        by_eta = np.where(np.isnan(self.p_fixed), -bend / missed - (self.link.slope(eta) / missed) ** 2, 0.0)
+        by_eta *= np.repeat(weights, np.diff(self.edges, append=len(eta)))
+        return np.asarray(self.p_matrix.T * by_eta @ self.p_matrix)
+
 
 class FullLikelihood(KernelLikelihood):
     """The conditional likelihood times the binomial probability of the number seen in each primary period."""
@@ -172,14 +221,15 @@ class FullLikelihood(KernelLikelihood):
 
     def _with_binomials(self, conditional: Objective) -> Objective:
         terms = _Binomials(conditional, self.sizes, self.sizes.n_seen(self.weights), self._share)
-        return Callback(terms, self.coefficients.size)
+        information = None if conditional.information is None else terms.information
+        return Callback(terms, self.coefficients.size, information)
 
     def compile(self) -> Objective:
         """Return the objective."""
         return self._with_binomials(self._conditional().objective)
 
     def compile_by_unit(self) -> Objective:
-        """Return the objective from the trellis."""
+        """Return the objective from the histories."""
         return self._with_binomials(self.engine())
 
     def counts(self, theta: Array) -> tuple[Array, Array, Array]:
@@ -221,3 +271,19 @@ class _Binomials:
         value += float(ways.sum() + self.n @ np.log(seen) + missed @ log_q)
         by_log_q = missed - self.n * (1 - seen) / np.maximum(seen, LEAST_SEEN)
         return value, gradient + by_log_q @ slopes + (missed * (by_missed + log_q)) @ self.sizes.matrix
+
+    def information(self, theta: Array) -> Array:
+        """Return minus the Hessian, if the conditional likelihood has its own."""
+        assert self.conditional.information is not None
+        sizes = self.sizes
+        missed = self.share * sizes.missed(theta)
+        log_q, slopes = sizes.log_q(theta)
+        seen = np.maximum(-np.expm1(log_q), LEAST_SEEN)
+        odds = np.exp(log_q) / seen
+        by_log_missed = missed * (log_rising(missed + 1, self.n)[1] + log_q)
+        twice = by_log_missed + missed**2 * log_rising_curvature(missed + 1, self.n)
+        across = sizes.matrix.T * missed @ slopes
+        hessian = sizes.matrix.T * twice @ sizes.matrix + across + across.T
+        hessian -= slopes.T * (self.n * odds / seen) @ slopes
+        hessian += sizes.log_q_curvature(theta, missed - self.n * odds)
+        return np.asarray(self.conditional.information(theta) - hessian)

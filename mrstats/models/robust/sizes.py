@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
+from mrstats._ext import Predictor
 from mrstats.common.errors import DataError, FormulaError
 from mrstats.common.typing import Array
 from mrstats.data.codes import DOT
@@ -17,10 +18,11 @@ from mrstats.estimate.abundance import FittedAbundance, HorvitzThompson, Missed
 from mrstats.estimate.likelihood import Likelihood
 from mrstats.models.robust.augmented import HiddenCount, Pin
 from mrstats.models.robust.census import Census
+from mrstats.models.robust.chain import seen_once_kernel
 from mrstats.models.robust.coverage import NEVER_CAUGHT, Coverage
 from mrstats.models.robust.layout import CONDITIONAL, FULL, RobustLayout
 from mrstats.models.robust.likelihoods import FullLikelihood
-from mrstats.problem.effects import probability
+from mrstats.problem.effects import Event, probability
 from mrstats.problem.fieldwork.groups import Groups, animals_by
 from mrstats.problem.problem import Problem
 
@@ -123,8 +125,27 @@ class Numbers:
 
     def _seen_in(self, rows: Rows) -> list[tuple[Likelihood, Array]]:
         """Return the terms of a `HorvitzThompson`."""
-        chances = [probability(self.problem, self.layout.seen_in(t)) for t in range(self.periods.n_primaries)]
+        if self.problem.effects:
+            events = [self.layout.seen_in(t) for t in range(self.periods.n_primaries)]
+        else:
+            events = self._seen_by_p_alone()
+        chances = [probability(self.problem, event) for event in events]
         return [(chances[t], own * self.layout.seen[:, t]) for t, own in rows]
+
+    def _seen_by_p_alone(self) -> list[Event]:
+        """Return being seen in each period, for animals without effects.
+
+        Each event evaluates only its own slots, and only the blocks with an animal that was seen then.
+        """
+        slots = [self.layout.chain.first_slots(t) for t in range(self.periods.n_primaries)]
+        kernels = {n: seen_once_kernel(n, len(self.units)) for n in set(map(len, slots))}
+        blocks = self.layout.blocks.copy()
+        blocks[:, 3] = 0
+        has_seen = np.logical_or.reduceat(self.layout.seen, blocks[:, 0], axis=0).T
+        return [
+            Event(kernels[len(own)], [_p_at(self.problem, own)], blocks[needed])
+            for own, needed in zip(slots, has_seen, strict=True)
+        ]
 
     def missed(self) -> Missed:
         """Return the numbers missed under the full likelihood."""
@@ -167,6 +188,15 @@ class Numbers:
             f"In primary period {', '.join(map(str, periods))} some of the animals have an estimated p of 0, so the "
             "total leaves out all those like them. If nobody looked for them, write dots in their histories."
         )
+
+
+def _p_at(problem: Problem[RobustLayout], slots: Array) -> Predictor:
+    """Return the predictor of p at some of its slots, as a function of all the coefficients."""
+    own = problem.coefficients.slices["p"]
+    link, index, fixed, power, by_row, by_cell, entries, _, family = problem.designs["p"].predictor.arguments
+    value, coefficient, weight = entries
+    entries = value, own.start + coefficient, weight
+    return Predictor(link, index[:, slots], fixed, power[slots], by_row, by_cell[:, slots], entries, own.stop, family)
 
 
 def runaway_periods(abundance: Quantity, theta: Array) -> str | None:
