@@ -84,20 +84,23 @@ class _Animals:
         real = np.flatnonzero(units.source < len(data.freq))
         rows = units.source[real]
         stratum = units.stratum[real]
-        codes = data.codes[rows]
+        codes = data.codes.take(rows, axis=0)
+        text = codes.tobytes()  # in which looking for each code is quicker than counting them all
+        self.encounters = [code for code in range(ZERO + 1, int(codes.max()) + 1) if code in text]
         occasion = np.arange(data.n_occasions)
         first, final = first_and_last(codes > ZERO)
         found = codes[np.arange(len(rows)), final] == (effort.dead or 0)
         stop = np.where(found | data.lost[rows], final, occasion[-1])
         if outcomes.stop is not None:
             stop = outcomes.stop[real]
-        followed = occasion <= (stop - found)[:, None]
 
         # The longest lived of each release come first, since they have the most cells.
         state = codes[np.arange(len(rows)), first]
         release = distinct([stratum, state, first], len(rows))[0]
-        order = np.lexsort([found, -stop, release])
-        place = np.arange(len(order)) - np.searchsorted(release[order], release[order])
+        rank = (release * data.n_occasions + occasion[-1] - stop) * 2 + found
+        order = np.argsort(rank.astype(np.min_scalar_type(rank.max())), kind="stable")
+        sizes = np.bincount(release)
+        place = np.arange(len(order)) - np.repeat(np.cumsum(sizes) - sizes, sizes)
         chosen = order[place < (ALIKE if units.continuous else 1)]
         most = max(1, MOST_CODES // data.n_occasions // 10)  # leaving room for their variants
         if len(chosen) > most:
@@ -117,25 +120,21 @@ class _Animals:
         self.past = np.where((self.real > ZERO) & (occasion <= self.last[:, None]), self.real, self.blank)
         self.once = np.where(occasion == self.first[:, None], self.real, self.blank)
         reported = effort.reported if outcomes.searched is None else outcomes.searched
-        self.searched = (reported & effort.searched)[self.rows]
+        self.searched = np.broadcast_to(reported, data.codes.shape)[self.rows] & effort.searched[self.rows]
         self.may_be_caught = ~dots & outcomes.recaptures
         self.may_be_found = self.searched & (effort.dead is not None)
         if not reach.outlive:
-            self.may_be_caught &= followed[chosen]
+            self.may_be_caught &= occasion <= (stop - found)[chosen, None]
             self.may_be_found &= occasion <= stop[chosen, None]
 
 
-def _releases(caught: Array, lost: Array, group: Array) -> Array:
-    """Return whether an animal caught at each occasion would be released, by (group, occasion).
+def _releases(caught: Array, lost: Array) -> Array:
+    """Return whether an animal caught at each occasion would be released, from counts by (group, occasion).
 
     It would not if all that were caught then were kept; nor, if none was caught, in a group that has such occasions.
     """
-    shape = group.max() + 1, caught.shape[1]
-    any_caught = np.zeros(shape, bool)
-    any_released = np.zeros(shape, bool)
-    for flags, happened in ((any_caught, caught), (any_released, caught & ~lost)):
-        row, occasion = np.nonzero(happened)
-        flags[group[row], occasion] = True
+    any_caught = caught > 0
+    any_released = caught > lost
     removes = (any_caught & ~any_released)[:, :-1].any(axis=1, keepdims=True)
     return np.asarray(any_released | ~(any_caught | removes))
 
@@ -263,8 +262,7 @@ def variants(
     dead = effort.dead
     released, marked = _release_rules(data, dead, group, from_arrays)
     own = group[animals.rows]
-    present = np.flatnonzero(np.bincount(data.codes[units.source[units.source < len(data.freq)]].ravel()))
-    events = np.union1d(present[present > ZERO], [dead] if dead else []).astype(np.uint8)
+    events = np.union1d(animals.encounters, [dead] if dead else []).astype(np.uint8)
     builder = _Builder(animals, events, dead, released[own], marked[own])
     builder.add_all(outcomes, reach.branch)
 
@@ -296,12 +294,21 @@ def _release_rules(data: CaptureHistories, dead: int | None, group: Array, from_
     if not data.lost.any():
         always = np.ones((group.max() + 1, data.n_occasions), bool)
         return always, always
-    occasion = np.arange(data.n_occasions)
+    shape = group.max() + 1, data.n_occasions
     caught = (data.codes > ZERO) & (data.codes != (dead or 0)) & (data.freq > 0)[:, None]
     first, final = first_and_last(data.codes > ZERO)
-    lost = data.lost[:, None] & (occasion == final[:, None])
+
+    def count(rows: Array, at: Array) -> Array:
+        """Count those of some rows that were caught at their occasion `at`, by group and occasion."""
+        rows = rows[caught[rows, at[rows]]]
+        return np.bincount(group[rows] * shape[1] + at[rows], minlength=shape[0] * shape[1]).reshape(shape)
+
+    by_group = np.argsort(group, kind="stable")
+    n_caught = np.add.reduceat(caught[by_group], group[by_group].searchsorted(np.arange(shape[0])), dtype=np.int32)
+    n_lost = count(np.flatnonzero(data.lost), final)
     if from_arrays:  # there a recapture ends one history, and its release starts another
-        either = _releases(caught, lost, group)
+        either = _releases(n_caught, n_lost)
         return either, either
-    new = occasion == first[:, None]
-    return _releases(caught & ~new, lost, group), _releases(caught & new, lost, group)
+    n_new = count(np.arange(len(first)), first)
+    n_lost_new = count(np.flatnonzero(data.lost & (first == final)), final)
+    return _releases(n_caught - n_new, n_lost - n_lost_new), _releases(n_new, n_lost_new)
