@@ -151,6 +151,7 @@ cdef class TapeKernel(Kernel):
     value. A place counts along the flattened table. Each row of `steps`, (a, b, c, matrix, transposed), then adds the
     row ``table[a] * table[b] + table[c]``. Unless `matrix` is -1, that is multiplied by the `n_states` inputs from the
     row `matrix` on, whose transpose must begin at the row `transposed`. `leaves` has the place of each count.
+    Contiguous `counts` of float64 are not copied, so a caller may change them between runs.
 
     Nothing is rescaled. If a counted entry is so small that underflow could have spoilt it, the result is -infinity.
     """

@@ -87,9 +87,8 @@ class Tally:
 
     def _engine(self, by_leaf: Array) -> Engine:
         kernel = TapeKernel(self.n_states, self.n_slots, *self.tables, self.leaves, by_leaf)
-        return Engine(
-            ShareKernel(kernel, self.share_sizes), self.predictors, self.starts, self.size, ONE_BLOCK, np.ones(1)
-        )
+        of_odds = ShareKernel(kernel, self.share_sizes)
+        return Engine(of_odds, self.predictors, self.starts, self.size, ONE_BLOCK, np.ones(1))
 
 
 def _first_finite(tallied: Objective, histories: Likelihood, theta: Array) -> tuple[float, Array]:
