@@ -2,6 +2,8 @@
 
 from benchmarks import common  # isort: skip
 
+import warnings
+
 import numpy as np
 
 from benchmarks.workloads.jobs import JOBS, summarised
@@ -32,6 +34,7 @@ def compare(model, name):
 
 def run():
     common.one_core()
+    warnings.simplefilter("ignore")  # of the confounding that the POPAN formula has
     return [compare("multistate", "sites"), compare("POPAN", "salmon")]
 
 
