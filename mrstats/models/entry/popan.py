@@ -115,7 +115,7 @@ class Entries(JollySeber[SuperpopulationLayout]):
         if name == "N":
             return population.size(problem.layout.table if table is None else table)
         if name == "pent":
-            return population.entry(problem.designs[name].distinct_cells() if table is None else table)
+            return population.entry(table)
         return super().quantity(problem, name, table)
 
     def subject(self, problem: Problem[SuperpopulationLayout]) -> Subject:

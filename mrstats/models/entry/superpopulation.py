@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -80,6 +81,14 @@ class SuperpopulationLayout(EntryLayout):
         return self._events
 
 
+class _Odds(NamedTuple):
+    """Some cells of pent: their log odds as functions of the coefficients, and which are fixed or uninformed."""
+
+    matrix: Array
+    fixed: Array
+    uninformed: Array
+
+
 class Superpopulation:
     """Makes the quantities of one POPAN problem."""
 
@@ -99,7 +108,7 @@ class Superpopulation:
         return member
 
     def _intervals_of(self, table: pd.DataFrame) -> pd.DataFrame:
-        return table.merge(pd.DataFrame({"time": self.occasions.labels[:-1]}), how="cross")
+        return _at_times(table, self.occasions.labels[:-1])
 
     def size(self, table: pd.DataFrame) -> Quantity:
         """Return N for the groups that each row of a table stands for."""
@@ -138,63 +147,85 @@ class Superpopulation:
         unknown = linalg.null_space(rows[np.unique(design.index[~lacking])])
         return np.asarray(lacking & leans(rows, unknown, NULL_LEAK)[design.index].any(axis=1))
 
-    def entry(self, table: pd.DataFrame) -> Quantity:
-        """Return pent. A row is uninformed if any interval of its group is, since they all share one total."""
+    def entry(self, table: pd.DataFrame | None) -> Quantity:
+        """Return pent at the rows of a user's table, or else at its distinct cells."""
         design = self.problem.designs["pent"]
-        others = table.drop(columns=timed_columns(design, table))
-        group = np.zeros(len(table), int)
+        cells = design.distinct_cells() if table is None else table
+        others = cells.drop(columns=timed_columns(design, cells))
+        group = np.zeros(len(cells), int)
         if len(others.columns):
             group = others.groupby(list(others.columns), sort=False, dropna=False).ngroup().to_numpy()
         leaders = np.unique(group, return_index=True)[1]
         every = self._intervals_of(others.iloc[leaders])
-        quantity = self._entry_shares(table, group, every)
-        by_group = design.uninformed(plain_columns(every), len(every)).reshape(len(leaders), -1).any(axis=1)
-        uninformed = by_group[group] | design.uninformed(plain_columns(table), len(table))
-        quantity.uninformed = uninformed & np.isnan(quantity.fixed)
+        if table is None and "time" in cells:
+            return self._shares(cells, self._odds_by_group(every), group, self._slots(cells))
+        own = self._odds(cells)
+        quantity = self._at_rows(cells, own, self._odds_by_group(every), group)
+        quantity.uninformed |= own.uninformed & np.isnan(quantity.fixed)
         return quantity
 
-    def _log_odds(self, table: pd.DataFrame) -> tuple[Array, Array]:
-        """Return the columns of pent at the rows of a table, for all the coefficients, and its fixed values."""
-        matrix, fixed = self.problem.designs["pent"].rows(plain_columns(table), len(table))
-        return self.problem.coefficients.embed("pent", matrix), fixed
+    def _every_entry(self, cells: pd.DataFrame) -> Quantity:
+        """Return pent at the `cells` that are all the intervals of each group."""
+        group, slot = np.divmod(np.arange(len(cells)), self.occasions.n - 1)
+        return self._shares(cells, self._odds_by_group(cells), group, slot)
 
-    def _entry_shares(self, table: pd.DataFrame, group: Array, every: pd.DataFrame) -> Quantity:
-        """Return pent. A row with a time takes the place of that interval among those of its `group` in `every`."""
+    def _odds(self, table: pd.DataFrame) -> _Odds:
         design = self.problem.designs["pent"]
-        own, own_fixed = self._log_odds(table)
-        timed = timed_columns(design, table)
-        matrix, fixed = self._log_odds(every)
-        fixed = fixed.reshape(-1, self.occasions.n - 1)
-        matrix = np.pad(matrix.reshape(*fixed.shape, -1), ((0, 0), (1, 0), (0, 0)))
+        frame = plain_columns(table)
+        matrix, fixed = design.rows(frame, len(table))
+        return _Odds(self.problem.coefficients.embed("pent", matrix), fixed, design.uninformed(frame, len(table)))
+
+    def _odds_by_group(self, every: pd.DataFrame) -> _Odds:
+        """Return the odds of a table that has every interval of each group, by (group, interval)."""
+        shape = len(every) // (self.occasions.n - 1), self.occasions.n - 1
+        return _Odds(*(part.reshape(shape + part.shape[1:]) for part in self._odds(every)))
+
+    def _slots(self, table: pd.DataFrame) -> Array:
+        slot = locate(pd.Index(self.occasions.labels[:-1]), table["time"].to_numpy())
+        if (slot < 0).any():
+            raise DataError(f"pent has no interval that starts at time {table['time'][slot < 0].iloc[0]}.")
+        return slot
+
+    def _shares(self, table: pd.DataFrame, odds: _Odds, group: Array, slot: Array) -> Quantity:
+        """Return the shares of some intervals; the slot -1 is for the animals there at the start.
+
+        A row is uninformed if any interval of its group is, since they all share one total.
+        """
+        matrix = np.pad(odds.matrix, ((0, 0), (1, 0), (0, 0)))
+        quantity = ShareQuantity(table, matrix, entry_odds(odds.fixed), group, slot + 1)
+        quantity.uninformed = odds.uninformed.any(axis=1)[group] & np.isnan(quantity.fixed)
+        return quantity
+
+    def _at_rows(self, table: pd.DataFrame, own: _Odds, odds: _Odds, group: Array) -> Quantity:
+        """Return pent. A row with a time takes the place of that interval among all those of its group."""
+        design = self.problem.designs["pent"]
         if "time" in table:
-            slot = locate(pd.Index(self.occasions.labels[:-1]), table["time"].to_numpy())
-            if (slot < 0).any():
-                raise DataError(f"pent has no interval that starts at time {table['time'][slot < 0].iloc[0]}.")
-            same = (matrix[group, slot + 1] == own).all(axis=1)
-            same &= np.isclose(fixed[group, slot], own_fixed, rtol=0.0, atol=0.0, equal_nan=True)
-            # Any other row gets a distribution of its own.
-            key = np.where(same, group, len(fixed) + np.arange(len(table)))
-            used, distribution = np.unique(key, return_inverse=True)
-            source = np.concatenate([np.arange(len(fixed)), group])[used]
-            matrix = matrix[source]
-            matrix[distribution, slot + 1] = own
-            fixed = fixed[source]
-            fixed[distribution, slot] = own_fixed
-            return ShareQuantity(table, matrix, entry_odds(fixed), distribution, slot + 1)
-        if not set(timed) & set(design.variables):
-            first_free = np.isnan(fixed).argmax(axis=1)
-            return ShareQuantity(table, matrix, entry_odds(fixed), group, first_free[group] + 1)
+            slot = self._slots(table)
+            same = (odds.matrix[group, slot] == own.matrix).all(axis=1)
+            same &= np.isclose(odds.fixed[group, slot], own.fixed, rtol=0.0, atol=0.0, equal_nan=True)
+            # Any other row gets a copy of its group.
+            n_groups = len(odds.fixed)
+            used, copy = np.unique(np.where(same, group, n_groups + np.arange(len(table))), return_inverse=True)
+            source = np.concatenate([np.arange(n_groups), group])[used]
+            copies = _Odds(*(part[source] for part in odds))
+            copies.matrix[copy, slot] = own.matrix
+            copies.fixed[copy, slot] = own.fixed
+            return self._shares(table, copies, copy, slot)
+        if not set(timed_columns(design, table)) & set(design.variables):
+            first_free = np.isnan(odds.fixed).argmax(axis=1)
+            return self._shares(table, odds, group, first_free[group])
         # A row that is no interval of the study has its own odds against the share present at the start.
-        at_start = ShareQuantity(table, matrix, entry_odds(fixed), group, np.zeros(len(table), int))
-        odds = LinearQuantity(table, POSITIVE, own)
-        pent = Computed(table, LOGIT, [at_start, odds], lambda share, odds: np.minimum(share * odds, 1.0), stacked=True)
-        pent.fixed = own_fixed
+        at_start = self._shares(table, odds, group, np.full(len(table), -1))
+        parts = [at_start, LinearQuantity(table, POSITIVE, own.matrix)]
+        pent = Computed(table, LOGIT, parts, lambda share, odds: np.minimum(share * odds, 1.0), stacked=True)
+        pent.fixed = own.fixed
+        pent.uninformed = odds.uninformed.any(axis=1)[group] & np.isnan(own.fixed)
         return pent
 
     def births(self) -> Quantity:
         """Return the arrivals of each group in each interval."""
         cells = self._intervals_of(self.groups)
-        return Computed(cells, POSITIVE, [self.size(self.groups), self.entry(cells)], _births, stacked=True)
+        return Computed(cells, POSITIVE, [self.size(self.groups), self._every_entry(cells)], _births, stacked=True)
 
     def alive(self, by: list[str]) -> Quantity:
         """Return the population at each occasion, for each combination of the covariates `by`."""
@@ -220,9 +251,15 @@ class Superpopulation:
             phi = phi.reshape(len(mass), *size.shape, -1) ** occasions.intervals
             return member @ np.maximum(_project(size, _births(size, pent), removed, mass, phi), 0.0)
 
-        labels = rows.merge(pd.DataFrame({"time": occasions.labels}), how="cross")
-        parts = [self.size(groups), self.entry(cells), *kinds.parts]
+        labels = _at_times(rows, occasions.labels)
+        parts = [self.size(groups), self._every_entry(cells), *kinds.parts]
         return Computed(labels, POSITIVE, parts, alive, stacked=len(kinds.parts) == 1)
+
+
+def _at_times(table: pd.DataFrame, times: Array) -> pd.DataFrame:
+    """Return each row of a table at each of some times."""
+    row = np.arange(len(table)).repeat(len(times))
+    return table.take(row).reset_index(drop=True).assign(time=np.tile(times, len(table)))
 
 
 def _births(size: Array, pent: Array) -> Array:

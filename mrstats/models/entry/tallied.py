@@ -11,6 +11,7 @@ from mrstats.common.typing import Array
 from mrstats.estimate.likelihood import KernelLikelihood
 from mrstats.models.entry.steps import Steps
 from mrstats.models.entry.tally import EntryTally, Form
+from mrstats.models.parts.tally import unsigned_information
 from mrstats.models.parts.unseen import number_missed
 
 Scores = Callable[[Array, int, np.random.Generator], Array]
@@ -51,8 +52,8 @@ class TalliedLikelihood(KernelLikelihood):
         return KernelLikelihood(self.coefficients, tally.animals, self.form.kernel(None), self.names, tally.blocks)
 
     def rough_information(self, theta: Array) -> Array | None:
-        """Return None, since the scores of the units would cost more than differences of the gradient."""
-        return None
+        """Return the `unsigned_information` of the counts."""
+        return unsigned_information(self.objective, self.coefficients, theta)
 
     def score_span(self, theta: Array, n: int, rng: np.random.Generator) -> Array:
         """Return combinations of the scores of every first capture, and of the steps from the releases made.

@@ -8,15 +8,32 @@ import numpy as np
 
 from mrstats._ext import ArrayKernel, Objective
 from mrstats.common.typing import Array
+from mrstats.design.coefficients import Coefficients
 from mrstats.design.units import Units
+from mrstats.estimate.fitting.curvature import eigh, finite, observed_information
+from mrstats.estimate.fitting.ruler import ruler_of
 from mrstats.estimate.likelihood import KernelLikelihood
 from mrstats.problem.fieldwork.records import Records
+
+# A gradient from tallies is so cheap that, from this size, it costs less to measure the curvature than to learn it.
+MANY_COEFFICIENTS = 150
 
 
 def stratum_blocks(start: Array) -> Array:
     """Return the blocks of a kernel that has a row for each stratum, given the start of each."""
     strata = np.arange(len(start))
     return np.column_stack([strata, np.ones_like(strata), strata, start])
+
+
+def unsigned_information(objective: Objective, coefficients: Coefficients, theta: Array) -> Array | None:
+    """Return the information by forward differences, with its negative directions turned round; None if it is small."""
+    if coefficients.size < MANY_COEFFICIENTS:
+        return None
+    units = ruler_of(coefficients).units
+    information = finite(observed_information(objective, theta, objective(theta)[1], units))
+    values, vectors = eigh(information * units * units[:, None])
+    vectors /= units[:, None]
+    return np.asarray(vectors * np.abs(values) @ vectors.T)
 
 
 class Counter:
@@ -72,3 +89,7 @@ class ArrayLikelihood(KernelLikelihood):
     def compile_by_unit(self) -> Objective:
         """Return the engine on the histories."""
         return self.engine()
+
+    def rough_information(self, theta: Array) -> Array | None:
+        """Return the `unsigned_information` of the arrays."""
+        return unsigned_information(self.objective, self.coefficients, theta)
