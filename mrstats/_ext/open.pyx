@@ -2,15 +2,19 @@
 
 from libc.math cimport INFINITY, log, log1p, pow
 from libc.stdint cimport int8_t, int16_t, uint64_t
+from libc.string cimport memcmp
 
 from mrstats._ext.base cimport Block, Kernel
 from mrstats._ext.draws cimport binomial, count_draws
-from mrstats._ext.vector cimport fill
+from mrstats._ext.vector cimport Input, Output, add_scaled, fill
 
 import numpy as np
 
 cdef enum:
     PENT, SENIORITY, RECRUITMENT, GROWTH
+
+cdef enum:
+    SPARE_ROWS = 6  # of an EntryKernel's scratch, besides six for each occasion
 
 FORMS = {"pent": PENT, "seniority": SENIORITY, "recruitment": RECRUITMENT, "growth": GROWTH}
 
@@ -36,6 +40,84 @@ cdef double log_rising(double a, double n, double* slope_out) noexcept nogil:
     return value + (a - 0.5) * log1p(n / a) + n * (log(a + n) - 1.0) + stirling(a + n) - stirling(a)
 
 
+# An EntryKernel's numbers for each lane, with the derivatives of the weighted log-probability by them.
+ctypedef struct Lanes:
+    double* unmarked  # [occasion][lane]: alive and not yet caught
+    double* by_unmarked
+    double* caught    # at some occasion, and at none
+    double* missed
+    double* by_caught
+    double* by_missed
+    double* impossible
+
+
+cdef inline bint repeats(const double* rows, Py_ssize_t width, Py_ssize_t n) noexcept nogil:
+    return memcmp(rows, rows + width, (n - 1) * width * sizeof(double)) == 0
+
+
+cdef inline void catch_some(Input unmarked, Input p, Input phi, Output later, Output caught, Output missed,
+                            Output negative, Py_ssize_t n) noexcept nogil:
+    cdef Py_ssize_t i
+    for i in range(n):
+        negative[i] += 0.0 if unmarked[i] >= 0.0 else 1.0
+        caught[i] += unmarked[i] * p[i]
+        missed[i] += unmarked[i] * (1.0 - p[i]) * (1.0 - phi[i])
+        later[i] += unmarked[i] * (1.0 - p[i]) * phi[i]
+
+
+cdef inline void catch_back(Input unmarked, Input p, Input phi, Input by_caught, Input by_missed, Input by_later,
+                            Output by_unmarked, Output by_p, Output by_phi, Py_ssize_t n) noexcept nogil:
+    cdef Py_ssize_t i
+    cdef double by_escaped
+    for i in range(n):
+        by_escaped = by_later[i] * phi[i] + by_missed[i] * (1.0 - phi[i])
+        by_phi[i] += unmarked[i] * (1.0 - p[i]) * (by_later[i] - by_missed[i])
+        by_p[i] += unmarked[i] * (by_caught[i] - by_escaped)
+        by_unmarked[i] += by_escaped * (1.0 - p[i]) + by_caught[i] * p[i]
+
+
+cdef inline void grow(int form, double length, Input phi, Input x, Output growth, Output by_phi, Output by_x,
+                      Py_ssize_t n) noexcept nogil:
+    cdef Py_ssize_t i
+    cdef double unit
+    if form == SENIORITY:
+        for i in range(n):
+            growth[i], by_phi[i] = phi[i] / x[i], 1.0 / x[i]
+            by_x[i] = -growth[i] * by_phi[i]
+    elif form == GROWTH or length == 1.0:
+        for i in range(n):
+            growth[i], by_phi[i], by_x[i] = x[i] if form == GROWTH else phi[i] + x[i], form != GROWTH, 1.0
+    else:
+        for i in range(n):
+            unit = pow(phi[i], 1.0 / length)
+            growth[i] = pow(unit + x[i], length) if x[i] > 0.0 else phi[i]
+            by_x[i] = length * growth[i] / (unit + x[i])
+            by_phi[i] = by_x[i] * unit / (length * phi[i]) if phi[i] > 0.0 else 0.0
+
+
+cdef inline void add_recruits(Input size, Input growth, Input phi, Input p, Input lost, Output entering, Output later,
+                              Py_ssize_t n) noexcept nogil:
+    cdef Py_ssize_t i
+    cdef double released
+    for i in range(n):
+        released = size[i] * (1.0 - lost[i] * p[i])
+        entering[i], later[i] = released * (growth[i] - phi[i]), released * growth[i]
+
+
+cdef inline void recruits_back(Input work, Input phi, Input p, Input lost, Input by_entering, Output by_size,
+                               Output by_phi, Output by_p, Output by_x, Py_ssize_t n) noexcept nogil:
+    cdef Py_ssize_t i
+    cdef double size, growth, kept, by_growth, by_released
+    for i in range(n):
+        size, growth, kept = work[i], work[n + i], 1.0 - lost[i] * p[i]
+        by_growth = size * kept * (by_size[i] + by_entering[i])
+        by_released = by_size[i] * growth + by_entering[i] * (growth - phi[i])
+        by_phi[i] += by_growth * work[2 * n + i] - by_entering[i] * size * kept
+        by_p[i] -= by_released * size * lost[i]
+        by_x[i] = by_growth * work[3 * n + i]
+        by_size[i] = by_released * kept
+
+
 cdef class EntryKernel(Kernel):
     """Whole histories: the chance of being first caught at the block's start, times the kernel `after` that.
 
@@ -46,8 +128,9 @@ cdef class EntryKernel(Kernel):
     per unit of time into growth.
 
     For "pent" (Schwarz and Arnason 1996) the values are odds against being present at the start, except where `given`
-    (n_rows, n_intervals) says that they are fixed probabilities. A fourth parameter is the number never seen. Each row
-    takes an equal share of the terms for those, so `seen` (n_rows) is the number of animals seen in its group.
+    (n_rows, n_intervals) says that they are fixed probabilities, as it must for a whole stratum. A fourth parameter is
+    the number never seen. Each animal takes an equal share of the terms for those, so `seen` (n_rows) is the number of
+    animals seen in its group.
 
     If `after` is None, the kernel gives the probability of being caught at all instead. With `joint`, it gives that of
     the history alone: not divided by that chance, and without the terms for the animals never seen.
@@ -86,158 +169,200 @@ cdef class EntryKernel(Kernel):
             self.given = <int8_t*> self.hold(given, np.int8, (self.n_rows, end))
             self.n_slots += (1,)
         self.first_slot = np.zeros((end + 1, len(self.n_slots)), np.int64)
-        self.scratch_per_lane = after.scratch_per_lane if self.whole else 0
-        self.scratch_per_block = (after.scratch_per_block if self.whole else 0) + 6 * self.n_occasions
+        self.scratch_per_lane = max(after.scratch_per_lane if self.whole else 0, 6 * self.n_occasions + SPARE_ROWS)
+        self.scratch_per_block = (after.scratch_per_block if self.whole else 0) + 3 * self.n_occasions
+
+    cdef inline Py_ssize_t slots(self, Py_ssize_t k) noexcept nogil:
+        return self.n_occasions - (k != 1) if k < 3 else self.form == PENT
 
     cdef void run(self, Block* block) noexcept nogil:
         cdef Block inner = block[0]
         cdef double** values[2]
         cdef double* gradients[2]
-        cdef Py_ssize_t n = block.n, before = block.start if self.whole else self.n_occasions - 1, i
+        cdef Py_ssize_t n = block.n, before = block.start if self.whole else self.n_occasions - 1, k
         values[0], values[1] = block.value[0], block.value[1] + 1
         gradients[0], gradients[1] = block.gradient[0], block.gradient[1] + n
         inner.value, inner.gradient = values, gradients
         if self.whole:
             self.after.run(&inner)
+        else:
+            fill(block.loglike, 0.0, n)
         if block.differentiate:
             fill(block.gradient[0], 0.0, before * n)
             fill(block.gradient[1], 0.0, (before + 1) * n)
-            for i in range(2, 4 if self.form == PENT else 3):
-                fill(block.gradient[i], 0.0, (self.n_occasions - 1 if i == 2 else 1) * n)
-        for i in range(n):
-            self.run_lane(block, i)
+            for k in range(2, 3 + (self.form == PENT)):
+                fill(block.gradient[k], 0.0, self.slots(k) * n)
+        if n > 1 and self.are_alike(block):
+            self.add_shared(block)
+        else:
+            self.add_entry(block)
 
-    cdef void run_lane(self, Block* block, Py_ssize_t i) noexcept nogil:
-        cdef Py_ssize_t t, n = block.n, end = self.n_occasions - 1
-        cdef double* unmarked = block.scratch                 # alive and not yet caught, at each occasion
-        cdef double* by_unmarked = unmarked + self.n_occasions
-        cdef double* work = by_unmarked + self.n_occasions
-        cdef const double* firsts = self.firsts + (block.row + i) * self.n_occasions if self.firsts else NULL
-        cdef double phi, p, later, caught = 0.0, missed = 0.0, by_caught = 0.0, by_missed = 0.0
-        cdef double unseen, seen, share, log_missed, by_unseen = 0.0, weight = block.weight[i]
-        cdef double count, first, log_first = 0.0, animals = 0.0
-        cdef bint possible = True, catchable = True
+    cdef bint are_alike(self, Block* block) noexcept nogil:
+        # Whether the lanes differ only after first capture, as they do at a node if no covariate is continuous.
+        cdef Py_ssize_t k, t, n = block.n
+        if self.firsts or not repeats(self.lost + block.row * self.lost_stride, self.lost_stride, n):
+            return False
+        if self.form == PENT and not repeats(self.seen + block.row, 1, n):
+            return False
+        for k in range(4):
+            for t in range(self.slots(k)):
+                if not repeats(block.value[k][t], 1, n):
+                    return False
+        return True
+
+    cdef void add_shared(self, Block* block) noexcept nogil:
+        # Works out the first lane's part before `after`, and adds it to every lane.
+        cdef Block one = block[0]
+        cdef double* gradients[4]
+        cdef double loglike = 0.0, weight = 1.0
+        cdef Py_ssize_t i, k, t, n = block.n
+        fill(block.scratch, 0.0, 3 * self.n_occasions)
+        for k in range(4):
+            gradients[k] = gradients[k - 1] + self.slots(k - 1) if k else block.scratch
+        one.n, one.weight, one.loglike, one.gradient = 1, &weight, &loglike, gradients
+        one.scratch += 3 * self.n_occasions
+        self.add_entry(&one)
+        for i in range(n):
+            block.loglike[i] += loglike
+        for k in range(4 if block.differentiate else 0):
+            for t in range(self.slots(k)):
+                add_scaled(block.gradient[k] + t * n, gradients[k][t], block.weight, n)
+
+    cdef void add_entry(self, Block* block) noexcept nogil:
+        # Adds all but the part of `after` to the log-probabilities and the gradient.
+        cdef Py_ssize_t i, k, t, n = block.n, end = self.n_occasions - 1
+        cdef Lanes lanes
+        lanes.unmarked = block.scratch
+        lanes.by_unmarked = lanes.unmarked + (end + 2) * n
+        cdef double* zeros = lanes.by_unmarked + (end + 1) * n  # phi and `by_unmarked` after the last occasion
+        lanes.caught, lanes.missed, lanes.impossible = zeros + n, zeros + 2 * n, zeros + 3 * n
+        lanes.by_caught, lanes.by_missed = zeros + 4 * n, zeros + 5 * n
+        cdef double* work = zeros + 6 * n
+        cdef double* unmarked
+        cdef double* beyond = lanes.by_unmarked - n             # takes what belongs to no interval
+        fill(beyond, 0.0, work - beyond)
         if self.form == PENT:
-            self.share_out(block, i, unmarked, work)
+            self.share_out(block, lanes.unmarked, work)
         else:
-            self.recruit(block, i, unmarked, work)
+            self.recruit(block, lanes.unmarked, work)
         for t in range(end + 1):
-            phi, p = block.value[0][t][i] if t < end else 0.0, block.value[1][t][i]
-            possible = possible and unmarked[t] >= 0.0
-            caught += unmarked[t] * p
-            missed += unmarked[t] * (1.0 - p) * (1.0 - phi)
-            if t < end:
-                unmarked[t + 1] += unmarked[t] * (1.0 - p) * phi
-            count = firsts[t] if firsts else self.whole and t == block.start
-            if count != 0.0:
-                first = unmarked[t] * p
-                catchable = catchable and first > 1e-300
-                log_first += count * log(first)
-                animals += count
-        if not (possible and catchable and 1e-300 < caught < 1e300):
-            # Pradel's likelihood divides by the chance of being caught. If that is infinite for one kind of animal, no
-            # mixture of kinds can pass over a population with negative numbers.
-            block.loglike[i] = INFINITY if not (possible or self.whole or self.form == PENT) else -INFINITY
-            return
-        if not self.whole:
-            block.loglike[i], by_caught = log(caught), weight / caught
-        elif self.joint:
-            block.loglike[i] += log_first
-        elif self.form == PENT:
-            unseen, seen, missed = block.value[3][0][i], self.seen[block.row + i], max(missed, 1e-100)
-            log_missed = log1p(-caught) if caught < 0.5 else log(missed)
-            share = animals / seen
-            block.loglike[i] += log_first + share * (unseen * log_missed + log_rising(unseen + 1.0, seen, &by_unseen))
-            if caught < 0.5:  # the smaller share keeps its digits, which a large number unseen would multiply
-                by_caught = -weight * share * unseen / (1.0 - caught)
-            elif missed > 1e-100:
-                by_missed = weight * share * unseen / missed
-            if block.differentiate:
-                block.gradient[3][i] = weight * share * (log_missed + by_unseen)
-        else:
-            block.loglike[i] += log_first - animals * log(caught)
-            by_caught = -weight * animals / caught
+            unmarked = lanes.unmarked + t * n
+            catch_some(unmarked, block.value[1][t], block.value[0][t] if t < end else zeros, unmarked + n,
+                       lanes.caught, lanes.missed, lanes.impossible, n)
+        for i in range(n):
+            self.finish(block, &lanes, i)
         if not block.differentiate:
             return
-        later = 0.0
         for t in range(end, -1, -1):
-            phi, p = block.value[0][t][i] if t < end else 0.0, block.value[1][t][i]
-            if t < end:
-                block.gradient[0][t * n + i] += unmarked[t] * (1.0 - p) * (later - by_missed)
-            later = later * phi + by_missed * (1.0 - phi)  # the derivative by those missed at t
-            block.gradient[1][t * n + i] += unmarked[t] * (by_caught - later)
-            later = later * (1.0 - p) + by_caught * p
-            count = firsts[t] if firsts else self.whole and t == block.start
-            if count != 0.0:
-                block.gradient[1][t * n + i] += weight * count / p
-                later += weight * count / unmarked[t]
-            by_unmarked[t] = later
+            catch_back(lanes.unmarked + t * n, block.value[1][t], block.value[0][t] if t < end else zeros,
+                       lanes.by_caught, lanes.by_missed, lanes.by_unmarked + (t + 1) * n, lanes.by_unmarked + t * n,
+                       block.gradient[1] + t * n, block.gradient[0] + t * n if t < end else beyond, n)
         if self.form == PENT:
-            self.share_back(block, i, by_unmarked, work)
+            self.share_back(block, lanes.by_unmarked, work)
         else:
-            self.recruit_back(block, i, by_unmarked, work)
+            self.recruit_back(block, lanes.by_unmarked, work)
+        for i in range(n):
+            for k in range(4 if lanes.impossible[i] else 0):  # its numbers may have overflowed
+                for t in range(self.slots(k)):
+                    block.gradient[k][t * n + i] = 0.0
 
-    cdef void share_out(self, Block* block, Py_ssize_t i, double* entering_out, double* work) noexcept nogil:
+    cdef void finish(self, Block* block, Lanes* lanes, Py_ssize_t i) noexcept nogil:
+        # Adds one lane's log-probability, and starts its derivatives.
+        cdef Py_ssize_t t, at, row = block.row + i
+        cdef Py_ssize_t stop = self.n_occasions if self.firsts else block.start + self.whole
+        cdef double caught = lanes.caught[i], missed = max(lanes.missed[i], 1e-100), weight = block.weight[i]
+        cdef double count, first, unseen, share, log_missed, loglike = 0.0, animals = 0.0, by_unseen = 0.0
+        cdef bint negative = lanes.impossible[i] > 0.0, possible = not negative and 1e-300 < caught < 1e300
+        for t in range(block.start, stop):
+            count, at = self.firsts[row * self.n_occasions + t] if self.firsts else 1.0, t * block.n + i
+            if count == 0.0:
+                continue
+            first = lanes.unmarked[at] * block.value[1][t][i]
+            possible = possible and first > 1e-300
+            loglike += count * log(first)
+            animals += count
+            if block.differentiate:
+                block.gradient[1][at] += weight * count / block.value[1][t][i]
+                lanes.by_unmarked[at] = weight * count / lanes.unmarked[at]
+        if not possible:
+            # Pradel's likelihood divides by the chance of being caught. If that is infinite for one kind of animal, no
+            # mixture of kinds can pass over a population with negative numbers.
+            block.loglike[i] = INFINITY if negative and not (self.whole or self.form == PENT) else -INFINITY
+            lanes.impossible[i] = 1.0
+            return
+        if not self.whole:
+            loglike, lanes.by_caught[i] = log(caught), weight / caught
+        elif self.form == PENT and not self.joint:
+            unseen, share = block.value[3][0][i], animals / self.seen[row]
+            log_missed = log1p(-caught) if caught < 0.5 else log(missed)
+            loglike += share * (unseen * log_missed + log_rising(unseen + 1.0, self.seen[row], &by_unseen))
+            if caught < 0.5:  # the smaller share keeps its digits, which a large number unseen would multiply
+                lanes.by_caught[i] = -weight * share * unseen / (1.0 - caught)
+            elif missed > 1e-100:
+                lanes.by_missed[i] = weight * share * unseen / missed
+            if block.differentiate:
+                block.gradient[3][i] = weight * share * (log_missed + by_unseen)
+        elif not self.joint:
+            loglike -= animals * log(caught)
+            lanes.by_caught[i] = -weight * animals / caught
+        block.loglike[i] += loglike
+
+    cdef void share_out(self, Block* block, double* entering_out, double* work) noexcept nogil:
         # The share that is new at each occasion. Leaves the sum of the odds in `work`, and the share that they divide.
-        cdef Py_ssize_t t, end = self.n_occasions - 1
-        cdef const int8_t* given = self.given + (block.row + i) * end
-        work[0] = work[1] = 1.0
+        cdef Py_ssize_t i, t, n = block.n, end = self.n_occasions - 1
+        cdef const int8_t* given = self.given + block.row * end  # cells are fixed for a whole stratum
+        cdef const double* x
+        fill(work, 1.0, 2 * n)
         for t in range(end):
-            if given[t]:
-                work[1] -= block.value[2][t][i]
-            else:
-                work[0] += block.value[2][t][i]
-        entering_out[0] = work[1] / work[0]
+            add_scaled(work + n * given[t], -1.0 if given[t] else 1.0, block.value[2][t], n)
+        for i in range(n):
+            entering_out[i] = work[n + i] / work[i]
         for t in range(end):
-            entering_out[t + 1] = block.value[2][t][i] * (1.0 if given[t] else entering_out[0])
+            x = block.value[2][t]
+            for i in range(n):
+                entering_out[(t + 1) * n + i] = x[i] * (1.0 if given[t] else entering_out[i])
 
-    cdef void share_back(self, Block* block, Py_ssize_t i, const double* by_entering, double* work) noexcept nogil:
-        cdef Py_ssize_t t, end = self.n_occasions - 1
-        cdef const int8_t* given = self.given + (block.row + i) * end
-        cdef double mean = by_entering[0]
+    cdef void share_back(self, Block* block, double* by_entering, double* work) noexcept nogil:
+        cdef Py_ssize_t i, t, n = block.n, end = self.n_occasions - 1
+        cdef const int8_t* given = self.given + block.row * end
+        cdef double* mean = by_entering
         for t in range(end):
-            if not given[t]:
-                mean += block.value[2][t][i] * by_entering[t + 1]
+            for i in range(0 if given[t] else n):
+                mean[i] += block.value[2][t][i] * by_entering[(t + 1) * n + i]
+        for i in range(n):
+            mean[i] /= work[i]
+            work[n + i] /= work[i]
         for t in range(end):
-            block.gradient[2][t * block.n + i] = (by_entering[t + 1] - mean / work[0]) * work[1] / work[0]
+            for i in range(n):
+                block.gradient[2][t * n + i] = (by_entering[(t + 1) * n + i] - mean[i]) * work[n + i]
 
-    cdef void recruit(self, Block* block, Py_ssize_t i, double* entering_out, double* work) noexcept nogil:
-        # The number that is new at each occasion, for one animal at the start. Leaves four numbers for each interval in
-        # `work`: the population before it, its growth, and the derivatives of that by phi and by the entry parameter.
-        cdef Py_ssize_t t
-        cdef double phi, x, length, unit, growth, by_phi, by_x, released, size = 1.0
-        cdef const double* lost = self.lost + (block.row + i) * self.lost_stride
-        entering_out[0] = 1.0
+    cdef inline void rates_of_loss(self, Block* block, Py_ssize_t t, Output out) noexcept nogil:
+        cdef Py_ssize_t i
+        for i in range(block.n):
+            out[i] = self.lost[(block.row + i) * self.lost_stride + t]
+
+    cdef void recruit(self, Block* block, double* entering_out, double* work) noexcept nogil:
+        # The number that is new at each occasion, for one animal at the start. After two spare rows, `work` gets four
+        # for each interval: the population before it, its growth, and the slopes of that by phi and by the third value.
+        cdef Py_ssize_t t, n = block.n
+        cdef double* size = work + 2 * n
+        fill(entering_out, 1.0, n)
+        fill(size, 1.0, n)
         for t in range(self.n_occasions - 1):
-            phi, x, length = block.value[0][t][i], block.value[2][t][i], self.intervals[t]
-            if self.form == GROWTH:
-                growth, by_phi, by_x = x, 0.0, 1.0
-            elif self.form == SENIORITY:
-                growth, by_phi, by_x = phi / x, 1.0 / x, -phi / (x * x)
-            elif length == 1.0:
-                growth, by_phi, by_x = phi + x, 1.0, 1.0
-            else:
-                unit = pow(phi, 1.0 / length)
-                growth = pow(unit + x, length) if x > 0.0 else phi
-                by_x = length * growth / (unit + x)
-                by_phi = by_x * unit / (length * phi) if phi > 0.0 else 0.0
-            work[4 * t], work[4 * t + 1], work[4 * t + 2], work[4 * t + 3] = size, growth, by_phi, by_x
-            released = size * (1.0 - lost[t] * block.value[1][t][i])
-            entering_out[t + 1], size = released * (growth - phi), released * growth
+            grow(self.form, self.intervals[t], block.value[0][t], block.value[2][t], size + n, size + 2 * n,
+                 size + 3 * n, n)
+            self.rates_of_loss(block, t, work)
+            add_recruits(size, size + n, block.value[0][t], block.value[1][t], work, entering_out + (t + 1) * n,
+                         size + 4 * n, n)
+            size += 4 * n
 
-    cdef void recruit_back(self, Block* block, Py_ssize_t i, const double* by_entering, double* work) noexcept nogil:
-        cdef Py_ssize_t t, at
-        cdef double kept, size, growth, by_growth, by_released, by_size = 0.0
-        cdef const double* lost = self.lost + (block.row + i) * self.lost_stride
+    cdef void recruit_back(self, Block* block, const double* by_entering, double* work) noexcept nogil:
+        cdef Py_ssize_t t, n = block.n
+        fill(work + n, 0.0, n)
         for t in range(self.n_occasions - 2, -1, -1):
-            size, growth, at = work[4 * t], work[4 * t + 1], t * block.n + i
-            kept = 1.0 - lost[t] * block.value[1][t][i]
-            by_growth = size * kept * (by_size + by_entering[t + 1])
-            by_released = by_size * growth + by_entering[t + 1] * (growth - block.value[0][t][i])
-            block.gradient[0][at] += by_growth * work[4 * t + 2] - by_entering[t + 1] * size * kept
-            block.gradient[1][at] -= by_released * size * lost[t]
-            block.gradient[2][at] = by_growth * work[4 * t + 3]
-            by_size = by_released * kept
+            self.rates_of_loss(block, t, work)
+            recruits_back(work + (2 + 4 * t) * n, block.value[0][t], block.value[1][t], work, by_entering + (t + 1) * n,
+                          work + n, block.gradient[0] + t * n, block.gradient[1] + t * n, block.gradient[2] + t * n, n)
 
 
 cdef class FidelityKernel(Kernel):

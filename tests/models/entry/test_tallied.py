@@ -10,6 +10,7 @@ from plain_open import awkward_frogs, nudged
 from plain_survival import finite_differences
 
 import mrstats as mr
+from mrstats.estimate.fitting.curvature import observed_information
 from mrstats.estimate.fitting.rank import confounded_directions
 from mrstats.models.entry.likelihoods import EntryLikelihood, SuperpopulationLikelihood
 from mrstats.models.entry.tallied import TalliedLikelihood
@@ -128,3 +129,33 @@ def test_jacobians_of_derived_values():
         assert_allclose(quantity.etas(theta + steps), [quantity.eta(theta + step) for step in steps], rtol=1e-12)
     together = problem.quantity("pent", moved).eta(theta)
     assert_allclose(together, [problem.quantity("pent", moved.iloc[[row]]).eta(theta).item() for row in range(3)])
+
+
+@pytest.mark.parametrize(("form", "own"), [*((form, "Time") for form in FORMS), ("growth", "x")])
+def test_rows_of_a_block_get_what_each_would_alone(form, own):
+    model = build(form, "sex", "Time", own, awkward_frogs(), intervals=INTERVALS)
+    units = model.problem.units
+    whole = on_histories(model.problem).whole
+    params = nudged(model, size=0.03)
+    if own == "x":
+        params.iloc[-1] = 0.5  # growth falls below survival for some of the animals
+    theta = model._working(params)
+    blocks = np.column_stack([np.arange(len(units)), np.ones(len(units), int), units.stratum, units.start])
+    expected = whole.on_blocks(blocks).by_unit(theta)
+    assert np.isfinite(expected).all() == (own != "x")
+    assert_allclose(whole.by_unit(theta), expected, rtol=1e-12)
+    whole = whole.reweighted(np.random.default_rng(0).normal(size=len(units)) * np.isfinite(expected))
+    gradient = whole.objective(theta)[1]
+    assert np.isfinite(gradient).all()
+    assert_allclose(gradient, whole.on_blocks(blocks).objective(theta)[1], rtol=1e-9, atol=1e-9)
+
+
+def test_rough_information_is_that_of_a_maximum_and_is_never_negative(monkeypatch):
+    model = build("recruitment", "sex", "Time", "time", awkward_frogs(), intervals=INTERVALS)
+    likelihood = model.problem.likelihood
+    theta = model._working(model.fit().params)
+    assert likelihood.rough_information(theta) is None
+    monkeypatch.setattr("mrstats.models.parts.tally.MANY_COEFFICIENTS", 0)
+    assert_allclose(likelihood.rough_information(theta), observed_information(likelihood.objective, theta), atol=1e-2)
+    assert np.linalg.eigvalsh(observed_information(likelihood.objective, theta + 2))[0] < 0
+    assert np.linalg.eigvalsh(likelihood.rough_information(theta + 2))[0] > 0
