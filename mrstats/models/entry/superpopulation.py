@@ -193,7 +193,7 @@ class Superpopulation:
         """
         matrix = np.pad(odds.matrix, ((0, 0), (1, 0), (0, 0)))
         quantity = ShareQuantity(table, matrix, entry_odds(odds.fixed), group, slot + 1)
-        quantity.uninformed = odds.uninformed.any(axis=1)[group] & np.isnan(quantity.fixed)
+        quantity.uninformed = odds.uninformed[group].any(axis=1) & np.isnan(quantity.fixed)
         return quantity
 
     def _at_rows(self, table: pd.DataFrame, own: _Odds, odds: _Odds, group: Array) -> Quantity:
@@ -219,7 +219,7 @@ class Superpopulation:
         parts = [at_start, LinearQuantity(table, POSITIVE, own.matrix)]
         pent = Computed(table, LOGIT, parts, lambda share, odds: np.minimum(share * odds, 1.0), stacked=True)
         pent.fixed = own.fixed
-        pent.uninformed = odds.uninformed.any(axis=1)[group] & np.isnan(own.fixed)
+        pent.uninformed = odds.uninformed[group].any(axis=1) & np.isnan(own.fixed)
         return pent
 
     def births(self) -> Quantity:

@@ -40,7 +40,7 @@ class TalliedLikelihood(KernelLikelihood):
         """Return the engine on the counts."""
         counts = self.tally.counts(self.weights)
         counted = counts.firsts.any(axis=1) | counts.after.any(axis=(1, 2))  # an empty stratum rules out no value
-        return self.engine_for(self.form.kernel_of(counts), self.tally.blocks, counted)
+        return self.engine_for(self.form.kernel_of(counts), self.tally.blocks, np.asarray(counted, float))
 
     def compile_by_unit(self) -> Objective:
         """Return the engine on the histories."""
@@ -66,7 +66,7 @@ class TalliedLikelihood(KernelLikelihood):
         by_size = self._log_size_slopes(theta) if "N" in self.names else None
         released = present.released()
         span = np.zeros((n, len(theta)))
-        for stratum in np.flatnonzero(present.firsts.any(axis=1)):
+        for stratum in np.flatnonzero(present.firsts.any(axis=1)).tolist():
             firsts = steps.first_captures(stratum)[1]
             if by_size is not None:
                 firsts += by_size[stratum]
