@@ -25,7 +25,7 @@ from mrstats.design.formulas.rfunctions import Categorical, bind, with_reference
 from mrstats.design.formulas.scope import PENALISED, Scope, engine_names
 from mrstats.design.terms.splines import PSpline
 
-FEW_VALUES = 2000  # a dict finds so many texts in less time than pandas takes to index them
+FEW_VALUES = 2000  # a dict finds so many values in less time than pandas takes to index them
 
 
 class Source(Protocol):
@@ -305,9 +305,10 @@ def constant_options(code: str, engine: str, scope: Scope, advice: str = "") -> 
 
 def locate(levels: pd.Index, values: Array) -> Array:
     """Return the position of each value among `levels`, or -1. The number 3 and the texts "3" and "3 " match."""
-    if len(values) <= FEW_VALUES and isinstance(levels.dtype, pd.StringDtype) and levels.is_unique:
+    are_numbers = levels.dtype.kind in "iuf" and values.dtype.kind in "iuf"
+    if len(values) <= FEW_VALUES and (are_numbers or isinstance(levels.dtype, pd.StringDtype)) and levels.is_unique:
         position = {level: j for j, level in enumerate(levels.tolist())}
-        found = [position.get(value, -1) if isinstance(value, str) else -1 for value in values.tolist()]
+        found = [position.get(value, -1) if are_numbers or isinstance(value, str) else -1 for value in values.tolist()]
         if -1 not in found:
             return np.array(found, np.intp)
     codes = levels.get_indexer(values)
