@@ -24,6 +24,7 @@ CLOSE = 0.3  # with less than this left, the tilt matters
 SETTLED = 1e-4  # and with less than this, no estimate would change visibly
 NO_WORSE = 1e-5  # a refit may lose this much, which is the error of a criterion from numerical derivatives
 SURPRISE = 2e-3  # if a prediction is out by more, the tilt has changed
+GREAT_SURPRISE = 0.02  # and by more than this, enough to pay for a costly one, and to trust no step unseen
 
 # Steps in log smoothing.
 FIRST_REACH = 6.0  # how far down the quadratic likelihood is trusted at first
@@ -58,6 +59,7 @@ class _Search:
         self.reach = FIRST_REACH
         self.tilt: Tilt | None = None
         self.tilted_at = np.inf  # the criterion where the tilt was last measured
+        self.misled = False  # whether some refit has been far from what the tilted criterion predicted
 
     def run(self, scans: int, confirm: bool) -> tuple[Array, Optimum, bool]:
         """Return the smoothing, the fit there and whether it settled. Without `confirm`, it may lack information."""
@@ -73,13 +75,17 @@ class _Search:
             if settled or self.reach < SHORTEST:  # refits that fail are no sign of a minimum
                 return np.exp(self.rho), self.anchor.optimum, settled or not blocked
 
-            refit = self.likelihood, self.local.estimates(proposal), self.goal.penalty(proposal), self.max_steps
-            if may_end and not confirm and self._is_last(proposal) and (optimum := self.anchor.climb(*refit)):
-                return np.exp(proposal), optimum, True
-            trial = self.anchor.refit(*refit)
+            theta = self.local.estimates(proposal)
+            penalty = self.goal.penalty(proposal)
+            if may_end and not confirm and self._is_last(proposal):
+                optimum = self.anchor.climb(self.likelihood, theta, penalty, self.max_steps)
+                if optimum is not None:
+                    return np.exp(proposal), optimum, True
+            trial = self.anchor.refit(self.likelihood, theta, penalty, self.max_steps)
             blocked = trial is None
             if trial is not None and self._accept(proposal, trial, predicted):
                 continue
+            self.misled = True
             if self.tilted_at != self.value:
                 self._measure_tilt(proposal)
             else:
@@ -95,7 +101,7 @@ class _Search:
             proposal, predicted = descend(self.local, self.rho, *bounds, self.height)
         if self.value - predicted >= CLOSE:
             return proposal, predicted
-        stale = self.tilted_at - self.value > CLOSE
+        stale = self.tilt is None or self.tilted_at - self.value > CLOSE
         if stale:
             self._measure_tilt(proposal)
         if stale or self._cover(self.local.headings(proposal)):
@@ -133,6 +139,8 @@ class _Search:
 
     def _is_last(self, proposal: Array) -> bool:
         """Whether `proposal` is so near a fit with its own tilt that another look from there would not change it."""
+        if self.misled or self.tilt is None or not self.tilt.is_cheap:
+            return False
         if self.tilted_at != self.value or np.abs(proposal - self.rho).max() > SHORT_STEP:
             return False
         move = self.local.move(proposal)
@@ -143,16 +151,19 @@ class _Search:
         local = anchor.local(self.goal)
         local.tilt = self.local.tilt
         height = local(rho)
-        if height.value < self.value + NO_WORSE or not self.anchor.optimum.converged:
-            self.rho = rho
-            self.anchor = anchor
-            self.local = local
-            self.value = height.value
-            self.height = height
-            if abs(height.value - predicted) > SURPRISE and self.tilt is not None and self.tilt.is_cheap:
+        if self.anchor.optimum.converged and not height.value < self.value + NO_WORSE:
+            return False
+        self.rho = rho
+        self.anchor = anchor
+        self.local = local
+        self.value = height.value
+        self.height = height
+        if self.tilt is not None:
+            error = abs(height.value - predicted)
+            if error > (SURPRISE if self.tilt.is_cheap else GREAT_SURPRISE):
                 self.tilted_at = np.inf
-            return True
-        return False
+            self.misled |= error > GREAT_SURPRISE
+        return True
 
 
 def _from_start(
