@@ -253,7 +253,8 @@ class MixedLikelihood(KernelLikelihood):
         n_tiers = min(MOST_TIERS, math.ceil(work.sum() / TIER_COST))
         # Blocks with one start stay together, so that the probabilities of their histories sum to 1 exactly.
         by_start = np.bincount(self.blocks[:, 3], work)
-        tier_of = (n_tiers * (by_start.cumsum() - by_start / 2) / by_start.sum()).astype(int)[self.blocks[:, 3]]
+        share_before = (by_start.cumsum() - by_start / 2) / by_start.sum()
+        tier_of = np.minimum(n_tiers * share_before, n_tiers - 1).astype(int)[self.blocks[:, 3]]
         chosen = (tier_of == tier for tier in np.unique(tier_of))
         return [Tier(self.blocks[own], [self._lean(effect, own) for effect in self.effects]) for own in chosen]
 
