@@ -37,6 +37,7 @@ from mrstats.problem.specification import Specification
 CONDITIONAL = "conditional"
 FULL = "full"
 FULL_CAPTURE = "full-capture"
+WIDER_BLOCKS = 3  # a PeriodKernel gains more from longer loops than it loses from leaving the nearest cache
 DOTS_AFTER_A_LOSS = (
     "It ignores the dots that follow a loss on capture in the same primary period, so those animals count for too few "
     "in the abundance. Build the model again from its formula."
@@ -271,7 +272,8 @@ class RobustLayout(Layout):
 
     @cached_property
     def _divided(self) -> Event:
-        return self.event(self.chain.histories_kernel(self.caught, self.stop, divided=True))
+        event = self.event(self.chain.histories_kernel(self.caught, self.stop, divided=True))
+        return replace(event, blocks=self.units.blocks(sum(self.chain.n_slots.values()) // WIDER_BLOCKS))
 
     @cached_property
     def _undivided(self) -> Event:
