@@ -59,6 +59,8 @@ def label_times(labels: Iterable[object]) -> list[Times]:
     There is none for other labels, such as "May" or 3, and there are several if days and months could be swapped.
     """
     given = list(labels)
+    if all(isinstance(label, int | np.integer) and 0 <= label < YEARS[0] for label in given):
+        return []  # occasions that are only numbered, which are too common to try as dates
     texts = _with_whole_years(_one_stem([_text(label) for label in given]))
     if not texts:
         return []
