@@ -14,7 +14,7 @@ from libc.string cimport memcpy, memset
 from mrstats._ext.base cimport Compiled, Plan, Predictor, address
 from mrstats._ext.boosting cimport check_teams, choose
 from mrstats._ext.links cimport odds_against
-from mrstats._ext.vector cimport Input, Output, clip, vexp, vlog
+from mrstats._ext.vector cimport Input, Output, clip, exp_in_range, vexp, vlog
 
 import numpy as np
 
@@ -25,6 +25,9 @@ cdef extern from *:
     #ifndef MR_WIDTH
     #define MR_WIDTH 1
     typedef double mr_pack;
+    #endif
+    #if defined(__GNUC__) && !defined(__clang__)
+    #pragma GCC optimize("no-unroll-loops")  /* the loops are so short that choosing where to enter one costs more */
     #endif
     static const mr_pack mr_zero = {0};
     static const double mr_hit[3] = {0, 1, 0}, mr_tried[3] = {0, 1, 1};
@@ -42,6 +45,7 @@ cdef extern from *:
     # Keeps an inverse logit below 1, whatever the five roundings of `invert_odds` do.
     double ABOVE_ONE "1.0000000000000009"
     double TINY "1e-300"  # lets a weight of zero be divided by a probability of zero
+    double OVERFLOWS "1e306"  # times anything above 180
 
 cdef enum:
     NO_ENDING, NOT_SEEN_AGAIN, SEEN_AT_ALL
@@ -96,6 +100,13 @@ cdef inline void add_by_column(Pack* sums, Pack* g, const double* z, Py_ssize_t 
         for j in range(k):
             x = z + j * stride + i
             sums[j] = sums[j] + g0 * x[0] + g1 * x[1] + g2 * x[2] + g3 * x[3]
+
+
+cdef inline void exponentiate(Output x, Py_ssize_t n) noexcept:
+    # As `odds_against`, but a logit far out of range gives no number, which costs much less than clipping it.
+    cdef Py_ssize_t i
+    for i in range(n):
+        x[i] = exp_in_range(-x[i]) + 0.0 * (OVERFLOWS * x[i])
 
 
 cdef inline void invert_odds(Pack* out, Pack scale, Pack* odds, Py_ssize_t n) noexcept:
@@ -342,7 +353,7 @@ cdef class Lockstep(Compiled):
                 combine(odds, b, p.row_columns + block.first, p.n_row_columns, p.n_rows, n)
                 combine(odds, b + p.n_row_columns, p.cell_columns + s * p.n_rows + block.first, p.n_cell_columns,
                         p.n_slots * p.n_rows, n)
-                odds_against(<double*> odds, n * WIDTH)
+                exponentiate(<double*> odds, n * WIDTH)
             slot.by_level, slot.by_row = self.sums[k] + u * width(p), by_row
             if width(p) > 1:
                 invert_odds(slot.value, self.scales[k][u], odds, n)
@@ -367,7 +378,7 @@ cdef class Lockstep(Compiled):
                               block.n)
 
     cdef void add_not_seen_again(self, const Rows* block, Pack* weights) noexcept:
-        cdef Py_ssize_t t, i, end = self.n_slots, n = (block.n + 3) & ~3
+        cdef Py_ssize_t t, i, active, end = self.n_slots, n = (block.n + 3) & ~3
         cdef const Term* terms = self.terms + block.high - end
         cdef Slot* phi = self.slots
         cdef Slot* p = phi + end
@@ -383,9 +394,9 @@ cdef class Lockstep(Compiled):
         chi[end].value = self.take(n)
         repeat(chi[end].value, ONE, n)
         for t in range(end - 1, block.start - 1, -1):
-            survival, capture, after, before = phi[t].value, p[t].value, chi[t + 1].value, self.take(terms[t].high)
-            chi[t].value = before
-            for i in range(terms[t].high):
+            survival, capture, after, active = phi[t].value, p[t].value, chi[t + 1].value, terms[t].high
+            chi[t].value = before = self.take(active)
+            for i in range(active):
                 dead = 1.0 - survival[i]
                 if recovers:
                     dead -= dead * r[t].value[i]

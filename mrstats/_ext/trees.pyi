@@ -16,4 +16,5 @@ class TreeLearner(Learner):
         alpha: float,
         min_leaf: float,
         keep: bool = False,
+        kinds: Array | None = None,
     ) -> None: ...

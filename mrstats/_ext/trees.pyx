@@ -4,15 +4,17 @@ Each node picks its variable by a permutation test, in its large-sample form, so
 having many possible splits; only then does it look for the split.
 """
 
+cimport cython
 from libc.math cimport INFINITY, M_PI, erfc, exp, lgamma, log, log1p, sqrt
 from libc.stdint cimport int32_t, int64_t, uint8_t
+from libc.string cimport memcpy
 
 from mrstats._ext.boosting cimport Learner
 from mrstats._ext.vector cimport fill
 
 import numpy as np
 
-from mrstats._ext.base import check_range
+from mrstats._ext.base import check_range, checked
 
 
 cdef double log_tail(double statistic, Py_ssize_t df) noexcept:
@@ -34,10 +36,16 @@ cdef double log_tail(double statistic, Py_ssize_t df) noexcept:
     return min(result, 0.0)
 
 
+ctypedef struct Totals:
+    double weight, gradient, squares
+
+
+@cython.final
 cdef class TreeLearner(Learner):
     """A regression tree on cells that each have a coefficient of their own, from `first` on.
 
-    `codes` (n_variables, n_cells) says which value of each variable a cell has. The values of variable v are
+    Cells that agree in every variable are of one kind, which no tree can divide; by default each cell is a kind.
+    `codes` (n_variables, n_kinds) says which value of each variable a kind has. The values of variable v are
     `values[starts[v]:starts[v + 1]]`, in increasing order; those of a factor (`is_factor`) are not used. A node is
     split if its least p-value, after Bonferroni's correction, is at most `alpha`, into parts of at least `min_leaf`
     weight.
@@ -49,16 +57,17 @@ cdef class TreeLearner(Learner):
 
     cdef readonly list trees
     cdef readonly tuple tree
-    cdef Py_ssize_t first, n_cells, n_variables, n_nodes, max_levels
+    cdef Py_ssize_t first, n_cells, n_kinds, n_variables, n_nodes, max_levels
     cdef double alpha, min_leaf
     cdef bint keep
-    cdef const double* weights
-    cdef const int32_t* codes
+    cdef const double* reciprocals  # of the cells' weights, or 0
+    cdef const int64_t* kinds
+    cdef const int32_t* places      # (n_kinds, n_variables): where a kind's values are among all the values
     cdef const int64_t* starts
     cdef const double* values
     cdef const uint8_t* is_factor
-    cdef const double* gradient
-    # The last fit. The cells of node j are order[spans[2 j]:spans[2 j + 1]].
+    cdef Totals* totals             # of each kind
+    # The last fit. The kinds of node j are order[spans[2 j]:spans[2 j + 1]].
     cdef int32_t* variable
     cdef double* number
     cdef uint8_t* left
@@ -70,9 +79,13 @@ cdef class TreeLearner(Learner):
     cdef double* log_p
     cdef int64_t* ranked
 
-    def __init__(self, first, weights, codes, starts, values, is_factor, depth, alpha, min_leaf, keep=False):
-        self.arguments = (first, weights, codes, starts, values, is_factor, depth, alpha, min_leaf, keep)
-        self.n_variables, self.n_cells = codes.shape
+    def __init__(self, first, weights, codes, starts, values, is_factor, depth, alpha, min_leaf, keep=False,
+                 kinds=None):
+        self.arguments = (first, weights, codes, starts, values, is_factor, depth, alpha, min_leaf, keep, kinds)
+        self.n_variables, self.n_kinds = codes.shape
+        kinds = np.arange(self.n_kinds) if kinds is None else kinds
+        self.n_cells = len(kinds)
+        check_range(kinds, 0, self.n_kinds)
         sizes, n_values = np.diff(starts), len(values)
         if first < 0 or not 1 <= depth <= 20 or starts[0] != 0 or sizes.sum() != n_values or not min_leaf > 0:
             raise ValueError("the tree's options or values are out of range")
@@ -82,8 +95,12 @@ cdef class TreeLearner(Learner):
             check_range(row, 0, size)
         self.first, self.reach, self.n_nodes = first, first + self.n_cells, (2 << depth) - 1
         self.alpha, self.min_leaf, self.keep, self.trees = alpha, min_leaf, keep, []
-        self.weights = <double*> self.hold(weights, float, (self.n_cells,))
-        self.codes = <int32_t*> self.hold(codes, np.int32, (self.n_variables, self.n_cells))
+        weights = checked(weights, float, (self.n_cells,))
+        self.reciprocals = <double*> self.hold(1.0 / np.where(weights > 0, weights, np.inf), float, (self.n_cells,))
+        self.kinds = <int64_t*> self.hold(kinds, np.int64, (self.n_cells,))
+        self.places = <int32_t*> self.hold(codes.T + starts[:self.n_variables], np.int32, codes.T.shape)
+        totals = np.outer(np.bincount(kinds, weights, self.n_kinds), np.ones(3))
+        self.totals = <Totals*> self.hold(totals, float, (self.n_kinds, 3))
         self.values = <double*> self.hold(values, float, (n_values,))
         self.is_factor = <uint8_t*> self.hold(is_factor, bool, (self.n_variables,))
         self.max_levels = sizes[np.asarray(is_factor, bool)].max(initial=1)
@@ -92,7 +109,7 @@ cdef class TreeLearner(Learner):
         self.left = <uint8_t*> self.zeros(bool, (self.n_nodes // 2, self.max_levels))
         self.tree = tuple(self.held[len(self.held) - 3:])
         self.spans = <int64_t*> self.zeros(np.int64, (self.n_nodes, 2))
-        self.order = <int64_t*> self.zeros(np.int64, (self.n_cells,))
+        self.order = <int64_t*> self.zeros(np.int64, (2, self.n_kinds))  # the second row is for any use
         self.counts = <double*> self.zeros(float, (n_values,))
         self.sums = <double*> self.zeros(float, (n_values,))
         self.log_p = <double*> self.zeros(float, (self.n_variables,))
@@ -103,28 +120,34 @@ cdef class TreeLearner(Learner):
 
     cdef double fit(self, const double* gradient) noexcept:
         cdef Py_ssize_t i
-        self.gradient = gradient + self.first
+        cdef Totals* own
+        gradient += self.first
+        for i in range(self.n_kinds):
+            self.order[i], self.totals[i].gradient, self.totals[i].squares = i, 0.0, 0.0
         for i in range(self.n_cells):
-            self.order[i] = i
+            own = self.totals + self.kinds[i]
+            own.gradient += gradient[i]
+            own.squares += gradient[i] * gradient[i] * self.reciprocals[i]
         for i in range(self.n_nodes):
             self.variable[i], self.number[i], self.spans[2 * i], self.spans[2 * i + 1] = -1, 0.0, 0, 0
-        return self.grow(0, 0, self.n_cells)
+        return self.grow(0, 0, self.n_kinds)
 
     cdef double grow(self, Py_ssize_t node, Py_ssize_t low, Py_ssize_t high) noexcept:
         # Returns the sum of squares that the node's leaves explain.
-        cdef Py_ssize_t i, v, cell, middle
+        cdef Py_ssize_t i, v, middle
+        cdef const Totals* own
         cdef double n = 0.0, total = 0.0, squares = 0.0, mean, variance
         for i in range(low, high):
-            cell = self.order[i]
-            n += self.weights[cell]
-            total += self.gradient[cell]
-            if self.weights[cell] > 0.0:
-                squares += self.gradient[cell] * self.gradient[cell] / self.weights[cell]
+            own = self.totals + self.order[i]
+            n += own.weight
+            total += own.gradient
+            squares += own.squares
         mean = total / n if n > 0.0 else 0.0
         variance = (squares - mean * total) / (n - 1.0) if n > 1.0 else 0.0
         if 2 * node + 2 < self.n_nodes and n >= 2.0 * self.min_leaf and variance * n > 1e-12 * squares:
+            self.tally(low, high, mean)
             for v in range(self.n_variables):
-                self.log_p[v] = self.test(v, low, high, n, mean, variance)
+                self.log_p[v] = self.test(v, n, variance)
             v = self.next_variable()
             while v >= 0 and not self.split(node, v, n):
                 v = self.next_variable()
@@ -135,21 +158,27 @@ cdef class TreeLearner(Learner):
         self.number[node], self.spans[2 * node], self.spans[2 * node + 1] = mean, low, high
         return mean * total
 
-    cdef double test(self, Py_ssize_t v, Py_ssize_t low, Py_ssize_t high, double n, double mean,
-                     double variance) noexcept:
-        # Tallies the node by one variable, and returns the log p-value of its independence from the gradient.
-        cdef Py_ssize_t i, cell, present = 0, size = self.starts[v + 1] - self.starts[v]
-        cdef const int32_t* code = self.codes + v * self.n_cells
-        cdef const double* x = self.values + self.starts[v]
-        cdef double* count = self.counts + self.starts[v]
-        cdef double* excess = self.sums + self.starts[v]
-        cdef double between = 0.0, centre = 0.0, spread = 0.0, product = 0.0
-        fill(count, 0.0, size)
-        fill(excess, 0.0, size)
+    cdef void tally(self, Py_ssize_t low, Py_ssize_t high, double mean) noexcept:
+        # All the variables go in one pass, as the additions to any one must wait for each other.
+        cdef Py_ssize_t i, v, n_variables = self.n_variables
+        cdef const int32_t* place
+        cdef double weight, excess
+        fill(self.counts, 0.0, self.starts[n_variables])
+        fill(self.sums, 0.0, self.starts[n_variables])
         for i in range(low, high):
-            cell = self.order[i]
-            count[code[cell]] += self.weights[cell]
-            excess[code[cell]] += self.gradient[cell] - mean * self.weights[cell]
+            place, weight = self.places + self.order[i] * n_variables, self.totals[self.order[i]].weight
+            excess = self.totals[self.order[i]].gradient - mean * weight
+            for v in range(n_variables if weight != 0.0 else 0):
+                self.counts[place[v]] += weight
+                self.sums[place[v]] += excess
+
+    cdef double test(self, Py_ssize_t v, double n, double variance) noexcept:
+        # Returns the log p-value of one variable's independence from the gradient, in the node that was tallied.
+        cdef Py_ssize_t i, present = 0, size = self.starts[v + 1] - self.starts[v]
+        cdef const double* x = self.values + self.starts[v]
+        cdef const double* count = self.counts + self.starts[v]
+        cdef const double* excess = self.sums + self.starts[v]
+        cdef double between = 0.0, centre = 0.0, spread = 0.0, product = 0.0
         for i in range(size):
             present += count[i] > 0.0
             centre += count[i] * x[i]
@@ -211,25 +240,31 @@ cdef class TreeLearner(Learner):
         return True
 
     cdef Py_ssize_t partition(self, Py_ssize_t node, Py_ssize_t v, Py_ssize_t low, Py_ssize_t high) noexcept:
-        # Moves the cells that go left to the front, and returns where the others begin.
-        cdef const int32_t* code = self.codes + v * self.n_cells
-        cdef const double* x = self.values + self.starts[v]
+        # Moves the kinds that go left to the front, and returns where the others begin.
         cdef const uint8_t* left = self.left + node * self.max_levels
-        cdef Py_ssize_t i, cell, middle = low
+        cdef int64_t* order = self.order
+        cdef int64_t* right = order + self.n_kinds
+        cdef Py_ssize_t i, kind, place, middle = low, start = self.starts[v], n_variables = self.n_variables
+        cdef double largest = self.number[node]
+        cdef bint is_factor = self.is_factor[v]
         for i in range(low, high):
-            cell = self.order[i]
-            self.order[i] = self.order[middle]
-            self.order[middle] = cell
-            middle += left[code[cell]] if self.is_factor[v] else x[code[cell]] <= self.number[node]
+            kind = order[i]
+            place = self.places[kind * n_variables + v]
+            order[middle] = right[i - middle] = kind
+            middle += left[place - start] if is_factor else self.values[place] <= largest
+        memcpy(order + middle, right, (high - middle) * sizeof(int64_t))
         return middle
 
     cdef int add_fit(self, double size, double* step) except -1:
         cdef Py_ssize_t node, i
+        cdef int64_t* leaf = self.order + self.n_kinds
         for node in range(self.n_nodes):
             if self.variable[node] < 0:
                 self.number[node] *= size
                 for i in range(self.spans[2 * node], self.spans[2 * node + 1]):
-                    step[self.first + self.order[i]] += self.number[node]
+                    leaf[self.order[i]] = node
+        for i in range(self.n_cells):
+            step[self.first + i] += self.number[leaf[self.kinds[i]]]
         if self.keep:
             self.trees.append(tuple([array.copy() for array in self.tree]))
         return 0

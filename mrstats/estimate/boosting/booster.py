@@ -15,6 +15,7 @@ from mrstats.common.typing import Array
 from mrstats.design.design import Design
 from mrstats.design.terms.learners import INTERCEPT, Learners, root
 from mrstats.design.terms.trees import Forest, Tree
+from mrstats.design.units import distinct
 from mrstats.estimate.boosting.lockstep import Abreast, Progress, Teams
 from mrstats.estimate.fitting.curvature import LOGIT_CURVATURE, finite
 from mrstats.estimate.fitting.fit import ImpossibleStartError
@@ -51,6 +52,12 @@ def ridge_shrinkage(values: Array, df: Array) -> Array:
     return shrinkage
 
 
+def _by_kind(codes: Array, starts: Array, values: Array) -> tuple[tuple[Array, Array, Array], Array]:
+    """Return a tree's variables with a column of `codes` for each kind of cell, and the kind of each cell."""
+    kinds, leaders = distinct(codes, codes.shape[1])
+    return (codes[:, leaders], starts, values), kinds
+
+
 class Component:
     """One parameter's learners, on the design that the loop works with.
 
@@ -71,12 +78,14 @@ class Component:
         self.labels = [learner.label for learner in learners.linear] + [tree.code for tree in trees]
         self.terms = [learner.term for learner in learners.linear] + [tree.code for tree in trees]
         self.n_linear = len(design.names)
+        self.coded = []
         self.n_cells = design.cells.animals[design.cells.free].sum()
         if trees:
             slots, units = design.cells.free_cells()
             order = np.argsort(design.index[design.cells.units.stratum[units], slots])
             self.unit = units[order]  # of each cell
-            self.coded = [tree.coded(design.cells.values(tree.variables, self.unit, slots[order])) for tree in trees]
+            frames = (design.cells.values(tree.variables, self.unit, slots[order]) for tree in trees)
+            self.coded = [_by_kind(*tree.coded(frame)) for tree, frame in zip(trees, frames, strict=True)]
 
     @property
     def selects(self) -> bool:
@@ -94,35 +103,39 @@ class Component:
         rows[:, self.where.start + self.n_linear : self.where.stop] = 1.0
         return rows
 
-    def solve(self, weights: Array) -> list[LinearLearner]:
-        """Return the linear learners, diagonalised for these weights of the units."""
+    def solve(self, weightings: Sequence[Array]) -> list[list[LinearLearner]]:
+        """Return the linear learners, diagonalised for each of some weights of the units."""
         linear = self.learners.linear
+        solved: list[list[LinearLearner]] = [[] for _ in weightings]
         if not linear:
-            return []
-        triangle = root(self.design, weights)
+            return solved
+        triangles = np.array([root(self.design, weights) for weights in weightings])
         sizes = np.array([learner.directions.shape[1] for learner in linear])
-        values = np.zeros((len(linear), sizes.max()))
+        values = np.zeros((len(linear), len(weightings), sizes.max()))
         rotations: dict[int, Array] = {}
         for k in np.unique(sizes):
             alike = np.flatnonzero(sizes == k)
-            columns = np.array([triangle[:, linear[i].support] @ linear[i].directions for i in alike])
+            columns = np.array([triangles[:, :, linear[i].support] @ linear[i].directions for i in alike])
             _, singular, rotation = np.linalg.svd(columns, full_matrices=False)
-            values[alike, : singular.shape[1]] = singular**2
+            values[alike, :, : singular.shape[2]] = singular**2
             rotations |= dict(zip(alike, rotation, strict=True))
-        values[values < UNINFORMED * np.maximum(values.max(axis=1, keepdims=True), 1.0)] = 0.0
-        solved = []
-        for i, (learner, shrinkage) in enumerate(zip(linear, ridge_shrinkage(values, self.df), strict=True)):
-            k = np.count_nonzero(values[i])
-            directions = rotations[i][:k] @ learner.directions.T / np.sqrt(values[i, :k, None])
-            solved.append(LinearLearner(self.where.start + learner.support, directions, shrinkage[:k]))
+        values[values < UNINFORMED * np.maximum(values.max(axis=2, keepdims=True), 1.0)] = 0.0
+        shrinkage = ridge_shrinkage(np.vstack(values), self.df.repeat(len(weightings))).reshape(values.shape)
+        ranks = np.count_nonzero(values, axis=2).tolist()
+        lengths = np.sqrt(np.where(values > 0, values, 1.0))
+        for i, learner in enumerate(linear):
+            support = self.where.start + learner.support
+            directions = rotations[i] @ learner.directions.T / lengths[i, :, : rotations[i].shape[1], None]
+            for j, k in enumerate(ranks[i]):
+                solved[j].append(LinearLearner(support, directions[j, :k], shrinkage[i, j, :k]))
         return solved
 
     def plant(self, weights: Array, keep: bool) -> list[TreeLearner]:
         """Return the tree learners for these weights of the units."""
         first = self.where.start + self.n_linear
         return [
-            TreeLearner(first, weights[self.unit], *self.coded[i], t.is_factor, t.depth, t.alpha, t.min_leaf, keep)
-            for i, t in enumerate(self.trees)
+            TreeLearner(first, weights[self.unit], *coded, t.is_factor, t.depth, t.alpha, t.min_leaf, keep, kinds)
+            for t, (coded, kinds) in zip(self.trees, self.coded, strict=True)
         ]
 
 
@@ -196,7 +209,7 @@ class Booster:
         self._start = self._intercept_model(likelihood.objective, start)
         self._bounds = np.array([(part.where.start, part.where.stop) for part in components.values()])
         self.abreast = None if draws else Abreast.of(likelihood.objective)
-        self.whole = self.prepare(likelihood.weights)
+        (self.whole,) = self.prepare([(likelihood.weights, None)])
         self._scale = np.array(list(map(self._step_scale, components.values(), baselines)))
 
     def _intercept_model(self, objective: Objective, start: Array) -> Array:
@@ -224,17 +237,18 @@ class Booster:
         steepest = max(np.linalg.eigvalsh(bend)[-1], 1.0)
         return float(LOGIT_CURVATURE * part.n_cells * part.design.basis.unit**2 / steepest)
 
-    def prepare(self, weights: Array, held_out: Array | None = None) -> Sample:
-        """Solve the learners and fit the intercept model for these weights."""
-        linear = [part.solve(weights) for part in self.components.values()]
-        objective = self.likelihood.reweighted(weights).objective
-        laid_out = None
-        if self.abreast is not None and held_out is not None:
-            laid_out = (
-                self.abreast.weights(objective),
-                self.abreast.weights(self.likelihood.reweighted(held_out).objective),
-            )
-        return Sample(weights, held_out, linear, self._intercept_model(objective, self._start), laid_out)
+    def prepare(self, weightings: Sequence[tuple[Array, Array | None]]) -> list[Sample]:
+        """Solve the learners and fit the intercept model for each of some weights, given with those held out."""
+        solved = [part.solve([weights for weights, _ in weightings]) for part in self.components.values()]
+        samples = []
+        for (weights, held_out), *linear in zip(weightings, *solved, strict=True):
+            objective = self.likelihood.reweighted(weights).objective
+            laid_out = None
+            if self.abreast is not None and held_out is not None:
+                judge = self.likelihood.reweighted(held_out).objective
+                laid_out = self.abreast.weights(objective), self.abreast.weights(judge)
+            samples.append(Sample(weights, held_out, linear, self._intercept_model(objective, self._start), laid_out))
+        return samples
 
     def _learners(self, sample: Sample, keep: bool) -> tuple[Teams, list[list[TreeLearner]]]:
         """Return all the learners of each parameter, and the trees among them."""

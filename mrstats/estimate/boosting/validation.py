@@ -33,6 +33,7 @@ SAME_STEPS = 0.025  # steps that balancing would change by a smaller share are n
 LEAST_GROWTH = 1.1  # of the iterations in one extension, each of which sets every resample going again
 FEWEST_COUNTED = 10  # the steps that helped are counted as if the best iteration were at least this, so some are
 MOST_REDRAWS = 100  # of a resample that leaves no animal out, or none in
+PREPARED_AT_ONCE = 12  # resamples, whose small matrices then share NumPy's calls
 NEVER = 2**31 - 1  # later than any iteration
 
 
@@ -70,15 +71,20 @@ class Validation:
         return bool(BEYOND * self.mstop <= self.iterations[-1])
 
 
-def _prepare(booster: Booster, resampler: Resampler, seed: np.random.SeedSequence) -> Sample:
+def _draw(whole: Array, resampler: Resampler, seed: np.random.SeedSequence) -> tuple[Array, Array]:
+    """Return the weights of a resample, and those that it holds out."""
     rng = np.random.default_rng(seed)
     for _ in range(MOST_REDRAWS):
         weights = resampler(rng)
-        left = out_of_bag(booster.likelihood.weights, weights)
+        left = out_of_bag(whole, weights)
         if left.any() and weights.any():
             # As many animals as were trained on, so that an abundance means the same in both.
-            return booster.prepare(weights, left * (weights.sum() / left.sum()))
+            return weights, left * (weights.sum() / left.sum())
     raise DataError("There are too few animals to hold any out. Give mstop and validation=0.")
+
+
+def _prepare(booster: Booster, resampler: Resampler, seeds: Sequence[np.random.SeedSequence]) -> list[Sample]:
+    return booster.prepare([_draw(booster.likelihood.weights, resampler, seed) for seed in seeds])
 
 
 def _travel(booster: Booster, leg: Leg) -> tuple[Array, Array, Array]:
@@ -195,7 +201,9 @@ class Validator:
         self.length = FIRST_LENGTH if length is None else max(length, 1)
         self.map = partial(parallel_map, n_jobs=n_jobs, progress=progress)
         self.seeds = spawn_seeds(seed, n)
-        self.samples = list(self.map(partial(_prepare, booster, resampler), self.seeds, label="Resampling"))
+        lots = [self.seeds[i : i + PREPARED_AT_ONCE] for i in range(0, n, PREPARED_AT_ONCE)]
+        prepared = self.map(partial(_prepare, booster, resampler), lots, label="Resampling")
+        self.samples = [sample for lot in prepared for sample in lot]
         self.trials: list[Trial] = []
 
     def __call__(self, nu: Array) -> Trial:

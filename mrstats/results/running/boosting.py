@@ -16,7 +16,7 @@ from mrstats.common.typing import Array, Seed
 from mrstats.design.formulas.formula import Term
 from mrstats.design.terms.learners import INTERCEPT, Learners, Linear, unreduced
 from mrstats.design.terms.trees import CELL, Saturated, trees_of
-from mrstats.design.units import Variable
+from mrstats.design.units import Variable, distinct
 from mrstats.estimate.boosting.booster import Booster, Component
 from mrstats.estimate.boosting.validation import STOPPING, TUNERS, Validator
 from mrstats.estimate.fitting.fit import ImpossibleStartError
@@ -32,6 +32,7 @@ LARGEST_NU = 4.0
 SAME_LLF = 1e-9  # log-likelihoods that differ by this share differ only by rounding
 FEW_LEVELS = 12  # a factor with no more than this can be stored by animal
 LARGE_STRATUM = 200  # with more units than this in the average stratum, the strata are worth keeping
+LARGE_COHORT = 60  # or with more than this in the average cohort of a stratum, which fills a block
 Steps = float | Mapping[str, float | Sequence[float]] | Sequence["Steps"]
 Flexibility = float | Mapping[str, float | None] | None  # the df of every learner, or by term; None is least squares
 
@@ -170,7 +171,9 @@ def _pooled(problem: Problem) -> Problem:
     needed |= {variable for formula in spec.formulas.values() for variable in formula.names(only=("re",))}
     needed |= {variable for rules in spec.rules.values() for rule in rules for variable in rule.variables}
     few = {name for name, v in units.discrete.items() if len(v.levels) <= FEW_LEVELS and name not in units.data.varying}
-    if not (units.continuous and few - needed) or len(units) > LARGE_STRATUM * units.n_strata:
+    n_cohorts = len(distinct([units.stratum, units.start], len(units))[1])
+    are_large = len(units) > min(LARGE_STRATUM * units.n_strata, LARGE_COHORT * n_cohorts)
+    if are_large or not (units.continuous and few - needed):
         return problem
     return problem.with_spec(spec.with_by_row(few - needed))
 
