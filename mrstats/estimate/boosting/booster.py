@@ -17,6 +17,7 @@ from mrstats.design.terms.learners import INTERCEPT, Learners, root
 from mrstats.design.terms.trees import Forest, Tree
 from mrstats.design.units import distinct
 from mrstats.estimate.boosting.lockstep import Abreast, Progress, Teams
+from mrstats.estimate.boosting.objectives import Narrower, Objectives, narrowed, reweighted
 from mrstats.estimate.fitting.curvature import LOGIT_CURVATURE, finite
 from mrstats.estimate.fitting.fit import ImpossibleStartError
 from mrstats.estimate.fitting.optimise import MAX_STEPS, STOP
@@ -146,7 +147,8 @@ class Sample(NamedTuple):
     held_out: Array | None
     linear: list[list[LinearLearner]]
     offset: Array
-    laid_out: tuple[Array, Array] | None  # both sets of weights, as `Abreast` takes them
+    laid_out: tuple[Array, Array] | None = None  # both sets of weights, as `Abreast` takes them
+    narrowed: Objectives | None = None
 
 
 class Leg(NamedTuple):
@@ -195,11 +197,19 @@ class Booster:
         Coefficients at which every history is possible.
     draws : int or None
         The draws of the latent states in each iteration; None for the exact gradient.
+    narrow : callable, optional
+        Lays the likelihood out again for a resample, where that pays.
     """
 
     def __init__(
-        self, likelihood: Likelihood, components: Mapping[str, Component], start: Array, draws: int | None
+        self,
+        likelihood: Likelihood,
+        components: Mapping[str, Component],
+        start: Array,
+        draws: int | None,
+        narrow: Narrower | None = None,
     ) -> None:
+        self._narrow = None if draws else narrow
         self.likelihood = likelihood
         self.components = dict(components)
         self.draws = draws
@@ -240,15 +250,17 @@ class Booster:
     def prepare(self, weightings: Sequence[tuple[Array, Array | None]]) -> list[Sample]:
         """Solve the learners and fit the intercept model for each of some weights, given with those held out."""
         solved = [part.solve([weights for weights, _ in weightings]) for part in self.components.values()]
-        samples = []
-        for (weights, held_out), *linear in zip(weightings, *solved, strict=True):
-            objective = self.likelihood.reweighted(weights).objective
-            laid_out = None
-            if self.abreast is not None and held_out is not None:
-                judge = self.likelihood.reweighted(held_out).objective
-                laid_out = self.abreast.weights(objective), self.abreast.weights(judge)
-            samples.append(Sample(weights, held_out, linear, self._intercept_model(objective, self._start), laid_out))
-        return samples
+        return [self._sample(*both, linear) for both, *linear in zip(weightings, *solved, strict=True)]
+
+    def _sample(self, weights: Array, held_out: Array | None, linear: list[list[LinearLearner]]) -> Sample:
+        objective = self.likelihood.reweighted(weights).objective
+        sample = Sample(weights, held_out, linear, self._intercept_model(objective, self._start))
+        if held_out is not None and self.abreast is not None:
+            judge = self.likelihood.reweighted(held_out).objective
+            return sample._replace(laid_out=(self.abreast.weights(objective), self.abreast.weights(judge)))
+        if held_out is not None and self._narrow is not None:
+            return sample._replace(narrowed=narrowed(self.likelihood, self._narrow, weights, held_out, sample.offset))
+        return sample
 
     def _learners(self, sample: Sample, keep: bool) -> tuple[Teams, list[list[TreeLearner]]]:
         """Return all the learners of each parameter, and the trees among them."""
@@ -256,10 +268,17 @@ class Booster:
         return tuple((*a, *b) for a, b in zip(sample.linear, trees, strict=True)), trees
 
     def _run(
-        self, sample: Sample, nu: Array, theta: Array, watched: Array, seed: np.random.SeedSequence, keep: bool
+        self,
+        sample: Sample,
+        objectives: tuple[Objective, Objective | None],
+        nu: Array,
+        theta: Array,
+        watched: Array,
+        seed: np.random.SeedSequence,
     ) -> tuple[Run, list[list[TreeLearner]]]:
-        """Run an iteration for each of `watched`. With `keep`, record the coefficients and the trees of each."""
-        likelihood = self.likelihood.reweighted(sample.weights)
+        """Run an iteration for each of `watched`. With nothing held out, record the coefficients and trees of each."""
+        objective, held_out = objectives
+        keep = held_out is None
         parts = list(self.components.values())
         draws = self.draws or 1
         recorded = np.zeros(0, int)
@@ -268,10 +287,10 @@ class Booster:
         size = len(watched) * (len(recorded) + len(parts) * draws)
         check_limit(size, MAX_BOOST_RECORDS, "numbers in the boosting path", "Use fewer iterations or draws.")
         groups, trees = self._learners(sample, keep)
-        held_out = None if sample.held_out is None else self.likelihood.reweighted(sample.held_out).objective
-        sampler = likelihood.imputed(int(seed.generate_state(1, np.uint64)[0])) if self.draws else None
+        sampler = None
+        if self.draws:
+            sampler = self.likelihood.reweighted(sample.weights).imputed(int(seed.generate_state(1, np.uint64)[0]))
         steps = nu * self._scale
-        objective = likelihood.objective
         found = boost(objective, groups, self._bounds, steps, theta, watched, held_out, sampler, draws, recorded)
         return Run(*found), trees
 
@@ -288,13 +307,17 @@ class Booster:
     def _advance_alone(self, leg: Leg, i: int) -> Progress:
         own = leg.seeds[i]
         seed = np.random.SeedSequence(own.entropy, spawn_key=(*own.spawn_key, leg.done))
-        run, _ = self._run(leg.samples[i], leg.nu, leg.thetas[i], leg.watched, seed, keep=False)
+        sample = leg.samples[i]
+        assert sample.held_out is not None
+        objectives = sample.narrowed or reweighted(self.likelihood, sample.weights, sample.held_out, leg.slopes)
+        run, _ = self._run(sample, objectives, leg.nu, leg.thetas[i], leg.watched, seed)
         return Progress(run.theta, run.chosen, run.held)
 
     def fit(self, nu: Array, n: int, seed: np.random.SeedSequence) -> Path:
         """Run `n` iterations on all the data."""
         check_limit(n, MAX_BOOST_RECORDS, "boosting iterations")
-        run, trees = self._run(self.whole, nu, self.whole.offset, np.zeros(n, bool), seed, keep=True)
+        objectives = self.likelihood.objective, None
+        run, trees = self._run(self.whole, objectives, nu, self.whole.offset, np.zeros(n, bool), seed)
         if not np.isfinite(run.path).all():
             raise DataError("Boosting met a gradient that is not finite. Try a smaller nu, or a simpler model.")
         forests: dict[str, dict[str, Forest]] = {}

@@ -20,6 +20,7 @@ from mrstats.estimate.fitting.optimise import Optimum
 from mrstats.estimate.fused import FusedLasso, HeldOut, Place, Resolve, Solution
 from mrstats.estimate.parallel import check_count, one_blas_thread, parallel_map, spawn_seeds
 from mrstats.estimate.smoothing.crossval import TIE, split
+from mrstats.models.closed.layout import RUN, ClosedLayout
 from mrstats.models.closed.past import PARTITION, PastCells
 from mrstats.problem.problem import Problem
 from mrstats.problem.solving import Request, estimate, refuse_boost_only, replicator
@@ -37,6 +38,15 @@ LEAST_RHO = 1e-8  # keeps the path positive where the intercepts agree with no p
 
 def _with_partition(problem: Problem, classes: list[list[str]] | dict[str, list[str]] | None) -> Problem:
     return problem.rebuilt(problem.formula, partition=classes).with_attributes(problem.attributes)
+
+
+def _by_history(problem: Problem[ClosedLayout]) -> Problem:
+    """Return a problem with the same likelihood and units, which is faster where both units and slots are many."""
+    old = problem.layout
+    if problem.alike or len(old.units) < 2 * RUN * old.units.n_strata:
+        return problem
+    layout = ClosedLayout(old.data, old.spec, old.occasions, old.past, old.partition, by_history=True)
+    return problem.on(layout, problem.dataset).with_designs_moved()
 
 
 def _to_params(problem: Problem, k: int) -> Array:
@@ -112,7 +122,8 @@ class Lasso:
         self.start = np.append(np.full(m, params[0]), coefficients.working(np.append(np.zeros(m), params[1:]))[m:])
         weights = np.sqrt(counts + counts[:, None]) / 2 * (1 - np.eye(m))
         ridge = self.pooled.smoothing @ coefficients.penalties
-        self.fused = FusedLasso(saturated.likelihood, self.to_working, weights, ridge)
+        self.searched = _by_history(saturated)
+        self.fused = FusedLasso(self.searched.likelihood, self.to_working, weights, ridge)
 
     def _problem(self, classes: list[list[str]]) -> Problem:
         return _with_partition(self.problem, [*classes, self.unused] if self.unused else classes)
@@ -242,7 +253,7 @@ def bootstrap_lasso(
     theta = spread @ penalised.theta
     start = np.linalg.solve(lasso.to_working, theta)
     start[: len(lasso.histories)] = results.betas.loc[results.rho, lasso.histories]  # its ties must be exact
-    replicate = replicator(lasso.saturated, "nonparametric", theta)
+    replicate = replicator(lasso.searched, "nonparametric", theta)
     task = Resolve(lasso.fused, replicate, results.rho, Place(start))
     replicates = list(parallel_map(task, seeds, n_jobs=n_jobs, progress=progress, label="Bootstrap"))
     thetas = np.array([one.theta for one in replicates if one.theta is not None])

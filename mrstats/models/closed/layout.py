@@ -28,6 +28,7 @@ PADDED_LOSSES = (
     "of being caught at all. Build the model again from its formula."
 )
 MISSING_ADVICE = "A closed model needs it at every occasion, even those before the first capture."
+RUN = 64  # units that repay a block of their own
 M0_STEPS = 50  # of the fixed-point iteration for a start; it need not converge
 
 
@@ -44,8 +45,18 @@ def _effort(data: CaptureHistories, legacy: Legacy) -> Effort:
     return Effort.throughout(data, records, Gaps.of(dots, before, np.full(n_rows, n_occasions), counted))
 
 
+def _early(data: CaptureHistories) -> Array:
+    """Return a number for each row that sorts them by first capture, and then by the first eight occasions."""
+    caught = data.codes > ZERO
+    return caught.argmax(axis=1) * 256 + np.packbits(caught[:, :8], axis=1)[:, 0]
+
+
 class ClosedLayout(Layout):
-    """The layout of Closed. `past` has the names of the variables that describe earlier captures."""
+    """The layout of Closed. `past` has the names of the variables that describe earlier captures.
+
+    The engine works out every slot that a stratum needs for each of its units. With `by_history` the strata are cut
+    into runs of like histories, which need few slots; the units and their order stay the same.
+    """
 
     def __init__(
         self,
@@ -54,13 +65,18 @@ class ClosedLayout(Layout):
         occasions: Occasions,
         past: Collection[str],
         partition: Partition | None,
+        by_history: bool = False,
     ) -> None:
         effort = _effort(data, spec.legacy)
-        caught = data.codes > ZERO
-        early = caught.argmax(axis=1) * 256 + np.packbits(caught[:, :8], axis=1)[:, 0]
         start = np.zeros(len(data.freq), np.int16)
+        early = _early(data)
         units = Units(data, start, spec.covariates, spec.categorical, effort.keys, early)
+        if by_history:
+            counts = np.bincount(early[units.source], minlength=early.max() + 1)
+            run = (counts.cumsum() - counts) // (RUN * units.n_strata)
+            units = Units(data, start, spec.covariates, spec.categorical, [*effort.keys, run[early]], early)
         super().__init__(spec, occasions, effort, units)
+        self.past = past
         self.partition = partition
         self.slots = self._slots(spec.variables & set(past))
         self._events: dict[str, Event] = {}

@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
+import copy
 import itertools
 from collections.abc import Mapping, Sequence
+from functools import partial
 from numbers import Real
 from typing import Any
 
 import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from mrstats.common.errors import FormulaError, suggest, warn
+from mrstats.common.errors import DataError, FormulaError, suggest, warn
 from mrstats.common.limits import MAX_BOOST_ITERATIONS
 from mrstats.common.typing import Array, Seed
+from mrstats.data import CaptureHistories
 from mrstats.design.formulas.formula import Term
 from mrstats.design.terms.learners import INTERCEPT, Learners, Linear, unreduced
 from mrstats.design.terms.trees import CELL, Saturated, trees_of
@@ -20,6 +23,7 @@ from mrstats.design.units import Variable, distinct
 from mrstats.estimate.boosting.booster import Booster, Component
 from mrstats.estimate.boosting.validation import STOPPING, TUNERS, Validator
 from mrstats.estimate.fitting.fit import ImpossibleStartError
+from mrstats.estimate.likelihood import Likelihood
 from mrstats.estimate.parallel import check_count, one_blas_thread, spawn_seeds
 from mrstats.problem.problem import Problem
 from mrstats.problem.solving import impossible
@@ -33,6 +37,10 @@ SAME_LLF = 1e-9  # log-likelihoods that differ by this share differ only by roun
 FEW_LEVELS = 12  # a factor with no more than this can be stored by animal
 LARGE_STRATUM = 200  # with more units than this in the average stratum, the strata are worth keeping
 LARGE_COHORT = 60  # or with more than this in the average cohort of a stratum, which fills a block
+# A resample has a layout of its own if it has enough cells to repay the cost, and few enough numbers to keep.
+FEWEST_NARROWED = 5_000
+MOST_NARROWED = 500_000
+NODES = 10  # about how many cells of a plain model cost as much as one with an individual effect
 Steps = float | Mapping[str, float | Sequence[float]] | Sequence["Steps"]
 Flexibility = float | Mapping[str, float | None] | None  # the df of every learner, or by term; None is least squares
 
@@ -151,10 +159,35 @@ def make_booster(problem: Problem, df: Flexibility = 1, draws: int | None = None
             )
     if draws and working.likelihood.imputed(0) is None:
         draws = None
+    narrow = partial(_narrowed, working) if not any(trees.values()) and _narrowing_pays(working) else None
     try:
-        return working, Booster(working.likelihood, components, start, draws)
+        return working, Booster(working.likelihood, components, start, draws, narrow)
     except ImpossibleStartError:
         raise impossible(working, start) from None
+
+
+def _narrowing_pays(problem: Problem) -> bool:
+    """Return whether the likelihood's time goes with its units, and they are neither too few nor too many."""
+    if problem.alike or problem.from_arrays:
+        return False
+    n_cells = len(problem.units) * problem.histories.n_occasions
+    columns = [design.columns for design in problem.designs.values()]
+    n_numbers = n_cells + sum(own.row_columns.size + own.cell_columns.size for own in columns)
+    return n_cells * (NODES if problem.effects else 1) >= FEWEST_NARROWED and n_numbers <= MOST_NARROWED
+
+
+def _narrowed(problem: Problem, weights: Array) -> Likelihood | None:
+    """Return the likelihood for some weights on only the units that have any; None if the model refuses those."""
+    data = copy.copy(problem.dataset)
+    assert isinstance(data, CaptureHistories)
+    by_row = data.freq * (weights / problem.units.weights)[problem.units.of_row]
+    kept = by_row > 0
+    data.freq = data.freq * kept
+    try:
+        part = problem.with_data(data)
+        return part.likelihood.reweighted(np.bincount(part.units.of_row[kept], by_row[kept]))
+    except (DataError, FormulaError):
+        return None
 
 
 def _pooled(problem: Problem) -> Problem:

@@ -12,6 +12,7 @@ from scipy import optimize
 
 import mrstats as mr
 from mrstats.estimate.fused import strongest_part
+from mrstats.models.closed.lasso import Lasso
 
 VOLES = mr.datasets.voles()
 THREE = all_histories(3, freq=[40, 45, 25, 60, 12, 35, 22])
@@ -181,3 +182,27 @@ def test_counts_that_give_no_estimate():
         mr.count_estimators(levels, "sit")
     with pytest.warns(UserWarning, match="1 animals could not be caught at every occasion"):
         mr.count_estimators(["1.", "11", "01", "10"])
+
+
+def test_strata_cut_by_history_keep_the_units_and_the_likelihood():
+    frame = mr.datasets.voles(900).to_frame()
+    frame = frame.assign(ch=frame.ch.str[:4], freq=np.arange(len(frame)) % 3).query("ch != '0000'")
+    lasso = Lasso(mr.Closed.from_formula("p ~ mass + sex", frame).problem, "reml")
+    plain, cut = lasso.saturated, lasso.searched
+    assert cut.units.n_strata > plain.units.n_strata
+    np.testing.assert_array_equal(cut.units.source, plain.units.source)
+    theta = np.random.default_rng(0).normal(0, 0.3, plain.coefficients.size)
+    np.testing.assert_allclose(cut.likelihood.by_unit(theta), plain.likelihood.by_unit(theta), rtol=1e-12)
+    np.testing.assert_allclose(cut.likelihood.objective(theta)[1], plain.likelihood.objective(theta)[1], atol=1e-9)
+
+
+@pytest.mark.parametrize("k", [1, 2, 40])
+def test_the_minimum_cut_agrees_with_a_linear_programme(k):
+    rng = np.random.default_rng(k)
+    pull, hold = rng.normal(size=k), rng.uniform(0, 0.1, (k, k)) * (rng.random((k, k)) < 0.2)
+    pull, hold = pull - pull.mean(), hold + hold.T
+    a, b = np.nonzero(hold)
+    differences = np.hstack([np.eye(k)[a] - np.eye(k)[b], -np.eye(len(a))])
+    best = optimize.linprog(np.append(-pull, hold[a, b]), differences, np.zeros(len(a)), bounds=(0, 1))
+    part = strongest_part(pull, hold)
+    assert pull[part].sum() - hold[np.ix_(part, ~part)].sum() == pytest.approx(-best.fun, abs=1e-9)
