@@ -251,7 +251,7 @@ cdef class TreeLearner(Learner):
             kind = order[i]
             place = self.places[kind * n_variables + v]
             order[middle] = right[i - middle] = kind
-            middle += left[place - start] if is_factor else self.values[place] <= largest
+            middle += <Py_ssize_t> left[place - start] if is_factor else <Py_ssize_t> (self.values[place] <= largest)
         memcpy(order + middle, right, (high - middle) * sizeof(int64_t))
         return middle
 
