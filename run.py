@@ -70,8 +70,8 @@ def needs_baseline():
 
 def is_installed():
     """Return whether `.venv` has the package, and the kernels that are needed load."""
-    choice = "import os; os.environ['MRSTATS_SIMD'] = '0'; " if needs_baseline() else ""
-    return succeeds(PYTHON, "-I", "-c", choice + "import mrstats._ext")  # -I: not by way of the current folder
+    module = "mrstats._ext.engine" if needs_baseline() else "mrstats._ext"
+    return succeeds(PYTHON, "-I", "-c", f"import {module}")  # -I: not by way of the current folder
 
 
 def requirements(extras):

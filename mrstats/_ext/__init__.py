@@ -6,11 +6,10 @@ instructions, unless the environment has `MRSTATS_SIMD=0`. A build with `MRSTATS
 
 from __future__ import annotations
 
-import os
 from importlib.util import find_spec
 from typing import TYPE_CHECKING
 
-from mrstats._ext.locate import installed_build, require_baseline
+from mrstats._ext.locate import installed_build, uses_avx2
 
 if find_spec("mrstats._ext.base") is None:
     __path__.append(installed_build())
@@ -28,10 +27,7 @@ from mrstats._ext.target import Target
 from mrstats._ext.text import split_records, unix_line_ends
 from mrstats._ext.trees import TreeLearner
 
-SIMD = os.environ.get("MRSTATS_SIMD") != "0" and has_avx2() and find_spec("mrstats._ext.engine_avx2") is not None
-
-if not SIMD:
-    require_baseline()
+SIMD = uses_avx2(has_avx2())
 
 if TYPE_CHECKING or not SIMD:
     from mrstats._ext.closed import ClosedCountKernel, ClosedKernel

@@ -1,10 +1,14 @@
-"""Find the compiled modules when an unbuilt checkout hides the installed package, or say why they are missing."""
+"""Find the compiled modules: which build of them, and where if an unbuilt checkout hides the installed package."""
 
 from __future__ import annotations
 
+import os
 import sys
+import warnings
 from importlib.util import find_spec
 from pathlib import Path
+
+BUILD_BOTH = "In the source folder, run `MRSTATS_BASELINE=1 python3 run.py example` or `pip install -e .` for both."
 
 
 def _sources(folder: Path) -> dict[str, bytes]:
@@ -29,11 +33,14 @@ def has_baseline() -> bool:
     return find_spec("mrstats._ext.engine") is not None
 
 
-def require_baseline() -> None:
-    """Refuse a build that has the vectorised modules for AVX2 alone."""
-    if not has_baseline():
-        raise ImportError(
-            "mrstats needs its baseline kernels, because MRSTATS_SIMD is 0 or this processor lacks AVX2, but only "
-            "those for AVX2 were compiled. In the source folder, run `MRSTATS_BASELINE=1 python3 run.py example` or "
-            "`pip install -e .`, which compile both."
-        )
+def uses_avx2(can_run: bool) -> bool:
+    """Return whether to load the AVX2 build of the vectorised modules, given whether this processor runs it."""
+    possible = can_run and find_spec("mrstats._ext.engine_avx2") is not None
+    if possible and os.environ.get("MRSTATS_SIMD") != "0":
+        return True
+    if has_baseline():
+        return False
+    if not possible:
+        raise ImportError(f"This processor lacks AVX2, and only the kernels for AVX2 were compiled. {BUILD_BOTH}")
+    warnings.warn(f"MRSTATS_SIMD=0 is ignored, as only the kernels for AVX2 were compiled. {BUILD_BOTH}", stacklevel=2)
+    return True
