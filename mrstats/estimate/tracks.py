@@ -45,23 +45,24 @@ def _tracks_of(parameter: int, predictor: Predictor) -> Iterator[_Track]:
     if not n_coefficients:
         return
     is_free = np.isnan(fixed)
-    own = np.where(is_free, np.arange(len(fixed)), -1)
+    own = np.where(is_free, np.arange(len(fixed)), -1).astype(np.int32)
     yield _Track(parameter, 0, 1, own[index])
     if family is not None:
         _, first, member = np.unique(family[is_free], return_index=True, return_inverse=True)
         own[is_free] = own[is_free][first][member]
+    shared = own[index]
     if len(row_columns):
-        yield _Track(parameter, 1, len(row_columns), own[index])
+        yield _Track(parameter, 1, len(row_columns), shared)
     for j in range(len(cell_columns)):
-        yield _Track(parameter, 1 + len(row_columns) + j, 1, own[index])
+        yield _Track(parameter, 1 + len(row_columns) + j, 1, shared)
 
 
 def _runs(cells: Array) -> Array:
     """Return the number of runs in each stratum. A fixed slot does not end one."""
-    slots = np.arange(cells.shape[1])
+    slots = np.arange(cells.shape[1], dtype=np.int32)
     latest = np.maximum.accumulate(np.where(cells >= 0, slots, 0), axis=1)
     carried = np.take_along_axis(cells, latest, axis=1)
-    return np.asarray(np.count_nonzero(np.diff(carried, prepend=-1), axis=1))
+    return np.asarray(np.count_nonzero(np.diff(carried, prepend=np.int32(-1)), axis=1))
 
 
 def _width(predictor: Predictor) -> int:
@@ -83,21 +84,21 @@ class Tracks:
     def __init__(self, predictors: Sequence[Predictor], starts: Sequence[int], size: int) -> None:
         self.predictors = list(predictors)
         self.size = size
-        self._tracks = [track for k, predictor in enumerate(predictors) for track in _tracks_of(k, predictor)]
-        links = {predictors[track.parameter].arguments[0] for track in self._tracks}
+        tracks = [track for k, predictor in enumerate(predictors) for track in _tracks_of(k, predictor)]
+        links = {predictors[track.parameter].arguments[0] for track in tracks}
         self.has_scores = bool(links) and links.issubset(KNOWN_LINKS)
         if not self.has_scores:
             return
         table_at = np.cumsum([0, *(len(p.arguments[2]) * _width(p) for p in predictors)])
-        cell_at = np.cumsum([0, *(track.cells.size for track in self._tracks)])
-        rows = zip(self._tracks, cell_at[:-1], strict=True)
+        cell_at = np.cumsum([0, *(track.cells.size for track in tracks)])
+        rows = zip(tracks, cell_at[:-1], strict=True)
         self.table = np.array([(*track[:3], table_at[track.parameter], at) for track, at in rows])
-        self.cells = np.concatenate([track.cells.ravel() for track in self._tracks]).astype(np.int32)
+        self.cells = np.concatenate([track.cells.ravel() for track in tracks])
         values, coefficients, weights = zip(*(predictor.arguments[6] for predictor in predictors), strict=True)
         position = np.concatenate([own + at for own, at in zip(values, table_at[:-1], strict=True)])
         coefficient = np.concatenate([own + at for own, at in zip(coefficients, starts, strict=True)])
         self.entries = csr_array((np.concatenate(weights), (position, coefficient)), shape=(table_at[-1], size))
-        self._features = sum(_runs(track.cells) * track.n_columns for track in self._tracks)
+        self._features = sum(_runs(track.cells) * track.n_columns for track in tracks)
         self.most_features = int(np.max(self._features))
 
     def information_pays(self, kernel: Kernel, blocks: Array) -> bool:
@@ -107,7 +108,7 @@ class Tracks:
         _, rows, stratum, start = blocks.T
         slots = kernel.n_slots[0] - start
         features = self._features[stratum] * slots / max(kernel.n_slots[0], 1)
-        by_row = MEETING_COST * len(self._tracks) ** 2 * slots + features**2 / 2
+        by_row = MEETING_COST * len(self.table) ** 2 * slots + features**2 / 2
         first_of_stratum = np.diff(stratum, prepend=-1) != 0
         entries = features[first_of_stratum] * self.entries.nnz / self.entries.shape[0]
         exact = rows @ by_row + entries @ (SCALAR_COST * features[first_of_stratum] + self.size)
@@ -151,17 +152,17 @@ def chain_information(engine: Engine, tracks: Tracks, run: Run, *, mixed: bool =
     n_parts = min(MOST_PARTS, cells.sum() // PART_CELLS, PART_ENTRIES // size**2)
     parts = _split(blocks, cells, n_parts)
     found = np.zeros((len(parts), size, size))
-    waiting = list(range(len(parts)))
+    waiting = list(enumerate(parts))
+    taking = iter(waiting)
 
     def take_parts() -> None:
-        while True:
-            try:
-                j = waiting.pop()
-            except IndexError:
-                return
-            collector = ChainCollector(kernel, tracks, parts[j][:, 1].max(), mixed)
-            run(_on_blocks(engine, parts[j], weights), collector)
-            found[j] = collector.information()
+        try:
+            for j, part in taking:
+                collector = ChainCollector(kernel, tracks, part[:, 1].max(), mixed)
+                run(_on_blocks(engine, part, weights), collector)
+                found[j] = collector.information()
+        finally:
+            waiting.clear()  # so that an error or an interrupt stops the other threads
 
     run_in_threads(take_parts, min(n_threads, len(parts)))
     return np.asarray(found.sum(axis=0))

@@ -103,6 +103,27 @@ def test_a_long_study_loses_nothing_where_its_gradient_has_died_away_and_threads
     np.testing.assert_array_equal(likelihood.threaded(3).objective.information(theta), found)
 
 
+def test_an_interrupt_leaves_the_other_threads_no_more_parts(monkeypatch):
+    monkeypatch.setattr(tracks, "PART_CELLS", 100)
+    likelihood = likelihood_of("CJS", "phi ~ time + x; p ~ time").threaded(2)
+    runs = []
+
+    def interrupt(engine, collector):
+        runs.append(engine)
+        raise KeyboardInterrupt
+
+    def in_turn(work, n_threads):
+        try:
+            work()
+        finally:
+            work()
+
+    monkeypatch.setattr(tracks, "run_in_threads", in_turn)
+    with pytest.raises(KeyboardInterrupt):
+        tracks.chain_information(likelihood.engine(), likelihood.tracks, interrupt)
+    assert len(runs) == 1
+
+
 @pytest.mark.parametrize("link", ["probit", "sin", "identity"])
 def test_other_links_are_left_to_differences(link):
     likelihood = likelihood_of("CJS", "phi ~ time + x; p ~ time", links={"p": link})
