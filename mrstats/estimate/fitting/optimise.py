@@ -22,7 +22,7 @@ from mrstats.estimate.fitting.curvature import (
     sharpened,
 )
 from mrstats.estimate.fitting.ruler import Axes, ruler_of
-from mrstats.estimate.fitting.steps import STOP, approach, down_tails, round_length
+from mrstats.estimate.fitting.steps import STOP, approach, down_tails, has_short_rounds, round_length
 from mrstats.estimate.likelihood import Likelihood
 
 MAX_STEPS = 3000
@@ -207,7 +207,7 @@ class _Search:
             if level:  # a saddle: step off it, the way that it rises fastest
                 spectrum = optimum.spectrum()
                 theta = optimum.theta + spectrum.vectors[:, 0] * min(OFF_SADDLE, 1 / np.sqrt(-spectrum.weakest))
-            elif likelihood.objective.information is not None:
+            elif has_short_rounds(likelihood):
                 inverse = optimum.spectrum().damped(gradient, LEAST_MEASURED)
                 theta = self._down_tails(optimum, gradient)
 

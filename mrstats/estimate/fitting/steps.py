@@ -12,6 +12,8 @@ from mrstats.estimate.likelihood import Likelihood
 
 STOP = 1e-10  # twice the gain in log-likelihood that another step is predicted to bring, where a search stops
 FEW_COEFFICIENTS = 12  # with fewer, a quasi-Newton search learns the curvature for less than it costs to measure
+# With fewer, a fit is quick anyway, and there are often several peaks, between which Newton's long steps can leap.
+FEW_ANIMALS = 500
 APPROACH = 6  # steps on a guessed curvature, which make nearly all the gain
 EXACT_ROUND = 16  # steps that cost about as much as two exact Hessians
 SHORT_ROUNDS = 4  # enough to bring estimates to their boundaries
@@ -19,6 +21,15 @@ COARSE_STOP = 1e-5  # as `STOP`, on a coarse likelihood, whose optimum is no nea
 COARSE_STEPS = 60  # a search that needs more is on a ridge, where the coarse likelihood may mislead
 # On a tail, the loss falls by a factor of e in a natural unit, and so Newton's step is always about one unit long.
 TAIL_STEPS = (0.8, 1.25)
+
+
+def _is_small(likelihood: Likelihood) -> bool:
+    return bool(np.abs(likelihood.weights).sum() < FEW_ANIMALS)
+
+
+def has_short_rounds(likelihood: Likelihood) -> bool:
+    """Return whether a search is to lean on the exact information, and so measure it often."""
+    return likelihood.objective.information is not None and not _is_small(likelihood)
 
 
 def approach(
@@ -37,11 +48,11 @@ def approach(
     ruler = ruler_of(likelihood.coefficients)
     guess = likelihood.cell_information * likelihood.coefficients.gram / ruler.units / ruler.units[:, None]
     inverse = Spectrum.of(guess, penalty, subspace, ruler.root).inverse(LEAST_GUESSED)
-    measure = likelihood.objective.information or likelihood.rough_information
-    if len(theta) < FEW_COEFFICIENTS or max_steps <= APPROACH:
+    if len(theta) < FEW_COEFFICIENTS or max_steps <= APPROACH or _is_small(likelihood):
         return theta, inverse, 0
     found = ascend(likelihood.objective, theta, penalty, inverse, STOP, APPROACH, inverse_out=inverse)
     nearer, value, gradient, steps, gain = found
+    measure = likelihood.objective.information or likelihood.rough_information
     information = measure(nearer) if np.isfinite(value) and gain >= STOP else None
     if information is not None:
         inverse = Spectrum.of(finite(information), penalty, subspace, ruler.root).damped(gradient, LEAST_GUESSED)
@@ -55,7 +66,7 @@ def round_length(likelihood: Likelihood, n_rounds: int) -> int:
     the curvature at one point is of little use, so the later ones are longer.
     """
     by_differences = 40 + 2 * likelihood.coefficients.size
-    if likelihood.objective.information is None:
+    if not has_short_rounds(likelihood):
         return by_differences
     return min(EXACT_ROUND * (1 + n_rounds // SHORT_ROUNDS), by_differences)
 
