@@ -42,6 +42,7 @@ from mrstats.models.robust.likelihoods import (
     Sizes,
 )
 from mrstats.models.robust.periods import Periods
+from mrstats.models.robust.pieces import Pieces
 from mrstats.models.robust.predictive import robust_tables
 from mrstats.models.robust.simulate import draw_captures
 from mrstats.models.robust.sizes import Numbers, runaway_periods, size_groups
@@ -195,8 +196,7 @@ class Robust(Family[RobustLayout]):
             return grouped(likelihood, layout.patterns)
         if self.kind == FULL_CAPTURE or problem.effects:
             return likelihood
-        in_pieces = problem.alike and len(layout.pieces) < len(layout.units)
-        conditional = ConditionalLikelihood(likelihood, layout.pieces if in_pieces else None)
+        conditional = ConditionalLikelihood(likelihood, _pieces(problem, likelihood.blocks))
         return FullLikelihood(conditional, _sizes(problem)) if self.kind == FULL else conditional
 
     def subject(self, problem: RobustProblem) -> Subject:
@@ -381,6 +381,14 @@ def _is_groupable(problem: RobustProblem) -> bool:
     p = problem.designs["p"]
     no_covariates = all(design.columns.width == 1 for design in problem.designs.values())
     return no_covariates and p.link.name == "logit" and not (p.cells.fixed > 0).any()
+
+
+def _pieces(problem: RobustProblem, blocks: Array) -> Pieces | None:
+    """Return the pieces of the histories, if they give the likelihood and cost less than the histories' `blocks`."""
+    if not problem.alike:
+        return None
+    pieces = problem.layout.pieces(problem.designs["p"])
+    return pieces if pieces.cost_less_than(blocks) else None
 
 
 def _sizes(problem: RobustProblem) -> Sizes:

@@ -19,7 +19,7 @@ from mrstats.data import CaptureHistories
 from mrstats.data.codes import DOT, ZERO
 from mrstats.design.calendar.occasions import AGE_VARIABLES
 from mrstats.design.cells import Cells
-from mrstats.design.design import constant_predictor
+from mrstats.design.design import Design, constant_predictor
 from mrstats.design.units import Units, Variable
 from mrstats.models.parts.marked import per_unit_of_time
 from mrstats.models.robust.augmented import AugmentedUnits
@@ -291,7 +291,6 @@ class RobustLayout(Layout):
         """The units in the groups of a GroupedKernel."""
         return Patterns(self.chain, self.units, self.caught, self.wrap)
 
-    @cached_property
-    def pieces(self) -> Pieces:
-        """The sufficient statistics of the conditional likelihood."""
-        return Pieces(self.chain, self.units, self.caught, self.stop)
+    def pieces(self, p: Design) -> Pieces:
+        """Return the sufficient statistics of the conditional likelihood, given a design for p with no covariates."""
+        return Pieces(self.chain, self.units, self.caught, self.stop, p.index)

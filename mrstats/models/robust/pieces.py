@@ -7,6 +7,7 @@ depend on one another. Each is a row of a `PeriodKernel` that starts in a period
 from __future__ import annotations
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,10 +21,23 @@ GAP = 0  # being unseen until a later period, or to the end: that period, or the
 CAUGHT = 1  # one occasion's outcome in the period itself: the slot of p
 MISSED = 2
 DIVISOR = 3  # the inverse of the chance of being seen in the first period
+SIGNS = {CAUGHT: 1, MISSED: -1}  # among the kernel's outcomes
+BLOCK_COST = 12  # in rows: what starting its loops costs a block at each slot
+
+
+class _Runs(NamedTuple):
+    """Runs of units that have the same piece. Every field but `unit` has an entry for each run."""
+
+    unit: Array  # the runs, end to end
+    length: Array
+    stratum: Array
+    start: Array
+    kind: Array
+    detail: Array
 
 
 class Pieces:
-    """The distinct pieces of the units' histories.
+    """The distinct pieces of the units' histories. `p_cell` (n_strata, slots of p) is equal only where p is.
 
     Attributes
     ----------
@@ -31,20 +45,17 @@ class Pieces:
         The engine's: one for each stratum and start.
     """
 
-    def __init__(self, chain: Chain, units: Units, caught: Array, stop: Array) -> None:
+    def __init__(self, chain: Chain, units: Units, caught: Array, stop: Array, p_cell: Array) -> None:
         periods = chain.periods
         seen = periods.any_in_primary(caught)
         period_of = periods.primary[chain.p_occasion]
-        found = [_gaps(seen, stop == periods.n - 1)]
         outcomes = chain.outcomes(caught, stop) * seen.T[period_of]
-        for kind, outcome in ((CAUGHT, 1), (MISSED, -1)):
-            slot, unit = np.nonzero(outcomes == outcome)
-            found.append((unit, period_of[slot], np.full(len(unit), kind), slot))
-        n = len(units)
-        found.append((np.arange(n), units.start, np.full(n, DIVISOR), np.zeros(n, int)))
+        found = [_outcomes(kind, outcomes == sign, units, period_of, p_cell) for kind, sign in SIGNS.items()]
+        found.append(_gaps(units, seen, stop == periods.n - 1))
+        found.append(_singly(DIVISOR, units, np.arange(len(units)), units.start, np.zeros(len(units), int)))
 
-        self._unit, start, kind, detail = map(np.concatenate, zip(*found, strict=True))
-        stratum = units.stratum[self._unit]
+        self._unit, length, stratum, start, kind, detail = map(np.concatenate, zip(*found, strict=True))
+        self._run_at = np.cumsum(length) - length
         self._piece, leaders = distinct([stratum, start, kind, detail], len(stratum))
         self._chain = chain
         self._start = start[leaders]
@@ -57,9 +68,18 @@ class Pieces:
     def __len__(self) -> int:
         return len(self._start)
 
+    def cost_less_than(self, blocks: Array) -> bool:
+        """Return whether the kernel has less to do on the pieces than on other `blocks`."""
+        return self._cost(self.blocks) < self._cost(blocks)
+
+    def _cost(self, blocks: Array) -> int:
+        _, rows, _, start = blocks.T
+        slots = self._chain.p_slot[-1] - self._chain.p_slot[self._chain.periods.edges[start]]
+        return int((rows + BLOCK_COST) @ slots)
+
     def counts(self, weights: Array) -> Array:
         """Return how often each piece occurs, given the weights of the units."""
-        return np.bincount(self._piece, weights[self._unit])
+        return np.bincount(self._piece, np.add.reduceat(weights.take(self._unit), self._run_at))
 
     @cached_property
     def kernel(self) -> PeriodKernel:
@@ -70,18 +90,39 @@ class Pieces:
         period_of = chain.periods.primary[chain.p_occasion, None]
         unseen = chain.is_first[:, None] & (period_of > self._start) & (period_of < end)
         outcomes = -unseen.astype(np.int8)
-        for kind, outcome in ((CAUGHT, 1), (MISSED, -1)):
+        for kind, sign in SIGNS.items():
             row = np.flatnonzero(self._kind == kind)
-            outcomes[self._detail[row], row] = outcome
+            outcomes[self._detail[row], row] = sign
         seen = np.arange(chain.periods.n_primaries) == end[:, None]
         return chain.period_kernel(outcomes, seen, self._kind == DIVISOR)
 
 
-def _gaps(seen: Array, is_followed: Array) -> tuple[Array, Array, Array, Array]:
-    """Return the unit, start, kind and end of each gap. The last is there only if the unit `is_followed` to the end."""
+def _singly(kind: int, units: Units, unit: Array, start: Array, detail: Array) -> _Runs:
+    return _Runs(unit, np.ones_like(unit), units.stratum[unit], start, np.full_like(unit, kind), detail)
+
+
+def _gaps(units: Units, seen: Array, is_followed: Array) -> _Runs:
+    """Return the gap after each period in which a unit was seen; the last only if it `is_followed` to the end."""
     n_primaries = seen.shape[1]
     unit, start = np.nonzero(seen)
     is_last = np.diff(unit, append=-1) != 0
     end = np.where(is_last, n_primaries, np.roll(start, -1))
     kept = ~is_last | (is_followed[unit] & (start < n_primaries - 1))
-    return unit[kept], start[kept], np.full(kept.sum(), GAP), end[kept]
+    return _singly(GAP, units, unit[kept], start[kept], end[kept])
+
+
+def _outcomes(kind: int, happened: Array, units: Units, period_of: Array, p_cell: Array) -> _Runs:
+    """Return a run for each slot and stratum in which an outcome `happened`, shape (slots of p, n_units).
+
+    A row costs all the slots from its period on, so those with the same p are one piece, at the latest of their slots.
+    """
+    n_slots, n = happened.shape
+    at = np.flatnonzero(happened)
+    edges = n * np.arange(n_slots)[:, None] + units.stratum.searchsorted(np.arange(units.n_strata))
+    length = np.diff(at.searchsorted(edges.ravel()), append=len(at))
+    run = np.flatnonzero(length)
+    cell = p_cell.T.ravel()[run]
+    latest = np.zeros(p_cell.max() + 1, int)
+    np.maximum.at(latest, cell, run)
+    slot, stratum = np.divmod(latest[cell], units.n_strata)
+    return _Runs(at % n, length[run], stratum, period_of[slot], np.full_like(run, kind), slot)

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from mrstats.common.typing import Array
-from mrstats.estimate.parallel import progress_bar
+from mrstats.estimate.progress import progress_bar
 from mrstats.models.robust.census import Census, missed
 from mrstats.models.robust.chain import INSIDE, Chain
 from mrstats.models.robust.layout import RobustLayout

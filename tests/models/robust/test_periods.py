@@ -84,7 +84,7 @@ def test_periods_and_pieces_agree_with_the_trellis(name):
     for weights in weightings(problem):
         value, gradient = trellis.reweighted(weights).objective(theta)
         information = by_differences(trellis.reweighted(weights).objective, theta)
-        for pieces in (None, problem.layout.pieces) if problem.alike else (None,):
+        for pieces in (None, problem.layout.pieces(problem.designs["p"])) if problem.alike else (None,):
             likelihood = pickle.loads(pickle.dumps(ConditionalLikelihood(own, pieces))).reweighted(weights)
             assert_allclose(likelihood.objective(theta)[0], value, rtol=1e-12)
             assert_allclose(likelihood.objective(theta)[1], gradient, rtol=1e-9, atol=1e-10)
@@ -128,14 +128,29 @@ def test_a_mixture_agrees_with_the_trellis():
     assert_allclose(likelihood.objective(theta)[1], trellis.objective(theta)[1], rtol=1e-9, atol=1e-9)
 
 
-def test_pieces_are_used_where_they_are_fewer_and_do_not_grow_with_the_animals():
+def test_pieces_are_used_where_they_cost_less_and_do_not_grow_with_the_animals():
     every = ["".join(codes) for codes in itertools.product("01", repeat=9)][1:]
-    many, few = (
-        mr.RobustDesign.from_formula("p ~ b", mr.CaptureHistories(histories), primaries=[3] * 3).problem
-        for histories in (every, every[::100])
-    )
-    assert len(many.likelihood.pieces) == 5 + 3 * 9 + 3  # gaps, the outcomes that a period seen can have, divisors
-    assert few.likelihood.pieces is None
+
+    def pieces(formula, histories):
+        model = mr.RobustDesign.from_formula(formula, mr.CaptureHistories(histories), primaries=[3] * 3)
+        return model.problem.likelihood.pieces
+
+    assert len(pieces("p ~ time + b", every)) == 5 + 3 * 9 + 3  # gaps, the outcomes of a period seen, divisors
+    assert len(pieces("p ~ b", every)) == 5 + 2 * 2 + 3  # outcomes with the same p are one
+    assert pieces("p ~ b", every[::100]) is None
+
+
+def test_designs_on_one_layout_each_have_their_own_pieces():
+    options = {"primaries": SIZES, "fixed": {"p": {"time == 6": 0.4, "time == 9": 0.7}}}
+    rich = mr.RobustDesign.from_formula("phi ~ g; p ~ time * g", study(SIZES, 600), **options).problem
+    plain = mr.RobustDesign.from_formula("phi ~ g; p ~ 1", study(SIZES, 600), **options).problem
+    simpler = rich.with_designs({"p": plain.designs["p"].on(rich.cells["p"])})
+    assert len(simpler.likelihood.pieces) < len(rich.likelihood.pieces)
+    for problem in (simpler, rich):
+        theta = np.random.default_rng(1).normal(0, 0.3, problem.coefficients.size)
+        value, gradient = on_trellis(problem).objective(theta)
+        assert_allclose(problem.likelihood.objective(theta)[0], value, rtol=1e-12)
+        assert_allclose(problem.likelihood.objective(theta)[1], gradient, rtol=1e-9, atol=1e-9)
 
 
 def test_an_impossible_history_counts_only_with_a_weight():
@@ -146,7 +161,7 @@ def test_an_impossible_history_counts_only_with_a_weight():
     possible = np.isfinite(on_trellis(problem).by_unit(theta))
     expected = on_trellis(problem).reweighted(possible).objective
     assert possible.sum() == 3
-    for pieces in (None, problem.layout.pieces):
+    for pieces in (None, problem.layout.pieces(problem.designs["p"])):
         likelihood = ConditionalLikelihood(problem.likelihood, pieces)
         assert likelihood.objective(theta)[0] == -np.inf
         objective = likelihood.reweighted(possible).objective
