@@ -21,7 +21,7 @@ from mrstats.design.formulas.formula import Formula, parameter_named
 from mrstats.design.quantity import Quantity
 from mrstats.design.units import Units
 from mrstats.estimate.likelihood import Likelihood
-from mrstats.estimate.mixed import Effect
+from mrstats.estimate.quadrature import Effect
 from mrstats.problem import abilities
 from mrstats.problem.counting.scores import PossibleScores
 from mrstats.problem.family import BEING_SEEN, Family, L
