@@ -180,9 +180,10 @@ class Heterogeneous(Wrapper[L]):
         error = abs(value_of(finer.likelihood, theta) - value_of(problem.likelihood, theta))
         if error <= ACCURACY:
             return []
+        # This is the count of the evenly spaced rule, which `nodes=` asks for. A large study may have had other rules.
         n = max(len(effect.rule(theta).log_mass) for effect in continuous)
         return [
-            f"The integral over the individual effects is not accurate: twice the {n} nodes change the log-likelihood "
+            f"The integral over the individual effects is not accurate: twice the nodes change the log-likelihood "
             f"by {error:.2g}. If the estimate of their spread is sensible, ask for more nodes, as in "
             f"heterogeneity=mr.mixing.{type(continuous[0].distribution).__name__}(nodes={4 * n})."
         ]
