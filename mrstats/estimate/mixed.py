@@ -243,9 +243,9 @@ class MixedLikelihood(KernelLikelihood):
     def tiers(self) -> list[Tier]:
         """Return the blocks by the length of their histories: a short one says less, so it needs fewer nodes.
 
-        Small data make one tier, on the effects' own rules.
+        Small data make one tier, on the effects' own rules. So does a subclass whose objective is on those.
         """
-        if not any(effect.adapts for effect in self.effects):
+        if not runs_on_units(self) or not any(effect.adapts for effect in self.effects):
             return [Tier(self.blocks, self.effects)]
         work = self._work()
         if work.sum() < LARGE:
@@ -338,8 +338,8 @@ class MixedLikelihood(KernelLikelihood):
 
 def _usual_count(effect: Effect, grade: Grade = Grade.USUAL) -> int:
     """Return the number of an effect's nodes at a moderate spread, by which costs are judged whatever theta is."""
-    distribution, _, _, constant, resolution, _ = effect
-    return len(rule_of(distribution, np.zeros(len(constant)), Resolution(resolution.sharpness, grade)).log_mass)
+    resolution = Resolution(effect.resolution.sharpness, grade)
+    return len(rule_of(effect.distribution, np.zeros(len(effect.constant)), resolution).log_mass)
 
 
 def runs_on_units(likelihood: Likelihood) -> TypeGuard[MixedLikelihood]:

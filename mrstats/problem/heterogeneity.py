@@ -13,6 +13,7 @@ import pandas as pd
 from mrstats.common.errors import DataError, FormulaError, suggest
 from mrstats.common.typing import Array
 from mrstats.design.coefficients import Coefficients
+from mrstats.design.design import Design
 from mrstats.design.formulas.formula import parameter_named
 from mrstats.design.links import POSITIVE, REAL
 from mrstats.design.terms.factors import locate
@@ -29,6 +30,7 @@ NAMED = {"normal": Normal(), "t": StudentT(), "laplace": Laplace(), "beta": Beta
 # The most information about the linear predictor that one trial can hold, under each link that has no bounds.
 TRIAL_INFORMATION = {"logit": 0.25, "probit": 0.64, "cloglog": 0.65, "loglog": 0.65}
 SYMMETRIC_LINKS = ("logit", "probit")  # the others have a tail so steep that a lean rule would lose a digit
+LONGEST_LEAN_INTERVAL = 2.0  # a higher power of survival has such a tail under any link
 
 OneEffect: TypeAlias = str | int | Distribution
 Given: TypeAlias = OneEffect | Mapping[str, OneEffect]
@@ -135,7 +137,7 @@ class Heterogeneity:
         trials = len(np.unique(design.cells.occasion))
         sharpness = (trials * TRIAL_INFORMATION[design.link.name]) ** 0.5
         resolution = Resolution(sharpness, Grade.FINER if self.finer else Grade.USUAL)
-        adapts = source.distribution == Normal() and design.link.name in SYMMETRIC_LINKS
+        adapts = source.distribution == Normal() and _has_gentle_tails(design)
         return Effect(source.distribution, source.targets, matrix, constant, resolution, adapts)
 
     def class_of(self, labels: pd.DataFrame) -> Array:
@@ -173,6 +175,12 @@ def _in_words(distribution: Distribution) -> str:
     if isinstance(distribution, Classes):
         return f"{distribution.n} latent classes"
     return type(distribution).__name__.replace("Normal", "normal").replace("Beta", "logit-beta")
+
+
+def _has_gentle_tails(design: Design) -> bool:
+    """Return whether a lean rule keeps its digits for an effect on this parameter."""
+    power = design.cells.power
+    return design.link.name in SYMMETRIC_LINKS and (power is None or bool((power <= LONGEST_LEAN_INTERVAL).all()))
 
 
 def _link_rows(coefficients: Coefficients, name: str) -> tuple[Array, Array]:

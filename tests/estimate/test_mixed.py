@@ -1,9 +1,11 @@
 """Likelihoods that are integrated over an individual effect."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from plain_survival import awkward_study
-from scenarios import histories
+from scenarios import PRIMARIES, histories
 from scipy import special
 
 import mrstats as mr
@@ -76,6 +78,37 @@ def test_tiers_give_what_many_even_nodes_do(model, formula, heterogeneity, as_if
     np.testing.assert_allclose(lean.by_unit(theta), full.by_unit(theta), rtol=0, atol=1e-8)
     np.testing.assert_allclose(lean.objective(theta)[1], full.objective(theta)[1], rtol=0, atol=1e-6)
     np.testing.assert_allclose(lean.posterior(theta)[1].sum(axis=0), 1)
+
+
+@pytest.mark.parametrize("link", ["logit", "probit"])
+def test_the_size_of_a_study_changes_no_probability_where_intervals_are_long(link, monkeypatch):
+    likelihood = likelihood_of("CJS", "phi ~ x", {"phi": "normal"}, intervals=[30] * 4, links={"phi": link})
+    theta = likelihood.coefficients.start
+    expected = likelihood.by_unit(theta)
+    monkeypatch.setattr(mixed, "LARGE", 1)
+    monkeypatch.setattr(mixed, "TIER_COST", 1)
+    np.testing.assert_allclose(likelihood.by_unit(theta), expected, rtol=0, atol=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("model", "options"),
+    [("CJS", {}), ("POPAN", {}), ("RobustDesign", {"primaries": PRIMARIES, "likelihood": "full-capture"})],
+)
+def test_the_histories_are_on_the_rule_of_their_sum(model, options, as_if_large):
+    likelihood = likelihood_of(model, "p ~ 1", "normal", **options)
+    theta = somewhere(likelihood)
+    theta[-1] = 1.0
+    assert likelihood.weights @ likelihood.by_unit(theta) == pytest.approx(likelihood.objective(theta)[0], abs=1e-10)
+
+
+def test_the_check_after_a_fit_doubles_the_rule_of_each_tier(as_if_large):
+    frame = histories("CJS", np.random.default_rng(0), 80, "a")
+    problem = mr.CJS.from_formula("phi ~ x", frame, heterogeneity=BOTH).problem
+    theta = somewhere(problem.likelihood)
+    used = np.array(problem.likelihood.engine().counts(theta))
+    finer = replace(problem, family=problem.family.refined()).likelihood.engine().counts(theta)
+    assert len(used) > len(BOTH)
+    assert np.isin(2 * used - finer, [0, 1]).all()
 
 
 def test_short_histories_get_fewer_nodes(as_if_large):
