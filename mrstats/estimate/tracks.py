@@ -98,7 +98,7 @@ class Tracks:
         position = np.concatenate([own + at for own, at in zip(values, table_at[:-1], strict=True)])
         coefficient = np.concatenate([own + at for own, at in zip(coefficients, starts, strict=True)])
         self.entries = csr_array((np.concatenate(weights), (position, coefficient)), shape=(table_at[-1], size))
-        self._features = sum(_runs(track.cells) * track.n_columns for track in tracks)
+        self._features: Array = np.sum([_runs(track.cells) * track.n_columns for track in tracks], axis=0)
         self.most_features = int(np.max(self._features))
 
     def information_pays(self, kernel: Kernel, blocks: Array) -> bool:
