@@ -137,7 +137,7 @@ class Entries(JollySeber[SuperpopulationLayout]):
         """Warn also if no animal was caught twice, or if the formula for N ties groups together."""
         found = super().warnings(findings, usual)
         problem = findings.problem
-        if not problem.layout.tally.recaptured.any() and (doubt := never_recaptured(problem.histories)):
+        if not problem.layout.tally.recaptures.any() and (doubt := never_recaptured(problem.histories)):
             return [*found, (doubt, IdentifiabilityWarning)]
         groups = list(problem.layout.table.columns)
         if problem.designs["N"].size >= len(problem.layout.table):

@@ -138,7 +138,7 @@ class Superpopulation:
         units = self.problem.units
         tally = self.problem.layout.tally
         released = tally.removed.sum(axis=1) < tally.animals
-        lacking = released & ~tally.recaptured  # where all are removed, the falling catches show p instead
+        lacking = released & (tally.recaptures == 0)  # where all are removed, the falling catches show p instead
         tied = self.problem.designs["N"].size < units.n_strata
         if not lacking.any() or (tied and not lacking.all()):
             return np.zeros(units.n_strata, bool)

@@ -8,10 +8,11 @@ import numpy as np
 
 from mrstats._ext import Objective
 from mrstats.common.typing import Array
-from mrstats.estimate.likelihood import KernelLikelihood
+from mrstats.estimate.likelihood import KernelLikelihood, Likelihood
+from mrstats.models.entry.lots import InLots, lot_sizes, may_have_ridge
 from mrstats.models.entry.steps import Steps
 from mrstats.models.entry.tally import EntryTally, Form
-from mrstats.models.parts.tally import unsigned_information
+from mrstats.models.parts.tally import information_if_large
 from mrstats.models.parts.unseen import number_missed
 
 Scores = Callable[[Array, int, np.random.Generator], Array]
@@ -52,8 +53,17 @@ class TalliedLikelihood(KernelLikelihood):
         return KernelLikelihood(self.coefficients, tally.animals, self.form.kernel(None), self.names, tally.blocks)
 
     def rough_information(self, theta: Array) -> Array | None:
-        """Return the `unsigned_information` of the counts."""
-        return unsigned_information(self.objective, self.coefficients, theta)
+        """Return the `information_if_large` of the counts."""
+        return information_if_large(self, theta)
+
+    def coarse(self) -> Likelihood | None:
+        """Return POPAN's likelihood `InLots`, if it may have a ridge and has many animals."""
+        if "N" not in self.names or not may_have_ridge(self.coefficients):
+            return None
+        if not np.array_equal(self.tally.counts(self.weights).firsts.sum(axis=1), self.form.seen):
+            return None  # a stratum has only a share of its group's binomial
+        lots = lot_sizes(self.tally.recaptures)
+        return None if lots is None else InLots(self, self._log_missed(), self.form.seen, lots)
 
     def score_span(self, theta: Array, n: int, rng: np.random.Generator) -> Array:
         """Return combinations of the scores of every first capture, and of the steps from the releases made.
@@ -75,10 +85,14 @@ class TalliedLikelihood(KernelLikelihood):
             span += _combined(np.vstack([firsts, steps.after(stratum, released[stratum])]), n, rng)
         return span
 
+    def _log_missed(self) -> Array:
+        """Return the log of each stratum's number never seen, as a linear function of the coefficients."""
+        design = self.coefficients.designs["N"]
+        return self.coefficients.embed("N", design.cell_rows()[design.index[:, 0]])
+
     def _log_size_slopes(self, theta: Array) -> Array:
         """Return the derivatives of the log of each stratum's superpopulation."""
-        design = self.coefficients.designs["N"]
-        log_missed = self.coefficients.embed("N", design.cell_rows()[design.index[:, 0]])
+        log_missed = self._log_missed()
         missed = number_missed(log_missed @ theta)
         return (missed / (self.tally.animals + missed))[:, None] * log_missed
 

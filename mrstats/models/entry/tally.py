@@ -56,8 +56,8 @@ class EntryTally:
     ----------
     blocks : ndarray
         For a kernel of the counts.
-    first_units, animals, recaptured : ndarray, shape (n_strata,)
-        Each stratum's first unit, its animals seen, and whether any was caught twice.
+    first_units, animals, recaptures : ndarray, shape (n_strata,)
+        Each stratum's first unit, its animals seen, and their captures after the first.
     removed : ndarray, shape (n_strata, n_occasions)
         The animals lost on capture.
     always_released : bool
@@ -77,7 +77,7 @@ class EntryTally:
         firsts, after = self._own
         lost = units.weights * units.data.lost[units.source]
         self.animals = firsts.sum(axis=1)
-        self.recaptured = after[:, :, 0].any(axis=1)
+        self.recaptures = after[:, :, 0].sum(axis=1)
         self.removed = self._by_occasion(self._last, lost)
         new_removed = self._by_occasion(self._last, lost * (records.last == records.first))
         marked = np.pad(after[:, :, 0], ((0, 0), (1, 0)))

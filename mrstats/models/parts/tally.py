@@ -5,14 +5,14 @@ from __future__ import annotations
 import math
 
 import numpy as np
+from scipy import sparse
 
 from mrstats._ext import ArrayKernel, Objective
 from mrstats.common.typing import Array
-from mrstats.design.coefficients import Coefficients
 from mrstats.design.units import Units
 from mrstats.estimate.fitting.curvature import eigh, finite, observed_information
 from mrstats.estimate.fitting.ruler import ruler_of
-from mrstats.estimate.likelihood import KernelLikelihood
+from mrstats.estimate.likelihood import KernelLikelihood, Likelihood
 from mrstats.problem.fieldwork.records import Records
 
 # A gradient from tallies is so cheap that, from this size, it costs less to measure the curvature than to learn it.
@@ -25,15 +25,19 @@ def stratum_blocks(start: Array) -> Array:
     return np.column_stack([strata, np.ones_like(strata), strata, start])
 
 
-def unsigned_information(objective: Objective, coefficients: Coefficients, theta: Array) -> Array | None:
-    """Return the information by forward differences, with its negative directions turned round; None if it is small."""
-    if coefficients.size < MANY_COEFFICIENTS:
-        return None
-    units = ruler_of(coefficients).units
+def unsigned_information(likelihood: Likelihood, theta: Array) -> Array:
+    """Return the information by forward differences, with its negative directions turned round."""
+    objective = likelihood.objective
+    units = ruler_of(likelihood.coefficients).units
     information = finite(observed_information(objective, theta, objective(theta)[1], units))
     values, vectors = eigh(information * units * units[:, None])
     vectors /= units[:, None]
     return np.asarray(vectors * np.abs(values) @ vectors.T)
+
+
+def information_if_large(likelihood: Likelihood, theta: Array) -> Array | None:
+    """Return the `unsigned_information` of a likelihood on tallies, if it has enough coefficients for that to pay."""
+    return unsigned_information(likelihood, theta) if len(theta) >= MANY_COEFFICIENTS else None
 
 
 class Counter:
@@ -41,18 +45,24 @@ class Counter:
 
     def __init__(self, stratum: Array, n_strata: int, records: Records, sign: Array) -> None:
         self.shape = (n_strata, len(sign), 4)
-        spans = (records.last - records.first).astype(np.intp)
-        alive = np.repeat(np.arange(len(spans)), spans)
-        slot = np.arange(len(alive)) - (np.cumsum(spans) - spans - records.first)[alive]
-        ended = np.flatnonzero(records.stop > records.last)
-        self.history = np.concatenate([alive, ended])
-        kind = np.concatenate([sign[slot, alive] < 0, 3 - records.found[ended]])
-        place = stratum[self.history], np.concatenate([slot, records.last[ended]]), kind
-        self.cell = np.ravel_multi_index(place, self.shape)
+        ended = records.stop > records.last
+        lengths = records.last - records.first + ended  # each history counts once in each of these intervals
+        starts = np.concatenate([[0], np.cumsum(lengths)])
+        n_cells = math.prod(self.shape)
+        index = np.int32 if max(starts[-1], n_cells) <= np.iinfo(np.int32).max else np.int64
+        starts = starts.astype(index)
+        cell = np.arange(starts[-1], dtype=index)
+        cell -= np.repeat(starts[:-1] - records.first, lengths)
+        kind = (sign[cell, np.repeat(np.arange(len(lengths), dtype=index), lengths)] < 0).view(np.int8)
+        kind[starts[1:][ended] - 1] = 3 - records.found[ended]
+        cell += np.repeat(stratum.astype(index) * len(sign), lengths)
+        cell *= self.shape[2]
+        cell += kind
+        self._by_cell = sparse.csc_array((np.ones(len(cell)), cell, starts), (n_cells, len(lengths)))
 
     def __call__(self, weights: Array) -> Array:
         """Return the counts, shape (n_strata, n_intervals, 4)."""
-        return np.bincount(self.cell, weights[self.history], math.prod(self.shape)).reshape(self.shape)
+        return np.asarray(self._by_cell @ weights).reshape(self.shape)
 
 
 class Tally:
@@ -91,5 +101,5 @@ class ArrayLikelihood(KernelLikelihood):
         return self.engine()
 
     def rough_information(self, theta: Array) -> Array | None:
-        """Return the `unsigned_information` of the arrays."""
-        return unsigned_information(self.objective, self.coefficients, theta)
+        """Return the `information_if_large` of the arrays."""
+        return information_if_large(self, theta)

@@ -14,8 +14,10 @@ from mrstats.estimate.fitting.curvature import observed_information
 from mrstats.estimate.fitting.rank import confounded_directions
 from mrstats.models.entry.likelihoods import EntryLikelihood, SuperpopulationLikelihood
 from mrstats.models.entry.tallied import TalliedLikelihood
+from mrstats.models.parts.tally import Counter
 from mrstats.problem.counting.scores import PossibleScores
 from mrstats.problem.effects import probability
+from mrstats.problem.fieldwork.records import Records
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 
@@ -159,3 +161,53 @@ def test_rough_information_is_that_of_a_maximum_and_is_never_negative(monkeypatc
     assert_allclose(likelihood.rough_information(theta), observed_information(likelihood.objective, theta), atol=1e-2)
     assert np.linalg.eigvalsh(observed_information(likelihood.objective, theta + 2))[0] < 0
     assert np.linalg.eigvalsh(likelihood.rough_information(theta + 2))[0] > 0
+
+
+def test_counts_are_those_of_each_history_in_each_interval():
+    histories = ["10110", "01002", "00001", "12000", "00100", "11000", "01010"]
+    data = mr.CaptureHistories(pd.DataFrame({"ch": histories, "freq": [1, 1, 1, 1, -1, -1, 1]}))
+    records = Records.of(data)
+    sign = np.where(data.codes[:, 1:] == ord("1"), 1, -1).T.astype(np.int8)
+    stratum = np.array([0, 0, 0, 1, 1, 2, 2], np.int32)
+    weights = np.array([2.0, -0.5, 3.0, 1.0, 4.0, 0.25, 0.0])
+    expected = np.zeros((3, 4, 4))
+    for row, (first, last, stop, found) in enumerate(zip(*records, strict=True)):
+        for t in range(first, last):
+            expected[stratum[row], t, int(sign[t, row] < 0)] += weights[row]
+        if stop > last:
+            expected[stratum[row], last, 2 if found else 3] += weights[row]
+    assert_allclose(Counter(stratum, 3, records, sign)(weights), expected, rtol=0, atol=0)
+
+
+def many_frogs(times):
+    frame = awkward_frogs()
+    return frame.assign(freq=frame.freq * times)
+
+
+def test_lots_change_only_the_binomial_coefficient():
+    model = build("pent", "time", "time", "time", many_frogs(1000), intervals=INTERVALS)
+    exact = model.problem.likelihood
+    coarse = exact.coarse()
+    theta = model._working(nudged(model, size=0.03))
+    gradient = coarse.objective(theta)[1]
+    assert_allclose(gradient, finite_differences(lambda x: coarse.objective(x)[0], theta), rtol=1e-5, atol=0.05)
+    of_size = np.isin(np.arange(len(theta)), np.arange(len(theta))[model.problem.coefficients.slices["N"]])
+    assert ((gradient != exact.objective(theta)[1]) == of_size).all()
+    assert exact.reweighted(exact.weights / 2).coarse() is None
+
+
+@pytest.mark.parametrize(("own", "times"), [("1", 1000), ("re(time)", 1000), ("I(time == 3)", 1000), ("time", 1)])
+def test_lots_are_only_for_many_animals_on_a_ridge(own, times):
+    assert build("pent", "time", "time", own, many_frogs(times)).problem.likelihood.coarse() is None
+
+
+def test_lots_reach_the_same_optimum_in_fewer_steps(monkeypatch):
+    model = build("pent", "time * sex", "time * sex", "time * sex", many_frogs(1000), intervals=INTERVALS)
+    ours = model.fit()
+    monkeypatch.setattr(TalliedLikelihood, "coarse", lambda self: None)
+    plain = model.fit()
+    assert ours.converged
+    assert_allclose(ours.llf, plain.llf, rtol=0, atol=1e-5)
+    assert ours.edf == plain.edf
+    assert ours._findings.troubled == plain._findings.troubled
+    assert ours._findings.fit.optimum.steps < plain._findings.fit.optimum.steps / 2
