@@ -15,7 +15,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from mrstats._ext import ChainCollector, Collector, Engine, Kernel, Predictor, ScoreCollector
-from mrstats.common.threads import run_in_threads
+from mrstats.common.threads import share_out
 from mrstats.common.typing import Array
 
 KNOWN_LINKS = ("logit", "cloglog", "loglog", "log")  # whose derivatives follow from their values
@@ -123,6 +123,8 @@ def _on_blocks(engine: Engine, blocks: Array, weights: Array) -> Engine:
 
 def _split(blocks: Array, work: Array, n: int) -> list[Array]:
     """Return up to `n` stretches of the blocks, with about equal shares of the `work`."""
+    if n <= 1:
+        return [blocks]
     done = np.cumsum(work)
     cuts = done.searchsorted(done[-1] * np.arange(1, n) / n, "right")
     return [part for part in np.split(blocks, cuts) if len(part)]
@@ -151,21 +153,13 @@ def chain_information(engine: Engine, tracks: Tracks, run: Run, *, mixed: bool =
     cells = blocks[:, 1] * (kernel.n_slots[0] - blocks[:, 3])
     n_parts = min(MOST_PARTS, cells.sum() // PART_CELLS, PART_ENTRIES // size**2)
     parts = _split(blocks, cells, n_parts)
-    found = np.zeros((len(parts), size, size))
-    waiting = list(enumerate(parts))
-    taking = iter(waiting)
 
-    def take_parts() -> None:
-        try:
-            for j, part in taking:
-                collector = ChainCollector(kernel, tracks, part[:, 1].max(), mixed)
-                run(_on_blocks(engine, part, weights), collector)
-                found[j] = collector.information()
-        finally:
-            waiting.clear()  # so that an error or an interrupt stops the other threads
+    def of_part(j: int) -> Array:
+        collector = ChainCollector(kernel, tracks, parts[j][:, 1].max(), mixed)
+        run(_on_blocks(engine, parts[j], weights), collector)
+        return collector.information()
 
-    run_in_threads(take_parts, min(n_threads, len(parts)))
-    return np.asarray(found.sum(axis=0))
+    return sum(share_out(of_part, len(parts), n_threads), np.zeros((size, size)))
 
 
 def plain_run(theta: Array) -> Run:

@@ -7,6 +7,7 @@ from scenarios import MODELS, histories, scenario
 
 import mrstats as mr
 from mrstats._ext import Callback
+from mrstats.common import threads
 from mrstats.estimate import tracks
 from mrstats.estimate.fitting.curvature import observed_information
 
@@ -118,7 +119,7 @@ def test_an_interrupt_leaves_the_other_threads_no_more_parts(monkeypatch):
         finally:
             work()
 
-    monkeypatch.setattr(tracks, "run_in_threads", in_turn)
+    monkeypatch.setattr(threads, "run_in_threads", in_turn)
     with pytest.raises(KeyboardInterrupt):
         tracks.chain_information(likelihood.engine(), likelihood.tracks, interrupt)
     assert len(runs) == 1

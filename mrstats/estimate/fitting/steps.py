@@ -14,6 +14,7 @@ STOP = 1e-10  # twice the gain in log-likelihood that another step is predicted 
 FEW_COEFFICIENTS = 12  # with fewer, a quasi-Newton search learns the curvature for less than it costs to measure
 # With fewer, a fit is quick anyway, and there are often several peaks, between which Newton's long steps can leap.
 FEW_ANIMALS = 500
+LITTLE_WORK = 50_000  # and so it is with fewer animals times coefficients
 APPROACH = 6  # steps on a guessed curvature, which make nearly all the gain
 EXACT_ROUND = 16  # steps that cost about as much as two exact Hessians
 SHORT_ROUNDS = 4  # enough to bring estimates to their boundaries
@@ -24,7 +25,8 @@ TAIL_STEPS = (0.8, 1.25)
 
 
 def _is_small(likelihood: Likelihood) -> bool:
-    return bool(np.abs(likelihood.weights).sum() < FEW_ANIMALS)
+    animals = np.abs(likelihood.weights).sum()
+    return bool(animals < FEW_ANIMALS or animals * likelihood.coefficients.size < LITTLE_WORK)
 
 
 def has_short_rounds(likelihood: Likelihood) -> bool:

@@ -42,7 +42,7 @@ def test_a_small_study_with_several_peaks_ends_on_the_same_one_either_way(seed):
 
 
 def test_a_large_study_reaches_its_boundaries_in_fewer_steps():
-    frame = study(0, 400)
+    frame = study(0, 2000)
     missed = (frame.g == "a") & (frame.ch.str[2] == "0") & (frame.ch.str[:2] != "00")
     found, plain = both_searches("phi ~ g + x; p ~ g * time", frame[~missed])
     assert found.converged

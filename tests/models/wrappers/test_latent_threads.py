@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import mrstats as mr
 from mrstats._ext import LatentKernel
+from mrstats.common.threads import share_out
 from mrstats.models.wrappers.latent import chunks, likelihood, tables
 
 OPTIONS = [mr.AR1(bins=15), mr.RandomWalk(bins=14), mr.Trinomial()]
@@ -112,7 +113,7 @@ def test_other_threads_keep_the_callers_numpy_errors_and_pass_on_their_own():
         return np.exp(np.float64(0.0 if threading.get_ident() == caller else 1e3))
 
     with np.errstate(over="raise"), pytest.raises(FloatingPointError):
-        chunks.share_out(overflow, 2, 2)
+        share_out(overflow, 2, 2)
 
 
 @pytest.mark.parametrize("column", range(4))

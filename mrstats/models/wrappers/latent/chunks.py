@@ -6,14 +6,12 @@ only the path on which it starts is computed twice. The data alone decide the ch
 
 from __future__ import annotations
 
-from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from itertools import pairwise
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 
-from mrstats.common.threads import run_in_threads
 from mrstats.common.typing import Array
 from mrstats.design.units import distinct
 
@@ -26,35 +24,6 @@ LEAST_WORK = 2_000_000  # of a chunk: most of a millisecond, beside which handin
 MOST_WORK = 200_000_000  # its nodes then take at most about 150 MB, and an interrupt waits a fraction of a second
 ENOUGH_CHUNKS = 64  # more would keep no more threads busy
 WORK_PER_COPY = 20  # a chunk is at least this many times the path that it can expect to repeat
-
-Result = TypeVar("Result")
-
-
-def share_out(task: Callable[[int], Result], n_tasks: int, n_threads: int) -> list[Result]:
-    """Return ``task(i)`` for each i below `n_tasks`, in that order whichever threads ran them."""
-    if min(n_tasks, n_threads) <= 1:
-        return [task(i) for i in range(n_tasks)]
-    waiting = deque(range(n_tasks))
-    results: dict[int, Result] = {}
-    errors = np.geterr()  # each thread has its own
-
-    def take_tasks() -> None:
-        try:
-            with np.errstate(**errors):
-                while (i := _next_of(waiting)) is not None:
-                    results[i] = task(i)
-        finally:
-            waiting.clear()  # so that an error or an interrupt stops the others
-
-    run_in_threads(take_tasks, min(n_tasks, n_threads))
-    return [results[i] for i in range(n_tasks)]
-
-
-def _next_of(waiting: deque[int]) -> int | None:
-    try:
-        return waiting.popleft()
-    except IndexError:
-        return None
 
 
 class Chunks(NamedTuple):

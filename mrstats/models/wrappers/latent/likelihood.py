@@ -10,11 +10,12 @@ import numpy as np
 
 from mrstats._ext import Callback, LatentKernel, Objective
 from mrstats.common.limits import MAX_LATENT_ENTRIES, check_limit
+from mrstats.common.threads import share_out
 from mrstats.common.typing import Array
 from mrstats.design.coefficients import Coefficients
 from mrstats.design.units import Variable, distinct
 from mrstats.estimate.likelihood import Likelihood
-from mrstats.models.wrappers.latent.chunks import FOUND, NEXT, PHI, PROCESS, SEEN, UNIT, P, R, in_chunks, share_out
+from mrstats.models.wrappers.latent.chunks import FOUND, NEXT, PHI, PROCESS, SEEN, UNIT, P, R, in_chunks
 from mrstats.models.wrappers.latent.covariate import Bins, Covariate
 from mrstats.models.wrappers.latent.options import move_of
 from mrstats.models.wrappers.latent.tables import ADVICE, Table, Tables

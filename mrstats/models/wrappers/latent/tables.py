@@ -13,10 +13,10 @@ from scipy import sparse
 from mrstats._ext import LINK_CODES, link_values
 from mrstats.common.errors import DataError, FormulaError
 from mrstats.common.limits import MAX_LATENT_ENTRIES, check_limit
+from mrstats.common.threads import share_out
 from mrstats.common.typing import Array
 from mrstats.design.design import Design
 from mrstats.design.units import Variable, distinct
-from mrstats.models.wrappers.latent.chunks import share_out
 
 ADVICE = "Use fewer bins, or round the other continuous covariates so that animals share their values."
 ENTRIES_AT_ONCE = 2_000_000  # of a dense block of the design, before it is made sparse
