@@ -34,6 +34,7 @@ from mrstats.models.multistate.simulate import draw_state_histories
 from mrstats.models.multistate.steady import SteadyLikelihood
 from mrstats.models.multistate.tally import TalliedLikelihood, Tally
 from mrstats.models.parts.chains import SEEN
+from mrstats.problem.counting.scores import PossibleScores
 from mrstats.problem.counting.variants import Outcomes
 from mrstats.problem.effects import Shifts, draw_animals, nodes_given, probability, values_at
 from mrstats.problem.family import FIRST_CAPTURE, STANDARD_VARIABLES, Family
@@ -135,8 +136,7 @@ class Movements(Family[StateLayout]):
 
     def nobs(self, layout: StateLayout) -> int:
         """Return the number of releases before the last occasion, first or repeated."""
-        records = layout.unit_records
-        return round(layout.units.weights @ (layout.captures - (records.stop == records.last)))
+        return layout.n_releases
 
     def simulate(self, problem: Problem[StateLayout], theta: Array, rng: np.random.Generator) -> CaptureHistories:
         """Return new histories for the same first captures."""
@@ -203,6 +203,16 @@ def _quickest(problem: Problem[StateLayout]) -> Likelihood:
         return TalliedLikelihood(plain, tally)
     psi = for_one_interval(problem.designs["psi"], layout.occasions.n - 1)
     return plain if psi is None else SteadyLikelihood(plain, layout.steady_histories, psi)
+
+
+def tally_up(problem: Problem[StateLayout]) -> None:
+    """Make every pass over the animals that a fit needs, if their counts will serve it."""
+    if not problem.alike or not isinstance(problem.likelihood, TalliedLikelihood):
+        return
+    problem.family.nobs(problem.layout)
+    scores = problem.likelihood.possible_scores
+    if isinstance(scores, PossibleScores):
+        scores.census()
 
 
 def _searched(data: CaptureHistories, dead: int) -> Array:

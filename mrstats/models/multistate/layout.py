@@ -85,6 +85,12 @@ class StateLayout(Layout):
         return (self.events >= UNKNOWN).sum(axis=0, dtype=np.int16)
 
     @cached_property
+    def n_releases(self) -> int:
+        """The number of releases before the last occasion, first or repeated."""
+        records = self.unit_records
+        return round(self.units.weights @ (self.captures - (records.stop == records.last)))
+
+    @cached_property
     def start_values(self) -> dict[str, float]:
         """Rough values of the parameters; those of psi and pi are odds."""
         weights = self.units.weights

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -13,8 +14,8 @@ from mrstats.common.typing import Array
 from mrstats.design.design import Design
 from mrstats.design.terms.aliases import Aliases
 from mrstats.estimate.likelihood import Likelihood
+from mrstats.problem.counting.census import Census
 from mrstats.problem.counting.variants import Reach, Variants, variants
-from mrstats.problem.fieldwork.groups import Groups
 
 if TYPE_CHECKING:
     from mrstats.problem.problem import Problem
@@ -117,24 +118,29 @@ class PossibleScores:
                 break
         return scores
 
+    @cached_property
+    def _groups(self) -> tuple[str, ...]:
+        """Who is released is judged within the groups that these designs tell apart, whatever else the units do."""
+        return tuple(self.problem.groups) if self.problem.layout.losses.exist else ()
+
+    def census(self) -> Census:
+        """Return the census of the animals, which is taken once. The rest costs the same for any number of them."""
+        kept = self.problem.layout.variants
+        found = kept.get((Census, self._groups))
+        if not isinstance(found, Census):
+            found = kept[Census, self._groups] = Census.of(self.problem, self._groups)
+        return found
+
     def _layout(self, reach: Reach) -> _Layout | None:
-        problem = self.problem
-        # Who is released is judged within the groups that these designs tell apart, whatever else the units do.
-        groups = tuple(problem.groups) if problem.layout.losses.exist else ()
-        layouts = problem.layout.variants
-        if (reach, groups) not in layouts:
-            layouts[reach, groups] = self._new_layout(reach, groups)
-        found = layouts[reach, groups]
+        layouts = self.problem.layout.variants
+        if (reach, self._groups) not in layouts:
+            layouts[reach, self._groups] = self._new_layout(reach)
+        found = layouts[reach, self._groups]
         return found if isinstance(found, _Layout) else None
 
-    def _new_layout(self, reach: Reach, groups: tuple[str, ...]) -> _Layout | None:
+    def _new_layout(self, reach: Reach) -> _Layout | None:
         problem = self.problem
-        data = problem.histories
-        outcomes = problem.family.outcomes(problem.layout)
-        group = Groups.of_rows(data, groups).index
-        found = variants(
-            data, problem.units, outcomes, problem.effort, reach, group=group, from_arrays=problem.from_arrays
-        )
+        found = variants(problem.histories, self.census(), reach)
         try:
             return _Layout(problem, found)
         except (DataError, FormulaError):

@@ -14,15 +14,13 @@ import numpy as np
 
 from mrstats.common.typing import Array
 from mrstats.data import CaptureHistories
-from mrstats.data.codes import DOT, ZERO
-from mrstats.design.units import Units, distinct
-from mrstats.problem.fieldwork.effort import Effort
+from mrstats.data.codes import ZERO
+from mrstats.design.units import distinct
+from mrstats.problem.counting.census import MOST_CODES, Animals, Census
 from mrstats.problem.fieldwork.records import first_and_last
 
-# Beyond these the variants are a random sample. Each cell is then still reached by many, as they are long or alike.
+# Beyond this or MOST_CODES the variants are a sample. Each cell is still reached by many, as they are long or alike.
 MOST_VARIANTS = 20_000
-MOST_CODES = 2_000_000
-ALIKE = 3  # the animals followed from each release, if they differ in continuous covariates
 GAPS = (1, 2)  # the occasions until the next encounter, after a release that did not happen
 LEAST_RANDOM = 200  # the variants with random endings, which hidden states need
 GOING_ON = 0.8  # the chance that such an ending lasts another occasion
@@ -77,72 +75,10 @@ class Variants(NamedTuple):
     family: Array
 
 
-class _Animals:
-    """Some animals from each release, with what could happen to them at each occasion: arrays (n, n_occasions)."""
-
-    def __init__(self, data: CaptureHistories, units: Units, outcomes: Outcomes, effort: Effort, reach: Reach) -> None:
-        real = np.flatnonzero(units.source < len(data.freq))
-        rows = units.source[real]
-        stratum = units.stratum[real]
-        codes = data.codes.take(rows, axis=0)
-        text = codes.tobytes()  # in which looking for each code is quicker than counting them all
-        self.encounters = [code for code in range(ZERO + 1, int(codes.max()) + 1) if code in text]
-        occasion = np.arange(data.n_occasions)
-        first, final = first_and_last(codes > ZERO)
-        found = codes[np.arange(len(rows)), final] == (effort.dead or 0)
-        stop = np.where(found | data.lost[rows], final, occasion[-1])
-        if outcomes.stop is not None:
-            stop = outcomes.stop[real]
-
-        # The longest lived of each release come first, since they have the most cells.
-        state = codes[np.arange(len(rows)), first]
-        release = distinct([stratum, state, first], len(rows))[0]
-        rank = (release * data.n_occasions + occasion[-1] - stop) * 2 + found
-        order = np.argsort(rank.astype(np.min_scalar_type(rank.max())), kind="stable")
-        sizes = np.bincount(release)
-        place = np.arange(len(order)) - np.repeat(np.cumsum(sizes) - sizes, sizes)
-        chosen = order[place < (ALIKE if units.continuous else 1)]
-        most = max(1, MOST_CODES // data.n_occasions // 10)  # leaving room for their variants
-        if len(chosen) > most:
-            chosen = chosen[np.linspace(0, len(chosen) - 1, most).astype(int)]
-
-        self.rows = rows[chosen]
-        self.first = first[chosen]
-        self.final = final[chosen]
-        self.lost = data.lost[self.rows]
-        self.real = codes[chosen]
-        self.last = self.final - found[chosen]
-        # Later releases of a stratum have the cells of its earliest, so one animal can stand for them when it branches.
-        kind = distinct([stratum[chosen], state[chosen]], len(chosen))
-        self.leads = self.first == self.first[kind[1]][kind[0]]
-        dots = effort.dots[self.rows]
-        self.blank = np.where(dots, np.uint8(DOT), np.uint8(ZERO))
-        self.past = np.where((self.real > ZERO) & (occasion <= self.last[:, None]), self.real, self.blank)
-        self.once = np.where(occasion == self.first[:, None], self.real, self.blank)
-        reported = effort.reported if outcomes.searched is None else outcomes.searched
-        self.searched = np.broadcast_to(reported, data.codes.shape)[self.rows] & effort.searched[self.rows]
-        self.may_be_caught = ~dots & outcomes.recaptures
-        self.may_be_found = self.searched & (effort.dead is not None)
-        if not reach.outlive:
-            self.may_be_caught &= occasion <= (stop - found)[chosen, None]
-            self.may_be_found &= occasion <= stop[chosen, None]
-
-
-def _releases(caught: Array, lost: Array) -> Array:
-    """Return whether an animal caught at each occasion would be released, from counts by (group, occasion).
-
-    It would not if all that were caught then were kept; nor, if none was caught, in a group that has such occasions.
-    """
-    any_caught = caught > 0
-    any_released = caught > lost
-    removes = (any_caught & ~any_released)[:, :-1].any(axis=1, keepdims=True)
-    return np.asarray(any_released | ~(any_caught | removes))
-
-
 class _Builder:
     """Makes the codes of the variants."""
 
-    def __init__(self, animals: _Animals, events: Array, dead: int | None, released: Array, marked: Array) -> None:
+    def __init__(self, animals: Animals, events: Array, dead: int | None, released: Array, marked: Array) -> None:
         self.animals = animals
         self.events = events
         self.dead = dead or 0
@@ -244,32 +180,19 @@ class _Builder:
         return np.where(caught, state[:, None], animals.past), later & (kept.cumsum(axis=1) - kept == 0)
 
 
-def variants(
-    data: CaptureHistories,
-    units: Units,
-    outcomes: Outcomes,
-    effort: Effort,
-    reach: Reach,
-    *,
-    group: Array,
-    from_arrays: bool,
-) -> Variants:
-    """Return histories whose scores span those of all that are possible.
-
-    `group` has a number for each row of `data`. Animals of one group are released, or not, under the same rule.
-    """
-    animals = _Animals(data, units, outcomes, effort, reach)
-    dead = effort.dead
-    released, marked = _release_rules(data, dead, group, from_arrays)
-    own = group[animals.rows]
+def variants(data: CaptureHistories, census: Census, reach: Reach) -> Variants:
+    """Return histories whose scores span those of all that are possible, given the `census` of the `data`."""
+    outcomes = census.outcomes
+    animals = census.animals if reach.outlive else census.animals.within_records()
+    dead = animals.dead
     events = np.union1d(animals.encounters, [dead] if dead else []).astype(np.uint8)
-    builder = _Builder(animals, events, dead, released[own], marked[own])
+    builder = _Builder(animals, events, dead, census.released, census.marked)
     builder.add_all(outcomes, reach.branch)
 
     animal, codes = map(np.concatenate, zip(*builder.parts, strict=True))
     begins, ends = first_and_last(codes > ZERO)
     lost = (ends < data.n_occasions - 1) & (codes[np.arange(len(codes)), ends] != builder.dead)
-    lost[: len(own)] = animals.lost
+    lost[: len(animals.rows)] = animals.lost
     rows = animals.rows[animal]
     varying = {name: values[rows] for name, values in data.varying.items()}
     if outcomes.measured is not None:
@@ -287,28 +210,3 @@ def variants(
         searched_dead=animals.searched[animal] if dead else None,
     )
     return Variants(histories, distinct([animal, begins] if outcomes.by_first else [animal], len(animal))[0])
-
-
-def _release_rules(data: CaptureHistories, dead: int | None, group: Array, from_arrays: bool) -> tuple[Array, Array]:
-    """Return whether a recaptured animal would be let go, and whether a new one would, by (group, occasion)."""
-    if not data.lost.any():
-        always = np.ones((group.max() + 1, data.n_occasions), bool)
-        return always, always
-    shape = group.max() + 1, data.n_occasions
-    caught = (data.codes > ZERO) & (data.codes != (dead or 0)) & (data.freq > 0)[:, None]
-    first, final = first_and_last(data.codes > ZERO)
-
-    def count(rows: Array, at: Array) -> Array:
-        """Count those of some rows that were caught at their occasion `at`, by group and occasion."""
-        rows = rows[caught[rows, at[rows]]]
-        return np.bincount(group[rows] * shape[1] + at[rows], minlength=shape[0] * shape[1]).reshape(shape)
-
-    by_group = np.argsort(group, kind="stable")
-    n_caught = np.add.reduceat(caught[by_group], group[by_group].searchsorted(np.arange(shape[0])), dtype=np.int32)
-    n_lost = count(np.flatnonzero(data.lost), final)
-    if from_arrays:  # there a recapture ends one history, and its release starts another
-        either = _releases(n_caught, n_lost)
-        return either, either
-    n_new = count(np.arange(len(first)), first)
-    n_lost_new = count(np.flatnonzero(data.lost & (first == final)), final)
-    return _releases(n_caught - n_new, n_lost - n_lost_new), _releases(n_new, n_lost_new)

@@ -11,8 +11,11 @@ from scipy.optimize import approx_fprime
 import mrstats as mr
 from mrstats._ext import Engine, Predictor, TapeKernel, merged_steps
 from mrstats.models.multistate import tally
+from mrstats.models.multistate.pieces import Pieces
 from mrstats.models.multistate.steady import SteadyLikelihood
 from mrstats.models.multistate.tally import TalliedLikelihood
+from mrstats.problem.counting.census import Census
+from mrstats.problem.problem import Problem
 
 MOVES = "phi ~ state; p ~ state; psi ~ state:to_state"
 FIXED = {
@@ -136,6 +139,30 @@ def test_fits_agree(however_small, monkeypatch, n):
         found, expected = results.estimates(name), plain.estimates(name)
         assert found.status.tolist() == expected.status.tolist()
         np.testing.assert_allclose(found.se[found.status == "ok"], expected.se[found.status == "ok"], rtol=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_built_model_is_fitted_without_the_histories(monkeypatch):
+    data = histories("AB", 600).assign(ch=lambda frame: frame.ch.str.replace(".", "0"))
+    model = mr.MultiState.from_formula("phi ~ time * sex; p ~ time * sex; psi ~ state", data)
+    own = model.problem
+
+    def refuse(owner, name, is_real):
+        method = getattr(owner, name)
+
+        def guarded(*args, **options):
+            assert not is_real(*args), f"{name} passed over the animals"
+            return method(*args, **options)
+
+        monkeypatch.setattr(owner, name, guarded)
+
+    refuse(Census, "of", lambda *_: True)
+    refuse(Pieces, "__init__", lambda _, events, *rest: events is own.layout.events)
+    refuse(TalliedLikelihood, "engine", lambda likelihood: likelihood.weights is own.units.weights)
+    monkeypatch.delattr(Problem, "groups")
+    results = model.fit()
+    assert results.edf == len(results.params) - 2  # which takes the possible histories
+    assert "confounded" in str(results.summary())
 
 
 def test_cohorts_share_what_the_formulas_make_equal():
