@@ -54,6 +54,8 @@ class Animals:
             chosen = chosen[np.linspace(0, len(chosen) - 1, most).astype(int)]
 
         self.dead = effort.dead
+        self.unit_rows = rows  # a row of the data for each distinct history, among which these are the `chosen`
+        self.chosen = chosen
         self.rows = rows[chosen]
         self.first = first[chosen]
         self.final = final[chosen]
@@ -99,9 +101,10 @@ class Census(NamedTuple):
         if not problem.layout.losses.exist:
             always = np.ones(animals.real.shape, bool)
             return cls(outcomes, animals, always, always)
-        group = Groups.of_rows(data, groups)
-        released, marked = _release_rules(data, animals.dead, group, problem.from_arrays)
-        own = group.index[animals.rows]
+        rows = animals.unit_rows
+        group = Groups.of_rows(data, groups, rows)
+        released, marked = _release_rules(data.codes[rows], data.lost[rows], animals.dead, group, problem.from_arrays)
+        own = group.index[animals.chosen]
         return cls(outcomes, animals, released[own], marked[own])
 
 
@@ -116,11 +119,13 @@ def _releases(caught: Array, lost: Array) -> Array:
     return np.asarray(any_released | ~(any_caught | removes))
 
 
-def _release_rules(data: CaptureHistories, dead: int | None, groups: Groups, from_arrays: bool) -> tuple[Array, Array]:
+def _release_rules(
+    codes: Array, lost: Array, dead: int | None, groups: Groups, from_arrays: bool
+) -> tuple[Array, Array]:
     """Return whether a recaptured animal would be let go, and whether a new one would, by (group, occasion)."""
-    shape = len(groups), data.n_occasions
-    caught = (data.codes > ZERO) & (data.codes != (dead or 0)) & (data.freq > 0)[:, None]
-    first, final = first_and_last(data.codes > ZERO)
+    shape = len(groups), codes.shape[1]
+    caught = (codes > ZERO) & (codes != (dead or 0))
+    first, final = first_and_last(codes > ZERO)
 
     def count(rows: Array, at: Array) -> Array:
         """Count those of some rows that were caught at their occasion `at`, by group and occasion."""
@@ -128,10 +133,10 @@ def _release_rules(data: CaptureHistories, dead: int | None, groups: Groups, fro
         return np.bincount(groups.index[rows] * shape[1] + at[rows], minlength=shape[0] * shape[1]).reshape(shape)
 
     n_caught = groups.total(caught)
-    n_lost = count(np.flatnonzero(data.lost), final)
+    n_lost = count(np.flatnonzero(lost), final)
     if from_arrays:  # there a recapture ends one history, and its release starts another
         either = _releases(n_caught, n_lost)
         return either, either
     n_new = count(np.arange(len(first)), first)
-    n_lost_new = count(np.flatnonzero(data.lost & (first == final)), final)
+    n_lost_new = count(np.flatnonzero(lost & (first == final)), final)
     return _releases(n_caught - n_new, n_lost - n_lost_new), _releases(n_new, n_lost_new)
