@@ -14,6 +14,7 @@ from mrstats.common.typing import Array
 from mrstats.data import CaptureHistories
 from mrstats.data.simulate import animal_rows
 from mrstats.design.design import Design
+from mrstats.design.formulas.fixed import Fixed
 from mrstats.design.formulas.formula import Formula
 from mrstats.design.links import MULTINOMIAL, POSITIVE
 from mrstats.design.quantity import Quantity
@@ -29,7 +30,7 @@ from mrstats.problem.fieldwork.records import never_recaptured
 from mrstats.problem.identity import Subject
 from mrstats.problem.individuals import are_animals, refuse
 from mrstats.problem.problem import Problem
-from mrstats.problem.setup import Calendar, Setup
+from mrstats.problem.setup import Calendar, Dataset, Setup
 from mrstats.problem.specification import Parameter, Specification
 from mrstats.results.findings import Findings
 from mrstats.results.remarks import Doubts
@@ -149,6 +150,12 @@ class Entries(JollySeber[SuperpopulationLayout]):
         return [*found, (message, UserWarning)]
 
 
+def _tally_up(problem: Problem[SuperpopulationLayout]) -> None:
+    """Make the passes over the animals that a fit needs, if their counts will serve it."""
+    if problem.alike:
+        problem.family.likelihood(problem)  # whose tally and kernels the layout keeps
+
+
 class POPAN(Model):
     """The Jolly-Seber model: survival ``phi``, capture ``p``, entry ``pent`` and the superpopulation ``N``.
 
@@ -178,3 +185,17 @@ class POPAN(Model):
     """
 
     _family = Entries
+
+    def __init__(
+        self,
+        formula: str | Sequence[str],
+        data: Dataset | pd.DataFrame,
+        *,
+        links: Mapping[str, str] | None = None,
+        fixed: Mapping[str, Fixed] | None = None,
+        engine: str = "patsy",
+        eval_env: Mapping[str, object] | None = None,
+        **options: object,
+    ) -> None:
+        super().__init__(formula, data, links=links, fixed=fixed, engine=engine, eval_env=eval_env, **options)
+        _tally_up(self.problem)

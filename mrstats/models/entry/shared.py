@@ -54,7 +54,15 @@ class Events(NamedTuple):
 
 
 class EntryLayout(Layout):
-    """Histories whose strata are groups: the unmarked animals of each share its dots."""
+    """Histories whose strata are groups: the unmarked animals of each share its dots.
+
+    Attributes
+    ----------
+    after : AfterCapture
+    n_captures : int
+    ignored_dot : (int, int) or None
+        The row and the occasion of the first dot before a first capture that the animal's group does not share.
+    """
 
     def __init__(
         self, name: str, data: CaptureHistories, spec: Specification, occasions: Occasions, groups: Sequence[str]
@@ -65,6 +73,8 @@ class EntryLayout(Layout):
         effort = Effort.throughout(data, records, _gaps_by_stratum(name, units, records))
         super().__init__(spec, occasions, effort, units, groups)
         self.after = AfterCapture(units, self.unit_records, occasions.intervals)
+        self.n_captures = round(units.weights @ (self.after.recaptures + 1))
+        self.ignored_dot = _ignored_dot(effort)
 
     @cached_property
     def blocks(self) -> Array:
@@ -81,14 +91,6 @@ class EntryLayout(Layout):
         """What sums the histories into their sufficient statistics."""
         return EntryTally(self.units, self.unit_records, self.after.sign)
 
-    @cached_property
-    def ignored_dot(self) -> tuple[int, int] | None:
-        """The row and the occasion of the first dot before a first capture that the animal's group does not share."""
-        if self.effort.live.own is None:
-            return None
-        rows, occasions = np.nonzero(leading_dots(self.data, self.records.first) & ~self.effort.dots)
-        return (int(rows[0]), int(occasions[0])) if len(rows) else None
-
     def events(self, names: Sequence[str], lost: Array, seen: Array, given: Array | None = None) -> Events:
         """Return the events of the parameters `names`, whose third is the form; the rest are as for an EntryKernel."""
         records = self.unit_records
@@ -102,6 +104,13 @@ class EntryLayout(Layout):
         uniform = lost.ndim == 1 or (lost == lost[self.first_units][self.units.stratum]).all()
         by_stratum = form.take(self.first_units) if uniform else None
         return Events(event(after, False), event(after, True), event(nothing, True), event(None, False), by_stratum)
+
+
+def _ignored_dot(effort: Effort) -> tuple[int, int] | None:
+    if effort.live.own is None:
+        return None
+    ignored = leading_dots(effort.data, effort.records.first) & ~effort.dots
+    return divmod(int(ignored.argmax()), ignored.shape[1]) if ignored.any() else None
 
 
 def _gaps_by_stratum(name: str, units: Units, records: Records) -> Gaps:
@@ -199,7 +208,7 @@ class JollySeber(Family[L]):
 
     def nobs(self, layout: L) -> int:
         """Return the number of captures, the last occasion included."""
-        return round(layout.units.weights @ (layout.after.recaptures + 1))
+        return layout.n_captures
 
     def simulate(self, problem: Problem[L], theta: Array, rng: np.random.Generator) -> CaptureHistories:
         """Draw the animals seen, then the first capture of each, and then the rest of its history."""

@@ -211,3 +211,16 @@ def test_lots_reach_the_same_optimum_in_fewer_steps(monkeypatch):
     assert ours.edf == plain.edf
     assert ours._findings.troubled == plain._findings.troubled
     assert ours._findings.fit.optimum.steps < plain._findings.fit.optimum.steps / 2
+
+
+@pytest.mark.parametrize("kept", [-1, 1])
+def test_a_built_model_has_made_its_passes_over_the_animals(monkeypatch, kept):
+    frame = sparse_study(np.random.default_rng(0), kept)
+    frame.loc[frame.sex == "M", "ch"] = frame.ch.str[:-1] + "."
+    frame = frame[frame.ch.str.contains("1")]
+    expected = build("pent", "time", "time", "time", frame).fit()
+    model = build("pent", "time", "time", "time", frame)
+    layout = model.problem.layout
+    monkeypatch.setattr(layout.after, "sign", None)
+    monkeypatch.setattr(layout.after, "recaptures", None)
+    assert model.fit().llf == expected.llf
