@@ -24,7 +24,9 @@ from mrstats.models.base import Model
 from mrstats.models.entry.likelihoods import SuperpopulationLikelihood, WithUnseen
 from mrstats.models.entry.shared import Events, JollySeber
 from mrstats.models.entry.superpopulation import Superpopulation, SuperpopulationLayout, entry_odds
+from mrstats.models.entry.tallied import TalliedLikelihood
 from mrstats.models.parts.marked import PHI, P
+from mrstats.problem.counting.scores import PossibleScores
 from mrstats.problem.effects import probability
 from mrstats.problem.fieldwork.records import never_recaptured
 from mrstats.problem.identity import Subject
@@ -151,9 +153,12 @@ class Entries(JollySeber[SuperpopulationLayout]):
 
 
 def _tally_up(problem: Problem[SuperpopulationLayout]) -> None:
-    """Make the passes over the animals that a fit needs, if their counts will serve it."""
-    if problem.alike:
-        problem.family.likelihood(problem)  # whose tally and kernels the layout keeps
+    """Make every pass over the animals that a fit needs, if their counts will serve it."""
+    if not problem.alike or not isinstance(problem.likelihood, TalliedLikelihood):
+        return
+    scores = problem.likelihood.possible_scores
+    if isinstance(scores, PossibleScores):
+        scores.census()
 
 
 class POPAN(Model):

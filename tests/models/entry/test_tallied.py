@@ -221,6 +221,7 @@ def test_a_built_model_has_made_its_passes_over_the_animals(monkeypatch, kept):
     expected = build("pent", "time", "time", "time", frame).fit()
     model = build("pent", "time", "time", "time", frame)
     layout = model.problem.layout
+    monkeypatch.setattr("mrstats.problem.counting.census.Census.of", None)
     monkeypatch.setattr(layout.after, "sign", None)
     monkeypatch.setattr(layout.after, "recaptures", None)
     assert model.fit().llf == expected.llf
