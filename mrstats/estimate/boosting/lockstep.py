@@ -160,9 +160,11 @@ class Layout(NamedTuple):
     """The kernel's `rows` in order, and the blocks (first, n, stratum, start) of that order.
 
     `terms` (n_blocks, n_terms, 5) are those of a `Lockstep`, but with one for every slot, and the endings last.
+    `weighed` says where each of its weights is among the kernel's rows or, if those count animals, among their counts.
     """
 
     rows: Array
+    weighed: Array
     blocks: Array
     terms: Array
     outcomes: Array
@@ -198,11 +200,11 @@ def _lay_out_trials(trials: Trials, given: Array) -> Layout:
     outcome[:, n_slots:] = CONSTANT_OUTCOMES.argmin()
     weight[:] = first[:, None]
     blocks = np.column_stack([first, np.bincount(block), given[outer[first], 2:]])
-    return Layout(rows, blocks, terms, np.append(CONSTANT_OUTCOMES, outcomes))
+    return Layout(rows, rows, blocks, terms, np.append(CONSTANT_OUTCOMES, outcomes))
 
 
 def _lay_out_counts(counts: Counts, given: Array) -> Layout:
-    """Give each row a block, and each of its counts a term with a weight of its own."""
+    """Give each row a block, and each of its counts a term. Only those that count any animal need a weight."""
     rows, outer, _ = _rows_of(given)
     n_slots = counts.successes.shape[1]
     present = np.hstack(counts[:3])[rows] != 0
@@ -214,9 +216,10 @@ def _lay_out_counts(counts: Counts, given: Array) -> Layout:
     low[:] = high - present
     outcome[:] = CONSTANT_OUTCOMES.argmin()
     outcome[:, n_slots : 2 * n_slots] = CONSTANT_OUTCOMES.argmax()
-    weight[:] = np.arange(present.size).reshape(present.shape)
+    weight[:] = np.maximum(present.cumsum() - 1, 0).reshape(present.shape)
+    block, column = np.nonzero(present)
     blocks = np.column_stack([np.arange(len(rows)), np.ones_like(rows), given[outer, 2:]])
-    return Layout(rows, blocks, terms, CONSTANT_OUTCOMES)
+    return Layout(rows, rows[block] * present.shape[1] + column, blocks, terms, CONSTANT_OUTCOMES)
 
 
 def _needed(layout: Layout, n_parameters: int, n_slots: int) -> tuple[Array, Array]:
@@ -231,10 +234,10 @@ def _needed(layout: Layout, n_parameters: int, n_slots: int) -> tuple[Array, Arr
 
 @dataclass
 class Abreast:
-    """A likelihood laid out for a `Lockstep`, which has its kernel's `rows` in that order."""
+    """A likelihood laid out for a `Lockstep`, with the `weighed` of its `Layout`."""
 
     lockstep: Lockstep
-    rows: Array
+    weighed: Array
     counted: bool
     curvature: float
 
@@ -249,14 +252,15 @@ class Abreast:
         if data is None or curvature == np.inf or not len(given):
             return None
         layout = _lay_out_counts(data, given) if isinstance(data, Counts) else _lay_out_trials(data, given)
-        counted = isinstance(data, Counts)
+        n_weights = len(layout.weighed)
+        if not n_weights:
+            return None
         blocks, terms = _needed(layout, len(predictors), kernel.n_slots[0])
         predictors = [_on_rows(predictor, layout.rows) for predictor in predictors]
-        n_weights = layout.terms[:, :, 0].size if counted else len(layout.rows)
         lockstep = Lockstep(
             predictors, starts, size, data.ending, data.n_occasions, blocks, terms, layout.outcomes, n_weights
         )
-        return cls(lockstep, layout.rows, counted, curvature)
+        return cls(lockstep, layout.weighed, isinstance(data, Counts), curvature)
 
     def always_gains(self, nu: Array) -> bool:
         """Return whether steps of these sizes can never lower the likelihood."""
@@ -268,7 +272,7 @@ class Abreast:
         counts = _read(kernel) if self.counted else None
         if isinstance(counts, Counts):
             weights = np.hstack(counts[:3]) * weights[:, None]
-        return weights[self.rows].ravel()
+        return weights.ravel()[self.weighed]
 
     def boost(
         self,
@@ -289,6 +293,7 @@ class Abreast:
             theta, chosen, held = self.lockstep.boost(
                 own, bounds, nu, thetas[lanes].T, watched, trained, judged, slopes
             )
-            sound = np.isfinite(theta).all(axis=0) & np.isfinite(held).all(axis=(1, 2))
-            found += [Progress(theta[:, i], chosen[i], held[i]) if sound[i] else None for i in range(len(own))]
+            for i in range(len(own)):
+                is_sound = np.isfinite(theta[:, i]).all() and np.isfinite(held[i]).all()
+                found.append(Progress(theta[:, i], chosen[i], held[i]) if is_sound else None)
         return found

@@ -25,6 +25,7 @@ from mrstats.estimate.boosting.validation import STOPPING, TUNERS, Validator
 from mrstats.estimate.fitting.fit import ImpossibleStartError
 from mrstats.estimate.likelihood import Likelihood
 from mrstats.estimate.parallel import check_count, one_blas_thread, spawn_seeds
+from mrstats.problem.abilities import HasLatentCovariate
 from mrstats.problem.problem import Problem
 from mrstats.problem.solving import impossible
 from mrstats.results.boosted import Boosted
@@ -170,9 +171,12 @@ def _narrowing_pays(problem: Problem) -> bool:
     """Return whether the likelihood's time goes with its units, and they are neither too few nor too many."""
     if problem.alike or problem.from_arrays:
         return False
+    if problem.family.ability(HasLatentCovariate):  # its units share their work, and keep some 20 numbers for a cell
+        return False
     n_cells = len(problem.units) * problem.histories.n_occasions
     columns = [design.columns for design in problem.designs.values()]
     n_numbers = n_cells + sum(own.row_columns.size + own.cell_columns.size for own in columns)
+    n_numbers += sum(design.index.size for design in problem.designs.values())
     return n_cells * (NODES if problem.effects else 1) >= FEWEST_NARROWED and n_numbers <= MOST_NARROWED
 
 
