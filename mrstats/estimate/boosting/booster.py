@@ -46,9 +46,10 @@ def ridge_shrinkage(values: Array, df: Array) -> Array:
     for _ in range(MOST_NEWTON_STEPS):
         rest = 1 / (1 + ease[:, None] * values)
         short = df - ((1 - rest) * (1 + rest)).sum(axis=1)
-        if (short <= SAME_DF * df).all():
+        going = short > SAME_DF * df  # each row stops by itself, so that it does not depend on the others
+        if not going.any():
             break
-        ease += short / (2 * values * rest**3).sum(axis=1)
+        ease += going * short / (2 * values * rest**3).sum(axis=1)
     shrinkage[held] = 1 - rest
     return shrinkage
 
@@ -121,7 +122,8 @@ class Component:
             values[alike, :, : singular.shape[2]] = singular**2
             rotations |= dict(zip(alike, rotation, strict=True))
         values[values < UNINFORMED * np.maximum(values.max(axis=2, keepdims=True), 1.0)] = 0.0
-        shrinkage = ridge_shrinkage(np.vstack(values), self.df.repeat(len(weightings))).reshape(values.shape)
+        stacked = values.reshape(len(linear) * len(weightings), -1)
+        shrinkage = ridge_shrinkage(stacked, self.df.repeat(len(weightings))).reshape(values.shape)
         ranks = np.count_nonzero(values, axis=2).tolist()
         lengths = np.sqrt(np.where(values > 0, values, 1.0))
         for i, learner in enumerate(linear):
@@ -250,7 +252,7 @@ class Booster:
     def prepare(self, weightings: Sequence[tuple[Array, Array | None]]) -> list[Sample]:
         """Solve the learners and fit the intercept model for each of some weights, given with those held out."""
         solved = [part.solve([weights for weights, _ in weightings]) for part in self.components.values()]
-        return [self._sample(*both, linear) for both, *linear in zip(weightings, *solved, strict=True)]
+        return [self._sample(*both, [own[i] for own in solved]) for i, both in enumerate(weightings)]
 
     def _sample(self, weights: Array, held_out: Array | None, linear: list[list[LinearLearner]]) -> Sample:
         objective = self.likelihood.reweighted(weights).objective

@@ -10,7 +10,7 @@ import numpy as np
 from mrstats._ext import Callback, Objective
 from mrstats.common.typing import Array
 from mrstats.estimate.likelihood import Likelihood
-from mrstats.estimate.mixed import MixedLikelihood
+from mrstats.estimate.mixed import MixedLikelihood, runs_on_units
 
 MOST_KEPT = 0.8  # the share of the units in a resample, above which leaving out the others does not repay its cost
 SAME = 1e-10  # values and gradients that differ by this share of the log-likelihood differ only by rounding
@@ -54,13 +54,13 @@ class _SharedPass:
         return self.engine.detail(theta, by_row_out=self.by_unit)[:2]
 
     def held_out(self, theta: Array) -> tuple[float, Array]:
-        return self.weights @ self.by_unit[self.units], np.zeros(len(theta))
+        return float(self.weights @ self.by_unit[self.units]), np.zeros(len(theta))
 
 
 def reweighted(whole: Likelihood, drawn: Array, held_out: Array, slopes: bool) -> Objectives:
     """Return the objectives on all the units. Without `slopes`, the second may have no gradient."""
     trained = whole.reweighted(drawn)
-    if slopes or not isinstance(trained, MixedLikelihood) or type(trained).compile is not MixedLikelihood.compile:
+    if slopes or not runs_on_units(trained):
         return Objectives(trained.objective, whole.reweighted(held_out).objective)
     shared = _SharedPass(trained, held_out)
     size = whole.coefficients.size

@@ -151,9 +151,10 @@ def test_tuning_gives_the_smaller_step_to_the_constant_parameter(frame, options)
     assert "nu" in options or fit.nu.mean() == pytest.approx(0.25)
 
 
-def test_the_result_does_not_depend_on_n_jobs():
+@pytest.mark.parametrize("options", [{"validation": 2, "method": "mc", "draws": 2}, {"validation": 5}])
+def test_the_result_does_not_depend_on_n_jobs(options):
     model = dippers("flood + tree(sex, time)")
-    one, two = (model.boost(validation=2, nu=1, mstop=3, method="mc", draws=2, seed=1, n_jobs=n) for n in (1, 2))
+    one, two = (model.boost(nu=1, mstop=3, seed=1, n_jobs=n, **options) for n in (1, 2))
     pd.testing.assert_frame_equal(one.risk, two.risk, check_exact=True)
     pd.testing.assert_frame_equal(one.estimates("phi"), two.estimates("phi"), check_exact=True)
 

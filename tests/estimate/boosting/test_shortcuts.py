@@ -8,9 +8,9 @@ import pytest
 import mrstats as mr
 from mrstats._ext import Lockstep, TreeLearner
 from mrstats.estimate.boosting import objectives
-from mrstats.estimate.boosting.booster import Leg
+from mrstats.estimate.boosting.booster import Leg, ridge_shrinkage
 from mrstats.estimate.boosting.validation import Validator
-from mrstats.results.running.boosting import make_booster
+from mrstats.results.running.boosting import _narrowing_pays, make_booster
 
 INTERVALS = [1, 0.5, 3, 1, 2]
 
@@ -66,9 +66,13 @@ ABREAST = {
     ),
     "arrays": lambda: mr.CJS.from_formula("phi ~ time + g; p ~ time * g", animals(), intervals=INTERVALS),
     "trees": lambda: mr.CJS.from_formula("phi ~ tree(time, g, x); p ~ time", animals()),
+    "tree arrays": lambda: mr.MRR.from_formula("phi ~ tree(time, x); p ~ g; r ~ 1", animals(True), intervals=INTERVALS),
     "long": lambda: mr.CJS.from_formula("phi ~ x + Time; p ~ y", animals(n=40, n_occasions=30)),
     "recoveries": lambda: mr.MRR.from_formula("phi ~ x + time; p ~ g; r ~ y", animals(True), intervals=INTERVALS),
     "recovery arrays": lambda: mr.MRR.from_formula("phi ~ g + time; p ~ g; r ~ time", animals(True)),
+    "fixed at 1": lambda: mr.MRR.from_formula(
+        "phi ~ x; p ~ y; r ~ 1", animals(True), links={"r": "probit"}, fixed={"r": 1}, intervals=INTERVALS
+    ),
     "dead only": lambda: mr.DeadRecovery.from_formula("phi ~ time; r ~ time", mr.datasets.ducks(300, live=False)),
     "closed": lambda: mr.Closed.from_formula("p ~ time + b + prev + x", animals()),
     "closed counts": lambda: mr.Closed.from_formula("p ~ time + b * g", animals()),
@@ -96,6 +100,30 @@ def test_the_longest_step_in_lockstep_is_never_halved_alone(name):
     assert_agree(booster.advance(longest), plainly(booster, longest))
 
 
+@pytest.mark.parametrize("name", ["histories", "tree arrays", "closed"])
+def test_a_resample_does_not_feel_the_others_in_its_lot_or_its_vector(name):
+    booster, leg = stretch(ABREAST[name]())
+    for i, together in enumerate(booster.advance(leg)):
+        (sample,) = booster.prepare([leg.samples[i][:2]])
+        (alone,) = booster.advance(leg._replace(samples=[sample], thetas=sample.offset[None], seeds=[leg.seeds[i]]))
+        for one, other in zip(alone, together, strict=True):
+            np.testing.assert_array_equal(one, other)
+
+
+def test_a_learner_is_held_to_its_df_whatever_others_are_solved_with_it():
+    values = np.random.default_rng(0).random((20, 5)) ** 8
+    df = np.linspace(0.5, 4.5, len(values))
+    apart = [ridge_shrinkage(values[[i]], df[[i]])[0] for i in range(len(values))]
+    np.testing.assert_array_equal(ridge_shrinkage(values, df), apart)
+
+
+def test_a_resample_keeps_no_weights_for_counts_of_no_animal():
+    booster, leg = stretch(ABREAST["tree arrays"]())
+    assert booster.abreast.counted
+    drawn, held_out = leg.samples[0].laid_out
+    assert (drawn + held_out > 0).all()
+
+
 def test_a_lane_that_overflows_is_boosted_alone():
     booster, leg = stretch(mr.CJS.from_formula("phi ~ y; p ~ g", animals()))
     leg.thetas[2, 1] = 120.0
@@ -106,6 +134,32 @@ def test_a_lane_that_overflows_is_boosted_alone():
 @pytest.mark.parametrize("options", [{"links": {"phi": "probit"}}, {"heterogeneity": {"p": 2}}])
 def test_other_likelihoods_do_not_go_in_lockstep(options):
     assert make_booster(mr.CJS.from_formula("phi ~ x; p ~ g", animals(), **options).problem)[1].abreast is None
+
+
+@pytest.mark.parametrize("formula", ["phi ~ x; f ~ 1", "phi ~ g; f ~ 1", "phi ~ x; r ~ 1; F ~ 1"])
+def test_recovery_rates_and_fidelity_do_not_go_in_lockstep(formula):
+    if "F" in formula:
+        model = mr.MRR.from_formula(formula, animals(True))
+    else:
+        frame = {"ch": ["120", "102", "100", "012", "010"], "x": [1.0, 2.0, 3.0, 4.0, 5.0], "g": list("ababa")}
+        model = mr.DeadRecovery.from_formula(formula, mr.CaptureHistories(frame))
+    assert make_booster(model.problem)[1].abreast is None
+
+
+def test_drawn_states_take_no_shortcut():
+    assert make_booster(ABREAST["histories"]().problem, draws=2)[1].abreast is None
+    model = mr.CJS.from_formula("phi ~ x; p ~ g", animals(n=120), heterogeneity={"p": 2})
+    for draws in None, 2:
+        booster = make_booster(model.problem, draws=draws)[1]
+        drawn = booster.whole.weights * (np.arange(len(booster.whole.weights)) % 2)
+        (sample,) = booster.prepare([(drawn, booster.whole.weights - drawn)])
+        assert (sample.narrowed is None) == bool(draws)
+
+
+def test_a_latent_covariate_is_not_laid_out_for_each_resample():
+    model = mr.MRR.from_formula("phi ~ weight", mr.datasets.sheep(500), latent={"weight": mr.AR1(bins=8)})
+    assert not _narrowing_pays(model.problem)
+    assert _narrowing_pays(mr.CJS.from_formula("phi ~ weight", mr.datasets.pups(800)).problem)
 
 
 def test_lockstep_refuses_terms_outside_its_data():
