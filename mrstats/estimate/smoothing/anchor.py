@@ -6,15 +6,17 @@ import numpy as np
 from scipy.linalg import lapack
 
 from mrstats._ext import ascend
+from mrstats.common.floats import TINY
 from mrstats.common.typing import Array
 from mrstats.estimate.fitting.constraints import is_constrained
-from mrstats.estimate.fitting.curvature import DOUBTFUL, eigh, observed_information
+from mrstats.estimate.fitting.curvature import DOUBTFUL, Spectrum, eigh, observed_information
 from mrstats.estimate.fitting.optimise import CONFIRM, FIRM, STOP, Optimum, WarmStart, maximise
 from mrstats.estimate.fitting.ruler import ruler_of
 from mrstats.estimate.likelihood import Likelihood
 from mrstats.estimate.smoothing.local import Goal, Local, plus_diagonal, solve_definite
 
 PINNED = 1e3  # a direction that a wall blocks gets this many times the most information, so it hardly moves
+NEGATIVE = -1e-6  # a value of the information above this is zero but for rounding
 QUICK_STEPS = 30  # a refit that needs more is too far away for the curvature that it started with
 
 
@@ -53,9 +55,12 @@ class Anchor:
         self.regular = regular
         self.covariance = covariance
         self.information = optimum.information
+        self._clipped: Spectrum | None = None  # the measured information, if it has negative curvature
         if regular and _is_definite(self.information):
             return
         values, vectors = eigh(self.information)
+        if values[0] < NEGATIVE:
+            self._clipped = Spectrum(values, vectors)
         self.information = vectors * np.maximum(values, 0.0) @ vectors.T
         if not regular:
             flat = optimum.spectrum().flat
@@ -78,6 +83,21 @@ class Anchor:
         """Return the criterion near this fit."""
         optimum = self.optimum
         return Local(goal, optimum.theta, optimum.llf, optimum.penalty * optimum.theta, self.information)
+
+    @property
+    def is_clipped(self) -> bool:
+        """Whether `information` leaves out some negative curvature."""
+        return self._clipped is not None
+
+    def by_measured(self, gradient: Array) -> Array:
+        """Return a gradient by `information` as one by the measured information, whose negative part has no effect."""
+        if self._clipped is None:
+            return gradient
+        values, vectors = self._clipped
+        kept = np.maximum(values, 0.0)
+        sizes = np.maximum(np.abs(values), TINY)
+        shares = (kept[:, None] + kept) / (sizes[:, None] + sizes)  # the divided differences of max(value, 0)
+        return np.asarray(vectors @ (vectors.T @ gradient @ vectors * shares) @ vectors.T)
 
     def climb(self, likelihood: Likelihood, theta: Array, penalty: Array, max_steps: int) -> Optimum | None:
         """Return the level point that this fit's curvature soon leads to from `theta`, without its information.

@@ -124,7 +124,8 @@ class Local:
         cross = free.take(on, axis=1)
         free_score = score[off]
         right = np.concatenate([cross, free_score[:, None]], axis=1)
-        solution, self._half_log_det = solve_definite(free.take(off, axis=1), right)
+        self._free = free.take(off, axis=1)
+        solution, self._half_log_det = solve_definite(self._free, right)
         self._follow = -solution[:, :-1]
         self._catch_up = solution[:, -1]
         self._origin = theta
@@ -147,6 +148,14 @@ class Local:
 
     def _solved(self, penalty: Array, right: Array) -> tuple[Array, float]:
         return solve_definite(plus_diagonal(self.information, penalty), right)
+
+    def covariance(self, penalty: Array) -> Array:
+        """Return the inverse of the information on all the coefficients, with a `penalty` on each."""
+        goal = self.goal
+        wholes = self.whole(goal.identity)
+        covariance = wholes @ self._solved(penalty[goal.on], wholes.T)[0]
+        covariance[np.ix_(goal.off, goal.off)] += solve_definite(self._free, np.eye(len(goal.off)))[0]
+        return np.asarray(covariance)
 
     def move(self, rho: Array) -> Array:
         """Return the move to the estimates at `rho`."""

@@ -10,7 +10,7 @@ import numpy as np
 
 from mrstats._ext import gradients_around
 from mrstats.common.typing import Array
-from mrstats.estimate.fitting.curvature import finite
+from mrstats.estimate.fitting.curvature import eigh, finite
 from mrstats.estimate.fitting.optimise import FIRM
 from mrstats.estimate.likelihood import Likelihood
 from mrstats.estimate.smoothing.anchor import Anchor
@@ -20,6 +20,14 @@ TILT_STEP = 2e-3  # the most that a difference moves a coefficient; a third deri
 NO_COLUMN = 1e-12  # the least size that a column counts as, so that one of zeros gets a finite step
 UNMEASURED = 0.2  # the share of a move that may go without its tilt, which is itself only a correction
 STEEP = 0.2  # for each standard error: with more tilt than this, the share left out could matter too
+
+
+def _weight(anchor: Anchor, local: Local) -> Array:
+    """Return `W`."""
+    penalty = anchor.optimum.penalty
+    covariance = local.covariance(penalty) if anchor.is_clipped else anchor.covariance
+    weight = 0.5 * covariance if local.goal.reml else covariance * penalty @ covariance
+    return anchor.by_measured(weight)
 
 
 class Tilt:
@@ -48,8 +56,7 @@ class Tilt:
         # The data's own information would not do, as it can be zero or less along a move that shifts many cells.
         wholes = local.whole(local.goal.identity)
         self._metric = CELL_INFORMATION * wholes.T @ likelihood.coefficients.gram @ wholes
-        covariance = anchor.covariance
-        self._weight = 0.5 * covariance if local.goal.reml else covariance * optimum.penalty @ covariance
+        self._weight = _weight(anchor, local)
         # Weak directions have been measured in another way, whose error would pass for a change.
         self._information = optimum.information if anchor.regular else self._measure(optimum.theta)
 
@@ -92,7 +99,12 @@ def _from_gradients(likelihood: Likelihood, anchor: Anchor, local: Local) -> Arr
     Second differences of the score along the columns of a root of `W` give it in 2 * size gradients.
     """
     optimum = anchor.optimum
-    if local.goal.reml:
+    signs: Array | float = 1.0
+    if anchor.is_clipped:
+        values, vectors = eigh(_weight(anchor, local))
+        root = vectors * np.sqrt(np.abs(values))
+        signs = np.sign(values)
+    elif local.goal.reml:
         values, vectors = optimum.spectrum()
         firm = values > FIRM
         root = vectors[:, firm] / np.sqrt(2 * values[firm])
@@ -103,4 +115,4 @@ def _from_gradients(likelihood: Likelihood, anchor: Anchor, local: Local) -> Arr
     ahead = gradients_around(likelihood.objective, optimum.theta, steps)
     behind = gradients_around(likelihood.objective, optimum.theta, -steps)
     here = likelihood.objective(optimum.theta)[1]
-    return finite(-(step**-2) @ (ahead + behind - 2 * here))
+    return finite(-(signs / step**2) @ (ahead + behind - 2 * here))
