@@ -3,6 +3,7 @@
 Near a fit the log-likelihood is almost quadratic, so either criterion can be minimised over the smoothing with linear
 algebra alone. The model is then refitted at that choice, and the two steps alternate until they agree. The criteria
 also depend on how the information changes as the estimates move; that *tilt* is added once the search is close.
+Sparse data give a criterion several dips that no one fit foretells, so there a *survey* by refits follows.
 """
 
 from __future__ import annotations
@@ -15,6 +16,7 @@ from mrstats.estimate.likelihood import Likelihood
 from mrstats.estimate.smoothing.anchor import Anchor
 from mrstats.estimate.smoothing.local import Goal, Height, Local
 from mrstats.estimate.smoothing.minima import descend, rivals, scanned
+from mrstats.estimate.smoothing.survey import Point, Survey, is_small, is_sparse
 from mrstats.estimate.smoothing.tilt import Tilt
 
 STIFFEST = 1e14  # stands in for infinite smoothing
@@ -23,7 +25,7 @@ STIFFEST = 1e14  # stands in for infinite smoothing
 CLOSE = 0.3  # with less than this left, the tilt matters
 SETTLED = 1e-4  # and with less than this, no estimate would change visibly
 NO_WORSE = 1e-5  # a refit may lose this much, which is the error of a criterion from numerical derivatives
-SURPRISE = 2e-3  # if a prediction is out by more, the tilt has changed
+SURPRISE = 2e-3  # if predictions are out by more, the tilt has changed
 GREAT_SURPRISE = 0.02  # and by more than this, enough to pay for a costly one, and to trust no step unseen
 
 # Steps in log smoothing.
@@ -50,6 +52,8 @@ class _Search:
         self.likelihood = likelihood
         self.goal = goal
         self.max_steps = max_steps
+        self.sparse = is_sparse(likelihood, goal.c_hat)
+        self.thorough = self.sparse and is_small(likelihood)  # whether to spare no refit or tilt
         self.rho = rho
         self.anchor = anchor
         self.local = anchor.local(goal)
@@ -59,20 +63,27 @@ class _Search:
         self.reach = FIRST_REACH
         self.tilt: Tilt | None = None
         self.tilted_at = np.inf  # the criterion where the tilt was last measured
+        self.surprise = 0.0  # how far the predictions have been out since then, in all
         self.misled = False  # whether some refit has been far from what the tilted criterion predicted
+        self.stuck = False  # whether it ended with a gain still promised, though its refits converged
 
-    def run(self, scans: int, confirm: bool) -> tuple[Array, Optimum, bool]:
+    @property
+    def point(self) -> Point:
+        """Where the search is."""
+        return Point.at(self.goal, self.rho, self.anchor)
+
+    def run(self, scans: int, confirm: bool, look_afar: bool = True) -> tuple[Array, Optimum, bool]:
         """Return the smoothing, the fit there and whether it settled. Without `confirm`, it may lack information."""
         blocked = False  # whether the last refit failed
-        looked_afar = False
         for attempt in range(MOST_ATTEMPTS):
             proposal, predicted = self._propose(scan=attempt < scans)
             may_end = self.value - predicted < SETTLED or (not confirm and self._is_last(proposal))
-            if may_end and not looked_afar:
+            if may_end and look_afar:
                 proposal, predicted = self._best_dip(proposal, predicted)
-                looked_afar = True
+                look_afar = False
             settled = self.value - predicted < SETTLED
             if settled or self.reach < SHORTEST:  # refits that fail are no sign of a minimum
+                self.stuck = not (settled or blocked)
                 return np.exp(self.rho), self.anchor.optimum, settled or not blocked
 
             theta = self.local.estimates(proposal)
@@ -90,6 +101,7 @@ class _Search:
                 self._measure_tilt(proposal)
             else:
                 self.reach = min(self.reach, np.abs(proposal - self.rho).max()) / RETREAT
+        self.stuck = not blocked
         return np.exp(self.rho), self.anchor.optimum, False
 
     def _propose(self, scan: bool) -> tuple[Array, float]:
@@ -111,6 +123,7 @@ class _Search:
     def _measure_tilt(self, proposal: Array) -> None:
         self.tilt = Tilt(self.likelihood, self.anchor, self.local)
         self.tilted_at = self.value
+        self.surprise = 0.0
         self._cover(self.local.headings(proposal))
 
     def _cover(self, moves: Array) -> bool:
@@ -139,7 +152,7 @@ class _Search:
 
     def _is_last(self, proposal: Array) -> bool:
         """Whether `proposal` is so near a fit with its own tilt that another look from there would not change it."""
-        if self.misled or self.tilt is None or not self.tilt.is_cheap:
+        if self.sparse or self.misled or self.tilt is None or not self.tilt.is_cheap:
             return False
         if self.tilted_at != self.value or np.abs(proposal - self.rho).max() > SHORT_STEP:
             return False
@@ -160,10 +173,29 @@ class _Search:
         self.height = height
         if self.tilt is not None:
             error = abs(height.value - predicted)
-            if error > (SURPRISE if self.tilt.is_cheap else GREAT_SURPRISE):
+            self.surprise += error
+            if self.surprise > (SURPRISE if self.tilt.is_cheap or self.thorough else GREAT_SURPRISE):
                 self.tilted_at = np.inf
             self.misled |= error > GREAT_SURPRISE
         return True
+
+
+def _surveyed(search: _Search, settled: bool) -> tuple[Array, Optimum, bool]:
+    """Return the best end of a finished `search` and of others, which start in the dips that refits show."""
+    survey = Survey(search.likelihood, search.goal, search.max_steps)
+    best = search.point
+    stuck = search.stuck
+    for axis in range(len(best.rho)):
+        for dip in survey.dips(best, axis):
+            other = _Search(search.likelihood, search.goal, dip.rho, dip.anchor, search.max_steps)
+            if other.run(scans=0, confirm=True, look_afar=False)[2] and other.value < best.value - SETTLED:
+                best = other.point
+                stuck = other.stuck
+                settled = True
+    if stuck:
+        best, is_lowest = survey.polished(best)
+        settled |= is_lowest
+    return np.exp(best.rho), best.anchor.optimum, settled
 
 
 def _from_start(
@@ -172,7 +204,11 @@ def _from_start(
     optimum = maximise(likelihood, goal.penalty(rho), start, max_steps=max_steps)
     if optimum.information is None:
         return np.exp(rho), optimum, False
-    return _Search(likelihood, goal, rho, Anchor.at(likelihood, optimum), max_steps).run(SCANS, confirm)
+    search = _Search(likelihood, goal, rho, Anchor.at(likelihood, optimum), max_steps)
+    smoothing, optimum, settled = search.run(SCANS, confirm)
+    if search.thorough and optimum.converged and (settled or search.stuck):
+        return _surveyed(search, settled)
+    return smoothing, optimum, settled
 
 
 def select_smoothing(
@@ -196,7 +232,7 @@ class Reselection:
     """Chooses the smoothing again for replicates of the data behind one fit.
 
     A replicate has much the same information as the data. With that and its own score, the first fit is already near
-    its choice.
+    its choice, unless the data are sparse.
     """
 
     def __init__(self, likelihood: Likelihood, goal: Goal, smoothing: Array, optimum: Optimum) -> None:
@@ -218,7 +254,7 @@ class Reselection:
 
     def _near_choice(self, replicate: Likelihood, goal: Goal, rho: Array) -> tuple[Array, Anchor] | None:
         """Return the log smoothing that the original's information suggests, with the fit there if that is regular."""
-        if not self.anchor.regular:
+        if not self.anchor.regular or is_sparse(replicate, goal.c_hat):
             return None
         theta = self.anchor.optimum.theta
         llf, score = replicate.objective(theta)

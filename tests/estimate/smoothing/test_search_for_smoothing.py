@@ -1,5 +1,7 @@
 """The search for the smoothing: its linear algebra against plain formulas, and its shortcuts against the long way."""
 
+from itertools import pairwise
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -14,6 +16,7 @@ from mrstats.estimate.smoothing.anchor import Anchor
 from mrstats.estimate.smoothing.criteria import Reselection, select_smoothing
 from mrstats.estimate.smoothing.local import Goal, Local
 from mrstats.estimate.smoothing.minima import descend, rivals, scanned
+from mrstats.estimate.smoothing.survey import Point, Survey
 from mrstats.estimate.smoothing.tilt import Tilt
 
 CRITERIA = ["reml", "aicp"]
@@ -34,8 +37,8 @@ def study(n=1500, k=6):
     return pd.DataFrame({"ch": ch, "x": x, "g": rng.choice(["a", "b"], n), "freq": rng.integers(1, 3, n)})
 
 
-def likelihood_of(formula):
-    return mr.CJS.from_formula(formula, study()).problem.likelihood
+def likelihood_of(formula, n=1500):
+    return mr.CJS.from_formula(formula, study(n)).problem.likelihood
 
 
 def by_differences(likelihood):
@@ -171,3 +174,63 @@ def test_a_resample_chooses_as_a_fit_of_its_own_would(likelihood, criterion):
         assert_allclose(there.theta, maximise(replicate, there.penalty, WarmStart(there.theta)).theta, atol=1e-4)
         least = exact_criterion(replicate, goal, slow, other.theta)
         assert exact_criterion(replicate, goal, quick, there.theta) < least + 1e-3
+
+
+def point_at(likelihood, goal, rho, start=None):
+    return Point.at(goal, rho, Anchor.at(likelihood, maximise(likelihood, goal.penalty(rho), start)))
+
+
+@pytest.mark.parametrize("criterion", CRITERIA)
+@pytest.mark.parametrize("route", [lambda found: found, by_differences], ids=["exact", "differences"])
+def test_the_slope_allows_for_the_negative_curvature_that_is_left_out(route, criterion):
+    likelihood = likelihood_of("phi ~ bs(x); p ~ bs(x)", 150)
+    goal = Goal(likelihood.coefficients, criterion, 1.0)
+    rho, anchor, local, _ = point_at(likelihood, goal, goal.middle)
+    assert anchor.is_clipped
+    tilt = Tilt(route(likelihood), anchor, local)
+    tilt.cover(local.headings(rho))
+    local.tilt = tilt.vector
+    for slope, step in zip(local(rho).slope, 1e-2 * np.eye(2), strict=True):
+        above, below = (point_at(likelihood, goal, place).value for place in (rho + step, rho - step))
+        assert_allclose(slope, (above - below) / 2e-2, atol=1e-3)
+
+
+@pytest.mark.parametrize("criterion", CRITERIA)
+def test_in_sparse_data_no_dip_among_regular_fits_beats_the_choice(criterion):
+    likelihood = likelihood_of("phi ~ bs(x); p ~ 1", 60)
+    goal = Goal(likelihood.coefficients, criterion, 1.0)
+    reselection = Reselection(likelihood, goal, *select_smoothing(likelihood, criterion, None, MAX_STEPS)[:2])
+    for seed in range(8):
+        replicate = likelihood.reweighted(np.random.default_rng(seed).poisson(likelihood.weights))
+        grid = [point_at(replicate, goal, rho, reselection.start) for rho in np.linspace(goal.low, goal.high, 20)]
+        least = min(point.value for below, point in pairwise(grid) if below.anchor.regular and point.anchor.regular)
+        for smoothing, optimum, settled in (
+            reselection(replicate),
+            select_smoothing(replicate, criterion, None, MAX_STEPS),
+        ):
+            assert settled
+            assert point_at(replicate, goal, np.log(smoothing), WarmStart(optimum.theta)).value < least + 1e-3
+
+
+def test_short_steps_reach_the_minimum_or_say_that_they_have_not():
+    likelihood = likelihood_of("phi ~ bs(x)")
+    goal = Goal(likelihood.coefficients, "reml", 1.0)
+    rho = np.log(select_smoothing(likelihood, "reml", None, MAX_STEPS)[0])
+    survey = Survey(likelihood, goal, MAX_STEPS)
+    near, is_lowest = survey.polished(point_at(likelihood, goal, rho + 0.8))
+    assert is_lowest
+    assert_allclose(near.rho, rho, atol=0.05)
+    assert not survey.polished(point_at(likelihood, goal, rho + 4))[1]
+
+
+@pytest.mark.parametrize("n", [150, 1500])
+@pytest.mark.parametrize("criterion", CRITERIA)
+def test_the_information_of_a_choice_is_that_at_its_estimates(criterion, n):
+    likelihood = likelihood_of(FORMULA, n)
+    smoothing, optimum, _ = select_smoothing(likelihood, criterion, None, MAX_STEPS)
+    assert_allclose(optimum.penalty, smoothing @ likelihood.coefficients.penalties)
+    llf, score = likelihood.objective(optimum.theta)
+    assert_allclose(optimum.llf, llf, rtol=1e-12)
+    assert_allclose(optimum.score, score, atol=1e-6)
+    measured = observed_information(likelihood.objective, optimum.theta)
+    assert_allclose(optimum.information, measured, atol=1e-4 * np.abs(measured).max())
