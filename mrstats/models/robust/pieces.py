@@ -65,9 +65,6 @@ class Pieces:
         block, first = distinct([stratum, self._start], len(leaders))
         self.blocks = np.column_stack([first, np.bincount(block), stratum[first], self._start[first]])
 
-    def __len__(self) -> int:
-        return len(self._start)
-
     def cost_less_than(self, blocks: Array) -> bool:
         """Return whether the kernel has less to do on the pieces than on other `blocks`."""
         return self._cost(self.blocks) < self._cost(blocks)

@@ -135,8 +135,8 @@ def test_pieces_are_used_where_they_cost_less_and_do_not_grow_with_the_animals()
         model = mr.RobustDesign.from_formula(formula, mr.CaptureHistories(histories), primaries=[3] * 3)
         return model.problem.likelihood.pieces
 
-    assert len(pieces("p ~ time + b", every)) == 5 + 3 * 9 + 3  # gaps, the outcomes of a period seen, divisors
-    assert len(pieces("p ~ b", every)) == 5 + 2 * 2 + 3  # outcomes with the same p are one
+    assert pieces("p ~ time + b", every).kernel.n_rows == 5 + 3 * 9 + 3  # gaps, the outcomes of a period seen, divisors
+    assert pieces("p ~ b", every).kernel.n_rows == 5 + 2 * 2 + 3  # outcomes with the same p are one
     assert pieces("p ~ b", every[::100]) is None
 
 
@@ -145,7 +145,7 @@ def test_designs_on_one_layout_each_have_their_own_pieces():
     rich = mr.RobustDesign.from_formula("phi ~ g; p ~ time * g", study(SIZES, 600), **options).problem
     plain = mr.RobustDesign.from_formula("phi ~ g; p ~ 1", study(SIZES, 600), **options).problem
     simpler = rich.with_designs({"p": plain.designs["p"].on(rich.cells["p"])})
-    assert len(simpler.likelihood.pieces) < len(rich.likelihood.pieces)
+    assert simpler.likelihood.pieces.kernel.n_rows < rich.likelihood.pieces.kernel.n_rows
     for problem in (simpler, rich):
         theta = np.random.default_rng(1).normal(0, 0.3, problem.coefficients.size)
         value, gradient = on_trellis(problem).objective(theta)

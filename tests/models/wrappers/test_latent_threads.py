@@ -10,6 +10,7 @@ import mrstats as mr
 from mrstats._ext import LatentKernel
 from mrstats.common.threads import share_out
 from mrstats.models.wrappers.latent import chunks, likelihood, tables
+from mrstats.problem.solving import Request, estimate
 
 OPTIONS = [mr.AR1(bins=15), mr.RandomWalk(bins=14), mr.Trinomial()]
 PATIENCE = 30  # seconds that a thread waits for another before the test fails
@@ -95,6 +96,18 @@ def test_a_fit_runs_on_its_threads_and_finds_the_same(monkeypatch):
     assert together.llf == alone.llf
     assert_array_equal(together.params, alone.params)
     assert_array_equal(together.bse, alone.bse)
+
+
+def test_the_search_for_the_smoothing_keeps_the_threads(monkeypatch):
+    asked = []
+
+    def watched(task, n_tasks, n_threads):
+        asked.append(n_threads)
+        return chunks.share_out(task, n_tasks, n_threads)
+
+    monkeypatch.setattr(likelihood, "share_out", watched)
+    estimate(sheep(mr.AR1(bins=15), "phi ~ bs(weight, k=5); p ~ re(time)").problem, Request(n_threads=3))
+    assert set(asked) == {3}
 
 
 def test_a_chunk_repeats_no_more_than_one_path(monkeypatch):
