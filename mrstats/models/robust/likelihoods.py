@@ -35,6 +35,9 @@ class ConditionalLikelihood(KernelLikelihood):
     def __init__(self, plain: KernelLikelihood, pieces: Pieces | None) -> None:
         super().__init__(plain.coefficients, plain.weights, plain.kernel, plain.names, plain.blocks)
         self.pieces = pieces
+        links = [self.coefficients.designs[name].link.name for name in self.names if isinstance(name, str)]
+        # Asked here, so that all the reweighted copies share the tracks.
+        self._has_information = self.tracks.has_scores and all(link in INTERIOR_LINKS for link in links)
 
     def compile(self) -> Objective:
         """Return the engine, on the pieces if there are any."""
@@ -43,8 +46,7 @@ class ConditionalLikelihood(KernelLikelihood):
         if pieces is not None:
             rows = pieces.kernel, pieces.blocks, pieces.counts(self.weights)
         engine = self.engine_for(*rows)
-        designs = [self.coefficients.designs[name] for name in self.names if isinstance(name, str)]
-        if all(design.link.name in INTERIOR_LINKS for design in designs) and self.tracks.has_scores:
+        if self._has_information:
             engine.information = _PeriodInformation(self.engine_for(*rows), self.tracks)
         return engine
 

@@ -100,6 +100,12 @@ def test_the_full_likelihood_has_its_exact_information(name):
         assert_allclose(objective.information(theta), by_differences(objective, theta), rtol=1e-6, atol=2e-6)
 
 
+def test_reweighted_copies_of_a_full_likelihood_share_its_tracks():
+    likelihood = build("full")[0].likelihood
+    one, other = (likelihood.of_histories().reweighted(k * likelihood.weights) for k in (2, 3))
+    assert one.objective.information.tracks is other.objective.information.tracks
+
+
 @pytest.mark.parametrize("name", ["phi", "gamma1", "gamma2", "p"])
 @pytest.mark.parametrize("edge", [-40.0, -12.0, 12.0, 40.0])
 def test_the_information_holds_near_a_boundary(name, edge):
