@@ -103,7 +103,7 @@ def test_the_search_for_the_smoothing_keeps_the_threads(monkeypatch):
 
     def watched(task, n_tasks, n_threads):
         asked.append(n_threads)
-        return chunks.share_out(task, n_tasks, n_threads)
+        return share_out(task, n_tasks, n_threads)
 
     monkeypatch.setattr(likelihood, "share_out", watched)
     estimate(sheep(mr.AR1(bins=15), "phi ~ bs(weight, k=5); p ~ re(time)").problem, Request(n_threads=3))
