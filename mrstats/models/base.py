@@ -47,7 +47,7 @@ from mrstats.problem.problem import Problem
 from mrstats.problem.quantities import Exog
 from mrstats.problem.screen import screen_family
 from mrstats.problem.setup import Calendar, Dataset, Setup, first_part
-from mrstats.problem.solving import Request, estimate, impossible, refuse_boost_only
+from mrstats.problem.solving import Request, estimate, impossible, refuse_boost_only, tally_up
 from mrstats.problem.specification import Specification
 from mrstats.results.boosted import Boosted
 from mrstats.results.display.summary import listing
@@ -148,6 +148,7 @@ class Model(LikelihoodModel):
             spec.use([variable], where=where)
         self.problem = Problem.of(kind, recorded, family, dataset, family.lay_out(histories, spec))
         warn_of(cautions_of(self.problem.designs.values()), legacy)
+        tally_up(self.problem)
 
     def __getstate__(self) -> dict[str, object]:
         state = {key: value for key, value in vars(self).items() if key != "dataset"}

@@ -40,6 +40,14 @@ class HasPopulation(Protocol):
 
 
 @runtime_checkable
+class HasTally(Protocol):
+    """Its fit may need only counts of the animals. They are taken when a model is built."""
+
+    def is_tallied(self, problem: Problem) -> bool:
+        """Return whether the likelihood runs on such counts."""
+
+
+@runtime_checkable
 class HasStates(Protocol):
     """Its animals have hidden states."""
 

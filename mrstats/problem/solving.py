@@ -16,7 +16,8 @@ from mrstats.estimate.fitting.optimise import MAX_STEPS, WarmStart
 from mrstats.estimate.fitting.starts import fit_from, random_starts
 from mrstats.estimate.likelihood import Likelihood
 from mrstats.estimate.parallel import check_count
-from mrstats.problem.abilities import HasSecondStart
+from mrstats.problem.abilities import HasSecondStart, HasTally
+from mrstats.problem.counting.scores import PossibleScores
 from mrstats.problem.problem import Problem
 
 
@@ -30,6 +31,17 @@ class Request:
     n_threads: int = 1
     starts: int | None = None
     seed: Seed = 0
+
+
+def tally_up(problem: Problem) -> None:
+    """Make every pass over the animals that a fit needs, if their counts will serve it."""
+    family = problem.family.ability(HasTally)
+    if family is None or not problem.alike or not family.is_tallied(problem):
+        return
+    problem.family.nobs(problem.layout)
+    scores = problem.likelihood.possible_scores
+    if isinstance(scores, PossibleScores):
+        scores.census()
 
 
 def estimate(problem: Problem, request: Request) -> Fit:

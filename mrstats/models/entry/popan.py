@@ -14,7 +14,6 @@ from mrstats.common.typing import Array
 from mrstats.data import CaptureHistories
 from mrstats.data.simulate import animal_rows
 from mrstats.design.design import Design
-from mrstats.design.formulas.fixed import Fixed
 from mrstats.design.formulas.formula import Formula
 from mrstats.design.links import MULTINOMIAL, POSITIVE
 from mrstats.design.quantity import Quantity
@@ -26,13 +25,12 @@ from mrstats.models.entry.shared import Events, JollySeber
 from mrstats.models.entry.superpopulation import Superpopulation, SuperpopulationLayout, entry_odds
 from mrstats.models.entry.tallied import TalliedLikelihood
 from mrstats.models.parts.marked import PHI, P
-from mrstats.problem.counting.scores import PossibleScores
 from mrstats.problem.effects import probability
 from mrstats.problem.fieldwork.records import never_recaptured
 from mrstats.problem.identity import Subject
 from mrstats.problem.individuals import are_animals, refuse
 from mrstats.problem.problem import Problem
-from mrstats.problem.setup import Calendar, Dataset, Setup
+from mrstats.problem.setup import Calendar, Setup
 from mrstats.problem.specification import Parameter, Specification
 from mrstats.results.findings import Findings
 from mrstats.results.remarks import Doubts
@@ -136,6 +134,10 @@ class Entries(JollySeber[SuperpopulationLayout]):
         """Return the population at each occasion."""
         return Superpopulation(problem).alive(by)
 
+    def is_tallied(self, problem: Problem[SuperpopulationLayout]) -> bool:
+        """Return whether the likelihood runs on counts of the animals."""
+        return isinstance(problem.likelihood, TalliedLikelihood)
+
     def warnings(self, findings: Findings, usual: Doubts) -> Doubts:
         """Warn also if no animal was caught twice, or if the formula for N ties groups together."""
         found = super().warnings(findings, usual)
@@ -150,15 +152,6 @@ class Entries(JollySeber[SuperpopulationLayout]):
             f"in MARK. To give each group its own, write N ~ {' * '.join(groups)}."
         )
         return [*found, (message, UserWarning)]
-
-
-def _tally_up(problem: Problem[SuperpopulationLayout]) -> None:
-    """Make every pass over the animals that a fit needs, if their counts will serve it."""
-    if not problem.alike or not isinstance(problem.likelihood, TalliedLikelihood):
-        return
-    scores = problem.likelihood.possible_scores
-    if isinstance(scores, PossibleScores):
-        scores.census()
 
 
 class POPAN(Model):
@@ -190,17 +183,3 @@ class POPAN(Model):
     """
 
     _family = Entries
-
-    def __init__(
-        self,
-        formula: str | Sequence[str],
-        data: Dataset | pd.DataFrame,
-        *,
-        links: Mapping[str, str] | None = None,
-        fixed: Mapping[str, Fixed] | None = None,
-        engine: str = "patsy",
-        eval_env: Mapping[str, object] | None = None,
-        **options: object,
-    ) -> None:
-        super().__init__(formula, data, links=links, fixed=fixed, engine=engine, eval_env=eval_env, **options)
-        _tally_up(self.problem)

@@ -34,7 +34,6 @@ from mrstats.models.multistate.simulate import draw_state_histories
 from mrstats.models.multistate.steady import SteadyLikelihood
 from mrstats.models.multistate.tally import TalliedLikelihood, Tally
 from mrstats.models.parts.chains import SEEN
-from mrstats.problem.counting.scores import PossibleScores
 from mrstats.problem.counting.variants import Outcomes
 from mrstats.problem.effects import Shifts, draw_animals, nodes_given, probability, values_at
 from mrstats.problem.family import FIRST_CAPTURE, STANDARD_VARIABLES, Family
@@ -134,6 +133,10 @@ class Movements(Family[StateLayout]):
         likelihood.cell_information = CELL_INFORMATION / len(self.codes.states)
         return likelihood
 
+    def is_tallied(self, problem: Problem[StateLayout]) -> bool:
+        """Return whether the likelihood runs on counts of the animals."""
+        return isinstance(problem.likelihood, TalliedLikelihood)
+
     def nobs(self, layout: StateLayout) -> int:
         """Return the number of releases before the last occasion, first or repeated."""
         return layout.n_releases
@@ -203,16 +206,6 @@ def _quickest(problem: Problem[StateLayout]) -> Likelihood:
         return TalliedLikelihood(plain, tally)
     psi = for_one_interval(problem.designs["psi"], layout.occasions.n - 1)
     return plain if psi is None else SteadyLikelihood(plain, layout.steady_histories, psi)
-
-
-def tally_up(problem: Problem[StateLayout]) -> None:
-    """Make every pass over the animals that a fit needs, if their counts will serve it."""
-    if not problem.alike or not isinstance(problem.likelihood, TalliedLikelihood):
-        return
-    problem.family.nobs(problem.layout)
-    scores = problem.likelihood.possible_scores
-    if isinstance(scores, PossibleScores):
-        scores.census()
 
 
 def _searched(data: CaptureHistories, dead: int) -> Array:

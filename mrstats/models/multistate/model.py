@@ -2,14 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-
-import pandas as pd
-
-from mrstats.design.formulas.fixed import Fixed
 from mrstats.models.base import Model
-from mrstats.models.multistate.family import Movements, tally_up
-from mrstats.problem.setup import Dataset
+from mrstats.models.multistate.family import Movements
 
 
 class MultiState(Model):
@@ -48,17 +42,3 @@ class MultiState(Model):
     """
 
     _family = Movements
-
-    def __init__(
-        self,
-        formula: str | Sequence[str],
-        data: Dataset | pd.DataFrame,
-        *,
-        links: Mapping[str, str] | None = None,
-        fixed: Mapping[str, Fixed] | None = None,
-        engine: str = "patsy",
-        eval_env: Mapping[str, object] | None = None,
-        **options: object,
-    ) -> None:
-        super().__init__(formula, data, links=links, fixed=fixed, engine=engine, eval_env=eval_env, **options)
-        tally_up(self.problem)
