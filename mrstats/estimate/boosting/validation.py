@@ -196,11 +196,11 @@ class Validator:
     ) -> None:
         self.booster = booster
         self.slopes = slopes
+        self.seeds = spawn_seeds(seed, n)  # first, as it refuses too many
         at_once = 1 if booster.abreast is None else LOCKSTEP_LANES
         self.batches = [slice(i, i + at_once) for i in range(0, n, at_once)]
         self.length = FIRST_LENGTH if length is None else max(length, 1)
         self.map = partial(parallel_map, n_jobs=n_jobs, progress=progress)
-        self.seeds = spawn_seeds(seed, n)
         lots = [self.seeds[i : i + PREPARED_AT_ONCE] for i in range(0, n, PREPARED_AT_ONCE)]
         prepared = self.map(partial(_prepare, booster, resampler), lots, label="Resampling")
         self.samples = [sample for lot in prepared for sample in lot]
