@@ -138,6 +138,13 @@ cdef class Kernel(Compiled):
     cdef void ratios(self, Block* block, double** carry_out, double** pair_out) noexcept nogil:
         pass
 
+    def live_histories(self):
+        """Return `sign`, `last` and `stop` if this is the exact HistoryKernel of phi and p alone; else None.
+
+        An engine then has a quicker way through some blocks.
+        """
+        return None
+
     def sampler(self, seed):
         """Return this kernel with the complete-data gradient of latent states drawn anew at each run; None if none.
 

@@ -4,7 +4,7 @@
 cimport cython
 from cpython.exc cimport PyErr_CheckSignals
 from libc.math cimport INFINITY, isfinite, isnan
-from libc.stdint cimport int64_t
+from libc.stdint cimport int8_t, int16_t, int64_t
 from libc.stdlib cimport calloc, free, malloc
 from libc.string cimport memcpy
 
@@ -12,6 +12,7 @@ from mrstats._ext.base cimport Block, Collector, Kernel, Objective, Plan, Predic
 from mrstats._ext.links cimport invert_link
 from mrstats._ext.mixture cimport multiply, normalise, relative_to, to_relative
 from mrstats._ext.parameters cimport Parameter, fold, gather, scatter, width
+from mrstats._ext.recaptures cimport Recaptures, run_recaptures, suits
 from mrstats._ext.vector cimport add_scaled, dot, fill, total
 
 import numpy as np
@@ -58,6 +59,7 @@ cdef class Engine(Objective):
     cdef const int64_t* blocks
     cdef const int64_t* first_slot
     cdef const double* weights
+    cdef Recaptures recaptures
     cdef public object information  # see Objective; whoever builds the engine may supply it
 
     def __init__(self, Kernel kernel not None, predictors, starts, size, blocks, weights, n_threads=1):
@@ -72,6 +74,11 @@ cdef class Engine(Objective):
         self.blocks = <int64_t*> self.hold(blocks, np.int64, (n_blocks, 4))
         self.first_slot = <int64_t*> self.hold(kernel.first_slot, np.int64, (n_starts, self.n_parameters))
         self.weights = <double*> self.hold(weights, float, (self.n_rows,))
+        histories = kernel.live_histories()
+        if histories is not None:
+            self.recaptures.sign = <int8_t*> self.hold(histories[0], np.int8, (kernel.n_slots[0], self.n_rows))
+            self.recaptures.last = <int16_t*> self.hold(histories[1], np.int16, (self.n_rows,))
+            self.recaptures.stop = <int16_t*> self.hold(histories[2], np.int16, (self.n_rows,))
         for k in range(self.n_parameters):
             self.plans[k] = (<Predictor?> predictors[k]).plan
             self.starts[k] = starts[k]
@@ -343,6 +350,9 @@ cdef class Pass:
         cdef Py_ssize_t k, n_parameters = self.engine.n_parameters
         cdef Parameter* x
         block.weight = weight
+        if self.takes_shortcut(w, sums):
+            self.report(w, sums)
+            return
         for k in range(n_parameters):
             x = &w.parameters[k]
             x.first = self.engine.first_slot[block.start * n_parameters + k]
@@ -358,6 +368,13 @@ cdef class Pass:
         if self.differentiate:
             for k in range(n_parameters):
                 scatter(&w.parameters[k], block, sums + self.engine.table_at[k])
+
+    cdef inline bint takes_shortcut(self, Workspace* w, double* sums) noexcept nogil:
+        if self.engine.recaptures.sign == NULL or self.nodes != NULL or self.collector is not None:
+            return False
+        w.block.differentiate = self.differentiate
+        return suits(&w.parameters[0], &w.parameters[1]) and run_recaptures(
+            &self.engine.recaptures, &w.parameters[0], &w.parameters[1], &w.block, sums, sums + self.engine.table_at[1])
 
     cdef inline void run_kernel(self, Workspace* w, bint differentiate) noexcept nogil:
         w.block.differentiate = differentiate

@@ -10,6 +10,7 @@ from libc.stdint cimport int8_t, int16_t, uint64_t
 
 from mrstats._ext.base cimport Block, Kernel
 from mrstats._ext.draws cimport binomial, count_draws
+from mrstats._ext.recaptures cimport widen_bytes, widen_shorts
 from mrstats._ext.vector cimport Input, Output, fill, vlog
 
 import numpy as np
@@ -147,18 +148,6 @@ cdef inline void finish(Input probability, Input weight, Output loglike, Output 
         reach[i] = ratio if probability[i] > 1e-300 else 0.0
 
 
-cdef inline void widen_bytes(const int8_t* x, Output out, Py_ssize_t n) noexcept nogil:
-    cdef Py_ssize_t i
-    for i in range(n):
-        out[i] = x[i]
-
-
-cdef inline void widen_shorts(const int16_t* x, Output out, Py_ssize_t n) noexcept nogil:
-    cdef Py_ssize_t i
-    for i in range(n):
-        out[i] = x[i]
-
-
 cdef class SurvivalKernel(Kernel):
     cdef int kind
     cdef Py_ssize_t n_intervals
@@ -195,6 +184,10 @@ cdef class HistoryKernel(SurvivalKernel):
         self.stop = <int16_t*> self.hold(stop, np.int16, (self.n_rows,))
         self.scratch_per_lane = 6 + 2 * self.n_intervals + self.n_intervals // RESCALE_EVERY
         self.is_chain = True
+
+    def live_histories(self):
+        """Return `sign`, `last` and `stop`, unless there are recoveries or the deaths are drawn."""
+        return self.arguments[1:4] if self.kind == LIVE and self.is_chain else None
 
     def sampler(self, seed):
         """Return the kernel that draws when each animal died."""
