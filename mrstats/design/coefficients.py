@@ -88,6 +88,10 @@ class Coefficients:
         """Return the working coefficients for the user's."""
         return lapack.dtrtrs(self.transform, params)[0] if self.size else params
 
+    def by_params(self, derivatives: Array) -> Array:
+        """Return derivatives by working coefficient, along the first axis, as those by the user's."""
+        return lapack.dtrtrs(self.transform, derivatives, trans=1)[0] if self.size else derivatives
+
     def embed(self, name: str, matrix: Array) -> Array:
         """Return columns for one parameter's coefficients as columns for all."""
         out = np.zeros((len(matrix), self.size))

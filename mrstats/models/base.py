@@ -249,14 +249,6 @@ class Model(LikelihoodModel):
             raise ValueError(f"The model needs {len(names)} finite coefficients ({listing(names)}), got {values}.")
         return self.problem.coefficients.working(values)
 
-    def _by_working(self, derivatives: Array) -> Array:
-        """Convert derivatives by working coefficient, along the first axis, to the user's."""
-        from scipy.linalg import solve_triangular
-
-        if not len(derivatives):
-            return derivatives
-        return solve_triangular(self.problem.coefficients.transform, derivatives, trans="T", check_finite=False)
-
     def loglike(self, params: Params) -> float:
         """Return the log-likelihood at the coefficients `params`."""
         theta = self._working(params)
@@ -264,12 +256,14 @@ class Model(LikelihoodModel):
 
     def score(self, params: Params) -> Array:
         """Return the exact gradient of `loglike`."""
-        return self._by_working(self.problem.likelihood.objective(self._working(params))[1])
+        problem = self.problem
+        return problem.coefficients.by_params(problem.likelihood.objective(self._working(params))[1])
 
     def hessian(self, params: Params) -> Array:
-        """Return the second derivatives of `loglike`, by differencing `score`."""
+        """Return the second derivatives of `loglike`: exact where the model has them, or by differencing `score`."""
         information = observed_information(self.problem.likelihood.objective, self._working(params))
-        return -self._by_working(self._by_working(information).T)
+        by_params = self.problem.coefficients.by_params
+        return -by_params(by_params(information).T)
 
     def information(self, params: Params) -> Array:
         """Return the observed information: minus `hessian`."""
