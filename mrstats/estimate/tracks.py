@@ -59,15 +59,24 @@ def _tracks_of(parameter: int, predictor: Predictor) -> Iterator[_Track]:
 
 def _runs(cells: Array) -> Array:
     """Return the number of runs in each stratum. A fixed slot does not end one."""
-    slots = np.arange(cells.shape[1], dtype=np.int32)
-    latest = np.maximum.accumulate(np.where(cells >= 0, slots, 0), axis=1)
-    carried = np.take_along_axis(cells, latest, axis=1)
-    return np.asarray(np.count_nonzero(np.diff(carried, prepend=np.int32(-1)), axis=1))
+    is_free = cells >= 0
+    stratum = is_free.nonzero()[0]
+    cell = cells[is_free]
+    begins = np.ones(len(cell), bool)
+    begins[1:] = (cell[1:] != cell[:-1]) | (stratum[1:] != stratum[:-1])
+    return np.bincount(stratum[begins], minlength=len(cells))
 
 
 def _width(predictor: Predictor) -> int:
     _, _, _, _, row_columns, cell_columns, *_ = predictor.arguments
     return 1 + len(row_columns) + len(cell_columns)
+
+
+def _sparse(values: Array, rows: Array, columns: Array, shape: tuple[int, int]) -> csr_array:
+    """Return a sparse matrix from its entries, without the conversion that costs SciPy more than a small matrix."""
+    order = np.argsort(rows, kind="stable")
+    starts = rows[order].searchsorted(np.arange(shape[0] + 1))
+    return csr_array((values[order], columns[order], starts), shape=shape)
 
 
 class Tracks:
@@ -97,7 +106,7 @@ class Tracks:
         values, coefficients, weights = zip(*(predictor.arguments[6] for predictor in predictors), strict=True)
         position = np.concatenate([own + at for own, at in zip(values, table_at[:-1], strict=True)])
         coefficient = np.concatenate([own + at for own, at in zip(coefficients, starts, strict=True)])
-        self.entries = csr_array((np.concatenate(weights), (position, coefficient)), shape=(table_at[-1], size))
+        self.entries = _sparse(np.concatenate(weights), position, coefficient, (table_at[-1], size))
         self._features: Array = np.sum([_runs(track.cells) * track.n_columns for track in tracks], axis=0)
         self.most_features = int(np.max(self._features))
 

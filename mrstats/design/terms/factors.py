@@ -76,10 +76,12 @@ class Factor:
         return self._encode([result], frame)
 
     def _set_levels(self, result: Categorical, orders: Mapping[str, Array]) -> None:
-        found = pd.Index(pd.unique(result.values)).dropna()
+        own = [orders[name] for name in self.variables if name in orders]
+        ordered = _few_in_order(result.values, own[0]) if own and result.levels is None else None
+        found = pd.Index(pd.unique(result.values)).dropna() if ordered is None else ordered
         check_limit(len(found), MAX_COEFFICIENTS, f"levels of {self.code}", "Is it an id? Pool its levels.")
         if result.levels is None:
-            self.levels = _in_order(found, [orders[name] for name in self.variables if name in orders])
+            self.levels = _in_order(found, own) if ordered is None else ordered
         else:
             given = pd.Index(result.levels)
             self.levels = given[given.isin(found)]
@@ -140,6 +142,20 @@ class Factor:
 
 def _first_column(result: Evaluated) -> Array:
     return result.values if isinstance(result, Categorical) else result[:, 0]
+
+
+def _few_in_order(values: Array, order: Array) -> pd.Index | None:
+    """Return the levels among a few numbers or texts, as `_in_order` would; None unless `order` has them all."""
+    if values.ndim != 1 or values.dtype != order.dtype or max(len(values), len(order)) > FEW_VALUES:
+        return None
+    given = values.tolist()
+    levels = order.tolist()
+    if order.dtype.kind not in "iuf" and not all(isinstance(value, str) for value in (*given, *levels)):
+        return None
+    found = set(given)
+    if not found or not found.issubset(levels):
+        return None
+    return pd.Index(order[[level in found for level in levels]])
 
 
 def _in_order(found: pd.Index, orders: Sequence[Array]) -> pd.Index:

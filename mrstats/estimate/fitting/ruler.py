@@ -17,6 +17,7 @@ from mrstats.common.typing import Array
 from mrstats.design.coefficients import Coefficients
 from mrstats.design.design import Design
 from mrstats.design.links import Link
+from mrstats.design.terms.encoding import Encoding
 from mrstats.estimate.fitting.curvature import FLAT, NOISE, eigh
 
 EDGE = 1e-3  # a probability this near 0 or 1 is on a boundary, if the likelihood is also flat there
@@ -125,6 +126,8 @@ class Ruler:
 # A search uses each design in many models, and a bootstrap each set of coefficients in many fits.
 _MARKS: WeakKeyDictionary[Design, Marks] = WeakKeyDictionary()
 _RULERS: WeakKeyDictionary[Coefficients, Ruler] = WeakKeyDictionary()
+# A search also puts one formula on several layouts of the data, which as a rule have the same distinct cells.
+_LATEST: WeakKeyDictionary[Encoding, tuple[object, Marks]] = WeakKeyDictionary()
 
 
 def ruler_of(coefficients: Coefficients) -> Ruler:
@@ -136,8 +139,19 @@ def ruler_of(coefficients: Coefficients) -> Ruler:
 
 def _marks_of(design: Design) -> Marks:
     if design not in _MARKS:
-        _MARKS[design] = _measure(design)
+        _MARKS[design] = _shared_marks(design) if design.columns.width == 1 else _measure(design)
     return _MARKS[design]
+
+
+def _shared_marks(design: Design) -> Marks:
+    """Return the marks of a design with no continuous covariate: the latest of its encoding, if they fit exactly."""
+    basis = design.basis
+    arrays = (*design.entries, design.gram, design.start, basis.kept, design.cells.power)
+    inputs = (design.link, design.n_cells, basis.unit, [None if array is None else array.tobytes() for array in arrays])
+    latest = _LATEST.get(basis.encoding)
+    if latest is None or latest[0] != inputs:
+        latest = _LATEST[basis.encoding] = (inputs, _measure(design))
+    return latest[1]
 
 
 def _measure(design: Design) -> Marks:

@@ -226,9 +226,12 @@ class ModelSpace:
         return self.problem(tuple(side.general for side in self.sides))
 
     def _layout(self, kinds: int) -> Problem:
+        """Return the cells for some kinds of variable. The designs are not moved, since a candidate brings its own."""
         if kinds not in self._layouts:
             variables = [name for name in self._variables if not self._bit.get(name, 0) & ~kinds]
-            self._layouts[kinds] = self.base.with_variables(variables, sorted(self._categorical & set(variables)))
+            base = self.base
+            spec = base.spec.with_variables(variables, sorted(self._categorical & set(variables)))
+            self._layouts[kinds] = base.on(base.family.lay_out(base.histories, spec), base.dataset)
         return self._layouts[kinds]
 
     def design(self, k: int, i: int, kinds: int | None = None) -> Design:

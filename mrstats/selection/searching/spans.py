@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -36,6 +37,7 @@ class Sketch:
         self.pooling = _random_weights(rng, (len(cells.units), n_sums)) if pools else None
         items = np.repeat(first, n_sums) if pools else slice(None)
         self.where = stratum[items], self.slot[items]
+        self._pooled: dict[bytes, Array] = {}
         self.constant = self._items(np.ones(len(self.slot)))
         n = len(self.constant)
         self.n_rows = min(n, 4 * size + 40)
@@ -50,12 +52,21 @@ class Sketch:
         by_unit = coo_array((z, (self.place, self.unit)), shape=(self.n_places, len(self.pooling)))
         return np.ravel(by_unit @ self.pooling)
 
+    def _row_items(self, z: Array) -> Array:
+        """Return the `_items` of a value for each unit. Many sub-models have the same covariate, so sums are kept."""
+        if self.pooling is None:
+            return z[self.unit]
+        key = hashlib.sha256(z.tobytes()).digest()
+        if key not in self._pooled:
+            self._pooled[key] = self._items(z[self.unit])
+        return self._pooled[key]
+
     def __call__(self, design: Design) -> Array:
         """Return the sketch of the working columns, shape (n_rows, design.size)."""
         columns = design.columns
         shape = (self.n_rows, design.n_cells)
         key = (self.rows * design.n_cells + design.index[self.where]).ravel()
-        parts = [self.constant, *(self._items(z[self.unit]) for z in columns.row_columns)]
+        parts = [self.constant, *map(self._row_items, columns.row_columns)]
         parts += [self._items(z[self.slot, self.unit]) for z in columns.cell_columns]
         value, coefficient, weight = design.entries
         out = np.zeros((self.n_rows, design.size))
