@@ -54,3 +54,17 @@ def test_a_history_too_unlikely_for_a_plain_product_is_rescaled():
     theta = np.array([0.0, 0.5, -6.0])
     assert -np.inf < likelihood.by_unit(theta).min() < -1000
     assert_same_either_way(likelihood, theta)
+
+
+def cohort(n, occasions, first):
+    rng = np.random.default_rng(n)
+    later = rng.random((n, occasions - first - 1)) < 0.3
+    ch = ["0" * first + "1" + "".join(row) for row in np.where(later, "1", "0")]
+    return pd.DataFrame({"ch": ch, "x": rng.normal(size=n)})
+
+
+@pytest.mark.parametrize(("n", "occasions"), [(23, 4), (24, 2), (24, 40), (25, 4), (31, 4), (33, 4), (47, 4)])
+def test_both_ways_agree_on_blocks_that_barely_hold_the_work(n, occasions):
+    frame = pd.concat([cohort(n, occasions, 0), cohort(n + 1, occasions, occasions - 1)])
+    likelihood = mr.CJS.from_formula("phi ~ x; p ~ 1", frame).problem.likelihood
+    assert_same_either_way(likelihood, np.array([0.7, -0.4, -0.3]))
