@@ -24,6 +24,7 @@ P = Parameter("Capture probability")
 # Survival for a unit of time starts within these, so that its link is finite whatever the unit.
 LEAST_SURVIVAL = 1e-6
 MOST_SURVIVAL = 1 - 1e-9
+CODES_AT_ONCE = 2**18  # so that the steps from codes to signs need no copies of a whole study
 
 
 def marked_units(effort: Effort, spec: Specification, occasions: Occasions, keys: Sequence[Array] = ()) -> Units:
@@ -101,15 +102,25 @@ class AfterCapture:
     @cached_property
     def sign(self) -> Array:
         """The `sign` of a HistoryKernel."""
-        codes = self.units.data.codes.take(self.units.source, axis=0)
-        sign = np.ascontiguousarray((codes[:, 1:] > ZERO).T).view(np.int8) * np.int8(2) - np.int8(1)
-        sign *= np.arange(len(sign), dtype=np.int16)[:, None] < self.records.stop - self.records.found
+        codes = self.units.data.codes
+        sign = np.empty((codes.shape[1] - 1, len(self.units)), np.int8)
+        interval = np.arange(len(sign), dtype=np.int16)[:, None]
+        followed = self.records.stop - self.records.found
+        step = max(1, CODES_AT_ONCE // codes.shape[1])
+        for start in range(0, len(self.units), step):
+            run = slice(start, start + step)
+            seen = codes.take(self.units.source[run], axis=0)[:, 1:] > ZERO
+            sign[:, run] = seen.T.view(np.int8) * np.int8(2) - np.int8(1)
+            sign[:, run] *= interval < followed[run]
         return sign
 
     @cached_property
     def recaptures(self) -> Array:
         """How often each unit was seen alive after its first capture."""
-        return (self.sign > 0).sum(axis=0, dtype=np.int16) - (self.units.start > 0)
+        count = -(self.units.start > 0).astype(np.int16)
+        for interval in self.sign:
+            count += interval > 0
+        return count
 
     @cached_property
     def start_values(self) -> dict[str, float]:
