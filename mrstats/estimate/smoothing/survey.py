@@ -104,21 +104,27 @@ class Survey:
 
         They need no slope, so they get past the kinks at which negative curvature begins to be left out.
         """
-        before = point
+        is_lowest = False
         for length in NUDGES:
             for _ in range(MOST_NUDGES):
                 before = point
+                refitted = True
                 for axis in range(len(point.rho)):
-                    point = self._nudged(point, axis, length)
+                    point, sound = self._nudged(point, axis, length)
+                    refitted &= sound
+                is_lowest = point is before and refitted  # refits that fail are no sign of a minimum
                 if point is before:
                     break
-        return point, point is before
+        return point, is_lowest
 
-    def _nudged(self, point: Point, axis: int, length: float) -> Point:
-        """Return the point a step up or down one axis if that is lower, and otherwise `point`."""
+    def _nudged(self, point: Point, axis: int, length: float) -> tuple[Point, bool]:
+        """Return the point a step up or down one axis if it is lower, else `point`; and whether no refit failed."""
+        sound = True
         for place in (point.rho[axis] - length, point.rho[axis] + length):
             if self.goal.low[axis] <= place <= min(self.goal.middle[axis] + PLATEAU, self.goal.high[axis]):
                 other = self._moved(point, axis, place)
-                if other is not None and other.value < point.value - VISIBLE:
-                    return other
-        return point
+                if other is None:
+                    sound = False
+                elif other.value < point.value - VISIBLE:
+                    return other, sound
+        return point, sound

@@ -223,6 +223,14 @@ def test_short_steps_reach_the_minimum_or_say_that_they_have_not():
     assert not survey.polished(point_at(likelihood, goal, rho + 4))[1]
 
 
+def test_refits_that_all_fail_show_no_minimum(monkeypatch):
+    likelihood = likelihood_of("phi ~ bs(x)")
+    goal = Goal(likelihood.coefficients, "reml", 1.0)
+    point = point_at(likelihood, goal, goal.middle)
+    monkeypatch.setattr(Anchor, "refit", lambda *arguments: None)
+    assert Survey(likelihood, goal, MAX_STEPS).polished(point) == (point, False)
+
+
 @pytest.mark.parametrize("n", [150, 1500])
 @pytest.mark.parametrize("criterion", CRITERIA)
 def test_the_information_of_a_choice_is_that_at_its_estimates(criterion, n):
