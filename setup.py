@@ -19,9 +19,9 @@ BASELINE = not X86 or os.environ.get("MRSTATS_BASELINE") != "0"
 GENERATED = Path("build/cython-debug" if DEBUG else "build/cython")
 
 # The two -fno flags let loops with comparisons and square roots vectorise; unlike -ffast-math they change no result.
-FLAGS = ["/O2"] if MSVC else ["-O3", "-g0", "-fno-trapping-math", "-fno-math-errno", "-fno-wrapv", "-funroll-loops"]
+FLAGS = ["/O2"] if MSVC else ["-O3", "-g0", "-fno-trapping-math", "-fno-math-errno", "-fno-wrapv"]
 AVX2 = ["/arch:AVX2"] if MSVC else ["-mavx2", "-mfma"]
-SANITISE = ["-fsanitize=address", "-fno-omit-frame-pointer", "-g1", "-O1", "-fno-unroll-loops"] if DEBUG else []
+SANITISE = ["-fsanitize=address", "-fno-omit-frame-pointer", "-g1", "-O1"] if DEBUG else []
 
 # Landmarks in the C that Cython writes. If one is not found, the build is slower and the kernels are the same.
 FOR_GCC = "#if defined(__GNUC__) && !defined(__clang__) /* mrstats */\n{}\n#endif\n"
@@ -70,14 +70,14 @@ def with_level(function):
         # Without the second word, gcc 12 takes a register for the frame pointer from the kernels too.
         return FOR_GCC.format('__attribute__((optimize("O0", "omit-frame-pointer")))') + function
     if DEF.match(function) and CONSTRUCTOR.match(function):
-        return FOR_GCC.format('__attribute__((optimize("O1", "no-unroll-loops")))') + function
+        return FOR_GCC.format('__attribute__((optimize("O1")))') + function
     return function
 
 
 def spare_the_glue(path):
     """Keep gcc's full effort for the kernels. Most of what Cython writes calls Python, and gains nothing from it."""
     code, landmark, support = path.read_text(encoding="utf-8").partition(SUPPORT_CODE)
-    pragma = FOR_GCC.format('#pragma GCC optimize("O1", "no-unroll-loops")')
+    pragma = FOR_GCC.format('#pragma GCC optimize("O1")')
     if landmark and not code.endswith(pragma):
         functions = [with_level(function) for function in FUNCTION_START.split(code)]
         path.write_text("".join([*functions, pragma, landmark, support]), encoding="utf-8")

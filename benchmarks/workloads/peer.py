@@ -12,8 +12,8 @@ from benchmarks.tmb import run_tmb
 from benchmarks.workloads.jobs import JOBS
 from benchmarks.workloads.timing import timed
 
-MOST_SECONDS = 120
-MOST_MEGABYTES = 8000
+MOST_SECONDS = 240
+MOST_MEGABYTES = 18_000
 FIRST_SHARE = 4  # the first size tried is the job's own, divided by this
 EFFECTS = {"seabirds": "phi:mass", "shy": "phi:mass", "sites": "phi:state[T.B]"}  # `effect` in models.cpp
 
