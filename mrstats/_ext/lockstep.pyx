@@ -26,9 +26,6 @@ cdef extern from *:
     #define MR_WIDTH 1
     typedef double mr_pack;
     #endif
-    #if defined(__GNUC__) && !defined(__clang__)
-    #pragma GCC optimize("no-unroll-loops")  /* the loops are so short that choosing where to enter one costs more */
-    #endif
     static const mr_pack mr_zero = {0};
     static const double mr_hit[3] = {0, 1, 0}, mr_tried[3] = {0, 1, 1};
     static const double mr_sign[3] = {0, 1, -1}, mr_base[3] = {1, 0, 1};
